@@ -1,0 +1,3 @@
+//! The `loopmix` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Batched Sphinx in SIMD lanes, and link sealing.

@@ -1,0 +1,1 @@
+//! The Linux interfaces that loopmix uses, behind safe types.

@@ -1,0 +1,1 @@
+//! What loopmix routers and clients agree on.

@@ -1,0 +1,1 @@
+//! The loopmix node: data plane and control plane.

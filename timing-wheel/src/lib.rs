@@ -1,0 +1,1 @@
+//! A preallocated hierarchical timing wheel.

@@ -1,0 +1,1 @@
+//! The XDP program of loopmix, its maps and its loader.
