@@ -1,0 +1,238 @@
+//! Packet buffers, and the handles that own them.
+//!
+//! ```text
+//! | note (32) | headroom: IP headers, receive metadata | datagram | spare |
+//! ```
+//!
+//! The note says where the datagram lies and which peer it came from or goes to. Keeping that in
+//! the frame leaves a handle of eight bytes, which is all that the timing wheel has to store.
+
+use std::io;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroU32;
+use std::ops::Range;
+use std::slice;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use crate::memory::Memory;
+
+/// The size of every frame in a pool. AF_XDP takes powers of two from 2,048 up to a page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FrameSize(usize);
+
+impl FrameSize {
+    /// The kernel's XDP headroom and the longest header stack: Ethernet, VLAN, IPv6 and UDP.
+    const HEADROOM: usize = 256 + 14 + 4 + 40 + 8;
+
+    /// The smallest size with room for a datagram of `bytes`, if there is one.
+    pub fn for_datagram(bytes: usize) -> Option<Self> {
+        [2048, 4096].into_iter().find(|size| bytes < size - Self::HEADROOM).map(Self)
+    }
+
+    /// The size in bytes.
+    pub fn bytes(self) -> usize {
+        self.0
+    }
+}
+
+/// The only handle to one buffer of a [`FramePool`].
+#[derive(Debug)]
+#[must_use = "a frame that is not released is lost to its pool"]
+pub struct Frame {
+    index: u32,
+    pool: NonZeroU32,
+}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Note {
+    start: u16,
+    len: u16,
+    port: u16,
+    ip: [u8; 16],
+}
+
+/// One worker's packet memory.
+#[derive(Debug)]
+pub struct FramePool {
+    memory: Arc<Memory>,
+    size: FrameSize,
+    count: u32,
+    free: Vec<u32>,
+    id: NonZeroU32,
+}
+
+impl FramePool {
+    /// The bytes at the start of each frame that belong to the pool.
+    pub(crate) const NOTE_BYTES: usize = 32;
+
+    /// Reserves `count` frames.
+    pub fn new(size: FrameSize, count: u32) -> io::Result<Self> {
+        static POOLS_MADE: AtomicU32 = AtomicU32::new(0);
+        let id = POOLS_MADE
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |made| made.checked_add(1))
+            .ok()
+            .and_then(|made| NonZeroU32::new(made + 1))
+            .ok_or(io::ErrorKind::OutOfMemory)?;
+        let memory = Arc::new(Memory::new(size.0 * count as usize)?);
+        Ok(Self { memory, size, count, free: (0..count).rev().collect(), id })
+    }
+
+    /// The size of each frame.
+    pub fn frame_size(&self) -> FrameSize {
+        self.size
+    }
+
+    /// How many frames there are in all.
+    pub fn capacity(&self) -> usize {
+        self.count as usize
+    }
+
+    /// How many frames are neither handed out nor lent to the kernel.
+    pub fn available(&self) -> usize {
+        self.free.len()
+    }
+
+    /// Takes the frame released last, which is the likeliest to be in cache.
+    pub fn take(&mut self) -> Option<Frame> {
+        self.free.pop().map(|index| Frame { index, pool: self.id })
+    }
+
+    /// Takes a frame and copies `datagram` into it, with room in front for any headers.
+    pub fn take_with(&mut self, datagram: &[u8], peer: SocketAddr) -> Option<Frame> {
+        let range = FrameSize::HEADROOM..FrameSize::HEADROOM + datagram.len();
+        if range.end > self.size.0 {
+            return None;
+        }
+        let mut frame = self.take()?;
+        self.describe(&mut frame, range, peer);
+        self.datagram(&mut frame).copy_from_slice(datagram);
+        Some(frame)
+    }
+
+    /// Gives a frame back.
+    pub fn release(&mut self, frame: Frame) {
+        self.assert_ours(&frame);
+        self.free.push(frame.index);
+    }
+
+    /// Records where in the frame its datagram lies, and the peer. The range is cut to fit.
+    pub fn describe(&self, frame: &mut Frame, datagram: Range<usize>, peer: SocketAddr) {
+        let start = datagram.start.clamp(Self::NOTE_BYTES, self.size.0);
+        let len = datagram.end.clamp(start, self.size.0) - start;
+        let ip = match peer.ip() {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+            IpAddr::V6(ip) => ip,
+        };
+        let note =
+            Note { start: start as u16, len: len as u16, port: peer.port(), ip: ip.octets() };
+        // SAFETY: the frame is ours, aligned and longer than a note; `&mut Frame` excludes others.
+        unsafe { self.base(frame).cast::<Note>().write(note) };
+    }
+
+    /// The offsets of the datagram from the start of its frame.
+    pub fn span(&self, frame: &Frame) -> Range<usize> {
+        let note = self.note(frame);
+        let start = usize::from(note.start).clamp(Self::NOTE_BYTES, self.size.0);
+        start..(start + usize::from(note.len)).min(self.size.0)
+    }
+
+    /// Where the datagram came from, or after [`set_peer`](Self::set_peer) where it goes.
+    pub fn peer(&self, frame: &Frame) -> SocketAddr {
+        let note = self.note(frame);
+        SocketAddr::new(Ipv6Addr::from(note.ip).to_canonical(), note.port)
+    }
+
+    /// Addresses the datagram to `peer`.
+    pub fn set_peer(&self, frame: &mut Frame, peer: SocketAddr) {
+        self.describe(frame, self.span(frame), peer);
+    }
+
+    /// The UDP payload. Several frames can be borrowed at once, each through its own handle.
+    pub fn datagram<'a>(&'a self, frame: &'a mut Frame) -> &'a mut [u8] {
+        let span = self.span(frame);
+        &mut self.bytes(frame)[span]
+    }
+
+    /// The whole frame, note included, for code that reads or writes headers.
+    pub fn bytes<'a>(&'a self, frame: &'a mut Frame) -> &'a mut [u8] {
+        // SAFETY: the frame lies inside our memory, which outlives the borrow of `self`. Its handle
+        // is unique and borrowed mutably, and the kernel holds only frames that have no handle.
+        unsafe { slice::from_raw_parts_mut(self.base(frame), self.size.0) }
+    }
+
+    /// The memory, for a kernel object that must keep it mapped.
+    pub(crate) fn memory(&self) -> &Arc<Memory> {
+        &self.memory
+    }
+
+    /// Gives up the handle so that the kernel can use the frame. Returns its index.
+    pub(crate) fn lend(&self, frame: Frame) -> u32 {
+        self.assert_ours(&frame);
+        frame.index
+    }
+
+    /// Makes the handle of a frame that the kernel has given back.
+    ///
+    /// # Safety
+    /// `index` must come from [`lend`](Self::lend) on this pool, once, and the kernel must be done
+    /// with the frame.
+    pub(crate) unsafe fn reclaim(&self, index: u32) -> Frame {
+        assert!(index < self.count, "the kernel returned a frame outside the pool");
+        Frame { index, pool: self.id }
+    }
+
+    fn note(&self, frame: &Frame) -> Note {
+        // SAFETY: the frame is ours and aligned, any bytes are a valid note, and `&Frame` excludes
+        // writers.
+        unsafe { self.base(frame).cast::<Note>().read() }
+    }
+
+    fn base(&self, frame: &Frame) -> *mut u8 {
+        self.assert_ours(frame);
+        self.memory.as_ptr().wrapping_add(frame.index as usize * self.size.0)
+    }
+
+    fn assert_ours(&self, frame: &Frame) {
+        assert!(frame.pool == self.id, "a frame was used with another pool");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pool(count: u32) -> FramePool {
+        FramePool::new(FrameSize::for_datagram(1414).unwrap(), count).unwrap()
+    }
+
+    #[test]
+    fn frames_keep_their_own_bytes_and_peers() {
+        let mut pool = pool(2);
+        let peers: [SocketAddr; 2] = ["192.0.2.1:7".parse().unwrap(), "[::1]:9".parse().unwrap()];
+        let mut a = pool.take_with(&[1; 1414], peers[0]).unwrap();
+        let mut b = pool.take_with(&[2; 3], peers[1]).unwrap();
+        assert!(pool.take().is_none());
+        assert_eq!([pool.peer(&a), pool.peer(&b)], peers);
+        assert_eq!(pool.datagram(&mut a), [1; 1414]);
+        assert_eq!(pool.datagram(&mut b), [2; 3]);
+        pool.release(a);
+        assert_eq!(pool.available(), 1);
+    }
+
+    #[test]
+    fn a_scribbled_note_cannot_reach_outside_the_frame() {
+        let mut pool = pool(1);
+        let mut frame = pool.take().unwrap();
+        pool.bytes(&mut frame).fill(0xff);
+        assert!(pool.datagram(&mut frame).is_empty());
+    }
+
+    #[test]
+    #[should_panic = "another pool"]
+    fn a_frame_works_only_with_its_own_pool() {
+        let frame = pool(1).take().unwrap();
+        pool(1).release(frame);
+    }
+}

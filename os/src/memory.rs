@@ -1,0 +1,49 @@
+//! Anonymous memory that is shared with the kernel.
+
+use std::io;
+use std::ptr::{self, NonNull};
+
+const HUGE_PAGE: usize = 2 << 20;
+
+/// Zeroed, page-aligned memory, in transparent huge pages where the host allows them.
+///
+/// Pages are placed when first touched, so they land on the NUMA node of the thread that uses them.
+#[derive(Debug)]
+pub(crate) struct Memory {
+    base: NonNull<u8>,
+    len: usize,
+}
+
+// SAFETY: the type only hands out a raw pointer; whoever dereferences it answers for aliasing.
+unsafe impl Send for Memory {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Memory {}
+
+impl Memory {
+    pub(crate) fn new(bytes: usize) -> io::Result<Self> {
+        // The kernel aligns a mapping to a huge page only if its length is a multiple of one.
+        let len = bytes.checked_next_multiple_of(HUGE_PAGE).ok_or(io::ErrorKind::OutOfMemory)?;
+        let protection = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        // SAFETY: a new anonymous mapping at an address of the kernel's choice overlaps nothing.
+        let base = unsafe { libc::mmap(ptr::null_mut(), len, protection, flags, -1, 0) };
+        if base == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        // SAFETY: the range is the mapping just made. The advice is optional, so a refusal is ignored.
+        unsafe { libc::madvise(base, len, libc::MADV_HUGEPAGE) };
+        let base = NonNull::new(base.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
+        Ok(Self { base, len })
+    }
+
+    pub(crate) fn as_ptr(&self) -> *mut u8 {
+        self.base.as_ptr()
+    }
+}
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        // SAFETY: the range is this value's own mapping, and every borrow of it has ended.
+        unsafe { libc::munmap(self.base.as_ptr().cast(), self.len) };
+    }
+}

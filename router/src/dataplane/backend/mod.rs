@@ -1,0 +1,91 @@
+//! How frames get in and out. The pipeline is the same over all three backends.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use loopmix_os::{Doorbell, Frame, FramePool, FrameSize};
+
+use super::counters::Counters;
+
+/// The most frames that one call receives or sends.
+pub(crate) const BATCH: usize = 64;
+
+/// What a node asks of its backend.
+#[derive(Clone, Debug)]
+pub(crate) struct Plan {
+    /// May be a wildcard. The IPv6 wildcard takes both families.
+    pub(crate) listen: SocketAddr,
+    /// `None` leaves it to the backend: one per queue on xdp, else one.
+    pub(crate) workers: Option<usize>,
+    /// The UDP payload lengths that can be valid here.
+    pub(crate) datagram_bytes: RangeInclusive<usize>,
+    pub(crate) frame_size: FrameSize,
+    /// How many frames a worker may keep. A backend adds what its rings need and two batches, so
+    /// that held packets never starve reception.
+    pub(crate) held_frames: u32,
+    pub(crate) busy_poll: bool,
+}
+
+/// Datagrams for this node that the kernel dropped before a worker saw them.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct KernelDrops {
+    pub(crate) ring_full: u64,
+    pub(crate) wrong_size: u64,
+}
+
+/// The part of a backend that a node has once. The control plane keeps it.
+pub(crate) trait Backend: Send + Sync {
+    /// The name that the config uses.
+    fn name(&self) -> &'static str;
+
+    /// On xdp, `zero-copy` or `copy`, once the queues are open.
+    fn xdp_mode(&self) -> Option<&'static str> {
+        None
+    }
+
+    fn workers(&self) -> usize;
+
+    /// Opens one worker's queue. Called on that worker's thread, after it is pinned.
+    fn open(&self, worker: usize, doorbell: Arc<Doorbell>) -> Result<Box<dyn Queue>>;
+
+    /// A socket on the listening port, for sending only.
+    fn listening_socket(&self) -> Result<UdpSocket>;
+
+    /// Does what sending to `next_hops` needs off the hot path. Called when they change, and a few
+    /// times a second; it must not block.
+    fn maintain(&self, _next_hops: &[SocketAddr]) {}
+
+    /// Totals since the start.
+    fn kernel_drops(&self) -> KernelDrops;
+}
+
+/// One worker's way in and out. After [`Backend::open`] it neither allocates nor locks.
+///
+/// An error from any method is fatal to the node. Trouble with one packet, one neighbour or the
+/// link is counted instead.
+pub(crate) trait Queue {
+    fn pool(&mut self) -> &mut FramePool;
+
+    /// Appends the frames that have arrived, up to [`BATCH`], each described with its UDP payload
+    /// and source. Counts them as received, along with any that it drops itself.
+    fn receive(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()>;
+
+    /// How many frames [`send`](Self::send) can take now, at most [`BATCH`].
+    fn room(&mut self) -> usize;
+
+    /// Takes all of `frames` and sends each to its peer, from a source port drawn for that packet
+    /// from a pool that all workers share. Counts each as forwarded or dropped, now or later.
+    fn send(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()>;
+
+    /// Frames given to [`send`](Self::send) and not yet counted.
+    fn in_flight(&self) -> usize {
+        0
+    }
+
+    /// Sleeps until a datagram arrives, the doorbell rings or `timeout` passes, to the microsecond.
+    /// Clears the doorbell if it rang.
+    fn wait(&mut self, timeout: Duration) -> Result<()>;
+}

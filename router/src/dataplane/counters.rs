@@ -1,0 +1,53 @@
+//! One worker's account of its packets, which other threads read without disturbing it.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::drop_reason::DropReason;
+
+/// A number with one writer, so that updating it needs no locked instruction.
+#[derive(Debug, Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    pub(crate) fn add(&self, amount: usize) {
+        self.set(self.get().wrapping_add(amount as u64));
+    }
+
+    pub(crate) fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Between batches, `received + originated = forwarded + delivered + held + dropped`.
+#[derive(Debug)]
+pub(crate) struct Counters {
+    pub(crate) received: Counter,
+    pub(crate) originated: Counter,
+    pub(crate) forwarded: Counter,
+    pub(crate) delivered: Counter,
+    pub(crate) held: Counter,
+    dropped: [Counter; DropReason::ALL.len()],
+}
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self {
+            received: Counter::default(),
+            originated: Counter::default(),
+            forwarded: Counter::default(),
+            delivered: Counter::default(),
+            held: Counter::default(),
+            dropped: std::array::from_fn(|_| Counter::default()),
+        }
+    }
+}
+
+impl Counters {
+    pub(crate) fn dropped(&self, reason: DropReason) -> &Counter {
+        &self.dropped[reason as usize]
+    }
+}

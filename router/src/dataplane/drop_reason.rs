@@ -1,0 +1,68 @@
+//! Why a packet went no further.
+
+macro_rules! reasons {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
+        /// Every way to lose a packet. The names are public: status and metrics print them.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum DropReason {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl DropReason {
+            pub(crate) const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub(crate) fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    /// The kernel had no room for it in the receive ring or socket buffer.
+    ReceiveRingFull = "receive_ring_full",
+    /// Its Ethernet, IP or UDP header is inconsistent.
+    BadFrame = "bad_frame",
+    /// Its length is not one that the network uses.
+    WrongSize = "wrong_size",
+    /// Its link header has an unknown version or kind.
+    BadLinkHeader = "bad_link_header",
+    /// This node has no live key for its epoch.
+    UnknownEpoch = "unknown_epoch",
+    /// Its sender is not in the layer before this node.
+    UnknownSender = "unknown_sender",
+    /// The link seal does not verify.
+    BadSeal = "bad_seal",
+    /// Its group element has low order.
+    LowOrderPoint = "low_order_point",
+    /// The Sphinx header's MAC does not verify.
+    BadMac = "bad_mac",
+    /// The routing flag is neither forward nor final.
+    UnknownFlag = "unknown_flag",
+    /// The Sphinx version is not one of ours.
+    UnknownVersion = "unknown_version",
+    /// It has been here before.
+    Replay = "replay",
+    /// The epoch's replay filter has no room to remember it.
+    FilterFull = "filter_full",
+    /// Its next hop is not in the layer after this node.
+    BadNextHop = "bad_next_hop",
+    /// It asks for more than the network's maximum delay.
+    ExcessiveDelay = "excessive_delay",
+    /// It ends here, at a destination that this node does not serve.
+    BadDestination = "bad_destination",
+    /// The worker holds as many packets as it can.
+    PoolFull = "pool_full",
+    /// The thread that it was meant for is behind.
+    HandoffFull = "handoff_full",
+    /// The node is stopping, and takes nothing new.
+    Draining = "draining",
+    /// The loop alarm is up, and the node is configured to forward nothing.
+    Halted = "halted",
+    /// The next hop has no route, or does not answer neighbour discovery.
+    NoRoute = "no_route",
+    /// The kernel refused to send it.
+    SendFailed = "send_failed",
+}

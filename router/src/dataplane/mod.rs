@@ -1,0 +1,5 @@
+//! Everything that runs on a pinned worker.
+
+pub(crate) mod backend;
+pub(crate) mod counters;
+pub(crate) mod drop_reason;

@@ -1,0 +1,68 @@
+//! Network namespaces as test hosts.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::process::Command;
+
+use nix::sched::{CloneFlags, setns, unshare};
+
+/// A network namespace with no name, so it vanishes with the test even if that is killed.
+#[derive(Debug)]
+pub struct Host(File);
+
+impl Host {
+    /// Makes a host with only a loopback interface. Check [`have_root`](crate::have_root) first.
+    pub fn create() -> Self {
+        let maker = std::thread::spawn(|| {
+            unshare(CloneFlags::CLONE_NEWNET).expect("a new network namespace");
+            File::open("/proc/thread-self/ns/net").expect("the namespace's handle")
+        });
+        let host = Self(maker.join().expect("the namespace is made"));
+        host.ip("link set lo up");
+        // Addresses must work at once, not after duplicate detection.
+        host.enter(|| std::fs::write("/proc/sys/net/ipv6/conf/default/accept_dad", "0"))
+            .expect("IPv6 is available");
+        host
+    }
+
+    /// Runs `work` on this host. Sockets, threads and processes that it makes stay here.
+    pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        std::thread::scope(|scope| {
+            let thread = scope.spawn(|| {
+                setns(&self.0, CloneFlags::CLONE_NEWNET).expect("entering the namespace");
+                work()
+            });
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    }
+
+    /// A command that runs `program` on this host.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new("nsenter");
+        command.arg(format!("--net={}", self.path())).arg(program);
+        command
+    }
+
+    /// Runs `ip` with the space-separated `arguments`, and returns what it printed.
+    #[track_caller]
+    pub fn ip(&self, arguments: &str) -> String {
+        let output = self.command("ip").args(arguments.split(' ')).output().expect("ip runs");
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "ip {arguments}: {complaint}");
+        String::from_utf8_lossy(&output.stdout).into_owned()
+    }
+
+    /// Joins two hosts by a veth pair with `queues` queues each way, and brings both ends up.
+    pub fn link(&self, ours: &str, peer: &Host, theirs: &str, queues: usize) {
+        let queues = format!("numtxqueues {queues} numrxqueues {queues}");
+        let far_end = format!("name {theirs} {queues} netns {}", peer.path());
+        self.ip(&format!("link add {ours} {queues} type veth peer {far_end}"));
+        self.ip(&format!("link set {ours} up"));
+        peer.ip(&format!("link set {theirs} up"));
+    }
+
+    fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
+    }
+}
