@@ -3,3 +3,4 @@
 pub(crate) mod backend;
 pub(crate) mod counters;
 pub(crate) mod drop_reason;
+pub(crate) mod feed;
