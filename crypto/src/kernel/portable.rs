@@ -1,0 +1,124 @@
+//! The kernel for any CPU: one packet at a time, through well-known libraries. It is also the
+//! reference that the lane kernels are held to.
+
+use std::sync::LazyLock;
+
+use aes::Aes128Enc;
+use blake2::Blake2bMac;
+use blake2::digest::consts::U32;
+use blake2::digest::{KeyInit, Mac};
+use chacha20::ChaCha20;
+use chacha20::cipher::{KeyIvInit, StreamCipher};
+use ctr::Ctr64BE;
+use curve25519_dalek::constants::X25519_BASEPOINT;
+use curve25519_dalek::{MontgomeryPoint, Scalar};
+use ring::hkdf::{HKDF_SHA256, KeyType, Salt};
+use ring::hmac;
+
+use super::{Direction, Primitives};
+use crate::sphinx::hop_keys::{
+    EXPANSION_BYTES, EXPANSION_INFO, HopKeys, PAYLOAD_INFO, PAYLOAD_KEY_BYTES, PAYLOAD_SALT,
+};
+use crate::sphinx::instruction::field;
+use crate::sphinx::xor_into;
+use crate::wipe::wipe;
+
+pub(super) struct Portable {
+    empty_salt: Salt,
+    payload_salt: Salt,
+}
+
+pub(super) static PORTABLE: LazyLock<Portable> = LazyLock::new(|| Portable {
+    empty_salt: Salt::new(HKDF_SHA256, &[]),
+    payload_salt: Salt::new(HKDF_SHA256, PAYLOAD_SALT),
+});
+
+impl Primitives for Portable {
+    fn multiply(&self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
+        for (scalar, point) in scalars.iter().zip(points) {
+            let product = if *point == X25519_BASEPOINT.0 {
+                // A table makes this case three times as fast.
+                let mut scalar = *scalar;
+                scalar[31] &= 0x7f;
+                MontgomeryPoint::mul_base(&Scalar::from_bytes_mod_order(scalar))
+            } else {
+                let bits = (0..255).rev().map(|bit| scalar[bit / 8] >> (bit % 8) & 1 == 1);
+                MontgomeryPoint(*point).mul_bits_be(bits)
+            };
+            *point = product.0;
+        }
+    }
+
+    fn expand(&self, shared: &[[u8; 32]], keys: &mut [HopKeys]) {
+        let mut expanded = [0; EXPANSION_BYTES];
+        for (shared, keys) in shared.iter().zip(keys) {
+            hkdf(&self.empty_salt, shared, EXPANSION_INFO, &mut expanded);
+            keys.fill_from(&expanded);
+        }
+        wipe(&mut expanded, 0);
+    }
+
+    fn mac(&self, keys: &[&HopKeys], routings: &[&[u8]], macs: &mut [[u8; 16]]) {
+        for ((keys, routing), mac) in keys.iter().zip(routings).zip(macs) {
+            let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &keys.mac), routing);
+            *mac = field(tag.as_ref(), 0..16);
+        }
+    }
+
+    fn header_streams(&self, keys: &[&HopKeys], blocks_each: usize, streams: &mut [[u8; 16]]) {
+        for (keys, stream) in keys.iter().zip(streams.chunks_mut(blocks_each)) {
+            Ctr64BE::<Aes128Enc>::new((&keys.header).into(), &[0; 16].into())
+                .write_keystream(stream.as_flattened_mut());
+        }
+    }
+
+    fn lioness(&self, direction: Direction, keys: &[&HopKeys], payloads: &mut [&mut [u8]]) {
+        let mut key = [0; PAYLOAD_KEY_BYTES];
+        for (keys, payload) in keys.iter().zip(payloads) {
+            hkdf(&self.payload_salt, &keys.payload_seed, PAYLOAD_INFO, &mut key);
+            let (left, right) = payload.split_at_mut(32);
+            match direction {
+                Direction::Encrypt => {
+                    for half in key.chunks(PAYLOAD_KEY_BYTES / 2) {
+                        stream_round(&half[..32], left, right);
+                        hash_round(&half[32..], left, right);
+                    }
+                }
+                Direction::Decrypt => {
+                    for half in key.rchunks(PAYLOAD_KEY_BYTES / 2) {
+                        hash_round(&half[32..], left, right);
+                        stream_round(&half[..32], left, right);
+                    }
+                }
+            }
+        }
+        wipe(&mut key, 0);
+    }
+}
+
+fn stream_round(key: &[u8], left: &[u8], right: &mut [u8]) {
+    let mut key: [u8; 32] = field(key, 0..32);
+    xor_into(&mut key, left);
+    ChaCha20::new((&key).into(), &[0; 12].into()).apply_keystream(right);
+    wipe(&mut key, 0);
+}
+
+fn hash_round(key: &[u8], left: &mut [u8], right: &[u8]) {
+    let hash = Blake2bMac::<U32>::new_from_slice(key).expect("BLAKE2b takes a 64-byte key");
+    xor_into(left, &hash.chain_update(right).finalize().into_bytes());
+}
+
+fn hkdf(salt: &Salt, secret: &[u8], info: &[u8], output: &mut [u8]) {
+    struct Length(usize);
+
+    impl KeyType for Length {
+        fn len(&self) -> usize {
+            self.0
+        }
+    }
+
+    salt.extract(secret)
+        .expand(&[info], Length(output.len()))
+        .and_then(|expansion| expansion.fill(output))
+        .expect("the format's keys are far below HKDF's limit");
+}

@@ -1,0 +1,30 @@
+//! The batch operations that a kernel provides and Sphinx is made of.
+
+use crate::sphinx::hop_keys::HopKeys;
+
+/// Which way Lioness runs.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Direction {
+    Encrypt,
+    Decrypt,
+}
+
+/// Each operation takes slices with an entry for every packet, possibly none, and is constant-time
+/// in all but lengths and public points. No entry affects the result of another.
+pub(crate) trait Primitives: Sync {
+    /// Multiplies each Montgomery u-coordinate by its scalar, which is a multiple of eight and is
+    /// read without bit 255. With a clamped scalar this is X25519.
+    fn multiply(&self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]);
+
+    /// Expands each shared secret into a hop's keys.
+    fn expand(&self, shared: &[[u8; 32]], keys: &mut [HopKeys]);
+
+    /// Computes the MAC of each routing block. All have one length.
+    fn mac(&self, keys: &[&HopKeys], routings: &[&[u8]], macs: &mut [[u8; 16]]);
+
+    /// Writes `blocks_each` blocks of AES-128-CTR key stream for each header key, one after another.
+    fn header_streams(&self, keys: &[&HopKeys], blocks_each: usize, streams: &mut [[u8; 16]]);
+
+    /// Expands each payload seed and runs Lioness with it. All payloads have one length, above 32.
+    fn lioness(&self, direction: Direction, keys: &[&HopKeys], payloads: &mut [&mut [u8]]);
+}

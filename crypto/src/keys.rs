@@ -1,0 +1,79 @@
+//! X25519 keys.
+
+use std::fmt;
+
+use curve25519_dalek::MontgomeryPoint;
+use subtle::ConstantTimeEq;
+use zeroize::ZeroizeOnDrop;
+
+use crate::SecureRng;
+
+/// An X25519 secret. It is wiped when dropped, and never printed.
+#[derive(Clone, ZeroizeOnDrop)]
+pub struct SecretKey([u8; 32]);
+
+impl SecretKey {
+    /// Draws a new key.
+    pub fn generate(rng: &mut SecureRng) -> Self {
+        let mut key = Self([0; 32]);
+        rng.fill_bytes(&mut key.0);
+        key
+    }
+
+    /// Takes any 32 bytes as a key. They are clamped at each use, as RFC 7748 has it.
+    pub fn from_bytes(bytes: [u8; 32]) -> Self {
+        Self(bytes)
+    }
+
+    /// The secret itself, for storing it.
+    pub fn expose(&self) -> &[u8; 32] {
+        &self.0
+    }
+
+    /// The matching public key.
+    pub fn public(&self) -> PublicKey {
+        PublicKey(MontgomeryPoint::mul_base_clamped(self.0).0)
+    }
+}
+
+impl fmt::Debug for SecretKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("SecretKey(hidden)")
+    }
+}
+
+/// An X25519 public key.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct PublicKey([u8; 32]);
+
+impl PublicKey {
+    /// Takes any 32 bytes as a key; see [`PublicKey::is_weak`].
+    pub const fn from_bytes(bytes: [u8; 32]) -> Self {
+        Self(bytes)
+    }
+
+    /// The key's encoding.
+    pub const fn as_bytes(&self) -> &[u8; 32] {
+        &self.0
+    }
+
+    /// Whether this is a point of low order, with which every shared secret is zero.
+    pub fn is_weak(&self) -> bool {
+        // The low orders, on the curve and on its twist, all divide eight.
+        let eight = [true, false, false, false];
+        is_zero(&MontgomeryPoint(self.0).mul_bits_be(eight.into_iter()).0)
+    }
+}
+
+impl fmt::Debug for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("PublicKey(")?;
+        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))?;
+        f.write_str(")")
+    }
+}
+
+/// Whether a shared secret is all zeros, in constant time.
+pub(crate) fn is_zero(shared: &[u8; 32]) -> bool {
+    shared.iter().fold(0, |bits, byte| bits | byte).ct_eq(&0).into()
+}

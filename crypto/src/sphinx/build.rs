@@ -1,0 +1,267 @@
+//! Building a batch of packets.
+
+use std::fmt;
+
+use arrayvec::ArrayVec;
+use curve25519_dalek::constants::X25519_BASEPOINT;
+
+use super::geometry::{ALPHA, MAC};
+use super::hop_keys::HopKeys;
+use super::instruction::{INSTRUCTION_BYTES, Instruction, field};
+use super::path_secret::PathSecret;
+use super::streams::HeaderStreams;
+use super::{payload, xor_into};
+use crate::kernel::Direction;
+use crate::keys::is_zero;
+use crate::wipe::wipe;
+use crate::{Batch, Geometry, Kernel, MAX_BATCH, PublicKey, SecureRng};
+
+/// One node on a packet's path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hop {
+    /// The node's Sphinx key.
+    pub key: PublicKey,
+    /// The node's own address, which the hop before it learns.
+    pub address: [u8; 32],
+    /// How long the node holds the packet. The last hop is told no delay.
+    pub delay_ns: u64,
+}
+
+/// All that goes into one packet.
+#[derive(Clone, Copy, Debug)]
+pub struct Letter<'a> {
+    /// The nodes to pass, from one to [`Geometry::hops`].
+    pub path: &'a [Hop],
+    /// Whom the message is for. Only the last hop sees it.
+    pub destination: [u8; 32],
+    /// A label that only the last hop sees.
+    pub identifier: [u8; 16],
+    /// At most [`Geometry::message_bytes`]. The last hop can read it.
+    pub message: &'a [u8],
+}
+
+/// Why a batch was not built. `letter` and `hop` count from zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message says what its fields mean")]
+pub enum BuildError {
+    #[error("{letters} letters need as many packet buffers, not {packets}")]
+    Count { letters: usize, packets: usize },
+    #[error("the buffer for letter {letter} has {bytes} bytes, but a packet has {expected}")]
+    PacketSize { letter: usize, bytes: usize, expected: usize },
+    #[error("the path of letter {letter} has {hops} hops, but must have 1 to {max}")]
+    PathLength { letter: usize, hops: usize, max: usize },
+    #[error("the message of letter {letter} has {bytes} bytes, but at most {max} fit in a packet")]
+    MessageSize { letter: usize, bytes: usize, max: usize },
+    #[error("hop {hop} of letter {letter} has a key of low order; choose another node")]
+    WeakKey { letter: usize, hop: usize },
+}
+
+/// Builds packets without allocating. Each thread needs its own.
+pub struct Builder {
+    kernel: Kernel,
+    geometry: Geometry,
+    /// By hop, then in the order of the sorted batch.
+    keys: Vec<[HopKeys; MAX_BATCH]>,
+    streams: HeaderStreams,
+}
+
+/// A packet in the making.
+struct Draft<'a> {
+    letter: &'a Letter<'a>,
+    packet: &'a mut [u8],
+    /// Its place among all the letters given.
+    index: usize,
+}
+
+impl Draft<'_> {
+    fn hops(&self) -> usize {
+        self.letter.path.len()
+    }
+}
+
+impl Builder {
+    /// Allocates all that building needs.
+    pub fn new(kernel: Kernel, geometry: Geometry) -> Self {
+        let keys = vec![[HopKeys::default(); MAX_BATCH]; geometry.hops()];
+        Self { kernel, geometry, keys, streams: HeaderStreams::new(geometry) }
+    }
+
+    /// Writes each letter's packet to the buffer at the same place in `packets`.
+    /// After an error, no buffer is to be sent.
+    pub fn build(
+        &mut self,
+        rng: &mut SecureRng,
+        letters: &[Letter],
+        packets: &mut [&mut [u8]],
+    ) -> Result<(), BuildError> {
+        self.check(letters, packets)?;
+        let mut drafts = (letters.iter().zip(packets).enumerate())
+            .map(|(index, (letter, packet))| Draft { letter, packet, index });
+        while drafts.len() > 0 {
+            let mut batch: Batch<_> = drafts.by_ref().take(MAX_BATCH).collect();
+            // With the longest paths first, the packets that have a given hop are a prefix.
+            batch.sort_unstable_by_key(|draft| (std::cmp::Reverse(draft.hops()), draft.index));
+            let built = self.build_batch(rng, &mut batch);
+            for keys in &mut self.keys {
+                wipe(&mut keys[..batch.len()], HopKeys::default());
+            }
+            self.streams.wipe();
+            built?;
+        }
+        Ok(())
+    }
+
+    fn check(&self, letters: &[Letter], packets: &[&mut [u8]]) -> Result<(), BuildError> {
+        if letters.len() != packets.len() {
+            return Err(BuildError::Count { letters: letters.len(), packets: packets.len() });
+        }
+        for (letter, (Letter { path, message, .. }, packet)) in
+            letters.iter().zip(packets).enumerate()
+        {
+            let (bytes, expected) = (packet.len(), self.geometry.packet_bytes());
+            if bytes != expected {
+                return Err(BuildError::PacketSize { letter, bytes, expected });
+            }
+            let (hops, max) = (path.len(), self.geometry.hops());
+            if !(1..=max).contains(&hops) {
+                return Err(BuildError::PathLength { letter, hops, max });
+            }
+            let (bytes, max) = (message.len(), self.geometry.message_bytes());
+            if bytes > max {
+                return Err(BuildError::MessageSize { letter, bytes, max });
+            }
+        }
+        Ok(())
+    }
+
+    fn build_batch(&mut self, rng: &mut SecureRng, batch: &mut [Draft]) -> Result<(), BuildError> {
+        let mut secrets: Batch<_> = batch.iter().map(|_| PathSecret::generate(rng)).collect();
+        let derived = (0..self.geometry.hops())
+            .try_for_each(|hop| self.derive_keys(hop, reaching(batch, hop), &mut secrets));
+        wipe(&mut secrets, PathSecret::default());
+        derived?;
+
+        for draft in &mut *batch {
+            self.write_core(rng, draft);
+        }
+        for hop in 0..self.geometry.hops() - 1 {
+            self.extend_fillers(hop, reaching(batch, hop + 1));
+        }
+        for hop in (0..self.geometry.hops()).rev() {
+            self.wrap_headers(hop, reaching(batch, hop));
+            self.wrap_payloads(hop, reaching(batch, hop));
+        }
+        Ok(())
+    }
+
+    /// Finds the keys that `hop` will derive. Each `alpha` is computed beside the first hop's
+    /// secret, so that a small batch fills more lanes.
+    fn derive_keys(
+        &mut self,
+        hop: usize,
+        batch: &mut [Draft],
+        secrets: &mut [PathSecret],
+    ) -> Result<(), BuildError> {
+        let mut scalars = ArrayVec::<_, { 2 * MAX_BATCH }>::new();
+        let mut points = ArrayVec::<_, { 2 * MAX_BATCH }>::new();
+        scalars.extend(secrets[..batch.len()].iter().map(PathSecret::scalar));
+        points.extend(batch.iter().map(|draft| *draft.letter.path[hop].key.as_bytes()));
+        if hop == 0 {
+            scalars.extend(secrets.iter().map(PathSecret::scalar));
+            points.extend(secrets.iter().map(|_| X25519_BASEPOINT.0));
+        }
+        self.kernel.primitives().multiply(&scalars, &mut points);
+
+        let (shared, alphas) = points.split_at(batch.len());
+        for (draft, alpha) in batch.iter_mut().zip(alphas) {
+            draft.packet[ALPHA].copy_from_slice(alpha);
+        }
+        let keys = &mut self.keys[hop][..batch.len()];
+        self.kernel.primitives().expand(shared, keys);
+        for (secret, keys) in secrets.iter_mut().zip(keys) {
+            secret.blind(keys.blinding);
+        }
+
+        let weak = shared.iter().position(is_zero);
+        wipe(&mut scalars, [0; 32]);
+        wipe(&mut points, [0; 32]);
+        weak.map_or(Ok(()), |at| Err(BuildError::WeakKey { letter: batch[at].index, hop }))
+    }
+
+    /// Writes what the last hop will decrypt, and clears the room for the filler.
+    fn write_core(&self, rng: &mut SecureRng, draft: &mut Draft) {
+        let Letter { destination, identifier, message, .. } = *draft.letter;
+        let filler_start = filler_start(self.geometry, draft);
+        let (core, filler) = draft.packet[self.geometry.routing()].split_at_mut(filler_start);
+        // Padding of zeros would tell the last hop how long the path was.
+        rng.fill_bytes(core);
+        Instruction::Final { destination, identifier }.write(core);
+        filler.fill(0);
+        payload::pad(message, &mut draft.packet[self.geometry.header_bytes()..]);
+    }
+
+    /// Works out the tail that the routing block has after `hop`, which later MACs must cover.
+    fn extend_fillers(&mut self, hop: usize, batch: &mut [Draft]) {
+        let keys: Batch<_> = self.keys[hop][..batch.len()].iter().collect();
+        let routing = self.geometry.routing();
+        let filler_bytes = (hop + 1) * INSTRUCTION_BYTES;
+        for (draft, stream) in batch.iter_mut().zip(self.streams.generate(self.kernel, &keys)) {
+            let start = filler_start(self.geometry, draft);
+            let filler = &mut draft.packet[routing.clone()][start..];
+            xor_into(filler, &stream[stream.len() - filler_bytes..]);
+        }
+    }
+
+    /// Turns the header that leaves `hop` into the one that arrives there.
+    fn wrap_headers(&mut self, hop: usize, batch: &mut [Draft]) {
+        let keys: Batch<_> = self.keys[hop][..batch.len()].iter().collect();
+        for (draft, stream) in batch.iter_mut().zip(self.streams.generate(self.kernel, &keys)) {
+            let (path, next_mac) = (draft.letter.path, field(draft.packet, MAC));
+            let core_bytes = filler_start(self.geometry, draft);
+            let routing = &mut draft.packet[self.geometry.routing()];
+            if let Some(next) = path.get(hop + 1) {
+                routing.copy_within(..routing.len() - INSTRUCTION_BYTES, INSTRUCTION_BYTES);
+                let (address, delay_ns) = (next.address, path[hop].delay_ns);
+                Instruction::Forward { address, delay_ns, next_mac }.write(routing);
+                xor_into(routing, stream);
+            } else {
+                xor_into(&mut routing[..core_bytes], stream);
+            }
+        }
+
+        let mut macs = [[0; 16]; MAX_BATCH];
+        let routings: Batch<_> =
+            batch.iter().map(|draft| &draft.packet[self.geometry.routing()]).collect();
+        self.kernel.primitives().mac(&keys, &routings, &mut macs[..batch.len()]);
+        drop(routings);
+        for (draft, mac) in batch.iter_mut().zip(&macs) {
+            draft.packet[MAC].copy_from_slice(mac);
+        }
+    }
+
+    fn wrap_payloads(&self, hop: usize, batch: &mut [Draft]) {
+        let keys: Batch<_> = self.keys[hop][..batch.len()].iter().collect();
+        let start = self.geometry.header_bytes();
+        let mut payloads: Batch<_> =
+            batch.iter_mut().map(|draft| &mut draft.packet[start..]).collect();
+        self.kernel.primitives().lioness(Direction::Encrypt, &keys, &mut payloads);
+    }
+}
+
+/// The drafts, sorted by falling path length, whose paths have a hop number `hop`.
+fn reaching<'b, 'a>(batch: &'b mut [Draft<'a>], hop: usize) -> &'b mut [Draft<'a>] {
+    let count = batch.partition_point(|draft| draft.hops() > hop);
+    &mut batch[..count]
+}
+
+/// Where the bytes that earlier hops append begin, in the last hop's routing block.
+fn filler_start(geometry: Geometry, draft: &Draft) -> usize {
+    geometry.routing().len() - (draft.hops() - 1) * INSTRUCTION_BYTES
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Builder").field(&self.kernel).field(&self.geometry).finish()
+    }
+}

@@ -1,0 +1,37 @@
+//! Room for the key streams that encrypt a batch's routing blocks.
+
+use super::hop_keys::HopKeys;
+use super::instruction::INSTRUCTION_BYTES;
+use crate::wipe::wipe;
+use crate::{Geometry, Kernel, MAX_BATCH};
+
+pub(super) struct HeaderStreams {
+    blocks: Vec<[u8; 16]>,
+    stream_bytes: usize,
+    blocks_used: usize,
+}
+
+impl HeaderStreams {
+    pub(super) fn new(geometry: Geometry) -> Self {
+        let stream_bytes = geometry.routing().len() + INSTRUCTION_BYTES;
+        let blocks = vec![[0; 16]; MAX_BATCH * stream_bytes.div_ceil(16)];
+        Self { blocks, stream_bytes, blocks_used: 0 }
+    }
+
+    /// A stream for each of `keys`, one instruction longer than a routing block.
+    pub(super) fn generate(
+        &mut self,
+        kernel: Kernel,
+        keys: &[&HopKeys],
+    ) -> impl Iterator<Item = &[u8]> + use<'_> {
+        let (stream_bytes, blocks_each) = (self.stream_bytes, self.stream_bytes.div_ceil(16));
+        let blocks = &mut self.blocks[..keys.len() * blocks_each];
+        self.blocks_used = self.blocks_used.max(blocks.len());
+        kernel.primitives().header_streams(keys, blocks_each, blocks);
+        blocks.chunks(blocks_each).map(move |stream| &stream.as_flattened()[..stream_bytes])
+    }
+
+    pub(super) fn wipe(&mut self) {
+        wipe(self.blocks[..std::mem::take(&mut self.blocks_used)].as_flattened_mut(), 0);
+    }
+}

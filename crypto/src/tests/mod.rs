@@ -1,0 +1,124 @@
+//! Tests of whole packets, on every kernel. They live inside the crate to reach the kernels on
+//! plain-integer lanes. All randomness is seeded, but for the oracle's own padding.
+
+mod oracle;
+
+use rand::RngExt;
+
+use crate::{Builder, Geometry, Hop, Kernel, Letter, Outcome, SecretKey, SecureRng, Unwrapper};
+
+/// The kernels under test.
+pub(crate) fn kernels() -> Vec<Kernel> {
+    Kernel::available()
+}
+
+pub(crate) fn seeded(seed: u8) -> SecureRng {
+    SecureRng::from_seed([seed; 32])
+}
+
+pub(crate) fn random_bytes(rng: &mut SecureRng, count: usize) -> Vec<u8> {
+    let mut bytes = vec![0; count];
+    rng.fill_bytes(&mut bytes);
+    bytes
+}
+
+pub(crate) fn slices(buffers: &mut [Vec<u8>]) -> Vec<&mut [u8]> {
+    buffers.iter_mut().map(Vec::as_mut_slice).collect()
+}
+
+fn nodes(rng: &mut SecureRng, count: usize) -> Vec<SecretKey> {
+    (0..count).map(|_| SecretKey::generate(rng)).collect()
+}
+
+/// A letter that owns its parts.
+struct Mail {
+    path: Vec<Hop>,
+    destination: [u8; 32],
+    identifier: [u8; 16],
+    message: Vec<u8>,
+}
+
+impl Mail {
+    /// Random mail through `nodes`. Empty and full messages come up often.
+    fn random(rng: &mut SecureRng, geometry: Geometry, nodes: &[SecretKey]) -> Self {
+        let path = nodes
+            .iter()
+            .map(|node| Hop { key: node.public(), address: rng.random(), delay_ns: rng.random() })
+            .collect();
+        let full = geometry.message_bytes();
+        let length = [0, full, rng.random_range(0..=full)][rng.random_range(0..3)];
+        let message = random_bytes(rng, length);
+        Self { path, destination: rng.random(), identifier: rng.random(), message }
+    }
+
+    fn letter(&self) -> Letter<'_> {
+        let Self { path, destination, identifier, message } = self;
+        Letter { path, destination: *destination, identifier: *identifier, message }
+    }
+
+    /// Asserts that hop number `hop` learnt what the sender meant it to.
+    fn assert_arrived(&self, hop: usize, outcome: Outcome, payload: &[u8]) {
+        match (outcome, self.path.get(hop + 1)) {
+            (Outcome::Forward { address, delay_ns, .. }, Some(next)) => {
+                assert_eq!((address, delay_ns), (next.address, self.path[hop].delay_ns));
+            }
+            (Outcome::Final { destination, identifier, .. }, None) => {
+                assert_eq!((destination, identifier), (self.destination, self.identifier));
+                assert_eq!(crate::open_payload(payload), Some(&self.message[..]));
+            }
+            _ => panic!("{outcome:?} at hop {hop} of {}", self.path.len()),
+        }
+    }
+}
+
+/// Mail through the first few of `nodes`, with every path length in turn.
+fn mixed_mail(
+    rng: &mut SecureRng,
+    geometry: Geometry,
+    nodes: &[SecretKey],
+    count: usize,
+) -> Vec<Mail> {
+    let first = rng.random_range(0..nodes.len());
+    (first..first + count)
+        .map(|n| Mail::random(rng, geometry, &nodes[..=n % nodes.len()]))
+        .collect()
+}
+
+fn build(kernel: Kernel, geometry: Geometry, rng: &mut SecureRng, mail: &[Mail]) -> Vec<Vec<u8>> {
+    let letters: Vec<_> = mail.iter().map(Mail::letter).collect();
+    // Buffers come dirty, as reused frames do.
+    let mut packets = vec![vec![0xa5; geometry.packet_bytes()]; mail.len()];
+    Builder::new(kernel, geometry).build(rng, &letters, &mut slices(&mut packets)).unwrap();
+    packets
+}
+
+fn unwrap(
+    kernel: Kernel,
+    geometry: Geometry,
+    node: &SecretKey,
+    packets: &mut [Vec<u8>],
+) -> Vec<Outcome> {
+    let mut outcomes = vec![Outcome::default(); packets.len()];
+    Unwrapper::new(kernel, geometry).unwrap(node, &mut slices(packets), &mut outcomes);
+    outcomes
+}
+
+/// Takes `packets` along their paths, with `step` doing each node's work, and checks every hop.
+fn follow(
+    geometry: Geometry,
+    nodes: &[SecretKey],
+    mail: &[Mail],
+    mut packets: Vec<Vec<u8>>,
+    mut step: impl FnMut(&SecretKey, &mut [Vec<u8>]) -> Vec<Outcome>,
+) {
+    let mut mail: Vec<_> = mail.iter().collect();
+    for (hop, node) in nodes.iter().enumerate() {
+        let outcomes = step(node, &mut packets);
+        for ((mail, outcome), packet) in mail.iter().zip(outcomes).zip(&packets) {
+            mail.assert_arrived(hop, outcome, &packet[geometry.header_bytes()..]);
+        }
+        (mail, packets) =
+            mail.into_iter().zip(packets).filter(|(mail, _)| mail.path.len() > hop + 1).unzip();
+    }
+    assert!(packets.is_empty());
+}
