@@ -7,7 +7,9 @@
 mod doorbell;
 mod errno;
 mod frame;
+mod mapped;
 mod memory;
 
 pub use doorbell::Doorbell;
 pub use frame::{Frame, FramePool, FrameSize};
+pub use mapped::MappedTable;

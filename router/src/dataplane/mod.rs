@@ -4,3 +4,4 @@ pub(crate) mod backend;
 pub(crate) mod counters;
 pub(crate) mod drop_reason;
 pub(crate) mod feed;
+pub(crate) mod replay;

@@ -1,0 +1,156 @@
+//! Remembering every packet seen under one key, across workers and restarts.
+//!
+//! The filter is an open-addressed table of keyed 32-bit fingerprints. A slot goes from empty to
+//! its final value by one compare-and-swap, and every thread probes a tag's slots in the same order.
+//! So of all the threads that bring one tag, exactly one writes it and the others find it. A Bloom
+//! filter sets several words for a tag, and two racing threads could each be first at one of them.
+
+mod file;
+mod header;
+mod tally;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::{Context, Result};
+use loopmix_crypto::ReplayTag;
+use loopmix_os::MappedTable;
+use siphasher::sip128::SipHasher13;
+
+use self::header::Header;
+use self::tally::{Census, Tally};
+use super::backend::BATCH;
+
+/// The slots in a cache line. Probing starts at the beginning of one.
+const LINE: usize = 16;
+
+/// In a full table, a run of this many taken slots has a probability below 1e-30.
+const MAX_PROBES: usize = 4096;
+
+const EMPTY: u32 = 0;
+
+/// What the filter says of a tag.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// It is new, and is remembered from now on.
+    Fresh,
+    /// It has been admitted before.
+    Replay,
+    /// There is no room to remember it, so its packet must not go on.
+    Full,
+}
+
+/// The tags seen under one Sphinx key. All workers share it.
+pub(crate) struct ReplayFilter {
+    table: MappedTable,
+    hasher: SipHasher13,
+    capacity: u64,
+}
+
+/// Where the search for a tag starts, and what it looks for.
+#[derive(Clone, Copy, Default)]
+struct Probe {
+    start: usize,
+    fingerprint: u32,
+}
+
+impl ReplayFilter {
+    /// A filter that ends with the process, and so must not guard a key that outlives it.
+    pub(crate) fn in_memory(capacity: u64) -> Result<Self> {
+        let header = Header::new(capacity, [0; 32])?;
+        let bytes = header.file_bytes()?;
+        let table = MappedTable::in_memory(bytes)
+            .with_context(|| format!("cannot reserve {bytes} bytes for a replay filter"))?;
+        Ok(Self::over(table, &header))
+    }
+
+    fn over(table: MappedTable, header: &Header) -> Self {
+        Self { table, hasher: SipHasher13::new_with_key(&header.key), capacity: header.capacity }
+    }
+
+    /// The size of a filter for `capacity` tags: 4.88 bytes for each, and the header.
+    pub(crate) fn bytes_for(capacity: u64) -> u64 {
+        // A table that is never more than 82% full keeps probing short.
+        let lines = capacity.saturating_mul(50).div_ceil(41 * LINE as u64);
+        MappedTable::HEADER_BYTES as u64 + lines * (LINE * size_of::<u32>()) as u64
+    }
+
+    /// How many tags it can remember.
+    pub(crate) fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    /// How many tags it remembers.
+    pub(crate) fn len(&self) -> u64 {
+        self.tally().committed()
+    }
+
+    /// Judges each tag, in order, and remembers the fresh ones. `verdicts` must be at least as long
+    /// as `tags`. It neither allocates nor waits.
+    pub(crate) fn admit(&self, tags: &[ReplayTag], verdicts: &mut [Verdict]) {
+        for (tags, verdicts) in tags.chunks(BATCH).zip(verdicts[..tags.len()].chunks_mut(BATCH)) {
+            self.admit_batch(tags, verdicts);
+        }
+    }
+
+    fn admit_batch(&self, tags: &[ReplayTag], verdicts: &mut [Verdict]) {
+        // Every tag misses the cache. Asking for all the lines first lets the misses overlap.
+        let mut probes = [Probe::default(); BATCH];
+        for (probe, tag) in probes.iter_mut().zip(tags) {
+            *probe = self.probe_for(tag);
+            self.table.prefetch(probe.start);
+            self.table.prefetch(probe.start + LINE);
+        }
+
+        let granted = self.tally().reserve(tags.len() as u64, self.capacity);
+        let mut added = Census::default();
+        for (verdict, &probe) in verdicts.iter_mut().zip(&probes) {
+            *verdict = self.test_and_set(probe, added.tags < granted, &mut added);
+        }
+        self.tally().commit(added, granted);
+    }
+
+    fn probe_for(&self, tag: &ReplayTag) -> Probe {
+        let hash = self.hasher.hash(tag.as_bytes());
+        let lines = self.table.slots().len() / LINE;
+        let line = (u128::from(hash.h1) * lines as u128) >> 64;
+        Probe { start: line as usize * LINE, fingerprint: (hash.h2 as u32).max(EMPTY + 1) }
+    }
+
+    /// Relaxed ordering is enough: each slot changes once, and publishes nothing but itself.
+    fn test_and_set(&self, probe: Probe, has_room: bool, added: &mut Census) -> Verdict {
+        let slots = self.table.slots();
+        for place in (probe.start..slots.len()).chain(0..probe.start).take(MAX_PROBES) {
+            let mut found = slots[place].load(Relaxed);
+            if found == EMPTY {
+                if !has_room {
+                    return Verdict::Full;
+                }
+                match slots[place].compare_exchange(EMPTY, probe.fingerprint, Relaxed, Relaxed) {
+                    Ok(_) => {
+                        added.count(place, probe.fingerprint);
+                        return Verdict::Fresh;
+                    }
+                    Err(winner) => found = winner,
+                }
+            }
+            if found == probe.fingerprint {
+                return Verdict::Replay;
+            }
+        }
+        Verdict::Full
+    }
+
+    fn tally(&self) -> Tally<'_> {
+        Tally::of(&self.table)
+    }
+}
+
+/// Leaves out the key, with which a sender could crowd one part of the table.
+impl fmt::Debug for ReplayFilter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "ReplayFilter({} of {} tags)", self.len(), self.capacity)
+    }
+}

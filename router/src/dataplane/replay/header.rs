@@ -1,0 +1,82 @@
+//! The part of a filter's header that never changes. `docs/replay-filter.md` has the layout.
+
+use std::ops::Range;
+
+use anyhow::{Context, Result, ensure};
+use loopmix_crypto::SecureRng;
+use siphasher::sip::SipHasher13;
+
+use super::ReplayFilter;
+
+const MAGIC: &[u8; 16] = b"loopmix replay\n\0";
+const FORMAT_VERSION: u64 = 1;
+
+/// A table of 5 TB: beyond any host, and far from overflowing any sum.
+const MAX_CAPACITY: u64 = 1 << 40;
+
+const VERSION: Range<usize> = 16..24;
+const CAPACITY: Range<usize> = 24..32;
+const OWNER: Range<usize> = 32..64;
+const KEY: Range<usize> = 64..80;
+const CHECKSUM: Range<usize> = 96..104;
+
+pub(super) struct Header {
+    pub(super) capacity: u64,
+    /// Names the Sphinx key that the filter guards.
+    pub(super) owner: [u8; 32],
+    /// Keys the hash, so that nobody outside can choose where a tag goes.
+    pub(super) key: [u8; 16],
+}
+
+impl Header {
+    pub(super) const BYTES: usize = CHECKSUM.end;
+
+    /// Draws a new key.
+    pub(super) fn new(capacity: u64, owner: [u8; 32]) -> Result<Self> {
+        let mut key = [0; 16];
+        SecureRng::new().fill_bytes(&mut key);
+        Self::checked(capacity, owner, key)
+    }
+
+    fn checked(capacity: u64, owner: [u8; 32], key: [u8; 16]) -> Result<Self> {
+        ensure!(
+            (1..=MAX_CAPACITY).contains(&capacity),
+            "a replay filter holds from 1 to {MAX_CAPACITY} tags, not {capacity}"
+        );
+        Ok(Self { capacity, owner, key })
+    }
+
+    /// The length of the header and its table together.
+    pub(super) fn file_bytes(&self) -> Result<usize> {
+        usize::try_from(ReplayFilter::bytes_for(self.capacity))
+            .context("the replay filter is too large for this processor's address space")
+    }
+
+    pub(super) fn encode(&self) -> [u8; Self::BYTES] {
+        let mut bytes = [0; Self::BYTES];
+        bytes[..MAGIC.len()].copy_from_slice(MAGIC);
+        bytes[VERSION].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
+        bytes[CAPACITY].copy_from_slice(&self.capacity.to_le_bytes());
+        bytes[OWNER].copy_from_slice(&self.owner);
+        bytes[KEY].copy_from_slice(&self.key);
+        let checksum = checksum(&bytes);
+        bytes[CHECKSUM].copy_from_slice(&checksum);
+        bytes
+    }
+
+    pub(super) fn decode(bytes: &[u8; Self::BYTES]) -> Result<Self> {
+        ensure!(bytes.starts_with(MAGIC), "it does not begin like a replay filter");
+        let version = u64::from_le_bytes(bytes[VERSION].try_into()?);
+        ensure!(
+            version == FORMAT_VERSION,
+            "it has format version {version}, and this loopmix reads version {FORMAT_VERSION}"
+        );
+        ensure!(bytes[CHECKSUM] == checksum(bytes), "its header's checksum is wrong");
+        let capacity = u64::from_le_bytes(bytes[CAPACITY].try_into()?);
+        Self::checked(capacity, bytes[OWNER].try_into()?, bytes[KEY].try_into()?)
+    }
+}
+
+fn checksum(header: &[u8; Header::BYTES]) -> [u8; 8] {
+    SipHasher13::new().hash(&header[..CHECKSUM.start]).to_le_bytes()
+}
