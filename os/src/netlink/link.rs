@@ -1,0 +1,106 @@
+//! What `ip link show` knows.
+
+use std::io;
+
+use netlink_packet_route::RouteNetlinkMessage::{GetLink, NewLink};
+use netlink_packet_route::link::{
+    InfoData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+};
+
+use super::{Netlink, unexpected_reply};
+use crate::interface::queue_counts;
+use crate::{Interface, InterfaceIndex, MacAddress, QueueCounts, VlanTag};
+
+impl Netlink {
+    /// The interface called `name`, if there is one.
+    pub fn interface_named(&mut self, name: &str) -> io::Result<Option<Interface>> {
+        if name.len() >= libc::IFNAMSIZ || name.contains('\0') {
+            return Ok(None);
+        }
+        let mut question = LinkMessage::default();
+        question.attributes.push(LinkAttribute::IfName(name.to_owned()));
+        self.link(question)
+    }
+
+    /// The interface numbered `index`, if it still exists.
+    pub fn interface(&mut self, index: InterfaceIndex) -> io::Result<Option<Interface>> {
+        let mut question = LinkMessage::default();
+        question.header.index = index.0;
+        self.link(question)
+    }
+
+    /// How many queues `interface` has in use.
+    pub fn queue_counts(&self, interface: &Interface) -> io::Result<QueueCounts> {
+        queue_counts(&self.socket, &interface.name)
+    }
+
+    fn link(&mut self, question: LinkMessage) -> io::Result<Option<Interface>> {
+        match self.ask(GetLink(question), 0) {
+            Ok(Some(NewLink(link))) => Ok(Some(describe(link))),
+            Ok(_) => Err(unexpected_reply()),
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+fn describe(link: LinkMessage) -> Interface {
+    let ethernet = link.header.link_layer_type == LinkLayerType::Ether;
+    let (mut name, mut mac, mut mtu) = (String::new(), None, 0);
+    let (mut parent, mut parent_is_elsewhere, mut tag) = (None, false, None);
+    for attribute in link.attributes {
+        match attribute {
+            LinkAttribute::IfName(value) => name = value,
+            LinkAttribute::Address(bytes) if ethernet => {
+                mac = bytes.try_into().ok().map(MacAddress)
+            }
+            LinkAttribute::Mtu(bytes) => mtu = bytes as usize,
+            LinkAttribute::Link(index) => parent = Some(InterfaceIndex(index)),
+            LinkAttribute::LinkNetNsId(_) => parent_is_elsewhere = true,
+            LinkAttribute::LinkInfo(details) => tag = details.iter().find_map(vlan_tag),
+            _ => {}
+        }
+    }
+    Interface {
+        index: InterfaceIndex(link.header.index),
+        name,
+        mac,
+        mtu,
+        running: link.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
+        vlan: parent.zip(tag).filter(|_| !parent_is_elsewhere),
+    }
+}
+
+fn vlan_tag(detail: &LinkInfo) -> Option<VlanTag> {
+    let LinkInfo::Data(InfoData::Vlan(settings)) = detail else { return None };
+    let (mut protocol, mut id) = (None, None);
+    for setting in settings {
+        match *setting {
+            InfoVlan::Protocol(value) => protocol = Some(value.into()),
+            InfoVlan::Id(value) => id = Some(value),
+            _ => {}
+        }
+    }
+    Some(VlanTag { protocol: protocol?, id: id? })
+}
+
+#[cfg(test)]
+mod tests {
+    use netlink_packet_route::link::VlanProtocol;
+
+    use super::*;
+
+    #[test]
+    fn a_vlan_has_a_parent_only_in_its_own_namespace() {
+        let settings = vec![InfoVlan::Protocol(VlanProtocol::Ieee8021Q), InfoVlan::Id(7)];
+        let mut link = LinkMessage::default();
+        link.attributes = vec![
+            LinkAttribute::Link(3),
+            LinkAttribute::LinkInfo(vec![LinkInfo::Data(InfoData::Vlan(settings))]),
+        ];
+        let tag = VlanTag { protocol: 0x8100, id: 7 };
+        assert_eq!(describe(link.clone()).vlan, Some((InterfaceIndex(3), tag)));
+        link.attributes.push(LinkAttribute::LinkNetNsId(0));
+        assert_eq!(describe(link).vlan, None);
+    }
+}

@@ -1,0 +1,220 @@
+//! AF_XDP sockets over a [`FramePool`].
+//!
+//! A frame is either behind a [`Frame`] handle or in the kernel's hands, never both: putting it on
+//! a ring consumes the handle, and only taking it off a ring makes a new one.
+
+mod open;
+mod raw;
+mod ring;
+
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+pub use open::XdpOptions;
+use raw::RawSocket;
+use ring::{CompletionRing, FillRing, ReceiveRing, SendRing};
+
+use crate::memory::Memory;
+use crate::{Frame, FramePool};
+
+/// In copy mode the kernel sends this many frames per system call.
+const FRAMES_PER_KICK: usize = 32;
+
+/// Whole Ethernet frames in and out of one queue of an interface. Readable when some have arrived.
+#[derive(Debug)]
+pub struct XdpSocket {
+    fill: FillRing,
+    arrivals: ReceiveRing,
+    departures: SendRing,
+    completions: CompletionRing,
+    raw: Arc<RawSocket>,
+    pool: FramePool,
+    /// What was registered, to notice a caller who swaps the pool for another.
+    memory: Arc<Memory>,
+    /// How many more frames the kernel should have for arrivals.
+    fill_deficit: usize,
+    /// How many more frames may be on their way out.
+    send_credit: usize,
+    /// Frames submitted that no [`Flushed`] has covered.
+    unreported: usize,
+    /// How many of those the driver is known to have dropped.
+    refusals: usize,
+    zero_copy: bool,
+    busy_poll: bool,
+}
+
+/// What became of submitted frames since the last [`XdpSocket::flush`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flushed {
+    /// The driver took these.
+    pub sent: usize,
+    /// The driver dropped these, as it does when there is no carrier.
+    pub refused: usize,
+    /// The interface is down. What is left in the ring leaves when it is up again.
+    pub interface_down: bool,
+}
+
+impl XdpSocket {
+    /// The frames.
+    pub fn pool(&mut self) -> &mut FramePool {
+        &mut self.pool
+    }
+
+    /// Whether the device reads and writes the pool itself.
+    pub fn is_zero_copy(&self) -> bool {
+        self.zero_copy
+    }
+
+    /// A handle through which another thread can read the socket's losses. It keeps the queue bound.
+    pub fn losses(&self) -> XdpLosses {
+        XdpLosses(Arc::clone(&self.raw))
+    }
+
+    /// Hands up to `limit` arrivals to `each`, with the offsets of the Ethernet frame in
+    /// [`FramePool::bytes`], and replaces them with free frames. Returns how many. Never blocks.
+    pub fn receive(
+        &mut self,
+        limit: usize,
+        mut each: impl FnMut(&mut FramePool, Frame, Range<usize>),
+    ) -> usize {
+        if (self.busy_poll || self.fill.needs_wakeup()) && self.arrivals.ready() == 0 {
+            self.raw.kick_receive();
+        }
+        let count = self.arrivals.drain(limit, |arrival| {
+            // SAFETY: the address is one that `refill` lent, and the ring yields it once.
+            let (frame, start) = unsafe { reclaim(&self.pool, &self.memory, arrival.addr) };
+            each(&mut self.pool, frame, start..start + arrival.len as usize);
+        });
+        self.fill_deficit += count;
+        self.refill();
+        count
+    }
+
+    /// Takes back the frames that have left, and says how many more can be submitted.
+    pub fn room(&mut self) -> usize {
+        self.collect_sent();
+        self.send_credit.min(self.departures.room())
+    }
+
+    /// Queues the Ethernet frame at `wire` for the next [`flush`](Self::flush). Once sent, the
+    /// frame goes back to the pool.
+    ///
+    /// # Panics
+    /// If [`room`](Self::room) is used up, or if `wire` is empty or reaches outside the frame: the
+    /// kernel would skip such a descriptor, and the frame would be lost.
+    pub fn submit(&mut self, frame: Frame, wire: Range<usize>) {
+        assert!(self.send_credit > 0, "no room to send");
+        assert!(!wire.is_empty() && wire.end <= self.pool.frame_size().bytes());
+        let addr = lend(&self.pool, &self.memory, frame) + wire.start as u64;
+        self.departures.push(libc::xdp_desc { addr, len: wire.len() as u32, options: 0 });
+        self.send_credit -= 1;
+        self.unreported += 1;
+    }
+
+    /// How many submitted frames still wait for a [`flush`](Self::flush) to report them.
+    pub fn unflushed(&self) -> usize {
+        self.unreported
+    }
+
+    /// Sends as much as the kernel takes without blocking. Fails only if the socket is of no more
+    /// use, as when its interface has been removed.
+    pub fn flush(&mut self) -> io::Result<Flushed> {
+        if self.unreported == 0 {
+            return Ok(Flushed::default());
+        }
+        self.departures.publish();
+        let interface_down = match self.kick() {
+            Err(error) if error.kind() == io::ErrorKind::NetworkDown => true,
+            other => other.map(|()| false)?,
+        };
+        self.collect_sent();
+        let taken = self.unreported - self.departures.backlog();
+        let refused = self.refusals.min(taken);
+        self.unreported -= taken;
+        self.refusals -= refused;
+        Ok(Flushed { sent: taken - refused, refused, interface_down })
+    }
+
+    fn kick(&mut self) -> io::Result<()> {
+        // `EAGAIN` means both "call again" and "the device is full", so the calls are rationed.
+        let mut kicks = self.unreported.div_ceil(FRAMES_PER_KICK) + 1;
+        while kicks > 0
+            && self.departures.backlog() > 0
+            && (self.busy_poll || self.departures.needs_wakeup())
+        {
+            let Err(error) = self.raw.kick_send() else { break };
+            match error.raw_os_error() {
+                // The driver dropped one frame, and the kernel stopped there.
+                Some(libc::EBUSY) if !self.zero_copy && self.refusals < self.unreported => {
+                    self.refusals += 1;
+                }
+                Some(libc::EAGAIN | libc::EBUSY | libc::ENOBUFS | libc::ENOMEM | libc::EINTR) => {
+                    kicks -= 1;
+                }
+                Some(libc::ENETDOWN) => return Err(error),
+                // Drivers give various errors while they reset their queues.
+                _ if self.zero_copy => return Err(io::ErrorKind::NetworkDown.into()),
+                _ => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn collect_sent(&mut self) {
+        self.send_credit += self.completions.drain(usize::MAX, |address| {
+            // SAFETY: the address is one that `submit` lent, and the ring yields it once.
+            let (frame, _) = unsafe { reclaim(&self.pool, &self.memory, address) };
+            self.pool.release(frame);
+        });
+    }
+
+    fn refill(&mut self) {
+        if self.fill_deficit == 0 {
+            return;
+        }
+        self.collect_sent();
+        for _ in 0..self.fill_deficit.min(self.fill.room()) {
+            let Some(frame) = self.pool.take() else { break };
+            self.fill.push(lend(&self.pool, &self.memory, frame));
+            self.fill_deficit -= 1;
+        }
+        self.fill.publish();
+    }
+}
+
+impl AsFd for XdpSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.raw.as_fd()
+    }
+}
+
+/// Trades a handle for the frame's address in the registered memory.
+fn lend(pool: &FramePool, registered: &Arc<Memory>, frame: Frame) -> u64 {
+    assert!(Arc::ptr_eq(pool.memory(), registered), "the socket's pool was replaced");
+    u64::from(pool.lend(frame)) * pool.frame_size().bytes() as u64
+}
+
+/// Trades an address for its frame's handle and the offset within that frame.
+///
+/// # Safety
+/// The kernel must just have given back the frame, which came from [`lend`].
+unsafe fn reclaim(pool: &FramePool, registered: &Arc<Memory>, address: u64) -> (Frame, usize) {
+    assert!(Arc::ptr_eq(pool.memory(), registered), "the socket's pool was replaced");
+    let frame_bytes = pool.frame_size().bytes();
+    // SAFETY: this is the pool that lent the frame, and the caller vouches for the rest.
+    let frame = unsafe { pool.reclaim((address >> frame_bytes.trailing_zeros()) as u32) };
+    (frame, address as usize & (frame_bytes - 1))
+}
+
+/// The count of frames that were redirected to a socket and found no room.
+#[derive(Debug)]
+pub struct XdpLosses(Arc<RawSocket>);
+
+impl XdpLosses {
+    /// The total since the socket was opened.
+    pub fn total(&self) -> io::Result<u64> {
+        self.0.statistics().map(|counts| counts.rx_dropped + counts.rx_ring_full)
+    }
+}

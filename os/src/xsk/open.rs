@@ -1,0 +1,117 @@
+//! Setting a socket up, and explaining what the host refuses.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::XdpSocket;
+use super::raw::RawSocket;
+use super::ring::{Consumer, Producer};
+use crate::{FramePool, InterfaceIndex};
+
+/// The kernel frees a queue in the background, some time after its last socket was closed.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// Where and how to open an [`XdpSocket`].
+#[derive(Clone, Copy, Debug)]
+pub struct XdpOptions {
+    /// The interface.
+    pub interface: InterfaceIndex,
+    /// Its queue, for both directions.
+    pub queue: u32,
+    /// How many of the pool's frames to keep ready for arrivals. Zero for a pure sender.
+    pub receive_frames: u32,
+    /// How many frames may be on their way out at once.
+    pub send_frames: u32,
+    /// Whether to ask for zero-copy, which can receive only from a program on the native hook.
+    pub zero_copy: bool,
+}
+
+impl XdpSocket {
+    /// Binds a socket that moves the frames of `pool`. It receives what an XDP program redirects.
+    pub fn open(pool: FramePool, options: XdpOptions) -> io::Result<Self> {
+        let raw = RawSocket::new().map_err(|error| match error.raw_os_error() {
+            Some(libc::EAFNOSUPPORT) => explain(error, "this kernel lacks CONFIG_XDP_SOCKETS"),
+            Some(libc::EPERM) => explain(error, "AF_XDP needs root or CAP_NET_RAW"),
+            _ => explain(error, "cannot make an AF_XDP socket"),
+        })?;
+        raw.register(&pool).map_err(|error| explain_pinning(error, &pool))?;
+
+        let inward = options.receive_frames.next_power_of_two();
+        let outward = options.send_frames.next_power_of_two();
+        let mut socket = Self {
+            fill: Producer::new(raw.ring(libc::XDP_UMEM_FILL_RING, inward)?),
+            arrivals: Consumer::new(raw.ring(libc::XDP_RX_RING, inward)?),
+            departures: Producer::new(raw.ring(libc::XDP_TX_RING, outward)?),
+            completions: Consumer::new(raw.ring(libc::XDP_UMEM_COMPLETION_RING, outward)?),
+            raw: Arc::new(raw),
+            memory: Arc::clone(pool.memory()),
+            pool,
+            fill_deficit: options.receive_frames as usize,
+            send_credit: options.send_frames as usize,
+            unreported: 0,
+            refusals: 0,
+            zero_copy: false,
+            busy_poll: false,
+        };
+        // A zero-copy driver stocks its own ring from ours as soon as it is bound.
+        socket.refill();
+        bind(&socket.raw, options)?;
+        socket.zero_copy = socket.raw.is_zero_copy()?;
+
+        // Copy mode charges each frame to the send buffer until the driver is done with it, and the
+        // default holds under a hundred. A smaller buffer than this is slower but still works.
+        let bytes = options.send_frames.saturating_mul(socket.pool.frame_size().bytes() as u32);
+        let resize = |option| socket.raw.set(libc::SOL_SOCKET, option, bytes);
+        let _ = resize(libc::SO_SNDBUFFORCE).or_else(|_| resize(libc::SO_SNDBUF));
+        Ok(socket)
+    }
+
+    /// Makes [`receive`](Self::receive) run the driver on this thread, `budget` frames at a time,
+    /// instead of leaving that to interrupts. Needs `CAP_NET_ADMIN`.
+    pub fn poll_busily(&mut self, budget: u32) -> io::Result<()> {
+        const MICROSECONDS: u32 = 20;
+        self.raw.set(libc::SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, 1u32)?;
+        self.raw.set(libc::SOL_SOCKET, libc::SO_BUSY_POLL, MICROSECONDS)?;
+        self.raw.set(libc::SOL_SOCKET, libc::SO_BUSY_POLL_BUDGET, budget)?;
+        self.busy_poll = true;
+        Ok(())
+    }
+}
+
+fn bind(raw: &RawSocket, options: XdpOptions) -> io::Result<()> {
+    // Given no mode, the kernel tries zero-copy and falls back to copying.
+    let mode = if options.zero_copy { 0 } else { libc::XDP_COPY };
+    let start = Instant::now();
+    loop {
+        match raw.bind(options.interface, options.queue, mode | libc::XDP_USE_NEED_WAKEUP) {
+            Ok(()) => return Ok(()),
+            Err(error) if error.kind() != io::ErrorKind::ResourceBusy => {
+                return Err(explain(error, "cannot bind an AF_XDP socket to the queue"));
+            }
+            Err(error) if start.elapsed() > RELEASE_PATIENCE => {
+                return Err(explain(
+                    error,
+                    "another AF_XDP socket has the queue; stop its process",
+                ));
+            }
+            Err(_) => std::thread::sleep(Duration::from_millis(5)),
+        }
+    }
+}
+
+fn explain_pinning(error: io::Error, pool: &FramePool) -> io::Error {
+    let mebibytes = (pool.capacity() * pool.frame_size().bytes()).div_ceil(1 << 20);
+    let remedy = match error.raw_os_error() {
+        Some(libc::ENOBUFS) => {
+            "grant CAP_IPC_LOCK, or raise the memlock limit (`ulimit -l`, or LimitMEMLOCK= in a \
+             systemd unit) to cover all workers"
+        }
+        _ => "free some memory, or hold fewer packets",
+    };
+    explain(error, &format!("cannot lock {mebibytes} MiB of frames in memory; {remedy}"))
+}
+
+fn explain(error: io::Error, meaning: &str) -> io::Error {
+    io::Error::new(error.kind(), format!("{meaning}: {error}"))
+}
