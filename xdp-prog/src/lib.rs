@@ -1,1 +1,18 @@
-//! The XDP program of loopmix, its maps and its loader.
+//! The XDP program of loopmix, its maps and its loader, and the headers of the frames that it takes.
+//!
+//! A [`Filter`] steers one UDP port to AF_XDP sockets. Those see whole Ethernet frames, so
+//! [`Arrival`] and [`Envelope`] do what the kernel would have done with the headers.
+
+#![forbid(unsafe_code)]
+
+mod arrival;
+mod asm;
+mod checksum;
+mod envelope;
+mod filter;
+mod layout;
+mod program;
+
+pub use arrival::Arrival;
+pub use envelope::Envelope;
+pub use filter::{Drops, Error, Filter, Traffic};
