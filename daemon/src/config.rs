@@ -1,0 +1,118 @@
+//! A config file, and errors that point into it.
+
+use std::fmt::{self, Display};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use toml::de::{DeTable, DeValue};
+
+use crate::text;
+
+const MAX_BYTES: usize = 4 << 20;
+
+/// What is wrong with a config, with the file, the line and the key where they are known.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+/// What a config describes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// A node in one of the mix layers.
+    Mix,
+    /// A node where packets enter and leave the network.
+    Provider,
+}
+
+impl Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// The text of a TOML config.
+#[derive(Debug)]
+pub struct ConfigFile {
+    path: PathBuf,
+    folder: PathBuf,
+    text: String,
+}
+
+impl ConfigFile {
+    /// Reads the file.
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
+        let text = text::read(path, MAX_BYTES).map_err(|e| ConfigError(format!("{e:#}")))?;
+        let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
+        let folder = absolute.parent().map(Path::to_owned).unwrap_or_default();
+        Ok(Self { path: path.into(), folder, text: text.to_string() })
+    }
+
+    /// The value of its `role` key.
+    pub fn role(&self) -> Result<Role, ConfigError> {
+        #[derive(Deserialize)]
+        struct JustRole {
+            role: Role,
+        }
+        Ok(self.parse::<JustRole>()?.role)
+    }
+
+    /// Reads it as a `T`. The error never quotes a whole line, which might hold a password.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
+        toml::from_str(&self.text).map_err(|error| {
+            let span = error.span().filter(|span| *span != (0..0));
+            let offset = span.map(|span| span.start);
+            let entries = self.entries().into_iter();
+            let owner = entries.rev().find(|(_, span)| offset.is_some_and(|at| span.contains(&at)));
+            let problem = error.message().trim_end().replace(" field `", " key `");
+            match owner {
+                Some((key, _)) => self.error_at(offset, format_args!("`{key}`: {problem}")),
+                None => self.error_at(offset, problem),
+            }
+        })
+    }
+
+    /// An error about the value of a dotted `key`, such as `dataplane.workers`.
+    pub fn invalid(&self, key: &str, problem: impl Display) -> ConfigError {
+        let entry = self.entries().into_iter().find(|(name, _)| name == key);
+        self.error_at(entry.map(|(_, span)| span.start), format_args!("`{key}`: {problem}"))
+    }
+
+    /// Takes a relative path from the config's own folder, wherever the command is run.
+    pub fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.folder.join(path)
+    }
+
+    fn error_at(&self, offset: Option<usize>, problem: impl Display) -> ConfigError {
+        let line = offset.map(|at| format!(", line {}", text::line_at(self.text.as_bytes(), at)));
+        ConfigError(format!("{}{}: {problem}", self.path.display(), line.unwrap_or_default()))
+    }
+
+    /// Every dotted key with the text of its entry, outer keys first. Array items count from 1.
+    fn entries(&self) -> Vec<(String, Range<usize>)> {
+        let (root, _) = DeTable::parse_recoverable(&self.text);
+        let mut entries = Vec::new();
+        list_entries("", &DeValue::Table(root.into_inner()), &mut entries);
+        entries
+    }
+}
+
+fn list_entries(name: &str, value: &DeValue<'_>, entries: &mut Vec<(String, Range<usize>)>) {
+    match value {
+        DeValue::Table(table) => {
+            for (key, value) in table {
+                let name = format!("{name}{}{key}", if name.is_empty() { "" } else { "." });
+                entries.push((name.clone(), key.span().start..value.span().end));
+                list_entries(&name, value.get_ref(), entries);
+            }
+        }
+        DeValue::Array(items) => {
+            for (index, item) in items.iter().enumerate() {
+                list_entries(&format!("{name}[{}]", index + 1), item.get_ref(), entries);
+            }
+        }
+        _ => {}
+    }
+}

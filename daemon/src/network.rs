@@ -1,0 +1,85 @@
+//! The `[network]` section of a config: which network this is, and where its documents are.
+
+use std::path::PathBuf;
+
+use loopmix_crypto::Geometry;
+use loopmix_protocol::{EpochLength, NodeId, Parameters};
+use serde::{Deserialize, Serialize};
+
+use crate::{ConfigError, ConfigFile, Span};
+
+/// The section as it is written.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NetworkSection {
+    authority_key: NodeId,
+    #[serde(default)]
+    mirrors: Vec<String>,
+    #[serde(default = "default_epoch")]
+    epoch: Span,
+    #[serde(default = "default_header_hops")]
+    header_hops: usize,
+    #[serde(default = "default_payload_bytes")]
+    payload_bytes: usize,
+}
+
+fn default_epoch() -> Span {
+    Span(EpochLength::DEFAULT.get())
+}
+
+fn default_header_hops() -> usize {
+    Geometry::DEFAULT.hops()
+}
+
+fn default_payload_bytes() -> usize {
+    Geometry::DEFAULT.payload_bytes()
+}
+
+/// The section once it has been checked.
+///
+/// Epoch length and packet size are in the documents too. They are repeated here because a node
+/// needs them first: to number its keys, and to size its frames while it still has privileges.
+#[derive(Clone, Debug)]
+pub struct Network {
+    /// The key that every document must be signed with.
+    pub authority_key: NodeId,
+    /// How long each epoch lasts.
+    pub epoch: EpochLength,
+    /// The size of every packet.
+    pub geometry: Geometry,
+    pub(crate) mirrors: Vec<PathBuf>,
+}
+
+impl NetworkSection {
+    /// Checks the section, which came from `file`.
+    pub fn check(&self, file: &ConfigFile) -> Result<Network, ConfigError> {
+        let epoch = EpochLength::new(self.epoch.0)
+            .map_err(|error| file.invalid("network.epoch", error.problem()))?;
+        Geometry::new(self.header_hops, default_payload_bytes())
+            .map_err(|error| file.invalid("network.header_hops", error))?;
+        let geometry = Geometry::new(self.header_hops, self.payload_bytes)
+            .map_err(|error| file.invalid("network.payload_bytes", error))?;
+        if self.mirrors.is_empty() {
+            return Err(file.invalid("network.mirrors", "name a folder of topology documents"));
+        }
+        let mirrors = self.mirrors.iter().map(|folder| file.resolve(folder.trim())).collect();
+        Ok(Network { authority_key: self.authority_key, epoch, geometry, mirrors })
+    }
+}
+
+impl Network {
+    /// Says which key to change if a document's `parameters` are not those of this config.
+    pub(crate) fn check_agrees(&self, parameters: &Parameters) -> Result<(), String> {
+        let (ours, theirs) = (self.geometry, parameters.geometry);
+        let setting = if parameters.epoch != self.epoch {
+            format!("epoch = \"{}\"", Span(parameters.epoch.get()))
+        } else if theirs.hops() != ours.hops() {
+            format!("header_hops = {}", theirs.hops())
+        } else if theirs != ours {
+            format!("payload_bytes = {}", theirs.payload_bytes())
+        } else {
+            return Ok(());
+        };
+        Err(format!("it disagrees with the config; set `{setting}` under [network]"))
+    }
+}

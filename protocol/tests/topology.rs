@@ -1,0 +1,98 @@
+//! Signed topology documents, good and bad.
+
+use loopmix_crypto::{PublicKey, SecretKey};
+use loopmix_protocol::{
+    DocumentError, Epoch, EpochKeys, Identity, Node, Parameters, Position, Topology,
+};
+
+const VERSION_1: &[u8] = include_bytes!("fixtures/v1.topology");
+
+fn authority() -> Identity {
+    Identity::from_seed(&[0xaa; 32])
+}
+
+/// Two nodes in each of the four positions.
+fn nodes() -> Vec<Node> {
+    let key = |byte| SecretKey::from_bytes([byte; 32]).public();
+    let node = |n: u8| {
+        let (id, address) = (Identity::from_seed(&[n; 32]).id(), ([192, 0, 2, n + 1], 7400));
+        let keys = EpochKeys::new(key(n + 100), key(n + 200));
+        Node::new(format!("node-{n}"), id, Position(n / 2), address.into(), keys)
+    };
+    (0..8).map(node).collect()
+}
+
+fn topology(nodes: Vec<Node>) -> Result<Topology, DocumentError> {
+    Topology::new(Epoch(1_500_000), Parameters::default(), nodes)
+}
+
+fn verify(document: &[u8]) -> Result<Topology, DocumentError> {
+    Topology::verify(document, &authority().id())
+}
+
+#[test]
+fn a_document_reads_back_as_it_was_signed() {
+    let topology = topology(nodes()).unwrap();
+    assert_eq!(verify(&topology.sign(&authority())), Ok(topology));
+}
+
+#[test]
+fn version_1_opens_whole() {
+    assert_eq!(verify(VERSION_1), topology(nodes()));
+}
+
+#[test]
+fn a_node_hears_only_the_layer_before_and_sends_only_to_the_layer_after() {
+    let topology = topology(nodes()).unwrap();
+    let layers = |nodes: &[Node]| nodes.iter().map(|node| node.position.0).collect::<Vec<_>>();
+    for (at, before, after) in [(0, 3, 1), (1, 0, 2), (2, 1, 3), (3, 2, 0)] {
+        let node = &topology.layer(Position(at))[0];
+        assert_eq!(layers(topology.senders_to(node)), [before; 2]);
+        assert_eq!(layers(topology.next_hops_of(node)), [after; 2]);
+    }
+}
+
+#[test]
+fn every_truncation_is_called_one() {
+    for length in 0..VERSION_1.len() {
+        assert_eq!(verify(&VERSION_1[..length]), Err(DocumentError::Truncated), "{length}");
+    }
+}
+
+#[test]
+fn no_changed_byte_passes() {
+    for index in (0..VERSION_1.len()).filter(|index| *index < 240 || index % 7 == 0) {
+        let mut document = VERSION_1.to_vec();
+        document[index] ^= 1;
+        assert!(verify(&document).is_err(), "byte {index}");
+    }
+}
+
+#[test]
+fn each_refusal_gives_its_cause() {
+    let text = str::from_utf8(VERSION_1).unwrap();
+    let edited = |from, to| verify(text.replacen(from, to, 1).as_bytes());
+    assert_eq!(edited("7400", "7401"), Err(DocumentError::Forged));
+    assert_eq!(edited(" 1 ", " 2 "), Err(DocumentError::Version));
+    assert!(matches!(verify(b"<html>\n"), Err(DocumentError::WrongKind(_))));
+    assert!(matches!(verify(&vec![0; 5 << 20]), Err(DocumentError::Oversized(_))));
+
+    let stranger = Identity::from_seed(&[0xbb; 32]);
+    let document = topology(nodes()).unwrap().sign(&stranger);
+    assert_eq!(verify(&document), Err(DocumentError::UnknownSigner(stranger.id())));
+}
+
+#[test]
+fn an_unusable_network_is_refused() {
+    let refusal = |change: fn(&mut Vec<Node>)| {
+        let mut nodes = nodes();
+        change(&mut nodes);
+        topology(nodes).unwrap_err().to_string()
+    };
+    assert!(refusal(|nodes| nodes.truncate(6)).contains("layer 3 is empty"));
+    assert!(refusal(|nodes| nodes[1].id = nodes[4].id).contains("twice"));
+    assert!(refusal(|nodes| nodes[0].position = Position(4)).contains("does not exist"));
+    assert!(refusal(|nodes| nodes[0].name = "a\x1b[2J".into()).contains("a name is"));
+    assert!(refusal(|nodes| nodes[0].address.set_port(0)).contains("port"));
+    assert!(refusal(|n| n[0].keys.link = PublicKey::from_bytes([0; 32])).contains("low order"));
+}
