@@ -1,5 +1,9 @@
 //! How frames get in and out. The pipeline is the same over all three backends.
 
+pub(crate) mod mio;
+mod sockets;
+pub(crate) mod uring;
+
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;
 use std::sync::Arc;

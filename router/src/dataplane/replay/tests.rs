@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Barrier;
 
-use loopmix_testkit::{Process, Signal};
+use loopmix_testkit::{Process, Signal, have_root};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use tempfile::TempDir;
@@ -233,4 +233,25 @@ fn a_filter_survives_being_killed_while_it_is_written() {
         child.wait();
         assert_eq!(count(&ReplayFilter::open(&path, OWNER).unwrap(), 0..6400, Replay), 6400);
     }
+}
+
+/// Runs itself as a child process, which has a small tmpfs of its own.
+#[test]
+fn a_full_file_system_is_an_error_and_leaves_no_file() {
+    const CHILD: &str = "LOOPMIX_TEST_SMALL_TMPFS";
+    if let Some(directory) = std::env::var_os(CHILD).map(PathBuf::from) {
+        let refusal = ReplayFilter::create(&directory.join("epoch.filter"), 1_000_000, OWNER);
+        assert_eq!(fs::read_dir(directory).unwrap().count(), 0);
+        return eprintln!("{:#}", refusal.unwrap_err());
+    }
+    if !have_root() {
+        return;
+    }
+    let (directory, _) = scratch();
+    let script = format!(r#"mount -t tmpfs -o size=1m none "${CHILD}" && exec "$0" "$@""#);
+    let mut command = Command::new("unshare");
+    command.args(["--mount", "sh", "-c", &script]).arg(std::env::current_exe().unwrap());
+    command.args(["--nocapture", "a_full_file_system_is_an_error"]).env(CHILD, directory.path());
+    Process::spawn(command.stdout(std::process::Stdio::null()))
+        .wait_for_log("epoch.filter: its file system has no room for 4878208 bytes");
 }

@@ -1,0 +1,153 @@
+//! What the two socket backends share: the sockets themselves, and the counting.
+
+#[cfg(test)]
+mod namespace_tests;
+#[cfg(test)]
+mod rig;
+mod source_ports;
+#[cfg(test)]
+mod tests;
+
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, UdpSocket};
+use std::ops::RangeInclusive;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use loopmix_os::{Frame, FramePool, FrameSize, bind_udp_listeners, udp_drops};
+
+pub(super) use self::source_ports::PortDraw;
+use self::source_ports::SourcePorts;
+use super::{BATCH, KernelDrops, Plan};
+use crate::dataplane::counters::Counters;
+use crate::dataplane::drop_reason::DropReason;
+
+/// The kernel frees an io_uring's port some tens of milliseconds after its process has ended.
+const BIND_PATIENCE: Duration = Duration::from_secs(1);
+
+/// A node's listening sockets, one for each worker, and its source ports.
+pub(super) struct Sockets {
+    plan: Plan,
+    listeners: Vec<UdpSocket>,
+    sources: SourcePorts,
+    /// Each listener's drops, widened from the kernel's 32 bits.
+    drops: Mutex<Vec<u64>>,
+}
+
+impl Sockets {
+    pub(super) fn bind(plan: &Plan) -> Result<Self> {
+        let workers = plan.workers.unwrap_or(1);
+        ensure!(workers > 0, "a node needs at least one worker");
+        // With this much room, a datagram that was cut to fit its frame is still too long to pass.
+        let longest = *plan.datagram_bytes.end();
+        ensure!(
+            FrameSize::for_datagram(longest).is_some_and(|n| n.bytes() <= plan.frame_size.bytes()),
+            "datagrams of {longest} bytes do not fit frames of {} bytes",
+            plan.frame_size.bytes()
+        );
+        let listeners = listen(plan.listen, workers)?;
+        let sources = SourcePorts::bind(listeners[0].local_addr()?)?;
+        Ok(Self { plan: plan.clone(), listeners, sources, drops: Mutex::new(vec![0; workers]) })
+    }
+
+    pub(super) fn workers(&self) -> usize {
+        self.listeners.len()
+    }
+
+    pub(super) fn listener(&self, worker: usize) -> Result<UdpSocket> {
+        let listener = self.listeners.get(worker).with_context(|| format!("no worker {worker}"))?;
+        listener.try_clone().context("cannot share the listening socket; raise the open file limit")
+    }
+
+    /// The frames of a worker whose backend keeps `ring_frames` for itself.
+    pub(super) fn frame_pool(&self, ring_frames: u32) -> Result<FramePool> {
+        let count = self.plan.held_frames.saturating_add(ring_frames + 2 * BATCH as u32);
+        let bytes = self.plan.frame_size.bytes();
+        FramePool::new(self.plan.frame_size, count).with_context(|| {
+            format!("cannot reserve {count} frames of {bytes} bytes; hold fewer packets")
+        })
+    }
+
+    pub(super) fn port_draw(&self) -> PortDraw {
+        self.sources.draw()
+    }
+
+    pub(super) fn size_check(&self) -> SizeCheck {
+        SizeCheck(self.plan.datagram_bytes.clone())
+    }
+
+    pub(super) fn kernel_drops(&self) -> KernelDrops {
+        let mut totals = self.drops.lock().unwrap_or_else(PoisonError::into_inner);
+        for (total, listener) in totals.iter_mut().zip(&self.listeners) {
+            if let Ok(low_bits) = udp_drops(listener) {
+                *total += u64::from(low_bits.wrapping_sub(*total as u32));
+            }
+        }
+        KernelDrops { ring_full: totals.iter().sum(), wrong_size: 0 }
+    }
+}
+
+fn listen(address: SocketAddr, workers: usize) -> Result<Vec<UdpSocket>> {
+    let start = Instant::now();
+    let error = loop {
+        match bind_udp_listeners(address, workers) {
+            Ok(listeners) => return Ok(listeners),
+            Err(error)
+                if error.kind() == ErrorKind::AddrInUse && start.elapsed() < BIND_PATIENCE =>
+            {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            Err(error) => break error,
+        }
+    };
+    let cause = match error.kind() {
+        ErrorKind::AddrInUse => {
+            anyhow!("the port is in use; stop the process that has it, or choose another port")
+        }
+        ErrorKind::AddrNotAvailable => {
+            anyhow!("no interface has this address; use one that this host has, or a wildcard")
+        }
+        ErrorKind::PermissionDenied if address.port() < 1024 => {
+            anyhow!("ports below 1024 need CAP_NET_BIND_SERVICE; grant it, or choose a higher port")
+        }
+        _ => anyhow!(error),
+    };
+    Err(cause.context(format!("cannot listen on UDP {address}")))
+}
+
+/// The lengths that a datagram may have.
+pub(super) struct SizeCheck(RangeInclusive<usize>);
+
+impl SizeCheck {
+    /// Counts `frames[first..]` as received, and drops those of another length.
+    pub(super) fn sift(
+        &self,
+        frames: &mut Vec<Frame>,
+        first: usize,
+        pool: &mut FramePool,
+        counters: &Counters,
+    ) {
+        counters.received.add(frames.len() - first);
+        let mut kept = first;
+        for place in first..frames.len() {
+            if self.0.contains(&pool.span(&frames[place]).len()) {
+                frames.swap(kept, place);
+                kept += 1;
+            }
+        }
+        counters.dropped(DropReason::WrongSize).add(frames.len() - kept);
+        frames.drain(kept..).for_each(|frame| pool.release(frame));
+    }
+}
+
+/// Counts a datagram that the kernel would not send.
+pub(super) fn count_refusal(error: &io::Error, counters: &Counters) {
+    let reason = match error.kind() {
+        ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable | ErrorKind::NetworkDown => {
+            DropReason::NoRoute
+        }
+        _ => DropReason::SendFailed,
+    };
+    counters.dropped(reason).add(1);
+}
