@@ -71,3 +71,60 @@ fn field<const BYTES: usize>(header: &[u8], offset: usize) -> Option<[u8; BYTES]
 fn number(header: &[u8], offset: usize) -> Option<u16> {
     field(header, offset).map(u16::from_be_bytes)
 }
+
+#[cfg(test)]
+mod tests {
+    use etherparse::{NetSlice, SlicedPacket, TransportSlice};
+    use rand::RngExt;
+
+    use super::*;
+    use crate::samples;
+
+    fn reference(frame: &[u8]) -> Option<Arrival> {
+        let packet = SlicedPacket::from_ethernet(frame).ok()?;
+        let Some(TransportSlice::Udp(udp)) = packet.transport else { return None };
+        let (ip, plain, payload_bytes): (IpAddr, _, _) = match packet.net? {
+            NetSlice::Ipv4(ip) => {
+                let header = ip.header();
+                (header.source().into(), header.options().is_empty(), header.payload_len().ok()?)
+            }
+            NetSlice::Ipv6(ip) => {
+                let header = ip.header();
+                (header.source().into(), ip.extensions().is_empty(), header.payload_length())
+            }
+            _ => return None,
+        };
+        let start = udp.payload().as_ptr() as usize - frame.as_ptr() as usize;
+        let arrival = Arrival {
+            source: SocketAddr::new(ip, udp.source_port()),
+            datagram: start..start + udp.payload().len(),
+        };
+        // The library also takes stacked tags, the obsolete tag 0x9100, and lengths of zero.
+        let tagged_once_at_most = packet.link_exts.len() < 2 && frame[12..14] != [0x91, 0];
+        let lengths_agree = payload_bytes == udp.length() && payload_bytes > 0;
+        (plain && tagged_once_at_most && lengths_agree).then_some(arrival)
+    }
+
+    #[test]
+    fn whole_and_spoiled_frames_are_read_as_the_reference_reads_them() {
+        let mut rng = samples::rng(2);
+        let mut accepted = 0;
+        for _ in 0..20_000 {
+            let ipv4 = rng.random();
+            let [from, to] = [(); 2].map(|()| samples::random_address(&mut rng, ipv4));
+            let vlan = rng.random::<bool>().then_some(7);
+            let mut frame = samples::frame(from, to, vlan, &vec![1; rng.random_range(0..200)]);
+            samples::maybe_spoil(&mut rng, &mut frame);
+            let arrival = Arrival::parse(&frame);
+            assert_eq!(arrival, reference(&frame), "{frame:02x?}");
+            accepted += usize::from(arrival.is_some());
+        }
+        assert!((5_000..17_000).contains(&accepted), "{accepted}");
+    }
+
+    #[test]
+    fn an_ipv6_sender_cannot_pose_as_an_ipv4_one() {
+        let [from, to] = ["[::ffff:192.0.2.1]:1", "[2001:db8::2]:2"].map(|a| a.parse().unwrap());
+        assert_eq!(Arrival::parse(&samples::frame(from, to, None, b"hello")), None);
+    }
+}

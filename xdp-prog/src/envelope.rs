@@ -117,3 +117,56 @@ fn ip_header_bytes(is_ipv4: bool) -> usize {
 fn put(header: &mut [u8], offset: usize, field: &[u8]) {
     header[offset..offset + field.len()].copy_from_slice(field);
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::SocketAddr;
+
+    use rand::RngExt;
+
+    use super::*;
+    use crate::samples::{self, DESTINATION_MAC, SOURCE_MAC};
+
+    /// Wraps `payload` where an earlier frame has left its bytes, and compares with the reference.
+    fn wrap_and_compare(from: SocketAddr, to: SocketAddr, vlan: Option<u16>, payload: &[u8]) {
+        let tag = vlan.map(|id| VlanTag { protocol: ethernet::VLAN, id });
+        let macs = (MacAddress(SOURCE_MAC), MacAddress(DESTINATION_MAC));
+        let envelope = Envelope::new((macs.0, from.ip()), (macs.1, to.ip()), tag).unwrap();
+        let start = LONGEST + usize::from(from.port() % 8);
+        let mut buffer = [&vec![0xa5; start], payload, &[0xa5; 9]].concat();
+        let datagram = start..start + payload.len();
+        let wire = envelope.wrap(&mut buffer, datagram, from.port(), to.port()).unwrap();
+        assert_eq!(buffer[wire], samples::frame(from, to, vlan, payload));
+    }
+
+    #[test]
+    fn frames_equal_the_reference_whatever_the_buffer_held() {
+        let mut rng = samples::rng(1);
+        for len in (0..70).chain(1400..1430).chain(3700..3704).flat_map(|len| [len; 8]) {
+            let ipv4 = rng.random();
+            let [from, to] = [(); 2].map(|()| samples::random_address(&mut rng, ipv4));
+            let vlan = rng.random::<bool>().then(|| rng.random_range(1..4095));
+            wrap_and_compare(from, to, vlan, &(0..len).map(|_| rng.random()).collect::<Vec<_>>());
+            wrap_and_compare(from, to, vlan, &vec![0xff; len]);
+        }
+    }
+
+    #[test]
+    fn a_checksum_of_zero_is_sent_as_all_ones() {
+        let [from, to] = ["[2001:db8::1]:1", "[2001:db8::2]:2"].map(|text| text.parse().unwrap());
+        // Sending a checksum as the payload brings the sum to zero.
+        let payload = &samples::frame(from, to, None, &[0, 0])[60..62];
+        assert_eq!(samples::frame(from, to, None, payload)[60..62], [0xff, 0xff]);
+        wrap_and_compare(from, to, None, payload);
+    }
+
+    #[test]
+    fn mixed_families_and_missing_room_are_refused() {
+        let end = |ip: &str| (MacAddress(SOURCE_MAC), ip.parse().unwrap());
+        assert_eq!(Envelope::new(end("192.0.2.1"), end("2001:db8::1"), None), None);
+        let envelope = Envelope::new(end("192.0.2.1"), end("192.0.2.2"), None).unwrap();
+        assert_eq!(envelope.wrap(&mut [0; 50], 42..50, 1, 2), Some(0..50));
+        assert_eq!(envelope.wrap(&mut [0; 50], 41..50, 1, 2), None);
+        assert_eq!(envelope.wrap(&mut [0; 50], 42..51, 1, 2), None);
+    }
+}

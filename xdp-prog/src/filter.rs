@@ -113,3 +113,114 @@ impl Filter {
         Ok(hook)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::IpAddr;
+
+    use loopmix_testkit::have_root;
+    use rand::RngExt;
+    use rand::seq::IndexedRandom;
+
+    use super::*;
+    use crate::samples;
+
+    #[derive(Clone, Copy, Debug, PartialEq)]
+    enum Verdict {
+        Pass,
+        WrongSize,
+        Take,
+    }
+
+    fn reference(traffic: &Traffic, frame: &[u8]) -> Verdict {
+        let typed = match &frame[12..] {
+            [0x81, 0x00, _, _, rest @ ..] | [0x88, 0xa8, _, _, rest @ ..] | rest => rest,
+        };
+        let (destination, udp): (IpAddr, _) = match typed {
+            [0x08, 0x00, ip @ ..] if ip.len() >= 28 && ip[0] == 0x45 && ip[9] == 17 => {
+                if ip[6] & 0x3f != 0 || ip[7] != 0 {
+                    return Verdict::Pass;
+                }
+                (<[u8; 4]>::try_from(&ip[16..20]).unwrap().into(), &ip[20..])
+            }
+            [0x86, 0xdd, ip @ ..] if ip.len() >= 48 && ip[6] == 17 => {
+                (<[u8; 16]>::try_from(&ip[24..40]).unwrap().into(), &ip[40..])
+            }
+            _ => return Verdict::Pass,
+        };
+        let ours = match traffic.listen.ip() {
+            IpAddr::V4(any) if any.is_unspecified() => destination.is_ipv4(),
+            listen => listen.is_unspecified() || listen == destination,
+        };
+        let length = usize::from(u16::from_be_bytes([udp[4], udp[5]]));
+        if !ours || udp[2..4] != traffic.listen.port().to_be_bytes() {
+            Verdict::Pass
+        } else if length >= 8 && traffic.datagram_bytes.contains(&(length - 8)) {
+            Verdict::Take
+        } else {
+            Verdict::WrongSize
+        }
+    }
+
+    /// The filter has no socket, so what it would take shows up in that counter.
+    fn observe(filter: &Filter, frame: &[u8]) -> Verdict {
+        let before = filter.drops();
+        let action = filter.program.test_run(frame).unwrap();
+        let after = filter.drops();
+        match (action, after.wrong_size - before.wrong_size, after.no_socket - before.no_socket) {
+            (2, 0, 0) => Verdict::Pass,
+            (1, 1, 0) => Verdict::WrongSize,
+            (1, 0, 1) => Verdict::Take,
+            other => panic!("action and counts {other:?}"),
+        }
+    }
+
+    #[test]
+    fn the_program_agrees_with_a_plain_classifier() {
+        if !have_root() {
+            return;
+        }
+        let addresses = ["192.0.2.200", "192.0.2.1", "2001:db8::ff", "2001:db8:1::ff"];
+        let mut rng = samples::rng(3);
+        for listen in ["192.0.2.200:40000", "0.0.0.0:40000", "[2001:db8::ff]:40000", "[::]:40000"] {
+            let traffic = Traffic { listen: listen.parse().unwrap(), datagram_bytes: 250..=260 };
+            let filter = Filter::load(&traffic, 1).unwrap();
+            let mut seen = [0; 3];
+            for _ in 0..8000 {
+                let ip = addresses.choose(&mut rng).unwrap().parse().unwrap();
+                let to = SocketAddr::new(ip, if rng.random_ratio(1, 8) { 22 } else { 40_000 });
+                let from = samples::random_address(&mut rng, to.is_ipv4());
+                let payload = vec![0; *[0, 249, 250, 260, 261].choose(&mut rng).unwrap()];
+                let mut frame =
+                    samples::frame(from, to, rng.random::<bool>().then_some(7), &payload);
+                samples::maybe_spoil(&mut rng, &mut frame);
+                let verdict = observe(&filter, &frame);
+                assert_eq!(verdict, reference(&traffic, &frame), "{listen}: {frame:02x?}");
+                seen[verdict as usize] += 1;
+            }
+            assert!(seen.iter().all(|&count| count > 100), "{listen}: {seen:?}");
+        }
+    }
+
+    #[test]
+    fn options_fragments_and_extension_headers_are_left_to_the_kernel() {
+        if !have_root() {
+            return;
+        }
+        let traffic = Traffic { listen: "[::]:9".parse().unwrap(), datagram_bytes: 0..=100 };
+        let filter = Filter::load(&traffic, 1).unwrap();
+        for (what, address, offset, byte) in [
+            ("options", "192.0.2.1:9", 0, 0x46),
+            ("a first fragment", "192.0.2.1:9", 6, 0x20),
+            ("a last fragment", "192.0.2.1:9", 7, 1),
+            ("hop-by-hop options", "[2001:db8::1]:9", 6, 0),
+            ("a fragment header", "[2001:db8::1]:9", 6, 44),
+        ] {
+            let address = address.parse().unwrap();
+            let mut frame = samples::frame(address, address, None, &[0; 50]);
+            assert_eq!(observe(&filter, &frame), Verdict::Take);
+            frame[14 + offset] = byte;
+            assert_eq!(observe(&filter, &frame), Verdict::Pass, "{what}");
+        }
+    }
+}

@@ -12,6 +12,8 @@ mod envelope;
 mod filter;
 mod layout;
 mod program;
+#[cfg(test)]
+mod samples;
 
 pub use arrival::Arrival;
 pub use envelope::Envelope;
