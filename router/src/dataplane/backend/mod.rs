@@ -3,6 +3,7 @@
 pub(crate) mod mio;
 mod sockets;
 pub(crate) mod uring;
+pub(crate) mod xdp;
 
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;

@@ -1,0 +1,139 @@
+//! One worker's AF_XDP socket. A packet leaves in the frame that it came in.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use loopmix_crypto::SecureRng;
+use loopmix_os::{Doorbell, Frame, FramePool, XdpSocket, wait_readable};
+use loopmix_xdp_prog::Arrival;
+
+use super::resolver::Routes;
+use crate::dataplane::backend::{BATCH, Queue};
+use crate::dataplane::counters::Counters;
+use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::feed::Feed;
+
+/// Every worker draws from the same source ports, so a port does not tell which one sent a packet,
+/// and the neighbour's NIC spreads our packets over its queues. They lie above the range from which
+/// Linux gives ports to other programs. The count divides 2^16, so that each is equally likely.
+pub(super) const FIRST_SOURCE_PORT: u16 = 61_440;
+pub(super) const SOURCE_PORTS: u16 = 1024;
+
+/// Nothing signals that a full device has room again, so a backlog is retried on a timer.
+const RETRY_WHEN_FULL: Duration = Duration::from_micros(100);
+const RETRY_WHEN_DOWN: Duration = Duration::from_millis(10);
+
+const REMOVED: &str = "the network interface has been removed; restart the node when it is back";
+
+pub(super) struct XdpQueue {
+    socket: XdpSocket,
+    routes: Feed<Routes>,
+    doorbell: Arc<Doorbell>,
+    rng: SecureRng,
+    /// The send ring is stuck until the interface is up again.
+    interface_down: bool,
+}
+
+impl XdpQueue {
+    pub(super) fn new(socket: XdpSocket, routes: Feed<Routes>, doorbell: Arc<Doorbell>) -> Self {
+        Self { socket, routes, doorbell, rng: SecureRng::new(), interface_down: false }
+    }
+
+    /// Writes the frame's headers and queues it, or gives it back with the reason why not.
+    fn submit(&mut self, mut frame: Frame, source_port: u16) -> Result<(), (Frame, DropReason)> {
+        let pool = self.socket.pool();
+        let (peer, datagram) = (pool.peer(&frame), pool.span(&frame));
+        let Some(envelope) = self.routes.get().envelopes.get(&peer.ip()) else {
+            return Err((frame, DropReason::NoRoute));
+        };
+        let Some(wire) = envelope.wrap(pool.bytes(&mut frame), datagram, source_port, peer.port())
+        else {
+            return Err((frame, DropReason::SendFailed));
+        };
+        self.socket.submit(frame, wire);
+        Ok(())
+    }
+
+    fn flush(&mut self, counters: &Counters) -> Result<()> {
+        let flushed = self.socket.flush().context(REMOVED)?;
+        counters.forwarded.add(flushed.sent);
+        counters.dropped(DropReason::SendFailed).add(flushed.refused);
+        self.interface_down = flushed.interface_down;
+        Ok(())
+    }
+}
+
+impl Queue for XdpQueue {
+    fn pool(&mut self) -> &mut FramePool {
+        self.socket.pool()
+    }
+
+    fn receive(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
+        self.routes.refresh();
+        ensure!(!self.routes.get().interface_removed, REMOVED);
+        self.flush(counters)?;
+        let received = self.socket.receive(BATCH, |pool, mut frame, wire| {
+            match pool.bytes(&mut frame).get(wire.clone()).and_then(Arrival::parse) {
+                Some(Arrival { source, datagram }) => {
+                    let datagram = wire.start + datagram.start..wire.start + datagram.end;
+                    pool.describe(&mut frame, datagram, source);
+                    frames.push(frame);
+                }
+                None => {
+                    counters.dropped(DropReason::BadFrame).add(1);
+                    pool.release(frame);
+                }
+            }
+        });
+        counters.received.add(received);
+        Ok(())
+    }
+
+    fn room(&mut self) -> usize {
+        // Due packets are dropped during an outage. Kept, they would fill the pool and then leave
+        // in one burst.
+        if self.interface_down { BATCH } else { self.socket.room().min(BATCH) }
+    }
+
+    fn send(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
+        self.routes.refresh();
+        let mut room = if self.interface_down { 0 } else { self.socket.room() };
+        for frame in frames.drain(..) {
+            let mut draw = [0; 2];
+            self.rng.fill_bytes(&mut draw);
+            let source_port = FIRST_SOURCE_PORT + u16::from_ne_bytes(draw) % SOURCE_PORTS;
+            let outcome = match room {
+                0 => Err((frame, DropReason::SendFailed)),
+                _ => self.submit(frame, source_port),
+            };
+            match outcome {
+                Ok(()) => room -= 1,
+                Err((frame, reason)) => {
+                    counters.dropped(reason).add(1);
+                    self.socket.pool().release(frame);
+                }
+            }
+        }
+        self.flush(counters)
+    }
+
+    fn in_flight(&self) -> usize {
+        self.socket.unflushed()
+    }
+
+    fn wait(&mut self, timeout: Duration) -> Result<()> {
+        let timeout = match self.in_flight() {
+            0 => timeout,
+            _ if self.interface_down => timeout.min(RETRY_WHEN_DOWN),
+            _ => timeout.min(RETRY_WHEN_FULL),
+        };
+        let [_, rang] = wait_readable([self.socket.as_fd(), self.doorbell.as_fd()], timeout)
+            .context("cannot wait for packets")?;
+        if rang {
+            self.doorbell.clear();
+        }
+        Ok(())
+    }
+}

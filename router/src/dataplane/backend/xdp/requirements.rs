@@ -1,0 +1,52 @@
+//! What the backend needs of an interface, checked before anything is attached to it.
+
+use anyhow::{Context, Result, ensure};
+use loopmix_os::{Interface, Netlink, QueueCounts};
+use loopmix_xdp_prog::Envelope;
+
+use crate::dataplane::backend::Plan;
+
+/// Finds the interface called `name`, and the number of its queues.
+pub(super) fn check(netlink: &mut Netlink, plan: &Plan, name: &str) -> Result<(Interface, u32)> {
+    let interface = netlink
+        .interface_named(name)
+        .with_context(|| format!("cannot look up the interface {name}"))?
+        .with_context(|| format!("there is no interface {name:?}; `ip link` lists them"))?;
+    ensure!(
+        interface.mac.is_some(),
+        "{name} is not an Ethernet interface; use the io-uring or mio backend on it"
+    );
+
+    let address = plan.listen.ip().to_canonical();
+    ensure!(
+        !address.is_loopback(),
+        "nothing for {address} arrives on {name}; listen on an address of that interface"
+    );
+    let bytes = *plan.datagram_bytes.end();
+    let needed = Envelope::mtu_for(address, bytes);
+    ensure!(
+        interface.mtu >= needed,
+        "{name} has an MTU of {}, and datagrams of {bytes} bytes need {needed}; raise it with \
+         `ip link set {name} mtu {needed}`",
+        interface.mtu
+    );
+
+    let QueueCounts { receive, send } = netlink
+        .queue_counts(&interface)
+        .with_context(|| format!("cannot count the queues of {name}"))?;
+    ensure!(
+        send >= receive,
+        "{name} has {receive} receive queues and only {send} to send on, and each worker needs \
+         both; even them out with `ethtool -L {name}`"
+    );
+    // Any queue may get any neighbour's packets, so none can be left without a worker.
+    if let Some(workers) = plan.workers {
+        ensure!(
+            workers == receive as usize,
+            "the xdp backend runs one worker per receive queue, but `workers` is {workers} and \
+             {name} has {receive}; leave `workers` out, or run `ethtool -L {name} combined \
+             {workers}` (for some drivers, `rx {workers} tx {workers}`)"
+        );
+    }
+    Ok((interface, receive))
+}

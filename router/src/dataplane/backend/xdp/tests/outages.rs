@@ -1,0 +1,140 @@
+//! Neighbours and links that fail, and come back.
+
+use loopmix_testkit::have_root;
+
+use super::*;
+
+/// Makes the node's kernel doubt and give up a neighbour in a fraction of the usual minute.
+fn hurry_neighbour_timers(wire: &Wire) {
+    for table in ["arp_cache", "ndisc_cache"] {
+        let timers = "base_reachable 100 delay_probe 100 retrans 100";
+        wire.node.ip(&format!("ntable change name {table} dev eth0 {timers}"));
+    }
+}
+
+#[test]
+fn a_neighbour_is_followed_through_a_new_mac_death_and_return() {
+    if !have_root() {
+        return;
+    }
+    let wire = Wire::new(1);
+    hurry_neighbour_timers(&wire);
+    let mut node = wire.start(&plan("[::]:4000"));
+    for (family, peer) in PEER.into_iter().enumerate() {
+        let sink = socket(&wire.peer, peer);
+        node.reach(&sink);
+        wire.peer.ip(&format!("link set eth0 address 02:00:00:00:01:0{family}"));
+        node.reach(&sink);
+
+        let prefix = format!("{}/{} dev eth0", address(peer).ip(), [24, 64][family]);
+        wire.peer.ip(&format!("address del {prefix}"));
+        node.lose(address(peer));
+        wire.peer.ip(&format!("address add {prefix}"));
+        node.reach(&sink);
+    }
+    node.expect_all_frames_back();
+}
+
+#[test]
+fn neighbours_are_resolved_and_given_up_without_any_capability() {
+    if !have_root() {
+        return;
+    }
+    let wire = Wire::new(1);
+    hurry_neighbour_timers(&wire);
+    let backend = wire.backend(&plan("[::]:4000")).unwrap();
+    let expect_reachable = |count| {
+        wire.node.enter(|| {
+            give_up_capabilities();
+            eventually("the routes to follow", || {
+                backend.maintain(&PEER.map(address));
+                backend.resolver().subscribe().get().envelopes.len() == count
+            });
+        });
+    };
+    expect_reachable(2);
+    wire.peer.ip("address flush dev eth0");
+    expect_reachable(0);
+}
+
+#[test]
+fn a_permanent_neighbour_is_used_and_left_alone() {
+    if !have_root() {
+        return;
+    }
+    let wire = Wire::new(1);
+    wire.peer.ip("link set eth0 arp off");
+    wire.node.ip("neighbour add 192.0.2.2 lladdr 02:00:00:00:00:02 dev eth0");
+    wire.start(&plan(NODE[0])).reach(&socket(&wire.peer, PEER[0]));
+    assert!(wire.node.ip("neighbour show 192.0.2.2").contains("PERMANENT"));
+}
+
+#[test]
+fn service_returns_after_either_end_of_the_link_was_down_and_every_frame_is_counted() {
+    if !have_root() {
+        return;
+    }
+    let wire = Wire::new(1);
+    let mut node = wire.start(&plan(NODE[0]));
+    let sink = socket(&wire.peer, PEER[0]);
+    let to = address(PEER[0]);
+    let accounted = |node: &Node| {
+        let dropped = node.dropped(DropReason::SendFailed) + node.dropped(DropReason::NoRoute);
+        node.counters.forwarded.get() + dropped + node.queues[0].in_flight() as u64
+    };
+    node.reach(&sink);
+    for end in [&wire.node, &wire.peer] {
+        end.ip("link set eth0 down");
+        // More than the send ring holds, before the control plane has noticed.
+        let (before, forwarded) = (accounted(&node), node.counters.forwarded.get());
+        for _ in 0..3000 {
+            assert!(node.queues[0].room() > 0);
+            node.originate(&[1; BYTES], to);
+        }
+        assert_eq!((accounted(&node) - before, node.counters.forwarded.get()), (3000, forwarded));
+        node.backend.maintain(&[to]);
+
+        end.ip("link set eth0 up");
+        node.reach(&sink);
+        node.expect_all_frames_back();
+        sink.send_to(&[2; BYTES], NODE[0]).unwrap();
+        let (index, frames) = node.receive();
+        frames.into_iter().for_each(|frame| node.queues[index].pool().release(frame));
+    }
+}
+
+#[test]
+fn next_hops_that_the_interface_cannot_reach_do_not_disturb_the_others() {
+    if !have_root() {
+        return;
+    }
+    let wire = Wire::new(1);
+    wire.node.link("eth1", &wire.peer, "eth1", 1);
+    wire.node.ip("address add 198.51.100.1/24 dev eth1");
+    wire.peer.ip("address add 198.51.100.2/24 dev eth1");
+    let mut node = wire.start(&plan("0.0.0.0:4000"));
+    let sink = socket(&wire.peer, PEER[0]);
+    node.reach(&sink);
+
+    let (elsewhere, unrouted, absent) = ("198.51.100.2:1", "203.0.113.1:1", "192.0.2.3:1");
+    let next_hops = [elsewhere, unrouted, absent, NODE[0], PEER[0]].map(address);
+    node.backend.maintain(&next_hops);
+    let before = node.dropped(DropReason::NoRoute);
+    next_hops.into_iter().for_each(|hop| node.originate(&[3; BYTES], hop));
+    assert_eq!(node.dropped(DropReason::NoRoute) - before, 4);
+    eventually("the reachable one's datagram", || read(&sink).0 == [3; BYTES]);
+    node.expect_all_frames_back();
+}
+
+#[test]
+fn a_removed_interface_stops_the_worker() {
+    if !have_root() {
+        return;
+    }
+    let wire = Wire::new(1);
+    let mut node = wire.start(&plan(NODE[0]));
+    wire.node.ip("link del eth0");
+    node.backend.maintain(&[]);
+    let error = node.queues[0].receive(&mut Vec::new(), &node.counters).unwrap_err();
+    assert!(error.to_string().contains("has been removed"));
+}

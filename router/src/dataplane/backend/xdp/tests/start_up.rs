@@ -1,0 +1,59 @@
+//! Starting, refusing to start, and leaving nothing behind.
+
+use loopmix_testkit::have_root;
+
+use super::*;
+
+#[track_caller]
+fn assert_refused<T>(outcome: anyhow::Result<T>, remedy: &str) {
+    let complaint = format!("{:#}", outcome.err().expect("a refusal"));
+    assert!(complaint.contains(remedy), "{complaint}");
+}
+
+#[test]
+fn an_unfit_host_is_refused_with_the_remedy() {
+    if !have_root() {
+        return;
+    }
+    let wire = Wire::new(2);
+    let good = plan(NODE[1]);
+    for (name, remedy) in [("eth9", "`ip link` lists"), ("", "`ip link` lists"), ("lo", "Ethernet")]
+    {
+        assert_refused(wire.node.enter(|| XdpBackend::new(&good, name)), remedy);
+    }
+    let one_worker = Plan { workers: Some(1), ..good.clone() };
+    assert_refused(wire.backend(&one_worker), "ethtool -L eth0 combined 1");
+    assert_refused(wire.backend(&plan("127.0.0.1:4000")), "an address of that interface");
+    assert_refused(wire.backend(&plan(PEER[0])), "an address that this host has");
+
+    let unprivileged = wire.node.enter(|| {
+        give_up_capabilities();
+        XdpBackend::new(&good, "eth0")
+    });
+    assert_refused(unprivileged, "CAP_BPF");
+
+    wire.node.ip("link set eth0 mtu 1460");
+    assert_refused(wire.backend(&good), "ip link set eth0 mtu 1461");
+    assert!(!wire.node.ip("link show eth0").contains("xdp"));
+
+    let _first = wire.backend(&plan(NODE[0])).unwrap();
+    assert_refused(wire.backend(&plan(NODE[0])), "the program that has the port");
+    assert_refused(wire.backend(&plan("192.0.2.1:4001")), "already has an XDP program");
+}
+
+#[test]
+fn a_node_can_restart_at_once_and_takes_its_program_with_it() {
+    if !have_root() {
+        return;
+    }
+    let wire = Wire::new(1);
+    let sink = socket(&wire.peer, PEER[0]);
+    for _ in 0..3 {
+        wire.start(&plan(NODE[0])).reach(&sink);
+    }
+    eventually("the program to go", || !wire.node.ip("link show eth0").contains("xdp"));
+    let successor = wait_for("the port", || wire.node.enter(|| UdpSocket::bind(NODE[0])).ok());
+    successor.set_nonblocking(true).unwrap();
+    sink.send_to(&[1; BYTES], NODE[0]).unwrap();
+    assert_eq!(read(&successor).0, [1; BYTES]);
+}
