@@ -26,6 +26,8 @@ mod keys;
 mod link;
 mod rng;
 mod sphinx;
+#[doc(hidden)]
+pub mod stages;
 #[cfg(test)]
 mod tests;
 mod wipe;

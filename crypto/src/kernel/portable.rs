@@ -15,13 +15,13 @@ use curve25519_dalek::{MontgomeryPoint, Scalar};
 use ring::hkdf::{HKDF_SHA256, KeyType, Salt};
 use ring::hmac;
 
-use super::{Direction, Primitives};
+use super::Primitives;
 use crate::sphinx::hop_keys::{
     EXPANSION_BYTES, EXPANSION_INFO, HopKeys, PAYLOAD_INFO, PAYLOAD_KEY_BYTES, PAYLOAD_SALT,
 };
 use crate::sphinx::instruction::field;
+use crate::sphinx::lioness::{Direction, LEFT_BYTES, Round, stream_key};
 use crate::sphinx::xor_into;
-use crate::wipe::wipe;
 
 pub(super) struct Portable {
     empty_salt: Salt,
@@ -55,7 +55,6 @@ impl Primitives for Portable {
             hkdf(&self.empty_salt, shared, EXPANSION_INFO, &mut expanded);
             keys.fill_from(&expanded);
         }
-        wipe(&mut expanded, 0);
     }
 
     fn mac(&self, keys: &[&HopKeys], routings: &[&[u8]], macs: &mut [[u8; 16]]) {
@@ -76,31 +75,19 @@ impl Primitives for Portable {
         let mut key = [0; PAYLOAD_KEY_BYTES];
         for (keys, payload) in keys.iter().zip(payloads) {
             hkdf(&self.payload_salt, &keys.payload_seed, PAYLOAD_INFO, &mut key);
-            let (left, right) = payload.split_at_mut(32);
-            match direction {
-                Direction::Encrypt => {
-                    for half in key.chunks(PAYLOAD_KEY_BYTES / 2) {
-                        stream_round(&half[..32], left, right);
-                        hash_round(&half[32..], left, right);
-                    }
-                }
-                Direction::Decrypt => {
-                    for half in key.rchunks(PAYLOAD_KEY_BYTES / 2) {
-                        hash_round(&half[32..], left, right);
-                        stream_round(&half[..32], left, right);
-                    }
+            let (left, right) = payload.split_at_mut(LEFT_BYTES);
+            for round in direction.rounds() {
+                match round {
+                    Round::Stream(_) => stream_round(round.key(&key), left, right),
+                    Round::Hash(_) => hash_round(round.key(&key), left, right),
                 }
             }
         }
-        wipe(&mut key, 0);
     }
 }
 
 fn stream_round(key: &[u8], left: &[u8], right: &mut [u8]) {
-    let mut key: [u8; 32] = field(key, 0..32);
-    xor_into(&mut key, left);
-    ChaCha20::new((&key).into(), &[0; 12].into()).apply_keystream(right);
-    wipe(&mut key, 0);
+    ChaCha20::new(&stream_key(key, left).into(), &[0; 12].into()).apply_keystream(right);
 }
 
 fn hash_round(key: &[u8], left: &mut [u8], right: &[u8]) {

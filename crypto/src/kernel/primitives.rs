@@ -1,16 +1,12 @@
 //! The batch operations that a kernel provides and Sphinx is made of.
 
 use crate::sphinx::hop_keys::HopKeys;
-
-/// Which way Lioness runs.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Direction {
-    Encrypt,
-    Decrypt,
-}
+use crate::sphinx::lioness::Direction;
 
 /// Each operation takes slices with an entry for every packet, possibly none, and is constant-time
 /// in all but lengths and public points. No entry affects the result of another.
+///
+/// Operations leave secrets on the stack, for the caller to wipe.
 pub(crate) trait Primitives: Sync {
     /// Multiplies each Montgomery u-coordinate by its scalar, which is a multiple of eight and is
     /// read without bit 255. With a clamped scalar this is X25519.

@@ -8,12 +8,12 @@ use curve25519_dalek::constants::X25519_BASEPOINT;
 use super::geometry::{ALPHA, MAC};
 use super::hop_keys::HopKeys;
 use super::instruction::{INSTRUCTION_BYTES, Instruction, field};
+use super::lioness::Direction;
 use super::path_secret::PathSecret;
 use super::streams::HeaderStreams;
 use super::{payload, xor_into};
-use crate::kernel::Direction;
 use crate::keys::is_zero;
-use crate::wipe::wipe;
+use crate::wipe::{wipe, wiping_stack};
 use crate::{Batch, Geometry, Kernel, MAX_BATCH, PublicKey, SecureRng};
 
 /// One node on a packet's path.
@@ -102,7 +102,7 @@ impl Builder {
             let mut batch: Batch<_> = drafts.by_ref().take(MAX_BATCH).collect();
             // With the longest paths first, the packets that have a given hop are a prefix.
             batch.sort_unstable_by_key(|draft| (std::cmp::Reverse(draft.hops()), draft.index));
-            let built = self.build_batch(rng, &mut batch);
+            let built = wiping_stack(|| self.build_batch(rng, &mut batch));
             for keys in &mut self.keys {
                 wipe(&mut keys[..batch.len()], HopKeys::default());
             }
@@ -137,10 +137,9 @@ impl Builder {
 
     fn build_batch(&mut self, rng: &mut SecureRng, batch: &mut [Draft]) -> Result<(), BuildError> {
         let mut secrets: Batch<_> = batch.iter().map(|_| PathSecret::generate(rng)).collect();
-        let derived = (0..self.geometry.hops())
-            .try_for_each(|hop| self.derive_keys(hop, reaching(batch, hop), &mut secrets));
-        wipe(&mut secrets, PathSecret::default());
-        derived?;
+        for hop in 0..self.geometry.hops() {
+            self.derive_keys(hop, reaching(batch, hop), &mut secrets)?;
+        }
 
         for draft in &mut *batch {
             self.write_core(rng, draft);
@@ -184,8 +183,6 @@ impl Builder {
         }
 
         let weak = shared.iter().position(is_zero);
-        wipe(&mut scalars, [0; 32]);
-        wipe(&mut points, [0; 32]);
         weak.map_or(Ok(()), |at| Err(BuildError::WeakKey { letter: batch[at].index, hop }))
     }
 

@@ -4,10 +4,11 @@ pub(crate) mod build;
 pub(crate) mod geometry;
 pub(crate) mod hop_keys;
 pub(crate) mod instruction;
+pub(crate) mod lioness;
 pub(crate) mod outcome;
 mod path_secret;
 pub(crate) mod payload;
-mod streams;
+pub(crate) mod streams;
 pub(crate) mod unwrap;
 
 /// XORs `mask` into `bytes`, as far as the shorter of them goes.

@@ -4,23 +4,19 @@ use curve25519_dalek::Scalar;
 use curve25519_dalek::scalar::clamp_integer;
 
 use crate::SecureRng;
-use crate::wipe::wipe;
 
 /// The sender's secret times the blinding scalars of the hops so far, so that each hop costs one
 /// curve multiplication and not one for every hop before it.
 ///
 /// What is kept is an eighth of that product, modulo the order of the prime subgroup. Putting the
 /// eight back clears a key's low-order part, exactly as a chain of X25519 calls would.
-#[derive(Clone, Copy, Default)]
 pub(super) struct PathSecret(Scalar);
 
 impl PathSecret {
     pub(super) fn generate(rng: &mut SecureRng) -> Self {
         let mut wide = [0; 64];
         rng.fill_bytes(&mut wide);
-        let secret = Self(Scalar::from_bytes_mod_order_wide(&wide));
-        wipe(&mut wide, 0);
-        secret
+        Self(Scalar::from_bytes_mod_order_wide(&wide))
     }
 
     pub(super) fn blind(&mut self, blinding: [u8; 32]) {

@@ -5,21 +5,21 @@ use super::instruction::INSTRUCTION_BYTES;
 use crate::wipe::wipe;
 use crate::{Geometry, Kernel, MAX_BATCH};
 
-pub(super) struct HeaderStreams {
+pub(crate) struct HeaderStreams {
     blocks: Vec<[u8; 16]>,
     stream_bytes: usize,
     blocks_used: usize,
 }
 
 impl HeaderStreams {
-    pub(super) fn new(geometry: Geometry) -> Self {
+    pub(crate) fn new(geometry: Geometry) -> Self {
         let stream_bytes = geometry.routing().len() + INSTRUCTION_BYTES;
         let blocks = vec![[0; 16]; MAX_BATCH * stream_bytes.div_ceil(16)];
         Self { blocks, stream_bytes, blocks_used: 0 }
     }
 
     /// A stream for each of `keys`, one instruction longer than a routing block.
-    pub(super) fn generate(
+    pub(crate) fn generate(
         &mut self,
         kernel: Kernel,
         keys: &[&HopKeys],
@@ -31,7 +31,7 @@ impl HeaderStreams {
         blocks.chunks(blocks_each).map(move |stream| &stream.as_flattened()[..stream_bytes])
     }
 
-    pub(super) fn wipe(&mut self) {
+    pub(crate) fn wipe(&mut self) {
         wipe(self.blocks[..std::mem::take(&mut self.blocks_used)].as_flattened_mut(), 0);
     }
 }

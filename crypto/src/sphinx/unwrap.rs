@@ -8,11 +8,11 @@ use subtle::ConstantTimeEq;
 use super::geometry::{ALPHA, MAC};
 use super::hop_keys::HopKeys;
 use super::instruction::{INSTRUCTION_BYTES, Instruction, field};
+use super::lioness::Direction;
 use super::streams::HeaderStreams;
 use super::xor_into;
-use crate::kernel::Direction;
 use crate::keys::is_zero;
-use crate::wipe::wipe;
+use crate::wipe::{wipe, wiping_stack};
 use crate::{Batch, Geometry, Kernel, MAX_BATCH, Outcome, Rejection, ReplayTag, SecretKey};
 
 /// Unwraps packets in place, without allocating. Each thread needs its own.
@@ -62,11 +62,13 @@ impl Unwrapper {
         {
             let mut batch = self.check_sizes(packets, outcomes);
             let slots = batch.len();
-            self.derive_keys(secret, &mut batch);
-            self.check_macs(&mut batch);
-            self.decrypt_headers(&mut batch);
-            self.decrypt_payloads(&mut batch);
-            self.blind(&mut batch);
+            wiping_stack(|| {
+                self.derive_keys(secret, &mut batch);
+                self.check_macs(&mut batch);
+                self.decrypt_headers(&mut batch);
+                self.decrypt_payloads(&mut batch);
+                self.blind(&mut batch);
+            });
 
             // These would link a packet that came in to one that went out.
             wipe(&mut self.keys[..slots], HopKeys::default());
@@ -91,13 +93,11 @@ impl Unwrapper {
     }
 
     fn derive_keys(&mut self, secret: &SecretKey, batch: &mut Batch<Candidate>) {
-        let mut scalars: Batch<_> = batch.iter().map(|_| clamp_integer(*secret.expose())).collect();
+        let scalars: Batch<_> = batch.iter().map(|_| clamp_integer(*secret.expose())).collect();
         let mut shared: Batch<_> = batch.iter().map(|each| field(each.packet, ALPHA)).collect();
         self.kernel.primitives().multiply(&scalars, &mut shared);
         self.kernel.primitives().expand(&shared, &mut self.keys[..batch.len()]);
         batch.retain(|each| each.passes(!is_zero(&shared[each.slot]), Rejection::LowOrderPoint));
-        wipe(&mut scalars, [0; 32]);
-        wipe(&mut shared, [0; 32]);
     }
 
     fn check_macs(&self, batch: &mut Batch<Candidate>) {
@@ -138,14 +138,13 @@ impl Unwrapper {
 
     fn blind(&self, batch: &mut Batch<Candidate>) {
         batch.retain(|each| matches!(each.outcome, Outcome::Forward { .. }));
-        let mut scalars: Batch<_> =
+        let scalars: Batch<_> =
             batch.iter().map(|each| clamp_integer(self.keys[each.slot].blinding)).collect();
         let mut alphas: Batch<_> = batch.iter().map(|each| field(each.packet, ALPHA)).collect();
         self.kernel.primitives().multiply(&scalars, &mut alphas);
         for (each, alpha) in batch.iter_mut().zip(&alphas) {
             each.packet[ALPHA].copy_from_slice(alpha);
         }
-        wipe(&mut scalars, [0; 32]);
     }
 }
 

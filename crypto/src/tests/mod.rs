@@ -1,15 +1,61 @@
 //! Tests of whole packets, on every kernel. They live inside the crate to reach the kernels on
 //! plain-integer lanes. All randomness is seeded, but for the oracle's own padding.
 
+mod bad_packets;
+mod link;
 mod oracle;
+mod round_trip;
+
+use std::io::Write;
+use std::sync::Once;
 
 use rand::RngExt;
 
-use crate::{Builder, Geometry, Hop, Kernel, Letter, Outcome, SecretKey, SecureRng, Unwrapper};
+use crate::{
+    Builder, Geometry, Hop, Kernel, KernelError, Letter, Outcome, SecretKey, SecureRng, Unwrapper,
+};
 
-/// The kernels under test.
+/// The kernels under test: those that this CPU runs, and those on plain-integer lanes. An emulator
+/// that is there to run the former sets LOOPMIX_NO_PLAIN_LANES, since the latter would take it hours.
 pub(crate) fn kernels() -> Vec<Kernel> {
-    Kernel::available()
+    match "avx512".parse::<Kernel>() {
+        Ok(_) => {}
+        Err(KernelError::MissingFeature { feature, .. }) => skip_avx512(feature),
+        Err(error) => panic!("{error}"),
+    }
+    let mut kernels = Kernel::available();
+    if std::env::var_os("LOOPMIX_NO_PLAIN_LANES").is_none() {
+        kernels.extend(crate::kernel::plain_kernels());
+    }
+    kernels
+}
+
+pub(crate) fn skip_avx512(feature: &str) {
+    static SAID: Once = Once::new();
+    // The test harness would swallow `eprintln!`.
+    let say =
+        || writeln!(std::io::stderr(), "skipped: the avx512 kernel, as this CPU lacks {feature}");
+    SAID.call_once(|| say().unwrap());
+}
+
+pub(crate) fn from_hex(text: &str) -> [u8; 32] {
+    hex::decode(text).unwrap().try_into().unwrap()
+}
+
+/// Every encoding of a point of low order, on the curve or its twist.
+pub(crate) fn low_order_points() -> Vec<[u8; 32]> {
+    let points = [
+        "0000000000000000000000000000000000000000000000000000000000000000",
+        "0100000000000000000000000000000000000000000000000000000000000000",
+        "e0eb7a7c3b41b8ae1656e3faf19fc46ada098deb9c32b1fd866205165f49b800",
+        "5f9c95bca3508c24b1d0b1559c83ef5b04445cc4581c8e86d8224eddd09f1157",
+        "ecffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+        "edffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+        "eeffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+    ];
+    let mut with_top_bit = points.map(from_hex);
+    with_top_bit.iter_mut().for_each(|point| point[31] |= 0x80);
+    [points.map(from_hex), with_top_bit].concat()
 }
 
 pub(crate) fn seeded(seed: u8) -> SecureRng {

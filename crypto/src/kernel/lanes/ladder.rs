@@ -1,0 +1,183 @@
+//! The Montgomery ladder of RFC 7748, a scalar and a point in each 64-bit lane.
+
+use arrayvec::ArrayVec;
+
+use super::field::{Field, invert, product};
+use super::transpose::{read_words, xor_words};
+use super::vector::Vector;
+
+/// How many vectors climb together and share an inversion. Their state fits the first-level cache.
+pub(super) const GROUP: usize = 8;
+
+/// (486662 - 2) / 4, from the curve's equation.
+const A24: u32 = 121_665;
+/// Scalars are multiples of the cofactor, so their lowest bits call for doublings alone.
+const COFACTOR_BITS: usize = 3;
+
+/// Multiplies from one to `GROUP * LANES64` points by their scalars.
+pub(super) fn multiply<F: Field>(scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
+    let lanes = F::Vector::LANES64;
+    let mut ladders: ArrayVec<Ladder<F>, GROUP> =
+        scalars.chunks(lanes).zip(points.chunks(lanes)).map(Ladder::new).collect();
+
+    // A step ends in a chain of dependent instructions. Taking the ladders in turn gives the CPU
+    // the start of another ladder's step to overlap it with.
+    for bit in (COFACTOR_BITS..255).rev() {
+        for ladder in &mut ladders {
+            ladder.step(bit);
+        }
+    }
+    let mut fractions: ArrayVec<Fraction<F>, GROUP> = ladders.iter().map(Ladder::finish).collect();
+    divide_all(&mut fractions);
+    for (fraction, points) in fractions.iter().zip(points.chunks_mut(lanes)) {
+        write(&fraction.numerator, points);
+    }
+}
+
+/// A projective u-coordinate, `x / z`.
+#[derive(Clone, Copy)]
+struct Point<F: Field> {
+    x: F::Loose,
+    z: F::Loose,
+}
+
+/// Two multiples of `base` that differ by `base`.
+struct Ladder<F: Field> {
+    base: F,
+    /// The result of the last doubling, and of the last addition.
+    doubled: Point<F>,
+    added: Point<F>,
+    /// The last bit taken, as a mask. Where it is set, `added` is the smaller multiple.
+    last_bit: F::Vector,
+    scalar: [F::Vector; 4],
+}
+
+impl<F: Field> Ladder<F> {
+    fn new((scalars, points): (&[[u8; 32]], &[[u8; 32]])) -> Self {
+        F::Vector::call(
+            #[inline(always)]
+            || {
+                let base = F::from_words(read(points));
+                let (zero, one) = (F::small(0).loosen(), F::small(1).loosen());
+                Self {
+                    base,
+                    doubled: Point { x: one, z: zero },
+                    added: Point { x: base.loosen(), z: one },
+                    last_bit: F::Vector::zero(),
+                    scalar: read(scalars),
+                }
+            },
+        )
+    }
+
+    /// Addition does not care which point is which, so nothing is swapped: the scalar only chooses
+    /// what is doubled.
+    fn step(&mut self, bit: usize) {
+        F::Vector::call(
+            #[inline(always)]
+            || {
+                let word = self.scalar[bit / 64 % 4].shr64(bit as u32 % 64);
+                let this_bit = F::Vector::zero().sub64(word.and(F::Vector::splat64(1)));
+                let changed = this_bit.xor(std::mem::replace(&mut self.last_bit, this_bit));
+
+                let (a, b) = self.doubled.sum_and_difference();
+                let (c, d) = self.added.sum_and_difference();
+                let (da, cb) = (d.mul(&a), c.mul(&b));
+                let (sum, difference) = (F::choose(changed, &c, &a), F::choose(changed, &d, &b));
+                self.added.x = F::sum(&da, &cb).square();
+                let unscaled = F::carry(&F::difference(&da, &cb).square());
+                self.doubled = Point::double(&sum, &difference);
+                self.added.z = self.base.mul(&unscaled);
+            },
+        )
+    }
+
+    fn finish(&self) -> Fraction<F> {
+        F::Vector::call(
+            #[inline(always)]
+            || {
+                let (a, b) = self.doubled.sum_and_difference();
+                let (c, d) = self.added.sum_and_difference();
+                let mut sum = F::choose(self.last_bit, &c, &a);
+                let mut difference = F::choose(self.last_bit, &d, &b);
+                for _ in 0..COFACTOR_BITS {
+                    (sum, difference) = Point::double(&sum, &difference).sum_and_difference();
+                }
+                // These are 2x and 2z, which have the same quotient.
+                let (sum, difference) = (sum.loosen(), difference.loosen());
+                Fraction::new(&F::sum(&sum, &difference), &F::difference(&sum, &difference))
+            },
+        )
+    }
+}
+
+impl<F: Field> Point<F> {
+    #[inline(always)]
+    fn sum_and_difference(&self) -> (F, F) {
+        (F::sum(&self.x, &self.z), F::difference(&self.x, &self.z))
+    }
+
+    /// Twice the point that has this `x + z` and `x - z`.
+    #[inline(always)]
+    fn double(sum: &F, difference: &F) -> Self {
+        let (aa, bb) = (sum.square(), difference.square());
+        let e = F::difference(&aa, &bb);
+        let (aa, bb) = (F::carry(&aa), F::carry(&bb));
+        let scaled = F::carry(&e.scale_add(A24, &aa));
+        Self { x: aa.mul(&bb), z: e.mul(&scaled) }
+    }
+}
+
+/// A quotient whose denominator is not zero in any lane.
+struct Fraction<F> {
+    numerator: F,
+    denominator: F,
+}
+
+impl<F: Field> Fraction<F> {
+    /// A point of low order ends with `z = 0`, and its result is zero. It becomes 0 / 1 here,
+    /// because one zero in a shared inversion would wipe out its lane in every other vector.
+    #[inline(always)]
+    fn new(x: &F, z: &F) -> Self {
+        let finite = z.nonzero_mask();
+        Self {
+            numerator: F::choose(finite, x, &F::small(0)),
+            denominator: F::choose(finite, z, &F::small(1)),
+        }
+    }
+}
+
+/// Leaves each quotient in its numerator, for one inversion and four products a fraction.
+fn divide_all<F: Field>(fractions: &mut [Fraction<F>]) {
+    let Some((first, others)) = fractions.split_first_mut() else { return };
+    let mut denominators = first.denominator;
+    for fraction in &mut *others {
+        fraction.numerator = product(&fraction.numerator, &denominators);
+        denominators = product(&denominators, &fraction.denominator);
+    }
+    let mut inverse = invert(&denominators);
+    for fraction in others.iter_mut().rev() {
+        fraction.numerator = product(&fraction.numerator, &inverse);
+        inverse = product(&inverse, &fraction.denominator);
+    }
+    first.numerator = product(&first.numerator, &inverse);
+}
+
+#[inline(always)]
+fn read<V: Vector>(rows: &[[u8; 32]]) -> [V; 4] {
+    let mut words = [V::zero(); 16];
+    read_words::<V, 8>(rows, 0, &mut words);
+    [words[0], words[1], words[2], words[3]]
+}
+
+fn write<F: Field>(element: &F, rows: &mut [[u8; 32]]) {
+    F::Vector::call(
+        #[inline(always)]
+        || {
+            let mut words = [F::Vector::zero(); 16];
+            words[..4].copy_from_slice(&element.to_words());
+            rows.fill([0; 32]);
+            xor_words::<_, 8>(&words, rows, 0);
+        },
+    )
+}

@@ -1,0 +1,66 @@
+//! Comparing a kernel with the portable one.
+
+use curve25519_dalek::scalar::clamp_integer;
+use rand::RngExt;
+
+use super::{Kernel, Primitives};
+use crate::SecureRng;
+use crate::sphinx::hop_keys::HopKeys;
+use crate::sphinx::lioness::Direction;
+
+/// Whether `kernel` gives the portable kernel's answers. This takes about a millisecond.
+pub(super) fn passes(kernel: Kernel) -> bool {
+    // One more packet than the widest vector holds, and lengths that end inside a block.
+    let answers = |kernel: Kernel| answers(kernel.primitives(), 17, 300, 1100);
+    answers(kernel) == answers(Kernel::portable())
+}
+
+/// The output of every operation, by name, on fixed inputs of the given sizes.
+pub(super) fn answers(
+    kernel: &dyn Primitives,
+    count: usize,
+    routing_bytes: usize,
+    payload_bytes: usize,
+) -> Vec<(&'static str, Vec<u8>)> {
+    let mut rng = SecureRng::from_seed([count as u8; 32]);
+    let scalars: Vec<_> = (0..count).map(|_| clamp_integer(rng.random())).collect();
+    let mut points: Vec<[u8; 32]> = (0..count).map(|_| rng.random()).collect();
+    if let Some(low_order) = points.get_mut(1) {
+        *low_order = [0; 32];
+    }
+    kernel.multiply(&scalars, &mut points);
+
+    let mut keys = vec![HopKeys::default(); count];
+    kernel.expand(&points, &mut keys);
+    let keys: Vec<_> = keys.iter().collect();
+    let tails = keys.iter().flat_map(|keys| [keys.blinding, keys.replay_tag]).flatten().collect();
+
+    let blocks_each = routing_bytes / 16 + 1;
+    let mut streams = vec![[0; 16]; count * blocks_each];
+    kernel.header_streams(&keys, blocks_each, &mut streams);
+
+    let mut macs = vec![[0; 16]; count];
+    let routings =
+        streams.chunks(blocks_each).map(|stream| &stream.as_flattened()[..routing_bytes]);
+    kernel.mac(&keys, &routings.collect::<Vec<_>>(), &mut macs);
+
+    let [encrypted, decrypted] = [Direction::Encrypt, Direction::Decrypt].map(|direction| {
+        let mut payloads = vec![0; count * payload_bytes];
+        rng.fill_bytes(&mut payloads);
+        kernel.lioness(
+            direction,
+            &keys,
+            &mut payloads.chunks_mut(payload_bytes).collect::<Vec<_>>(),
+        );
+        payloads
+    });
+
+    vec![
+        ("curve", points.into_flattened()),
+        ("expansion", tails),
+        ("header", streams.into_flattened()),
+        ("mac", macs.into_flattened()),
+        ("encryption", encrypted),
+        ("decryption", decrypted),
+    ]
+}
