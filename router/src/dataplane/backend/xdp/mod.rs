@@ -15,9 +15,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use loopmix_os::bpf::Hook;
-use loopmix_os::{Doorbell, FramePool, Interface, Netlink, XdpLosses, XdpOptions, XdpSocket};
+use loopmix_os::{
+    Doorbell, FramePool, Interface, Netlink, XdpLosses, XdpOptions, XdpSocket, bind_udp_sender,
+};
 use loopmix_xdp_prog::{Filter, Traffic};
-use socket2::{Domain, Socket, Type};
 
 use self::queue::XdpQueue;
 use self::resolver::Resolver;
@@ -153,29 +154,28 @@ fn mode_name(zero_copy: bool) -> &'static str {
     if zero_copy { "zero-copy" } else { "copy" }
 }
 
+/// What the filter leaves to the kernel, such as fragments, ends at this socket and is discarded.
 fn reserve(listen: SocketAddr) -> Result<UdpSocket> {
     /// The port of a process that has just ended may stay bound for a moment.
     const PATIENCE: Duration = Duration::from_secs(1);
 
-    let socket = Socket::new(Domain::for_address(listen), Type::DGRAM, None)
-        .with_context(|| format!("cannot make a socket for {listen}"))?;
-    if listen.is_ipv6() {
-        socket.set_only_v6(false)?;
-    }
-    // What the filter leaves to the kernel, such as fragments, ends up here and is never read.
-    socket.set_recv_buffer_size(0)?;
     let start = Instant::now();
-    while let Err(error) = socket.bind(&listen.into()) {
+    loop {
+        let error = match bind_udp_sender(listen) {
+            Ok(socket) => return Ok(socket),
+            Err(error) => error,
+        };
         let remedy = match error.kind() {
             ErrorKind::AddrInUse if start.elapsed() < PATIENCE => {
                 std::thread::sleep(Duration::from_millis(10));
                 continue;
             }
             ErrorKind::AddrInUse => "stop the program that has the port, or choose another",
-            ErrorKind::PermissionDenied => "choose a port above 1023",
+            ErrorKind::PermissionDenied => {
+                "grant CAP_NET_BIND_SERVICE, or choose a port above 1023"
+            }
             _ => "choose an address that this host has",
         };
-        return Err(anyhow!(error).context(format!("cannot listen on {listen}; {remedy}")));
+        return Err(anyhow!(error).context(format!("cannot listen on UDP {listen}; {remedy}")));
     }
-    Ok(socket.into())
 }

@@ -1,6 +1,8 @@
 //! Starting, refusing to start, and leaving nothing behind.
 
 use loopmix_testkit::have_root;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::capabilities;
 
 use super::*;
 
@@ -39,6 +41,27 @@ fn an_unfit_host_is_refused_with_the_remedy() {
     let _first = wire.backend(&plan(NODE[0])).unwrap();
     assert_refused(wire.backend(&plan(NODE[0])), "the program that has the port");
     assert_refused(wire.backend(&plan("192.0.2.1:4001")), "already has an XDP program");
+}
+
+#[test]
+fn a_low_memlock_limit_is_named() {
+    if !have_root() {
+        return;
+    }
+    // The limit is the whole process's, but the other tests have the capability that lifts it.
+    let limit = getrlimit(Resource::Memlock);
+    let usual = limit.current.unwrap_or(u64::MAX).min(8 << 20);
+    setrlimit(Resource::Memlock, Rlimit { current: Some(usual), ..limit }).unwrap();
+
+    let wire = Wire::new(1);
+    let backend = wire.backend(&Plan { held_frames: 8192, ..plan(NODE[0]) }).unwrap();
+    let opened = wire.node.enter(|| {
+        let mut sets = capabilities(None).unwrap();
+        sets.effective.remove(CapabilitySet::IPC_LOCK);
+        set_capabilities(None, sets).unwrap();
+        backend.open(0, Arc::new(Doorbell::new().unwrap())).map(drop)
+    });
+    assert_refused(opened, "ulimit -l");
 }
 
 #[test]
