@@ -1,3 +1,55 @@
-//! The `loopmix` command.
+//! The `loopmix` command: one file for each verb.
 
-fn main() {}
+#![forbid(unsafe_code)]
+
+mod check;
+mod options;
+mod run;
+mod sphinx;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use loopmix_daemon::ConfigError;
+
+use crate::options::UsageError;
+
+/// A fast Loopix mix router, and the anonymity network around it.
+#[derive(Parser)]
+#[command(version)]
+struct Command {
+    #[command(subcommand)]
+    verb: Verb,
+}
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Run what a config describes, in the foreground
+    Run(run::Args),
+    /// Validate a config and print the settings in effect
+    Check(check::Args),
+    /// Work on single Sphinx packets, to check another implementation
+    #[command(subcommand)]
+    Sphinx(sphinx::Verb),
+}
+
+fn main() -> ExitCode {
+    let verb = Command::parse().verb;
+    loopmix_daemon::logging::init();
+    let result = match verb {
+        Verb::Run(args) => run::main(&args),
+        Verb::Check(args) => check::main(&args),
+        Verb::Sphinx(verb) => sphinx::main(&verb),
+    };
+    result.map_or_else(|error| fail(&error), |()| ExitCode::SUCCESS)
+}
+
+fn fail(error: &anyhow::Error) -> ExitCode {
+    // A reader such as `head` that has seen enough needs no message.
+    let kind = error.downcast_ref::<std::io::Error>().map(std::io::Error::kind);
+    if kind != Some(ErrorKind::BrokenPipe) {
+        let _ = writeln!(std::io::stderr(), "error: {error:#}");
+    }
+    ExitCode::from(if error.is::<ConfigError>() || error.is::<UsageError>() { 2 } else { 1 })
+}

@@ -9,6 +9,7 @@ mod config;
 mod directory;
 pub mod files;
 pub mod key_file;
+pub mod logging;
 mod network;
 mod span;
 pub mod text;

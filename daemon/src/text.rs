@@ -1,5 +1,6 @@
 //! Text files as people and their editors save them.
 
+use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -17,14 +18,22 @@ pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<String>> {
     decode(&bytes).with_context(context)
 }
 
+/// Turns a stream that begins with a byte-order mark into plain UTF-8, and leaves others alone.
+pub fn decoding(stream: impl Read) -> impl Read {
+    encoding_rs_io::DecodeReaderBytesBuilder::new()
+        .utf8_passthru(true)
+        .strip_bom(true)
+        .build(stream)
+}
+
 /// Decodes UTF-8 or UTF-16, drops a byte-order mark, and ends every line with `\n`.
 pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>> {
     let text = Zeroizing::new(match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
         // Our files begin with an ASCII character, so a zero beside it means UTF-16.
-        [1.., 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0, 1.., ..] => utf16(bytes, u16::from_be_bytes)?,
+        [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => utf8(bytes)?.to_owned(),
     });
     let mut clean = Zeroizing::new(String::with_capacity(text.len()));

@@ -11,9 +11,6 @@ use crate::{Epoch, EpochLength};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(3600);
 
-/// Each live epoch costs every node a replay filter.
-const MOST_GRACE_EPOCHS: u32 = 64;
-
 /// A parameter whose value cannot work.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("`{key}` {problem}")]
@@ -76,6 +73,9 @@ impl Default for Parameters {
 }
 
 impl Parameters {
+    /// The limit on [`grace`](Self::grace), since each live epoch costs every node a replay filter.
+    pub const MOST_GRACE_EPOCHS: u32 = 64;
+
     /// A maximum that cuts off only two in a billion exponential delays.
     pub fn max_delay_for(mean_delay: Duration) -> Duration {
         mean_delay.saturating_mul(20).min(LONGEST_DELAY)
@@ -121,11 +121,12 @@ impl Parameters {
         if self.clock_skew > self.epoch.get() {
             return refuse("clock_skew", "must be at most one epoch");
         }
-        if self.grace() > self.epoch.get() * MOST_GRACE_EPOCHS {
+        if self.grace() > self.epoch.get() * Self::MOST_GRACE_EPOCHS {
             let problem = format!(
                 "is too short for these delays: keys would outlive it by {} s, which is more than \
-                 {MOST_GRACE_EPOCHS} epochs",
-                self.grace().as_secs()
+                 {} epochs",
+                self.grace().as_secs(),
+                Self::MOST_GRACE_EPOCHS
             );
             return refuse("epoch", &problem);
         }

@@ -2,6 +2,13 @@
 
 pub(crate) mod backend;
 pub(crate) mod counters;
+pub(crate) mod crew;
 pub(crate) mod drop_reason;
 pub(crate) mod feed;
+#[cfg(test)]
+pub(crate) mod fixture;
+mod pipeline;
 pub(crate) mod replay;
+pub(crate) mod snapshot;
+pub(crate) mod time;
+mod worker;

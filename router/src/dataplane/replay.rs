@@ -58,6 +58,7 @@ struct Probe {
 
 impl ReplayFilter {
     /// A filter that ends with the process, and so must not guard a key that outlives it.
+    #[cfg(test)]
     pub(crate) fn in_memory(capacity: u64) -> Result<Self> {
         let header = Header::new(capacity, [0; 32])?;
         let bytes = header.file_bytes()?;

@@ -1,9 +1,10 @@
 //! How frames get in and out. The pipeline is the same over all three backends.
 
-pub(crate) mod mio;
+mod choice;
+mod mio;
 mod sockets;
-pub(crate) mod uring;
-pub(crate) mod xdp;
+mod uring;
+mod xdp;
 
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;
@@ -13,6 +14,7 @@ use std::time::Duration;
 use anyhow::Result;
 use loopmix_os::{Doorbell, Frame, FramePool, FrameSize};
 
+pub(crate) use self::choice::BackendChoice;
 use super::counters::Counters;
 
 /// The most frames that one call receives or sends.

@@ -1,0 +1,99 @@
+//! `loopmix sphinx`
+
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use loopmix_crypto::{Geometry, Kernel, MAX_BATCH, Outcome, SecretKey, Unwrapper};
+use loopmix_daemon::text;
+use serde::Serialize;
+
+use crate::options::UsageError;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Verb {
+    /// Take one layer off each packet on standard input (hex, one a line), and print JSON lines
+    Unwrap {
+        /// A file with the X25519 secret as 64 hex digits
+        #[arg(long, value_name = "FILE")]
+        key_file: PathBuf,
+        /// The crypto kernel: auto, avx512, avx2 or portable
+        #[arg(long, default_value = "auto")]
+        kernel: Kernel,
+    },
+}
+
+#[derive(Serialize)]
+#[serde(tag = "result", rename_all = "lowercase")]
+enum Answer {
+    Forward { replay_tag: String, address: String, delay_ns: u64, packet: String },
+    Final { replay_tag: String, destination: String, identifier: String, payload: String },
+    Rejected { reason: &'static str },
+}
+
+/// One line of input: a packet, or the reason why it is none.
+type Line = Result<(Geometry, Vec<u8>), &'static str>;
+
+pub(crate) fn main(Verb::Unwrap { key_file, kernel }: &Verb) -> Result<()> {
+    let secret = text::read(key_file, 4096)
+        .and_then(|text| loopmix_protocol::parse_hex(&text).context(key_file.display().to_string()))
+        .map(SecretKey::from_bytes)
+        .map_err(|cause| UsageError(format!("--key-file: {cause:#}")))?;
+    let mut input = BufReader::with_capacity(1 << 20, text::decoding(io::stdin()));
+    let mut output = BufWriter::new(io::stdout().lock());
+    loop {
+        let mut lines = read_batch(&mut input).context("cannot read standard input")?;
+        if lines.is_empty() {
+            return Ok(());
+        }
+        let same_size = |a: &Line, b: &Line| matches!((a, b), (Ok(a), Ok(b)) if a.0 == b.0);
+        for answer in lines.chunk_by_mut(same_size).flat_map(|run| unwrap(run, *kernel, &secret)) {
+            writeln!(output, "{}", serde_json::to_string(&answer)?)?;
+        }
+        output.flush()?;
+    }
+}
+
+/// Takes the lines that are waiting, so that a program can also converse line by line.
+fn read_batch(input: &mut BufReader<impl Read>) -> io::Result<Vec<Line>> {
+    let mut lines = Vec::new();
+    while lines.is_empty() || (lines.len() < MAX_BATCH && input.buffer().contains(&b'\n')) {
+        let mut line = Vec::new();
+        if input.read_until(b'\n', &mut line)? == 0 {
+            break;
+        }
+        lines.push(hex::decode(line.trim_ascii()).map_err(|_| "hex").and_then(|packet| {
+            let (hops, header) = (Geometry::DEFAULT.hops(), Geometry::DEFAULT.header_bytes());
+            let geometry = Geometry::new(hops, packet.len().saturating_sub(header));
+            Ok((geometry.map_err(|_| "size")?, packet))
+        }));
+    }
+    Ok(lines)
+}
+
+/// `run` is one bad line, or packets of one size.
+fn unwrap(run: &mut [Line], kernel: Kernel, secret: &SecretKey) -> Vec<Answer> {
+    let geometry = match run[0] {
+        Ok((geometry, _)) => geometry,
+        Err(reason) => return vec![Answer::Rejected { reason }],
+    };
+    let mut packets: Vec<_> = run.iter_mut().flatten().map(|(_, bytes)| &mut bytes[..]).collect();
+    let mut outcomes = vec![Outcome::default(); packets.len()];
+    Unwrapper::new(kernel, geometry).unwrap(secret, &mut packets, &mut outcomes);
+    let answer = |(outcome, packet): (Outcome, &mut [u8])| match outcome {
+        Outcome::Forward { tag, address, delay_ns } => Answer::Forward {
+            replay_tag: hex::encode(tag.as_bytes()),
+            address: hex::encode(address),
+            delay_ns,
+            packet: hex::encode(packet),
+        },
+        Outcome::Final { tag, destination, identifier } => Answer::Final {
+            replay_tag: hex::encode(tag.as_bytes()),
+            destination: hex::encode(destination),
+            identifier: hex::encode(identifier),
+            payload: hex::encode(&packet[geometry.header_bytes()..]),
+        },
+        Outcome::Rejected(rejection) => Answer::Rejected { reason: rejection.as_str() },
+    };
+    outcomes.into_iter().zip(packets).map(answer).collect()
+}

@@ -1,0 +1,190 @@
+//! The config of a mix or provider.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use loopmix_crypto::Kernel;
+use loopmix_daemon::{ConfigError, ConfigFile, Network, NetworkSection, Role, key_file};
+use loopmix_os::FrameSize;
+use loopmix_protocol::{Epoch, EpochKeys, NodeId, Parameters, link};
+use serde::{Deserialize, Serialize};
+
+use crate::control::key_store::KeyStore;
+use crate::dataplane::backend::{BackendChoice, Plan};
+use crate::dataplane::replay::ReplayFilter;
+
+/// Random 96-bit nonces are safe for 2^32 datagrams a key. Each forwarded packet takes a place in
+/// its epoch's filter, so a filter below that size enforces the limit, with room left for loops.
+const MOST_TAGS: u64 = 4_000_000_000;
+
+/// The file as it is written.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Settings {
+    pub(crate) role: Role,
+    pub(crate) listen: SocketAddr,
+    #[serde(default = "default_state_dir")]
+    pub(crate) state_dir: PathBuf,
+    runtime_dir: Option<PathBuf>,
+    network: NetworkSection,
+    #[serde(default)]
+    pub(crate) dataplane: DataplaneSection,
+}
+
+fn default_state_dir() -> PathBuf {
+    "state".into()
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct DataplaneSection {
+    pub(crate) backend: BackendChoice,
+    pub(crate) interface: Option<String>,
+    workers: Option<usize>,
+    cores: Option<Vec<usize>>,
+    pin: bool,
+    kernel: String,
+    busy_poll: bool,
+    max_rate: u32,
+    held_packets: u32,
+}
+
+impl Default for DataplaneSection {
+    fn default() -> Self {
+        Self {
+            backend: BackendChoice::Auto,
+            interface: None,
+            workers: None,
+            cores: None,
+            pin: true,
+            kernel: "auto".into(),
+            busy_poll: false,
+            max_rate: 100_000,
+            held_packets: 65_536,
+        }
+    }
+}
+
+/// A checked config of a mix or provider.
+#[derive(Clone, Debug)]
+pub struct NodeConfig {
+    pub(crate) settings: Settings,
+    pub(crate) network: Network,
+    pub(crate) kernel: Kernel,
+    pub(crate) plan: Plan,
+}
+
+impl NodeConfig {
+    /// Reads and checks the config at `path`.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::from_file(&ConfigFile::read(path.as_ref())?)
+    }
+
+    /// Checks a config that has been read.
+    pub fn from_file(file: &ConfigFile) -> Result<Self, ConfigError> {
+        let mut settings: Settings = file.parse()?;
+        settings.state_dir = file.resolve(&settings.state_dir);
+        settings.runtime_dir = settings.runtime_dir.map(|dir| file.resolve(dir));
+        if settings.runtime_dir.as_ref() == Some(&settings.state_dir) {
+            return Err(file.invalid("runtime_dir", "must differ from `state_dir`"));
+        }
+        if settings.listen.port() == 0 {
+            return Err(file.invalid("listen", "needs a port other than 0"));
+        }
+        let network = settings.network.check(file)?;
+        let dataplane = &settings.dataplane;
+        dataplane.check(file)?;
+        let kernel = dataplane.kernel.parse().map_err(|e| file.invalid("dataplane.kernel", e))?;
+        let datagram = link::datagram_bytes(network.geometry);
+        let frame_size = FrameSize::for_datagram(datagram).ok_or_else(|| {
+            let problem = format!("{datagram}-byte datagrams do not fit a 4,096-byte frame");
+            file.invalid("network.payload_bytes", problem)
+        })?;
+        let plan = Plan {
+            listen: settings.listen,
+            workers: dataplane.workers.or(dataplane.cores.as_ref().map(Vec::len)),
+            datagram_bytes: datagram..=datagram,
+            frame_size,
+            held_frames: dataplane.held_packets,
+            busy_poll: dataplane.busy_poll,
+        };
+        Ok(Self { settings, network, kernel, plan })
+    }
+
+    /// The settings in effect, as TOML, followed by comments on what they imply.
+    pub fn describe(&self) -> Result<String> {
+        let mut parameters = Parameters::default();
+        parameters.epoch = self.network.epoch;
+        let tags = self.filter_capacity(&parameters);
+        let mebibytes = |bytes: u64| bytes.div_ceil(1 << 20);
+        let frames = u64::from(self.plan.held_frames) * self.plan.frame_size.bytes() as u64;
+        Ok(format!(
+            "{}\n# crypto kernel: {}\n# datagram: {} bytes\n# frames: {} MiB a worker\n\
+             # replay filter: about {} MiB an epoch, two at an epoch's edge\n",
+            toml::to_string(&self.settings)?,
+            self.kernel.name(),
+            link::datagram_bytes(self.network.geometry),
+            mebibytes(frames),
+            mebibytes(ReplayFilter::bytes_for(tags)),
+        ))
+    }
+
+    /// Makes the identity and the keys of `epoch` unless they exist, and returns the public halves.
+    /// This is for networks whose documents are signed without an authority server.
+    pub fn prepare_keys(&self, epoch: Epoch) -> Result<(NodeId, EpochKeys)> {
+        let id = key_file::ensure_identity(&self.settings.state_dir)?.id();
+        Ok((id, self.open_key_store(&id)?.prepare(epoch)?))
+    }
+
+    pub(crate) fn open_key_store(&self, id: &NodeId) -> Result<KeyStore> {
+        let shared_memory = || format!("/dev/shm/loopmix-{id:.16}").into();
+        let runtime_dir = self.settings.runtime_dir.clone().unwrap_or_else(shared_memory);
+        KeyStore::open(&self.settings.state_dir, &runtime_dir)
+    }
+
+    /// The tags that one key can meet in its lifetime.
+    pub(crate) fn filter_capacity(&self, parameters: &Parameters) -> u64 {
+        let seconds = parameters.key_lifetime().as_secs() + 1;
+        u64::from(self.settings.dataplane.max_rate).saturating_mul(seconds).min(MOST_TAGS)
+    }
+}
+
+impl DataplaneSection {
+    fn check(&self, file: &ConfigFile) -> Result<(), ConfigError> {
+        let refuse =
+            |key: &str, problem: &str| Err(file.invalid(&format!("dataplane.{key}"), problem));
+        if self.backend == BackendChoice::Xdp && self.interface.is_none() {
+            return refuse("backend", "xdp needs `interface`, the name of a network interface");
+        }
+        if self.workers.is_some_and(|workers| !(1..=1024).contains(&workers)) {
+            return refuse("workers", "must be from 1 to 1024");
+        }
+        if let Some(cores) = &self.cores {
+            if !self.pin {
+                return refuse("cores", "has no effect with `pin = false`; remove one of them");
+            }
+            if cores.is_empty() || self.workers.is_some_and(|workers| workers != cores.len()) {
+                return refuse("cores", "must list one core for each worker");
+            }
+            if cores.iter().any(|&core| core >= 1024) {
+                return refuse("cores", "core numbers must be below 1024");
+            }
+        }
+        if self.max_rate == 0 {
+            return refuse("max_rate", "must be at least 1");
+        }
+        if !(64..=1 << 24).contains(&self.held_packets) {
+            return refuse("held_packets", "must be from 64 to 16777216");
+        }
+        Ok(())
+    }
+
+    /// The core of each worker. Unless configured, they take the allowed cores in turn.
+    pub(crate) fn placement(&self, workers: usize) -> Vec<Option<usize>> {
+        let allowed = || Some(core_affinity::get_core_ids()?.iter().map(|core| core.id).collect());
+        let cores = self.cores.clone().or_else(allowed).filter(|_| self.pin).unwrap_or_default();
+        let mut cores = cores.into_iter().cycle();
+        (0..workers).map(|_| cores.next()).collect()
+    }
+}

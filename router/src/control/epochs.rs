@@ -1,0 +1,121 @@
+//! Which epochs are live: bringing keys into use, and retiring them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, bail};
+use loopmix_daemon::{Documents, Role};
+use loopmix_protocol::{Epoch, NodeId, Parameters, Position, Topology};
+
+use super::cautious_clock::CautiousClock;
+use super::key_store::KeyStore;
+use crate::NodeConfig;
+use crate::dataplane::snapshot::LiveEpoch;
+use crate::dataplane::time::Moment;
+
+/// The pause between sweeps of the key folders, and between attempts at a key that failed.
+const RETRY: Duration = Duration::from_secs(1);
+
+struct Failure {
+    cause: String,
+    at: Moment,
+}
+
+pub(super) struct Epochs {
+    id: NodeId,
+    config: Arc<NodeConfig>,
+    store: KeyStore,
+    live: BTreeMap<Epoch, Arc<LiveEpoch>>,
+    failures: BTreeMap<Epoch, Failure>,
+    /// How long past its end a key without a document is kept.
+    grace: Duration,
+    erasing_clock: CautiousClock,
+    next_sweep: Moment,
+}
+
+impl Epochs {
+    pub(super) fn new(
+        id: NodeId,
+        config: Arc<NodeConfig>,
+        store: KeyStore,
+        wall: SystemTime,
+        now: Moment,
+    ) -> Self {
+        let length = config.network.epoch.get();
+        Self {
+            id,
+            config,
+            store,
+            live: BTreeMap::new(),
+            failures: BTreeMap::new(),
+            grace: length * Parameters::MOST_GRACE_EPOCHS,
+            erasing_clock: CautiousClock::new(length, wall, now),
+            next_sweep: now,
+        }
+    }
+
+    pub(super) fn live(&self) -> &BTreeMap<Epoch, Arc<LiveEpoch>> {
+        &self.live
+    }
+
+    /// Why `epoch` is not live although its document is here.
+    pub(super) fn failure(&self, epoch: Epoch) -> Option<&str> {
+        self.failures.get(&epoch).map(|failure| failure.cause.as_str())
+    }
+
+    /// Returns whether the set of live epochs changed.
+    pub(super) fn advance(&mut self, documents: &Documents, wall: SystemTime, now: Moment) -> bool {
+        let graces = documents.values().map(|topology| topology.parameters().grace());
+        self.grace = graces.max().unwrap_or(self.grace);
+        self.failures.retain(|epoch, _| documents.contains_key(epoch));
+        let mut changed = self.retire(wall, now);
+        for (&epoch, topology) in documents {
+            let resting = self.failures.get(&epoch).is_some_and(|last| now < last.at.plus(RETRY));
+            let valid = topology.parameters().validity(epoch).contains(&wall);
+            if !valid || resting || self.live.contains_key(&epoch) {
+                continue;
+            }
+            match self.activate(topology) {
+                Ok(live) => {
+                    self.live.insert(epoch, Arc::new(live));
+                    self.failures.remove(&epoch);
+                    changed = true;
+                }
+                Err(cause) => {
+                    self.failures.insert(epoch, Failure { cause: format!("{cause:#}"), at: now });
+                }
+            }
+        }
+        changed
+    }
+
+    fn activate(&self, topology: &Arc<Topology>) -> Result<LiveEpoch> {
+        let us = topology.node(&self.id).context("the topology does not list this node")?;
+        let role = self.config.settings.role;
+        if (us.position == Position::PROVIDER) != (role == Role::Provider) {
+            bail!("the topology puts this node in {}, but its `role` is {role}", us.position);
+        }
+        let capacity = self.config.filter_capacity(topology.parameters());
+        let (secrets, filter) = self.store.activate(topology.epoch(), &us.keys, capacity)?;
+        LiveEpoch::new(topology, us, secrets, filter)
+    }
+
+    fn retire(&mut self, wall: SystemTime, now: Moment) -> bool {
+        let time = self.erasing_clock.read(wall, now);
+        let before = self.live.len();
+        self.live.retain(|&epoch, live| time < live.topology.parameters().validity(epoch).end);
+        let changed = self.live.len() < before;
+        if changed || now >= self.next_sweep {
+            self.next_sweep = now.plus(RETRY);
+            let expired = |epoch| {
+                let end = self.config.network.epoch.end_of(epoch) + self.grace;
+                time >= end && !self.live.contains_key(&epoch)
+            };
+            if let Err(cause) = self.store.erase(expired) {
+                log::error!("an expired key is still stored: {cause:#}");
+            }
+        }
+        changed
+    }
+}

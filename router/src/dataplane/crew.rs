@@ -1,0 +1,127 @@
+//! Starting, steering and stopping the workers.
+
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, anyhow, bail};
+use core_affinity::CoreId;
+use loopmix_crypto::{Geometry, Kernel};
+use loopmix_os::{Doorbell, ThreadClock};
+
+use super::backend::{Backend, Plan};
+use super::counters::Counters;
+use super::feed::Publisher;
+use super::pipeline::Pipeline;
+use super::snapshot::{Mode, Snapshot};
+use super::time::Stopwatch;
+use super::worker::Worker;
+
+/// What every worker is built from.
+#[derive(Clone)]
+pub(crate) struct Blueprint {
+    pub(crate) backend: Arc<dyn Backend>,
+    pub(crate) plan: Plan,
+    pub(crate) kernel: Kernel,
+    pub(crate) geometry: Geometry,
+    pub(crate) stopwatch: Stopwatch,
+}
+
+/// What other threads can see of a worker.
+#[derive(Clone)]
+pub(crate) struct WorkerView {
+    pub(crate) core: Option<usize>,
+    pub(crate) counters: Arc<Counters>,
+    pub(crate) cpu: ThreadClock,
+}
+
+struct Hand {
+    thread: JoinHandle<Result<()>>,
+    doorbell: Arc<Doorbell>,
+}
+
+/// The running workers. Dropping it stops them.
+pub(crate) struct Crew {
+    hands: Vec<Hand>,
+    views: Vec<WorkerView>,
+    snapshots: Publisher<Snapshot>,
+}
+
+impl Crew {
+    /// Starts a worker for each entry of `cores`, and returns once all have their queues.
+    pub(crate) fn start(blueprint: &Blueprint, cores: &[Option<usize>]) -> Result<Self> {
+        let snapshots = Publisher::new(Snapshot::default());
+        let mut crew = Self { hands: Vec::new(), views: Vec::new(), snapshots };
+        for (index, &core) in cores.iter().enumerate() {
+            crew.hire(blueprint.clone(), index, core)?;
+        }
+        Ok(crew)
+    }
+
+    fn hire(&mut self, blueprint: Blueprint, index: usize, core: Option<usize>) -> Result<()> {
+        let doorbell = Arc::new(Doorbell::new().context("cannot make an event descriptor")?);
+        let counters = Arc::new(Counters::default());
+        let (ready, started) = mpsc::channel();
+        let work = {
+            let (doorbell, counters) = (Arc::clone(&doorbell), Arc::clone(&counters));
+            let snapshots = self.snapshots.subscribe();
+            move || {
+                let Blueprint { backend, plan, kernel, geometry, stopwatch } = blueprint;
+                // Pin first, so that the worker's memory lands on its own NUMA node.
+                if let Some(id) = core.filter(|&id| !core_affinity::set_for_current(CoreId { id }))
+                {
+                    bail!("cannot pin a worker to core {id}; change `dataplane.cores`");
+                }
+                loopmix_os::sharpen_timers();
+                let queue = backend.open(index, doorbell)?;
+                let capacity = plan.held_frames as usize;
+                let pipeline = Pipeline::new(kernel, geometry, capacity, stopwatch.now());
+                let _ = ready.send(ThreadClock::current()?);
+                let busy_poll = plan.busy_poll;
+                Worker { queue, pipeline, snapshots, counters, stopwatch, busy_poll }.run()
+            }
+        };
+        let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(work)?;
+        let hand = Hand { thread, doorbell };
+        match started.recv() {
+            Ok(cpu) => self.views.push(WorkerView { core, counters, cpu }),
+            Err(_) => return hand.join(),
+        }
+        self.hands.push(hand);
+        Ok(())
+    }
+
+    pub(crate) fn views(&self) -> &[WorkerView] {
+        &self.views
+    }
+
+    /// Wakes the workers too, so that even idle ones let go of retired keys at once.
+    pub(crate) fn publish(&mut self, snapshot: Snapshot) {
+        self.snapshots.publish(snapshot);
+        self.hands.iter().for_each(|hand| hand.doorbell.ring());
+    }
+
+    /// Frees old snapshots and reaps workers. Returns whether any is still running.
+    pub(crate) fn supervise(&mut self) -> Result<bool> {
+        self.snapshots.collect();
+        for hand in self.hands.extract_if(.., |hand| hand.thread.is_finished()) {
+            hand.join().context("a worker failed")?;
+        }
+        Ok(!self.hands.is_empty())
+    }
+}
+
+impl Hand {
+    fn join(self) -> Result<()> {
+        self.thread.join().map_err(|_| anyhow!("it panicked, which is a bug in loopmix"))?
+    }
+}
+
+impl Drop for Crew {
+    fn drop(&mut self) {
+        self.publish(Snapshot { mode: Mode::Stopped, ..Snapshot::default() });
+        // A worker that is several snapshots behind gets this one only from `supervise`.
+        while !matches!(self.supervise(), Ok(false)) {
+            thread::sleep(std::time::Duration::from_millis(1));
+        }
+    }
+}

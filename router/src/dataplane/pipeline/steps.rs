@@ -1,0 +1,141 @@
+//! The pipeline's steps, in the order that a packet meets them.
+
+use std::time::Duration;
+
+use loopmix_crypto::{Outcome, Rejection, ReplayTag};
+use loopmix_os::{Frame, FramePool};
+use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::{Destination, NodeId, Position};
+
+use super::{Batch, Packet, Pipeline};
+use crate::dataplane::backend::BATCH;
+use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::replay::Verdict;
+use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
+
+/// Where a packet goes once its layer is off.
+#[derive(Clone, Copy)]
+pub(super) enum Routing {
+    Forward { next: NodeId, delay: Duration },
+    Final { destination: Option<Destination> },
+    Drop(DropReason),
+}
+
+impl Pipeline {
+    /// Refuses a packet that could not be held anyway, before it has cost any cryptography.
+    pub(super) fn shed_load(&self, admitted: usize, snapshot: &Snapshot) -> Result<(), DropReason> {
+        if matches!(snapshot.mode, Mode::Draining | Mode::Stopped) {
+            return Err(DropReason::Draining);
+        }
+        if self.wheel.len() + admitted >= self.wheel.capacity() {
+            return Err(DropReason::PoolFull);
+        }
+        Ok(())
+    }
+
+    /// The header selects one key, so junk costs at most one AEAD check.
+    pub(super) fn open_link<'a>(
+        &self,
+        datagram: &mut [u8],
+        snapshot: &'a Snapshot,
+    ) -> Result<&'a LiveEpoch, DropReason> {
+        if datagram.len() != link::datagram_bytes(self.geometry) {
+            return Err(DropReason::WrongSize);
+        }
+        let header = Header::parse(datagram).filter(|header| header.kind == Kind::Node);
+        let header = header.ok_or(DropReason::BadLinkHeader)?;
+        let epoch = snapshot.epoch(header.epoch).ok_or(DropReason::UnknownEpoch)?;
+        let key = epoch.sender_key(header.sender).ok_or(DropReason::UnknownSender)?;
+        link::open(key, datagram).map_err(|_| DropReason::BadSeal)?;
+        Ok(epoch)
+    }
+
+    pub(super) fn unwrap_sphinx(
+        &mut self,
+        epoch: &LiveEpoch,
+        packets: &mut [Packet],
+        pool: &FramePool,
+    ) -> Batch<Outcome> {
+        let mut outcomes: Batch<_> = packets.iter().map(|_| Outcome::default()).collect();
+        let mut bodies: Batch<_> =
+            packets.iter_mut().map(|packet| link::body(pool.datagram(&mut packet.frame))).collect();
+        self.unwrapper.unwrap(&epoch.secrets.sphinx, &mut bodies, &mut outcomes);
+        outcomes
+    }
+
+    /// The packet names a node; only the topology can turn that into an address.
+    pub(super) fn seal_link(
+        &mut self,
+        epoch: &LiveEpoch,
+        next: &NodeId,
+        frame: &mut Frame,
+        pool: &FramePool,
+    ) -> Result<(), DropReason> {
+        let hop = epoch.next_hop(next).ok_or(DropReason::BadNextHop)?;
+        epoch.header.seal(&hop.key, &mut self.rng, pool.datagram(frame));
+        pool.set_peer(frame, hop.address);
+        Ok(())
+    }
+}
+
+/// Splits off the packets of one epoch, since a batch is unwrapped under one key.
+pub(super) fn take_one_epoch<'a>(
+    packets: &mut Batch<Packet<'a>>,
+) -> Option<(&'a LiveEpoch, Batch<Packet<'a>>)> {
+    let epoch = packets.first()?.epoch;
+    let (same, others) = packets.drain(..).partition(|packet| std::ptr::eq(packet.epoch, epoch));
+    *packets = others;
+    Some((epoch, same))
+}
+
+/// Only packets whose MAC has passed have a tag, so forgeries cannot fill or poison the filter.
+pub(super) fn replay_check(epoch: &LiveEpoch, outcomes: &[Outcome]) -> Batch<Routing> {
+    let tags: Batch<ReplayTag> = outcomes.iter().filter_map(tag_of).collect();
+    let verdicts = &mut [Verdict::Full; BATCH][..tags.len()];
+    epoch.filter.admit(&tags, verdicts);
+    let mut verdicts = verdicts.iter();
+    let judge = |outcome| match tag_of(outcome).and_then(|_| verdicts.next()) {
+        Some(Verdict::Replay) => Routing::Drop(DropReason::Replay),
+        Some(Verdict::Full) => Routing::Drop(DropReason::FilterFull),
+        Some(Verdict::Fresh) | None => routing_of(outcome, epoch),
+    };
+    outcomes.iter().map(judge).collect()
+}
+
+fn tag_of(outcome: &Outcome) -> Option<ReplayTag> {
+    match *outcome {
+        Outcome::Forward { tag, .. } | Outcome::Final { tag, .. } => Some(tag),
+        Outcome::Rejected(_) => None,
+    }
+}
+
+fn routing_of(outcome: &Outcome, epoch: &LiveEpoch) -> Routing {
+    match *outcome {
+        Outcome::Forward { address, delay_ns, .. } => match Duration::from_nanos(delay_ns) {
+            delay if delay > epoch.topology.parameters().max_delay => {
+                Routing::Drop(DropReason::ExcessiveDelay)
+            }
+            delay => Routing::Forward { next: NodeId(address), delay },
+        },
+        Outcome::Final { destination, .. } => {
+            Routing::Final { destination: Destination::decode(&destination) }
+        }
+        Outcome::Rejected(rejection) => Routing::Drop(match rejection {
+            Rejection::Size => DropReason::WrongSize,
+            Rejection::LowOrderPoint => DropReason::LowOrderPoint,
+            Rejection::Flag => DropReason::UnknownFlag,
+            Rejection::Version => DropReason::UnknownVersion,
+            Rejection::Mac => DropReason::BadMac,
+        }),
+    }
+}
+
+pub(super) fn last_hop(
+    epoch: &LiveEpoch,
+    destination: Option<Destination>,
+) -> Result<(), DropReason> {
+    match destination {
+        Some(Destination::Drop) if epoch.position == Position::PROVIDER => Ok(()),
+        _ => Err(DropReason::BadDestination),
+    }
+}

@@ -1,0 +1,189 @@
+//! The pipeline on a virtual clock.
+
+use std::time::Duration;
+
+use loopmix_crypto::open_payload;
+use loopmix_protocol::{Destination, Epoch, link};
+
+use super::BATCH;
+use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::fixture::{Bench, EPOCH, MAIL, MS, Net, Parcel};
+use crate::dataplane::snapshot::Mode;
+
+/// The node under test unless a test says otherwise: the first mix of layer 1.
+const MIX: usize = 2;
+const PROVIDER: usize = 0;
+
+/// What `MIX` should forward to node 4 after `delay`.
+fn good(net: &mut Net, delay: Duration) -> Vec<u8> {
+    net.datagram(PROVIDER, Parcel::along(&[MIX, 4], delay))
+}
+
+#[test]
+fn a_packet_crosses_every_layer_in_its_own_frames_and_is_delivered() {
+    let mut net = Net::new(EPOCH);
+    let path = [2, 5, 6, 1];
+    let mut datagram = net.datagram(PROVIDER, Parcel::along(&path, MS));
+    for hop in path.windows(2) {
+        let mut bench = Bench::new(&[net.live(hop[0], 100)], 64);
+        bench.take_in(&[datagram.clone()]);
+        let [(peer, sent)] = bench.advance(2 * MS).try_into().unwrap();
+        assert_eq!((peer, sent.len()), (net.address(hop[1]), datagram.len()));
+        datagram = sent;
+    }
+    let payload = net.peel(6, 1, &mut datagram.clone());
+    assert_eq!(open_payload(&payload[net.geometry().header_bytes()..]), Some(MAIL));
+
+    let mut provider = Bench::new(&[net.live(1, 100)], 64);
+    provider.take_in(&[datagram]);
+    assert_eq!(provider.counters.delivered.get(), 1);
+}
+
+#[test]
+fn nothing_leaves_early_and_nothing_more_than_a_tick_late() {
+    let mut net = Net::new(EPOCH);
+    let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
+    for nanos in [1, 8191, 8192, 8193, 1_000_001, 999_999_999] {
+        let delay = Duration::from_nanos(nanos);
+        bench.take_in(&[good(&mut net, delay)]);
+        assert_eq!(bench.advance(delay - Duration::from_nanos(1)), []);
+        assert_eq!(bench.advance(Duration::from_nanos(8192)).len(), 1, "{delay:?}");
+    }
+}
+
+#[test]
+fn packets_due_together_leave_in_another_order() {
+    let mut net = Net::new(EPOCH);
+    let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
+    let next_hops: Vec<_> = (0..BATCH).map(|n| if n < BATCH / 2 { 4 } else { 5 }).collect();
+    let parcel = |&next| net.datagram(PROVIDER, Parcel::along(&[MIX, next], MS));
+    bench.take_in(&next_hops.iter().map(parcel).collect::<Vec<_>>());
+    let peers: Vec<_> = bench.advance(2 * MS).into_iter().map(|(peer, _)| peer).collect();
+    assert_eq!(peers.len(), BATCH);
+    // Arrival order or its reverse has two runs. A shuffle has fewer than five once in 10^15.
+    assert!(peers.chunk_by(|a, b| a == b).count() >= 5);
+}
+
+#[test]
+fn each_bad_packet_is_counted_by_reason_and_harms_no_other() {
+    let mut net = Net::new(EPOCH);
+    let flipped = |mut datagram: Vec<u8>, index: usize| {
+        datagram[index] ^= 0x40;
+        datagram
+    };
+    let tampered = |change: fn(&mut [u8])| Parcel { change, ..Parcel::along(&[MIX, 4], MS) };
+    let too_long = net.topology.parameters().max_delay + Duration::from_nanos(1);
+    let cases = [
+        (DropReason::WrongSize, Vec::new()),
+        (DropReason::WrongSize, good(&mut net, MS)[1..].to_vec()),
+        (DropReason::BadLinkHeader, flipped(good(&mut net, MS), 0)),
+        (DropReason::BadLinkHeader, flipped(good(&mut net, MS), 1)),
+        (DropReason::UnknownEpoch, flipped(good(&mut net, MS), 5)),
+        (DropReason::UnknownSender, net.datagram(3, Parcel::along(&[MIX, 4], MS))),
+        (DropReason::UnknownSender, net.datagram(4, Parcel::along(&[MIX, 4], MS))),
+        (DropReason::BadSeal, flipped(good(&mut net, MS), 700)),
+        (DropReason::LowOrderPoint, net.datagram(PROVIDER, tampered(|p| p[..32].fill(0)))),
+        (DropReason::BadMac, net.datagram(PROVIDER, tampered(|p| p[100] ^= 1))),
+        (DropReason::BadNextHop, net.datagram(PROVIDER, Parcel::along(&[MIX, 3], MS))),
+        (DropReason::BadNextHop, net.datagram(PROVIDER, Parcel::along(&[MIX, 6], MS))),
+        (DropReason::BadNextHop, net.datagram(PROVIDER, Parcel::along(&[MIX, 0], MS))),
+        (DropReason::ExcessiveDelay, good(&mut net, too_long)),
+        (DropReason::BadDestination, net.datagram(PROVIDER, Parcel::along(&[MIX], MS))),
+    ];
+    for (reason, bad) in cases {
+        let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
+        bench.take_in(&[good(&mut net, MS), bad, good(&mut net, MS)]);
+        assert_eq!(bench.drops(), [(reason, 1)]);
+        let sent = bench.advance(2 * MS);
+        assert_eq!(sent.len(), 2, "{reason:?}");
+        for (_, mut datagram) in sent {
+            net.peel(MIX, 4, &mut datagram);
+        }
+    }
+}
+
+#[test]
+fn a_replay_is_caught_on_any_worker_however_it_is_dressed() {
+    let mut net = Net::new(EPOCH);
+    let live = [net.live(MIX, 100)];
+    let (mut first, mut second) = (Bench::new(&live, 64), Bench::new(&live, 64));
+    let mut packet = net.packet(&Parcel::along(&[MIX, 4], MS));
+    let original = net.seal(PROVIDER, MIX, &packet);
+    let from_elsewhere = net.seal(1, MIX, &packet);
+    packet[31] ^= 0x80;
+    let re_encoded = net.seal(PROVIDER, MIX, &packet);
+
+    first.take_in(&[original.clone(), original.clone()]);
+    second.take_in(&[original, from_elsewhere, re_encoded]);
+    assert_eq!((first.drops(), first.pipeline.held()), (vec![(DropReason::Replay, 1)], 1));
+    assert_eq!(second.drops(), [(DropReason::Replay, 3)]);
+}
+
+#[test]
+fn a_forgery_cannot_use_up_a_packets_tag() {
+    let mut net = Net::new(EPOCH);
+    let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
+    let packet = net.packet(&Parcel::along(&[MIX, 4], MS));
+    let mut forged = packet.clone();
+    forged[40] ^= 1;
+    bench.take_in(&[net.seal(PROVIDER, MIX, &forged), net.seal(PROVIDER, MIX, &packet)]);
+    assert_eq!((bench.drops(), bench.pipeline.held()), (vec![(DropReason::BadMac, 1)], 1));
+}
+
+#[test]
+fn a_full_pool_sheds_before_any_cryptography() {
+    let mut net = Net::new(EPOCH);
+    let mut bench = Bench::new(&[net.live(MIX, 100)], 2);
+    let datagrams: Vec<_> = (0..3).map(|_| good(&mut net, MS)).collect();
+    bench.take_in(&datagrams);
+    assert_eq!(bench.drops(), [(DropReason::PoolFull, 1)]);
+    bench.advance(2 * MS);
+    // Its tag never reached the filter, so the packet can still come again.
+    bench.take_in(&datagrams[2..]);
+    assert_eq!(bench.pipeline.held(), 1);
+}
+
+#[test]
+fn a_full_filter_refuses_new_packets() {
+    let mut net = Net::new(EPOCH);
+    let mut bench = Bench::new(&[net.live(MIX, 4)], 64);
+    bench.take_in(&(0..6).map(|_| good(&mut net, MS)).collect::<Vec<_>>());
+    assert_eq!(bench.drops(), [(DropReason::FilterFull, 2)]);
+}
+
+#[test]
+fn a_packet_keeps_its_epoch_and_outlives_its_keys() {
+    let (mut old, mut new) = (Net::new(EPOCH), Net::new(EPOCH.plus(1)));
+    let mut bench = Bench::new(&[old.live(MIX, 100), new.live(MIX, 100)], 64);
+    bench.take_in(&[good(&mut new, MS), good(&mut old, MS), good(&mut new, MS)]);
+    bench.snapshot.epochs.clear();
+    let mut epochs: Vec<Epoch> = Vec::new();
+    for (_, mut datagram) in bench.advance(2 * MS) {
+        let epoch = link::Header::parse(&datagram).unwrap().epoch;
+        if epoch == EPOCH { &old } else { &new }.peel(MIX, 4, &mut datagram);
+        epochs.push(epoch);
+    }
+    epochs.sort();
+    assert_eq!(epochs, [EPOCH, EPOCH.plus(1), EPOCH.plus(1)]);
+}
+
+#[test]
+fn draining_takes_nothing_new_and_sends_the_rest_on_time() {
+    let mut net = Net::new(EPOCH);
+    let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
+    bench.take_in(&[good(&mut net, 10 * MS)]);
+    bench.snapshot.mode = Mode::Draining;
+    bench.take_in(&[good(&mut net, MS)]);
+    assert_eq!(bench.drops(), [(DropReason::Draining, 1)]);
+    assert_eq!([9, 2].map(|wait| bench.advance(wait * MS).len()), [0, 1]);
+}
+
+#[test]
+fn an_unknown_destination_is_dropped_even_by_a_provider() {
+    let mut net = Net::new(EPOCH);
+    let mut bench = Bench::new(&[net.live(PROVIDER, 100)], 64);
+    let mut destination = Destination::Drop.encode();
+    destination[0] += 1;
+    bench.take_in(&[net.datagram(6, Parcel { destination, ..Parcel::along(&[PROVIDER], MS) })]);
+    assert_eq!(bench.drops(), [(DropReason::BadDestination, 1)]);
+}

@@ -1,0 +1,105 @@
+//! Everything that a worker knows about the network. It is replaced whole, never changed.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use loopmix_crypto::{LinkKey, LinkSecret, SecretKey};
+use loopmix_protocol::link::{self, Header, Kind, SenderId};
+use loopmix_protocol::{Epoch, Node, NodeId, Position, Topology};
+
+use super::replay::ReplayFilter;
+
+/// What the workers are to do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Mode {
+    #[default]
+    Forwarding,
+    /// Take nothing new, send what is held when it is due, then exit.
+    Draining,
+    /// Exit now.
+    Stopped,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Snapshot {
+    pub(crate) mode: Mode,
+    pub(crate) epochs: Vec<Arc<LiveEpoch>>,
+}
+
+impl Snapshot {
+    pub(crate) fn epoch(&self, epoch: Epoch) -> Option<&LiveEpoch> {
+        self.epochs.iter().map(Arc::as_ref).find(|live| live.topology.epoch() == epoch)
+    }
+}
+
+/// A node's secret keys for one epoch.
+pub(crate) struct EpochSecrets {
+    pub(crate) sphinx: SecretKey,
+    pub(crate) link: SecretKey,
+}
+
+/// One epoch's keys together with their filter, so that neither can be used without the other.
+pub(crate) struct LiveEpoch {
+    pub(crate) topology: Arc<Topology>,
+    pub(crate) position: Position,
+    pub(crate) secrets: EpochSecrets,
+    pub(crate) filter: ReplayFilter,
+    /// The header of every datagram that we seal.
+    pub(crate) header: Header,
+    /// Sorted, like `next_hops`, since a topology lists each layer by identity.
+    senders: Vec<(SenderId, LinkKey)>,
+    next_hops: Vec<NextHop>,
+}
+
+pub(crate) struct NextHop {
+    id: NodeId,
+    pub(crate) address: SocketAddr,
+    pub(crate) key: LinkKey,
+}
+
+impl LiveEpoch {
+    /// Derives link keys for the two neighbouring layers, and for nobody else.
+    pub(crate) fn new(
+        topology: &Arc<Topology>,
+        us: &Node,
+        secrets: EpochSecrets,
+        filter: ReplayFilter,
+    ) -> Result<Self> {
+        let epoch = topology.epoch();
+        let agree = |peer: &Node| LinkSecret::agree(&secrets.link, &peer.keys.link);
+        let mut senders = Vec::new();
+        for peer in topology.senders_to(us) {
+            let key = link::node_key(&agree(peer)?, epoch, &peer.id, &us.id);
+            senders.push((SenderId::of(&peer.id), key));
+        }
+        let mut next_hops = Vec::new();
+        for peer in topology.next_hops_of(us) {
+            let key = link::node_key(&agree(peer)?, epoch, &us.id, &peer.id);
+            next_hops.push(NextHop { id: peer.id, address: peer.address, key });
+        }
+        Ok(Self {
+            topology: Arc::clone(topology),
+            position: us.position,
+            secrets,
+            filter,
+            header: Header::new(Kind::Node, epoch, SenderId::of(&us.id)),
+            senders,
+            next_hops,
+        })
+    }
+
+    pub(crate) fn sender_key(&self, sender: SenderId) -> Option<&LinkKey> {
+        let index = self.senders.binary_search_by_key(&sender, |(id, _)| *id).ok()?;
+        Some(&self.senders[index].1)
+    }
+
+    pub(crate) fn next_hop(&self, id: &NodeId) -> Option<&NextHop> {
+        let index = self.next_hops.binary_search_by(|hop| hop.id.cmp(id)).ok()?;
+        Some(&self.next_hops[index])
+    }
+
+    pub(crate) fn next_hop_addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.next_hops.iter().map(|hop| hop.address)
+    }
+}

@@ -1,0 +1,89 @@
+//! The loop that joins one queue to one pipeline.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use loopmix_os::Frame;
+
+use super::backend::{BATCH, Queue};
+use super::counters::Counters;
+use super::feed::Feed;
+use super::pipeline::{Context, Pipeline};
+use super::snapshot::{Mode, Snapshot};
+use super::time::Stopwatch;
+
+/// A worker with nothing held still looks up this often.
+const LONGEST_SLEEP: Duration = Duration::from_millis(250);
+
+/// How long to leave a full send ring alone.
+const SEND_RING_PAUSE: Duration = Duration::from_micros(100);
+
+pub(crate) struct Worker {
+    pub(crate) queue: Box<dyn Queue>,
+    pub(crate) pipeline: Pipeline,
+    pub(crate) snapshots: Feed<Snapshot>,
+    pub(crate) counters: Arc<Counters>,
+    pub(crate) stopwatch: Stopwatch,
+    pub(crate) busy_poll: bool,
+}
+
+impl Worker {
+    /// Runs until a snapshot says to stop.
+    pub(crate) fn run(mut self) -> Result<()> {
+        let mut frames = Vec::with_capacity(BATCH);
+        loop {
+            let received = self.receive(&mut frames)?;
+            let ring_full = self.send_due(&mut frames)?;
+            let held = self.pipeline.held() + self.queue.in_flight();
+            self.counters.held.set(held as u64);
+            match self.snapshots.get().mode {
+                Mode::Stopped => return Ok(()),
+                Mode::Draining if held == 0 => return Ok(()),
+                _ if received || self.busy_poll => {}
+                _ if ring_full => self.queue.wait(SEND_RING_PAUSE)?,
+                _ => self.sleep()?,
+            }
+        }
+    }
+
+    /// Returns whether anything came.
+    fn receive(&mut self, frames: &mut Vec<Frame>) -> Result<bool> {
+        self.queue.receive(frames, &self.counters)?;
+        self.snapshots.refresh();
+        if frames.is_empty() {
+            return Ok(false);
+        }
+        let (pool, snapshot) = (self.queue.pool(), self.snapshots.get());
+        let mut context = Context { pool, snapshot, counters: &self.counters };
+        // Read after receiving, so that it is never before a packet's true arrival.
+        let arrival = self.stopwatch.now();
+        self.pipeline.take_in(frames, arrival, &mut context);
+        Ok(true)
+    }
+
+    /// Sends all that is due, since sending is cheap beside unwrapping and must never fall behind
+    /// it. Returns whether the send ring filled up first.
+    fn send_due(&mut self, frames: &mut Vec<Frame>) -> Result<bool> {
+        let now = self.stopwatch.now();
+        loop {
+            let room = self.queue.room();
+            self.pipeline.release(now, room, frames);
+            let count = frames.len();
+            if count > 0 {
+                self.queue.send(frames, &self.counters)?;
+            }
+            if count < room || room == 0 {
+                return Ok(room == 0);
+            }
+        }
+    }
+
+    fn sleep(&mut self) -> Result<()> {
+        let idle = self.pipeline.idle_for(self.stopwatch.now());
+        match idle.map_or(LONGEST_SLEEP, |idle| idle.min(LONGEST_SLEEP)) {
+            Duration::ZERO => Ok(()),
+            timeout => self.queue.wait(timeout),
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! A running mix or provider.
+
+use std::sync::mpsc::{self, Sender};
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Result, anyhow};
+use loopmix_daemon::WallClock;
+
+use crate::control::Control;
+use crate::dataplane::snapshot::Mode;
+use crate::monitor::Monitor;
+use crate::{NodeConfig, Status};
+
+/// A mix or provider, on threads of its own. Dropping it stops it at once.
+pub struct Node {
+    orders: Sender<Mode>,
+    monitor: Monitor,
+    control: Option<JoinHandle<Result<()>>>,
+}
+
+impl Node {
+    /// Starts the node. It listens when this returns, and forwards once it has a topology.
+    pub fn start(config: NodeConfig) -> Result<Self> {
+        Self::start_with_clock(config, WallClock::default())
+    }
+
+    /// Starts the node with its own idea of the time of day.
+    #[doc(hidden)]
+    pub fn start_with_clock(config: NodeConfig, clock: WallClock) -> Result<Self> {
+        let control = Control::start(config, clock)?;
+        let monitor = control.monitor();
+        let (orders, inbox) = mpsc::channel();
+        let thread = thread::Builder::new().name("control".into());
+        Ok(Self { orders, monitor, control: Some(thread.spawn(move || control.run(&inbox))?) })
+    }
+
+    /// Its state now.
+    pub fn status(&self) -> Status {
+        self.monitor.status()
+    }
+
+    /// Stops intake. The node ends once every held packet has left on time.
+    pub fn drain(&self) {
+        let _ = self.orders.send(Mode::Draining);
+    }
+
+    /// Whether it has neither drained nor failed.
+    pub fn is_running(&self) -> bool {
+        self.control.as_ref().is_some_and(|thread| !thread.is_finished())
+    }
+
+    /// Stops it at once, and says why if it had failed.
+    pub fn stop(mut self) -> Result<()> {
+        self.join()
+    }
+
+    fn join(&mut self) -> Result<()> {
+        let _ = self.orders.send(Mode::Stopped);
+        let ended = self.control.take().map_or(Ok(Ok(())), JoinHandle::join);
+        ended.map_err(|_| anyhow!("the control plane panicked, which is a bug in loopmix"))?
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        let _ = self.join();
+    }
+}
