@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod bench;
 mod check;
 mod options;
 mod run;
@@ -32,6 +33,9 @@ enum Verb {
     /// Work on single Sphinx packets, to check another implementation
     #[command(subcommand)]
     Sphinx(sphinx::Verb),
+    /// Measure this machine
+    #[command(subcommand)]
+    Bench(bench::Verb),
 }
 
 fn main() -> ExitCode {
@@ -41,6 +45,7 @@ fn main() -> ExitCode {
         Verb::Run(args) => run::main(&args),
         Verb::Check(args) => check::main(&args),
         Verb::Sphinx(verb) => sphinx::main(&verb),
+        Verb::Bench(verb) => bench::main(&verb),
     };
     result.map_or_else(|error| fail(&error), |()| ExitCode::SUCCESS)
 }

@@ -3,6 +3,7 @@
 mod link;
 mod neighbour;
 mod route;
+mod veth;
 
 use std::io;
 use std::net::IpAddr;

@@ -53,7 +53,7 @@ impl Netlink {
     }
 }
 
-fn entry(on: InterfaceIndex, address: IpAddr) -> NeighbourMessage {
+pub(super) fn entry(on: InterfaceIndex, address: IpAddr) -> NeighbourMessage {
     let mut entry = NeighbourMessage::default();
     entry.header.family = family(address);
     entry.header.ifindex = on.0;

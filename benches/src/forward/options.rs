@@ -1,0 +1,44 @@
+//! What a user may choose.
+
+use std::time::Duration;
+
+use loopmix_crypto::Kernel;
+use loopmix_protocol::Parameters;
+
+/// What to measure.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// `xdp`, `io-uring` or `mio`; or `auto`, for xdp if this process can set it up.
+    pub backend: String,
+    /// The router's kernel.
+    pub kernel: Kernel,
+    /// The router's workers.
+    pub workers: usize,
+    /// Whether idle workers spin.
+    pub busy_poll: bool,
+    /// How long the load lasts, warm-up included.
+    pub seconds: f64,
+    /// Packets a second to offer. `None` is as many as the router takes.
+    pub rate: Option<f64>,
+    /// The mean of the packets' exponential delays.
+    pub mean_delay: Duration,
+    /// The payload size of the five-hop packets.
+    pub payload_bytes: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let network = Parameters::default();
+        Self {
+            backend: "auto".into(),
+            kernel: Kernel::best(),
+            workers: 1,
+            busy_poll: false,
+            seconds: 3.0,
+            rate: None,
+            mean_delay: network.mean_delay,
+            payload_bytes: network.geometry.payload_bytes(),
+        }
+    }
+}

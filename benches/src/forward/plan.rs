@@ -1,0 +1,180 @@
+//! Checks the options, and sizes a run from them and from the machine.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+use loopmix_crypto::Geometry;
+use loopmix_os::FrameSize;
+use loopmix_protocol::{EpochLength, Parameters, link};
+
+use super::Options;
+use crate::BadOption;
+use crate::bad_option::{check_payload, check_seconds, check_workers};
+use crate::load::Pace;
+use crate::machine::{Cores, Placement, memory_budget};
+use crate::unwrap::calibrate;
+
+const LONGEST_MEAN_DELAY: Duration = Duration::from_secs(60);
+/// Covers a calibration that ran while the machine was slower than it is later.
+const SUPPLY_MARGIN: f64 = 1.1;
+/// A packet's delay, times, number and replay tag.
+const BOOKKEEPING_BYTES: usize = 80;
+const LARGEST_FRAME_BYTES: usize = 4096;
+/// The work that waits for a saturated router: enough to outlast a late wake-up of the generator.
+const BACKLOG: Duration = Duration::from_millis(5);
+
+#[derive(Debug)]
+pub(super) struct Plan {
+    pub(super) options: Options,
+    pub(super) duration: Duration,
+    pub(super) parameters: Parameters,
+    pub(super) placement: Placement,
+    /// The size of the supply.
+    pub(super) packets: usize,
+    /// How many packets each worker can hold.
+    pub(super) held_packets: usize,
+    /// The rate at which the workers together could do nothing but unwrap.
+    ceiling: f64,
+}
+
+impl Plan {
+    pub(super) fn new(options: &Options) -> Result<Self> {
+        let cores = Cores::usable()?;
+        let (duration, geometry) = check(options, &cores)?;
+        let ceiling = calibrate(options.kernel, geometry)? * options.workers as f64;
+        let (packets, held_packets) = sizes(options, geometry, ceiling, memory_budget());
+
+        let mut parameters = Parameters::default();
+        parameters.epoch = young_epoch(SystemTime::now());
+        parameters.geometry = geometry;
+        parameters.mean_delay = options.mean_delay;
+        parameters.max_delay = Parameters::max_delay_for(options.mean_delay);
+
+        let (options, placement) = (options.clone(), cores.place(options.workers));
+        Ok(Self { options, duration, parameters, placement, packets, held_packets, ceiling })
+    }
+
+    pub(super) fn datagram_bytes(&self) -> usize {
+        link::datagram_bytes(self.parameters.geometry)
+    }
+
+    /// The pace for a router whose receive queues have at least `queue_bytes`.
+    pub(super) fn pace(&self, queue_bytes: usize) -> Pace {
+        if let Some(per_second) = self.options.rate {
+            return Pace::Fixed { per_second };
+        }
+        // The kernel charges a datagram its whole allocation and its descriptor.
+        let fits = queue_bytes / (self.datagram_bytes().next_power_of_two() + 512);
+        let workers = self.options.workers;
+        let wanted = (self.ceiling * BACKLOG.as_secs_f64()) as usize / workers;
+        let backlog = wanted.clamp(256, 1024).min(fits).max(32) * workers;
+        let pause = Duration::from_secs_f64(backlog as f64 / self.ceiling / 8.0);
+        Pace::Saturate { backlog, pause: pause.min(BACKLOG) }
+    }
+
+    /// How long the router's pool takes to come within 1% of its steady size.
+    pub(super) fn warm_up(&self) -> Duration {
+        (self.options.mean_delay * 5).max(self.duration.min(Duration::from_secs(1)) / 10)
+    }
+
+    /// What will make this run differ from what the user may expect.
+    pub(super) fn caveats(&self) -> Vec<String> {
+        let mut caveats = Vec::new();
+        let rate = self.options.rate.unwrap_or(self.ceiling);
+        let covered = self.packets as f64 / rate;
+        if covered < self.options.seconds * 0.99 {
+            caveats.push(format!(
+                "the memory set aside holds {} packets, which may last only {covered:.2} s; no \
+                 packet is sent twice, so the run ends when they do",
+                self.packets
+            ));
+        }
+        if rate > self.ceiling {
+            let ceiling = self.ceiling;
+            caveats.push(format!("expect drops: unwrapping alone manages {ceiling:.0} packets/s"));
+        }
+        if self.placement.crowded {
+            caveats.push("no core is spare, so generator and sink compete with the router".into());
+        }
+        caveats
+    }
+}
+
+fn check(options: &Options, cores: &Cores) -> Result<(Duration, Geometry), BadOption> {
+    if !["auto", "xdp", "io-uring", "mio"].contains(&options.backend.as_str()) {
+        return Err(BadOption::new("backend", "must be auto, xdp, io-uring or mio"));
+    }
+    if options.rate.is_some_and(|rate| !(1.0..=1e8).contains(&rate)) {
+        let problem = "must be from 1 to 100000000 packets a second; leave it out to saturate";
+        return Err(BadOption::new("rate", problem));
+    }
+    if options.mean_delay > LONGEST_MEAN_DELAY {
+        return Err(BadOption::new("mean-delay", "must be at most 1m"));
+    }
+    check_workers(options.workers, cores)?;
+    let datagram = (0..LARGEST_FRAME_BYTES).rfind(|&size| FrameSize::for_datagram(size).is_some());
+    let most = datagram.unwrap_or(0) - link::OVERHEAD - Geometry::DEFAULT.header_bytes();
+    Ok((check_seconds(options.seconds)?, check_payload(options.payload_bytes, most)?))
+}
+
+/// The supply, and each worker's pool, that together fit in `budget` bytes.
+fn sizes(options: &Options, geometry: Geometry, ceiling: f64, budget: usize) -> (usize, usize) {
+    let rate = options.rate.unwrap_or(ceiling * SUPPLY_MARGIN);
+    // A saturating generator is a backlog ahead of the router.
+    let ahead = if options.rate.is_some() { 0 } else { 1024 * options.workers };
+    let wanted = (rate * options.seconds).ceil() as usize + ahead;
+
+    let in_flight = rate.min(ceiling) * options.mean_delay.as_secs_f64().min(options.seconds);
+    let held = (in_flight * 1.5) as usize / options.workers + 4096;
+    let datagram_bytes = link::datagram_bytes(geometry);
+    let frame =
+        FrameSize::for_datagram(datagram_bytes).map_or(LARGEST_FRAME_BYTES, FrameSize::bytes);
+    let held = held.min(budget / 2 / frame / options.workers);
+
+    let packet = datagram_bytes + geometry.header_bytes() + BOOKKEEPING_BYTES;
+    (wanted.min((budget - held * frame * options.workers) / packet), held)
+}
+
+/// An epoch length under which the present epoch has about a day to go, so no run outlasts its keys.
+fn young_epoch(now: SystemTime) -> EpochLength {
+    let lengths = (86_400..87_400).filter_map(|seconds| EpochLength::try_from(seconds).ok());
+    lengths.max_by_key(|length| length.end_of(length.epoch_at(now))).unwrap_or(EpochLength::DEFAULT)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::UNIX_EPOCH;
+
+    use super::*;
+
+    #[test]
+    fn a_run_never_starts_near_the_end_of_its_epoch() {
+        for step in 0..300 {
+            let now = UNIX_EPOCH + Duration::from_secs(1_799_971_199 + step * 1_234_567);
+            let length = young_epoch(now);
+            assert!(length.end_of(length.epoch_at(now)) > now + Duration::from_secs(12 * 3600));
+        }
+    }
+
+    #[test]
+    fn supply_and_pool_keep_within_the_budget() {
+        let sized = |options| sizes(&options, Geometry::DEFAULT, 150_000.0, 1 << 30);
+        let (packets, held) = sized(Options::default());
+        assert!(packets > 450_000 && held > 7_500, "{packets}, {held}");
+        assert_eq!(sized(Options { rate: Some(1000.0), ..Options::default() }).0, 3000);
+
+        let greedy =
+            Options { seconds: 3600.0, mean_delay: LONGEST_MEAN_DELAY, ..Options::default() };
+        let (packets, held) = sized(greedy);
+        assert!(packets > 0 && packets * (1414 + 348) + held * 2048 <= 1 << 30);
+    }
+
+    #[test]
+    fn a_supply_that_falls_short_is_announced() {
+        let announced = |seconds| {
+            let plan = Plan::new(&Options { seconds, rate: Some(1e4), ..Options::default() });
+            plan.unwrap().caveats().iter().any(|caveat| caveat.contains("may last only"))
+        };
+        assert!(announced(3600.0) && !announced(0.1));
+    }
+}

@@ -1,0 +1,99 @@
+//! What joins the router to the generator and the sink.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use loopmix_os::{Interface, MacAddress, Netlink};
+
+use super::namespace::Namespace;
+use super::rig::wait_until;
+
+/// The name of each end of the veth pair, in its own namespace.
+const INTERFACE: &str = "bench0";
+const IP_AND_UDP_BYTES: usize = 28;
+const ETHERNET_MTU: usize = 1500;
+/// Above this MTU veth has only generic XDP.
+const NATIVE_XDP_MTU: usize = 3506;
+
+#[derive(Clone, Copy)]
+pub(super) enum Side {
+    Router = 1,
+    /// Generator and sink.
+    Load = 2,
+}
+
+pub(super) enum Wire {
+    Loopback,
+    Veth { router: Namespace, load: Namespace },
+}
+
+impl Wire {
+    /// Two new namespaces, joined by a veth pair with `queues` queues.
+    pub(super) fn veth(queues: usize, datagram_bytes: usize) -> Result<Self> {
+        let (router, load) = (Namespace::create()?, Namespace::create()?);
+        let mtu = ETHERNET_MTU.max(datagram_bytes + IP_AND_UDP_BYTES);
+        router.enter(|| {
+            let added =
+                Netlink::new()?.add_veth(INTERFACE, load.as_fd(), queues as u32, mtu as u32);
+            added.context("cannot make a veth pair; the kernel needs the veth module")
+        })?;
+        let wire = Self::Veth { router, load };
+        let (at_router, at_load) = (wire.bring_up(Side::Router)?, wire.bring_up(Side::Load)?);
+        wire.introduce(Side::Router, Side::Load, at_load)?;
+        wire.introduce(Side::Load, Side::Router, at_router)?;
+        Ok(wire)
+    }
+
+    /// The router's interface, if xdp can use it.
+    pub(super) fn interface(&self) -> Option<&'static str> {
+        matches!(self, Self::Veth { .. }).then_some(INTERFACE)
+    }
+
+    /// Generic XDP sees a local sender's burst before the kernel has cut it into datagrams.
+    pub(super) fn merges_bursts(&self, datagram_bytes: usize) -> bool {
+        self.interface().is_some() && datagram_bytes + IP_AND_UDP_BYTES > NATIVE_XDP_MTU
+    }
+
+    pub(super) fn address(&self, side: Side) -> IpAddr {
+        match self {
+            Self::Loopback => Ipv4Addr::LOCALHOST.into(),
+            // RFC 2544 sets this range aside for benchmarks.
+            Self::Veth { .. } => Ipv4Addr::new(198, 18, 0, side as u8).into(),
+        }
+    }
+
+    /// Runs `work` so that its sockets and threads are on `side`.
+    pub(super) fn on<T: Send>(
+        &self,
+        side: Side,
+        work: impl FnOnce() -> Result<T> + Send,
+    ) -> Result<T> {
+        match (self, side) {
+            (Self::Loopback, _) => work(),
+            (Self::Veth { router, .. }, Side::Router) => router.enter(work),
+            (Self::Veth { load, .. }, Side::Load) => load.enter(work),
+        }
+    }
+
+    fn bring_up(&self, side: Side) -> Result<MacAddress> {
+        let mut netlink = self.on(side, || Ok(Netlink::new()?))?;
+        let end = find_end(&mut netlink)?;
+        netlink.bring_up(end.index, self.address(side), 24).context("cannot bring up the veth")?;
+        end.mac.context("the veth has no Ethernet address")
+    }
+
+    /// Tells `side` its peer's Ethernet address, so that no packet waits for ARP.
+    fn introduce(&self, side: Side, peer: Side, mac: MacAddress) -> Result<()> {
+        let mut netlink = self.on(side, || Ok(Netlink::new()?))?;
+        let has_carrier = || Ok(find_end(&mut netlink)?.running);
+        wait_until("the veth pair to come up", Duration::from_secs(30), has_carrier)?;
+        let index = find_end(&mut netlink)?.index;
+        netlink.add_neighbour(index, self.address(peer), mac).context("cannot add an ARP entry")
+    }
+}
+
+fn find_end(netlink: &mut Netlink) -> Result<Interface> {
+    netlink.interface_named(INTERFACE)?.context("the veth pair has disappeared")
+}

@@ -1,0 +1,139 @@
+//! Sends each packet of a supply at most once, and notes when.
+
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::thread::sleep;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result};
+use nix::sys::socket::{setsockopt, sockopt};
+
+use super::Supply;
+
+/// Enough flows to reach every queue of a router.
+const SOURCE_PORTS: usize = 128;
+/// The most datagrams in one send. Sixteen of the largest still fit in a UDP length.
+const BURST: usize = 16;
+/// A router that takes nothing for this long has lost, uncounted, what it had not taken.
+const STALL: Duration = Duration::from_millis(500);
+/// How long after its time a generator that fell behind a fixed rate may go on catching up.
+const OVERTIME: Duration = Duration::from_secs(1);
+
+/// How fast to send.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Pace {
+    /// Evenly, whatever the router does.
+    Fixed { per_second: f64 },
+    /// Keeping `backlog` packets in the router's queues, and topping them up every `pause`.
+    Saturate { backlog: usize, pause: Duration },
+}
+
+pub(crate) struct Generator {
+    sockets: Vec<UdpSocket>,
+    burst: usize,
+}
+
+impl Generator {
+    /// Opens sockets on `source`, in the calling thread's network namespace.
+    pub(crate) fn open(source: IpAddr, router: SocketAddr, datagram_bytes: usize) -> Result<Self> {
+        let open = |_| {
+            let socket = UdpSocket::bind((source, 0))?;
+            socket.connect(router).map(|()| socket)
+        };
+        let sockets: Vec<_> = ((0..SOURCE_PORTS).map(open).collect::<Result<_, _>>())
+            .with_context(|| format!("cannot open the generator's sockets to {router}"))?;
+        // Letting the kernel cut a burst into datagrams is what lets one core outrun a router.
+        let size = i32::try_from(datagram_bytes)?;
+        let cuts = |socket| setsockopt(socket, sockopt::UdpGsoSegment, &size).is_ok();
+        let burst = if sockets.iter().all(cuts) { BURST } else { 1 };
+        Ok(Self { sockets, burst })
+    }
+
+    /// Gives each datagram a send call of its own, which is slower.
+    pub(crate) fn avoid_bursts(&mut self) {
+        self.burst = 1;
+    }
+
+    /// Sends until `duration` or the supply is over, and returns for each packet sent a time just
+    /// before it left.
+    ///
+    /// `watch` is called between sends, and says how many packets the router has taken so far.
+    /// Only [`Pace::Saturate`] uses the answer.
+    pub(crate) fn run(
+        &self,
+        supply: &Supply,
+        pace: Pace,
+        duration: Duration,
+        mut watch: impl FnMut() -> Result<usize>,
+    ) -> Result<Vec<SystemTime>> {
+        let mut sent = Vec::with_capacity(supply.len());
+        let mut sockets = self.sockets.iter().cycle();
+        let mut tally = Backlog::new(Instant::now());
+        let end = if matches!(pace, Pace::Fixed { .. }) { duration + OVERTIME } else { duration };
+        let start = Instant::now();
+        while sent.len() < supply.len() && start.elapsed() < end {
+            let taken = watch()?;
+            let (due, pause) = match pace {
+                Pace::Fixed { per_second } => {
+                    let due = (start.elapsed().as_secs_f64() * per_second) as usize + 1;
+                    let next = Duration::from_secs_f64(sent.len() as f64 / per_second);
+                    (due.saturating_sub(sent.len()), next.saturating_sub(start.elapsed()))
+                }
+                Pace::Saturate { backlog, pause } => {
+                    let room = backlog.saturating_sub(tally.at(Instant::now(), sent.len(), taken));
+                    (room - room % self.burst, pause)
+                }
+            };
+            if due == 0 {
+                sleep(pause.min(STALL / 5));
+            }
+            let last = supply.len().min(sent.len() + due.min(SOURCE_PORTS));
+            for (first, socket) in (sent.len()..last).step_by(self.burst).zip(&mut sockets) {
+                let burst = first..last.min(first + self.burst);
+                sent.resize(burst.end, SystemTime::now());
+                socket.send(supply.datagrams(burst)).context("cannot send to the router")?;
+            }
+        }
+        Ok(sent)
+    }
+}
+
+/// An estimate of the packets that wait for the router.
+struct Backlog {
+    taken: usize,
+    written_off: usize,
+    last_change: Instant,
+}
+
+impl Backlog {
+    fn new(now: Instant) -> Self {
+        Self { taken: 0, written_off: 0, last_change: now }
+    }
+
+    fn at(&mut self, now: Instant, sent: usize, taken: usize) -> usize {
+        let missing = sent.saturating_sub(taken);
+        if taken != self.taken {
+            (self.taken, self.last_change) = (taken, now);
+        } else if now - self.last_change > STALL {
+            (self.written_off, self.last_change) = (missing, now);
+        }
+        self.written_off = self.written_off.min(missing);
+        missing - self.written_off
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn packets_that_vanish_do_not_stop_the_load() {
+        let start = Instant::now();
+        let mut backlog = Backlog::new(start);
+        assert_eq!(backlog.at(start, 100, 40), 60);
+        assert_eq!(backlog.at(start + STALL, 100, 40), 60);
+        assert_eq!(backlog.at(start + STALL * 2, 100, 40), 0);
+        assert_eq!(backlog.at(start + STALL * 2, 150, 50), 40);
+        assert_eq!(backlog.at(start + STALL * 2, 150, 150), 0);
+        assert_eq!(backlog.at(start + STALL * 2, 160, 150), 10);
+    }
+}

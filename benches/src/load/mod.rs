@@ -1,0 +1,19 @@
+//! Loading a router from outside, and judging what comes out of it.
+//!
+//! A [`Supply`] of packets is built ahead for a [`Path`]. The [`Generator`] sends it, the [`Sink`]
+//! records what arrives, and the [`Audit`] compares the two afterwards. None of them needs the
+//! router's secrets, or the router to be on this host.
+
+mod audit;
+mod generator;
+mod path;
+mod sink;
+mod supply;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use audit::Audit;
+pub(crate) use generator::{Generator, Pace};
+pub(crate) use path::{Link, Path, StandIn};
+pub(crate) use sink::{Capture, Sink};
+pub(crate) use supply::Supply;

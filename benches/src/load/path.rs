@@ -1,0 +1,119 @@
+//! The five hops of every packet: the router under test, then four nodes whose secrets we hold.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::Result;
+use loopmix_crypto::{Builder, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret};
+use loopmix_crypto::{SecretKey, SecureRng};
+use loopmix_protocol::link::{Header, Kind, SenderId, node_key};
+use loopmix_protocol::{Destination, Epoch, EpochKeys, Identity, Node, NodeId, Position};
+
+/// A node that exists only as keys.
+pub(crate) struct StandIn {
+    pub(crate) id: NodeId,
+    pub(crate) sphinx: SecretKey,
+    pub(super) link: SecretKey,
+}
+
+impl StandIn {
+    pub(crate) fn generate(rng: &mut SecureRng) -> Self {
+        let (sphinx, link) = (SecretKey::generate(rng), SecretKey::generate(rng));
+        Self { id: Identity::generate(rng).id(), sphinx, link }
+    }
+
+    pub(crate) fn keys(&self) -> EpochKeys {
+        EpochKeys::new(self.sphinx.public(), self.link.public())
+    }
+}
+
+/// One direction of a link: the header that its datagrams have, and their key.
+pub(crate) struct Link {
+    pub(super) header: Header,
+    pub(super) key: LinkKey,
+}
+
+impl Link {
+    pub(super) fn new(secret: &LinkSecret, epoch: Epoch, from: &NodeId, to: &NodeId) -> Self {
+        let header = Header::new(Kind::Node, epoch, SenderId::of(from));
+        Self { header, key: node_key(secret, epoch, from, to) }
+    }
+}
+
+/// The router is the mix in layer 1, and is the first to unwrap a packet.
+pub(crate) struct Path {
+    pub(crate) geometry: Geometry,
+    router: NodeId,
+    router_keys: EpochKeys,
+    /// The provider that the generator plays.
+    pub(super) before: StandIn,
+    /// The sink plays the first of these.
+    pub(crate) after: [StandIn; 4],
+}
+
+impl Path {
+    pub(crate) fn generate(geometry: Geometry, router: NodeId, router_keys: EpochKeys) -> Self {
+        let mut rng = SecureRng::new();
+        let after = std::array::from_fn(|_| StandIn::generate(&mut rng));
+        Self { geometry, router, router_keys, before: StandIn::generate(&mut rng), after }
+    }
+
+    /// The nodes of a three-layer topology. The router sends to one of the others only, so all of
+    /// them have the sink's address.
+    pub(crate) fn nodes(&self, router: SocketAddr, sink: SocketAddr) -> Vec<Node> {
+        let listed = |name, node: &StandIn, layer| {
+            Node::new(name, node.id, Position(layer), sink, node.keys())
+        };
+        vec![
+            listed("generator", &self.before, 0),
+            Node::new("router", self.router, Position(1), router, self.router_keys),
+            listed("sink", &self.after[0], 2),
+            listed("beyond", &self.after[1], 3),
+        ]
+    }
+
+    /// From the generator to the router.
+    pub(crate) fn inbound(&self, epoch: Epoch) -> Result<Link> {
+        let secret = LinkSecret::agree(&self.before.link, &self.router_keys.link)?;
+        Ok(Link::new(&secret, epoch, &self.before.id, &self.router))
+    }
+
+    /// From the router to the sink.
+    pub(crate) fn outbound(&self, epoch: Epoch) -> Result<Link> {
+        let secret = LinkSecret::agree(&self.after[0].link, &self.router_keys.link)?;
+        Ok(Link::new(&secret, epoch, &self.router, &self.after[0].id))
+    }
+
+    /// A closure that builds packets, given the first one's number and each one's delay at the
+    /// router.
+    ///
+    /// The number goes in the place of the second hop's delay, where one unwrap of the header
+    /// alone reveals it.
+    pub(crate) fn builder(&self) -> impl FnMut(usize, &[Duration], &mut [&mut [u8]]) -> Result<()> {
+        let (mut builder, mut rng) =
+            (Builder::new(Kernel::best(), self.geometry), SecureRng::new());
+        let mut hops =
+            [Hop { key: self.router_keys.sphinx, address: self.router.0, delay_ns: 0 }; 5];
+        for (hop, node) in hops[1..].iter_mut().zip(&self.after) {
+            (hop.key, hop.address) = (node.sphinx.public(), node.id.0);
+        }
+        move |first, delays, packets| {
+            let draft = |(number, delay): (usize, &Duration)| {
+                let mut hops = hops;
+                (hops[0].delay_ns, hops[1].delay_ns) = (delay.as_nanos() as u64, number as u64);
+                (hops, self.message(number))
+            };
+            let drafts: Vec<_> = (first..).zip(delays).map(draft).collect();
+            let (destination, identifier) = (Destination::Drop.encode(), [0; 16]);
+            let letters: Vec<_> = (drafts.iter())
+                .map(|(path, message)| Letter { path, destination, identifier, message })
+                .collect();
+            Ok(builder.build(&mut rng, &letters, packets)?)
+        }
+    }
+
+    /// The plaintext of the packet with this number.
+    pub(super) fn message(&self, number: usize) -> Vec<u8> {
+        number.to_be_bytes().into_iter().cycle().take(self.geometry.message_bytes()).collect()
+    }
+}

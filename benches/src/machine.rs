@@ -1,0 +1,110 @@
+//! The cores and the memory that a benchmark may use.
+
+use std::fs::read_to_string;
+
+use anyhow::{Context, Result};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+
+const THIS_THREAD: Pid = Pid::from_raw(0);
+const GIB: u64 = 1 << 30;
+
+/// A set of logical CPUs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Cores(Vec<usize>);
+
+/// Who runs where.
+#[derive(Debug)]
+pub(crate) struct Placement {
+    pub(crate) workers: Cores,
+    /// For generator and sink.
+    pub(crate) others: Cores,
+    /// Whether the others compete with a worker, on its CPU or on a hyperthread of it.
+    pub(crate) crowded: bool,
+}
+
+impl Cores {
+    /// Those that this thread may run on.
+    pub(crate) fn usable() -> Result<Self> {
+        let set = sched_getaffinity(THIS_THREAD).context("cannot list the usable cores")?;
+        Ok(Self((0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect()))
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn ids(&self) -> &[usize] {
+        &self.0
+    }
+
+    pub(crate) fn each(&self) -> impl Iterator<Item = Self> {
+        self.0.iter().map(|&cpu| Self(vec![cpu]))
+    }
+
+    /// Keeps the calling thread, and any that it starts, on these cores.
+    pub(crate) fn confine_this_thread(&self) -> Result<()> {
+        let mut set = CpuSet::new();
+        self.0.iter().try_for_each(|&cpu| set.set(cpu))?;
+        sched_setaffinity(THIS_THREAD, &set)
+            .with_context(|| format!("cannot pin a thread to cores {:?}", self.0))
+    }
+
+    /// Gives each worker a physical core if it can, from the top: core 0 has the most interrupts.
+    pub(crate) fn place(&self, workers: usize) -> Placement {
+        self.place_by(workers, |cpu| {
+            let path = format!("/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list");
+            read_to_string(path).unwrap_or_else(|_| cpu.to_string())
+        })
+    }
+
+    fn place_by<Core: Eq>(&self, count: usize, core_of: impl Fn(usize) -> Core) -> Placement {
+        let (mut taken, mut workers, mut spare) = (Vec::new(), Vec::new(), Vec::new());
+        let mut siblings = Vec::new();
+        for &cpu in self.0.iter().rev() {
+            let core = core_of(cpu);
+            if taken.contains(&core) {
+                siblings.push(cpu);
+            } else if workers.len() < count {
+                taken.push(core);
+                workers.push(cpu);
+            } else {
+                spare.push(cpu);
+            }
+        }
+        workers.extend(siblings.drain(..(count - workers.len()).min(siblings.len())));
+        let crowded = spare.is_empty();
+        let others = [spare, siblings].into_iter().find(|cpus| !cpus.is_empty());
+        let others = others.map_or_else(|| self.clone(), Self);
+        Placement { workers: Self(workers), others, crowded }
+    }
+}
+
+/// A third of the memory that the machine and the control group have to spare, and at most 4 GiB.
+pub(crate) fn memory_budget() -> usize {
+    let available = || {
+        let info = read_to_string("/proc/meminfo").ok()?;
+        let line = info.lines().find_map(|line| line.strip_prefix("MemAvailable:"))?;
+        Some(line.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
+    };
+    let limit = || read_to_string("/sys/fs/cgroup/memory.max").ok()?.trim().parse().ok();
+    let spare = available().unwrap_or(GIB).min(limit().unwrap_or(u64::MAX));
+    usize::try_from((spare / 3).min(4 * GIB)).unwrap_or(usize::MAX / 4)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hyperthreads_of_a_worker_are_used_last() {
+        let place = |workers| {
+            let at = Cores(vec![0, 1, 2, 3]).place_by(workers, |cpu| cpu / 2);
+            (at.workers.0, at.others.0, at.crowded)
+        };
+        assert_eq!(place(1), (vec![3], vec![1, 0], false));
+        assert_eq!(place(2), (vec![3, 1], vec![2, 0], true));
+        assert_eq!(place(3), (vec![3, 1, 2], vec![0], true));
+        assert_eq!(place(4), (vec![3, 1, 2, 0], vec![0, 1, 2, 3], true));
+    }
+}

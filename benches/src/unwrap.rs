@@ -1,0 +1,183 @@
+//! Sphinx unwrapping alone, with no I/O, link sealing or replay filter.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use loopmix_crypto::{Geometry, Kernel, MAX_BATCH, Outcome, SecretKey, SecureRng, Unwrapper};
+use nix::time::ClockId;
+use serde::Serialize;
+
+use crate::Observer;
+use crate::bad_option::{check_payload, check_seconds, check_workers};
+use crate::load::{Path, StandIn};
+use crate::machine::Cores;
+use crate::observer::{check_interrupt, join};
+
+const ROUND: Duration = Duration::from_millis(200);
+const CALIBRATION_BATCHES: usize = 24;
+const MOST_PAYLOAD_BYTES: usize = 1 << 16;
+
+/// What to measure.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The kernel to time.
+    pub kernel: Kernel,
+    /// How many threads unwrap at once, each on a core of its own.
+    pub workers: usize,
+    /// How long to measure.
+    pub seconds: f64,
+    /// The payload size of the five-hop packets.
+    pub payload_bytes: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let payload_bytes = Geometry::DEFAULT.payload_bytes();
+        Self { kernel: Kernel::best(), workers: 1, seconds: 2.0, payload_bytes }
+    }
+}
+
+/// What was measured.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The kernel's name.
+    pub kernel: &'static str,
+    /// How many threads ran.
+    pub workers: usize,
+    /// The size of a packet.
+    pub packet_bytes: usize,
+    /// How many packets were unwrapped and checked in all rounds.
+    pub packets: usize,
+    /// One worker's time for a packet, in the median round.
+    pub ns_per_packet: f64,
+    /// The same in the fastest round.
+    pub best_ns_per_packet: f64,
+    /// The rate of all workers together, in the median round.
+    pub packets_per_second: f64,
+}
+
+/// Runs the benchmark. The error is a [`BadOption`](crate::BadOption) if `options` are at fault.
+pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
+    let cores = Cores::usable()?;
+    check_workers(options.workers, &cores)?;
+    let duration = check_seconds(options.seconds)?;
+    let geometry = check_payload(options.payload_bytes, MOST_PAYLOAD_BYTES)?;
+    let cores = cores.place(options.workers).workers;
+    let batch = Batch::build(options.kernel, geometry)?;
+
+    let rounds = duration.div_duration_f64(ROUND).ceil() as usize;
+    let (mut rates, mut packets) = (Vec::new(), 0);
+    for round in 1..=rounds {
+        check_interrupt(observer)?;
+        let start = Instant::now();
+        let unwrapped = batch.repeat_on(&cores, start + duration / rounds as u32)?;
+        rates.push(unwrapped as f64 / start.elapsed().as_secs_f64());
+        packets += unwrapped;
+        observer.progress("unwrapping", round, rounds);
+    }
+    rates.sort_by(f64::total_cmp);
+    let (median, best) = (rates[(rounds - 1) / 2], rates[rounds - 1]);
+    let ns_per_packet = |rate: f64| 1e9 * options.workers as f64 / rate;
+    Ok(Report {
+        kernel: options.kernel.name(),
+        workers: options.workers,
+        packet_bytes: geometry.packet_bytes(),
+        packets,
+        ns_per_packet: ns_per_packet(median),
+        best_ns_per_packet: ns_per_packet(best),
+        packets_per_second: median,
+    })
+}
+
+/// The packets a second that one core unwraps at its best, which no router's worker can exceed.
+/// It goes by CPU time, so that a busy machine does not lower it.
+pub(crate) fn calibrate(kernel: Kernel, geometry: Geometry) -> Result<f64> {
+    let batch = Batch::build(kernel, geometry)?;
+    let mut unwrap = batch.worker();
+    let cpu_time = || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from);
+    let mut times = Vec::new();
+    for _ in 0..CALIBRATION_BATCHES {
+        let start = cpu_time()?;
+        unwrap()?;
+        times.push(cpu_time()? - start);
+    }
+    // Where the clock is too coarse for one batch, the mean still holds.
+    let mean = times.iter().sum::<Duration>() / CALIBRATION_BATCHES as u32;
+    let best = times.into_iter().fold(mean, Duration::min).max(mean / 2);
+    Ok(MAX_BATCH as f64 / best.as_secs_f64())
+}
+
+/// Distinct valid packets, and what one hop must make of them.
+struct Batch {
+    kernel: Kernel,
+    geometry: Geometry,
+    secret: SecretKey,
+    next_hop: [u8; 32],
+    delays: Vec<Duration>,
+    packets: Vec<u8>,
+}
+
+impl Batch {
+    fn build(kernel: Kernel, geometry: Geometry) -> Result<Self> {
+        let first = StandIn::generate(&mut SecureRng::new());
+        let path = Path::generate(geometry, first.id, first.keys());
+        let delays: Vec<_> = (0..MAX_BATCH as u64).map(Duration::from_micros).collect();
+        let mut packets = vec![0; MAX_BATCH * geometry.packet_bytes()];
+        let mut slices: Vec<_> = packets.chunks_mut(geometry.packet_bytes()).collect();
+        path.builder()(0, &delays, &mut slices)?;
+        let next_hop = path.after[0].id.0;
+        Ok(Self { kernel, geometry, secret: first.sphinx, next_hop, delays, packets })
+    }
+
+    /// A closure that unwraps a fresh copy of the batch, and checks every outcome.
+    fn worker(&self) -> impl FnMut() -> Result<()> {
+        let mut unwrapper = Unwrapper::new(self.kernel, self.geometry);
+        let mut copy = self.packets.clone();
+        move || {
+            copy.copy_from_slice(&self.packets);
+            let mut packets: Vec<_> = copy.chunks_mut(self.geometry.packet_bytes()).collect();
+            let mut outcomes = [Outcome::default(); MAX_BATCH];
+            unwrapper.unwrap(&self.secret, &mut packets, &mut outcomes);
+            for (outcome, &delay) in outcomes.iter().zip(&self.delays) {
+                let right = matches!(*outcome, Outcome::Forward { address, delay_ns, .. }
+                    if address == self.next_hop && Duration::from_nanos(delay_ns) == delay);
+                ensure!(right, "the {} kernel made {outcome:?} of a valid packet", self.kernel);
+            }
+            Ok(())
+        }
+    }
+
+    /// Unwraps on each of `cores` until `end`, and returns the number of packets.
+    fn repeat_on(&self, cores: &Cores, end: Instant) -> Result<usize> {
+        let repeat = |core: Cores| {
+            core.confine_this_thread()?;
+            let (mut unwrap, mut packets) = (self.worker(), 0);
+            while packets == 0 || Instant::now() < end {
+                unwrap()?;
+                packets += MAX_BATCH;
+            }
+            Ok(packets)
+        };
+        thread::scope(|scope| {
+            let threads: Vec<_> =
+                cores.each().map(|core| scope.spawn(move || repeat(core))).collect();
+            threads.into_iter().map(join).sum()
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rejected_packet_fails_the_benchmark() {
+        let mut batch = Batch::build(Kernel::best(), Geometry::DEFAULT).unwrap();
+        batch.worker()().unwrap();
+        batch.packets[40] ^= 1;
+        assert!(batch.worker()().unwrap_err().to_string().contains("Rejected(Mac)"));
+    }
+}

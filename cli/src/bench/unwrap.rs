@@ -1,0 +1,39 @@
+//! `loopmix bench unwrap`
+
+use anyhow::Result;
+use loopmix_benches::unwrap::{Options, Report, run};
+
+use super::Common;
+use super::progress::Progress;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// How long to measure
+    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true)]
+    seconds: f64,
+    #[command(flatten)]
+    common: Common,
+}
+
+pub(super) fn main(Args { seconds, common }: &Args) -> Result<()> {
+    let mut options = Options::default();
+    options.seconds = *seconds;
+    options.kernel = common.kernel;
+    options.workers = common.workers;
+    options.payload_bytes = common.payload_bytes;
+    let report = run(&options, &Progress::new()?)?;
+    common.print(&report, text)
+}
+
+fn text(report: &Report) -> String {
+    let Report { kernel, workers, packet_bytes, packets, packets_per_second, .. } = report;
+    let (median, best) = (report.ns_per_packet / 1e3, report.best_ns_per_packet / 1e3);
+    [
+        format!("kernel     {kernel}"),
+        format!("workers    {workers}"),
+        format!("packets    {packets} of {packet_bytes} bytes, all checked"),
+        format!("time       {median:.2} µs a packet ({best:.2} in the best round)"),
+        format!("rate       {packets_per_second:.0} packets/s"),
+    ]
+    .join("\n")
+}

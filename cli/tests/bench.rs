@@ -1,0 +1,194 @@
+//! `loopmix bench`, on runs too small to say anything about speed.
+
+use std::fs;
+use std::process::{Command, Output};
+
+use loopmix_testkit::{Process, Signal, have_root};
+use serde_json::Value;
+use tempfile::TempDir;
+
+const LOOPMIX: &str = env!("CARGO_BIN_EXE_loopmix");
+const TINY: &str = "--rate 400 --seconds 0.5 --mean-delay 5ms";
+
+/// A benchmark with a scratch folder of its own, which it must leave empty.
+struct Bench {
+    command: Command,
+    scratch: TempDir,
+}
+
+impl Bench {
+    fn new(arguments: &str) -> Self {
+        Self::through(Command::new(LOOPMIX), arguments)
+    }
+
+    /// As root, but with none of root's powers.
+    fn powerless(arguments: &str) -> Self {
+        let mut setpriv = Command::new("setpriv");
+        setpriv.args(["--bounding-set=-all", "--inh-caps=-all", LOOPMIX]);
+        Self::through(setpriv, arguments)
+    }
+
+    fn through(mut command: Command, arguments: &str) -> Self {
+        let scratch = tempfile::tempdir().expect("a scratch folder");
+        command.arg("bench").args(arguments.split(' ')).env("TMPDIR", scratch.path());
+        Self { command, scratch }
+    }
+
+    fn leftovers(&self) -> usize {
+        fs::read_dir(self.scratch.path()).expect("the scratch folder remains").count()
+    }
+
+    /// Returns standard output and standard error.
+    #[track_caller]
+    fn exits_with(mut self, code: i32) -> (String, String) {
+        let Output { status, stdout, stderr } = self.command.output().expect("loopmix runs");
+        let [stdout, stderr] = [stdout, stderr].map(|text| String::from_utf8_lossy(&text).into());
+        assert_eq!(status.code(), Some(code), "{:?}\n{stdout}{stderr}", self.command);
+        assert_eq!(self.leftovers(), 0);
+        (stdout, stderr)
+    }
+}
+
+#[track_caller]
+fn parse(json: &str) -> Value {
+    serde_json::from_str(json).expect("one JSON object")
+}
+
+#[track_caller]
+fn report(arguments: &str) -> Value {
+    parse(&Bench::new(&format!("{arguments} --json")).exits_with(0).0)
+}
+
+#[track_caller]
+fn number(report: &Value, key: &str) -> f64 {
+    report[key].as_f64().unwrap_or_else(|| panic!("`{key}` is not a number in {report:#}"))
+}
+
+#[track_caller]
+fn assert_sane(report: &Value) {
+    let [offered, forwarded, verified, wrong, early, dropped, lost] =
+        ["offered", "forwarded", "verified", "wrong", "early", "dropped", "lost"]
+            .map(|key| number(report, key));
+    assert!(0.0 < verified && verified <= forwarded, "{report:#}");
+    assert_eq!((wrong, early, forwarded + dropped + lost), (0.0, 0.0, offered), "{report:#}");
+
+    let reasons = report["dropped_by_reason"].as_object().expect("drops by reason");
+    assert_eq!(reasons.values().filter_map(Value::as_f64).sum::<f64>(), dropped);
+    assert!(reasons.keys().all(|reason| reason == "receive_ring_full"), "{report:#}");
+
+    let product = number(report, "pps_per_core") * number(report, "cpu_ns_per_packet");
+    assert!((product / 1e9 - 1.0).abs() < 1e-6, "{report:#}");
+    let quantiles = ["p50", "p99", "p999"].map(|key| number(&report["lateness_us"], key));
+    assert!(quantiles[0] > 0.0 && quantiles.is_sorted(), "{report:#}");
+    assert!(report["kernel"].is_string() && report.get("xdp_mode").is_some(), "{report:#}");
+}
+
+/// A fixed rate, then saturation with the largest packets and as many as two workers.
+fn forwards_on(backend: &str, xdp_mode: Value) {
+    let paced = report(&format!("forward --backend {backend} {TINY}"));
+    assert_sane(&paced);
+    assert_eq!((&paced["backend"], &paced["xdp_mode"]), (&backend.into(), &xdp_mode));
+    assert!(number(&paced, "offered") <= 200.0 && paced["workers"] == 1, "{paced:#}");
+
+    let workers = std::thread::available_parallelism().map_or(1, usize::from).min(2);
+    let saturated = report(&format!(
+        "forward --backend {backend} --seconds 0.05 --mean-delay 0s --kernel portable \
+         --payload-bytes 3383 --workers {workers}"
+    ));
+    assert_sane(&saturated);
+    assert!(saturated["workers"] == workers && saturated["packet_bytes"] == 3731, "{saturated:#}");
+    assert_eq!(saturated["kernel"], "portable");
+}
+
+#[test]
+fn forward_on_mio() {
+    forwards_on("mio", Value::Null);
+}
+
+#[test]
+fn forward_on_io_uring() {
+    forwards_on("io-uring", Value::Null);
+}
+
+#[test]
+fn forward_on_xdp() {
+    if have_root() {
+        forwards_on("xdp", "copy".into());
+        // The largest packets take generic XDP; these saturate the native kind.
+        assert_sane(&report("forward --backend xdp --seconds 0.05 --payload-bytes 2065"));
+    }
+}
+
+#[test]
+fn forward_prints_for_people_and_shows_progress() {
+    let (stdout, stderr) = Bench::new(&format!("forward {TINY} --busy-poll")).exits_with(0);
+    assert!(stdout.contains("packets/s per core") && stdout.contains("0 wrong"), "{stdout}");
+    assert!(stderr.contains("preparing 200 packets"), "{stderr}");
+}
+
+#[test]
+fn root_gets_xdp_and_others_are_told_why_not() {
+    if !have_root() {
+        return;
+    }
+    assert_eq!(report(&format!("forward {TINY}"))["backend"], "xdp");
+
+    let (stdout, stderr) = Bench::powerless(&format!("forward {TINY} --json")).exits_with(0);
+    assert_sane(&parse(&stdout));
+    assert_ne!(parse(&stdout)["backend"], "xdp");
+    assert!(stderr.contains("socket backend on loopback"), "{stderr}");
+
+    let (stdout, stderr) = Bench::powerless("forward --backend xdp").exits_with(1);
+    assert!(stdout.is_empty() && stderr.contains("takes root"), "{stderr}");
+}
+
+#[test]
+fn ctrl_c_leaves_nothing_behind_in_any_phase() {
+    for (arguments, phase) in [
+        ("forward --rate 1000 --seconds 100", "preparing"),
+        ("forward --rate 1 --seconds 600", "forwarding"),
+        ("forward --rate 1000 --seconds 0.1 --mean-delay 1m", "waiting for held packets"),
+    ] {
+        let mut bench = Bench::new(arguments);
+        let mut process = Process::spawn(&mut bench.command);
+        process.wait_for_log(phase);
+        assert_eq!(bench.leftovers(), 1, "{phase}");
+        process.signal(Signal::SIGINT);
+        assert_eq!(process.wait().code(), Some(1), "{phase}");
+        process.wait_for_log("interrupted");
+        assert_eq!(bench.leftovers(), 0, "{phase}");
+    }
+}
+
+#[test]
+fn unwrap_reports_one_rate_in_two_ways() {
+    let report = report("unwrap --kernel portable --seconds 0.05");
+    assert!(report["kernel"] == "portable" && report["workers"] == 1, "{report:#}");
+    assert_eq!(report["packet_bytes"], 1372);
+    let product = number(&report, "ns_per_packet") * number(&report, "packets_per_second");
+    assert!((product / 1e9 - 1.0).abs() < 1e-6, "{report:#}");
+
+    let (stdout, _) = Bench::new("unwrap --seconds 0.01 --payload-bytes 2065").exits_with(0);
+    assert!(stdout.contains("2413 bytes") && stdout.contains("packets/s"), "{stdout}");
+}
+
+#[test]
+fn a_bad_value_is_bad_usage_and_names_its_flag() {
+    for (verb, flag, values) in [
+        ("unwrap", "--kernel", "sse"),
+        ("unwrap", "--workers", "0 100000"),
+        ("unwrap", "--seconds", "0 NaN"),
+        ("unwrap", "--payload-bytes", "32 99999999"),
+        ("forward", "--backend", "dpdk"),
+        ("forward", "--workers", "0 100000"),
+        ("forward", "--seconds", "0 -1 inf soon"),
+        ("forward", "--rate", "0 -5 NaN 1e30"),
+        ("forward", "--mean-delay", "50 2h"),
+        ("forward", "--payload-bytes", "0 4000"),
+    ] {
+        for value in values.split(' ') {
+            let (stdout, stderr) = Bench::new(&format!("{verb} {flag} {value}")).exits_with(2);
+            assert!(stdout.is_empty() && stderr.contains(flag), "{flag} {value}: {stderr}");
+        }
+    }
+}
