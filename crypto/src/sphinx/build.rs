@@ -262,3 +262,11 @@ impl fmt::Debug for Builder {
         f.debug_tuple("Builder").field(&self.kernel).field(&self.geometry).finish()
     }
 }
+
+#[cfg(test)]
+impl Builder {
+    pub(crate) fn is_wiped(&self) -> bool {
+        self.streams.is_wiped()
+            && self.keys.iter().flatten().all(|keys| *keys == HopKeys::default())
+    }
+}

@@ -34,4 +34,9 @@ impl HeaderStreams {
     pub(crate) fn wipe(&mut self) {
         wipe(self.blocks[..std::mem::take(&mut self.blocks_used)].as_flattened_mut(), 0);
     }
+
+    #[cfg(test)]
+    pub(crate) fn is_wiped(&self) -> bool {
+        self.blocks.iter().all(|block| *block == [0; 16])
+    }
 }

@@ -178,3 +178,10 @@ impl fmt::Debug for Unwrapper {
         f.debug_tuple("Unwrapper").field(&self.kernel).field(&self.geometry).finish()
     }
 }
+
+#[cfg(test)]
+impl Unwrapper {
+    pub(crate) fn is_wiped(&self) -> bool {
+        self.streams.is_wiped() && self.keys.iter().all(|keys| *keys == HopKeys::default())
+    }
+}

@@ -75,7 +75,7 @@ fn the_last_hop_sees_random_padding() {
 }
 
 #[test]
-fn building_and_unwrapping_allocate_nothing() {
+fn building_and_unwrapping_allocate_nothing_and_keep_no_keys() {
     let (rng, geometry) = (&mut seeded(43), Geometry::DEFAULT);
     let nodes = nodes(rng, 3);
     let mail = mixed_mail(rng, geometry, &nodes, MAX_BATCH + 5);
@@ -92,6 +92,7 @@ fn building_and_unwrapping_allocate_nothing() {
             unwrapper.unwrap(&nodes[0], &mut packets, &mut outcomes);
         });
         assert_eq!(allocations.count_total, 0, "{kernel}");
+        assert!(builder.is_wiped() && unwrapper.is_wiped(), "{kernel}");
         assert_eq!(
             outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Rejected(_))).count(),
             1

@@ -17,8 +17,9 @@ const COFACTOR_BITS: usize = 3;
 /// Multiplies from one to `GROUP * LANES64` points by their scalars.
 pub(super) fn multiply<F: Field>(scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
     let lanes = F::Vector::LANES64;
-    let mut ladders: ArrayVec<Ladder<F>, GROUP> =
-        scalars.chunks(lanes).zip(points.chunks(lanes)).map(Ladder::new).collect();
+    // Filled in place: `collect` would copy them, and double the depth of stack to wipe.
+    let mut ladders = ArrayVec::<Ladder<F>, GROUP>::new();
+    ladders.extend(scalars.chunks(lanes).zip(points.chunks(lanes)).map(Ladder::new));
 
     // A step ends in a chain of dependent instructions. Taking the ladders in turn gives the CPU
     // the start of another ladder's step to overlap it with.
@@ -27,7 +28,8 @@ pub(super) fn multiply<F: Field>(scalars: &[[u8; 32]], points: &mut [[u8; 32]]) 
             ladder.step(bit);
         }
     }
-    let mut fractions: ArrayVec<Fraction<F>, GROUP> = ladders.iter().map(Ladder::finish).collect();
+    let mut fractions = ArrayVec::<Fraction<F>, GROUP>::new();
+    fractions.extend(ladders.iter().map(Ladder::finish));
     divide_all(&mut fractions);
     for (fraction, points) in fractions.iter().zip(points.chunks_mut(lanes)) {
         write(&fraction.numerator, points);
