@@ -18,6 +18,11 @@ impl Epoch {
         Self(self.0.saturating_add(count))
     }
 
+    /// The epoch `count` before this one.
+    pub fn minus(self, count: u32) -> Self {
+        Self(self.0.saturating_sub(count))
+    }
+
     /// This epoch and those after it, up to and including `last`.
     pub fn through(self, last: Self) -> impl DoubleEndedIterator<Item = Self> {
         (self.0..=last.0).map(Self)
@@ -50,6 +55,11 @@ impl EpochLength {
     /// The length as a duration.
     pub fn get(self) -> Duration {
         Duration::from_secs(self.0.into())
+    }
+
+    /// How often nodes post their descriptors and look for new documents.
+    pub fn polling_interval(self) -> Duration {
+        (self.get() / 4).min(Duration::from_secs(30))
     }
 
     /// The epoch in which `time` falls.

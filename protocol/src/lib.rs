@@ -2,21 +2,27 @@
 
 #![forbid(unsafe_code)]
 
+mod descriptor;
 mod destination;
 mod encoding;
 mod epoch;
 mod identity;
 pub mod link;
 mod parameters;
+mod path;
 mod position;
+mod rate;
 mod signed;
 mod topology;
 
+pub use descriptor::Descriptor;
 pub use destination::Destination;
 pub use encoding::{HexError, parse_hex};
 pub use epoch::{Epoch, EpochLength};
 pub use identity::{Identity, NodeId};
 pub use parameters::{ParameterError, Parameters};
+pub use path::Path;
 pub use position::Position;
+pub use rate::Rate;
 pub use signed::DocumentError;
 pub use topology::{EpochKeys, Node, Topology};

@@ -7,7 +7,7 @@ use loopmix_crypto::Geometry;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::{geometry, micros};
-use crate::{Epoch, EpochLength};
+use crate::{Epoch, EpochLength, Rate};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(3600);
 
@@ -56,6 +56,8 @@ pub struct Parameters {
     /// A packet that asks a hop for more than this is dropped.
     #[serde(rename = "max_delay_us", with = "micros")]
     pub max_delay: Duration,
+    /// How often each mix and provider sends a loop: λ_M.
+    pub loop_rate: Rate,
 }
 
 impl Default for Parameters {
@@ -68,6 +70,7 @@ impl Default for Parameters {
             geometry: Geometry::DEFAULT,
             mean_delay,
             max_delay: Self::max_delay_for(mean_delay),
+            loop_rate: Rate::per_second(10),
         }
     }
 }
@@ -117,6 +120,9 @@ impl Parameters {
         }
         if self.mean_delay > self.max_delay / 5 {
             return refuse("mean_delay", "must be at most a fifth of `max_delay`");
+        }
+        if self.loop_rate > Rate::per_second(10_000) {
+            return refuse("loop_rate", "must be at most 10000");
         }
         if self.clock_skew > self.epoch.get() {
             return refuse("clock_skew", "must be at most one epoch");

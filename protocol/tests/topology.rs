@@ -1,8 +1,12 @@
 //! Signed topology documents, good and bad.
 
-use loopmix_crypto::{PublicKey, SecretKey};
+use std::collections::HashSet;
+use std::time::UNIX_EPOCH;
+
+use loopmix_crypto::{PublicKey, SecretKey, SecureRng};
 use loopmix_protocol::{
-    DocumentError, Epoch, EpochKeys, Identity, Node, Parameters, Position, Topology,
+    Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Identity, Node, Parameters, Path,
+    Position, Topology,
 };
 
 const VERSION_1: &[u8] = include_bytes!("fixtures/v1.topology");
@@ -95,4 +99,40 @@ fn an_unusable_network_is_refused() {
     assert!(refusal(|nodes| nodes[0].name = "a\x1b[2J".into()).contains("a name is"));
     assert!(refusal(|nodes| nodes[0].address.set_port(0)).contains("port"));
     assert!(refusal(|n| n[0].keys.link = PublicKey::from_bytes([0; 32])).contains("low order"));
+}
+
+#[test]
+fn a_loop_takes_one_node_of_every_other_layer_at_random_and_comes_home() {
+    let (topology, mut rng) = (topology(nodes()).unwrap(), SecureRng::from_seed([1; 32]));
+    for home in topology.nodes() {
+        let mut seen = HashSet::new();
+        for _ in 0..200 {
+            let path = Path::around(&topology, home, &mut rng);
+            let mut at = home;
+            for hop in path.hops() {
+                at = topology.next_hops_of(at).iter().find(|n| n.id.0 == hop.address).unwrap();
+                assert_eq!(hop.key, at.keys.sphinx);
+            }
+            assert_eq!((at, path.hops().len()), (home, 4));
+            seen.insert(path.hops().iter().map(|hop| hop.address).collect::<Vec<_>>());
+        }
+        assert_eq!(seen.len(), 8);
+    }
+}
+
+#[test]
+fn a_descriptor_is_bound_to_its_signer_and_its_kind() {
+    let (node, listed) = (Identity::from_seed(&[0; 32]), &nodes()[0]);
+    let keys = [(Epoch(5), listed.keys)].into();
+    let descriptor =
+        Descriptor::new(authority().id(), UNIX_EPOCH, EpochLength::DEFAULT, listed.address, keys);
+    let document = descriptor.sign(&node);
+    assert_eq!(Descriptor::verify(&document, |_| true), Ok((node.id(), descriptor)));
+    assert_eq!(
+        Descriptor::verify(&document, |_| false),
+        Err(DocumentError::UnknownSigner(node.id()))
+    );
+
+    let relabelled = str::from_utf8(&document).unwrap().replace("descriptor", "topology");
+    assert_eq!(Topology::verify(relabelled.as_bytes(), &node.id()), Err(DocumentError::Forged));
 }

@@ -1,0 +1,72 @@
+//! What a node tells the authority about itself.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use crate::signed::Envelope;
+use crate::{DocumentError, Epoch, EpochKeys, EpochLength, Identity, Node, NodeId};
+
+const ENVELOPE: Envelope =
+    Envelope { kind: "loopmix-descriptor", max_bytes: Descriptor::MAX_BYTES };
+
+/// A node's address and its keys for the coming epochs, signed by the node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Descriptor {
+    /// The authority that it is meant for, so that it cannot be replayed to another network.
+    pub authority: NodeId,
+    issued_ms: u64,
+    /// The epoch length by which `keys` are numbered.
+    #[serde(rename = "epoch_seconds")]
+    pub epoch: EpochLength,
+    /// Where other nodes reach this one.
+    pub address: SocketAddr,
+    /// Public keys, by epoch.
+    pub keys: BTreeMap<Epoch, EpochKeys>,
+}
+
+impl Descriptor {
+    /// The size limit of a signed descriptor.
+    pub const MAX_BYTES: usize = 16 << 10;
+
+    /// How many epochs after the current one a node has keys for, and a document can exist for.
+    pub const EPOCHS_AHEAD: u32 = 8;
+
+    /// Assembles a descriptor.
+    pub fn new(
+        authority: NodeId,
+        issued: SystemTime,
+        epoch: EpochLength,
+        address: SocketAddr,
+        keys: BTreeMap<Epoch, EpochKeys>,
+    ) -> Self {
+        let issued_ms = issued.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+        Self { authority, issued_ms, epoch, address, keys }
+    }
+
+    /// When it was made, by the node's clock.
+    pub fn issued(&self) -> SystemTime {
+        UNIX_EPOCH + Duration::from_millis(self.issued_ms)
+    }
+
+    /// Writes the signed document.
+    pub fn sign(&self, node: &Identity) -> Vec<u8> {
+        ENVELOPE.sign(self, node)
+    }
+
+    /// Reads a document, and says which of the `admitted` nodes signed it.
+    pub fn verify(
+        document: &[u8],
+        admitted: impl FnOnce(&NodeId) -> bool,
+    ) -> Result<(NodeId, Self), DocumentError> {
+        let (signer, descriptor): (_, Self) = ENVELOPE.open(document, admitted)?;
+        Node::check_address(descriptor.address).map_err(DocumentError::invalid)?;
+        if descriptor.keys.values().any(EpochKeys::is_weak) {
+            return Err(DocumentError::invalid("it has a key of low order"));
+        }
+        Ok((signer, descriptor))
+    }
+}
