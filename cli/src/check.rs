@@ -3,7 +3,8 @@
 use std::io::Write;
 
 use anyhow::Result;
-use loopmix_router::NodeConfig;
+use loopmix_daemon::Role;
+use loopmix_router::{AuthorityConfig, NodeConfig};
 
 use crate::options::Config;
 
@@ -14,6 +15,10 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn main(args: &Args) -> Result<()> {
-    let description = NodeConfig::from_file(&args.config.read()?)?.describe()?;
+    let file = args.config.read()?;
+    let description = match file.role()? {
+        Role::Mix | Role::Provider => NodeConfig::from_file(&file)?.describe()?,
+        Role::Authority => AuthorityConfig::from_file(&file)?.describe()?,
+    };
     Ok(std::io::stdout().write_all(description.as_bytes())?)
 }

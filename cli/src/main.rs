@@ -4,15 +4,19 @@
 
 mod bench;
 mod check;
+mod init;
+mod net;
 mod options;
 mod run;
 mod sphinx;
+mod status;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use loopmix_daemon::ConfigError;
+use loopmix_setup::BadPlan;
 
 use crate::options::UsageError;
 
@@ -30,6 +34,13 @@ enum Verb {
     Run(run::Args),
     /// Validate a config and print the settings in effect
     Check(check::Args),
+    /// Ask a running process how it is doing
+    Status(status::Args),
+    /// Make the identity and the config of a new node or authority
+    Init(init::Args),
+    /// Make and run a network on loopback
+    #[command(subcommand)]
+    Net(net::Verb),
     /// Work on single Sphinx packets, to check another implementation
     #[command(subcommand)]
     Sphinx(sphinx::Verb),
@@ -44,6 +55,9 @@ fn main() -> ExitCode {
     let result = match verb {
         Verb::Run(args) => run::main(&args),
         Verb::Check(args) => check::main(&args),
+        Verb::Status(args) => status::main(&args),
+        Verb::Init(args) => init::main(args),
+        Verb::Net(verb) => net::main(&verb),
         Verb::Sphinx(verb) => sphinx::main(&verb),
         Verb::Bench(verb) => bench::main(&verb),
     };
@@ -56,5 +70,6 @@ fn fail(error: &anyhow::Error) -> ExitCode {
     if kind != Some(ErrorKind::BrokenPipe) {
         let _ = writeln!(std::io::stderr(), "error: {error:#}");
     }
-    ExitCode::from(if error.is::<ConfigError>() || error.is::<UsageError>() { 2 } else { 1 })
+    let usage = error.is::<ConfigError>() || error.is::<UsageError>() || error.is::<BadPlan>();
+    ExitCode::from(if usage { 2 } else { 1 })
 }

@@ -3,7 +3,11 @@
 use std::fmt;
 use std::path::PathBuf;
 
+use anyhow::{Result, anyhow};
+use loopmix_daemon::control_socket::{self, NotRunning};
 use loopmix_daemon::{ConfigError, ConfigFile};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 /// The `--config` flag.
 #[derive(clap::Args)]
@@ -16,6 +20,19 @@ pub(crate) struct Config {
 impl Config {
     pub(crate) fn read(&self) -> Result<ConfigFile, ConfigError> {
         ConfigFile::read(&self.path)
+    }
+
+    /// Puts a request to the process that runs from this config.
+    pub(crate) fn ask<T: DeserializeOwned>(&self, request: &impl Serialize) -> Result<T> {
+        control_socket::ask(&self.read()?.state_dir()?, request).map_err(|error| self.advise(error))
+    }
+
+    /// If the process is not running, says how to start it.
+    pub(crate) fn advise(&self, error: anyhow::Error) -> anyhow::Error {
+        if !error.is::<NotRunning>() {
+            return error;
+        }
+        anyhow!("{error}; start it with `loopmix run --config {}`", self.path.display())
     }
 }
 

@@ -65,6 +65,7 @@ impl Network {
         // With this much skew allowed, the keys outlast the test even if their epoch does not.
         let mut parameters = Parameters::default();
         parameters.clock_skew = parameters.epoch.get();
+        parameters.loop_rate = loopmix_protocol::Rate::ZERO;
         parameters.layers = backends.len().try_into()?;
         let epoch = parameters.epoch.epoch_at(SystemTime::now());
 

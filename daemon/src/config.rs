@@ -14,8 +14,18 @@ const MAX_BYTES: usize = 4 << 20;
 
 /// What is wrong with a config, with the file, the line and the key where they are known.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(String);
+#[error("{place}{problem}")]
+pub struct ConfigError {
+    place: String,
+    problem: String,
+}
+
+impl ConfigError {
+    /// The message without the file and the line.
+    pub fn problem(&self) -> &str {
+        &self.problem
+    }
+}
 
 /// What a config describes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,11 +35,27 @@ pub enum Role {
     Mix,
     /// A node where packets enter and leave the network.
     Provider,
+    /// The server that signs the topology.
+    Authority,
 }
 
 impl Display for Role {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
+    }
+}
+
+#[derive(Deserialize)]
+struct CommonKeys {
+    role: Role,
+    state_dir: Option<PathBuf>,
+}
+
+impl std::str::FromStr for Role {
+    type Err = serde::de::value::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Self::deserialize(serde::de::value::StrDeserializer::new(text))
     }
 }
 
@@ -44,19 +70,26 @@ pub struct ConfigFile {
 impl ConfigFile {
     /// Reads the file.
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        let text = text::read(path, MAX_BYTES).map_err(|e| ConfigError(format!("{e:#}")))?;
+        let text = text::read(path, MAX_BYTES)
+            .map_err(|cause| ConfigError { place: String::new(), problem: format!("{cause:#}") })?;
+        Ok(Self::draft(path, &text))
+    }
+
+    /// A config that is not on disk yet, so that it can be checked before it is written.
+    pub fn draft(path: &Path, text: &str) -> Self {
         let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
         let folder = absolute.parent().map(Path::to_owned).unwrap_or_default();
-        Ok(Self { path: path.into(), folder, text: text.to_string() })
+        Self { path: path.into(), folder, text: text.into() }
     }
 
     /// The value of its `role` key.
     pub fn role(&self) -> Result<Role, ConfigError> {
-        #[derive(Deserialize)]
-        struct JustRole {
-            role: Role,
-        }
-        Ok(self.parse::<JustRole>()?.role)
+        Ok(self.parse::<CommonKeys>()?.role)
+    }
+
+    /// Where the process keeps its keys and its control socket.
+    pub fn state_dir(&self) -> Result<PathBuf, ConfigError> {
+        Ok(self.resolve(self.parse::<CommonKeys>()?.state_dir.unwrap_or("state".into())))
     }
 
     /// Reads it as a `T`. The error never quotes a whole line, which might hold a password.
@@ -87,7 +120,8 @@ impl ConfigFile {
 
     fn error_at(&self, offset: Option<usize>, problem: impl Display) -> ConfigError {
         let line = offset.map(|at| format!(", line {}", text::line_at(self.text.as_bytes(), at)));
-        ConfigError(format!("{}{}: {problem}", self.path.display(), line.unwrap_or_default()))
+        let place = format!("{}{}: ", self.path.display(), line.unwrap_or_default());
+        ConfigError { place, problem: problem.to_string() }
     }
 
     /// Every dotted key with the text of its entry, outer keys first. Array items count from 1.

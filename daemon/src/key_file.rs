@@ -70,12 +70,16 @@ pub fn read_identity(state_dir: &Path) -> Result<Identity> {
 
 /// Reads the identity in `state_dir`, after making one if there is none.
 pub fn ensure_identity(state_dir: &Path) -> Result<Identity> {
-    files::private_dir(state_dir)?;
-    let path = state_dir.join(IDENTITY_FILE);
-    if !path.exists() {
-        create(&path, IDENTITY, &[Identity::generate(&mut SecureRng::new()).expose()])?;
+    if !state_dir.join(IDENTITY_FILE).exists() {
+        create_identity(state_dir, &Identity::generate(&mut SecureRng::new()))?;
     }
     read_identity(state_dir)
+}
+
+/// Stores `identity` in `state_dir`, which must have none.
+pub fn create_identity(state_dir: &Path, identity: &Identity) -> Result<()> {
+    files::private_dir(state_dir)?;
+    create(&state_dir.join(IDENTITY_FILE), IDENTITY, &[identity.expose()])
 }
 
 #[cfg(test)]

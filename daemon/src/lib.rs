@@ -6,16 +6,23 @@
 
 mod clock;
 mod config;
+pub mod control_socket;
 mod directory;
 pub mod files;
+pub mod http;
 pub mod key_file;
 pub mod logging;
+pub mod loops;
+mod mirror;
 mod network;
+mod pause;
 mod span;
 pub mod text;
 
 pub use clock::WallClock;
 pub use config::{ConfigError, ConfigFile, Role};
 pub use directory::{Directory, Documents};
+pub use mirror::WebClient;
 pub use network::{Network, NetworkSection};
+pub use pause::{Backoff, Pause, Waker};
 pub use span::Span;

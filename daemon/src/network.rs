@@ -6,6 +6,7 @@ use loopmix_crypto::Geometry;
 use loopmix_protocol::{EpochLength, NodeId, Parameters};
 use serde::{Deserialize, Serialize};
 
+use crate::mirror::{self, Mirror, WebClient};
 use crate::{ConfigError, ConfigFile, Span};
 
 /// The section as it is written.
@@ -13,8 +14,10 @@ use crate::{ConfigError, ConfigFile, Span};
 #[serde(deny_unknown_fields)]
 pub struct NetworkSection {
     authority_key: NodeId,
+    authority: Option<String>,
     #[serde(default)]
     mirrors: Vec<String>,
+    ca_file: Option<PathBuf>,
     #[serde(default = "default_epoch")]
     epoch: Span,
     #[serde(default = "default_header_hops")]
@@ -47,7 +50,12 @@ pub struct Network {
     pub epoch: EpochLength,
     /// The size of every packet.
     pub geometry: Geometry,
-    pub(crate) mirrors: Vec<PathBuf>,
+    /// The authority's URL, without a slash at the end.
+    pub authority: Option<String>,
+    /// What talks to the authority and the mirrors.
+    pub web: WebClient,
+    /// In the order to ask them. The authority comes last, to spare it.
+    pub(crate) mirrors: Vec<Mirror>,
 }
 
 impl NetworkSection {
@@ -59,11 +67,18 @@ impl NetworkSection {
             .map_err(|error| file.invalid("network.header_hops", error))?;
         let geometry = Geometry::new(self.header_hops, self.payload_bytes)
             .map_err(|error| file.invalid("network.payload_bytes", error))?;
-        if self.mirrors.is_empty() {
-            return Err(file.invalid("network.mirrors", "name a folder of topology documents"));
+        let authority = self.authority.as_deref().map(mirror::check_url).transpose();
+        let authority = authority.map_err(|problem| file.invalid("network.authority", problem))?;
+        let mirrors = self.mirrors.iter().map(|text| Mirror::parse(text, file));
+        let mirrors: Result<Vec<_>, _> = mirrors.collect();
+        let mut mirrors = mirrors.map_err(|problem| file.invalid("network.mirrors", problem))?;
+        mirrors.extend(authority.clone().map(Mirror::Web));
+        if mirrors.is_empty() {
+            return Err(file.invalid("network", "needs `authority`, `mirrors`, or both"));
         }
-        let mirrors = self.mirrors.iter().map(|folder| file.resolve(folder.trim())).collect();
-        Ok(Network { authority_key: self.authority_key, epoch, geometry, mirrors })
+        let web = WebClient::new(self.ca_file.as_ref().map(|path| file.resolve(path)).as_deref())
+            .map_err(|cause| file.invalid("network.ca_file", format!("{cause:#}")))?;
+        Ok(Network { authority_key: self.authority_key, epoch, geometry, authority, web, mirrors })
     }
 }
 

@@ -2,30 +2,29 @@
 
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
+use loopmix_daemon::Role;
 use loopmix_protocol::NodeId;
 
+use crate::NodeConfig;
 use crate::dataplane::backend::Backend;
 use crate::dataplane::counters::{Counter, Counters};
 use crate::dataplane::crew::WorkerView;
 use crate::dataplane::drop_reason::DropReason;
-use crate::{NodeConfig, Status, WorkerStatus};
-
-/// The control plane's part of the status.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Report {
-    pub(crate) epoch: u32,
-    pub(crate) serving: bool,
-    pub(crate) problem: Option<String>,
-}
+use crate::status::{Distribution, Status, WorkerStatus, new_histogram};
 
 #[derive(Clone)]
 pub(crate) struct Monitor {
-    /// The fields that never change.
-    constant: Arc<Status>,
+    role: Role,
+    id: NodeId,
+    kernel: &'static str,
+    backend_name: &'static str,
+    xdp_mode: Option<&'static str>,
+    pool_capacity: u64,
     /// Weak, so that a monitor keeps no port bound.
     backend: Weak<dyn Backend>,
     workers: Arc<[WorkerView]>,
-    report: Arc<Mutex<Report>>,
+    /// The control plane's part of the status, and each worker's load.
+    report: Arc<Mutex<(Status, Vec<f64>)>>,
 }
 
 impl Monitor {
@@ -35,24 +34,27 @@ impl Monitor {
         backend: &Arc<dyn Backend>,
         workers: &[WorkerView],
     ) -> Self {
-        let constant = Arc::new(Status {
-            role: config.settings.role.to_string(),
-            identity: id.to_string(),
-            backend: backend.name().into(),
-            xdp_mode: backend.xdp_mode().map(String::from),
-            kernel: config.kernel.name().into(),
-            ..Status::default()
-        });
-        let backend = Arc::downgrade(backend);
-        Self { constant, backend, workers: workers.into(), report: Arc::default() }
+        let epoch = config.network.epoch.epoch_at(std::time::SystemTime::now()).0;
+        let starting = Status { epoch, problem: Some("starting".into()), ..Status::default() };
+        Self {
+            role: config.settings.role,
+            id,
+            kernel: config.kernel.name(),
+            backend_name: backend.name(),
+            xdp_mode: backend.xdp_mode(),
+            pool_capacity: u64::from(config.plan.held_frames) * workers.len() as u64,
+            backend: Arc::downgrade(backend),
+            report: Arc::new(Mutex::new((starting, vec![0.0; workers.len()]))),
+            workers: workers.into(),
+        }
     }
 
-    pub(crate) fn update(&self, report: Report) {
-        *self.report.lock().unwrap_or_else(PoisonError::into_inner) = report;
+    pub(crate) fn update(&self, report: Status, loads: Vec<f64>) {
+        *self.report.lock().unwrap_or_else(PoisonError::into_inner) = (report, loads);
     }
 
     pub(crate) fn status(&self) -> Status {
-        let report = self.report.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let (report, loads) = self.report.lock().unwrap_or_else(PoisonError::into_inner).clone();
         let kernel =
             self.backend.upgrade().map(|backend| backend.kernel_drops()).unwrap_or_default();
         let dropped = |&reason: &DropReason| {
@@ -63,18 +65,24 @@ impl Monitor {
             };
             (reason.name().into(), before_the_workers + self.total(|c| c.dropped(reason)))
         };
+        let mut lateness = new_histogram();
+        self.workers.iter().for_each(|worker| worker.counters.lateness.add_to(&mut lateness));
         Status {
-            epoch: report.epoch,
-            serving: report.serving,
-            problem: report.problem,
+            role: self.role.to_string(),
+            identity: self.id.to_string(),
+            backend: self.backend_name.into(),
+            xdp_mode: self.xdp_mode.map(String::from),
+            kernel: self.kernel.into(),
             received: self.total(|c| &c.received) + kernel.ring_full + kernel.wrong_size,
             originated: self.total(|c| &c.originated),
             forwarded: self.total(|c| &c.forwarded),
             delivered: self.total(|c| &c.delivered),
             held: self.total(|c| &c.held),
+            pool_capacity: self.pool_capacity,
             dropped: DropReason::ALL.iter().map(dropped).collect(),
-            workers: self.workers.iter().map(worker_status).collect(),
-            ..Status::clone(&self.constant)
+            lateness_us: Distribution::of(&lateness),
+            workers: self.workers.iter().zip(loads).map(worker_status).collect(),
+            ..report
         }
     }
 
@@ -83,12 +91,13 @@ impl Monitor {
     }
 }
 
-fn worker_status(worker: &WorkerView) -> WorkerStatus {
+fn worker_status((worker, load): (&WorkerView, f64)) -> WorkerStatus {
     WorkerStatus {
         core: worker.core,
         received: worker.counters.received.get(),
         forwarded: worker.counters.forwarded.get(),
         held: worker.counters.held.get(),
+        load,
         cpu_seconds: worker.cpu.read().unwrap_or_default().as_secs_f64(),
     }
 }

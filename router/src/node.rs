@@ -1,19 +1,18 @@
 //! A running mix or provider.
 
-use std::sync::mpsc::{self, Sender};
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Result, anyhow};
 use loopmix_daemon::WallClock;
 
-use crate::control::Control;
-use crate::dataplane::snapshot::Mode;
+use crate::control::{Control, Orders};
 use crate::monitor::Monitor;
 use crate::{NodeConfig, Status};
 
 /// A mix or provider, on threads of its own. Dropping it stops it at once.
 pub struct Node {
-    orders: Sender<Mode>,
+    orders: Arc<Orders>,
     monitor: Monitor,
     control: Option<JoinHandle<Result<()>>>,
 }
@@ -27,11 +26,9 @@ impl Node {
     /// Starts the node with its own idea of the time of day.
     #[doc(hidden)]
     pub fn start_with_clock(config: NodeConfig, clock: WallClock) -> Result<Self> {
-        let control = Control::start(config, clock)?;
-        let monitor = control.monitor();
-        let (orders, inbox) = mpsc::channel();
-        let thread = thread::Builder::new().name("control".into());
-        Ok(Self { orders, monitor, control: Some(thread.spawn(move || control.run(&inbox))?) })
+        let (control, orders, monitor) = Control::start(config, clock)?;
+        let thread = thread::Builder::new().name("control".into()).spawn(|| control.run())?;
+        Ok(Self { orders, monitor, control: Some(thread) })
     }
 
     /// Its state now.
@@ -41,7 +38,7 @@ impl Node {
 
     /// Stops intake. The node ends once every held packet has left on time.
     pub fn drain(&self) {
-        let _ = self.orders.send(Mode::Draining);
+        self.orders.drain();
     }
 
     /// Whether it has neither drained nor failed.
@@ -55,7 +52,7 @@ impl Node {
     }
 
     fn join(&mut self) -> Result<()> {
-        let _ = self.orders.send(Mode::Stopped);
+        self.orders.stop();
         let ended = self.control.take().map_or(Ok(Ok(())), JoinHandle::join);
         ended.map_err(|_| anyhow!("the control plane panicked, which is a bug in loopmix"))?
     }

@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
+
+use crate::dataplane::replay::ReplayFilter;
 
 /// The state of a running mix or provider. Counts are since its start.
 ///
@@ -16,12 +19,26 @@ pub struct Status {
     pub role: String,
     /// The node's public identity, in hex.
     pub identity: String,
+    /// Its name in the topology, once it is listed.
+    pub name: Option<String>,
+    /// Its layer, once it is listed. Providers are in layer 0.
+    pub layer: Option<u8>,
     /// The current epoch by the node's clock.
     pub epoch: u32,
+    /// The time until the next one.
+    pub next_epoch_seconds: u64,
+    /// The epochs whose packets it takes now.
+    pub live_epochs: Vec<u32>,
+    /// The last epoch whose document it holds.
+    pub topology_until: Option<u32>,
     /// Whether it has the keys and the topology of that epoch.
     pub serving: bool,
     /// If not, why.
     pub problem: Option<String>,
+    /// Trouble that does not stop it yet, such as an authority that does not answer.
+    pub warnings: Vec<String>,
+    /// The alarms that are up: `not_serving`, `loops` and `filter_full`.
+    pub alarms: Vec<String>,
     /// `xdp`, `io-uring` or `mio`.
     pub backend: String,
     /// On xdp, `zero-copy` or `copy`.
@@ -38,10 +55,22 @@ pub struct Status {
     pub delivered: u64,
     /// Packets waiting out their delay now.
     pub held: u64,
+    /// How many can wait.
+    pub pool_capacity: u64,
     /// Packets dropped, by reason. Every reason is present.
     pub dropped: BTreeMap<String, u64>,
+    /// From a packet's tick to the moment when a worker takes it up to send it.
+    pub lateness_us: Distribution,
+    /// The node's own loops.
+    pub loops: LoopStatus,
+    /// The fullest replay filter.
+    pub filter: FilterStatus,
     /// Each worker's share.
     pub workers: Vec<WorkerStatus>,
+}
+
+impl Status {
+    pub(crate) const ALARMS: [&str; 3] = ["not_serving", "loops", "filter_full"];
 }
 
 /// One worker's part of a [`Status`].
@@ -57,6 +86,113 @@ pub struct WorkerStatus {
     pub forwarded: u64,
     /// Packets that it holds now.
     pub held: u64,
+    /// The part of the last second that it spent on packets.
+    pub load: f64,
     /// The CPU time of its thread, in user and kernel mode.
     pub cpu_seconds: f64,
+}
+
+/// How a node's loops fare.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct LoopStatus {
+    /// Loops sent.
+    pub sent: u64,
+    /// Loops that came back in time.
+    pub returned: u64,
+    /// Loops that were not back after their own delays and the slack.
+    pub lost: u64,
+    /// Arrivals that were late, repeated, or from before a restart.
+    pub unrecognised: u64,
+    /// Whether too few are returning.
+    pub alarm: bool,
+    /// The returning fraction over the alarm's window.
+    pub returning: f64,
+    /// Loops a second now, with any extra cover.
+    pub rate: f64,
+    /// The nodes that lose clearly more loops than the rest of their layer.
+    pub suspects: Vec<String>,
+    /// Recent loss for each node that loops go through.
+    pub nodes: Vec<NodeLoss>,
+    /// Round trips, including a delay at this node.
+    pub latency_us: Distribution,
+}
+
+/// The fate of recent loops through one node.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct NodeLoss {
+    /// Its name in the topology.
+    pub name: String,
+    /// Its layer.
+    pub layer: u8,
+    /// Recent loops that were to go through it.
+    pub loops: u32,
+    /// How many of those were lost, wherever that happened.
+    pub lost: u32,
+    /// Whether that is clearly more than for the rest of its layer.
+    pub suspect: bool,
+}
+
+/// How full a replay filter is.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct FilterStatus {
+    /// The tags in it.
+    pub tags: u64,
+    /// The tags that it can take.
+    pub capacity: u64,
+    /// Their ratio.
+    pub fill: f64,
+}
+
+impl FilterStatus {
+    pub(crate) fn of(filter: &ReplayFilter) -> Self {
+        let (tags, capacity) = (filter.len(), filter.capacity());
+        Self { tags, capacity, fill: tags as f64 / capacity as f64 }
+    }
+}
+
+/// A summary of times, in microseconds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Distribution {
+    /// How many were measured.
+    pub count: u64,
+    /// Their mean.
+    pub mean: f64,
+    /// Their standard deviation.
+    pub sd: f64,
+    /// The median.
+    pub p50: u64,
+    /// The 99th percentile.
+    pub p99: u64,
+    /// The 99.9th percentile.
+    pub p999: u64,
+    /// For metrics: limits in steps of 1, 2, 5, each with the count since the limit before.
+    #[serde(skip)]
+    pub(crate) buckets: Vec<(u64, u64)>,
+}
+
+impl Distribution {
+    pub(crate) fn of(histogram: &Histogram<u64>) -> Self {
+        let limits = (1..8).flat_map(|power| [1, 2, 5].map(|step| step * 10u64.pow(power)));
+        let mut buckets: Vec<_> = limits.chain([u64::MAX]).map(|limit| (limit, 0)).collect();
+        for step in histogram.iter_recorded() {
+            let bucket = buckets.partition_point(|&(limit, _)| limit < step.value_iterated_to());
+            buckets[bucket].1 += step.count_at_value();
+        }
+        let [p50, p99, p999] = [0.5, 0.99, 0.999].map(|q| histogram.value_at_quantile(q));
+        let (mean, sd) = (histogram.mean(), histogram.stdev());
+        Self { count: histogram.len(), mean, sd, p50, p99, p999, buckets }
+    }
+}
+
+/// A histogram of microseconds, to two digits, with room for the longest loop.
+pub(crate) fn new_histogram() -> Histogram<u64> {
+    Histogram::new_with_max(1 << 36, 2).expect("the bounds are valid")
 }

@@ -48,6 +48,8 @@ impl Plan {
         parameters.epoch = young_epoch(SystemTime::now());
         parameters.geometry = geometry;
         parameters.mean_delay = options.mean_delay;
+        // The sink could not tell loops from wrong packets.
+        parameters.loop_rate = loopmix_protocol::Rate::ZERO;
         parameters.max_delay = Parameters::max_delay_for(options.mean_delay);
 
         let (options, placement) = (options.clone(), cores.place(options.workers));

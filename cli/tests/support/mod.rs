@@ -2,6 +2,8 @@
 
 #![allow(dead_code, clippy::unwrap_used, reason = "each test program uses a part of this")]
 
+pub(crate) mod net;
+
 use std::io::Write;
 use std::process::{Command, Stdio};
 

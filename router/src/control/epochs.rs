@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail};
 use loopmix_daemon::{Documents, Role};
-use loopmix_protocol::{Epoch, NodeId, Parameters, Position, Topology};
+use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
 use super::cautious_clock::CautiousClock;
 use super::key_store::KeyStore;
@@ -28,6 +28,9 @@ pub(super) struct Epochs {
     store: KeyStore,
     live: BTreeMap<Epoch, Arc<LiveEpoch>>,
     failures: BTreeMap<Epoch, Failure>,
+    /// The public keys of the current and the coming epochs.
+    offered: BTreeMap<Epoch, EpochKeys>,
+    next_offer: Option<(Epoch, Moment)>,
     /// How long past its end a key without a document is kept.
     grace: Duration,
     erasing_clock: CautiousClock,
@@ -49,6 +52,8 @@ impl Epochs {
             store,
             live: BTreeMap::new(),
             failures: BTreeMap::new(),
+            offered: BTreeMap::new(),
+            next_offer: None,
             grace: length * Parameters::MOST_GRACE_EPOCHS,
             erasing_clock: CautiousClock::new(length, wall, now),
             next_sweep: now,
@@ -62,6 +67,31 @@ impl Epochs {
     /// Why `epoch` is not live although its document is here.
     pub(super) fn failure(&self, epoch: Epoch) -> Option<&str> {
         self.failures.get(&epoch).map(|failure| failure.cause.as_str())
+    }
+
+    /// The longest that any packet now held can have left to wait.
+    pub(super) fn longest_delay(&self) -> Duration {
+        let delays = self.live.values().map(|live| live.topology.parameters().max_delay);
+        delays.max().unwrap_or_default()
+    }
+
+    /// The public keys of `current` and the epochs after it, made as they are needed.
+    pub(super) fn keys_from(&mut self, current: Epoch, now: Moment) -> &BTreeMap<Epoch, EpochKeys> {
+        if self.next_offer.is_none_or(|(epoch, time)| epoch != current || now >= time) {
+            self.next_offer =
+                Some((current, now.plus(self.config.network.epoch.polling_interval())));
+            // Read again each time, so that the authority is never offered a key that is lost.
+            let prepare = |epoch| match self.store.prepare(epoch) {
+                Ok(keys) => Some((epoch, keys)),
+                Err(cause) => {
+                    log::error!("no keys for epoch {epoch}: {cause:#}");
+                    None
+                }
+            };
+            let epochs = current.through(current.plus(Descriptor::EPOCHS_AHEAD));
+            self.offered = epochs.filter_map(prepare).collect();
+        }
+        &self.offered
     }
 
     /// Returns whether the set of live epochs changed.

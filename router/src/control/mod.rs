@@ -1,133 +1,136 @@
 //! The control plane: one thread that tells the workers what is true, and never makes them wait.
+//!
+//! Whatever can block on a peer has a thread of its own: fetching documents, posting descriptors,
+//! and the two servers.
 
+mod announcer;
 mod cautious_clock;
 mod epochs;
 pub(crate) mod key_store;
+mod loops;
+mod report;
+mod start;
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_daemon::{Directory, WallClock, key_file};
+use loopmix_daemon::{Directory, WallClock, control_socket, http};
+use mio::{Events, Poll, Waker};
 
+use self::announcer::Announcer;
 use self::epochs::Epochs;
+use self::loops::Loops;
+use self::report::Reporter;
 use crate::NodeConfig;
 use crate::dataplane::backend::Backend;
-use crate::dataplane::crew::{Blueprint, Crew};
+use crate::dataplane::crew::Crew;
 use crate::dataplane::snapshot::{Mode, Snapshot};
-use crate::dataplane::time::Stopwatch;
-use crate::monitor::{Monitor, Report};
+use crate::dataplane::time::{Moment, Stopwatch};
 
 const TICK: Duration = Duration::from_millis(50);
 
-/// Fields drop in order: the workers must be gone before the directories are unlocked.
+/// Beyond the longest delay, what is still held is stuck behind a dead link.
+const DRAIN_SLACK: Duration = Duration::from_secs(2);
+
+/// How other threads ask the control thread to end.
+pub(crate) struct Orders {
+    drain: AtomicBool,
+    stop: AtomicBool,
+    waker: Waker,
+}
+
+impl Orders {
+    pub(crate) fn drain(&self) {
+        self.drain.store(true, Ordering::Release);
+        let _ = self.waker.wake();
+    }
+
+    pub(crate) fn stop(&self) {
+        self.stop.store(true, Ordering::Release);
+        let _ = self.waker.wake();
+    }
+}
+
+/// Fields drop in order, and `epochs` must be last: it holds the locks on the directories.
 pub(crate) struct Control {
+    _servers: (control_socket::Server, Option<http::Server>),
     crew: Crew,
     backend: Arc<dyn Backend>,
     config: Arc<NodeConfig>,
+    poll: Poll,
+    orders: Arc<Orders>,
     clock: WallClock,
     stopwatch: Stopwatch,
     directory: Directory,
-    epochs: Epochs,
+    announcer: Option<Announcer>,
+    loops: Loops,
+    reporter: Reporter,
     mode: Mode,
     next_hops: Vec<SocketAddr>,
-    monitor: Monitor,
-    report: Report,
+    epochs: Epochs,
 }
 
 impl Control {
-    /// Does everything that needs a privilege or can fail for good, and starts the workers.
-    pub(crate) fn start(config: NodeConfig, clock: WallClock) -> Result<Self> {
-        let config = Arc::new(config);
-        let id = key_file::read_identity(&config.settings.state_dir)?.id();
-        let store = config.open_key_store(&id)?;
-        let dataplane = &config.settings.dataplane;
-        let backend = dataplane.backend.open(&config.plan, dataplane.interface.as_deref())?;
-        let stopwatch = Stopwatch::start();
-        let blueprint = Blueprint {
-            backend: Arc::clone(&backend),
-            plan: config.plan.clone(),
-            kernel: config.kernel,
-            geometry: config.network.geometry,
-            stopwatch,
-        };
-        let crew = Crew::start(&blueprint, &dataplane.placement(backend.workers()))?;
-        log::info!(
-            "{} {id:.16} listens on {}: backend {}{}, kernel {}, {} worker(s)",
-            config.settings.role,
-            config.settings.listen,
-            backend.name(),
-            backend.xdp_mode().map(|mode| format!(" in {mode} mode")).unwrap_or_default(),
-            config.kernel.name(),
-            backend.workers(),
-        );
-        Ok(Self {
-            monitor: Monitor::new(&config, id, &backend, crew.views()),
-            directory: Directory::new(config.network.clone()),
-            epochs: Epochs::new(id, Arc::clone(&config), store, clock.now(), stopwatch.now()),
-            mode: Mode::Forwarding,
-            next_hops: Vec::new(),
-            report: Report::default(),
-            crew,
-            backend,
-            config,
-            clock,
-            stopwatch,
-        })
-    }
-
-    pub(crate) fn monitor(&self) -> Monitor {
-        self.monitor.clone()
-    }
-
-    /// Runs until the workers have stopped, on an order or by failing.
-    pub(crate) fn run(mut self, orders: &Receiver<Mode>) -> Result<()> {
-        while self.crew.supervise()? {
-            self.tick();
-            self.mode = match orders.recv_timeout(TICK) {
-                Ok(mode) => mode,
-                Err(RecvTimeoutError::Timeout) => continue,
-                Err(RecvTimeoutError::Disconnected) => break,
-            };
-            self.publish();
+    /// Runs until it is told to stop, the workers have drained, or one of them fails.
+    pub(crate) fn run(mut self) -> Result<()> {
+        let mut events = Events::with_capacity(1);
+        let mut give_up: Option<Moment> = None;
+        while self.crew.supervise()? && !self.orders.stop.load(Ordering::Acquire) {
+            let now = self.stopwatch.now();
+            if self.orders.drain.load(Ordering::Acquire) && give_up.is_none() {
+                give_up = Some(now.plus(self.epochs.longest_delay() + DRAIN_SLACK));
+            }
+            if give_up.is_some_and(|time| now > time) {
+                log::warn!("stopping with packets that could not be sent");
+                break;
+            }
+            self.tick(give_up.is_some());
+            match self.poll.poll(&mut events, Some(TICK)) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                polled => polled?,
+            }
         }
         Ok(())
     }
 
-    fn tick(&mut self) {
-        let (wall, now) = (self.clock.now(), self.stopwatch.now());
-        self.directory.refresh(wall);
-        if self.epochs.advance(&self.directory.documents(), wall, now) {
-            self.publish();
+    fn tick(&mut self, draining: bool) {
+        let wall = self.clock.now();
+        let current = self.config.network.epoch.epoch_at(wall);
+        let documents = self.directory.documents();
+        let epochs_changed = self.epochs.advance(&documents, wall, self.stopwatch.now());
+        if let Some(announcer) = &self.announcer {
+            let keys = self.epochs.keys_from(current, self.stopwatch.now());
+            announcer.update(keys, !documents.contains_key(&current));
+        }
+
+        self.loops.settle(self.crew.hatches(), self.stopwatch.now());
+        let mode = match (draining, self.loops.halt()) {
+            (true, halted) => Mode::Draining { halted },
+            (false, true) => Mode::Halted,
+            (false, false) => Mode::Forwarding,
+        };
+        if epochs_changed || mode != self.mode {
+            self.publish(mode);
         }
         self.backend.maintain(&self.next_hops);
-        self.report(wall);
+
+        let epoch = self.epochs.live().get(&current).filter(|_| !draining);
+        self.loops.send(epoch.map(Arc::as_ref), self.crew.hatches(), self.stopwatch.now());
+        self.report(current, &documents);
     }
 
-    fn publish(&mut self) {
+    fn publish(&mut self, mode: Mode) {
         let epochs: Vec<_> = self.epochs.live().values().cloned().collect();
         self.next_hops = epochs.iter().flat_map(|epoch| epoch.next_hop_addresses()).collect();
         self.next_hops.sort();
         self.next_hops.dedup();
+        // Routes first, so that no packet of a new epoch finds its next hop unknown.
         self.backend.maintain(&self.next_hops);
-        self.crew.publish(Snapshot { mode: self.mode, epochs });
-    }
-
-    fn report(&mut self, wall: SystemTime) {
-        let epoch = self.config.network.epoch.epoch_at(wall);
-        let problem = (!self.epochs.live().contains_key(&epoch)).then(|| {
-            let failure = self.epochs.failure(epoch).map(String::from);
-            failure.or(self.directory.problem()).unwrap_or("it has no topology document".into())
-        });
-        let report = Report { epoch: epoch.0, serving: problem.is_none(), problem };
-        match &report.problem {
-            _ if report == self.report => return,
-            None => log::info!("serving epoch {epoch}"),
-            Some(problem) => log::warn!("not forwarding in epoch {epoch}: {problem}"),
-        }
-        self.monitor.update(report.clone());
-        self.report = report;
+        self.mode = mode;
+        self.crew.publish(Snapshot { mode, epochs });
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::drop_reason::DropReason;
+use super::lateness::Lateness;
 
 /// A number with one writer, so that updating it needs no locked instruction.
 #[derive(Debug, Default)]
@@ -30,6 +31,9 @@ pub(crate) struct Counters {
     pub(crate) forwarded: Counter,
     pub(crate) delivered: Counter,
     pub(crate) held: Counter,
+    /// The time spent on packets, as against waiting or polling for them.
+    pub(crate) busy_nanos: Counter,
+    pub(crate) lateness: Lateness,
     dropped: [Counter; DropReason::ALL.len()],
 }
 
@@ -41,6 +45,8 @@ impl Default for Counters {
             forwarded: Counter::default(),
             delivered: Counter::default(),
             held: Counter::default(),
+            busy_nanos: Counter::default(),
+            lateness: Lateness::default(),
             dropped: std::array::from_fn(|_| Counter::default()),
         }
     }

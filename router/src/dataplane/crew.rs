@@ -11,6 +11,7 @@ use loopmix_os::{Doorbell, ThreadClock};
 use super::backend::{Backend, Plan};
 use super::counters::Counters;
 use super::feed::Publisher;
+use super::hatch::{ControlSide, hatch};
 use super::pipeline::Pipeline;
 use super::snapshot::{Mode, Snapshot};
 use super::time::Stopwatch;
@@ -43,6 +44,7 @@ struct Hand {
 pub(crate) struct Crew {
     hands: Vec<Hand>,
     views: Vec<WorkerView>,
+    hatches: Vec<ControlSide>,
     snapshots: Publisher<Snapshot>,
 }
 
@@ -50,7 +52,8 @@ impl Crew {
     /// Starts a worker for each entry of `cores`, and returns once all have their queues.
     pub(crate) fn start(blueprint: &Blueprint, cores: &[Option<usize>]) -> Result<Self> {
         let snapshots = Publisher::new(Snapshot::default());
-        let mut crew = Self { hands: Vec::new(), views: Vec::new(), snapshots };
+        let mut crew =
+            Self { hands: Vec::new(), views: Vec::new(), hatches: Vec::new(), snapshots };
         for (index, &core) in cores.iter().enumerate() {
             crew.hire(blueprint.clone(), index, core)?;
         }
@@ -60,6 +63,8 @@ impl Crew {
     fn hire(&mut self, blueprint: Blueprint, index: usize, core: Option<usize>) -> Result<()> {
         let doorbell = Arc::new(Doorbell::new().context("cannot make an event descriptor")?);
         let counters = Arc::new(Counters::default());
+        let (hatch, control) = hatch(*blueprint.plan.datagram_bytes.end(), Arc::clone(&doorbell));
+        self.hatches.push(control);
         let (ready, started) = mpsc::channel();
         let work = {
             let (doorbell, counters) = (Arc::clone(&doorbell), Arc::clone(&counters));
@@ -77,7 +82,7 @@ impl Crew {
                 let pipeline = Pipeline::new(kernel, geometry, capacity, stopwatch.now());
                 let _ = ready.send(ThreadClock::current()?);
                 let busy_poll = plan.busy_poll;
-                Worker { queue, pipeline, snapshots, counters, stopwatch, busy_poll }.run()
+                Worker { queue, pipeline, snapshots, counters, hatch, stopwatch, busy_poll }.run()
             }
         };
         let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(work)?;
@@ -92,6 +97,10 @@ impl Crew {
 
     pub(crate) fn views(&self) -> &[WorkerView] {
         &self.views
+    }
+
+    pub(crate) fn hatches(&mut self) -> &mut [ControlSide] {
+        &mut self.hatches
     }
 
     /// Wakes the workers too, so that even idle ones let go of retired keys at once.

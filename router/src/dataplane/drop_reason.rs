@@ -53,6 +53,8 @@ reasons! {
     ExcessiveDelay = "excessive_delay",
     /// It ends here, at a destination that this node does not serve.
     BadDestination = "bad_destination",
+    /// It ends here, and its payload was altered on the way.
+    BadPayload = "bad_payload",
     /// The worker holds as many packets as it can.
     PoolFull = "pool_full",
     /// The thread that it was meant for is behind.

@@ -8,13 +8,14 @@ use loopmix_crypto::{
     Builder, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret, Outcome, SecretKey, SecureRng,
     Unwrapper,
 };
-use loopmix_os::{FramePool, FrameSize};
+use loopmix_os::{Doorbell, FramePool, FrameSize};
 use loopmix_protocol::link::{self, Header, Kind, SenderId};
-use loopmix_protocol::{Destination, Epoch, Node, NodeId, Parameters, Position, Topology};
+use loopmix_protocol::{Destination, Epoch, Node, NodeId, Parameters, Position, Rate, Topology};
 
 use super::backend::BATCH;
 use super::counters::Counters;
 use super::drop_reason::DropReason;
+use super::hatch::{ControlSide, WorkerSide, hatch};
 use super::pipeline::{Context, Pipeline};
 use super::replay::ReplayFilter;
 use super::snapshot::{EpochSecrets, LiveEpoch, Snapshot};
@@ -60,7 +61,9 @@ impl Net {
             let (address, keys) = (([192, 0, 2, n + 1], 7400), secrets(epoch, n.into()).public());
             Node::new(format!("node-{n}"), NodeId([n; 32]), Position(n / 2), address.into(), keys)
         };
-        let topology = Topology::new(epoch, Parameters::default(), (0..8).map(node).collect());
+        let mut parameters = Parameters::default();
+        parameters.loop_rate = Rate::per_second(50);
+        let topology = Topology::new(epoch, parameters, (0..8).map(node).collect());
         Self { topology: Arc::new(topology.unwrap()), rng: SecureRng::from_seed([7; 32]) }
     }
 
@@ -137,6 +140,8 @@ pub(crate) struct Bench {
     pub(crate) snapshot: Snapshot,
     pub(crate) counters: Counters,
     pub(crate) now: Moment,
+    pub(crate) control: ControlSide,
+    hatch: WorkerSide,
     pool: FramePool,
 }
 
@@ -144,7 +149,10 @@ impl Bench {
     pub(crate) fn new(epochs: &[Arc<LiveEpoch>], capacity: usize) -> Self {
         let now = Moment::default().plus(Duration::from_nanos(123_456_789));
         let size = FrameSize::for_datagram(link::datagram_bytes(Geometry::DEFAULT)).unwrap();
+        let (hatch, control) = hatch(size.bytes(), Arc::new(Doorbell::new().unwrap()));
         Self {
+            hatch,
+            control,
             pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, capacity, now),
             snapshot: Snapshot { epochs: epochs.into(), ..Snapshot::default() },
             counters: Counters::default(),
@@ -158,9 +166,7 @@ impl Bench {
         let frame = |datagram: &Vec<u8>| self.pool.take_with(datagram, source).unwrap();
         let mut frames = datagrams.iter().map(frame).collect();
         self.counters.received.add(datagrams.len());
-        let (pool, snapshot) = (&mut self.pool, &self.snapshot);
-        let mut context = Context { pool, snapshot, counters: &self.counters };
-        self.pipeline.take_in(&mut frames, self.now, &mut context);
+        self.with_context(|pipeline, now, context| pipeline.take_in(&mut frames, now, context));
         self.audit();
     }
 
@@ -168,7 +174,10 @@ impl Bench {
     pub(crate) fn advance(&mut self, time: Duration) -> Vec<(SocketAddr, Vec<u8>)> {
         self.now = self.now.plus(time);
         let (mut due, mut sent) = (Vec::new(), Vec::new());
-        self.pipeline.release(self.now, usize::MAX, &mut due);
+        self.with_context(|pipeline, now, context| {
+            pipeline.originate(context);
+            pipeline.release(now, usize::MAX, &mut due, context);
+        });
         for mut frame in due {
             sent.push((self.pool.peer(&frame), self.pool.datagram(&mut frame).to_vec()));
             self.pool.release(frame);
@@ -181,6 +190,11 @@ impl Bench {
     pub(crate) fn drops(&self) -> Vec<(DropReason, u64)> {
         let count = |&reason| (reason, self.counters.dropped(reason).get());
         DropReason::ALL.iter().map(count).filter(|&(_, count)| count > 0).collect()
+    }
+
+    fn with_context(&mut self, step: impl FnOnce(&mut Pipeline, Moment, &mut Context)) {
+        let Self { pipeline, snapshot, counters, now, hatch, pool, .. } = self;
+        step(pipeline, *now, &mut Context { pool, snapshot, counters, hatch });
     }
 
     fn audit(&self) {

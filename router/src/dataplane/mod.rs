@@ -1,12 +1,15 @@
 //! Everything that runs on a pinned worker.
 
 pub(crate) mod backend;
+pub(crate) mod conveyor;
 pub(crate) mod counters;
 pub(crate) mod crew;
 pub(crate) mod drop_reason;
 pub(crate) mod feed;
 #[cfg(test)]
 pub(crate) mod fixture;
+pub(crate) mod hatch;
+mod lateness;
 mod pipeline;
 pub(crate) mod replay;
 pub(crate) mod snapshot;

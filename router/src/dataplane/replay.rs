@@ -14,7 +14,6 @@ mod tests;
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::{Context, Result};
 use loopmix_crypto::ReplayTag;
 use loopmix_os::MappedTable;
 use siphasher::sip128::SipHasher13;
@@ -59,7 +58,9 @@ struct Probe {
 impl ReplayFilter {
     /// A filter that ends with the process, and so must not guard a key that outlives it.
     #[cfg(test)]
-    pub(crate) fn in_memory(capacity: u64) -> Result<Self> {
+    pub(crate) fn in_memory(capacity: u64) -> anyhow::Result<Self> {
+        use anyhow::Context;
+
         let header = Header::new(capacity, [0; 32])?;
         let bytes = header.file_bytes()?;
         let table = MappedTable::in_memory(bytes)

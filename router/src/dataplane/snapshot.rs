@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use loopmix_crypto::{LinkKey, LinkSecret, SecretKey};
 use loopmix_protocol::link::{self, Header, Kind, SenderId};
-use loopmix_protocol::{Epoch, Node, NodeId, Position, Topology};
+use loopmix_protocol::{Epoch, Node, NodeId, Topology};
 
 use super::replay::ReplayFilter;
 
@@ -15,10 +15,18 @@ use super::replay::ReplayFilter;
 pub(crate) enum Mode {
     #[default]
     Forwarding,
-    /// Take nothing new, send what is held when it is due, then exit.
-    Draining,
+    /// Let nothing out but the node's own loops.
+    Halted,
+    /// Take nothing new, send what is held when it is due unless `halted`, then exit.
+    Draining { halted: bool },
     /// Exit now.
     Stopped,
+}
+
+impl Mode {
+    pub(crate) fn is_halted(self) -> bool {
+        matches!(self, Self::Halted | Self::Draining { halted: true })
+    }
 }
 
 #[derive(Clone, Default)]
@@ -42,7 +50,7 @@ pub(crate) struct EpochSecrets {
 /// One epoch's keys together with their filter, so that neither can be used without the other.
 pub(crate) struct LiveEpoch {
     pub(crate) topology: Arc<Topology>,
-    pub(crate) position: Position,
+    pub(crate) us: Node,
     pub(crate) secrets: EpochSecrets,
     pub(crate) filter: ReplayFilter,
     /// The header of every datagram that we seal.
@@ -80,7 +88,7 @@ impl LiveEpoch {
         }
         Ok(Self {
             topology: Arc::clone(topology),
-            position: us.position,
+            us: us.clone(),
             secrets,
             filter,
             header: Header::new(Kind::Node, epoch, SenderId::of(&us.id)),

@@ -9,6 +9,7 @@ use loopmix_os::Frame;
 use super::backend::{BATCH, Queue};
 use super::counters::Counters;
 use super::feed::Feed;
+use super::hatch::WorkerSide;
 use super::pipeline::{Context, Pipeline};
 use super::snapshot::{Mode, Snapshot};
 use super::time::Stopwatch;
@@ -24,6 +25,7 @@ pub(crate) struct Worker {
     pub(crate) pipeline: Pipeline,
     pub(crate) snapshots: Feed<Snapshot>,
     pub(crate) counters: Arc<Counters>,
+    pub(crate) hatch: WorkerSide,
     pub(crate) stopwatch: Stopwatch,
     pub(crate) busy_poll: bool,
 }
@@ -33,13 +35,17 @@ impl Worker {
     pub(crate) fn run(mut self) -> Result<()> {
         let mut frames = Vec::with_capacity(BATCH);
         loop {
+            let start = self.stopwatch.now();
             let received = self.receive(&mut frames)?;
-            let ring_full = self.send_due(&mut frames)?;
+            let (sent, ring_full) = self.send_due(&mut frames)?;
             let held = self.pipeline.held() + self.queue.in_flight();
             self.counters.held.set(held as u64);
+            if received || sent {
+                self.counters.busy_nanos.add(self.stopwatch.now().since(start).as_nanos() as usize);
+            }
             match self.snapshots.get().mode {
                 Mode::Stopped => return Ok(()),
-                Mode::Draining if held == 0 => return Ok(()),
+                Mode::Draining { .. } if held == 0 => return Ok(()),
                 _ if received || self.busy_poll => {}
                 _ if ring_full => self.queue.wait(SEND_RING_PAUSE)?,
                 _ => self.sleep()?,
@@ -51,32 +57,39 @@ impl Worker {
     fn receive(&mut self, frames: &mut Vec<Frame>) -> Result<bool> {
         self.queue.receive(frames, &self.counters)?;
         self.snapshots.refresh();
-        if frames.is_empty() {
-            return Ok(false);
-        }
-        let (pool, snapshot) = (self.queue.pool(), self.snapshots.get());
-        let mut context = Context { pool, snapshot, counters: &self.counters };
+        let received = !frames.is_empty();
         // Read after receiving, so that it is never before a packet's true arrival.
         let arrival = self.stopwatch.now();
-        self.pipeline.take_in(frames, arrival, &mut context);
-        Ok(true)
+        let (pipeline, mut context) = self.pipeline();
+        if received {
+            pipeline.take_in(frames, arrival, &mut context);
+        }
+        pipeline.originate(&mut context);
+        Ok(received)
     }
 
     /// Sends all that is due, since sending is cheap beside unwrapping and must never fall behind
-    /// it. Returns whether the send ring filled up first.
-    fn send_due(&mut self, frames: &mut Vec<Frame>) -> Result<bool> {
-        let now = self.stopwatch.now();
+    /// it. Returns whether anything went, and whether the send ring filled up first.
+    fn send_due(&mut self, frames: &mut Vec<Frame>) -> Result<(bool, bool)> {
+        let (now, mut sent) = (self.stopwatch.now(), false);
         loop {
             let room = self.queue.room();
-            self.pipeline.release(now, room, frames);
+            let (pipeline, mut context) = self.pipeline();
+            pipeline.release(now, room, frames, &mut context);
             let count = frames.len();
             if count > 0 {
                 self.queue.send(frames, &self.counters)?;
+                sent = true;
             }
             if count < room || room == 0 {
-                return Ok(room == 0);
+                return Ok((sent, room == 0));
             }
         }
+    }
+
+    fn pipeline(&mut self) -> (&mut Pipeline, Context<'_>) {
+        let Self { queue, pipeline, snapshots, counters, hatch, .. } = self;
+        (pipeline, Context { pool: queue.pool(), snapshot: snapshots.get(), counters, hatch })
     }
 
     fn sleep(&mut self) -> Result<()> {

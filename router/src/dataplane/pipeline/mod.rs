@@ -25,6 +25,7 @@ use self::steps::Routing;
 use super::backend::BATCH;
 use super::counters::Counters;
 use super::drop_reason::DropReason;
+use super::hatch::WorkerSide;
 use super::snapshot::{LiveEpoch, Snapshot};
 use super::time::Moment;
 
@@ -35,6 +36,7 @@ pub(crate) struct Context<'a> {
     pub(crate) pool: &'a mut FramePool,
     pub(crate) snapshot: &'a Snapshot,
     pub(crate) counters: &'a Counters,
+    pub(crate) hatch: &'a mut WorkerSide,
 }
 
 /// A frame whose link is open and whose Sphinx layer is not.
@@ -44,11 +46,17 @@ struct Packet<'a> {
     arrival: Moment,
 }
 
+/// A sealed datagram that waits for its deadline.
+struct Held {
+    frame: Frame,
+    own_loop: bool,
+}
+
 /// One worker's state between receiving and sending.
 pub(crate) struct Pipeline {
     geometry: Geometry,
     unwrapper: Unwrapper,
-    wheel: Wheel<Frame>,
+    wheel: Wheel<Held>,
     rng: SecureRng,
 }
 
@@ -82,35 +90,58 @@ impl Pipeline {
         }
     }
 
-    fn route(&mut self, packet: Packet, routing: Routing, cx: &mut Context) {
-        let Packet { mut frame, epoch, arrival } = packet;
+    fn route(&mut self, mut packet: Packet, routing: Routing, cx: &mut Context) {
         match routing {
-            Routing::Forward { next, delay } => {
-                match self.seal_link(epoch, &next, &mut frame, cx.pool) {
-                    Ok(()) => self.hold(frame, arrival.plus(delay), cx),
-                    Err(reason) => cx.discard(frame, reason),
+            Routing::Forward { next, delay } => match self.seal_link(&mut packet, &next, cx.pool) {
+                Ok(()) => {
+                    let held = Held { frame: packet.frame, own_loop: false };
+                    self.hold(held, packet.arrival.plus(delay), cx);
                 }
-            }
-            Routing::Final { destination } => match steps::last_hop(epoch, destination) {
-                Ok(()) => cx.delivered(frame),
-                Err(reason) => cx.discard(frame, reason),
+                Err(reason) => cx.discard(packet.frame, reason),
             },
-            Routing::Drop(reason) => cx.discard(frame, reason),
+            Routing::Final(ending) => match self.last_hop(&mut packet, ending, cx) {
+                Ok(()) => cx.delivered(packet.frame),
+                Err(reason) => cx.discard(packet.frame, reason),
+            },
+            Routing::Drop(reason) => cx.discard(packet.frame, reason),
         }
     }
 
-    fn hold(&mut self, frame: Frame, deadline: Moment, cx: &mut Context) {
-        if let Err(frame) = self.wheel.insert(deadline.tick_after(), frame) {
-            cx.discard(frame, DropReason::PoolFull);
+    /// Takes the loops that the control thread has made. From here on they are like any packet.
+    pub(crate) fn originate(&mut self, cx: &mut Context) {
+        while let Some((departure, datagram)) = cx.hatch.departures.unload() {
+            cx.counters.originated.add(1);
+            match cx.pool.take_with(datagram, departure.peer) {
+                Some(frame) => self.hold(Held { frame, own_loop: true }, departure.deadline, cx),
+                None => cx.counters.dropped(DropReason::PoolFull).add(1),
+            }
+        }
+    }
+
+    fn hold(&mut self, held: Held, deadline: Moment, cx: &mut Context) {
+        if let Err(held) = self.wheel.insert(deadline.tick_after(), held) {
+            cx.discard(held.frame, DropReason::PoolFull);
         }
     }
 
     /// Moves up to `room` due frames to `due`. Those of one tick come in random order.
-    pub(crate) fn release(&mut self, now: Moment, room: usize, due: &mut Vec<Frame>) {
+    pub(crate) fn release(
+        &mut self,
+        now: Moment,
+        room: usize,
+        due: &mut Vec<Frame>,
+        cx: &mut Context,
+    ) {
         while due.len() < room
-            && let Some((_, frame)) = self.wheel.pop_due(now.tick_before(), || self.rng.next_u32())
+            && let Some((tick, held)) =
+                self.wheel.pop_due(now.tick_before(), || self.rng.next_u32())
         {
-            due.push(frame);
+            if cx.snapshot.mode.is_halted() && !held.own_loop {
+                cx.discard(held.frame, DropReason::Halted);
+            } else {
+                cx.counters.lateness.record(now.since(Moment::start_of(tick)));
+                due.push(held.frame);
+            }
         }
     }
 

@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use loopmix_crypto::{Outcome, Rejection, ReplayTag};
-use loopmix_os::{Frame, FramePool};
+use loopmix_crypto::{Outcome, Rejection, ReplayTag, open_payload};
+use loopmix_daemon::loops::LoopId;
+use loopmix_os::FramePool;
 use loopmix_protocol::link::{self, Header, Kind};
 use loopmix_protocol::{Destination, NodeId, Position};
 
-use super::{Batch, Packet, Pipeline};
+use super::{Batch, Context, Packet, Pipeline};
 use crate::dataplane::backend::BATCH;
 use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::hatch::Homecoming;
 use crate::dataplane::replay::Verdict;
 use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
 
@@ -17,14 +19,21 @@ use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
 #[derive(Clone, Copy)]
 pub(super) enum Routing {
     Forward { next: NodeId, delay: Duration },
-    Final { destination: Option<Destination> },
+    Final(Ending),
     Drop(DropReason),
+}
+
+/// What the last routing block says.
+#[derive(Clone, Copy)]
+pub(super) struct Ending {
+    destination: Option<Destination>,
+    identifier: [u8; 16],
 }
 
 impl Pipeline {
     /// Refuses a packet that could not be held anyway, before it has cost any cryptography.
     pub(super) fn shed_load(&self, admitted: usize, snapshot: &Snapshot) -> Result<(), DropReason> {
-        if matches!(snapshot.mode, Mode::Draining | Mode::Stopped) {
+        if matches!(snapshot.mode, Mode::Draining { .. } | Mode::Stopped) {
             return Err(DropReason::Draining);
         }
         if self.wheel.len() + admitted >= self.wheel.capacity() {
@@ -66,15 +75,35 @@ impl Pipeline {
     /// The packet names a node; only the topology can turn that into an address.
     pub(super) fn seal_link(
         &mut self,
-        epoch: &LiveEpoch,
+        Packet { frame, epoch, .. }: &mut Packet,
         next: &NodeId,
-        frame: &mut Frame,
         pool: &FramePool,
     ) -> Result<(), DropReason> {
         let hop = epoch.next_hop(next).ok_or(DropReason::BadNextHop)?;
         epoch.header.seal(&hop.key, &mut self.rng, pool.datagram(frame));
         pool.set_peer(frame, hop.address);
         Ok(())
+    }
+
+    pub(super) fn last_hop(
+        &self,
+        packet: &mut Packet,
+        ending: Ending,
+        cx: &mut Context,
+    ) -> Result<(), DropReason> {
+        let is_provider = packet.epoch.us.position == Position::PROVIDER;
+        let payload =
+            &link::body(cx.pool.datagram(&mut packet.frame))[self.geometry.header_bytes()..];
+        match ending.destination {
+            Some(Destination::Drop) if is_provider => Ok(()),
+            Some(Destination::Loop) => {
+                // A node that ruins payloads blocks mail as well as one that drops packets.
+                open_payload(payload).ok_or(DropReason::BadPayload)?;
+                let back = Homecoming { id: LoopId(ending.identifier), arrival: packet.arrival };
+                cx.hatch.homecomings.push(back).map_err(|_| DropReason::HandoffFull)
+            }
+            _ => Err(DropReason::BadDestination),
+        }
     }
 }
 
@@ -117,8 +146,8 @@ fn routing_of(outcome: &Outcome, epoch: &LiveEpoch) -> Routing {
             }
             delay => Routing::Forward { next: NodeId(address), delay },
         },
-        Outcome::Final { destination, .. } => {
-            Routing::Final { destination: Destination::decode(&destination) }
+        Outcome::Final { destination, identifier, .. } => {
+            Routing::Final(Ending { destination: Destination::decode(&destination), identifier })
         }
         Outcome::Rejected(rejection) => Routing::Drop(match rejection {
             Rejection::Size => DropReason::WrongSize,
@@ -127,15 +156,5 @@ fn routing_of(outcome: &Outcome, epoch: &LiveEpoch) -> Routing {
             Rejection::Version => DropReason::UnknownVersion,
             Rejection::Mac => DropReason::BadMac,
         }),
-    }
-}
-
-pub(super) fn last_hop(
-    epoch: &LiveEpoch,
-    destination: Option<Destination>,
-) -> Result<(), DropReason> {
-    match destination {
-        Some(Destination::Drop) if epoch.position == Position::PROVIDER => Ok(()),
-        _ => Err(DropReason::BadDestination),
     }
 }

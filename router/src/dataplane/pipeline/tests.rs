@@ -172,7 +172,7 @@ fn draining_takes_nothing_new_and_sends_the_rest_on_time() {
     let mut net = Net::new(EPOCH);
     let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
     bench.take_in(&[good(&mut net, 10 * MS)]);
-    bench.snapshot.mode = Mode::Draining;
+    bench.snapshot.mode = Mode::Draining { halted: false };
     bench.take_in(&[good(&mut net, MS)]);
     assert_eq!(bench.drops(), [(DropReason::Draining, 1)]);
     assert_eq!([9, 2].map(|wait| bench.advance(wait * MS).len()), [0, 1]);
@@ -186,4 +186,21 @@ fn an_unknown_destination_is_dropped_even_by_a_provider() {
     destination[0] += 1;
     bench.take_in(&[net.datagram(6, Parcel { destination, ..Parcel::along(&[PROVIDER], MS) })]);
     assert_eq!(bench.drops(), [(DropReason::BadDestination, 1)]);
+}
+
+#[test]
+fn a_loop_with_an_altered_payload_does_not_count_as_returned() {
+    let mut net = Net::new(EPOCH);
+    let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
+    let back = |change| Parcel {
+        destination: Destination::Loop.encode(),
+        change,
+        ..Parcel::along(&[MIX], MS)
+    };
+    bench.take_in(&[
+        net.datagram(PROVIDER, back(|_| {})),
+        net.datagram(PROVIDER, back(|p| p[900] ^= 1)),
+    ]);
+    assert_eq!(bench.drops(), [(DropReason::BadPayload, 1)]);
+    assert_eq!(bench.control.homecomings.slots(), 1);
 }

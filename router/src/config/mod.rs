@@ -1,17 +1,22 @@
 //! The config of a mix or provider.
 
+mod dataplane;
+mod loops;
+
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use loopmix_crypto::Kernel;
+use loopmix_crypto::{Geometry, Kernel};
 use loopmix_daemon::{ConfigError, ConfigFile, Network, NetworkSection, Role, key_file};
 use loopmix_os::FrameSize;
-use loopmix_protocol::{Epoch, EpochKeys, NodeId, Parameters, link};
+use loopmix_protocol::{Epoch, EpochKeys, Node, NodeId, Parameters, link};
 use serde::{Deserialize, Serialize};
 
+use self::dataplane::DataplaneSection;
+pub(crate) use self::loops::{LoopsSection, Response};
 use crate::control::key_store::KeyStore;
-use crate::dataplane::backend::{BackendChoice, Plan};
+use crate::dataplane::backend::Plan;
 use crate::dataplane::replay::ReplayFilter;
 
 /// Random 96-bit nonces are safe for 2^32 datagrams a key. Each forwarded packet takes a place in
@@ -24,46 +29,16 @@ const MOST_TAGS: u64 = 4_000_000_000;
 pub(crate) struct Settings {
     pub(crate) role: Role,
     pub(crate) listen: SocketAddr,
-    #[serde(default = "default_state_dir")]
+    address: Option<SocketAddr>,
+    #[serde(default)]
     pub(crate) state_dir: PathBuf,
     runtime_dir: Option<PathBuf>,
+    pub(crate) metrics: Option<SocketAddr>,
     network: NetworkSection,
     #[serde(default)]
     pub(crate) dataplane: DataplaneSection,
-}
-
-fn default_state_dir() -> PathBuf {
-    "state".into()
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub(crate) struct DataplaneSection {
-    pub(crate) backend: BackendChoice,
-    pub(crate) interface: Option<String>,
-    workers: Option<usize>,
-    cores: Option<Vec<usize>>,
-    pin: bool,
-    kernel: String,
-    busy_poll: bool,
-    max_rate: u32,
-    held_packets: u32,
-}
-
-impl Default for DataplaneSection {
-    fn default() -> Self {
-        Self {
-            backend: BackendChoice::Auto,
-            interface: None,
-            workers: None,
-            cores: None,
-            pin: true,
-            kernel: "auto".into(),
-            busy_poll: false,
-            max_rate: 100_000,
-            held_packets: 65_536,
-        }
-    }
+    #[serde(default)]
+    pub(crate) loops: LoopsSection,
 }
 
 /// A checked config of a mix or provider.
@@ -73,6 +48,8 @@ pub struct NodeConfig {
     pub(crate) network: Network,
     pub(crate) kernel: Kernel,
     pub(crate) plan: Plan,
+    /// Where other nodes reach this one.
+    pub(crate) address: SocketAddr,
 }
 
 impl NodeConfig {
@@ -83,8 +60,11 @@ impl NodeConfig {
 
     /// Checks a config that has been read.
     pub fn from_file(file: &ConfigFile) -> Result<Self, ConfigError> {
+        if !matches!(file.role()?, Role::Mix | Role::Provider) {
+            return Err(file.invalid("role", "must be \"mix\" or \"provider\" here"));
+        }
         let mut settings: Settings = file.parse()?;
-        settings.state_dir = file.resolve(&settings.state_dir);
+        settings.state_dir = file.state_dir()?;
         settings.runtime_dir = settings.runtime_dir.map(|dir| file.resolve(dir));
         if settings.runtime_dir.as_ref() == Some(&settings.state_dir) {
             return Err(file.invalid("runtime_dir", "must differ from `state_dir`"));
@@ -93,14 +73,20 @@ impl NodeConfig {
             return Err(file.invalid("listen", "needs a port other than 0"));
         }
         let network = settings.network.check(file)?;
+        let address = settings.address.unwrap_or(settings.listen);
+        if let Err(problem) = Node::check_address(address)
+            && network.authority.is_some()
+        {
+            let key = if settings.address.is_some() { "address" } else { "listen" };
+            return Err(file.invalid(key, format!("{problem}; give that as `address`")));
+        }
+        settings.loops.check(file)?;
         let dataplane = &settings.dataplane;
         dataplane.check(file)?;
         let kernel = dataplane.kernel.parse().map_err(|e| file.invalid("dataplane.kernel", e))?;
         let datagram = link::datagram_bytes(network.geometry);
-        let frame_size = FrameSize::for_datagram(datagram).ok_or_else(|| {
-            let problem = format!("{datagram}-byte datagrams do not fit a 4,096-byte frame");
-            file.invalid("network.payload_bytes", problem)
-        })?;
+        let frame_size = frame_size(network.geometry)
+            .map_err(|problem| file.invalid("network.payload_bytes", problem))?;
         let plan = Plan {
             listen: settings.listen,
             workers: dataplane.workers.or(dataplane.cores.as_ref().map(Vec::len)),
@@ -109,7 +95,7 @@ impl NodeConfig {
             held_frames: dataplane.held_packets,
             busy_poll: dataplane.busy_poll,
         };
-        Ok(Self { settings, network, kernel, plan })
+        Ok(Self { settings, network, kernel, plan, address })
     }
 
     /// The settings in effect, as TOML, followed by comments on what they imply.
@@ -150,41 +136,9 @@ impl NodeConfig {
     }
 }
 
-impl DataplaneSection {
-    fn check(&self, file: &ConfigFile) -> Result<(), ConfigError> {
-        let refuse =
-            |key: &str, problem: &str| Err(file.invalid(&format!("dataplane.{key}"), problem));
-        if self.backend == BackendChoice::Xdp && self.interface.is_none() {
-            return refuse("backend", "xdp needs `interface`, the name of a network interface");
-        }
-        if self.workers.is_some_and(|workers| !(1..=1024).contains(&workers)) {
-            return refuse("workers", "must be from 1 to 1024");
-        }
-        if let Some(cores) = &self.cores {
-            if !self.pin {
-                return refuse("cores", "has no effect with `pin = false`; remove one of them");
-            }
-            if cores.is_empty() || self.workers.is_some_and(|workers| workers != cores.len()) {
-                return refuse("cores", "must list one core for each worker");
-            }
-            if cores.iter().any(|&core| core >= 1024) {
-                return refuse("cores", "core numbers must be below 1024");
-            }
-        }
-        if self.max_rate == 0 {
-            return refuse("max_rate", "must be at least 1");
-        }
-        if !(64..=1 << 24).contains(&self.held_packets) {
-            return refuse("held_packets", "must be from 64 to 16777216");
-        }
-        Ok(())
-    }
-
-    /// The core of each worker. Unless configured, they take the allowed cores in turn.
-    pub(crate) fn placement(&self, workers: usize) -> Vec<Option<usize>> {
-        let allowed = || Some(core_affinity::get_core_ids()?.iter().map(|core| core.id).collect());
-        let cores = self.cores.clone().or_else(allowed).filter(|_| self.pin).unwrap_or_default();
-        let mut cores = cores.into_iter().cycle();
-        (0..workers).map(|_| cores.next()).collect()
-    }
+/// The frames that packets of this geometry need.
+pub(crate) fn frame_size(geometry: Geometry) -> Result<FrameSize, String> {
+    let bytes = link::datagram_bytes(geometry);
+    FrameSize::for_datagram(bytes)
+        .ok_or(format!("{bytes}-byte datagrams do not fit a 4,096-byte frame"))
 }

@@ -1,0 +1,131 @@
+//! A loopback network of real processes.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::process::Command;
+
+use loopmix_testkit::{PortBlock, Process, Signal, eventually, wait_for};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{loopmix, run};
+
+/// Fields drop in order, so the processes end before their folder goes.
+pub(crate) struct Net {
+    running: BTreeMap<String, Process>,
+    pub(crate) names: Vec<String>,
+    pub(crate) ports: PortBlock,
+    dir: TempDir,
+}
+
+impl Net {
+    /// Runs `net init` with `flags`.
+    pub(crate) fn init(flags: &str) -> Self {
+        let (ports, dir) = (PortBlock::reserve(), tempfile::tempdir().unwrap());
+        let mut init = loopmix(&format!("net init --json --base-port {} {flags}", ports.base()));
+        let made = run(init.arg(dir.path().join("my net")), b"").json();
+        let names = serde_json::from_value(made["members"].clone()).unwrap();
+        Self { running: BTreeMap::new(), names, ports, dir }
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join("my net").join(name)
+    }
+
+    pub(crate) fn config(&self, name: &str) -> PathBuf {
+        self.path(name).join("config.toml")
+    }
+
+    /// The mixes and providers.
+    pub(crate) fn nodes(&self) -> Vec<String> {
+        let is_node = |name: &&String| name.starts_with("mix") || name.starts_with("provider");
+        self.names.iter().filter(is_node).cloned().collect()
+    }
+
+    /// Replaces the first `from` in a config.
+    pub(crate) fn edit(&self, name: &str, from: &str, to: &str) {
+        let text = std::fs::read_to_string(self.config(name)).unwrap();
+        assert!(text.contains(from), "{from}");
+        std::fs::write(self.config(name), text.replacen(from, to, 1)).unwrap();
+    }
+
+    /// Gives every node's loops time to return even on a starved machine.
+    pub(crate) fn be_patient(&self) {
+        for name in self.nodes() {
+            self.edit(&name, "[dataplane]", "[loops]\nslack = \"10s\"\n\n[dataplane]");
+        }
+    }
+
+    /// `loopmix VERB --config` for one member.
+    pub(crate) fn verb(&self, verb: &str, name: &str) -> Command {
+        let mut command = loopmix(verb);
+        command.arg("--config").arg(self.config(name));
+        command
+    }
+
+    pub(crate) fn start(&mut self, name: &str) {
+        self.adopt(name, Process::spawn(&mut self.verb("run", name)));
+    }
+
+    pub(crate) fn adopt(&mut self, name: &str, process: Process) {
+        self.running.insert(name.into(), process);
+    }
+
+    /// Starts all but `absent`, the authority last, and waits until they serve.
+    pub(crate) fn start_all_but(&mut self, absent: &[&str]) {
+        let names = self.names.clone();
+        let present = || names.iter().filter(|name| !absent.contains(&name.as_str()));
+        present().filter(|name| *name != "authority").for_each(|name| self.start(name));
+        // On a busy machine the authority would not wait for the slowest to start.
+        present().filter(|name| *name != "authority").for_each(|name| drop(self.status(name)));
+        self.start("authority");
+        present().for_each(|name| drop(self.until(name, "service", |s| s["serving"] == true)));
+    }
+
+    pub(crate) fn process(&mut self, name: &str) -> &mut Process {
+        self.running.get_mut(name).unwrap()
+    }
+
+    pub(crate) fn kill(&mut self, name: &str) {
+        self.process(name).signal(Signal::SIGKILL);
+        self.running.remove(name).unwrap().wait();
+    }
+
+    /// Waits for the member to answer.
+    pub(crate) fn status(&self, name: &str) -> Value {
+        wait_for(&format!("{name} to answer"), || {
+            let ran = run(&mut self.verb("status --json", name), b"");
+            (ran.code == Some(0)).then(|| ran.json())
+        })
+    }
+
+    /// Waits for a status that meets `condition`.
+    #[track_caller]
+    pub(crate) fn until(
+        &self,
+        name: &str,
+        what: &str,
+        condition: impl Fn(&Value) -> bool,
+    ) -> Value {
+        wait_for(&format!("{what} at {name}"), || Some(self.status(name)).filter(&condition))
+    }
+
+    /// Waits until `count` more of a member's loops have returned.
+    #[track_caller]
+    pub(crate) fn see_loops_return(&self, name: &str, count: u64) {
+        let returned = || number(&self.status(name)["loops"]["returned"]);
+        let target = returned() + count;
+        eventually(&format!("loops at {name}"), || returned() >= target);
+    }
+}
+
+#[track_caller]
+pub(crate) fn number(value: &Value) -> u64 {
+    value.as_u64().unwrap()
+}
+
+/// The reasons for which anything was dropped.
+pub(crate) fn drops(status: &Value) -> Vec<&str> {
+    let reasons = status["dropped"].as_object().unwrap().iter();
+    reasons.filter(|(_, count)| **count != 0).map(|(reason, _)| reason.as_str()).collect()
+}

@@ -1,0 +1,94 @@
+//! The authority: it collects descriptors over HTTP, and signs one topology for each epoch.
+
+mod archive;
+mod config;
+mod office;
+mod roster;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::Result;
+use loopmix_daemon::control_socket::{self, Common};
+use loopmix_daemon::files::DirLock;
+use loopmix_daemon::{Pause, Waker, WallClock, http};
+use serde_json::json;
+
+pub use self::config::AuthorityConfig;
+pub use self::office::AuthorityStatus;
+use self::office::Office;
+
+const TICK: Duration = Duration::from_millis(100);
+
+/// A running authority. Dropping it stops it.
+pub struct Authority {
+    office: Arc<Mutex<Office>>,
+    signer: Option<(Waker, JoinHandle<()>)>,
+    _servers: (http::Server, control_socket::Server),
+    _lock: DirLock,
+}
+
+impl Authority {
+    /// Starts serving.
+    pub fn start(config: AuthorityConfig) -> Result<Self> {
+        let (listen, state_dir) = (config.listen(), config.state_dir().to_owned());
+        let dir_lock = DirLock::acquire(&state_dir)?;
+        let office = Arc::new(Mutex::new(Office::open(config, WallClock::default())?));
+        let [for_http, for_status, for_signing] = [(); 3].map(|()| Arc::clone(&office));
+
+        let web = http::Server::start(listen, move |request| lock(&for_http).answer(&request))?;
+        let control = control_socket::Server::start(&state_dir, move |Common::Status| {
+            let mut status = serde_json::to_value(lock(&for_status).status())?;
+            // Scripts may read these keys of every role. An authority carries no packets.
+            for key in ["received", "forwarded", "held"] {
+                status[key] = json!(0);
+            }
+            status["dropped"] = json!({});
+            status["loops"] = json!({ "sent": 0, "returned": 0, "lost": 0, "alarm": false });
+            Ok(status)
+        })?;
+        log::info!("authority {} listens on http://{listen}", lock(&office).status().identity);
+
+        let (pause, waker) = Pause::pair();
+        let thread = thread::Builder::new().name("signer".into()).spawn(move || {
+            while pause.sleep(TICK) {
+                lock(&for_signing).tick();
+            }
+        })?;
+        Ok(Self {
+            office,
+            signer: Some((waker, thread)),
+            _servers: (web, control),
+            _lock: dir_lock,
+        })
+    }
+
+    /// Uses `config` for all documents that are not signed yet. After an error the old one stays.
+    pub fn reload(&self, config: AuthorityConfig) -> Result<()> {
+        lock(&self.office).reload(config)
+    }
+
+    /// Its state now.
+    pub fn status(&self) -> AuthorityStatus {
+        lock(&self.office).status()
+    }
+
+    /// Whether it is still signing.
+    pub fn is_running(&self) -> bool {
+        self.signer.as_ref().is_some_and(|(_, thread)| !thread.is_finished())
+    }
+}
+
+impl Drop for Authority {
+    fn drop(&mut self) {
+        if let Some((waker, thread)) = self.signer.take() {
+            drop(waker);
+            let _ = thread.join();
+        }
+    }
+}
+
+fn lock(office: &Mutex<Office>) -> MutexGuard<'_, Office> {
+    office.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,75 @@
+//! The `[dataplane]` section.
+
+use loopmix_daemon::{ConfigError, ConfigFile};
+use serde::{Deserialize, Serialize};
+
+use crate::dataplane::backend::BackendChoice;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct DataplaneSection {
+    pub(crate) backend: BackendChoice,
+    pub(crate) interface: Option<String>,
+    pub(super) workers: Option<usize>,
+    pub(super) cores: Option<Vec<usize>>,
+    pin: bool,
+    pub(super) kernel: String,
+    pub(super) busy_poll: bool,
+    pub(super) max_rate: u32,
+    pub(super) held_packets: u32,
+}
+
+impl Default for DataplaneSection {
+    fn default() -> Self {
+        Self {
+            backend: BackendChoice::Auto,
+            interface: None,
+            workers: None,
+            cores: None,
+            pin: true,
+            kernel: "auto".into(),
+            busy_poll: false,
+            max_rate: 100_000,
+            held_packets: 65_536,
+        }
+    }
+}
+
+impl DataplaneSection {
+    pub(super) fn check(&self, file: &ConfigFile) -> Result<(), ConfigError> {
+        let refuse =
+            |key: &str, problem: &str| Err(file.invalid(&format!("dataplane.{key}"), problem));
+        if self.backend == BackendChoice::Xdp && self.interface.is_none() {
+            return refuse("backend", "xdp needs `interface`, the name of a network interface");
+        }
+        if self.workers.is_some_and(|workers| !(1..=1024).contains(&workers)) {
+            return refuse("workers", "must be from 1 to 1024");
+        }
+        if let Some(cores) = &self.cores {
+            if !self.pin {
+                return refuse("cores", "has no effect with `pin = false`; remove one of them");
+            }
+            if cores.is_empty() || self.workers.is_some_and(|workers| workers != cores.len()) {
+                return refuse("cores", "must list one core for each worker");
+            }
+            if cores.iter().any(|&core| core >= 1024) {
+                return refuse("cores", "core numbers must be below 1024");
+            }
+        }
+        if self.max_rate == 0 {
+            return refuse("max_rate", "must be at least 1");
+        }
+        if !(64..=1 << 24).contains(&self.held_packets) {
+            return refuse("held_packets", "must be from 64 to 16777216");
+        }
+        Ok(())
+    }
+
+    /// The core of each worker. Unless configured, they take the allowed cores in turn.
+    pub(crate) fn placement(&self, workers: usize) -> Vec<Option<usize>> {
+        let allowed = || Some(core_affinity::get_core_ids()?.iter().map(|core| core.id).collect());
+        let cores = self.cores.clone().or_else(allowed).filter(|_| self.pin).unwrap_or_default();
+        let mut cores = cores.into_iter().cycle();
+        (0..workers).map(|_| cores.next()).collect()
+    }
+}

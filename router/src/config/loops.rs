@@ -1,0 +1,56 @@
+//! The `[loops]` section.
+
+use std::time::Duration;
+
+use loopmix_daemon::{ConfigError, ConfigFile, Span};
+use serde::{Deserialize, Serialize};
+
+/// What a node does while its loop alarm is up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Response {
+    /// Send more loops, so that a lone packet still has company.
+    Cover,
+    /// Forward nothing but loops.
+    Halt,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct LoopsSection {
+    pub(crate) threshold: f64,
+    pub(crate) window: usize,
+    pub(crate) slack: Span,
+    pub(crate) response: Response,
+    pub(crate) cover_factor: u8,
+}
+
+impl Default for LoopsSection {
+    fn default() -> Self {
+        Self {
+            threshold: 0.5,
+            window: 100,
+            slack: Span(Duration::from_secs(1)),
+            response: Response::Cover,
+            cover_factor: 4,
+        }
+    }
+}
+
+impl LoopsSection {
+    pub(super) fn check(&self, file: &ConfigFile) -> Result<(), ConfigError> {
+        if !(0.0..1.0).contains(&self.threshold) {
+            return Err(file.invalid("loops.threshold", "must be at least 0 and below 1"));
+        }
+        if !(10..=1_000_000).contains(&self.window) {
+            return Err(file.invalid("loops.window", "must be from 10 to 1000000 loops"));
+        }
+        if !(Duration::from_millis(1)..=Duration::from_secs(60)).contains(&self.slack.0) {
+            return Err(file.invalid("loops.slack", "must be from 1ms to 1m"));
+        }
+        if self.cover_factor == 0 {
+            return Err(file.invalid("loops.cover_factor", "must be at least 1"));
+        }
+        Ok(())
+    }
+}

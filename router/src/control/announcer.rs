@@ -1,0 +1,82 @@
+//! Posting this node's descriptor to the authority, on a thread of its own since HTTP blocks.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use anyhow::Result;
+use loopmix_daemon::{Backoff, Network, Pause, Waker, WallClock};
+use loopmix_protocol::{Descriptor, Epoch, EpochKeys, Identity};
+
+/// While a node has no topology, the authority may be waiting for just its descriptor.
+const EAGER: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Notice {
+    keys: BTreeMap<Epoch, EpochKeys>,
+    eager: bool,
+    problem: Option<String>,
+}
+
+pub(super) struct Announcer {
+    notice: Arc<Mutex<Notice>>,
+    waker: Waker,
+}
+
+impl Announcer {
+    pub(super) fn start(
+        authority: &str,
+        network: Network,
+        identity: Identity,
+        address: SocketAddr,
+        clock: WallClock,
+    ) -> Result<Self> {
+        let (notice, (pause, waker)) = (Arc::<Mutex<Notice>>::default(), Pause::pair());
+        let (shared, url) = (Arc::clone(&notice), format!("{authority}/descriptors"));
+        let interval = network.epoch.polling_interval();
+        let announce = move || {
+            let (mut backoff, mut wait) = (Backoff::default(), interval);
+            while pause.sleep(wait) {
+                let keys = lock(&shared).keys.clone();
+                let (authority, now) = (network.authority_key, clock.now());
+                let descriptor = Descriptor::new(authority, now, network.epoch, address, keys);
+                let posted = network.web.post(&url, &descriptor.sign(&identity));
+                let problem = posted.err().map(|cause| format!("cannot post to {url}: {cause:#}"));
+                let mut notice = lock(&shared);
+                wait = if notice.eager { interval.min(EAGER) } else { interval };
+                match &problem {
+                    None => backoff = Backoff::default(),
+                    Some(problem) => {
+                        if notice.problem.as_ref() != Some(problem) {
+                            log::warn!("{problem}; trying again");
+                        }
+                        backoff.fail();
+                        wait = backoff.pause(wait);
+                    }
+                }
+                notice.problem = problem;
+            }
+        };
+        std::thread::Builder::new().name("announcer".into()).spawn(announce)?;
+        Ok(Self { notice, waker })
+    }
+
+    /// Any change is posted at once.
+    pub(super) fn update(&self, keys: &BTreeMap<Epoch, EpochKeys>, eager: bool) {
+        let mut notice = lock(&self.notice);
+        if notice.keys != *keys || notice.eager != eager {
+            (notice.keys, notice.eager) = (keys.clone(), eager);
+            self.waker.wake();
+        }
+    }
+
+    /// Why the last post failed, if it did.
+    pub(super) fn problem(&self) -> Option<String> {
+        lock(&self.notice).problem.clone()
+    }
+}
+
+fn lock(notice: &Mutex<Notice>) -> MutexGuard<'_, Notice> {
+    notice.lock().unwrap_or_else(PoisonError::into_inner)
+}

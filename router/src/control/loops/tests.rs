@@ -1,0 +1,154 @@
+//! One mix's loops on a virtual clock, through real pipelines.
+
+use std::sync::Arc;
+
+use loopmix_crypto::{Kernel, SecureRng};
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::*;
+use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::fixture::{Bench, EPOCH, MS, Net, Parcel};
+use crate::dataplane::snapshot::Mode;
+
+const US: usize = 4;
+const STEP: Duration = Duration::from_millis(5);
+
+struct World {
+    net: Net,
+    nodes: Vec<Bench>,
+    epoch: Arc<LiveEpoch>,
+    loops: Loops,
+    rng: Xoshiro256PlusPlus,
+    /// The chance that a datagram for each node is lost.
+    loss: [f64; 8],
+}
+
+impl World {
+    fn new(response: Response) -> Self {
+        let net = Net::new(EPOCH);
+        let nodes: Vec<_> = (0..8).map(|node| Bench::new(&[net.live(node, 20_000)], 256)).collect();
+        let source = Source::new(Kernel::best(), net.geometry(), SecureRng::from_seed([3; 32]));
+        Self {
+            loops: Loops::new(&LoopsSection { response, ..LoopsSection::default() }, source),
+            epoch: Arc::clone(&nodes[US].snapshot.epochs[0]),
+            rng: Xoshiro256PlusPlus::seed_from_u64(1),
+            loss: [0.0; 8],
+            net,
+            nodes,
+        }
+    }
+
+    fn step(&mut self) {
+        let us = &mut self.nodes[US];
+        self.loops.settle(std::slice::from_mut(&mut us.control), us.now);
+        self.loops.send(Some(&self.epoch), std::slice::from_mut(&mut us.control), us.now);
+        us.snapshot.mode = if self.loops.halt() { Mode::Halted } else { Mode::Forwarding };
+        let sent: Vec<_> = self.nodes.iter_mut().flat_map(|node| node.advance(STEP)).collect();
+        for (peer, datagram) in sent {
+            let to = (0..8).find(|&node| self.net.address(node) == peer).unwrap();
+            if !self.rng.random_bool(self.loss[to]) {
+                self.nodes[to].take_in(&[datagram]);
+            }
+        }
+    }
+
+    fn run(&mut self, seconds: u32) -> LoopStatus {
+        (0..seconds * 200).for_each(|_| self.step());
+        self.loops.status()
+    }
+
+    /// The seconds until the alarm is `raised` or not.
+    fn until_alarm(&mut self, raised: bool) -> f64 {
+        let steps = (1..12_000).find(|_| {
+            self.step();
+            self.loops.alarm.is_raised() == raised
+        });
+        f64::from(steps.unwrap()) * STEP.as_secs_f64()
+    }
+}
+
+#[test]
+fn on_a_sound_network_all_loops_return_after_four_exponential_delays() {
+    let status = World::new(Response::Cover).run(21);
+    assert_eq!((status.lost, status.unrecognised, status.alarm), (0, 0, false));
+    assert!((900..1100).contains(&status.sent) && status.sent - status.returned < 40, "{status:?}");
+    // Gamma(4, 50 ms) has a mean of 200 ms and a deviation of 100 ms; each hop adds half a step.
+    assert!((195e3..225e3).contains(&status.latency_us.mean), "{status:?}");
+    assert!((90e3..110e3).contains(&status.latency_us.sd), "{status:?}");
+}
+
+#[test]
+fn an_n_minus_1_attack_raises_alarm_and_cover_within_ten_seconds_and_both_clear() {
+    let mut world = World::new(Response::Cover);
+    world.run(3);
+    world.loss[US] = 0.7;
+    assert!(world.until_alarm(true) < 10.0);
+    let (before, after) = (world.run(1), world.run(2));
+    assert!((340..460).contains(&(after.sent - before.sent)) && after.alarm, "{after:?}");
+    assert_eq!(after.suspects, [""; 0]);
+
+    world.loss[US] = 0.0;
+    assert!(world.until_alarm(false) < 10.0);
+    assert_eq!(world.run(1).rate, 50.0);
+}
+
+#[test]
+fn a_halted_node_lets_nothing_out_but_loops_until_they_return() {
+    let mut world = World::new(Response::Halt);
+    let mut packet = |delay| world.net.datagram(2, Parcel::along(&[US, 6], delay));
+    let (held, fresh, later) = (packet(900 * MS), packet(MS), packet(MS));
+    world.loss[US] = 1.0;
+    while world.loops.alarm.fraction() > 0.55 {
+        world.step();
+    }
+    world.nodes[US].take_in(&[held]);
+    world.until_alarm(true);
+    world.nodes[US].take_in(&[fresh]);
+    assert_eq!(world.run(1).rate, 50.0);
+    assert_eq!(world.nodes[US].drops(), [(DropReason::Halted, 2)]);
+
+    world.loss[US] = 0.0;
+    assert!(world.until_alarm(false) < 10.0);
+    world.nodes[US].take_in(&[later]);
+    world.run(1);
+    assert_eq!(world.nodes[6].drops(), [(DropReason::BadDestination, 1)], "it got there");
+}
+
+#[test]
+fn light_loss_raises_no_alarm_and_accuses_nobody() {
+    let mut world = World::new(Response::Cover);
+    world.loss = [0.03; 8];
+    for _ in 0..30 {
+        let status = world.run(1);
+        assert!(!status.alarm && status.suspects.is_empty(), "{status:?}");
+    }
+    assert!(world.loops.status().lost > 100);
+}
+
+#[test]
+fn a_lossy_node_is_named_and_then_forgiven() {
+    let mut world = World::new(Response::Cover);
+    world.loss = [0.01; 8];
+    world.loss[7] = 0.4;
+    assert_eq!(world.run(10).suspects, ["node-7"]);
+    world.loss[7] = 0.01;
+    assert_eq!(world.run(11).suspects, [""; 0]);
+}
+
+#[test]
+fn loops_leave_as_a_poisson_stream_however_the_control_thread_runs() {
+    let world = World::new(Response::Cover);
+    let mut source =
+        Source::new(Kernel::best(), world.net.geometry(), SecureRng::from_seed([5; 32]));
+    let mut births = Vec::new();
+    for turn in 0..300 {
+        let now = Moment::default().plus(turn * 150 * MS);
+        births.extend(source.make(&world.epoch, Rate::per_second(50), now).iter().map(|l| l.born));
+    }
+    let gaps: Vec<_> = births.windows(2).map(|pair| pair[1].since(pair[0])).collect();
+    for (gap, expected) in [(2 * MS, 0.905), (20 * MS, 0.368), (60 * MS, 0.050)] {
+        let longer = gaps.iter().filter(|&&other| other > gap).count() as f64 / gaps.len() as f64;
+        assert!((longer - expected).abs() < 0.03, "{gap:?}: {longer}");
+    }
+}

@@ -1,0 +1,115 @@
+//! The control plane's account of itself, for the status and the log.
+
+use std::time::Duration;
+
+use loopmix_daemon::Documents;
+use loopmix_protocol::Epoch;
+
+use super::Control;
+use crate::dataplane::crew::WorkerView;
+use crate::dataplane::time::Moment;
+use crate::monitor::Monitor;
+use crate::status::{FilterStatus, Status};
+
+const LOAD_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A node that has just started is not yet expected to have a topology.
+const START_UP: Duration = Duration::from_secs(5);
+
+/// The last few places of a filter can stay unused, as workers reserve them a batch at a time.
+const FULL: f64 = 0.999;
+
+pub(super) struct Reporter {
+    monitor: Monitor,
+    /// What the log said last.
+    logged: Option<(Epoch, Option<String>)>,
+    filter_was_full: bool,
+    /// Each worker's busy time at `measured`, and its load in the interval before.
+    busy: Vec<(u64, f64)>,
+    measured: Moment,
+}
+
+impl Reporter {
+    pub(super) fn new(monitor: Monitor, workers: usize) -> Self {
+        let (busy, measured) = (vec![(0, 0.0); workers], Moment::default());
+        Self { monitor, logged: None, filter_was_full: false, busy, measured }
+    }
+
+    fn log_service(&mut self, epoch: Epoch, problem: &Option<String>, now: Moment) {
+        let news = Some((epoch, problem.clone()));
+        let starting = self.logged.is_none() && now.since(Moment::default()) < START_UP;
+        match problem {
+            _ if news == self.logged => return,
+            None => log::info!("serving epoch {epoch}"),
+            Some(_) if starting => return,
+            Some(problem) => log::error!("not forwarding in epoch {epoch}: {problem}"),
+        }
+        self.logged = news;
+    }
+
+    fn log_filter(&mut self, full: bool) {
+        if full && !self.filter_was_full {
+            log::error!(
+                "a replay filter is full, so its epoch's new packets are refused; raise \
+                 `dataplane.max_rate`"
+            );
+        }
+        self.filter_was_full = full;
+    }
+
+    fn loads(&mut self, workers: &[WorkerView], now: Moment) -> Vec<f64> {
+        let interval = now.since(self.measured);
+        if interval >= LOAD_INTERVAL {
+            self.measured = now;
+            for ((before, load), worker) in self.busy.iter_mut().zip(workers) {
+                let busy = worker.counters.busy_nanos.get();
+                *load = Duration::from_nanos(busy - *before).div_duration_f64(interval).min(1.0);
+                *before = busy;
+            }
+        }
+        self.busy.iter().map(|&(_, load)| load).collect()
+    }
+}
+
+impl Control {
+    pub(super) fn report(&mut self, current: Epoch, documents: &Documents) {
+        let now = self.stopwatch.now();
+        let posting = self.announcer.as_ref().and_then(|announcer| announcer.problem());
+        let problem = (!self.epochs.live().contains_key(&current)).then(|| {
+            let failure = self.epochs.failure(current).map(String::from);
+            let causes =
+                [Some(failure.unwrap_or_else(|| self.directory.excuse())), posting.clone()];
+            causes.into_iter().flatten().collect::<Vec<_>>().join("; ")
+        });
+        let fills = self.epochs.live().values().map(|live| FilterStatus::of(&live.filter));
+        let filter = fills.max_by(|a, b| a.fill.total_cmp(&b.fill)).unwrap_or_default();
+        self.reporter.log_service(current, &problem, now);
+        self.reporter.log_filter(filter.fill >= FULL);
+
+        let loops = self.loops.status();
+        let alarms =
+            Status::ALARMS.iter().zip([problem.is_some(), loops.alarm, filter.fill >= FULL]);
+        let epoch_end = self.config.network.epoch.end_of(current);
+        let us = self.epochs.live().values().next_back().map(|live| &live.us);
+        let status = Status {
+            name: us.map(|us| us.name.clone()),
+            layer: us.map(|us| us.position.0),
+            epoch: current.0,
+            next_epoch_seconds: epoch_end
+                .duration_since(self.clock.now())
+                .unwrap_or_default()
+                .as_secs(),
+            live_epochs: self.epochs.live().keys().map(|epoch| epoch.0).collect(),
+            topology_until: documents.keys().next_back().map(|epoch| epoch.0),
+            serving: problem.is_none(),
+            problem,
+            warnings: [self.directory.problem(), posting].into_iter().flatten().collect(),
+            alarms: alarms.filter(|(_, up)| *up).map(|(name, _)| name.to_string()).collect(),
+            loops,
+            filter,
+            ..Status::default()
+        };
+        let loads = self.reporter.loads(self.crew.views(), now);
+        self.reporter.monitor.update(status, loads);
+    }
+}

@@ -1,0 +1,86 @@
+//! Starting a node: everything that needs a privilege, or can fail for good.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use loopmix_crypto::SecureRng;
+use loopmix_daemon::control_socket::{self, Common};
+use loopmix_daemon::{Directory, WallClock, key_file};
+use mio::{Poll, Token, Waker};
+
+use super::announcer::Announcer;
+use super::epochs::Epochs;
+use super::loops::{Loops, Source};
+use super::report::Reporter;
+use super::{Control, Orders};
+use crate::dataplane::crew::{Blueprint, Crew};
+use crate::dataplane::snapshot::Mode;
+use crate::dataplane::time::Stopwatch;
+use crate::monitor::Monitor;
+use crate::{NodeConfig, metrics};
+
+impl Control {
+    /// The node listens before it announces itself, so one that cannot start is never listed.
+    pub(crate) fn start(
+        config: NodeConfig,
+        clock: WallClock,
+    ) -> Result<(Self, Arc<Orders>, Monitor)> {
+        let config = Arc::new(config);
+        let NodeConfig { settings, network, kernel, plan, address } = &*config;
+        let identity = key_file::read_identity(&settings.state_dir)?;
+        let id = identity.id();
+        let store = config.open_key_store(&id)?;
+
+        let backend =
+            settings.dataplane.backend.open(plan, settings.dataplane.interface.as_deref())?;
+        let stopwatch = Stopwatch::start();
+        let blueprint = Blueprint {
+            backend: Arc::clone(&backend),
+            plan: plan.clone(),
+            kernel: *kernel,
+            geometry: network.geometry,
+            stopwatch,
+        };
+        let crew = Crew::start(&blueprint, &settings.dataplane.placement(backend.workers()))?;
+
+        let monitor = Monitor::new(&config, id, &backend, crew.views());
+        let watched = monitor.clone();
+        let status = move |Common::Status| Ok(serde_json::to_value(watched.status())?);
+        let control_socket = control_socket::Server::start(&settings.state_dir, status)?;
+        let metrics = settings.metrics.map(|at| metrics::serve(at, monitor.clone())).transpose()?;
+        log::info!(
+            "{} {id:.16} listens on {}: backend {}{}, kernel {}, {} worker(s)",
+            settings.role,
+            settings.listen,
+            backend.name(),
+            backend.xdp_mode().map(|mode| format!(" in {mode} mode")).unwrap_or_default(),
+            kernel.name(),
+            backend.workers(),
+        );
+
+        let announce =
+            |url| Announcer::start(url, network.clone(), identity, *address, clock.clone());
+        let poll = Poll::new()?;
+        let waker = Waker::new(poll.registry(), Token(0))?;
+        let orders = Arc::new(Orders { drain: false.into(), stop: false.into(), waker });
+        let source = Source::new(*kernel, network.geometry, SecureRng::new());
+        let control = Self {
+            _servers: (control_socket, metrics),
+            directory: Directory::start(network, &settings.state_dir, &clock)?,
+            announcer: network.authority.as_deref().map(announce).transpose()?,
+            epochs: Epochs::new(id, Arc::clone(&config), store, clock.now(), stopwatch.now()),
+            loops: Loops::new(&settings.loops, source),
+            reporter: Reporter::new(monitor.clone(), crew.views().len()),
+            orders: Arc::clone(&orders),
+            mode: Mode::Forwarding,
+            next_hops: Vec::new(),
+            config: Arc::clone(&config),
+            crew,
+            backend,
+            poll,
+            clock,
+            stopwatch,
+        };
+        Ok((control, orders, monitor))
+    }
+}

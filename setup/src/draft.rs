@@ -1,0 +1,61 @@
+//! A config and its folder, checked before anything is written.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use loopmix_daemon::{ConfigFile, Role, files};
+use loopmix_protocol::NodeId;
+use loopmix_router::{AuthorityConfig, NodeConfig};
+
+pub(crate) const CONFIG_FILE: &str = "config.toml";
+
+/// What was asked for cannot work. Nothing has been written.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BadPlan(pub(crate) String);
+
+pub(crate) struct Draft {
+    folder: PathBuf,
+    text: String,
+}
+
+impl Draft {
+    /// Checks `text` just as `loopmix run` will.
+    pub(crate) fn new(folder: &Path, text: String) -> Result<Self, BadPlan> {
+        let file = ConfigFile::draft(Path::new(""), &text);
+        let checked = file.role().and_then(|role| match role {
+            Role::Mix | Role::Provider => NodeConfig::from_file(&file).map(drop),
+            Role::Authority => AuthorityConfig::from_file(&file).map(drop),
+        });
+        checked.map_err(|error| BadPlan(error.problem().into()))?;
+        Ok(Self { folder: folder.into(), text })
+    }
+
+    pub(crate) fn config_path(&self) -> PathBuf {
+        self.folder.join(CONFIG_FILE)
+    }
+
+    pub(crate) fn state_dir(&self) -> PathBuf {
+        self.folder.join("state")
+    }
+
+    pub(crate) fn make_folder(&self) -> Result<()> {
+        let context = || format!("cannot make the folder {}", self.folder.display());
+        std::fs::create_dir_all(&self.folder).with_context(context)
+    }
+
+    pub(crate) fn write(&self) -> Result<()> {
+        files::create(&self.config_path(), self.text.as_bytes())
+    }
+}
+
+/// A TOML string.
+pub(crate) fn quoted(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}
+
+/// The lines that admit a node to the authority's config.
+pub(crate) fn admission(name: &str, id: &NodeId, layer: Option<u8>) -> String {
+    let role = layer.map_or("\"provider\"".into(), |layer| format!("\"mix\"\nlayer = {layer}"));
+    format!("[[node]]\nname = {}\nidentity = \"{id}\"\nrole = {role}\n", quoted(name))
+}

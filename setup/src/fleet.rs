@@ -1,0 +1,118 @@
+//! Running a folder of configs, a process each.
+
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::draft::{BadPlan, CONFIG_FILE};
+
+/// A process that fails this soon could not start, and the network is not what was asked for.
+const START_UP: Duration = Duration::from_secs(10);
+
+type LogSink = Arc<dyn Fn(&str, &str) + Send + Sync>;
+
+struct Member {
+    name: String,
+    child: Child,
+    started: Instant,
+    log_reader: JoinHandle<String>,
+}
+
+/// Processes of this same program. They end with the fleet, and with the thread that started them.
+pub struct Fleet {
+    root: PathBuf,
+    log: LogSink,
+    members: Vec<Member>,
+    stopping: bool,
+}
+
+impl Fleet {
+    /// Starts nothing yet. `log` will get each line that a member logs, with the member's name.
+    pub fn new(root: &Path, log: impl Fn(&str, &str) + Send + Sync + 'static) -> Self {
+        Self { root: root.into(), log: Arc::new(log), members: Vec::new(), stopping: false }
+    }
+
+    /// The folders that have a config, in order.
+    pub fn names(&self) -> Result<Vec<String>, BadPlan> {
+        let entries = self.root.read_dir().into_iter().flatten().flatten();
+        let with_config = entries.filter(|entry| entry.path().join(CONFIG_FILE).exists());
+        let mut names: Vec<_> =
+            with_config.filter_map(|e| e.file_name().into_string().ok()).collect();
+        if names.is_empty() {
+            let root = self.root.display();
+            return Err(BadPlan(format!(
+                "{root} holds no network; make one with `loopmix net init`"
+            )));
+        }
+        names.sort();
+        Ok(names)
+    }
+
+    /// Starts the process in the folder `name`.
+    pub fn start(&mut self, name: &str) -> Result<()> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(["run", "--parent", &std::process::id().to_string(), "--config"]);
+        command.arg(self.root.join(name).join(CONFIG_FILE));
+        // In a group of its own, it gets Ctrl-C once, from us, and not from the terminal as well.
+        command.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
+        let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
+        let stderr = BufReader::new(child.stderr.take().context("no pipe to the child")?);
+        let (log, source) = (Arc::clone(&self.log), name.to_owned());
+        let log_reader = thread::spawn(move || {
+            let lines = stderr.lines().map_while(Result::ok);
+            lines.inspect(|line| log(&source, line)).last().unwrap_or_default()
+        });
+        log::debug!("{name} is process {}", child.id());
+        self.members.push(Member { name: name.into(), child, started: Instant::now(), log_reader });
+        Ok(())
+    }
+
+    /// Reaps what has ended, and returns whether anything still runs. A member that could not start
+    /// is an error. One that ends later is only logged, so that faults can be tried by hand.
+    pub fn supervise(&mut self) -> Result<bool> {
+        let ended = |member: &mut Member| !matches!(member.child.try_wait(), Ok(None));
+        for mut member in self.members.extract_if(.., ended) {
+            let (status, name) = (member.child.wait()?, member.name);
+            let last_line = member.log_reader.join().unwrap_or_default();
+            match status.code() {
+                _ if self.stopping => {}
+                Some(1..) if member.started.elapsed() < START_UP => {
+                    bail!("{name} could not start: {}", last_line.trim_start_matches("error: "));
+                }
+                _ => log::warn!("{name} has ended ({status}); the others go on"),
+            }
+        }
+        Ok(!self.members.is_empty())
+    }
+
+    /// Sends every member SIGTERM: the first lets held packets leave, and the second does not.
+    pub fn terminate(&mut self) {
+        self.stopping = true;
+        for member in &self.members {
+            let _ = kill_process(Pid::from_child(&member.child), Signal::TERM);
+        }
+    }
+
+    /// In a member: arranges to be killed when `parent` ends, however that happens.
+    pub fn die_with(parent: u32) -> Result<()> {
+        rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
+        anyhow::ensure!(std::os::unix::process::parent_id() == parent, "the parent has ended");
+        Ok(())
+    }
+}
+
+impl Drop for Fleet {
+    fn drop(&mut self) {
+        for member in &mut self.members {
+            let _ = member.child.kill();
+            let _ = member.child.wait();
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! A whole network on loopback, a folder for each process.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use loopmix_crypto::SecureRng;
+use loopmix_daemon::{Span, key_file};
+use loopmix_protocol::{Identity, NodeId, Parameters, Rate};
+
+use crate::draft::{BadPlan, Draft, admission};
+
+/// The authority has the base port, and the nodes those after it.
+const MOST_NODES: usize = 99;
+
+/// The shape of a network that needs no privileges.
+#[derive(Debug)]
+pub struct Loopback {
+    /// Mix layers.
+    pub layers: u8,
+    /// Mixes in each.
+    pub mixes_per_layer: u8,
+    /// Providers.
+    pub providers: u8,
+    /// The epoch length.
+    pub epoch: Span,
+    /// The mean delay at each hop.
+    pub mean_delay: Span,
+    /// Each node's loops.
+    pub loop_rate: Rate,
+    /// The lowest port.
+    pub base_port: u16,
+}
+
+struct Member {
+    name: String,
+    layer: Option<u8>,
+    identity: Identity,
+}
+
+impl Loopback {
+    /// Writes the network into `root`, and returns the names of the folders made.
+    pub fn write(&self, root: &Path) -> Result<Vec<String>> {
+        let mut rng = SecureRng::new();
+        let authority = Member::new("authority".into(), None, &mut rng);
+        let nodes = self.nodes(&mut rng)?;
+        let mut drafts =
+            vec![Draft::new(&root.join(&authority.name), self.authority_config(&nodes))?];
+        for (offset, node) in (1..).zip(&nodes) {
+            let text = self.node_config(node, offset, nodes.len(), &authority.identity.id());
+            drafts.push(Draft::new(&root.join(&node.name), text)?);
+        }
+
+        let members: Vec<_> = [authority].into_iter().chain(nodes).collect();
+        for taken in members.iter().map(|member| root.join(&member.name)) {
+            ensure!(!taken.exists(), "{} exists; choose another folder", taken.display());
+        }
+        for (draft, member) in drafts.iter().zip(&members) {
+            draft.make_folder()?;
+            key_file::create_identity(&draft.state_dir(), &member.identity)?;
+            draft.write()?;
+        }
+        Ok(members.into_iter().map(|member| member.name).collect())
+    }
+
+    fn nodes(&self, rng: &mut SecureRng) -> Result<Vec<Member>, BadPlan> {
+        if [self.layers, self.mixes_per_layer, self.providers].contains(&0) {
+            return Err(BadPlan("a network needs at least one layer, mix and provider".into()));
+        }
+        let count = usize::from(self.layers) * usize::from(self.mixes_per_layer)
+            + usize::from(self.providers);
+        if count > MOST_NODES {
+            return Err(BadPlan(format!("{count} nodes are more than the limit of {MOST_NODES}")));
+        }
+        if self.base_port == 0 || self.base_port.checked_add(count as u16).is_none() {
+            return Err(BadPlan(format!("--base-port must be from 1 to {}", 65_535 - count)));
+        }
+        let mixes = |layer| {
+            (1..=self.mixes_per_layer).map(move |n| (format!("mix-{layer}-{n}"), Some(layer)))
+        };
+        let providers = (1..=self.providers).map(|n| (format!("provider-{n}"), None));
+        let places = (1..=self.layers).flat_map(mixes).chain(providers);
+        Ok(places.map(|(name, layer)| Member::new(name, layer, rng)).collect())
+    }
+
+    fn authority_config(&self, nodes: &[Member]) -> String {
+        let Self { layers, epoch, mean_delay, loop_rate, base_port, .. } = self;
+        let mut text = format!(
+            "role = \"authority\"\nlisten = \"127.0.0.1:{base_port}\"\n\n[parameters]\n\
+             epoch = \"{epoch}\"\nlayers = {layers}\nmean_delay = \"{mean_delay}\"\nloop_rate = {}\n",
+            loop_rate.get()
+        );
+        for node in nodes {
+            text += &format!("\n{}", admission(&node.name, &node.identity.id(), node.layer));
+        }
+        text
+    }
+
+    fn node_config(&self, node: &Member, offset: u16, nodes: usize, authority: &NodeId) -> String {
+        let role = if node.layer.is_some() { "mix" } else { "provider" };
+        let text = format!(
+            "role = \"{role}\"\nlisten = \"127.0.0.1:{}\"\nruntime_dir = \"run\"\n\n{}",
+            self.base_port + offset,
+            self.network_section(authority),
+        );
+        // Room for every node's loops under alarm, twice over, in a filter of modest size.
+        let max_rate = 2000 + (8.0 * self.loop_rate.get() * nodes as f64) as u32;
+        text + &format!("\n[dataplane]\npin = false\nmax_rate = {max_rate}\n")
+    }
+
+    fn network_section(&self, authority: &NodeId) -> String {
+        let mut text = format!(
+            "[network]\nauthority = \"http://127.0.0.1:{}\"\nauthority_key = \"{authority}\"\n\
+             epoch = \"{}\"\n",
+            self.base_port, self.epoch
+        );
+        let mut parameters = Parameters::default();
+        parameters.layers = self.layers;
+        if parameters.path_hops() > parameters.geometry.hops() {
+            text += &format!("header_hops = {}\n", parameters.path_hops());
+        }
+        text
+    }
+}
+
+impl Member {
+    fn new(name: String, layer: Option<u8>, rng: &mut SecureRng) -> Self {
+        Self { name, layer, identity: Identity::generate(rng) }
+    }
+}
