@@ -116,10 +116,8 @@ fn dead_and_lying_mirrors_are_passed_over_and_the_cache_outlives_them_all() {
 fn https_works_with_a_trusted_certificate_and_with_no_other() {
     let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
     let key = rustls::pki_types::PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
-    let config = rustls::ServerConfig::builder_with_provider(
-        rustls::crypto::ring::default_provider().into(),
-    );
-    let config = config.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+    #[allow(deprecated, reason = "ring has no post-quantum exchange, which a test can do without")]
+    let config = rustls::ServerConfig::builder().with_no_client_auth();
     let config = config.with_single_cert(vec![made.cert.der().clone()], key.into()).unwrap();
     let (config, listener) = (Arc::new(config), TcpListener::bind("127.0.0.1:0").unwrap());
     let mirrors = format!("mirrors = ['https://{}']", listener.local_addr().unwrap());
