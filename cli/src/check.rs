@@ -3,6 +3,7 @@
 use std::io::Write;
 
 use anyhow::Result;
+use loopmix_client::ClientConfig;
 use loopmix_daemon::Role;
 use loopmix_router::{AuthorityConfig, NodeConfig};
 
@@ -19,6 +20,7 @@ pub(crate) fn main(args: &Args) -> Result<()> {
     let description = match file.role()? {
         Role::Mix | Role::Provider => NodeConfig::from_file(&file)?.describe()?,
         Role::Authority => AuthorityConfig::from_file(&file)?.describe()?,
+        Role::Client => ClientConfig::from_file(&file)?.describe()?,
     };
     Ok(std::io::stdout().write_all(description.as_bytes())?)
 }

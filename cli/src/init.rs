@@ -14,7 +14,7 @@ pub(crate) struct Args {
     /// The folder for config.toml and the state; an identity that is there is kept
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// mix, provider or authority
+    /// mix, provider, authority or client
     #[arg(long, default_value = "mix")]
     role: Role,
     /// The address to listen on: UDP for a node, TCP for an authority
@@ -35,15 +35,38 @@ pub(crate) struct Args {
     /// Use the xdp backend on this network interface
     #[arg(long, value_name = "NAME")]
     interface: Option<String>,
+    /// The identity of a client's provider
+    #[arg(long, value_name = "HEX")]
+    provider: Option<NodeId>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) fn main(args: Args) -> Result<()> {
-    let Args { folder, role, listen, address, authority, authority_key, epoch, interface, json } =
-        args;
-    let init = Init { folder, role, listen, address, authority, authority_key, epoch, interface };
+    let Args {
+        folder,
+        role,
+        listen,
+        address,
+        authority,
+        authority_key,
+        epoch,
+        interface,
+        provider,
+        json,
+    } = args;
+    let init = Init {
+        folder,
+        role,
+        listen,
+        address,
+        authority,
+        authority_key,
+        epoch,
+        interface,
+        provider,
+    };
     let made = init.write()?;
     let config = made.config.display().to_string();
     let output = if json {

@@ -2,14 +2,20 @@
 
 #![forbid(unsafe_code)]
 
+mod address;
 mod bench;
 mod check;
+mod demo;
 mod init;
 mod net;
 mod options;
+mod recv;
+mod reply;
 mod run;
+mod send;
 mod sphinx;
 mod status;
+mod user;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
@@ -30,17 +36,30 @@ struct Command {
 
 #[derive(Subcommand)]
 enum Verb {
+    /// Start a throwaway network, send mail through it, and show what happened
+    Demo(demo::Args),
     /// Run what a config describes, in the foreground
     Run(run::Args),
     /// Validate a config and print the settings in effect
     Check(check::Args),
     /// Ask a running process how it is doing
     Status(status::Args),
-    /// Make the identity and the config of a new node or authority
+    /// Make the identity and the config of a new node, authority or client
     Init(init::Args),
     /// Make and run a network on loopback
     #[command(subcommand)]
     Net(net::Verb),
+    /// Manage a provider's accounts
+    #[command(subcommand)]
+    User(user::Verb),
+    /// Print a client's address
+    Address(address::Args),
+    /// Hand standard input to the running client as one message
+    Send(send::Args),
+    /// Write received messages to standard output
+    Recv(recv::Args),
+    /// Answer a message with standard input
+    Reply(reply::Args),
     /// Work on single Sphinx packets, to check another implementation
     #[command(subcommand)]
     Sphinx(sphinx::Verb),
@@ -58,6 +77,12 @@ fn main() -> ExitCode {
         Verb::Status(args) => status::main(&args),
         Verb::Init(args) => init::main(args),
         Verb::Net(verb) => net::main(&verb),
+        Verb::Demo(args) => demo::main(&args),
+        Verb::User(verb) => user::main(&verb),
+        Verb::Address(args) => address::main(&args),
+        Verb::Send(args) => send::main(&args),
+        Verb::Recv(args) => recv::main(&args),
+        Verb::Reply(args) => reply::main(&args),
         Verb::Sphinx(verb) => sphinx::main(&verb),
         Verb::Bench(verb) => bench::main(&verb),
     };

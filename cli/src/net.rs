@@ -36,6 +36,9 @@ pub(crate) struct InitArgs {
     /// Providers
     #[arg(long, default_value = "2")]
     providers: u8,
+    /// Clients, registered with the providers in turn
+    #[arg(long, default_value = "2", value_parser = clap::value_parser!(u16).range(..=1000))]
+    clients: u16,
     /// How long each epoch's keys last
     #[arg(long, default_value = "20m")]
     epoch: Span,
@@ -65,14 +68,23 @@ fn init(args: &InitArgs) -> Result<()> {
         layers,
         mixes_per_layer,
         providers,
+        clients,
         epoch,
         mean_delay,
         loop_rate,
         base_port,
         ..
     } = *args;
-    let network =
-        Loopback { layers, mixes_per_layer, providers, epoch, mean_delay, loop_rate, base_port };
+    let network = Loopback {
+        layers,
+        mixes_per_layer,
+        providers,
+        clients,
+        epoch,
+        mean_delay,
+        loop_rate,
+        base_port,
+    };
     let names = network.write(&args.root)?;
     let root = args.root.display().to_string();
     let output = if args.json {

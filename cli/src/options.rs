@@ -2,12 +2,17 @@
 
 use std::fmt;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use loopmix_client::remote::Remote;
+use loopmix_client::{ClientConfig, Status};
 use loopmix_daemon::control_socket::{self, NotRunning};
 use loopmix_daemon::{ConfigError, ConfigFile};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+const START_UP: Duration = Duration::from_secs(1);
 
 /// The `--config` flag.
 #[derive(clap::Args)]
@@ -20,6 +25,24 @@ pub(crate) struct Config {
 impl Config {
     pub(crate) fn read(&self) -> Result<ConfigFile, ConfigError> {
         ConfigFile::read(&self.path)
+    }
+
+    pub(crate) fn client(&self) -> Result<ClientConfig, ConfigError> {
+        ClientConfig::from_file(&self.read()?)
+    }
+
+    /// The running client. One that a script has only just started gets a moment to appear.
+    pub(crate) fn remote(&self) -> Result<(Remote, Status)> {
+        let (remote, start) = (Remote::new(&self.client()?), Instant::now());
+        loop {
+            match remote.status() {
+                Ok(status) => return Ok((remote, status)),
+                Err(error) if error.is::<NotRunning>() && start.elapsed() < START_UP => {
+                    std::thread::sleep(START_UP / 50);
+                }
+                Err(error) => return Err(self.advise(error)),
+            }
+        }
     }
 
     /// Puts a request to the process that runs from this config.

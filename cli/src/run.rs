@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use loopmix_client::{ClientConfig, remote};
 use loopmix_daemon::Role;
 use loopmix_router::{Authority, AuthorityConfig, Node, NodeConfig};
 use loopmix_setup::Fleet;
@@ -49,6 +50,7 @@ pub(crate) fn main(args: &Args) -> Result<()> {
     let (file, wishes) = (args.config.read()?, Wishes::listen()?);
     match file.role()? {
         Role::Mix | Role::Provider => node(Node::start(NodeConfig::from_file(&file)?)?, wishes),
+        Role::Client => client(ClientConfig::from_file(&file)?, wishes),
         Role::Authority => {
             authority(&Authority::start(AuthorityConfig::from_file(&file)?)?, &args.config, wishes)
         }
@@ -86,4 +88,15 @@ fn authority(authority: &Authority, config: &Config, mut wishes: Wishes) -> Resu
             }
         }
     }
+}
+
+fn client(config: ClientConfig, mut wishes: Wishes) -> Result<()> {
+    let (server, client) = remote::serve(config)?;
+    log::info!("client {} has started", client.address());
+    while !matches!(wishes.next(), Some(Wish::Stop)) {
+        ensure!(client.is_running(), "a thread of the client panicked, which is a bug in loopmix");
+    }
+    // The socket goes while the client still has the state directory locked.
+    drop(server);
+    Ok(())
 }

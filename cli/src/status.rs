@@ -35,6 +35,7 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
     let quantiles = ["p50", "p99", "p999"];
     let mut rows = vec![
         ("role", join(" ", [plain(&status["role"]), plain(&status["name"])])),
+        ("address", plain(&status["address"])),
         ("identity", plain(&status["identity"])),
         (
             "epoch",
@@ -57,6 +58,14 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         ("loops", pairs(loops, &["sent", "returned", "lost", "rate", "alarm"])),
         ("trip, µs", pairs(&loops["latency_us"], &quantiles)),
         ("SUSPECTS", plain(&loops["suspects"])),
+        ("mail", pairs(status, &["inbox", "incomplete"])),
+        (
+            "mail",
+            pairs(
+                &status["mail"],
+                &["accounts", "stored", "expired", "pulls", "late_pulls", "problem"],
+            ),
+        ),
         ("filter", pairs(filter, &["tags", "capacity"])),
     ]);
     let workers = status["workers"].as_array().into_iter().flatten();

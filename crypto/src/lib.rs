@@ -40,6 +40,7 @@ pub use sphinx::build::{BuildError, Builder, Hop, Letter};
 pub use sphinx::geometry::{Geometry, GeometryError};
 pub use sphinx::outcome::{Outcome, Rejection, ReplayTag};
 pub use sphinx::payload::open_payload;
+pub use sphinx::reply::ReplyKeys;
 pub use sphinx::unwrap::Unwrapper;
 
 /// How many packets are worked on together. Longer batches are cut into pieces of this size.

@@ -48,6 +48,11 @@ impl LinkSecret {
 pub struct LinkKey(LessSafeKey);
 
 impl LinkKey {
+    /// Takes 32 secret, random bytes as the key.
+    pub fn from_bytes(key: &[u8; 32]) -> Self {
+        Self(cipher(key))
+    }
+
     /// [`LinkSecret::agree`] and [`LinkSecret::key`] in one step.
     pub fn derive(
         ours: &SecretKey,

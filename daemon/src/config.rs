@@ -37,6 +37,8 @@ pub enum Role {
     Provider,
     /// The server that signs the topology.
     Authority,
+    /// A user's end of the network.
+    Client,
 }
 
 impl Display for Role {

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use loopmix_protocol::{Descriptor, Epoch, Topology};
 
 use crate::mirror::Mirror;
-use crate::{Backoff, Network, Pause, Waker, WallClock, files};
+use crate::{Backoff, Network, Pause, Waker, WallClock, files, lock};
 
 /// How often to ask, and how long at most to back off, while the current document is missing.
 const EAGER: Duration = Duration::from_millis(250);
@@ -66,10 +66,6 @@ impl Directory {
         let cause = self.problem().unwrap_or_else(|| "none has been published yet".into());
         format!("there is no topology document for it: {cause}")
     }
-}
-
-fn lock(holdings: &Mutex<Holdings>) -> MutexGuard<'_, Holdings> {
-    holdings.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 struct Source {

@@ -75,6 +75,8 @@ fn write_through_draft(
 /// Removes a small secret file for good, and overwrites its blocks. A missing file is no error.
 pub fn erase(path: &Path) -> Result<()> {
     let erase = || {
+        // If it is gone already, an earlier attempt may have died before that was durable.
+        sync_parent(path)?;
         let mut file = OpenOptions::new().write(true).open(path)?;
         // Unlinking first means that a crash never leaves a half-wiped key under its name.
         fs::remove_file(path)?;

@@ -7,7 +7,9 @@
 mod clock;
 mod config;
 pub mod control_socket;
+mod database;
 mod directory;
+mod distribution;
 pub mod files;
 pub mod http;
 pub mod key_file;
@@ -17,12 +19,16 @@ mod mirror;
 mod network;
 mod pause;
 mod span;
+mod sync;
 pub mod text;
 
 pub use clock::WallClock;
 pub use config::{ConfigError, ConfigFile, Role};
+pub use database::{Database, Schema};
 pub use directory::{Directory, Documents};
+pub use distribution::{Distribution, new_histogram};
 pub use mirror::WebClient;
 pub use network::{Network, NetworkSection};
 pub use pause::{Backoff, Pause, Waker};
 pub use span::Span;
+pub use sync::lock;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::Write;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant, SystemTime};
 
 use log::{LevelFilter, Log, Metadata, Record};
@@ -68,7 +68,7 @@ impl Log for Limited {
             return;
         }
         let (site, now) = ((record.file_static(), record.line()), Instant::now());
-        let mut sites = self.sites.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut sites = crate::lock(&self.sites);
         let admitted = sites.entry(site).or_insert_with(|| Allowance::new(now)).admit(now);
         drop(sites);
         match admitted {

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod address;
 mod descriptor;
 mod destination;
 mod encoding;
@@ -14,7 +15,10 @@ mod position;
 mod rate;
 mod signed;
 mod topology;
+mod traffic;
+pub mod user;
 
+pub use address::{Address, AddressError};
 pub use descriptor::Descriptor;
 pub use destination::Destination;
 pub use encoding::{HexError, parse_hex};
@@ -26,3 +30,4 @@ pub use position::Position;
 pub use rate::Rate;
 pub use signed::DocumentError;
 pub use topology::{EpochKeys, Node, Topology};
+pub use traffic::Traffic;

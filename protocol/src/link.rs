@@ -51,6 +51,12 @@ impl SenderId {
 pub enum Kind {
     /// From a node to a node. The body is a Sphinx packet.
     Node = 1,
+    /// From a client to its provider. The body is a Sphinx packet.
+    UserPacket = 2,
+    /// From a client to its provider. The body is a [`Pull`](crate::user::Pull).
+    Pull = 3,
+    /// From a provider to a client. The body is an [`Answer`](crate::user::Answer).
+    Answer = 4,
 }
 
 /// The clear part of a datagram. It is authenticated, but only once the datagram is opened.
@@ -78,6 +84,9 @@ impl Header {
         let sender = SenderId(u64::from_be_bytes(*rest.first_chunk()?));
         let kind = match (version, kind) {
             (VERSION, 1) => Kind::Node,
+            (VERSION, 2) => Kind::UserPacket,
+            (VERSION, 3) => Kind::Pull,
+            (VERSION, 4) => Kind::Answer,
             _ => return None,
         };
         Some(Self { kind, epoch: Epoch(u32::from_be_bytes(*epoch)), sender })

@@ -7,7 +7,7 @@ use loopmix_crypto::Geometry;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::{geometry, micros};
-use crate::{Epoch, EpochLength, Rate};
+use crate::{Epoch, EpochLength, Rate, Traffic};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(3600);
 
@@ -58,6 +58,8 @@ pub struct Parameters {
     pub max_delay: Duration,
     /// How often each mix and provider sends a loop: λ_M.
     pub loop_rate: Rate,
+    /// How clients behave.
+    pub clients: Traffic,
 }
 
 impl Default for Parameters {
@@ -71,6 +73,7 @@ impl Default for Parameters {
             mean_delay,
             max_delay: Self::max_delay_for(mean_delay),
             loop_rate: Rate::per_second(10),
+            clients: Traffic::default(),
         }
     }
 }
@@ -136,7 +139,7 @@ impl Parameters {
             );
             return refuse("epoch", &problem);
         }
-        Ok(())
+        self.clients.validate()
     }
 }
 

@@ -20,6 +20,15 @@ impl Path {
         path
     }
 
+    /// A client's path: from one provider through a random mix of each layer to another provider,
+    /// or to the same one.
+    pub fn across(topology: &Topology, first: &Node, last: &Node, rng: &mut SecureRng) -> Self {
+        let mut path = Self(Vec::new());
+        path.push(first, topology.parameters().draw_delay(rng));
+        path.continue_to(topology, first.position, last, rng);
+        path
+    }
+
     /// Adds a random node of each layer after `from`, until `last` can follow.
     fn continue_to(
         &mut self,

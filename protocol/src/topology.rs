@@ -172,6 +172,11 @@ impl Topology {
         self.nodes().iter().find(|node| node.id == *id)
     }
 
+    /// The provider with this identity.
+    pub fn provider(&self, id: &NodeId) -> Option<&Node> {
+        self.layer(Position::PROVIDER).iter().find(|node| node.id == *id)
+    }
+
     /// The nodes at one position, by identity.
     pub fn layer(&self, position: Position) -> &[Node] {
         let nodes = self.nodes();

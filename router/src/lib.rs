@@ -9,9 +9,12 @@ mod dataplane;
 mod metrics;
 mod monitor;
 mod node;
+mod provider;
 mod status;
 
 pub use authority::{Authority, AuthorityConfig, AuthorityStatus};
 pub use config::NodeConfig;
+pub use loopmix_daemon::Distribution;
 pub use node::Node;
-pub use status::{Distribution, FilterStatus, LoopStatus, NodeLoss, Status, WorkerStatus};
+pub use provider::{User, Users};
+pub use status::{FilterStatus, LoopStatus, MailStatus, NodeLoss, Status, WorkerStatus};

@@ -11,7 +11,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use crate::monitor::Monitor;
-use crate::status::{Distribution, Status};
+use crate::{Distribution, MailStatus, Status};
 
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -40,6 +40,7 @@ impl Collector for Scrape {
         let mut page = Page(encoder);
         page.traffic(&self.0)?;
         page.health(&self.0)?;
+        self.0.mail.iter().try_for_each(|mail| page.mail(mail))?;
         page.loops(&self.0)
     }
 }
@@ -96,6 +97,14 @@ impl Page<'_> {
         self.gauges("loop_loss_ratio", "The loss of recent loops through a node.", "node", losses)?;
         let suspects = nodes().map(|(name, node)| (name, node.suspect.into()));
         self.gauges("loop_suspect", "1 if a node loses more than its layer.", "node", suspects)
+    }
+
+    fn mail(&mut self, mail: &MailStatus) -> fmt::Result {
+        self.gauge("accounts", "Registered users.", mail.accounts as f64)?;
+        self.gauge("mail_stored_packets", "Packets in mailboxes.", mail.stored as f64)?;
+        self.counter("mail_expired", "Packets deleted for their age.", mail.expired)?;
+        self.counter("pulls", "Pulls answered.", mail.pulls)?;
+        self.counter("late_pulls", "Pulls that the store was too slow for.", mail.late_pulls)
     }
 
     fn counter(&mut self, name: &str, help: &str, value: u64) -> fmt::Result {

@@ -1,8 +1,8 @@
 //! Putting a [`Status`] together from any thread.
 
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
-use loopmix_daemon::Role;
+use loopmix_daemon::{Distribution, Role, lock, new_histogram};
 use loopmix_protocol::NodeId;
 
 use crate::NodeConfig;
@@ -10,7 +10,8 @@ use crate::dataplane::backend::Backend;
 use crate::dataplane::counters::{Counter, Counters};
 use crate::dataplane::crew::WorkerView;
 use crate::dataplane::drop_reason::DropReason;
-use crate::status::{Distribution, Status, WorkerStatus, new_histogram};
+use crate::provider::Books;
+use crate::status::{Status, WorkerStatus};
 
 #[derive(Clone)]
 pub(crate) struct Monitor {
@@ -23,6 +24,7 @@ pub(crate) struct Monitor {
     /// Weak, so that a monitor keeps no port bound.
     backend: Weak<dyn Backend>,
     workers: Arc<[WorkerView]>,
+    books: Option<Arc<Books>>,
     /// The control plane's part of the status, and each worker's load.
     report: Arc<Mutex<(Status, Vec<f64>)>>,
 }
@@ -33,6 +35,7 @@ impl Monitor {
         id: NodeId,
         backend: &Arc<dyn Backend>,
         workers: &[WorkerView],
+        books: Option<Arc<Books>>,
     ) -> Self {
         let epoch = config.network.epoch.epoch_at(std::time::SystemTime::now()).0;
         let starting = Status { epoch, problem: Some("starting".into()), ..Status::default() };
@@ -46,15 +49,16 @@ impl Monitor {
             backend: Arc::downgrade(backend),
             report: Arc::new(Mutex::new((starting, vec![0.0; workers.len()]))),
             workers: workers.into(),
+            books,
         }
     }
 
     pub(crate) fn update(&self, report: Status, loads: Vec<f64>) {
-        *self.report.lock().unwrap_or_else(PoisonError::into_inner) = (report, loads);
+        *lock(&self.report) = (report, loads);
     }
 
     pub(crate) fn status(&self) -> Status {
-        let (report, loads) = self.report.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let (report, loads) = lock(&self.report).clone();
         let kernel =
             self.backend.upgrade().map(|backend| backend.kernel_drops()).unwrap_or_default();
         let dropped = |&reason: &DropReason| {
@@ -77,7 +81,8 @@ impl Monitor {
             originated: self.total(|c| &c.originated),
             forwarded: self.total(|c| &c.forwarded),
             delivered: self.total(|c| &c.delivered),
-            held: self.total(|c| &c.held),
+            held: self.total(|c| &c.held) + self.at_the_desk(),
+            mail: self.books.as_ref().map(|books| books.status()),
             pool_capacity: self.pool_capacity,
             dropped: DropReason::ALL.iter().map(dropped).collect(),
             lateness_us: Distribution::of(&lateness),
@@ -87,7 +92,19 @@ impl Monitor {
     }
 
     fn total(&self, counter: impl Fn(&Counters) -> &Counter) -> u64 {
-        self.workers.iter().map(|worker| counter(&worker.counters).get()).sum()
+        let workers = self.workers.iter().map(|worker| &*worker.counters);
+        workers.chain(self.provider_counters()).map(|counters| counter(counters).get()).sum()
+    }
+
+    /// Packets between a worker and their end at a provider's desk or store.
+    fn at_the_desk(&self) -> u64 {
+        let settled: u64 = self.provider_counters().map(Counters::settled).sum();
+        let gone = settled + self.total(|c| &c.taken_back);
+        self.total(|c| &c.handed_over).saturating_sub(gone)
+    }
+
+    fn provider_counters(&self) -> impl Iterator<Item = &Counters> {
+        self.books.iter().flat_map(|books| [&books.desk, &books.clerk])
     }
 }
 

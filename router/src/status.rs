@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use hdrhistogram::Histogram;
+use loopmix_daemon::Distribution;
 use serde::{Deserialize, Serialize};
 
 use crate::dataplane::replay::ReplayFilter;
@@ -37,7 +37,7 @@ pub struct Status {
     pub problem: Option<String>,
     /// Trouble that does not stop it yet, such as an authority that does not answer.
     pub warnings: Vec<String>,
-    /// The alarms that are up: `not_serving`, `loops` and `filter_full`.
+    /// The alarms that are up: `not_serving`, `loops`, `filter_full` and `store`.
     pub alarms: Vec<String>,
     /// `xdp`, `io-uring` or `mio`.
     pub backend: String,
@@ -65,12 +65,14 @@ pub struct Status {
     pub loops: LoopStatus,
     /// The fullest replay filter.
     pub filter: FilterStatus,
+    /// A provider's accounts and mailboxes.
+    pub mail: Option<MailStatus>,
     /// Each worker's share.
     pub workers: Vec<WorkerStatus>,
 }
 
 impl Status {
-    pub(crate) const ALARMS: [&str; 3] = ["not_serving", "loops", "filter_full"];
+    pub(crate) const ALARMS: [&str; 4] = ["not_serving", "loops", "filter_full", "store"];
 }
 
 /// One worker's part of a [`Status`].
@@ -156,43 +158,21 @@ impl FilterStatus {
     }
 }
 
-/// A summary of times, in microseconds.
+/// A provider's accounts and mailboxes, in totals.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
-pub struct Distribution {
-    /// How many were measured.
-    pub count: u64,
-    /// Their mean.
-    pub mean: f64,
-    /// Their standard deviation.
-    pub sd: f64,
-    /// The median.
-    pub p50: u64,
-    /// The 99th percentile.
-    pub p99: u64,
-    /// The 99.9th percentile.
-    pub p999: u64,
-    /// For metrics: limits in steps of 1, 2, 5, each with the count since the limit before.
-    #[serde(skip)]
-    pub(crate) buckets: Vec<(u64, u64)>,
-}
-
-impl Distribution {
-    pub(crate) fn of(histogram: &Histogram<u64>) -> Self {
-        let limits = (1..8).flat_map(|power| [1, 2, 5].map(|step| step * 10u64.pow(power)));
-        let mut buckets: Vec<_> = limits.chain([u64::MAX]).map(|limit| (limit, 0)).collect();
-        for step in histogram.iter_recorded() {
-            let bucket = buckets.partition_point(|&(limit, _)| limit < step.value_iterated_to());
-            buckets[bucket].1 += step.count_at_value();
-        }
-        let [p50, p99, p999] = [0.5, 0.99, 0.999].map(|q| histogram.value_at_quantile(q));
-        let (mean, sd) = (histogram.mean(), histogram.stdev());
-        Self { count: histogram.len(), mean, sd, p50, p99, p999, buckets }
-    }
-}
-
-/// A histogram of microseconds, to two digits, with room for the longest loop.
-pub(crate) fn new_histogram() -> Histogram<u64> {
-    Histogram::new_with_max(1 << 36, 2).expect("the bounds are valid")
+pub struct MailStatus {
+    /// Registered users.
+    pub accounts: u64,
+    /// Packets in mailboxes now.
+    pub stored: u64,
+    /// Packets that were deleted unread, for their age.
+    pub expired: u64,
+    /// Pulls that were answered.
+    pub pulls: u64,
+    /// Those that got only dummies because the store was too slow.
+    pub late_pulls: u64,
+    /// Why the store last failed, until it takes mail again.
+    pub problem: Option<String>,
 }

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use loopmix_client::ClientConfig;
 use loopmix_daemon::{ConfigFile, Role, files};
 use loopmix_protocol::NodeId;
 use loopmix_router::{AuthorityConfig, NodeConfig};
@@ -26,6 +27,7 @@ impl Draft {
         let checked = file.role().and_then(|role| match role {
             Role::Mix | Role::Provider => NodeConfig::from_file(&file).map(drop),
             Role::Authority => AuthorityConfig::from_file(&file).map(drop),
+            Role::Client => ClientConfig::from_file(&file).map(drop),
         });
         checked.map_err(|error| BadPlan(error.problem().into()))?;
         Ok(Self { folder: folder.into(), text })

@@ -1,9 +1,10 @@
-//! A new node or authority.
+//! A new node, authority or client.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use loopmix_client::ClientConfig;
 use loopmix_daemon::{Role, Span, key_file};
 use loopmix_protocol::{Node, NodeId};
 
@@ -28,6 +29,8 @@ pub struct Init {
     pub epoch: Option<Span>,
     /// The interface for the xdp backend.
     pub interface: Option<String>,
+    /// A client's provider.
+    pub provider: Option<NodeId>,
 }
 
 /// What was made.
@@ -47,6 +50,7 @@ impl Init {
         let text = match self.role {
             Role::Authority => self.authority_config()?,
             Role::Mix | Role::Provider => self.node_config()?,
+            Role::Client => self.client_config()?,
         };
         let draft = Draft::new(&self.folder, text)?;
         let config = draft.config_path();
@@ -54,12 +58,12 @@ impl Init {
         draft.make_folder()?;
         let identity = key_file::ensure_identity(&draft.state_dir())?.id();
         draft.write()?;
-        Ok(Made { next_step: self.next_step(&identity), config, identity })
+        Ok(Made { next_step: self.next_step(&config, &identity)?, config, identity })
     }
 
     fn authority_config(&self) -> Result<String, BadPlan> {
         let for_nodes = [&self.authority, &self.interface].into_iter().any(Option::is_some);
-        if for_nodes || self.address.is_some() || self.authority_key.is_some() {
+        if for_nodes || self.address.is_some() || self.authority_key.or(self.provider).is_some() {
             return Err(BadPlan("an authority takes only --listen and --epoch".into()));
         }
         let listen = self.listen.unwrap_or(([0, 0, 0, 0], 7401).into());
@@ -72,34 +76,62 @@ impl Init {
     }
 
     fn node_config(&self) -> Result<String, BadPlan> {
-        let (Some(listen), Some(authority), Some(key)) =
-            (self.listen, &self.authority, self.authority_key)
+        let (Some(listen), Some(network), None) =
+            (self.listen, self.network_section(), self.provider)
         else {
-            return Err(BadPlan(format!(
-                "a {} needs --listen, --authority and --authority-key; for a network on this \
-                 machine alone, try `loopmix net init`",
-                self.role
-            )));
+            return Err(
+                self.needs("--listen, --authority and --authority-key, and takes no --provider")
+            );
         };
         let mut text = format!("role = \"{}\"\nlisten = \"{listen}\"\n", self.role);
         text.extend(self.address.map(|address| format!("address = \"{address}\"\n")));
-        text += &format!("\n[network]\nauthority = {}\n", quoted(authority));
-        text += &format!("authority_key = \"{key}\"\n");
-        text.extend(self.epoch.map(|epoch| format!("epoch = \"{epoch}\"\n")));
+        text += &network;
         let interface = self.interface.as_deref().map(quoted);
         text.extend(interface.map(|name| format!("\n[dataplane]\ninterface = {name}\n")));
         Ok(text)
     }
 
-    fn next_step(&self, identity: &NodeId) -> String {
-        if self.role == Role::Authority {
-            return format!("Give every node this flag:\n\n--authority-key {identity}\n");
-        }
+    fn client_config(&self) -> Result<String, BadPlan> {
+        let for_nodes = self.listen.or(self.address).is_some() || self.interface.is_some();
+        let (Some(provider), Some(network), false) =
+            (self.provider, self.network_section(), for_nodes)
+        else {
+            return Err(
+                self.needs("--provider, --authority and --authority-key, and takes no addresses")
+            );
+        };
+        Ok(format!("role = \"client\"\nprovider = \"{provider}\"\n{network}"))
+    }
+
+    fn network_section(&self) -> Option<String> {
+        let (url, key) = (quoted(self.authority.as_ref()?), self.authority_key?);
+        let mut text = format!("\n[network]\nauthority = {url}\nauthority_key = \"{key}\"\n");
+        text.extend(self.epoch.map(|epoch| format!("epoch = \"{epoch}\"\n")));
+        Some(text)
+    }
+
+    fn needs(&self, flags: &str) -> BadPlan {
+        let role = self.role;
+        BadPlan(format!(
+            "a {role} needs {flags}; for a network on this machine alone, try `loopmix net init`"
+        ))
+    }
+
+    fn next_step(&self, config: &Path, identity: &NodeId) -> Result<String> {
         let folder = self.folder.file_name().and_then(|name| name.to_str());
-        let name = folder.filter(|name| Node::check_name(name).is_ok()).unwrap_or("my-node");
-        let entry = admission(name, identity, (self.role == Role::Mix).then_some(1));
-        format!(
-            "Have this added to the authority's config, and the authority sent SIGHUP:\n\n{entry}"
-        )
+        let name = folder.filter(|name| Node::check_name(name).is_ok()).unwrap_or("NAME");
+        Ok(match self.role {
+            Role::Authority => {
+                format!("Give every node and client this flag:\n\n--authority-key {identity}\n")
+            }
+            Role::Client => format!(
+                "Have the provider run:\n\nloopmix user add --config PROVIDER_CONFIG {name} {}\n",
+                ClientConfig::load(config)?.account_key()?
+            ),
+            Role::Mix | Role::Provider => format!(
+                "Have this added to the authority's config, and the authority sent SIGHUP:\n\n{}",
+                admission(name, identity, (self.role == Role::Mix).then_some(1))
+            ),
+        })
     }
 }

@@ -4,11 +4,13 @@
 
 #![forbid(unsafe_code)]
 
+mod demo;
 mod draft;
 mod fleet;
 mod init;
 mod loopback;
 
+pub use demo::{Audience, DemoReport, demo};
 pub use draft::BadPlan;
 pub use fleet::Fleet;
 pub use init::{Init, Made};

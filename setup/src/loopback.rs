@@ -3,14 +3,26 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use loopmix_client::ClientConfig;
 use loopmix_crypto::SecureRng;
-use loopmix_daemon::{Span, key_file};
+use loopmix_daemon::{ConfigFile, Span, key_file};
 use loopmix_protocol::{Identity, NodeId, Parameters, Rate};
+use loopmix_router::Users;
 
-use crate::draft::{BadPlan, Draft, admission};
+use crate::draft::{BadPlan, CONFIG_FILE, Draft, admission};
 
 /// The authority has the base port, and the nodes those after it.
 const MOST_NODES: usize = 99;
+
+/// Brisk, so that a 5 KB message takes about a second.
+const CLIENTS: &str = "
+[parameters.clients]
+payload_rate = 20
+loop_rate = 4
+drop_rate = 2
+pull_interval = \"200ms\"
+pull_size = 10
+";
 
 /// The shape of a network that needs no privileges.
 #[derive(Debug)]
@@ -21,6 +33,8 @@ pub struct Loopback {
     pub mixes_per_layer: u8,
     /// Providers.
     pub providers: u8,
+    /// Clients, which are registered with the providers in turn.
+    pub clients: u16,
     /// The epoch length.
     pub epoch: Span,
     /// The mean delay at each hop.
@@ -50,7 +64,21 @@ impl Loopback {
             drafts.push(Draft::new(&root.join(&node.name), text)?);
         }
 
-        let members: Vec<_> = [authority].into_iter().chain(nodes).collect();
+        let providers = nodes.iter().filter(|node| node.layer.is_none()).cycle();
+        let (mut clients, mut homes) = (Vec::new(), Vec::new());
+        for (number, provider) in (1..=self.clients).zip(providers) {
+            let client = Member::new(format!("client-{number}"), None, &mut rng);
+            let network = self.network_section(&authority.identity.id());
+            let text = format!(
+                "role = \"client\"\nprovider = \"{}\"\n\n{network}",
+                provider.identity.id()
+            );
+            drafts.push(Draft::new(&root.join(&client.name), text)?);
+            homes.push((client.name.clone(), provider.name.clone()));
+            clients.push(client);
+        }
+
+        let members: Vec<_> = [authority].into_iter().chain(nodes).chain(clients).collect();
         for taken in members.iter().map(|member| root.join(&member.name)) {
             ensure!(!taken.exists(), "{} exists; choose another folder", taken.display());
         }
@@ -58,6 +86,11 @@ impl Loopback {
             draft.make_folder()?;
             key_file::create_identity(&draft.state_dir(), &member.identity)?;
             draft.write()?;
+        }
+        let config = |name: &str| ConfigFile::read(&root.join(name).join(CONFIG_FILE));
+        for (client, provider) in homes {
+            let key = ClientConfig::from_file(&config(&client)?)?.account_key()?;
+            Users::of(&config(&provider)?)?.add(&client, &key)?;
         }
         Ok(members.into_iter().map(|member| member.name).collect())
     }
@@ -89,6 +122,7 @@ impl Loopback {
              epoch = \"{epoch}\"\nlayers = {layers}\nmean_delay = \"{mean_delay}\"\nloop_rate = {}\n",
             loop_rate.get()
         );
+        text += CLIENTS;
         for node in nodes {
             text += &format!("\n{}", admission(&node.name, &node.identity.id(), node.layer));
         }
@@ -103,7 +137,9 @@ impl Loopback {
             self.network_section(authority),
         );
         // Room for every node's loops under alarm, twice over, in a filter of modest size.
-        let max_rate = 2000 + (8.0 * self.loop_rate.get() * nodes as f64) as u32;
+        let max_rate = 2000
+            + (8.0 * self.loop_rate.get() * nodes as f64) as u32
+            + 100 * u32::from(self.clients);
         text + &format!("\n[dataplane]\npin = false\nmax_rate = {max_rate}\n")
     }
 

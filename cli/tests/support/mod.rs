@@ -2,7 +2,9 @@
 
 #![allow(dead_code, clippy::unwrap_used, reason = "each test program uses a part of this")]
 
+pub(crate) mod mail;
 pub(crate) mod net;
+pub(crate) mod relay;
 
 use std::io::Write;
 use std::process::{Command, Stdio};

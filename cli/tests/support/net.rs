@@ -22,7 +22,9 @@ impl Net {
     /// Runs `net init` with `flags`.
     pub(crate) fn init(flags: &str) -> Self {
         let (ports, dir) = (PortBlock::reserve(), tempfile::tempdir().unwrap());
-        let mut init = loopmix(&format!("net init --json --base-port {} {flags}", ports.base()));
+        let clients = if flags.contains("--clients") { "" } else { "--clients 0" };
+        let mut init =
+            loopmix(&format!("net init --json --base-port {} {clients} {flags}", ports.base()));
         let made = run(init.arg(dir.path().join("my net")), b"").json();
         let names = serde_json::from_value(made["members"].clone()).unwrap();
         Self { running: BTreeMap::new(), names, ports, dir }
@@ -63,8 +65,10 @@ impl Net {
         command
     }
 
+    /// Returns once it answers.
     pub(crate) fn start(&mut self, name: &str) {
         self.adopt(name, Process::spawn(&mut self.verb("run", name)));
+        self.status(name);
     }
 
     pub(crate) fn adopt(&mut self, name: &str, process: Process) {
@@ -76,8 +80,6 @@ impl Net {
         let names = self.names.clone();
         let present = || names.iter().filter(|name| !absent.contains(&name.as_str()));
         present().filter(|name| *name != "authority").for_each(|name| self.start(name));
-        // On a busy machine the authority would not wait for the slowest to start.
-        present().filter(|name| *name != "authority").for_each(|name| drop(self.status(name)));
         self.start("authority");
         present().for_each(|name| drop(self.until(name, "service", |s| s["serving"] == true)));
     }

@@ -14,7 +14,7 @@ use super::streams::HeaderStreams;
 use super::{payload, xor_into};
 use crate::keys::is_zero;
 use crate::wipe::{wipe, wiping_stack};
-use crate::{Batch, Geometry, Kernel, MAX_BATCH, PublicKey, SecureRng};
+use crate::{Batch, Geometry, Kernel, MAX_BATCH, PublicKey, ReplyKeys, SecureRng};
 
 /// One node on a packet's path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,13 +103,37 @@ impl Builder {
             // With the longest paths first, the packets that have a given hop are a prefix.
             batch.sort_unstable_by_key(|draft| (std::cmp::Reverse(draft.hops()), draft.index));
             let built = wiping_stack(|| self.build_batch(rng, &mut batch));
-            for keys in &mut self.keys {
-                wipe(&mut keys[..batch.len()], HopKeys::default());
-            }
-            self.streams.wipe();
+            self.wipe(batch.len());
             built?;
         }
         Ok(())
+    }
+
+    /// Builds a header alone, for someone else to put a payload behind. Unlike
+    /// [`build`](Self::build), it allocates.
+    pub fn reply_header(
+        &mut self,
+        rng: &mut SecureRng,
+        path: &[Hop],
+        destination: [u8; 32],
+        identifier: [u8; 16],
+    ) -> Result<(Vec<u8>, ReplyKeys), BuildError> {
+        let letter = Letter { path, destination, identifier, message: &[] };
+        let mut packet = vec![0; self.geometry.packet_bytes()];
+        self.check(&[letter], &[&mut packet])?;
+        let draft = Draft { letter: &letter, packet: &mut packet, index: 0 };
+        let built = wiping_stack(|| self.build_batch(rng, &mut [draft]));
+        let keys = ReplyKeys::of(self.keys[..path.len()].iter().map(|hop| &hop[0]));
+        self.wipe(1);
+        packet.truncate(self.geometry.header_bytes());
+        built.map(|()| (packet, keys))
+    }
+
+    fn wipe(&mut self, packets: usize) {
+        for keys in &mut self.keys {
+            wipe(&mut keys[..packets], HopKeys::default());
+        }
+        self.streams.wipe();
     }
 
     fn check(&self, letters: &[Letter], packets: &[&mut [u8]]) -> Result<(), BuildError> {

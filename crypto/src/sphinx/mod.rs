@@ -8,6 +8,7 @@ pub(crate) mod lioness;
 pub(crate) mod outcome;
 mod path_secret;
 pub(crate) mod payload;
+pub(crate) mod reply;
 pub(crate) mod streams;
 pub(crate) mod unwrap;
 

@@ -40,6 +40,18 @@ struct ParametersSection {
     mean_delay: Option<Span>,
     max_delay: Option<Span>,
     loop_rate: Option<Rate>,
+    #[serde(default)]
+    clients: ClientsSection,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ClientsSection {
+    payload_rate: Option<Rate>,
+    loop_rate: Option<Rate>,
+    drop_rate: Option<Rate>,
+    pull_interval: Option<Span>,
+    pull_size: Option<u8>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -138,6 +150,12 @@ impl ParametersSection {
         p.mean_delay = self.mean_delay.get_or_insert(Span(p.mean_delay)).0;
         p.max_delay = self.max_delay.get_or_insert(Span(Parameters::max_delay_for(p.mean_delay))).0;
         p.loop_rate = *self.loop_rate.get_or_insert(p.loop_rate);
+        let (section, c) = (&mut self.clients, &mut p.clients);
+        c.payload_rate = *section.payload_rate.get_or_insert(c.payload_rate);
+        c.loop_rate = *section.loop_rate.get_or_insert(c.loop_rate);
+        c.drop_rate = *section.drop_rate.get_or_insert(c.drop_rate);
+        c.pull_interval = section.pull_interval.get_or_insert(Span(c.pull_interval)).0;
+        c.pull_size = *section.pull_size.get_or_insert(c.pull_size);
         p.validate().map_err(|error| invalid(error.key(), error.problem()))?;
         Ok(p)
     }

@@ -5,14 +5,14 @@ mod config;
 mod office;
 mod roster;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::Result;
 use loopmix_daemon::control_socket::{self, Common};
 use loopmix_daemon::files::DirLock;
-use loopmix_daemon::{Pause, Waker, WallClock, http};
+use loopmix_daemon::{Pause, Waker, WallClock, http, lock};
 use serde_json::json;
 
 pub use self::config::AuthorityConfig;
@@ -87,8 +87,4 @@ impl Drop for Authority {
             let _ = thread.join();
         }
     }
-}
-
-fn lock(office: &Mutex<Office>) -> MutexGuard<'_, Office> {
-    office.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -77,9 +77,7 @@ impl Roster {
         if descriptor.epoch != parameters.epoch {
             return Err(Refusal::OtherEpochLength(parameters.epoch.get().as_secs()));
         }
-        let apart =
-            wall.duration_since(descriptor.issued()).unwrap_or_else(|ahead| ahead.duration());
-        if apart > parameters.clock_skew + TRANSIT {
+        if !clocks_agree(config, descriptor.issued(), wall) {
             return Err(Refusal::Clock);
         }
         // Otherwise anyone who saw a descriptor could keep a dead node listed, or undo its news.
@@ -107,7 +105,9 @@ impl Roster {
     ) -> Decision {
         let parameters = &config.parameters;
         let listing = |member: &Member| {
-            let (descriptor, _) = self.heard.get(&member.id)?;
+            let (descriptor, heard) = self.heard.get(&member.id)?;
+            // After a jump of our clock no node vouches for it, so no far-off epoch gets signed.
+            clocks_agree(config, descriptor.issued() + now.since(*heard), wall).then_some(())?;
             let keys = *descriptor.keys.get(&epoch)?;
             Some(Node::new(&member.name, member.id, member.position, descriptor.address, keys))
         };
@@ -135,6 +135,11 @@ impl Roster {
             still_empty => Decision::HoldBack(*still_empty.unwrap_or(&first_empty)),
         }
     }
+}
+
+fn clocks_agree(config: &AuthorityConfig, theirs: SystemTime, ours: SystemTime) -> bool {
+    let apart = ours.duration_since(theirs).unwrap_or_else(|ahead| ahead.duration());
+    apart <= config.parameters.clock_skew + TRANSIT
 }
 
 /// A node that has missed four posts is taken to be gone.

@@ -2,6 +2,7 @@
 
 mod dataplane;
 mod loops;
+mod users;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use self::dataplane::DataplaneSection;
 pub(crate) use self::loops::{LoopsSection, Response};
+pub(crate) use self::users::UsersSection;
 use crate::control::key_store::KeyStore;
 use crate::dataplane::backend::Plan;
 use crate::dataplane::replay::ReplayFilter;
@@ -39,6 +41,7 @@ pub(crate) struct Settings {
     pub(crate) dataplane: DataplaneSection,
     #[serde(default)]
     pub(crate) loops: LoopsSection,
+    pub(crate) users: Option<UsersSection>,
 }
 
 /// A checked config of a mix or provider.
@@ -81,6 +84,11 @@ impl NodeConfig {
             return Err(file.invalid(key, format!("{problem}; give that as `address`")));
         }
         settings.loops.check(file)?;
+        match (settings.role, &mut settings.users) {
+            (Role::Provider, users) => users.get_or_insert_default().check(file)?,
+            (_, Some(_)) => return Err(file.invalid("users", "only a provider has users")),
+            (_, None) => {}
+        }
         let dataplane = &settings.dataplane;
         dataplane.check(file)?;
         let kernel = dataplane.kernel.parse().map_err(|e| file.invalid("dataplane.kernel", e))?;

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_daemon::{Backoff, Network, Pause, Waker, WallClock};
+use loopmix_daemon::{Backoff, Network, Pause, Waker, WallClock, lock};
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, Identity};
 
 /// While a node has no topology, the authority may be waiting for just its descriptor.
@@ -75,8 +75,4 @@ impl Announcer {
     pub(super) fn problem(&self) -> Option<String> {
         lock(&self.notice).problem.clone()
     }
-}
-
-fn lock(notice: &Mutex<Notice>) -> MutexGuard<'_, Notice> {
-    notice.lock().unwrap_or_else(PoisonError::into_inner)
 }

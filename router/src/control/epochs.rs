@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use loopmix_daemon::{Documents, Role};
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
@@ -17,6 +18,8 @@ use crate::dataplane::time::Moment;
 /// The pause between sweeps of the key folders, and between attempts at a key that failed.
 const RETRY: Duration = Duration::from_secs(1);
 
+const HEAD_START: Duration = Duration::from_secs(1);
+
 struct Failure {
     cause: String,
     at: Moment,
@@ -25,7 +28,9 @@ struct Failure {
 pub(super) struct Epochs {
     id: NodeId,
     config: Arc<NodeConfig>,
-    store: KeyStore,
+    store: Arc<KeyStore>,
+    /// Making a filter can take seconds, during which loops must go on.
+    activating: Option<(Epoch, JoinHandle<Result<LiveEpoch>>)>,
     live: BTreeMap<Epoch, Arc<LiveEpoch>>,
     failures: BTreeMap<Epoch, Failure>,
     /// The public keys of the current and the coming epochs.
@@ -49,7 +54,8 @@ impl Epochs {
         Self {
             id,
             config,
-            store,
+            store: Arc::new(store),
+            activating: None,
             live: BTreeMap::new(),
             failures: BTreeMap::new(),
             offered: BTreeMap::new(),
@@ -77,7 +83,9 @@ impl Epochs {
 
     /// The public keys of `current` and the epochs after it, made as they are needed.
     pub(super) fn keys_from(&mut self, current: Epoch, now: Moment) -> &BTreeMap<Epoch, EpochKeys> {
-        if self.next_offer.is_none_or(|(epoch, time)| epoch != current || now >= time) {
+        // A key in mid-move is in neither place for an instant.
+        let is_due = self.next_offer.is_none_or(|(epoch, time)| epoch != current || now >= time);
+        if is_due && self.activating.is_none() {
             self.next_offer =
                 Some((current, now.plus(self.config.network.epoch.polling_interval())));
             // Read again each time, so that the authority is never offered a key that is lost.
@@ -100,35 +108,44 @@ impl Epochs {
         self.grace = graces.max().unwrap_or(self.grace);
         self.failures.retain(|epoch, _| documents.contains_key(epoch));
         let mut changed = self.retire(wall, now);
-        for (&epoch, topology) in documents {
-            let resting = self.failures.get(&epoch).is_some_and(|last| now < last.at.plus(RETRY));
-            let valid = topology.parameters().validity(epoch).contains(&wall);
-            if !valid || resting || self.live.contains_key(&epoch) {
-                continue;
-            }
-            match self.activate(topology) {
+        if let Some((epoch, thread)) = self.activating.take_if(|(_, thread)| thread.is_finished()) {
+            match thread.join().unwrap_or_else(|_| Err(anyhow!("a bug made its activation panic")))
+            {
                 Ok(live) => {
                     self.live.insert(epoch, Arc::new(live));
                     self.failures.remove(&epoch);
                     changed = true;
                 }
-                Err(cause) => {
-                    self.failures.insert(epoch, Failure { cause: format!("{cause:#}"), at: now });
-                }
+                Err(cause) => self.fail(epoch, &cause, now),
+            }
+        }
+        let is_wanted = |&(epoch, topology): &(&Epoch, &Arc<Topology>)| {
+            let resting = self.failures.get(epoch).is_some_and(|last| now < last.at.plus(RETRY));
+            // Begun a little early, the filter is ready when the first packet may come.
+            let validity = topology.parameters().validity(*epoch);
+            let valid = (validity.start - HEAD_START..validity.end).contains(&wall);
+            valid && !resting && !self.live.contains_key(epoch)
+        };
+        let current = self.config.network.epoch.epoch_at(wall);
+        let next =
+            documents.iter().filter(is_wanted).min_by_key(|(epoch, _)| epoch.0.abs_diff(current.0));
+        if let (None, Some((&epoch, topology))) = (&self.activating, next) {
+            let (id, config, store) = (self.id, Arc::clone(&self.config), Arc::clone(&self.store));
+            let topology = Arc::clone(topology);
+            match thread::Builder::new().spawn(move || activate(&id, &config, &store, &topology)) {
+                Ok(thread) => self.activating = Some((epoch, thread)),
+                Err(cause) => self.fail(epoch, &cause.into(), now),
             }
         }
         changed
     }
 
-    fn activate(&self, topology: &Arc<Topology>) -> Result<LiveEpoch> {
-        let us = topology.node(&self.id).context("the topology does not list this node")?;
-        let role = self.config.settings.role;
-        if (us.position == Position::PROVIDER) != (role == Role::Provider) {
-            bail!("the topology puts this node in {}, but its `role` is {role}", us.position);
-        }
-        let capacity = self.config.filter_capacity(topology.parameters());
-        let (secrets, filter) = self.store.activate(topology.epoch(), &us.keys, capacity)?;
-        LiveEpoch::new(topology, us, secrets, filter)
+    fn is_activating(&self, epoch: Epoch) -> bool {
+        self.activating.as_ref().is_some_and(|(busy, _)| *busy == epoch)
+    }
+
+    fn fail(&mut self, epoch: Epoch, cause: &anyhow::Error, now: Moment) {
+        self.failures.insert(epoch, Failure { cause: format!("{cause:#}"), at: now });
     }
 
     fn retire(&mut self, wall: SystemTime, now: Moment) -> bool {
@@ -140,12 +157,37 @@ impl Epochs {
             self.next_sweep = now.plus(RETRY);
             let expired = |epoch| {
                 let end = self.config.network.epoch.end_of(epoch) + self.grace;
-                time >= end && !self.live.contains_key(&epoch)
+                time >= end && !self.live.contains_key(&epoch) && !self.is_activating(epoch)
             };
-            if let Err(cause) = self.store.erase(expired) {
+            // A clock that was wrong at boot has an epoch's time to be put right.
+            let settled = now.since(Moment::default()) >= self.config.network.epoch.get();
+            if let Err(cause) = self.store.erase(expired, settled) {
                 log::error!("an expired key is still stored: {cause:#}");
             }
         }
         changed
     }
+}
+
+impl Drop for Epochs {
+    /// The thread shares the locks on the directories, which must be free once the node has stopped.
+    fn drop(&mut self) {
+        self.activating.take().map(|(_, thread)| thread.join());
+    }
+}
+
+fn activate(
+    id: &NodeId,
+    config: &NodeConfig,
+    store: &KeyStore,
+    topology: &Arc<Topology>,
+) -> Result<LiveEpoch> {
+    let us = topology.node(id).context("the topology does not list this node")?;
+    let role = config.settings.role;
+    if (us.position == Position::PROVIDER) != (role == Role::Provider) {
+        bail!("the topology puts this node in {}, but its `role` is {role}", us.position);
+    }
+    let capacity = config.filter_capacity(topology.parameters());
+    let (secrets, filter) = store.activate(topology.epoch(), &us.keys, capacity)?;
+    LiveEpoch::new(topology, us, secrets, filter)
 }

@@ -57,6 +57,8 @@ impl KeyStore {
         listed: &EpochKeys,
         capacity: u64,
     ) -> Result<(EpochSecrets, ReplayFilter)> {
+        // Shared memory can be cleared under a running process, as systemd does at logout.
+        files::private_dir(&self.runtime_dir)?;
         let (waiting, moved) = (self.waiting_path(epoch), self.moved_path(epoch));
         let (filter_path, owner) = (self.filter_path(epoch), *listed.sphinx.as_bytes());
         let secrets = match (moved.exists(), waiting.exists()) {
@@ -86,10 +88,13 @@ impl KeyStore {
         Ok((secrets, filter))
     }
 
-    /// Erases the keys and filters of every epoch that has `expired`.
-    pub(crate) fn erase(&self, expired: impl Fn(Epoch) -> bool) -> Result<()> {
-        let mut doomed = files::by_epoch(&self.waiting_dir);
-        doomed.extend(files::by_epoch(&self.runtime_dir));
+    /// Erases the keys and filters of every epoch that has `expired`. Keys that were never used
+    /// protect nothing, so they go only if `unused_too`.
+    pub(crate) fn erase(&self, expired: impl Fn(Epoch) -> bool, unused_too: bool) -> Result<()> {
+        let mut doomed = files::by_epoch(&self.runtime_dir);
+        if unused_too {
+            doomed.extend(files::by_epoch(&self.waiting_dir));
+        }
         doomed.retain(|&(epoch, _)| expired(epoch));
         let named = |path: &Path, part| {
             path.file_name().is_some_and(|name| name.to_string_lossy().contains(part))

@@ -30,6 +30,7 @@ use crate::dataplane::backend::Backend;
 use crate::dataplane::crew::Crew;
 use crate::dataplane::snapshot::{Mode, Snapshot};
 use crate::dataplane::time::{Moment, Stopwatch};
+use crate::provider::Provider;
 
 const TICK: Duration = Duration::from_millis(50);
 
@@ -59,6 +60,8 @@ impl Orders {
 pub(crate) struct Control {
     _servers: (control_socket::Server, Option<http::Server>),
     crew: Crew,
+    /// After the workers, so that it stores all the mail that they handed over.
+    provider: Option<Provider>,
     backend: Arc<dyn Backend>,
     config: Arc<NodeConfig>,
     poll: Poll,
@@ -88,6 +91,7 @@ impl Control {
                 log::warn!("stopping with packets that could not be sent");
                 break;
             }
+            self.provider.iter().try_for_each(Provider::supervise)?;
             self.tick(give_up.is_some());
             match self.poll.poll(&mut events, Some(TICK)) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -107,7 +111,10 @@ impl Control {
             announcer.update(keys, !documents.contains_key(&current));
         }
 
-        self.loops.settle(self.crew.hatches(), self.stopwatch.now());
+        // A draining node turns its own loops away, which must not look like an attack.
+        if !draining {
+            self.loops.settle(self.crew.hatches(), self.stopwatch.now());
+        }
         let mode = match (draining, self.loops.halt()) {
             (true, halted) => Mode::Draining { halted },
             (false, true) => Mode::Halted,

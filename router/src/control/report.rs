@@ -76,7 +76,11 @@ impl Control {
         let now = self.stopwatch.now();
         let posting = self.announcer.as_ref().and_then(|announcer| announcer.problem());
         let problem = (!self.epochs.live().contains_key(&current)).then(|| {
-            let failure = self.epochs.failure(current).map(String::from);
+            let failure = self
+                .epochs
+                .failure(current)
+                .or(documents.get(&current).map(|_| "its key is being prepared"))
+                .map(String::from);
             let causes =
                 [Some(failure.unwrap_or_else(|| self.directory.excuse())), posting.clone()];
             causes.into_iter().flatten().collect::<Vec<_>>().join("; ")
@@ -87,8 +91,14 @@ impl Control {
         self.reporter.log_filter(filter.fill >= FULL);
 
         let loops = self.loops.status();
-        let alarms =
-            Status::ALARMS.iter().zip([problem.is_some(), loops.alarm, filter.fill >= FULL]);
+        let store_failing =
+            self.provider.as_ref().is_some_and(|p| p.books().status().problem.is_some());
+        let alarms = Status::ALARMS.iter().zip([
+            problem.is_some(),
+            loops.alarm,
+            filter.fill >= FULL,
+            store_failing,
+        ]);
         let epoch_end = self.config.network.epoch.end_of(current);
         let us = self.epochs.live().values().next_back().map(|live| &live.us);
         let status = Status {

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use loopmix_crypto::SecureRng;
-use loopmix_daemon::control_socket::{self, Common};
-use loopmix_daemon::{Directory, WallClock, key_file};
+use loopmix_daemon::control_socket;
+use loopmix_daemon::{Directory, Role, WallClock, key_file};
+use loopmix_os::Doorbell;
 use mio::{Poll, Token, Waker};
 
 use super::announcer::Announcer;
@@ -17,6 +18,7 @@ use crate::dataplane::crew::{Blueprint, Crew};
 use crate::dataplane::snapshot::Mode;
 use crate::dataplane::time::Stopwatch;
 use crate::monitor::Monitor;
+use crate::provider::{Provider, Request, Wiring};
 use crate::{NodeConfig, metrics};
 
 impl Control {
@@ -34,19 +36,38 @@ impl Control {
         let backend =
             settings.dataplane.backend.open(plan, settings.dataplane.interface.as_deref())?;
         let stopwatch = Stopwatch::start();
+        let desk = (settings.role == Role::Provider).then(Doorbell::new).transpose()?.map(Arc::new);
         let blueprint = Blueprint {
             backend: Arc::clone(&backend),
             plan: plan.clone(),
             kernel: *kernel,
             geometry: network.geometry,
             stopwatch,
+            desk: desk.clone(),
         };
-        let crew = Crew::start(&blueprint, &settings.dataplane.placement(backend.workers()))?;
+        let mut crew = Crew::start(&blueprint, &settings.dataplane.placement(backend.workers()))?;
 
-        let monitor = Monitor::new(&config, id, &backend, crew.views());
-        let watched = monitor.clone();
-        let status = move |Common::Status| Ok(serde_json::to_value(watched.status())?);
-        let control_socket = control_socket::Server::start(&settings.state_dir, status)?;
+        let open_desk = |doorbell| {
+            let (wickets, snapshots) = crew.connect_desk();
+            let socket = backend.listening_socket()?;
+            let clock = clock.clone();
+            Provider::start(
+                &config,
+                Wiring { wickets, snapshots, doorbell, socket, stopwatch, clock },
+            )
+        };
+        let provider = desk.map(open_desk).transpose()?;
+
+        let books = provider.as_ref().map(|provider| Arc::clone(provider.books()));
+        let monitor = Monitor::new(&config, id, &backend, crew.views(), books);
+        let (watched, registrar) = (monitor.clone(), provider.as_ref().map(Provider::registrar));
+        let control_socket =
+            control_socket::Server::start(&settings.state_dir, move |request| match request {
+                Request::Status => Ok(serde_json::to_value(watched.status())?),
+                Request::Users(request) => {
+                    registrar.as_ref().context("a mix has no users")?.handle(request)
+                }
+            })?;
         let metrics = settings.metrics.map(|at| metrics::serve(at, monitor.clone())).transpose()?;
         log::info!(
             "{} {id:.16} listens on {}: backend {}{}, kernel {}, {} worker(s)",
@@ -76,6 +97,7 @@ impl Control {
             next_hops: Vec::new(),
             config: Arc::clone(&config),
             crew,
+            provider,
             backend,
             poll,
             clock,

@@ -31,6 +31,9 @@ pub(crate) struct Counters {
     pub(crate) forwarded: Counter,
     pub(crate) delivered: Counter,
     pub(crate) held: Counter,
+    /// Packets given to a provider's desk, and those that came back. The desk accounts for the rest.
+    pub(crate) handed_over: Counter,
+    pub(crate) taken_back: Counter,
     /// The time spent on packets, as against waiting or polling for them.
     pub(crate) busy_nanos: Counter,
     pub(crate) lateness: Lateness,
@@ -45,6 +48,8 @@ impl Default for Counters {
             forwarded: Counter::default(),
             delivered: Counter::default(),
             held: Counter::default(),
+            handed_over: Counter::default(),
+            taken_back: Counter::default(),
             busy_nanos: Counter::default(),
             lateness: Lateness::default(),
             dropped: std::array::from_fn(|_| Counter::default()),
@@ -55,5 +60,10 @@ impl Default for Counters {
 impl Counters {
     pub(crate) fn dropped(&self, reason: DropReason) -> &Counter {
         &self.dropped[reason as usize]
+    }
+
+    /// The packets whose end is recorded here, other than by forwarding.
+    pub(crate) fn settled(&self) -> u64 {
+        self.delivered.get() + self.dropped.iter().map(Counter::get).sum::<u64>()
     }
 }

@@ -10,11 +10,12 @@ use loopmix_os::{Doorbell, ThreadClock};
 
 use super::backend::{Backend, Plan};
 use super::counters::Counters;
-use super::feed::Publisher;
+use super::feed::{Feed, Publisher};
 use super::hatch::{ControlSide, hatch};
 use super::pipeline::Pipeline;
 use super::snapshot::{Mode, Snapshot};
 use super::time::Stopwatch;
+use super::wicket::{DeskWicket, wicket};
 use super::worker::Worker;
 
 /// What every worker is built from.
@@ -25,6 +26,8 @@ pub(crate) struct Blueprint {
     pub(crate) kernel: Kernel,
     pub(crate) geometry: Geometry,
     pub(crate) stopwatch: Stopwatch,
+    /// The doorbell of a provider's desk.
+    pub(crate) desk: Option<Arc<Doorbell>>,
 }
 
 /// What other threads can see of a worker.
@@ -45,6 +48,7 @@ pub(crate) struct Crew {
     hands: Vec<Hand>,
     views: Vec<WorkerView>,
     hatches: Vec<ControlSide>,
+    wickets: Vec<DeskWicket>,
     snapshots: Publisher<Snapshot>,
 }
 
@@ -52,8 +56,13 @@ impl Crew {
     /// Starts a worker for each entry of `cores`, and returns once all have their queues.
     pub(crate) fn start(blueprint: &Blueprint, cores: &[Option<usize>]) -> Result<Self> {
         let snapshots = Publisher::new(Snapshot::default());
-        let mut crew =
-            Self { hands: Vec::new(), views: Vec::new(), hatches: Vec::new(), snapshots };
+        let mut crew = Self {
+            hands: Vec::new(),
+            views: Vec::new(),
+            hatches: Vec::new(),
+            wickets: Vec::new(),
+            snapshots,
+        };
         for (index, &core) in cores.iter().enumerate() {
             crew.hire(blueprint.clone(), index, core)?;
         }
@@ -65,12 +74,15 @@ impl Crew {
         let counters = Arc::new(Counters::default());
         let (hatch, control) = hatch(*blueprint.plan.datagram_bytes.end(), Arc::clone(&doorbell));
         self.hatches.push(control);
+        let pair = |desk| wicket(*blueprint.plan.datagram_bytes.end(), &doorbell, desk);
+        let (wicket, desk_side) = blueprint.desk.as_ref().map(pair).unzip();
+        self.wickets.extend(desk_side);
         let (ready, started) = mpsc::channel();
         let work = {
             let (doorbell, counters) = (Arc::clone(&doorbell), Arc::clone(&counters));
             let snapshots = self.snapshots.subscribe();
             move || {
-                let Blueprint { backend, plan, kernel, geometry, stopwatch } = blueprint;
+                let Blueprint { backend, plan, kernel, geometry, stopwatch, .. } = blueprint;
                 // Pin first, so that the worker's memory lands on its own NUMA node.
                 if let Some(id) = core.filter(|&id| !core_affinity::set_for_current(CoreId { id }))
                 {
@@ -82,7 +94,8 @@ impl Crew {
                 let pipeline = Pipeline::new(kernel, geometry, capacity, stopwatch.now());
                 let _ = ready.send(ThreadClock::current()?);
                 let busy_poll = plan.busy_poll;
-                Worker { queue, pipeline, snapshots, counters, hatch, stopwatch, busy_poll }.run()
+                Worker { queue, pipeline, snapshots, counters, hatch, wicket, stopwatch, busy_poll }
+                    .run()
             }
         };
         let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(work)?;
@@ -101,6 +114,11 @@ impl Crew {
 
     pub(crate) fn hatches(&mut self) -> &mut [ControlSide] {
         &mut self.hatches
+    }
+
+    /// What a provider's desk needs to work with these workers.
+    pub(crate) fn connect_desk(&mut self) -> (Vec<DeskWicket>, Feed<Snapshot>) {
+        (std::mem::take(&mut self.wickets), self.snapshots.subscribe())
     }
 
     /// Wakes the workers too, so that even idle ones let go of retired keys at once.

@@ -59,6 +59,18 @@ reasons! {
     PoolFull = "pool_full",
     /// The thread that it was meant for is behind.
     HandoffFull = "handoff_full",
+    /// It claims to be from a user who has no account here.
+    UnknownUser = "unknown_user",
+    /// Its user is sending or pulling too fast.
+    RateLimited = "rate_limited",
+    /// It is a sealed pull that cannot be read.
+    BadPull = "bad_pull",
+    /// It is mail for a mailbox that does not exist.
+    UnknownMailbox = "unknown_mailbox",
+    /// It is mail for a mailbox that is at its quota.
+    MailboxFull = "mailbox_full",
+    /// It is mail that the store could not take, as when the disk is full.
+    StoreFailed = "store_failed",
     /// The node is stopping, and takes nothing new.
     Draining = "draining",
     /// The loop alarm is up, and the node is configured to forward nothing.

@@ -20,6 +20,7 @@ use super::pipeline::{Context, Pipeline};
 use super::replay::ReplayFilter;
 use super::snapshot::{EpochSecrets, LiveEpoch, Snapshot};
 use super::time::Moment;
+use super::wicket::WorkerWicket;
 
 pub(crate) const EPOCH: Epoch = Epoch(1000);
 pub(crate) const MS: Duration = Duration::from_millis(1);
@@ -140,7 +141,10 @@ pub(crate) struct Bench {
     pub(crate) snapshot: Snapshot,
     pub(crate) counters: Counters,
     pub(crate) now: Moment,
+    /// Where datagrams seem to come from.
+    pub(crate) source: SocketAddr,
     pub(crate) control: ControlSide,
+    pub(crate) wicket: Option<WorkerWicket>,
     hatch: WorkerSide,
     pool: FramePool,
 }
@@ -152,6 +156,8 @@ impl Bench {
         let (hatch, control) = hatch(size.bytes(), Arc::new(Doorbell::new().unwrap()));
         Self {
             hatch,
+            wicket: None,
+            source: ([198, 51, 100, 1], 1).into(),
             control,
             pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, capacity, now),
             snapshot: Snapshot { epochs: epochs.into(), ..Snapshot::default() },
@@ -162,8 +168,7 @@ impl Bench {
     }
 
     pub(crate) fn take_in(&mut self, datagrams: &[Vec<u8>]) {
-        let source = ([198, 51, 100, 1], 1).into();
-        let frame = |datagram: &Vec<u8>| self.pool.take_with(datagram, source).unwrap();
+        let frame = |datagram: &Vec<u8>| self.pool.take_with(datagram, self.source).unwrap();
         let mut frames = datagrams.iter().map(frame).collect();
         self.counters.received.add(datagrams.len());
         self.with_context(|pipeline, now, context| pipeline.take_in(&mut frames, now, context));
@@ -176,6 +181,7 @@ impl Bench {
         let (mut due, mut sent) = (Vec::new(), Vec::new());
         self.with_context(|pipeline, now, context| {
             pipeline.originate(context);
+            pipeline.take_from_users(context);
             pipeline.release(now, usize::MAX, &mut due, context);
         });
         for mut frame in due {
@@ -193,15 +199,20 @@ impl Bench {
     }
 
     fn with_context(&mut self, step: impl FnOnce(&mut Pipeline, Moment, &mut Context)) {
-        let Self { pipeline, snapshot, counters, now, hatch, pool, .. } = self;
-        step(pipeline, *now, &mut Context { pool, snapshot, counters, hatch });
+        let Self { pipeline, snapshot, counters, now, hatch, wicket, pool, .. } = self;
+        step(
+            pipeline,
+            *now,
+            &mut Context { pool, snapshot, counters, hatch, wicket: wicket.as_mut() },
+        );
     }
 
     fn audit(&self) {
         let (counters, held) = (&self.counters, self.pipeline.held());
         let dropped: u64 = self.drops().iter().map(|(_, count)| count).sum();
         assert_eq!(
-            counters.received.get() + counters.originated.get(),
+            counters.received.get() + counters.originated.get() + counters.taken_back.get()
+                - counters.handed_over.get(),
             counters.forwarded.get() + counters.delivered.get() + held as u64 + dropped
         );
         assert_eq!(self.pool.available() + held, self.pool.capacity());

@@ -39,7 +39,7 @@ impl Lateness {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::status::new_histogram;
+    use loopmix_daemon::new_histogram;
 
     #[test]
     fn a_value_reads_back_no_lower_and_at_most_an_eighth_higher() {

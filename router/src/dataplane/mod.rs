@@ -14,4 +14,5 @@ mod pipeline;
 pub(crate) mod replay;
 pub(crate) mod snapshot;
 pub(crate) mod time;
+pub(crate) mod wicket;
 mod worker;

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use anyhow::Result;
 use loopmix_crypto::{LinkKey, LinkSecret, SecretKey};
@@ -95,6 +96,10 @@ impl LiveEpoch {
             senders,
             next_hops,
         })
+    }
+
+    pub(crate) fn is_valid_at(&self, time: SystemTime) -> bool {
+        self.topology.parameters().validity(self.topology.epoch()).contains(&time)
     }
 
     pub(crate) fn sender_key(&self, sender: SenderId) -> Option<&LinkKey> {

@@ -13,6 +13,7 @@ use super::hatch::WorkerSide;
 use super::pipeline::{Context, Pipeline};
 use super::snapshot::{Mode, Snapshot};
 use super::time::Stopwatch;
+use super::wicket::WorkerWicket;
 
 /// A worker with nothing held still looks up this often.
 const LONGEST_SLEEP: Duration = Duration::from_millis(250);
@@ -26,6 +27,7 @@ pub(crate) struct Worker {
     pub(crate) snapshots: Feed<Snapshot>,
     pub(crate) counters: Arc<Counters>,
     pub(crate) hatch: WorkerSide,
+    pub(crate) wicket: Option<WorkerWicket>,
     pub(crate) stopwatch: Stopwatch,
     pub(crate) busy_poll: bool,
 }
@@ -65,7 +67,12 @@ impl Worker {
             pipeline.take_in(frames, arrival, &mut context);
         }
         pipeline.originate(&mut context);
-        Ok(received)
+        let from_users = pipeline.take_from_users(&mut context);
+        if let Some(wicket) = &mut self.wicket {
+            wicket.visits.announce();
+            wicket.deliveries.announce();
+        }
+        Ok(received || from_users > 0)
     }
 
     /// Sends all that is due, since sending is cheap beside unwrapping and must never fall behind
@@ -88,8 +95,17 @@ impl Worker {
     }
 
     fn pipeline(&mut self) -> (&mut Pipeline, Context<'_>) {
-        let Self { queue, pipeline, snapshots, counters, hatch, .. } = self;
-        (pipeline, Context { pool: queue.pool(), snapshot: snapshots.get(), counters, hatch })
+        let Self { queue, pipeline, snapshots, counters, hatch, wicket, .. } = self;
+        (
+            pipeline,
+            Context {
+                pool: queue.pool(),
+                snapshot: snapshots.get(),
+                counters,
+                hatch,
+                wicket: wicket.as_mut(),
+            },
+        )
     }
 
     fn sleep(&mut self) -> Result<()> {

@@ -132,3 +132,13 @@ fn a_descriptor_is_refused_with_its_cause() {
     descriptor.authority = NodeId([8; 32]);
     assert_eq!(scene.post(&descriptor.sign(&node)), Err(Refusal::OtherAuthority));
 }
+
+#[test]
+fn nothing_is_signed_by_a_clock_that_has_jumped() {
+    let mut scene = Scene::new();
+    scene.until(10, &[0, 1, 2]);
+    let (wall, now) = scene.times();
+    let decision =
+        scene.roster.decide(&scene.config, FIRST.plus(2), wall + Duration::from_secs(2400), now);
+    assert_eq!(decision, Decision::HoldBack(Position::PROVIDER));
+}

@@ -62,6 +62,15 @@ fn a_reboot_loses_the_key_whether_or_not_the_runtime_directory_survives() {
 }
 
 #[test]
+fn a_runtime_directory_that_vanishes_costs_only_its_own_epoch() {
+    let (_dir, store, listed) = used_store();
+    let next = store.prepare(EPOCH.plus(1)).unwrap();
+    fs::remove_dir_all(&store.runtime_dir).unwrap();
+    assert!(see_tag(&store, &listed).is_err());
+    store.activate(EPOCH.plus(1), &next, 1000).unwrap();
+}
+
+#[test]
 fn a_crash_in_the_middle_of_the_move_loses_nothing() {
     for got_as_far_as_the_key in [false, true] {
         let dir = tempfile::tempdir().unwrap();
@@ -84,8 +93,10 @@ fn erasing_takes_key_and_filter_of_expired_epochs_only() {
     for epoch in [6, 8] {
         store.prepare(Epoch(epoch)).unwrap();
     }
-    store.erase(|epoch| epoch <= EPOCH).unwrap();
+    store.erase(|epoch| epoch <= EPOCH, false).unwrap();
     assert_eq!(files::by_epoch(&store.runtime_dir), []);
+    assert!(store.waiting_path(Epoch(6)).exists());
+    store.erase(|epoch| epoch <= EPOCH, true).unwrap();
     assert_eq!(files::by_epoch(&store.waiting_dir), [(Epoch(8), store.waiting_path(Epoch(8)))]);
 }
 

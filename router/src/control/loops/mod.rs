@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 use loopmix_daemon::loops::{Alarm, Ledger};
+use loopmix_daemon::{Distribution, new_histogram};
 use loopmix_protocol::{NodeId, Rate};
 
 use self::blame::Blame;
@@ -17,7 +18,7 @@ use crate::config::{LoopsSection, Response};
 use crate::dataplane::hatch::ControlSide;
 use crate::dataplane::snapshot::LiveEpoch;
 use crate::dataplane::time::Moment;
-use crate::status::{Distribution, LoopStatus, new_histogram};
+use crate::status::LoopStatus;
 
 /// What is remembered of a loop while it is out.
 struct Trip {

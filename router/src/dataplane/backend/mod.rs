@@ -59,7 +59,6 @@ pub(crate) trait Backend: Send + Sync {
     fn open(&self, worker: usize, doorbell: Arc<Doorbell>) -> Result<Box<dyn Queue>>;
 
     /// A socket on the listening port, for sending only.
-    #[cfg_attr(not(test), expect(dead_code, reason = "providers have no users yet"))]
     fn listening_socket(&self) -> Result<UdpSocket>;
 
     /// Does what sending to `next_hops` needs off the hot path. Called when they change, and a few

@@ -11,7 +11,7 @@ mod tests;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -78,7 +78,7 @@ impl Sockets {
     }
 
     pub(super) fn kernel_drops(&self) -> KernelDrops {
-        let mut totals = self.drops.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut totals = loopmix_daemon::lock(&self.drops);
         for (total, listener) in totals.iter_mut().zip(&self.listeners) {
             if let Ok(low_bits) = udp_drops(listener) {
                 *total += u64::from(low_bits.wrapping_sub(*total as u32));

@@ -21,13 +21,14 @@ use loopmix_os::{Frame, FramePool};
 use loopmix_timing_wheel::Wheel;
 use rand::Rng;
 
-use self::steps::Routing;
+use self::steps::{Handed, Link, Routing};
 use super::backend::BATCH;
-use super::counters::Counters;
+use super::counters::{Counter, Counters};
 use super::drop_reason::DropReason;
 use super::hatch::WorkerSide;
 use super::snapshot::{LiveEpoch, Snapshot};
 use super::time::Moment;
+use super::wicket::{Admitted, Visit, WorkerWicket};
 
 type Batch<T> = ArrayVec<T, BATCH>;
 
@@ -37,6 +38,8 @@ pub(crate) struct Context<'a> {
     pub(crate) snapshot: &'a Snapshot,
     pub(crate) counters: &'a Counters,
     pub(crate) hatch: &'a mut WorkerSide,
+    /// Only a provider has one.
+    pub(crate) wicket: Option<&'a mut WorkerWicket>,
 }
 
 /// A frame whose link is open and whose Sphinx layer is not.
@@ -44,6 +47,7 @@ struct Packet<'a> {
     frame: Frame,
     epoch: &'a LiveEpoch,
     arrival: Moment,
+    from_user: bool,
 }
 
 /// A sealed datagram that waits for its deadline.
@@ -77,10 +81,40 @@ impl Pipeline {
             let admitted = self.shed_load(packets.len(), cx.snapshot);
             match admitted.and_then(|()| self.open_link(cx.pool.datagram(&mut frame), cx.snapshot))
             {
-                Ok(epoch) => packets.push(Packet { frame, epoch, arrival }),
+                Ok(Link::Node(epoch)) => {
+                    packets.push(Packet { frame, epoch, arrival, from_user: false })
+                }
+                Ok(Link::User) => cx.show_to_desk(frame, arrival),
                 Err(reason) => cx.discard(frame, reason),
             }
         }
+        self.mix(packets, cx);
+    }
+
+    /// Takes up to a batch of the users' packets that the desk has admitted, and says how many.
+    pub(crate) fn take_from_users(&mut self, cx: &mut Context) -> usize {
+        let (mut packets, mut count) = (Batch::new(), 0);
+        while count < BATCH
+            && let Some((admitted, datagram)) = cx.wicket.as_mut().and_then(|w| w.admitted.unload())
+        {
+            count += 1;
+            let Admitted { epoch, visit: Visit { peer, arrival } } = admitted;
+            let packet = self.shed_load(packets.len(), cx.snapshot).and_then(|()| {
+                let epoch = cx.snapshot.epoch(epoch).ok_or(DropReason::UnknownEpoch)?;
+                let frame = cx.pool.take_with(datagram, peer).ok_or(DropReason::PoolFull)?;
+                Ok(Packet { frame, epoch, arrival, from_user: true })
+            });
+            match packet {
+                Ok(packet) => packets.push(packet),
+                Err(reason) => cx.counters.dropped(reason).add(1),
+            }
+        }
+        cx.counters.taken_back.add(count);
+        self.mix(packets, cx);
+        count
+    }
+
+    fn mix(&mut self, mut packets: Batch<Packet>, cx: &mut Context) {
         while let Some((epoch, mut packets)) = steps::take_one_epoch(&mut packets) {
             let outcomes = self.unwrap_sphinx(epoch, &mut packets, cx.pool);
             let routings = steps::replay_check(epoch, &outcomes);
@@ -100,7 +134,8 @@ impl Pipeline {
                 Err(reason) => cx.discard(packet.frame, reason),
             },
             Routing::Final(ending) => match self.last_hop(&mut packet, ending, cx) {
-                Ok(()) => cx.delivered(packet.frame),
+                Ok(Handed::Nobody) => cx.finish(packet.frame, &cx.counters.delivered),
+                Ok(Handed::Desk) => cx.finish(packet.frame, &cx.counters.handed_over),
                 Err(reason) => cx.discard(packet.frame, reason),
             },
             Routing::Drop(reason) => cx.discard(packet.frame, reason),
@@ -156,13 +191,22 @@ impl Pipeline {
 }
 
 impl Context<'_> {
-    fn discard(&mut self, frame: Frame, reason: DropReason) {
-        self.counters.dropped(reason).add(1);
-        self.pool.release(frame);
+    fn show_to_desk(&mut self, mut frame: Frame, arrival: Moment) {
+        let visit = Visit { peer: self.pool.peer(&frame), arrival };
+        let datagram = self.pool.datagram(&mut frame);
+        match self.wicket.as_mut().map(|wicket| wicket.visits.load(visit, datagram)) {
+            Some(true) => self.finish(frame, &self.counters.handed_over),
+            Some(false) => self.discard(frame, DropReason::HandoffFull),
+            None => self.discard(frame, DropReason::UnknownSender),
+        }
     }
 
-    fn delivered(&mut self, frame: Frame) {
-        self.counters.delivered.add(1);
+    fn discard(&mut self, frame: Frame, reason: DropReason) {
+        self.finish(frame, self.counters.dropped(reason));
+    }
+
+    fn finish(&mut self, frame: Frame, fate: &Counter) {
+        fate.add(1);
         self.pool.release(frame);
     }
 }

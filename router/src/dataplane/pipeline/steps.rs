@@ -6,6 +6,7 @@ use loopmix_crypto::{Outcome, Rejection, ReplayTag, open_payload};
 use loopmix_daemon::loops::LoopId;
 use loopmix_os::FramePool;
 use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::user::Content;
 use loopmix_protocol::{Destination, NodeId, Position};
 
 use super::{Batch, Context, Packet, Pipeline};
@@ -14,6 +15,21 @@ use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::hatch::Homecoming;
 use crate::dataplane::replay::Verdict;
 use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
+use crate::dataplane::wicket::Delivery;
+
+/// Whom a datagram is from.
+pub(super) enum Link<'a> {
+    /// A node of the layer before. The datagram is open.
+    Node(&'a LiveEpoch),
+    /// A user, or so it says. Only the desk has the keys to tell.
+    User,
+}
+
+/// Who has still to account for a packet that ended here.
+pub(super) enum Handed {
+    Nobody,
+    Desk,
+}
 
 /// Where a packet goes once its layer is off.
 #[derive(Clone, Copy)]
@@ -47,16 +63,20 @@ impl Pipeline {
         &self,
         datagram: &mut [u8],
         snapshot: &'a Snapshot,
-    ) -> Result<&'a LiveEpoch, DropReason> {
+    ) -> Result<Link<'a>, DropReason> {
         if datagram.len() != link::datagram_bytes(self.geometry) {
             return Err(DropReason::WrongSize);
         }
-        let header = Header::parse(datagram).filter(|header| header.kind == Kind::Node);
-        let header = header.ok_or(DropReason::BadLinkHeader)?;
+        let header = Header::parse(datagram).ok_or(DropReason::BadLinkHeader)?;
         let epoch = snapshot.epoch(header.epoch).ok_or(DropReason::UnknownEpoch)?;
+        match header.kind {
+            Kind::Node => {}
+            Kind::UserPacket | Kind::Pull => return Ok(Link::User),
+            _ => return Err(DropReason::BadLinkHeader),
+        }
         let key = epoch.sender_key(header.sender).ok_or(DropReason::UnknownSender)?;
         link::open(key, datagram).map_err(|_| DropReason::BadSeal)?;
-        Ok(epoch)
+        Ok(Link::Node(epoch))
     }
 
     pub(super) fn unwrap_sphinx(
@@ -88,22 +108,30 @@ impl Pipeline {
     pub(super) fn last_hop(
         &self,
         packet: &mut Packet,
-        ending: Ending,
+        Ending { destination, identifier }: Ending,
         cx: &mut Context,
-    ) -> Result<(), DropReason> {
+    ) -> Result<Handed, DropReason> {
         let is_provider = packet.epoch.us.position == Position::PROVIDER;
         let payload =
             &link::body(cx.pool.datagram(&mut packet.frame))[self.geometry.header_bytes()..];
-        match ending.destination {
-            Some(Destination::Drop) if is_provider => Ok(()),
+        // A node that ruins payloads blocks mail as well as one that drops packets.
+        let intact = || open_payload(payload).ok_or(DropReason::BadPayload);
+        // What a user sends must cross the mixes before it may end anywhere.
+        let (mailbox, content) = match destination.filter(|_| !packet.from_user) {
+            Some(Destination::Drop) if is_provider => return Ok(Handed::Nobody),
             Some(Destination::Loop) => {
-                // A node that ruins payloads blocks mail as well as one that drops packets.
-                open_payload(payload).ok_or(DropReason::BadPayload)?;
-                let back = Homecoming { id: LoopId(ending.identifier), arrival: packet.arrival };
-                cx.hatch.homecomings.push(back).map_err(|_| DropReason::HandoffFull)
+                intact()?;
+                let back = Homecoming { id: LoopId(identifier), arrival: packet.arrival };
+                cx.hatch.homecomings.push(back).map_err(|_| DropReason::HandoffFull)?;
+                return Ok(Handed::Nobody);
             }
-            _ => Err(DropReason::BadDestination),
-        }
+            Some(Destination::Mailbox(mailbox)) => intact().map(|_| (mailbox, Content::Mail))?,
+            Some(Destination::Reply(mailbox)) => (mailbox, Content::Reply),
+            _ => return Err(DropReason::BadDestination),
+        };
+        let wicket = cx.wicket.as_mut().ok_or(DropReason::BadDestination)?;
+        let loaded = wicket.deliveries.load(Delivery { mailbox, content, identifier }, payload);
+        loaded.then_some(Handed::Desk).ok_or(DropReason::HandoffFull)
     }
 }
 

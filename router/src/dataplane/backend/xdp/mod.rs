@@ -10,7 +10,7 @@ mod trouble;
 
 use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -102,7 +102,7 @@ impl XdpBackend {
 
     fn resolver(&self) -> MutexGuard<'_, Resolver> {
         // Each round starts afresh from the kernel's tables, so a broken-off one does no harm.
-        self.resolver.lock().unwrap_or_else(PoisonError::into_inner)
+        loopmix_daemon::lock(&self.resolver)
     }
 }
 

@@ -1,0 +1,52 @@
+//! `loopmix demo`
+
+use std::io::Write;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use loopmix_setup::Audience;
+
+use crate::run::Wishes;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// How long to go on sending mail
+    #[arg(long, default_value = "4", value_parser = parse_seconds)]
+    seconds: Duration,
+    /// Print one JSON object, and tell the story on standard error
+    #[arg(long)]
+    json: bool,
+}
+
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.0..=86_400.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("expected a number of seconds, from 0 to 86400")
+}
+
+struct Terminal {
+    wishes: Wishes,
+    json: bool,
+}
+
+impl Audience for Terminal {
+    fn tell(&mut self, line: &str) {
+        let _ = if self.json {
+            writeln!(std::io::stderr(), "{line}")
+        } else {
+            writeln!(std::io::stdout(), "{line}")
+        };
+    }
+
+    fn is_gone(&mut self) -> bool {
+        self.wishes.next().is_some()
+    }
+}
+
+pub(crate) fn main(args: &Args) -> Result<()> {
+    let mut terminal = Terminal { wishes: Wishes::listen()?, json: args.json };
+    let report = loopmix_setup::demo(args.seconds, &mut terminal)?;
+    let text = if args.json { serde_json::to_string(&report)? } else { format!("\n{report}") };
+    writeln!(std::io::stdout(), "{text}")?;
+    ensure!(report.is_complete(), "some mail did not arrive; the machine may be overloaded");
+    Ok(())
+}

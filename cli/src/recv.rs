@@ -1,0 +1,110 @@
+//! `loopmix recv`
+
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use loopmix_client::Message;
+use loopmix_client::remote::Remote;
+use loopmix_daemon::Span;
+
+use crate::options::Config;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    config: Config,
+    /// How many messages to wait for
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    count: u64,
+    /// Go on until interrupted
+    #[arg(long, conflicts_with = "count")]
+    follow: bool,
+    /// Give up, with exit status 1, after this long in all
+    #[arg(long, value_name = "DURATION")]
+    timeout: Option<Span>,
+    /// Print a line of JSON for each message, with its sender and a handle for `reply`
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn main(args: &Args) -> Result<()> {
+    let (remote, _) = args.config.remote()?;
+    receive(args, &remote).map_err(|error| args.config.advise(error))
+}
+
+fn receive(args: &Args, remote: &Remote) -> Result<()> {
+    let (start, timeout) = (Instant::now(), args.timeout.map_or(Duration::MAX, |span| span.0));
+    for received in 0..if args.follow { u64::MAX } else { args.count } {
+        let Some(message) = remote.receive(timeout.saturating_sub(start.elapsed()))? else {
+            let status = remote.status()?;
+            let incomplete = (status.incomplete > 0)
+                .then(|| format!("{} more are incomplete", status.incomplete));
+            let notes: String = incomplete
+                .into_iter()
+                .chain(status.problem)
+                .map(|note| format!("; {note}"))
+                .collect();
+            bail!("timed out after {received} message(s){notes}");
+        };
+        // The client keeps a message until it has been written out.
+        if let Err(error) = write(&message, args.json) {
+            remote.release(message.id)?;
+            return Err(error.into());
+        }
+        remote.confirm(message.id)?;
+    }
+    Ok(())
+}
+
+fn write(message: &Message, json: bool) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    if json {
+        let line = serde_json::json!({
+            "sender": message.sender.map(|address| address.to_string()),
+            "handle": message.reply_to.to_string(),
+            "bytes": message.body.len(),
+            "text": str::from_utf8(&message.body).ok(),
+            "base64": BASE64_STANDARD.encode(&message.body),
+        });
+        writeln!(
+            out,
+            "{}",
+            escape(line.to_string().as_bytes(), |c| format!("\\u{:04x}", c as u32))
+        )?;
+    } else if out.is_terminal() {
+        let text = escape(&message.body, |c| c.escape_default().to_string());
+        writeln!(out, "{}", text.strip_suffix('\n').unwrap_or(&text))?;
+    } else {
+        out.write_all(&message.body)?;
+    }
+    out.flush()
+}
+
+/// A stranger's bytes must not move the cursor, set the title, or reorder what is shown.
+fn escape(bytes: &[u8], spell: impl Fn(char) -> String) -> String {
+    let is_direction_mark = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let is_harmful = |c: char| (c.is_control() && c != '\n' && c != '\t') || is_direction_mark(c);
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        chunk
+            .valid()
+            .chars()
+            .for_each(|c| if is_harmful(c) { text += &spell(c) } else { text.push(c) });
+        text += &chunk.invalid().escape_ascii().to_string();
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_harmless_text_reaches_a_terminal() {
+        let bytes = ["é\t\n\x1b[2J\r\u{9b}\u{202e}".as_bytes(), b"\xff"].concat();
+        let shown = escape(&bytes, |c| c.escape_default().to_string());
+        assert_eq!(shown, "é\t\n\\u{1b}[2J\\r\\u{9b}\\u{202e}\\xff");
+    }
+}

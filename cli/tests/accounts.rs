@@ -1,0 +1,141 @@
+//! What a provider allows its users, and others.
+
+#![allow(clippy::unwrap_used, reason = "tests")]
+
+mod support;
+
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use loopmix_client::{Client, ClientConfig};
+use loopmix_crypto::{LinkSecret, SecretKey, SecureRng};
+use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::user::{self, AccountKey, Direction};
+use loopmix_protocol::{Epoch, Topology};
+use loopmix_testkit::eventually;
+use support::mail::{MAIL_NET, binary};
+use support::net::{Net, number};
+use support::{loopmix, run};
+
+const ANN: &str = "client-1";
+const BEN: &str = "client-2";
+
+fn account_key(net: &Net, client: &str) -> String {
+    run(&mut net.verb("address --account-key", client), b"").text().trim().into()
+}
+
+#[test]
+fn only_a_registered_client_can_send_and_accounts_change_without_a_restart() {
+    let mut net = Net::init(MAIL_NET);
+    net.start_all_but(&[ANN]);
+    let identity = |name| net.status(name)["identity"].as_str().unwrap().to_owned();
+    let flags = format!(
+        "init --role client --authority http://{} --authority-key {} --provider {}",
+        net.ports.address(0),
+        identity("authority"),
+        identity("provider-1")
+    );
+    let advice = run(loopmix(&flags).arg(net.path("cleo")), b"").text().to_owned();
+    let add = format!("user add cleo {}", account_key(&net, "cleo"));
+    assert!(advice.contains(&add["user add".len()..]));
+
+    // This one runs inside the test, as an application would have it.
+    let cleo = Client::start(ClientConfig::load(net.config("cleo")).unwrap()).unwrap();
+    cleo.send(&net.address(BEN).parse().unwrap(), b"let me in").unwrap();
+    net.until("provider-1", "refusals", |s| number(&s["dropped"]["unknown_user"]) > 30);
+    let status = cleo.status();
+    assert!(status.received == 0 && status.problem.unwrap().contains("user add"));
+    net.expect_nothing_more(BEN);
+
+    run(&mut net.verb(&add, "provider-1"), b"").text();
+    assert_eq!(net.recv(BEN), b"let me in");
+    net.send(BEN, "cleo", b"welcome");
+    assert_eq!(cleo.receive(Duration::from_secs(90)).unwrap().unwrap().body, b"welcome");
+    run(&mut net.verb(&add.replace("cleo", "other"), "provider-1"), b"")
+        .failed(1, &["registered already"]);
+    assert!(run(&mut net.verb("user list", "provider-1"), b"").text().contains("  cleo\n"));
+
+    run(&mut net.verb("user remove cleo", "provider-1"), b"").text();
+    eventually("the lock-out", || !cleo.status().serving);
+    run(&mut net.verb("user remove cleo", "provider-1"), b"").failed(1, &["no user"]);
+    run(&mut net.verb("user list", "mix-1-1"), b"").failed(2, &["only a provider"]);
+}
+
+#[test]
+fn a_user_over_the_rate_limit_is_cut_back_and_others_are_not() {
+    let mut net =
+        Net::init("--layers 1 --mixes-per-layer 1 --providers 1 --clients 2 --mean-delay 10ms");
+    net.edit(ANN, "[network]", "[traffic]\ndrop_rate = 200\n\n[network]");
+    net.start_all_but(&[]);
+    net.until("provider-1", "the limit", |s| number(&s["dropped"]["rate_limited"]) > 200);
+    net.send(BEN, BEN, &binary(20_000, 1));
+    assert!(net.recv(BEN) == binary(20_000, 1));
+    net.until(ANN, "its losses", |s| number(&s["loops"]["lost"]) > 0);
+
+    net.kill(ANN);
+    net.until("provider-1", "a balance", |status| {
+        let sum = |keys: &[&str]| keys.iter().map(|key| number(&status[key])).sum::<u64>();
+        let dropped: u64 = status["dropped"].as_object().unwrap().values().map(number).sum();
+        status["held"] == 0
+            && sum(&["received", "originated"]) == sum(&["forwarded", "delivered"]) + dropped
+    });
+}
+
+#[test]
+fn a_user_cannot_pull_the_mail_of_another() {
+    let mut net =
+        Net::init("--layers 1 --mixes-per-layer 1 --providers 1 --clients 2 --mean-delay 10ms");
+    let (thief, mut rng) = (SecretKey::from_bytes([9; 32]), SecureRng::new());
+    run(
+        &mut net.verb(&format!("user add thief {}", AccountKey(thief.public())), "provider-1"),
+        b"",
+    )
+    .text();
+    net.start_all_but(&[BEN]);
+    net.send(ANN, BEN, b"private");
+    eventually("the mail", || net.stored_for("provider-1", BEN) == 1);
+
+    let status = net.status("authority");
+    let epoch = Epoch(number(&status["epoch"]) as u32);
+    let document =
+        std::fs::read(net.path("authority/state/topology").join(Topology::file_name(epoch)))
+            .unwrap();
+    let topology =
+        Topology::verify(&document, &status["identity"].as_str().unwrap().parse().unwrap())
+            .unwrap();
+    let (provider, socket) = (&topology.nodes()[0], UdpSocket::bind("127.0.0.1:0").unwrap());
+    let secret = LinkSecret::agree(&thief, &provider.keys.link).unwrap();
+    for name in [account_key(&net, BEN).parse().unwrap(), AccountKey(thief.public())] {
+        let key = user::link_key(&secret, epoch, &provider.id, name.sender(), Direction::Up);
+        let mut pull = vec![0; link::datagram_bytes(topology.parameters().geometry)];
+        Header::new(Kind::Pull, epoch, name.sender()).seal(&key, &mut rng, &mut pull);
+        socket.send_to(&pull, provider.address).unwrap();
+    }
+    // Only the pull in its own name is answered.
+    socket.set_read_timeout(Some(Duration::from_secs(90))).unwrap();
+    let mut answer = [0; 2048];
+    let length = socket.recv(&mut answer).unwrap();
+    let own_key = user::link_key(
+        &secret,
+        epoch,
+        &provider.id,
+        AccountKey(thief.public()).sender(),
+        Direction::Down,
+    );
+    assert!(link::open(&own_key, &mut answer[..length]).is_ok());
+    assert_eq!(net.status("provider-1")["dropped"]["bad_seal"], 1);
+
+    net.start(BEN);
+    assert_eq!(net.recv(BEN), b"private");
+}
+
+#[test]
+fn a_mailbox_keeps_to_its_quota_and_its_expiry() {
+    let mut net = Net::init(MAIL_NET);
+    net.edit("provider-2", "[dataplane]", "[users]\nquota = 2\nexpiry = \"4s\"\n\n[dataplane]");
+    net.start_all_but(&[BEN]);
+    net.send(ANN, BEN, &binary(5000, 1));
+    let status = net
+        .until("provider-2", "expiry", |s| s["mail"]["expired"] != 0 && s["mail"]["stored"] == 0);
+    assert!(number(&status["dropped"]["mailbox_full"]) >= 2, "{status}");
+}

@@ -1,0 +1,238 @@
+//! Mail from end to end, through real processes.
+
+#![allow(clippy::unwrap_used, reason = "tests")]
+
+mod support;
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use loopmix_testkit::{Host, Process, Signal, eventually, have_root};
+use support::mail::{MAIL_NET, binary};
+use support::net::{Net, number};
+use support::relay::relay;
+use support::{loopmix, run};
+
+const ANN: &str = "client-1";
+const BEN: &str = "client-2";
+
+fn running() -> Net {
+    let mut net = Net::init(MAIL_NET);
+    net.start_all_but(&[]);
+    net
+}
+
+#[test]
+fn text_and_binary_mail_of_every_size_cross_between_providers() {
+    let net = running();
+    let retyped = format!("  {} ", net.address(BEN).to_uppercase());
+    run(net.verb("send", ANN).arg(retyped), "Grüße\n".as_bytes()).text();
+    let message = net.recv_json(BEN);
+    assert_eq!(
+        (&message["text"], &message["sender"]),
+        (&"Grüße\n".into(), &net.address(ANN).into())
+    );
+    assert_eq!(
+        BASE64_STANDARD.decode(message["base64"].as_str().unwrap()).unwrap(),
+        "Grüße\n".as_bytes()
+    );
+
+    net.submit(&format!("reply {}", message["handle"].as_str().unwrap()), BEN, b"").text();
+    assert_eq!(net.recv(ANN), b"");
+    let largest = binary(256 << 10, 1);
+    net.send(ANN, BEN, &largest);
+    assert!(net.recv(BEN) == largest);
+    net.expect_nothing_more(BEN);
+}
+
+#[test]
+fn what_cannot_be_sent_is_refused_at_once_and_what_cannot_be_shown_is_kept() {
+    let mut net = Net::init(MAIL_NET);
+    let address = net.address(BEN);
+    for verb in [&format!("send {address}"), &format!("reply {address}"), "recv"] {
+        net.submit(verb, ANN, b"x").failed(1, &["loopmix run --config"]);
+    }
+    net.start_all_but(&[]);
+    net.submit(&format!("send {address}"), ANN, &binary((256 << 10) + 1, 0))
+        .failed(1, &["256 KiB"]);
+    net.submit(&format!("send {}", &address[..address.len() - 1]), ANN, b"x").failed(2, &["typo"]);
+    net.submit(&format!("send {}", Net::init(MAIL_NET).address(BEN)), ANN, b"x")
+        .failed(1, &["another network"]);
+    net.submit(&format!("reply blocks-{}", "0".repeat(32)), ANN, b"x").failed(1, &["unknown"]);
+    net.submit(&format!("send {address}"), "mix-1-1", b"x").failed(2, &["config of a client"]);
+    assert_eq!(net.status(ANN)["held"], 0);
+
+    net.send(ANN, BEN, b"kept");
+    let full_disk = std::fs::File::create("/dev/full").unwrap();
+    assert!(!Process::spawn(net.verb("recv", BEN).stdout(full_disk)).wait().success());
+    assert_eq!(net.recv(BEN), b"kept");
+}
+
+#[test]
+fn offline_mail_outlives_a_kill_of_every_party_and_many_epochs() {
+    let mut net = Net::init(&format!("{MAIL_NET} --epoch 2s"));
+    net.start_all_but(&[BEN]);
+    net.see_loops_return(ANN, 2);
+    let bodies = [binary(30_000, 1), binary(30_000, 2)];
+    bodies.iter().for_each(|body| net.send(ANN, BEN, body));
+    net.kill(ANN);
+    net.start(ANN);
+    net.until(ANN, "an empty queue", |s| s["held"] == 0);
+    net.see_loops_return(ANN, 4);
+    eventually("the mail", || net.stored_for("provider-2", BEN) >= 66);
+    net.kill("provider-2");
+    assert!(net.stored_for("provider-2", BEN) >= 66);
+
+    net.start("provider-2");
+    let sent_in = number(&net.status(ANN)["epoch"]);
+    net.until("provider-2", "new keys", |s| s["live_epochs"][0].as_u64() > Some(sent_in));
+    for victim in [BEN, "provider-2"] {
+        net.start(BEN);
+        net.until(BEN, "some mail", |s| number(&s["received"]) > 11);
+        net.kill(victim);
+    }
+    net.start("provider-2");
+    let mut received = [net.recv(BEN), net.recv(BEN)];
+    received.sort();
+    assert!(received == bodies);
+    net.kill(BEN);
+    net.start(BEN);
+    net.expect_nothing_more(BEN);
+}
+
+#[test]
+fn an_anonymous_message_is_answered_once_for_each_block() {
+    let mut net = running();
+    net.submit(&format!("send --anonymous --reply-blocks 1 {}", net.address(BEN)), ANN, b"guess")
+        .text();
+    let message = net.recv_json(BEN);
+    assert!(message["sender"].is_null() && message["text"] == "guess");
+    let reply = format!("reply {}", message["handle"].as_str().unwrap());
+
+    // A backup from before the reply lets its holder use the block a second time.
+    net.process(BEN).signal(Signal::SIGTERM);
+    assert!(net.process(BEN).wait().success());
+    let database = net.path(BEN).join("state/client.db");
+    let backup = std::fs::read(&database).unwrap();
+    net.start(BEN);
+    net.submit(&reply, BEN, &[0; 1000]).failed(1, &["935 bytes"]);
+    net.submit(&reply, BEN, b"first").text();
+    net.submit(&reply, BEN, b"second").failed(1, &["used up"]);
+    let answer = net.recv_json(ANN);
+    assert_eq!((&answer["text"], &answer["sender"]), (&"first".into(), &net.address(BEN).into()));
+
+    net.process(BEN).signal(Signal::SIGTERM);
+    net.process(BEN).wait();
+    std::fs::write(&database, backup).unwrap();
+    net.start(BEN);
+    net.submit(&reply, BEN, b"second").text();
+    net.until("provider-2", "the replay", |s| s["dropped"]["replay"] == 1);
+    net.expect_nothing_more(ANN);
+
+    net.submit(&format!("reply {}", answer["handle"].as_str().unwrap()), ANN, b"still me").text();
+    assert!(net.recv_json(BEN)["sender"].is_null());
+}
+
+#[test]
+fn a_lossy_link_and_a_new_address_lose_no_stored_mail_and_repeat_none() {
+    let mut net = Net::init(MAIL_NET);
+    let link = relay(&net, "provider-2", 3);
+    link.lossy_pulls.store(true, Relaxed);
+    net.start_all_but(&[]);
+    let mut bodies = Vec::from_iter((0..12).map(|seed| binary(6000, seed)));
+    bodies.iter().for_each(|body| net.send(ANN, BEN, body));
+    let mut received = Vec::from_iter((0..4).map(|_| net.recv(BEN)));
+    link.moved.store(true, Relaxed);
+    received.extend((4..12).map(|_| net.recv(BEN)));
+    received.sort();
+    bodies.sort();
+    assert!(received == bodies && link.lost.load(Relaxed) > 10);
+    net.expect_nothing_more(BEN);
+}
+
+#[test]
+fn a_message_that_lost_a_fragment_is_reported_and_not_delivered() {
+    let mut net = Net::init(MAIL_NET);
+    let link = relay(&net, "provider-1", 2);
+    net.edit(ANN, "[network]", "[traffic]\nloop_rate = 0\ndrop_rate = 0\n\n[network]");
+    net.edit(BEN, "[network]", "incomplete_after = \"1s\"\n\n[network]");
+    link.lossy_packets.store(true, Relaxed);
+    net.start_all_but(&[]);
+    net.send(ANN, BEN, &binary(20_000, 0));
+    net.until(ANN, "an empty queue", |s| s["held"] == 0);
+    net.process(BEN).wait_for_log("1 message(s) are incomplete");
+    run(&mut net.verb("recv --timeout 100ms", BEN), b"").failed(1, &["1 more are incomplete"]);
+}
+
+#[test]
+fn a_client_warns_when_its_loops_stop_and_recovers_by_itself() {
+    let mut net = running();
+    net.kill("mix-1-1");
+    net.until(ANN, "the alarm", |s| s["loops"]["alarm"] == true);
+    net.process(ANN).wait_for_log("loops have stopped returning");
+    net.start("mix-1-1");
+
+    net.kill("provider-1");
+    net.until(ANN, "silence", |s| s["serving"] == false);
+    net.send(ANN, BEN, b"after the outage");
+    net.until("mix-1-1", "service", |s| s["serving"] == true);
+    net.start("provider-1");
+    assert_eq!(net.recv(BEN), b"after the outage");
+    net.until(ANN, "the all-clear", |s| s["loops"]["alarm"] == false);
+}
+
+#[test]
+fn a_provider_on_xdp_serves_its_users() {
+    if !have_root() {
+        return;
+    }
+    let (edge, rest, mut net) = (Host::create(), Host::create(), Net::init(MAIL_NET));
+    edge.link("edge0", &rest, "rest0", 2);
+    edge.ip("addr add 192.0.2.1/24 dev edge0");
+    rest.ip("addr add 192.0.2.2/24 dev rest0");
+    net.edit("provider-2", "listen = \"127.0.0.1", "listen = \"192.0.2.1");
+    net.edit(
+        "provider-2",
+        "[dataplane]",
+        "[dataplane]\ninterface = \"edge0\"\nheld_packets = 1000",
+    );
+    for name in net.names.clone() {
+        let text = std::fs::read_to_string(net.config(&name)).unwrap();
+        std::fs::write(net.config(&name), text.replace("127.0.0.1", "192.0.2.2")).unwrap();
+    }
+    for name in net.names.clone().iter().rev() {
+        let host = if name == "provider-2" { &edge } else { &rest };
+        let process = host.enter(|| Process::spawn(&mut net.verb("run", name)));
+        net.adopt(name, process);
+        net.status(name);
+    }
+    assert_eq!(net.status("provider-2")["backend"], "xdp");
+    for (from, to) in [(ANN, BEN), (BEN, ANN)] {
+        net.see_loops_return(to, 2);
+        net.see_loops_return(from, 2);
+        net.send(from, to, &binary(5000, 3));
+        assert!(net.recv(to) == binary(5000, 3));
+    }
+}
+
+#[test]
+fn the_demo_delivers_everything_and_leaves_nothing_behind() {
+    let dir = tempfile::tempdir().unwrap();
+    let ran = run(loopmix("demo --seconds 2 --json").env("TMPDIR", dir.path()), b"");
+    let report = ran.json();
+    assert!(
+        number(&report["messages_sent"]) >= 5
+            && report["messages_received"] == report["messages_sent"]
+    );
+    assert!((1..=number(&report["loops_sent"])).contains(&number(&report["loops_returned"])));
+    assert!(
+        ran.stderr.contains("client-1 -> client-3") && ran.stderr.contains("anonymous -> client-1")
+    );
+
+    let mut interrupted =
+        Process::spawn(loopmix("demo --seconds 600 --json").env("TMPDIR", dir.path()));
+    interrupted.wait_for_log("the network is up");
+    interrupted.signal(Signal::SIGINT);
+    assert_eq!(interrupted.wait().code(), Some(1));
+    assert_eq!(dir.path().read_dir().unwrap().count(), 0);
+}

@@ -1,0 +1,92 @@
+//! A NAT in front of a provider, with a link that can be made bad for its one client.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::net::Net;
+
+/// The second byte of a datagram.
+const USER_PACKET: u8 = 2;
+const PULL: u8 = 3;
+
+#[derive(Default)]
+pub(crate) struct Faults {
+    /// Lose every tenth pull, and every tenth datagram of the answers.
+    pub(crate) lossy_pulls: AtomicBool,
+    /// Lose every tenth of the client's packets.
+    pub(crate) lossy_packets: AtomicBool,
+    /// Give the client another outside address.
+    pub(crate) moved: AtomicBool,
+    pub(crate) lost: AtomicU64,
+    client: Mutex<Option<SocketAddr>>,
+}
+
+impl Faults {
+    /// Counts a datagram in `seen`, and says whether it gets through.
+    fn spares(&self, fault: &AtomicBool, seen: &mut u64) -> bool {
+        *seen += 1;
+        let lose = fault.load(Relaxed) && seen.is_multiple_of(10);
+        self.lost.fetch_add(lose.into(), Relaxed);
+        !lose
+    }
+}
+
+/// Puts a relay before `provider`, which listens on port `offset`. It ends with the result.
+pub(crate) fn relay(net: &Net, provider: &str, offset: u16) -> Arc<Faults> {
+    let (behind, before) = (net.ports.address(offset), net.ports.address(60));
+    net.edit(provider, "runtime_dir", &format!("address = \"{before}\"\nruntime_dir"));
+    let bind = |address| Arc::new(UdpSocket::bind(address).unwrap());
+    let (front, outside) = (bind(before), [61, 62].map(|offset| bind(net.ports.address(offset))));
+    let faults = Arc::<Faults>::default();
+
+    for (moved, socket) in [false, true].into_iter().zip(&outside) {
+        // Like a NAT, it lets in only what comes from the port that was sent to.
+        socket.connect(behind).unwrap();
+        let (front, mut seen) = (Arc::clone(&front), 7);
+        pump(socket, &faults, move |faults, datagram, _| {
+            let client =
+                faults.client.lock().unwrap().filter(|_| faults.moved.load(Relaxed) == moved);
+            // An answer has ten datagrams, so the count slips to hit each place in turn.
+            seen += u64::from(seen % 47 == 0);
+            if let Some(client) = client.filter(|_| faults.spares(&faults.lossy_pulls, &mut seen)) {
+                let _ = front.send_to(datagram, client);
+            }
+        });
+    }
+    let (mut pulls, mut packets) = (0, 0);
+    pump(&front, &faults, move |faults, datagram, from| {
+        let passes = match datagram[1] {
+            PULL => {
+                faults.client.lock().unwrap().replace(from).is_none()
+                    || faults.spares(&faults.lossy_pulls, &mut pulls)
+            }
+            USER_PACKET => faults.spares(&faults.lossy_packets, &mut packets),
+            _ => true,
+        };
+        if passes {
+            let _ = outside[usize::from(faults.moved.load(Relaxed))].send(datagram);
+        }
+    });
+    faults
+}
+
+fn pump(
+    socket: &Arc<UdpSocket>,
+    faults: &Arc<Faults>,
+    mut pass: impl FnMut(&Faults, &[u8], SocketAddr) + Send + 'static,
+) {
+    let (socket, faults) = (Arc::clone(socket), Arc::downgrade(faults));
+    socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+    std::thread::spawn(move || {
+        let mut buffer = [0; 2048];
+        while faults.strong_count() > 0 {
+            if let (Ok((length, from)), Some(faults)) =
+                (socket.recv_from(&mut buffer), faults.upgrade())
+            {
+                pass(&faults, &buffer[..length], from);
+            }
+        }
+    });
+}

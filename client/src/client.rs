@@ -1,0 +1,275 @@
+//! The client as an application sees it.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use loopmix_daemon::files::DirLock;
+use loopmix_daemon::{Directory, Distribution, Role, WallClock, lock};
+use loopmix_protocol::{Address, Topology};
+use socket2::{Domain, Socket, Type};
+
+use crate::error::system;
+use crate::handle::Way;
+use crate::keys::Keys;
+use crate::link::{receiver, sender, upkeep};
+use crate::postbox::Postbox;
+use crate::shared::{Shared, State};
+use crate::store::outbox::Outgoing;
+use crate::store::{self, inbox, outbox};
+use crate::{ClientConfig, Error, LoopStatus, ReplyHandle, Status};
+
+/// The size limit of a message: 256 KiB.
+pub const MAX_MESSAGE_BYTES: usize = 256 << 10;
+
+/// A good number of reply blocks: at the default packet size, enough for 5,615 bytes of replies.
+pub const REPLY_BLOCKS: u8 = 6;
+
+/// The epochs that reply blocks are made for: the current one and the next two.
+const REPLY_EPOCHS: usize = 3;
+
+const FIRST_FETCH: Duration = Duration::from_secs(5);
+
+/// About 30 MiB at the default packet size.
+const MOST_QUEUED: usize = 32_768;
+
+/// A message that was received and not confirmed is offered again after this long.
+const LEASE: Duration = Duration::from_secs(30);
+
+/// Names a received message until it is confirmed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct MessageId(pub(crate) i64);
+
+/// A whole message.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Message {
+    /// For [`Client::confirm`].
+    pub id: MessageId,
+    /// The sender, authenticated. `None` if the message is anonymous. For an answer to our own
+    /// anonymous message, it is the address that we gave the reply blocks to.
+    pub sender: Option<Address>,
+    /// For [`Client::reply`].
+    pub reply_to: ReplyHandle,
+    /// The bytes that were sent.
+    pub body: Vec<u8>,
+}
+
+impl Message {
+    pub(crate) fn new(id: MessageId, reply_to: ReplyHandle, body: Vec<u8>) -> Self {
+        Self { id, sender: reply_to.sender(), reply_to, body }
+    }
+}
+
+/// A running client, which any number of threads may use. Dropping it stops it; what it has not
+/// sent yet goes when it is next started.
+pub struct Client {
+    shared: Arc<Shared>,
+    threads: Vec<JoinHandle<()>>,
+    started: Instant,
+    _lock: DirLock,
+}
+
+impl Client {
+    /// Starts the client. It connects by itself, and again whenever it has to.
+    pub fn start(config: ClientConfig) -> Result<Self, Error> {
+        let keys = config.keys()?;
+        Self::open(config, keys).map_err(system)
+    }
+
+    fn open(config: ClientConfig, keys: Keys) -> anyhow::Result<Self> {
+        let (state_dir, geometry) = (&config.settings.state_dir, config.network.geometry);
+        let (dir_lock, keys, clock) =
+            (DirLock::acquire(state_dir)?, Arc::new(keys), WallClock::default());
+        let mut database = store::open(state_dir)?;
+        let queued = database.with(|db| outbox::all(db, geometry))?;
+        // Unconnected and on a wildcard, the socket follows the host from address to address.
+        let socket = match config.settings.listen {
+            Some(listen) => {
+                UdpSocket::bind(listen).context(format!("cannot use UDP {listen}; change `listen`"))
+            }
+            None => dual_stack_socket()
+                .or_else(|_| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)))
+                .context("cannot open a UDP socket"),
+        };
+        let shared = Arc::new(Shared {
+            socket: socket?,
+            directory: Directory::start(&config.network, state_dir, &clock)?,
+            postbox: Postbox::new(database, Arc::clone(&keys), geometry).into(),
+            new_mail: Default::default(),
+            state: State::new(queued).into(),
+            stopping: false.into(),
+            config,
+            keys,
+            clock,
+        });
+        let mut client =
+            Self { shared, threads: Vec::new(), started: Instant::now(), _lock: dir_lock };
+        for (name, work) in [("sender", sender::run as fn(&Shared)), ("receiver", receiver::run)] {
+            let shared = Arc::clone(&client.shared);
+            client
+                .threads
+                .push(thread::Builder::new().name(name.into()).spawn(move || work(&shared))?);
+        }
+        Ok(client)
+    }
+
+    /// Where others send to reach this client.
+    pub fn address(&self) -> Address {
+        self.shared.keys.address
+    }
+
+    /// Queues a message, on disk. The recipient will learn our address, and can be sure of it.
+    pub fn send(&self, to: &Address, body: &[u8]) -> Result<(), Error> {
+        self.queue(Some(to), body, |postbox| postbox.send(to, body))
+    }
+
+    /// Queues a message that says nothing of its sender. It encloses `reply_blocks` single-use
+    /// blocks, each good for one packet of a reply until the end of the epoch after next.
+    pub fn send_anonymous(&self, to: &Address, body: &[u8], reply_blocks: u8) -> Result<(), Error> {
+        let topologies = self.coming_topologies();
+        let now = self.shared.clock.now();
+        self.queue(Some(to), body, |postbox| {
+            postbox.send_anonymous(to, body, reply_blocks, &topologies, now)
+        })
+    }
+
+    /// A client that has only just started gets a moment to fetch them.
+    fn coming_topologies(&self) -> Vec<Arc<Topology>> {
+        loop {
+            let documents = self.shared.directory.documents().split_off(&self.shared.epoch());
+            if documents.len() >= REPLY_EPOCHS || self.started.elapsed() > FIRST_FETCH {
+                return documents.into_values().take(REPLY_EPOCHS).collect();
+            }
+            thread::sleep(FIRST_FETCH / 100);
+        }
+    }
+
+    /// Answers a message, and reveals no more of us than its sender knew.
+    pub fn reply(&self, to: &ReplyHandle, body: &[u8]) -> Result<(), Error> {
+        match &to.0 {
+            Way::Openly(address) => self.send(address, body),
+            Way::Anonymously(address) => self.send_anonymous(address, body, REPLY_BLOCKS),
+            Way::Blocks(name) => {
+                self.queue(None, body, |postbox| postbox.reply(name, body, self.shared.epoch()))
+            }
+        }
+    }
+
+    fn queue(
+        &self,
+        to: Option<&Address>,
+        body: &[u8],
+        post: impl FnOnce(&mut Postbox) -> Result<Vec<Outgoing>, Error>,
+    ) -> Result<(), Error> {
+        if body.len() > MAX_MESSAGE_BYTES {
+            return Err(Error::TooLarge);
+        }
+        let documents = self.shared.directory.documents();
+        let is_listed = |to: &Address| {
+            documents.values().any(|topology| topology.provider(&to.provider).is_some())
+        };
+        if !documents.is_empty() && !to.is_none_or(is_listed) {
+            return Err(Error::UnknownProvider);
+        }
+        let mut postbox = lock(&self.shared.postbox);
+        if lock(&self.shared.state).outbox.len() >= MOST_QUEUED {
+            return Err(Error::QueueFull);
+        }
+        let fragments = post(&mut postbox)?;
+        lock(&self.shared.state).enqueue(fragments);
+        Ok(())
+    }
+
+    /// Waits up to `timeout` for the oldest message. It stays on disk until it is
+    /// [confirmed](Self::confirm), and is offered again after 30 seconds or a restart if it is not.
+    pub fn receive(&self, timeout: Duration) -> Result<Option<Message>, Error> {
+        let (start, mut postbox) = (Instant::now(), lock(&self.shared.postbox));
+        loop {
+            let Postbox { database, leases, .. } = &mut *postbox;
+            leases.retain(|_, until| Instant::now() < *until);
+            let found = database.with(|db| inbox::oldest(db, |id| leases.contains_key(&id)));
+            leases
+                .extend(found.iter().flatten().map(|message| (message.id, Instant::now() + LEASE)));
+            let left = timeout.saturating_sub(start.elapsed());
+            match found.map_err(system)? {
+                None if !left.is_zero() => {}
+                found => return Ok(found),
+            }
+            let woken =
+                self.shared.new_mail.wait_timeout(postbox, left.min(Duration::from_secs(1)));
+            postbox = woken.unwrap_or_else(PoisonError::into_inner).0;
+        }
+    }
+
+    /// Deletes a message that has been dealt with.
+    pub fn confirm(&self, id: MessageId) -> Result<(), Error> {
+        let mut postbox = lock(&self.shared.postbox);
+        let (unread, _) = postbox
+            .database
+            .change(|db| inbox::remove(db, id).and(inbox::size(db)))
+            .map_err(system)?;
+        lock(&self.shared.state).inbox = unread;
+        Ok(())
+    }
+
+    /// Offers a message again at once, because it could not be dealt with.
+    pub fn release(&self, id: MessageId) {
+        lock(&self.shared.postbox).leases.remove(&id);
+        self.shared.new_mail.notify_all();
+    }
+
+    /// Its state now.
+    pub fn status(&self) -> Status {
+        let (shared, problem) = (&self.shared, self.shared.problem());
+        let state = lock(&shared.state);
+        let tally = state.loops.tally();
+        Status {
+            role: Role::Client.to_string(),
+            address: self.address().to_string(),
+            epoch: shared.epoch().0,
+            serving: problem.is_none(),
+            problem,
+            warnings: [shared.directory.problem(), state.store_problem.clone()]
+                .into_iter()
+                .flatten()
+                .collect(),
+            received: state.received,
+            forwarded: state.sent,
+            held: state.outbox.len() as u64,
+            dropped: state.losses.iter().map(|(loss, count)| (loss.name(), *count)).collect(),
+            loops: LoopStatus {
+                sent: tally.sent,
+                returned: tally.returned,
+                lost: tally.lost,
+                alarm: state.alarm.is_raised(),
+                latency_us: Distribution::of(&state.latency),
+            },
+            inbox: state.inbox.into(),
+            incomplete: state.incomplete.into(),
+        }
+    }
+
+    /// Whether all its threads are alive.
+    pub fn is_running(&self) -> bool {
+        !self.threads.iter().any(JoinHandle::is_finished)
+    }
+}
+
+fn dual_stack_socket() -> std::io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+    socket.set_only_v6(false)?;
+    socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0)).into())?;
+    Ok(socket.into())
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.shared.stopping.store(true, Ordering::Release);
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        let _ = upkeep::forget_sent(&self.shared);
+    }
+}

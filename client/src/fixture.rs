@@ -1,0 +1,79 @@
+//! For tests: a network whose secrets are all known.
+
+use std::sync::Arc;
+
+use loopmix_crypto::{Geometry, Kernel, LinkKey, LinkSecret, Outcome, SecretKey, Unwrapper};
+use loopmix_protocol::user::{self, Content, Direction};
+use loopmix_protocol::{
+    Destination, Epoch, EpochKeys, Node, NodeId, Parameters, Position, Topology,
+};
+
+use crate::keys::Keys;
+use crate::postbox::Piece;
+
+pub(crate) const GEOMETRY: Geometry = Geometry::DEFAULT;
+pub(crate) const EPOCH: Epoch = Epoch(1000);
+
+fn secret(epoch: Epoch, node: u8) -> SecretKey {
+    SecretKey::from_bytes(std::array::from_fn(|at| if at == 9 { epoch.0 as u8 } else { node }))
+}
+
+/// Nodes 0 and 1 are the providers, and each layer has two mixes.
+pub(crate) fn topology(epoch: Epoch) -> Arc<Topology> {
+    let node = |n: u8| {
+        let (key, address) = (secret(epoch, n).public(), ([192, 0, 2, n + 1], 7400).into());
+        Node::new(
+            format!("node-{n}"),
+            NodeId([n; 32]),
+            Position(n / 2),
+            address,
+            EpochKeys::new(key, key),
+        )
+    };
+    Arc::new(Topology::new(epoch, Parameters::default(), (0..8).map(node).collect()).unwrap())
+}
+
+/// Even users are with provider 0, and odd ones with provider 1.
+pub(crate) fn keys(user: u8) -> Arc<Keys> {
+    Arc::new(Keys::derive(&[user; 32], NodeId([user % 2; 32])))
+}
+
+/// The key of a user's link, as its provider derives it.
+pub(crate) fn link_key(user: &Keys, direction: Direction) -> LinkKey {
+    let provider = user.address.provider;
+    let shared = LinkSecret::agree(&secret(EPOCH, provider.0[0]), &user.account.0).unwrap();
+    user::link_key(&shared, EPOCH, &provider, user.account.sender(), direction)
+}
+
+/// Takes a packet from `provider` to its end. Returns the way, the delays and what is left.
+pub(crate) fn carry(
+    epoch: Epoch,
+    provider: u8,
+    packet: &mut [u8],
+) -> (Vec<(u8, u64)>, Destination, Piece) {
+    let (mut at, mut way, mut outcome) = (provider, Vec::new(), [Outcome::default()]);
+    loop {
+        Unwrapper::new(Kernel::best(), GEOMETRY).unwrap(
+            &secret(epoch, at),
+            &mut [packet],
+            &mut outcome,
+        );
+        match outcome[0] {
+            Outcome::Forward { address, delay_ns, .. } => {
+                way.push((address[0], delay_ns));
+                at = address[0];
+            }
+            Outcome::Final { destination, identifier, .. } => {
+                let destination = Destination::decode(&destination).unwrap();
+                let content = if matches!(destination, Destination::Reply(_)) {
+                    Content::Reply
+                } else {
+                    Content::Mail
+                };
+                let payload = packet[GEOMETRY.header_bytes()..].into();
+                return (way, destination, Piece { content, identifier, payload });
+            }
+            Outcome::Rejected(why) => panic!("node {at} rejects it: {why}"),
+        }
+    }
+}

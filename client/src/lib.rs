@@ -1,0 +1,49 @@
+//! A Loopix client for applications to embed.
+//!
+//! A [`Client`] sends cover traffic at a steady rate for as long as it lives, and slips your
+//! messages into that stream. It keeps what it has yet to send, and what it has received, on disk.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//! use loopmix_client::{Client, ClientConfig};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::start(ClientConfig::load("client-1/config.toml")?)?;
+//! client.send(&client.address(), b"a note to myself")?;
+//! if let Some(message) = client.receive(Duration::from_secs(30))? {
+//!     println!("{}", String::from_utf8_lossy(&message.body));
+//!     client.confirm(message.id)?;
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The network is a datagram service: a message arrives whole or not at all, messages may overtake
+//! each other, and the sender is not told which arrived.
+
+#![forbid(unsafe_code)]
+
+mod client;
+mod config;
+mod error;
+#[cfg(test)]
+mod fixture;
+mod handle;
+mod keys;
+mod link;
+mod mail;
+mod postbox;
+#[doc(hidden)]
+pub mod remote;
+mod shared;
+mod status;
+mod store;
+
+pub use client::{Client, MAX_MESSAGE_BYTES, Message, MessageId, REPLY_BLOCKS};
+pub use config::ClientConfig;
+pub use error::Error;
+pub use handle::ReplyHandle;
+pub use loopmix_daemon::{ConfigError, Distribution};
+pub use loopmix_protocol::user::AccountKey;
+pub use loopmix_protocol::{Address, AddressError};
+pub use status::{LoopStatus, Status};

@@ -1,0 +1,42 @@
+//! The link to the provider, on three threads.
+//!
+//! One composes datagrams a moment ahead of their time, one does nothing but send them on time, and
+//! one receives and uses the disk. So what a datagram holds cannot show in when it leaves.
+
+mod composer;
+pub(crate) mod receiver;
+mod schedule;
+pub(crate) mod sender;
+#[cfg(test)]
+mod tests;
+pub(crate) mod upkeep;
+
+use loopmix_crypto::{LinkKey, LinkSecret};
+use loopmix_protocol::user::{self, Direction};
+use loopmix_protocol::{Epoch, Topology};
+
+use crate::keys::Keys;
+
+/// One direction's key, derived again only when the epoch changes.
+struct EpochKey {
+    direction: Direction,
+    current: Option<(Epoch, LinkKey)>,
+}
+
+impl EpochKey {
+    fn new(direction: Direction) -> Self {
+        Self { direction, current: None }
+    }
+
+    fn get(&mut self, keys: &Keys, topology: &Topology) -> Option<&LinkKey> {
+        let epoch = topology.epoch();
+        if self.current.as_ref().is_none_or(|(known, _)| *known != epoch) {
+            let provider = topology.provider(&keys.address.provider)?;
+            let secret = LinkSecret::agree(&keys.link, &provider.keys.link).ok()?;
+            let key =
+                user::link_key(&secret, epoch, &provider.id, keys.account.sender(), self.direction);
+            self.current = Some((epoch, key));
+        }
+        self.current.as_ref().map(|(_, key)| key)
+    }
+}

@@ -1,0 +1,116 @@
+//! The thread that takes the provider's answers, and stores what they bring.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use loopmix_daemon::lock;
+use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::user::{Answer, Content, Direction, Receipt};
+
+use super::EpochKey;
+use super::upkeep::Upkeep;
+use crate::postbox::{Filed, Piece};
+use crate::shared::Shared;
+use crate::status::Loss;
+
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
+
+/// The datagrams of one answer come together, and are stored in one transaction.
+const BURST: Duration = Duration::from_millis(5);
+
+const RECEIPTS_REMEMBERED: usize = 512;
+
+struct Receiver<'a> {
+    shared: &'a Shared,
+    link_key: EpochKey,
+    fresh: Vec<(Receipt, Piece)>,
+    /// Mail that is stored. It comes again when a receipt is lost.
+    stored: VecDeque<Receipt>,
+    upkeep: Upkeep,
+}
+
+/// Runs until the client stops.
+pub(crate) fn run(shared: &Shared) {
+    let link_key = EpochKey::new(Direction::Down);
+    let mut receiver = Receiver {
+        shared,
+        link_key,
+        fresh: Vec::new(),
+        stored: VecDeque::new(),
+        upkeep: Upkeep::new(),
+    };
+    let mut buffer = vec![0; link::datagram_bytes(shared.config.network.geometry) + 1];
+    while !shared.stopping.load(Ordering::Acquire) {
+        receiver.listen(&mut buffer);
+        receiver.store();
+        receiver.upkeep.run(shared);
+    }
+}
+
+impl Receiver<'_> {
+    fn listen(&mut self, buffer: &mut [u8]) {
+        let (socket, mut end) = (&self.shared.socket, Instant::now() + LONGEST_WAIT);
+        while let Some(wait) = end.checked_duration_since(Instant::now())
+            && let Ok(length) =
+                socket.set_read_timeout(Some(wait)).and_then(|()| socket.recv(buffer))
+        {
+            end = end.min(Instant::now() + BURST);
+            let accepted = self.accept(&mut buffer[..length]);
+            let mut state = lock(&self.shared.state);
+            state.received += 1;
+            accepted.unwrap_or_else(|| state.lose(Loss::BadDatagram));
+        }
+    }
+
+    /// The seal decides, not the source address.
+    fn accept(&mut self, datagram: &mut [u8]) -> Option<()> {
+        let header = Header::parse(datagram).filter(|header| header.kind == Kind::Answer)?;
+        let topology = self.shared.directory.documents().remove(&header.epoch)?;
+        let body = link::open(self.link_key.get(&self.shared.keys, &topology)?, datagram).ok()?;
+        let Answer { number, cookie, content, receipt, identifier, payload } =
+            Answer::parse(body, topology.parameters().geometry)?;
+
+        let mut state = lock(&self.shared.state);
+        let pull = state.pulls.iter().position(|&asked| asked == number)?;
+        // Whatever answers an earlier pull from now on is old, and would bring an old cookie.
+        state.pulls.drain(..pull);
+        state.cookie = cookie;
+        let now = Instant::now();
+        state.answered(now, topology.parameters().clients.pull_interval);
+        match content {
+            Content::Challenge => {}
+            Content::Dummy => self.upkeep.saw_empty_mailbox(now),
+            _ if self.stored.contains(&receipt) => state.receipts.push(receipt),
+            _ => self.fresh.push((receipt, Piece { content, identifier, payload: payload.into() })),
+        }
+        Some(())
+    }
+
+    /// Receipts go out only for what is on disk, so a crash at any moment loses nothing.
+    fn store(&mut self) {
+        let (receipts, pieces): (Vec<_>, Vec<_>) = self.fresh.drain(..).unzip();
+        if pieces.is_empty() || self.upkeep.is_inbox_full() {
+            return;
+        }
+        let shared = self.shared;
+        let mut postbox = lock(&shared.postbox);
+        let filed = postbox.file(&pieces, shared.epoch(), shared.clock.now());
+        let Some(Filed { loops, losses, messages }) = self.upkeep.note(shared, filed) else {
+            return;
+        };
+        shared.new_mail.notify_all();
+
+        let mut state = lock(&shared.state);
+        state.inbox += messages as u32;
+        for id in loops {
+            if let Some(&left) = state.loops.returned(id) {
+                state.latency.saturating_record(left.elapsed().as_micros() as u64);
+            }
+        }
+        losses.into_iter().for_each(|loss| state.lose(loss));
+        state.receipts.extend(&receipts);
+        self.stored.extend(receipts);
+        self.stored.drain(..self.stored.len().saturating_sub(RECEIPTS_REMEMBERED));
+    }
+}

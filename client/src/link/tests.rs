@@ -1,0 +1,131 @@
+//! What an observer of the link sees, and what the network gets, on a virtual clock.
+
+use std::collections::HashSet;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use loopmix_crypto::SecureRng;
+use loopmix_daemon::lock;
+use loopmix_protocol::user::Direction;
+use loopmix_protocol::{Destination, NodeId, Traffic, link};
+
+use super::composer::{Composer, Datagram};
+use super::schedule::{Schedule, Stream};
+use crate::fixture::{EPOCH, GEOMETRY, carry, keys, link_key, topology};
+use crate::shared::State;
+use crate::store::outbox::{OutboxId, Outgoing, Route};
+
+const US: u8 = 2;
+
+/// A connected client with `fragments` queued for user 1.
+fn state(start: Instant, fragments: i64) -> Mutex<State> {
+    let route = Route::To(keys(1).address);
+    let outgoing = |id| Outgoing { id: OutboxId(id), route: route.clone(), body: vec![7; 1007] };
+    let mut state = State::new((0..fragments).map(outgoing).collect());
+    state.answered(start, Duration::from_secs(3600));
+    state.into()
+}
+
+fn run(seed: u8, start: Instant, state: &Mutex<State>, count: usize) -> Vec<Datagram> {
+    let mut schedule = Schedule::new(Traffic::default(), start, SecureRng::from_seed([seed; 32]));
+    let (mut composer, topology) =
+        (Composer::new(keys(US), GEOMETRY, SecureRng::from_seed([!seed; 32])), topology(EPOCH));
+    (0..count)
+        .map(|_| composer.compose(schedule.pop().unwrap(), &topology, state).unwrap())
+        .collect()
+}
+
+fn gaps(times: impl Iterator<Item = Instant>) -> Vec<f64> {
+    times.collect::<Vec<_>>().windows(2).map(|pair| (pair[1] - pair[0]).as_secs_f64()).collect()
+}
+
+/// The Kolmogorov-Smirnov test, at the 0.1% level.
+fn is_exponential(mut samples: Vec<f64>, rate: f64) -> bool {
+    samples.sort_by(f64::total_cmp);
+    let count = samples.len() as f64;
+    let distance = |(rank, sample): (usize, &f64)| {
+        (1.0 - (-rate * sample).exp() - (rank as f64 + 0.5) / count).abs()
+    };
+    samples.iter().enumerate().map(distance).fold(0.0, f64::max) + 0.5 / count < 1.95 / count.sqrt()
+}
+
+#[test]
+fn gaps_are_exponential_at_one_rate_whether_idle_or_busy() {
+    let start = Instant::now();
+    for (seed, fragments) in [(1, 0), (2, 2000)] {
+        let sent = run(seed, start, &state(start, fragments), 2000);
+        assert_eq!(
+            sent.iter().filter(|datagram| datagram.carries.is_some()).count() > 900,
+            fragments > 0
+        );
+        let packets =
+            gaps(sent.iter().filter(|datagram| datagram.is_packet).map(|datagram| datagram.due));
+        assert!(is_exponential(packets.clone(), 5.0) && !is_exponential(packets, 6.25));
+        let pulls =
+            gaps(sent.iter().filter(|datagram| !datagram.is_packet).map(|datagram| datagram.due));
+        assert!(pulls.iter().all(|&gap| gap == 1.0));
+    }
+}
+
+#[test]
+fn mail_changes_nothing_that_shows_on_the_link() {
+    let start = Instant::now();
+    let observe = |fragments| {
+        let sent = run(3, start, &state(start, fragments), 200);
+        Vec::from_iter(
+            sent.into_iter().map(|d| (d.due, d.to, d.bytes.len(), d.bytes[..14].to_vec())),
+        )
+    };
+    assert_eq!(observe(0), observe(50));
+}
+
+#[test]
+fn each_stream_has_its_own_rate() {
+    let mut schedule =
+        Schedule::new(Traffic::default(), Instant::now(), SecureRng::from_seed([4; 32]));
+    let slots = Vec::from_iter((0..30_000).filter_map(|_| schedule.pop()));
+    for (stream, rate) in [(Stream::Payload, 3.0), (Stream::Loop, 1.0), (Stream::Drop, 1.0)] {
+        let times = slots.iter().filter(|slot| slot.1 == stream).map(|slot| slot.0);
+        assert!(is_exponential(gaps(times), rate), "{stream:?}");
+    }
+}
+
+#[test]
+fn every_packet_has_a_fresh_path_and_fresh_delays() {
+    let (start, key) = (Instant::now(), link_key(&keys(US), Direction::Up));
+    let (mut ways, mut delays, mut ends) = (HashSet::new(), Vec::new(), Vec::new());
+    for mut datagram in run(5, start, &state(start, 40), 300).into_iter().filter(|d| d.is_packet) {
+        let (way, destination, _) = carry(EPOCH, 0, link::open(&key, &mut datagram.bytes).unwrap());
+        assert_eq!(Vec::from_iter(way.iter().map(|hop| hop.0 / 2)), [1, 2, 3, 0]);
+        delays.extend(way.iter().map(|hop| hop.1 as f64 / 1e9));
+        ways.insert(Vec::from_iter(way.iter().map(|hop| hop.0)));
+        ends.push((way[3].0, destination));
+    }
+    assert!(ways.len() == 16 && is_exponential(delays, 20.0));
+    let count = |end| ends.iter().filter(|&&other| other == end).count();
+    let (mail, loops) = [1, US]
+        .map(|user| count((user % 2, Destination::Mailbox(keys(user).address.mailbox))))
+        .into();
+    assert_eq!(
+        (mail, mail + loops + count((0, Destination::Drop)) + count((1, Destination::Drop))),
+        (40, ends.len())
+    );
+    assert!(loops > 25);
+}
+
+#[test]
+fn mail_waits_for_its_providers_and_holds_no_other_mail_up() {
+    let start = Instant::now();
+    let state = state(start, 2);
+    let mut elsewhere = keys(1).address;
+    elsewhere.provider = NodeId([99; 32]);
+    lock(&state).outbox[0].route = Route::To(elsewhere);
+    let carried = || {
+        Vec::from_iter(run(6, start, &state, 20).into_iter().filter_map(|d| Some(d.carries?.id)))
+    };
+
+    lock(&state).connected_until = None;
+    assert_eq!(carried(), []);
+    lock(&state).answered(start, Duration::from_secs(60));
+    assert_eq!((carried(), lock(&state).outbox.len()), (vec![OutboxId(1)], 1));
+}

@@ -1,0 +1,127 @@
+//! A client in another process, reached over its control socket. This serves the `loopmix` command.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use loopmix_daemon::control_socket::{self, Server};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{Address, Client, ClientConfig, Error, Message, MessageId, ReplyHandle, Status};
+
+/// How far a wait can overshoot its timeout.
+const LONGEST_WAIT: Duration = Duration::from_millis(250);
+
+/// Bodies are in hex.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Request {
+    Status,
+    Send { to: String, body: String, reply_blocks: Option<u8> },
+    Reply { to: String, body: String },
+    Wait,
+    Receive,
+    Confirm(i64),
+    Release(i64),
+}
+
+/// Starts a client that answers on its control socket.
+pub fn serve(config: ClientConfig) -> Result<(Server, Arc<Client>)> {
+    let state_dir = config.settings.state_dir.clone();
+    let client = Arc::new(Client::start(config)?);
+    let served = Arc::downgrade(&client);
+    let server = Server::start(&state_dir, move |request| {
+        handle(
+            &*served.upgrade().ok_or_else(|| anyhow::anyhow!("the client is stopping"))?,
+            request,
+        )
+    })?;
+    Ok((server, client))
+}
+
+fn handle(client: &Client, request: Request) -> Result<Value> {
+    match request {
+        Request::Status => return Ok(json!(client.status())),
+        Request::Receive => {
+            let message = client.receive(Duration::ZERO)?;
+            return Ok(json!(message.map(|m| (
+                m.id.0,
+                m.reply_to.to_string(),
+                hex::encode(m.body)
+            ))));
+        }
+        // Waiting takes nothing, so that a reader that dies meanwhile holds no message up.
+        Request::Wait => {
+            client.receive(LONGEST_WAIT)?.iter().for_each(|message| client.release(message.id))
+        }
+        Request::Send { to, body, reply_blocks: None } => {
+            client.send(&to.parse()?, &hex::decode(body)?)?
+        }
+        Request::Send { to, body, reply_blocks: Some(blocks) } => {
+            client.send_anonymous(&to.parse()?, &hex::decode(body)?, blocks)?;
+        }
+        Request::Reply { to, body } => client.reply(&to.parse()?, &hex::decode(body)?)?,
+        Request::Confirm(id) => client.confirm(MessageId(id))?,
+        Request::Release(id) => client.release(MessageId(id)),
+    }
+    Ok(Value::Null)
+}
+
+/// The methods do what those of [`Client`] do.
+#[derive(Debug)]
+pub struct Remote {
+    state_dir: PathBuf,
+}
+
+impl Remote {
+    pub fn new(config: &ClientConfig) -> Self {
+        Self { state_dir: config.settings.state_dir.clone() }
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        self.ask(&Request::Status)
+    }
+
+    /// With `reply_blocks`, the message is anonymous.
+    pub fn send(&self, to: &Address, body: &[u8], reply_blocks: Option<u8>) -> Result<()> {
+        self.ask(&Request::Send { to: to.to_string(), body: encode(body)?, reply_blocks })
+    }
+
+    pub fn reply(&self, to: &ReplyHandle, body: &[u8]) -> Result<()> {
+        self.ask(&Request::Reply { to: to.to_string(), body: encode(body)? })
+    }
+
+    pub fn receive(&self, timeout: Duration) -> Result<Option<Message>> {
+        let start = Instant::now();
+        loop {
+            if let Some((id, handle, body)) =
+                self.ask::<Option<(i64, String, String)>>(&Request::Receive)?
+            {
+                return Ok(Some(Message::new(MessageId(id), handle.parse()?, hex::decode(body)?)));
+            }
+            if start.elapsed() >= timeout {
+                return Ok(None);
+            }
+            self.ask::<()>(&Request::Wait)?;
+        }
+    }
+
+    pub fn confirm(&self, id: MessageId) -> Result<()> {
+        self.ask(&Request::Confirm(id.0))
+    }
+
+    pub fn release(&self, id: MessageId) -> Result<()> {
+        self.ask(&Request::Release(id.0))
+    }
+
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        control_socket::ask(&self.state_dir, request)
+    }
+}
+
+fn encode(body: &[u8]) -> Result<String, Error> {
+    if body.len() > crate::MAX_MESSAGE_BYTES { Err(Error::TooLarge) } else { Ok(hex::encode(body)) }
+}

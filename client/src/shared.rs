@@ -1,0 +1,138 @@
+//! What a client's threads share.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::UdpSocket;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Condvar, Mutex};
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+use loopmix_daemon::loops::{Alarm, Ledger};
+use loopmix_daemon::{Directory, WallClock, lock, new_histogram};
+use loopmix_protocol::user::{Cookie, Receipt};
+use loopmix_protocol::{Epoch, Topology};
+
+use crate::ClientConfig;
+use crate::keys::Keys;
+use crate::postbox::Postbox;
+use crate::status::Loss;
+use crate::store::outbox::{OutboxId, Outgoing, Route};
+
+const ALARM_WINDOW: usize = 20;
+const ALARM_THRESHOLD: f64 = 0.5;
+
+/// Lock `postbox` before `state`, and never hold `state` while waiting for the disk: the thread
+/// that makes packets needs it, and must not be delayed by anything that mail causes.
+pub(crate) struct Shared {
+    pub(crate) config: ClientConfig,
+    pub(crate) keys: Arc<Keys>,
+    pub(crate) clock: WallClock,
+    pub(crate) directory: Directory,
+    pub(crate) socket: UdpSocket,
+    pub(crate) postbox: Mutex<Postbox>,
+    /// Signalled, with `postbox`, when a message is complete.
+    pub(crate) new_mail: Condvar,
+    pub(crate) state: Mutex<State>,
+    pub(crate) stopping: AtomicBool,
+}
+
+impl Shared {
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.config.network.epoch.epoch_at(self.clock.now())
+    }
+
+    /// The current topology, or why there is none that this client can use.
+    pub(crate) fn topology(&self) -> Result<Arc<Topology>, String> {
+        let epoch = self.epoch();
+        let topology = self.directory.documents().remove(&epoch);
+        let topology =
+            topology.ok_or_else(|| format!("in epoch {epoch}, {}", self.directory.excuse()))?;
+        match topology.provider(&self.keys.address.provider) {
+            Some(_) => Ok(topology),
+            None => Err("the topology does not list its provider; check `provider`".into()),
+        }
+    }
+
+    /// Why no mail can move now.
+    pub(crate) fn problem(&self) -> Option<String> {
+        let silence = || {
+            let advice = "the provider does not answer: it is down or out of reach, or has not \
+                          registered this client's account key with `loopmix user add`";
+            (!lock(&self.state).is_connected(Instant::now())).then(|| advice.into())
+        };
+        self.topology().err().or_else(silence)
+    }
+}
+
+/// All that changes and is not on disk.
+pub(crate) struct State {
+    pub(crate) outbox: VecDeque<Outgoing>,
+    /// Fragments that have left, and are yet to be deleted from the disk.
+    pub(crate) gone: Vec<OutboxId>,
+    pub(crate) cookie: Cookie,
+    /// The numbers of recent pulls, oldest first.
+    pub(crate) pulls: VecDeque<u64>,
+    /// For mail that is stored here, to go with the next pull.
+    pub(crate) receipts: Vec<Receipt>,
+    /// Until when the provider's last answer vouches for the link.
+    pub(crate) connected_until: Option<Instant>,
+    /// Each loop's note is the time when it left.
+    pub(crate) loops: Ledger<Instant, Instant>,
+    pub(crate) alarm: Alarm,
+    pub(crate) latency: Histogram<u64>,
+    pub(crate) received: u64,
+    pub(crate) sent: u64,
+    pub(crate) losses: BTreeMap<Loss, u64>,
+    pub(crate) inbox: u32,
+    pub(crate) incomplete: u32,
+    pub(crate) store_problem: Option<String>,
+}
+
+impl State {
+    pub(crate) fn new(outbox: Vec<Outgoing>) -> Self {
+        let mut state = Self {
+            outbox: VecDeque::new(),
+            gone: Vec::new(),
+            cookie: Cookie::default(),
+            pulls: VecDeque::new(),
+            receipts: Vec::new(),
+            connected_until: None,
+            loops: Ledger::default(),
+            alarm: Alarm::new(ALARM_WINDOW, ALARM_THRESHOLD),
+            latency: new_histogram(),
+            received: 0,
+            sent: 0,
+            losses: BTreeMap::new(),
+            inbox: 0,
+            incomplete: 0,
+            store_problem: None,
+        };
+        state.enqueue(outbox);
+        state
+    }
+
+    /// Replies go first, since their blocks expire.
+    pub(crate) fn enqueue(&mut self, fragments: Vec<Outgoing>) {
+        let is_reply = |fragment: &Outgoing| matches!(fragment.route, Route::Through(_));
+        for fragment in fragments {
+            let place = if is_reply(&fragment) {
+                self.outbox.partition_point(is_reply)
+            } else {
+                self.outbox.len()
+            };
+            self.outbox.insert(place, fragment);
+        }
+    }
+
+    pub(crate) fn answered(&mut self, now: Instant, pull_interval: Duration) {
+        self.connected_until = Some(now + 3 * pull_interval + Duration::from_secs(1));
+    }
+
+    pub(crate) fn is_connected(&self, now: Instant) -> bool {
+        self.connected_until.is_some_and(|until| now < until)
+    }
+
+    pub(crate) fn lose(&mut self, loss: Loss) {
+        *self.losses.entry(loss).or_default() += 1;
+    }
+}

@@ -1,0 +1,56 @@
+//! All that a client keeps on disk, in one SQLite file. Each submodule has its own tables.
+
+pub(crate) mod inbox;
+pub(crate) mod outbox;
+pub(crate) mod partials;
+pub(crate) mod replies;
+
+use std::path::Path;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::Result;
+use loopmix_daemon::{Database, Schema};
+
+pub(crate) const FILE: &str = "client.db";
+
+/// How long to remember finished messages and unused reply blocks. It is longer than providers keep
+/// mail by default, so whatever waits in a mailbox can still be recognised.
+const MEMORY: Duration = Duration::from_secs(90 * 86_400);
+
+/// A message's `name` is its id, followed for a reply by the address of the reply blocks' holder.
+const SCHEMA: Schema = Schema {
+    application: i32::from_be_bytes(*b"lmxC"),
+    migrations: &["
+        CREATE TABLE outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, recipient BLOB, slot BLOB, body BLOB NOT NULL);
+        CREATE TABLE inbox (id INTEGER PRIMARY KEY AUTOINCREMENT, handle TEXT NOT NULL, body BLOB NOT NULL);
+        CREATE TABLE partials (
+            name BLOB PRIMARY KEY, count INTEGER NOT NULL, have INTEGER NOT NULL, updated INTEGER NOT NULL
+        );
+        CREATE TABLE fragments (name BLOB, position INTEGER, data BLOB NOT NULL, PRIMARY KEY (name, position));
+        CREATE TABLE finished (name BLOB NOT NULL UNIQUE, time INTEGER NOT NULL);
+        CREATE INDEX finished_by_time ON finished (time);
+        CREATE TABLE slots (handle BLOB NOT NULL, last_epoch INTEGER NOT NULL, slot BLOB NOT NULL);
+        CREATE INDEX slots_by_handle ON slots (handle);
+        CREATE TABLE stubs (
+            identifier BLOB PRIMARY KEY, slot BLOB NOT NULL, key BLOB NOT NULL, hops BLOB NOT NULL,
+            holder BLOB NOT NULL, time INTEGER NOT NULL
+        );
+        CREATE INDEX stubs_by_slot ON stubs (slot);
+    "],
+};
+
+pub(crate) fn open(state_dir: &Path) -> Result<Database> {
+    let mut database = Database::open(&state_dir.join(FILE), &SCHEMA)?;
+    // Mail that has been read should not linger in free pages.
+    database.with(|db| db.pragma_update(None, "secure_delete", true))?;
+    Ok(database)
+}
+
+fn seconds(time: SystemTime) -> i64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed()
+}
+
+/// For a column whose bytes are not what this program wrote.
+fn damaged(column: usize) -> rusqlite::Error {
+    rusqlite::Error::InvalidColumnType(column, "damaged".into(), rusqlite::types::Type::Blob)
+}

@@ -1,0 +1,74 @@
+//! Reply blocks: the slots that others gave us, and the stubs of those that we gave out.
+
+use std::time::SystemTime;
+
+use loopmix_crypto::{Geometry, ReplyKeys};
+use loopmix_protocol::{Address, Epoch};
+use rusqlite::{Connection, OptionalExtension, Result, Row, params};
+use zeroize::Zeroizing;
+
+use super::{MEMORY, damaged, seconds};
+use crate::mail::reply_block::{Slot, Stub};
+
+pub(crate) fn add_slot(db: &Connection, handle: &[u8; 16], slot: &Slot) -> Result<()> {
+    let Some(last) = slot.last_epoch() else { return Ok(()) };
+    db.execute("INSERT INTO slots VALUES (?, ?, ?)", params![handle, last.0, slot.encode()])
+        .map(drop)
+}
+
+pub(crate) fn count_slots(db: &Connection, handle: &[u8; 16], epoch: Epoch) -> Result<u32> {
+    let sql = "SELECT count(*) FROM slots WHERE handle = ? AND last_epoch >= ?";
+    db.query_row(sql, params![handle, epoch.0], |row| row.get(0))
+}
+
+/// Removes one of those that [`count_slots`] counts.
+pub(crate) fn take_slot(
+    db: &Connection,
+    handle: &[u8; 16],
+    epoch: Epoch,
+    geometry: Geometry,
+) -> Result<Slot> {
+    let sql = "DELETE FROM slots WHERE rowid =
+               (SELECT min(rowid) FROM slots WHERE handle = ? AND last_epoch >= ?) RETURNING slot";
+    let bytes: Vec<u8> = db.query_row(sql, params![handle, epoch.0], |row| row.get(0))?;
+    Slot::decode(&mut &bytes[..], geometry).ok_or(damaged(0))
+}
+
+/// Keeps the stubs of one slot's blocks.
+pub(crate) fn add_stubs(db: &Connection, stubs: &[Stub], now: SystemTime) -> Result<()> {
+    let mut insert = db.prepare_cached("INSERT INTO stubs VALUES (?, ?, ?, ?, ?, ?)")?;
+    stubs.iter().try_for_each(|Stub { identifier, key, hops, holder }| {
+        let slot = stubs[0].identifier;
+        insert
+            .execute(params![
+                identifier,
+                slot,
+                **key,
+                hops.expose(),
+                holder.to_bytes(),
+                seconds(now)
+            ])
+            .map(drop)
+    })
+}
+
+pub(crate) fn stub(db: &Connection, identifier: [u8; 16]) -> Result<Option<Stub>> {
+    let read = |row: &Row| {
+        let hops = ReplyKeys::from_bytes(&Zeroizing::new(row.get::<_, Vec<u8>>(1)?));
+        let holder = Address::from_bytes(&row.get::<_, Vec<u8>>(2)?).ok_or(damaged(2))?;
+        Ok(Stub { identifier, key: Zeroizing::new(row.get(0)?), hops, holder })
+    };
+    db.query_row("SELECT key, hops, holder FROM stubs WHERE identifier = ?", [identifier], read)
+        .optional()
+}
+
+/// Spends a block, and with it the other epochs' blocks of its slot.
+pub(crate) fn spend(db: &Connection, identifier: [u8; 16]) -> Result<()> {
+    let sql = "DELETE FROM stubs WHERE slot = (SELECT slot FROM stubs WHERE identifier = ?)";
+    db.execute(sql, [identifier]).map(drop)
+}
+
+pub(crate) fn expire(db: &Connection, epoch: Epoch, now: SystemTime) -> Result<()> {
+    db.execute("DELETE FROM slots WHERE last_epoch < ?", [epoch.0])?;
+    db.execute("DELETE FROM stubs WHERE time < ?", [seconds(now - MEMORY)]).map(drop)
+}

@@ -1,0 +1,71 @@
+//! How clients are to behave. They hide among each other best when they all behave alike.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::encoding::micros;
+use crate::{ParameterError, Rate};
+
+/// A client's three streams and its pulls.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Mail, or drop cover when there is none: λ_P.
+    pub payload_rate: Rate,
+    /// Loops: λ_L.
+    pub loop_rate: Rate,
+    /// Drop cover: λ_D.
+    pub drop_rate: Rate,
+    /// The time between pulls.
+    #[serde(rename = "pull_interval_us", with = "micros")]
+    pub pull_interval: Duration,
+    /// The datagrams that answer each pull.
+    pub pull_size: u8,
+}
+
+impl Default for Traffic {
+    fn default() -> Self {
+        Self {
+            payload_rate: Rate::per_second(3),
+            loop_rate: Rate::per_second(1),
+            drop_rate: Rate::per_second(1),
+            pull_interval: Duration::from_secs(1),
+            pull_size: 8,
+        }
+    }
+}
+
+impl Traffic {
+    /// The packets that a client sends in a second.
+    pub fn packets_per_second(&self) -> f64 {
+        self.payload_rate.get() + self.loop_rate.get() + self.drop_rate.get()
+    }
+
+    /// Checks that a client can run on these numbers.
+    pub fn validate(&self) -> Result<(), ParameterError> {
+        let refuse = |key, problem: &str| Err(ParameterError::new(key, problem));
+        if self.payload_rate == Rate::ZERO {
+            return refuse("clients.payload_rate", "must be above 0, or no mail could leave");
+        }
+        if self.packets_per_second() > 1000.0 {
+            return refuse(
+                "clients.payload_rate",
+                "and the other two rates must total at most 1000",
+            );
+        }
+        if !(Duration::from_millis(100)..=Duration::from_secs(3600)).contains(&self.pull_interval) {
+            return refuse("clients.pull_interval", "must be from 100ms to 1h");
+        }
+        if !(1..=64).contains(&self.pull_size) {
+            return refuse("clients.pull_size", "must be from 1 to 64");
+        }
+        if self.loop_rate.get() * self.pull_interval.as_secs_f64() >= self.pull_size.into() {
+            return refuse(
+                "clients.loop_rate",
+                "must be below what pulls fetch, or loops fill the mailbox",
+            );
+        }
+        Ok(())
+    }
+}

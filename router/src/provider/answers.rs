@@ -1,0 +1,157 @@
+//! Answering pulls so that an empty mailbox looks like a full one.
+//!
+//! Every answer has the same number of datagrams, is made by the same steps, and leaves a fixed
+//! time after its pull came. If the store has not found the mail by then, dummies go instead.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::mpsc::{Receiver, SyncSender};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use loopmix_crypto::{Geometry, LinkKey, SecureRng};
+use loopmix_protocol::link::{self, Header, SenderId};
+use loopmix_protocol::user::{Answer, Content, Cookie};
+
+use super::store::{Piece, Serial, Store};
+use super::tokens::Tokens;
+use super::{BACKLOG, Books};
+use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::time::Moment;
+
+/// The time that the store has. It is half the shortest pull interval.
+pub(super) const ANSWER_DELAY: Duration = Duration::from_millis(50);
+
+type Found = Arc<OnceLock<Vec<(Serial, Piece)>>>;
+
+/// A question to the reader.
+pub(super) struct Lookup {
+    user: SenderId,
+    /// Confirmed by this pull, and perhaps not deleted yet.
+    confirmed: Vec<Serial>,
+    count: usize,
+    found: Found,
+}
+
+/// Where an answer goes, and how it is sealed.
+pub(super) struct Addressee {
+    pub(super) user: SenderId,
+    pub(super) peer: SocketAddr,
+    pub(super) header: Header,
+    pub(super) key: LinkKey,
+    pub(super) number: u64,
+    pub(super) cookie: Cookie,
+}
+
+struct Waiting {
+    due: Moment,
+    to: Addressee,
+    count: usize,
+    /// What stands in where there is no mail.
+    filler: Content,
+    found: Found,
+}
+
+pub(super) struct Answers {
+    waiting: VecDeque<Waiting>,
+    lookups: SyncSender<Lookup>,
+    books: Arc<Books>,
+    blank: Vec<u8>,
+    datagram: Vec<u8>,
+    rng: SecureRng,
+}
+
+impl Answers {
+    pub(super) fn new(geometry: Geometry, lookups: SyncSender<Lookup>, books: Arc<Books>) -> Self {
+        Self {
+            waiting: VecDeque::new(),
+            lookups,
+            books,
+            blank: vec![0; geometry.payload_bytes()],
+            datagram: vec![0; link::datagram_bytes(geometry)],
+            rng: SecureRng::new(),
+        }
+    }
+
+    /// One datagram, no larger than the pull, for an address that may be someone else's.
+    pub(super) fn challenge(&mut self, to: Addressee, arrival: Moment) -> Result<(), DropReason> {
+        let (due, found) = (arrival.plus(ANSWER_DELAY), Arc::new(Vec::new().into()));
+        self.enqueue(Waiting { due, to, count: 1, filler: Content::Challenge, found })
+    }
+
+    pub(super) fn serve(
+        &mut self,
+        to: Addressee,
+        arrival: Moment,
+        count: usize,
+        confirmed: Vec<Serial>,
+    ) -> Result<(), DropReason> {
+        let (due, found) = (arrival.plus(ANSWER_DELAY), Found::default());
+        let lookup = Lookup { user: to.user, confirmed, count, found: Arc::clone(&found) };
+        self.enqueue(Waiting { due, to, count, filler: Content::Dummy, found })?;
+        // If the reader is this far behind, the answer is all dummies and counts as late.
+        let _ = self.lookups.try_send(lookup);
+        Ok(())
+    }
+
+    fn enqueue(&mut self, waiting: Waiting) -> Result<(), DropReason> {
+        if self.waiting.len() >= BACKLOG {
+            return Err(DropReason::HandoffFull);
+        }
+        self.waiting.push_back(waiting);
+        Ok(())
+    }
+
+    pub(super) fn next_due(&self) -> Option<Moment> {
+        self.waiting.front().map(|waiting| waiting.due)
+    }
+
+    pub(super) fn send_due(
+        &mut self,
+        now: Moment,
+        tokens: &Tokens,
+        mut send: impl FnMut(SocketAddr, &[u8]),
+    ) {
+        while let Some(Waiting { to, count, filler, found, .. }) =
+            self.waiting.pop_front_if(|waiting| waiting.due <= now)
+        {
+            self.books.pulls.add(1);
+            let found = found.get();
+            self.books.late_pulls.add(found.is_none().into());
+            for slot in 0..count {
+                let (serial, content, identifier, payload) =
+                    match found.and_then(|all| all.get(slot)) {
+                        Some((serial, piece)) => {
+                            (*serial, piece.content, piece.identifier, &piece.payload)
+                        }
+                        None => (Serial(0), filler, [0; 16], &self.blank),
+                    };
+                let (number, cookie, receipt) =
+                    (to.number, to.cookie, tokens.receipt(to.user, serial));
+                Answer { number, cookie, content, receipt, identifier, payload }
+                    .write(link::body(&mut self.datagram));
+                to.header.seal(&to.key, &mut self.rng, &mut self.datagram);
+                send(to.peer, &self.datagram);
+            }
+        }
+    }
+}
+
+impl Lookup {
+    pub(super) fn fulfil(self, store: &mut Store) -> anyhow::Result<()> {
+        // Once the answer has left, nobody is waiting for this.
+        if Arc::strong_count(&self.found) > 1 {
+            let _ = self.found.set(store.oldest(self.user, self.count, &self.confirmed)?);
+        }
+        Ok(())
+    }
+}
+
+/// The reader's thread. It has its own connection, so it never waits for a write to reach the disk.
+pub(super) fn read_for_pulls(mut store: Store, lookups: &Receiver<Lookup>, books: &Books) {
+    for lookup in lookups {
+        if let Err(cause) = lookup.fulfil(&mut store) {
+            books.store_failed(&cause);
+        }
+    }
+}
