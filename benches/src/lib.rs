@@ -9,8 +9,13 @@ mod bad_option;
 pub mod forward;
 mod load;
 mod machine;
+pub mod memory;
 mod observer;
+mod stages;
+pub mod sweep;
+pub mod two_hosts;
 pub mod unwrap;
 
 pub use bad_option::BadOption;
 pub use observer::Observer;
+pub use stages::Stages;

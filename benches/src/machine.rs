@@ -14,7 +14,7 @@ const GIB: u64 = 1 << 30;
 pub(crate) struct Cores(Vec<usize>);
 
 /// Who runs where.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Placement {
     pub(crate) workers: Cores,
     /// For generator and sink.

@@ -4,18 +4,20 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use loopmix_crypto::stages::time_stages;
 use loopmix_crypto::{Geometry, Kernel, MAX_BATCH, Outcome, SecretKey, SecureRng, Unwrapper};
 use nix::time::ClockId;
 use serde::Serialize;
 
-use crate::Observer;
 use crate::bad_option::{check_payload, check_seconds, check_workers};
 use crate::load::{Path, StandIn};
 use crate::machine::Cores;
 use crate::observer::{check_interrupt, join};
+use crate::{Observer, Stages};
 
 const ROUND: Duration = Duration::from_millis(200);
 const CALIBRATION_BATCHES: usize = 24;
+const STAGE_ROUNDS: usize = 20;
 const MOST_PAYLOAD_BYTES: usize = 1 << 16;
 
 /// What to measure.
@@ -57,6 +59,8 @@ pub struct Report {
     pub best_ns_per_packet: f64,
     /// The rate of all workers together, in the median round.
     pub packets_per_second: f64,
+    /// The stages of unwrapping, each timed alone, at their best.
+    pub stages_ns: Stages,
 }
 
 /// Runs the benchmark. The error is a [`BadOption`](crate::BadOption) if `options` are at fault.
@@ -80,6 +84,8 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     }
     rates.sort_by(f64::total_cmp);
     let (median, best) = (rates[(rounds - 1) / 2], rates[rounds - 1]);
+    let stages = time_stages(options.kernel, geometry, STAGE_ROUNDS).into_iter();
+    let stages = stages.filter(|stage| !stage.name.starts_with("link"));
     let ns_per_packet = |rate: f64| 1e9 * options.workers as f64 / rate;
     Ok(Report {
         kernel: options.kernel.name(),
@@ -89,6 +95,7 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
         ns_per_packet: ns_per_packet(median),
         best_ns_per_packet: ns_per_packet(best),
         packets_per_second: median,
+        stages_ns: Stages(stages.map(|stage| (stage.name.into(), stage.ns_per_packet)).collect()),
     })
 }
 

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::{Command, Output};
 
-use loopmix_testkit::{Process, Signal, have_root};
+use loopmix_testkit::{Host, Process, Signal, have_root};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -191,4 +191,82 @@ fn a_bad_value_is_bad_usage_and_names_its_flag() {
             assert!(stdout.is_empty() && stderr.contains(flag), "{flag} {value}: {stderr}");
         }
     }
+}
+
+#[test]
+fn the_stages_account_for_a_packets_time() {
+    let stages =
+        |arguments: &str| report(arguments)["stages_ns"].as_object().expect("stages").clone();
+    let forward = stages(&format!("forward --backend mio {TINY}"));
+    let names =
+        ["open_link", "receive", "release", "replay_check", "seal_and_hold", "send", "unwrap"];
+    assert!(forward.keys().eq(names) && forward.values().all(|nanos| nanos.as_f64() > Some(0.0)));
+    assert!(stages("unwrap --seconds 0.1")["curve"].as_f64() > Some(0.0));
+}
+
+#[test]
+fn the_memory_benchmark_holds_the_pool_and_the_tags_that_it_is_given() {
+    let report = report("memory --seconds 0.3 --held 30000 --filter-tags 200000");
+    assert!((15_000..45_000).contains(&report["held"].as_u64().unwrap()), "{report}");
+    assert!(
+        report["filter_tags"].as_u64() > Some(200_000)
+            && report["packets_per_second"].as_f64() > Some(0.0)
+    );
+}
+
+#[test]
+fn a_sweep_reuses_its_packets_without_replays_and_draws_a_picture() {
+    let picture = tempfile::NamedTempFile::new().unwrap();
+    let report = report(&format!(
+        "sweep --backend mio --seconds 0.1 --mean-delay 2ms --svg {}",
+        picture.path().display()
+    ));
+    let steps = report["steps"].as_array().unwrap();
+    assert!(
+        steps.len() == 8
+            && steps
+                .iter()
+                .all(|step| step["verified"] != 0 && step["dropped_by_reason"]["replay"].is_null())
+    );
+    assert!(fs::read_to_string(picture).unwrap().contains("99th percentile"));
+}
+
+#[test]
+fn two_hosts_find_a_rate_without_loss() {
+    if !have_root() {
+        return;
+    }
+    let (router, load) = (Host::create(), Host::create());
+    router.link("eth0", &load, "eth0", 2);
+    router.ip("addr add 192.0.2.1/24 dev eth0");
+    load.ip("addr add 192.0.2.2/24 dev eth0");
+    let mut serve = Bench::through(
+        router.command(LOOPMIX),
+        "serve --listen 192.0.2.1:7400 --load-host 192.0.2.2 --interface eth0",
+    );
+    let mut server = Process::spawn(&mut serve.command);
+    server.wait_for_log("waiting");
+    let drive = |host: &Host| {
+        Bench::through(
+            host.command(LOOPMIX),
+            "drive 192.0.2.1:7400 --seconds 0.1 --mean-delay 2ms --json",
+        )
+    };
+    assert!(drive(&router).exits_with(1).1.contains("--load-host 192.0.2.1"));
+
+    let outcome = parse(&drive(&load).exits_with(0).0);
+    let (best, steps) = (&outcome["packets_per_second"], outcome["steps"].as_array().unwrap());
+    assert!(
+        steps
+            .iter()
+            .all(|step| step["backend"] == "xdp" && step["workers"] == 2 && step["wrong"] == 0)
+    );
+    // A starved generator may keep no pace at all, but a rate that is claimed was met.
+    assert!(
+        *best == 0.0
+            || steps
+                .iter()
+                .any(|step| step["rate"] == *best && step["loss"].as_f64() < Some(0.001))
+    );
+    assert!(server.wait().success() && serve.leftovers() == 0);
 }

@@ -13,6 +13,7 @@ mod mapped;
 mod memory;
 mod mmsg;
 mod netlink;
+mod numa;
 mod poll;
 mod shared;
 mod thread_clock;
@@ -29,6 +30,7 @@ pub use interface::{Interface, InterfaceIndex, MacAddress, QueueCounts, VlanTag}
 pub use mapped::MappedTable;
 pub use mmsg::Mmsg;
 pub use netlink::{Neighbour, Netlink, Route};
+pub use numa::NumaNode;
 pub use poll::wait_readable;
 pub use thread_clock::ThreadClock;
 pub use timer::{Timer, sharpen_timers};

@@ -5,7 +5,7 @@ use std::ptr::{self, NonNull};
 
 const HUGE_PAGE: usize = 2 << 20;
 
-/// Zeroed, page-aligned memory, in transparent huge pages where the host allows them.
+/// Zeroed, page-aligned memory, in reserved or else transparent huge pages where the host has them.
 ///
 /// Pages are placed when first touched, so they land on the NUMA node of the thread that uses them.
 #[derive(Debug)]
@@ -25,11 +25,14 @@ impl Memory {
         let len = bytes.checked_next_multiple_of(HUGE_PAGE).ok_or(io::ErrorKind::OutOfMemory)?;
         let protection = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
-        // SAFETY: a new anonymous mapping at an address of the kernel's choice overlaps nothing.
-        let base = unsafe { libc::mmap(ptr::null_mut(), len, protection, flags, -1, 0) };
-        if base == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
-        }
+        let map = |extra| {
+            // SAFETY: a new anonymous mapping at an address of the kernel's choice overlaps nothing.
+            let base =
+                unsafe { libc::mmap(ptr::null_mut(), len, protection, flags | extra, -1, 0) };
+            if base == libc::MAP_FAILED { Err(io::Error::last_os_error()) } else { Ok(base) }
+        };
+        // Reserved huge pages are set aside by this call, so it fails at once if there are too few.
+        let base = map(libc::MAP_HUGETLB | libc::MAP_HUGE_2MB).or_else(|_| map(0))?;
         // SAFETY: the range is the mapping just made. The advice is optional, so a refusal is ignored.
         unsafe { libc::madvise(base, len, libc::MADV_HUGEPAGE) };
         let base = NonNull::new(base.cast()).ok_or(io::ErrorKind::OutOfMemory)?;

@@ -6,6 +6,8 @@ mod authority;
 mod config;
 mod control;
 mod dataplane;
+#[doc(hidden)]
+pub mod in_memory;
 mod metrics;
 mod monitor;
 mod node;
@@ -17,4 +19,6 @@ pub use config::NodeConfig;
 pub use loopmix_daemon::Distribution;
 pub use node::Node;
 pub use provider::{User, Users};
-pub use status::{FilterStatus, LoopStatus, MailStatus, NodeLoss, Status, WorkerStatus};
+pub use status::{
+    FilterStatus, LoopStatus, MailStatus, NodeLoss, StageStatus, Status, WorkerStatus,
+};

@@ -10,8 +10,9 @@ use crate::dataplane::backend::Backend;
 use crate::dataplane::counters::{Counter, Counters};
 use crate::dataplane::crew::WorkerView;
 use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::stage::Stage;
 use crate::provider::Books;
-use crate::status::{Status, WorkerStatus};
+use crate::status::{StageStatus, Status, WorkerStatus};
 
 #[derive(Clone)]
 pub(crate) struct Monitor {
@@ -69,6 +70,10 @@ impl Monitor {
             };
             (reason.name().into(), before_the_workers + self.total(|c| c.dropped(reason)))
         };
+        let stage = |(index, name): (usize, &&str)| {
+            let seconds = self.total(|counters| &counters.stage_nanos[index]) as f64 / 1e9;
+            StageStatus { name: name.to_string(), seconds }
+        };
         let mut lateness = new_histogram();
         self.workers.iter().for_each(|worker| worker.counters.lateness.add_to(&mut lateness));
         Status {
@@ -86,6 +91,7 @@ impl Monitor {
             pool_capacity: self.pool_capacity,
             dropped: DropReason::ALL.iter().map(dropped).collect(),
             lateness_us: Distribution::of(&lateness),
+            stages: Stage::NAMES.iter().enumerate().map(stage).collect(),
             workers: self.workers.iter().zip(loads).map(worker_status).collect(),
             ..report
         }

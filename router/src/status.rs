@@ -61,6 +61,8 @@ pub struct Status {
     pub dropped: BTreeMap<String, u64>,
     /// From a packet's tick to the moment when a worker takes it up to send it.
     pub lateness_us: Distribution,
+    /// The time that the workers have spent in each stage of the pipeline, in its order.
+    pub stages: Vec<StageStatus>,
     /// The node's own loops.
     pub loops: LoopStatus,
     /// The fullest replay filter.
@@ -175,4 +177,15 @@ pub struct MailStatus {
     pub late_pulls: u64,
     /// Why the store last failed, until it takes mail again.
     pub problem: Option<String>,
+}
+
+/// The real time that a node's workers have spent in one stage.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct StageStatus {
+    /// `receive`, `open_link`, `unwrap`, `replay_check`, `seal_and_hold`, `release` or `send`.
+    pub name: String,
+    /// The sum over all workers.
+    pub seconds: f64,
 }

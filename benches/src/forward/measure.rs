@@ -9,7 +9,7 @@ use loopmix_router::Status;
 use super::plan::Plan;
 use super::rig::Rig;
 use crate::Observer;
-use crate::load::{Capture, Supply};
+use crate::load::{Capture, Pace, Supply};
 use crate::observer::{check_interrupt, join};
 
 /// How long to wait for missing packets once the router holds none and nothing moves.
@@ -26,8 +26,8 @@ pub(super) struct Mark {
 }
 
 impl Mark {
-    fn take(rig: &Rig) -> Self {
-        Self { status: rig.router.status(), time: SystemTime::now() }
+    fn take(rig: &Rig) -> Result<Self> {
+        Ok(Self { status: rig.router.status()?, time: SystemTime::now() })
     }
 
     pub(super) fn dropped(&self) -> u64 {
@@ -60,7 +60,7 @@ pub(super) fn measure(
     supply: &Supply,
     observer: &dyn Observer,
 ) -> Result<Run> {
-    let mut capture = Capture::new(rig.path.outbound(rig.epoch)?, rig.path.geometry, supply.len());
+    let mut capture = Capture::new(rig.path.outbound(rig.epoch)?, rig.path.geometry, plan.packets);
     let clocks = Clocks::read();
     let (sent, timeline) = thread::scope(|scope| {
         let driver = scope.spawn(|| {
@@ -86,23 +86,27 @@ fn drive(
     observer: &dyn Observer,
 ) -> Result<(Vec<SystemTime>, Timeline)> {
     let pace = plan.pace(rig.sink.buffer_bytes()?);
-    let (start, began, mut warm) = (Mark::take(rig), Instant::now(), None);
+    let (start, began, mut warm) = (Mark::take(rig)?, Instant::now(), None);
     let total = plan.duration.as_millis() as usize;
-    let sent = rig.generator.run(supply, pace, plan.duration, || {
+    let sent = rig.generator.run(supply, plan.packets, pace, plan.duration, || {
         check_interrupt(observer)?;
         observer.progress(
             "forwarding",
             (began.elapsed().as_millis() as usize).min(total - 1),
             total,
         );
-        let mark = Mark::take(rig);
-        let taken = mark.status.received - start.status.received;
         if warm.is_none() && began.elapsed() >= plan.warm_up() {
-            warm = Some(mark);
+            warm = Some(Mark::take(rig)?);
         }
-        Ok(taken as usize)
+        // Asking a remote router between all sends would hold a fixed rate up.
+        match pace {
+            Pace::Fixed { .. } => Ok(0),
+            Pace::Saturate { .. } => {
+                Ok((rig.router.status()?.received - start.status.received) as usize)
+            }
+        }
     })?;
-    let load_end = Mark::take(rig);
+    let load_end = Mark::take(rig)?;
     observer.progress("forwarding", total, total);
 
     let longest = supply.delays()[..sent.len()].iter().max().copied().unwrap_or_default();
@@ -115,7 +119,7 @@ fn drain(rig: &Rig, sent: usize, deadline: Instant, observer: &dyn Observer) -> 
     let (mut settled, mut last_activity) = (0, Instant::now());
     loop {
         check_interrupt(observer)?;
-        let (mark, now) = (Mark::take(rig), Instant::now());
+        let (mark, now) = (Mark::take(rig)?, Instant::now());
         let count = rig.sink.count() + mark.dropped() as usize;
         if count != settled || mark.status.held > 0 {
             (settled, last_activity) = (count, now);

@@ -1,16 +1,18 @@
 //! Checks the options, and sizes a run from them and from the machine.
 
+use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use loopmix_crypto::Geometry;
 use loopmix_os::FrameSize;
-use loopmix_protocol::{EpochLength, Parameters, link};
+use loopmix_protocol::{EpochLength, Parameters, Rate, link};
 
 use super::Options;
+use super::subject::Hardware;
 use crate::BadOption;
 use crate::bad_option::{check_payload, check_seconds, check_workers};
-use crate::load::Pace;
+use crate::load::{Pace, Supply};
 use crate::machine::{Cores, Placement, memory_budget};
 use crate::unwrap::calibrate;
 
@@ -23,37 +25,79 @@ const LARGEST_FRAME_BYTES: usize = 4096;
 /// The work that waits for a saturated router: enough to outlast a late wake-up of the generator.
 const BACKLOG: Duration = Duration::from_millis(5);
 
-#[derive(Debug)]
-pub(super) struct Plan {
-    pub(super) options: Options,
-    pub(super) duration: Duration,
-    pub(super) parameters: Parameters,
+#[derive(Clone, Debug)]
+pub(crate) struct Plan {
+    pub(crate) options: Options,
+    pub(crate) duration: Duration,
+    pub(crate) parameters: Parameters,
     pub(super) placement: Placement,
-    /// The size of the supply.
-    pub(super) packets: usize,
+    /// How many packets there are to send.
+    pub(crate) packets: usize,
     /// How many packets each worker can hold.
-    pub(super) held_packets: usize,
+    pub(crate) held_packets: usize,
     /// The rate at which the workers together could do nothing but unwrap.
-    ceiling: f64,
+    pub(crate) ceiling: f64,
 }
 
 impl Plan {
-    pub(super) fn new(options: &Options) -> Result<Self> {
-        let cores = Cores::usable()?;
-        let (duration, geometry) = check(options, &cores)?;
-        let ceiling = calibrate(options.kernel, geometry)? * options.workers as f64;
-        let (packets, held_packets) = sizes(options, geometry, ceiling, memory_budget());
-
+    /// For a router on this host.
+    pub(crate) fn new(options: &Options) -> Result<Self> {
         let mut parameters = Parameters::default();
+        parameters.geometry = Self::check(options)?;
         parameters.epoch = young_epoch(SystemTime::now());
-        parameters.geometry = geometry;
-        parameters.mean_delay = options.mean_delay;
         // The sink could not tell loops from wrong packets.
-        parameters.loop_rate = loopmix_protocol::Rate::ZERO;
-        parameters.max_delay = Parameters::max_delay_for(options.mean_delay);
+        parameters.loop_rate = Rate::ZERO;
+        let core_ceiling = calibrate(options.kernel, parameters.geometry)?;
+        let mut plan = Self::for_remote(options, parameters, options.workers, core_ceiling)?;
+        plan.placement = Cores::usable()?.place(options.workers);
+        Ok(plan)
+    }
 
-        let (options, placement) = (options.clone(), cores.place(options.workers));
-        Ok(Self { options, duration, parameters, placement, packets, held_packets, ceiling })
+    /// For a router that leaves all of this host's cores to the load.
+    pub(crate) fn for_remote(
+        options: &Options,
+        parameters: Parameters,
+        workers: usize,
+        core_ceiling: f64,
+    ) -> Result<Self> {
+        let (options, ceiling) =
+            (Options { workers, ..options.clone() }, core_ceiling * workers as f64);
+        let (packets, held_packets) =
+            sizes(&options, parameters.geometry, ceiling, memory_budget());
+        let (duration, placement) = (check_seconds(options.seconds)?, Cores::usable()?.place(0));
+        let mut plan =
+            Self { options, duration, parameters, placement, packets, held_packets, ceiling };
+        plan.set_mean_delay(plan.options.mean_delay);
+        Ok(plan)
+    }
+
+    pub(crate) fn check(options: &Options) -> Result<Geometry> {
+        Ok(check(options, &Cores::usable()?)?)
+    }
+
+    pub(crate) fn set_mean_delay(&mut self, mean: Duration) {
+        (self.parameters.mean_delay, self.parameters.max_delay) =
+            (mean, Parameters::max_delay_for(mean));
+    }
+
+    /// The same, at a fixed rate.
+    pub(crate) fn at_rate(&self, rate: f64) -> Self {
+        let options = Options { rate: Some(rate), ..self.options.clone() };
+        let (packets, held_packets) =
+            sizes(&options, self.parameters.geometry, self.ceiling, memory_budget());
+        Self { options, packets, held_packets, ..self.clone() }
+    }
+
+    /// The same, with no more packets than there are.
+    pub(crate) fn within(&self, supply: &Supply) -> Self {
+        Self { packets: self.packets.min(supply.len()), ..self.clone() }
+    }
+
+    /// The router that the options ask for, without an interface.
+    pub(crate) fn hardware(&self, listen: SocketAddr) -> Hardware {
+        let Options { kernel, busy_poll, ref backend, .. } = self.options;
+        let cores = Some(self.placement.workers.ids().into());
+        Hardware { listen, backend: backend.clone(), interface: None, cores, kernel, busy_poll }
     }
 
     pub(super) fn datagram_bytes(&self) -> usize {
@@ -79,18 +123,22 @@ impl Plan {
         (self.options.mean_delay * 5).max(self.duration.min(Duration::from_secs(1)) / 10)
     }
 
-    /// What will make this run differ from what the user may expect.
-    pub(super) fn caveats(&self) -> Vec<String> {
-        let mut caveats = Vec::new();
-        let rate = self.options.rate.unwrap_or(self.ceiling);
-        let covered = self.packets as f64 / rate;
-        if covered < self.options.seconds * 0.99 {
-            caveats.push(format!(
+    /// A warning if the packets will not last for the time asked for.
+    pub(crate) fn shortage(&self) -> Option<String> {
+        let covered = self.packets as f64 / self.options.rate.unwrap_or(self.ceiling);
+        (covered < self.options.seconds * 0.99).then(|| {
+            format!(
                 "the memory set aside holds {} packets, which may last only {covered:.2} s; no \
                  packet is sent twice, so the run ends when they do",
                 self.packets
-            ));
-        }
+            )
+        })
+    }
+
+    /// What will make this run differ from what the user may expect.
+    pub(super) fn caveats(&self) -> Vec<String> {
+        let mut caveats = Vec::from_iter(self.shortage());
+        let rate = self.options.rate.unwrap_or(self.ceiling);
         if rate > self.ceiling {
             let ceiling = self.ceiling;
             caveats.push(format!("expect drops: unwrapping alone manages {ceiling:.0} packets/s"));
@@ -102,7 +150,7 @@ impl Plan {
     }
 }
 
-fn check(options: &Options, cores: &Cores) -> Result<(Duration, Geometry), BadOption> {
+fn check(options: &Options, cores: &Cores) -> Result<Geometry, BadOption> {
     if !["auto", "xdp", "io-uring", "mio"].contains(&options.backend.as_str()) {
         return Err(BadOption::new("backend", "must be auto, xdp, io-uring or mio"));
     }
@@ -116,7 +164,8 @@ fn check(options: &Options, cores: &Cores) -> Result<(Duration, Geometry), BadOp
     check_workers(options.workers, cores)?;
     let datagram = (0..LARGEST_FRAME_BYTES).rfind(|&size| FrameSize::for_datagram(size).is_some());
     let most = datagram.unwrap_or(0) - link::OVERHEAD - Geometry::DEFAULT.header_bytes();
-    Ok((check_seconds(options.seconds)?, check_payload(options.payload_bytes, most)?))
+    check_seconds(options.seconds)?;
+    check_payload(options.payload_bytes, most)
 }
 
 /// The supply, and each worker's pool, that together fit in `budget` bytes.

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::measure::{Mark, Run, Timeline};
 use super::plan::Plan;
+use crate::Stages;
 use crate::load::Audit;
 
 /// What was measured. Counts and lateness cover the whole run; rates cover the window.
@@ -55,6 +56,8 @@ pub struct Report {
     pub cpu_ns_per_packet: Option<f64>,
     /// The share of the window in which a worker was on its core.
     pub busy: f64,
+    /// A worker's real time for each packet, by stage.
+    pub stages_ns: Stages,
     /// The time from generator to sink, less the packet's delay.
     pub lateness_us: Lateness,
 }
@@ -77,7 +80,7 @@ impl Report {
     pub(super) fn new(plan: &Plan, run: &Run, audit: &Audit) -> Self {
         let Timeline { start, load_end, drained, .. } = &run.timeline;
         let steady = Window::steady(run);
-        let window = steady.unwrap_or_else(|| Window::between(start, drained, run));
+        let window = steady.clone().unwrap_or_else(|| Window::between(start, drained, run));
         let (offered, forwarded) = (run.sent.len() as u64, run.capture.count() as u64);
         let seconds = seconds_between(start, load_end);
         let lateness = |quantile| audit.lateness.value_at_quantile(quantile) as f64 / 1e3;
@@ -108,6 +111,7 @@ impl Report {
             pps_per_core: window.cpu_ns_per_packet().map_or(0.0, |ns| 1e9 / ns),
             cpu_ns_per_packet: window.cpu_ns_per_packet(),
             busy: window.cpu_seconds / window.seconds / plan.options.workers as f64,
+            stages_ns: window.stages,
             lateness_us: Lateness {
                 p50: lateness(0.5),
                 p99: lateness(0.99),
@@ -147,11 +151,12 @@ impl Report {
 }
 
 /// The stretch of a run that its rates come from.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Window {
     seconds: f64,
     cpu_seconds: f64,
     packets: f64,
+    stages: Stages,
 }
 
 impl Window {
@@ -168,15 +173,17 @@ impl Window {
         let taken_in = kept(to).saturating_sub(kept(from));
         let times = run.capture.times.iter();
         let put_out = times.filter(|&time| (from.time..=to.time).contains(time)).count();
+        // The lesser, so that neither a filling nor an emptying pool passes for speed.
+        let packets = taken_in.min(put_out as u64) as f64;
         Self {
             seconds: seconds_between(from, to),
             cpu_seconds: to.cpu_seconds() - from.cpu_seconds(),
-            // The lesser, so that neither a filling nor an emptying pool passes for speed.
-            packets: taken_in.min(put_out as u64) as f64,
+            packets,
+            stages: Stages::between(&from.status, &to.status, packets),
         }
     }
 
-    fn cpu_ns_per_packet(self) -> Option<f64> {
+    fn cpu_ns_per_packet(&self) -> Option<f64> {
         (self.packets > 0.0 && self.cpu_seconds > 0.0)
             .then(|| 1e9 * self.cpu_seconds / self.packets)
     }

@@ -1,77 +1,129 @@
-//! A running router with a generator and a sink attached. Dropping it removes every trace.
+//! A router with a generator and a sink attached. Dropping it removes every trace.
 
-use std::net::{SocketAddr, UdpSocket};
-use std::time::{Duration, Instant, SystemTime};
-use std::{env, fs, thread};
+use std::net::{IpAddr, UdpSocket};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use loopmix_crypto::SecureRng;
-use loopmix_protocol::{Epoch, Identity, NodeId, Topology};
-use loopmix_router::{Node, NodeConfig};
-use tempfile::TempDir;
+use loopmix_protocol::Epoch;
 
+use super::Report;
+use super::measure::measure;
 use super::plan::Plan;
+use super::subject::{Hardware, Local, Subject, Target, Trial};
 use super::wire::{Side, Wire};
-use crate::load::{Generator, Path, Sink};
+use crate::Observer;
+use crate::load::{Audit, Generator, Path, Sink, Supply};
 
-pub(super) struct Rig {
-    // Fields drop in this order, and the router must stop before its files go.
-    pub(super) router: Node,
+pub(crate) struct Rig {
+    // Fields drop in this order, and the router must stop before its interface goes.
+    pub(crate) router: Box<dyn Subject>,
     pub(super) generator: Generator,
     pub(super) sink: Sink,
     pub(super) path: Path,
     pub(super) epoch: Epoch,
-    _wire: Wire,
-    _scratch: TempDir,
+    target: Target,
+    /// Whether the router's filter has seen the supply.
+    used: bool,
+    wire: Wire,
 }
 
 impl Rig {
-    /// Starts a router as `loopmix run` does, from a config file and a signed topology.
-    pub(super) fn start(plan: &Plan, backend: &str, wire: Wire) -> Result<Self> {
+    /// Starts a router on this host, on the backend that `plan` asks for.
+    pub(crate) fn local(plan: &Plan, observer: &dyn Observer) -> Result<Self> {
+        let on_xdp =
+            || Self::over(Wire::veth(plan.options.workers, plan.datagram_bytes())?, "xdp", plan);
+        match plan.options.backend.as_str() {
+            "xdp" => on_xdp(),
+            "auto" => on_xdp().or_else(|cause| {
+                observer.note(&format!("using a socket backend on loopback, not xdp: {cause:#}"));
+                Self::over(Wire::Direct, "auto", plan)
+            }),
+            sockets => Self::over(Wire::Direct, sockets, plan),
+        }
+    }
+
+    fn over(wire: Wire, backend: &str, plan: &Plan) -> Result<Self> {
         // Held until the router starts, so that no socket of ours takes the port.
         let free_port = wire.on(Side::Router, || {
             UdpSocket::bind((wire.address(Side::Router), 0)).context("cannot find a free UDP port")
         })?;
-        let listen = free_port.local_addr()?;
+        let hardware = Hardware {
+            backend: backend.into(),
+            interface: wire.interface().map(String::from),
+            ..plan.hardware(free_port.local_addr()?)
+        };
+        let router = Local::new(hardware, &plan.parameters)?;
+        let (target, here) = (router.target, wire.address(Side::Load));
+        let mut rig = Self::attach(Box::new(router), target, wire, here, plan)?;
+        drop(free_port);
+        rig.restart(plan)?;
+        Ok(rig)
+    }
+
+    /// Starts a router on another host, which knows this one as `here`.
+    pub(crate) fn remote(
+        router: Box<dyn Subject>,
+        target: Target,
+        here: IpAddr,
+        plan: &Plan,
+    ) -> Result<Self> {
+        let mut rig = Self::attach(router, target, Wire::Direct, here, plan)?;
+        rig.restart(plan)?;
+        Ok(rig)
+    }
+
+    fn attach(
+        router: Box<dyn Subject>,
+        target: Target,
+        wire: Wire,
+        here: IpAddr,
+        plan: &Plan,
+    ) -> Result<Self> {
         let (mut generator, sink) = wire.on(Side::Load, || {
-            let here = wire.address(Side::Load);
-            Ok((Generator::open(here, listen, plan.datagram_bytes())?, Sink::open(here)?))
+            Ok((Generator::open(here, target.address, plan.datagram_bytes())?, Sink::open(here)?))
         })?;
         if wire.merges_bursts(plan.datagram_bytes()) {
             generator.avoid_bursts();
         }
-
-        let scratch = scratch_folder()?;
-        let write = |name: &str, contents: &[u8]| {
-            let file = scratch.path().join(name);
-            fs::write(&file, contents)
-                .with_context(|| format!("cannot write {}", file.display()))?;
-            anyhow::Ok(file)
-        };
-        let authority = Identity::generate(&mut SecureRng::new());
-        let text = config_text(plan, backend, wire.interface(), listen, authority.id());
-        let config = NodeConfig::load(&write("config.toml", text.as_bytes())?)?;
-        let epoch = plan.parameters.epoch.epoch_at(SystemTime::now());
-        let (id, keys) = config.prepare_keys(epoch)?;
-        let path = Path::generate(plan.parameters.geometry, id, keys);
-        let nodes = path.nodes(listen, sink.address()?);
-        let topology = Topology::new(epoch, plan.parameters.clone(), nodes)?;
-        write(&Topology::file_name(epoch), &topology.sign(&authority))?;
-
-        drop(free_port);
-        let router = wire.on(Side::Router, || Node::start(config));
-        let router = router.context("the router cannot start")?;
-        wait_until("the router to serve", Duration::from_secs(60), || Ok(router.status().serving))?;
-        Ok(Self { router, generator, sink, path, epoch, _wire: wire, _scratch: scratch })
+        let path = Path::generate(plan.parameters.geometry, target.id, target.keys);
+        Ok(Self { router, generator, sink, path, epoch: target.epoch, target, used: false, wire })
     }
 
-    /// Takes everything down, but for the keys that an audit needs.
-    pub(super) fn stop(self) -> Path {
-        self.path
+    pub(crate) fn restart(&mut self, plan: &Plan) -> Result<()> {
+        let trial = Trial {
+            parameters: plan.parameters.clone(),
+            nodes: self.path.nodes(self.target.address, self.sink.address()?),
+            // A run fills the filter half at most.
+            tags: 2 * plan.packets as u64,
+            held_packets: plan.held_packets,
+        };
+        self.used = false;
+        self.wire.on(Side::Router, || self.router.restart(&trial))
+    }
+
+    pub(crate) fn supply(&self, plan: &Plan, observer: &dyn Observer) -> Result<Supply> {
+        Supply::build(&self.path, self.epoch, &plan.parameters, plan.packets, observer)
+    }
+
+    /// Runs one load, and checks all that came out.
+    pub(crate) fn trial(
+        &mut self,
+        plan: &Plan,
+        supply: &Supply,
+        observer: &dyn Observer,
+    ) -> Result<Report> {
+        if self.used {
+            self.restart(plan)?;
+        }
+        self.used = true;
+        let run = measure(plan, self, supply, observer)?;
+        let audit = Audit::new(&self.path, &run.sent, supply.delays(), &run.capture, observer)?;
+        Ok(Report::new(plan, &run, &audit))
     }
 }
 
-pub(super) fn wait_until(
+pub(crate) fn wait_until(
     what: &str,
     patience: Duration,
     mut done: impl FnMut() -> Result<bool>,
@@ -82,54 +134,4 @@ pub(super) fn wait_until(
         thread::sleep(Duration::from_millis(5));
     }
     Ok(())
-}
-
-/// In memory unless `TMPDIR` says otherwise, since that is where a real node has its replay filter.
-fn scratch_folder() -> Result<TempDir> {
-    let make_in = |parent| tempfile::Builder::new().prefix("loopmix-bench-").tempdir_in(parent);
-    let in_memory = env::var_os("TMPDIR").is_none().then(|| make_in("/dev/shm".into()));
-    let made = in_memory.filter(Result::is_ok).unwrap_or_else(|| make_in(env::temp_dir()));
-    made.context("cannot make a scratch folder; set TMPDIR to a writable folder")
-}
-
-fn config_text(
-    plan: &Plan,
-    backend: &str,
-    interface: Option<&str>,
-    listen: SocketAddr,
-    authority: NodeId,
-) -> String {
-    let Plan { options, parameters, held_packets, .. } = plan;
-    // The filter holds `max_rate` tags for each second of a key's life; the run fills half at most.
-    let max_rate = (2 * plan.packets as u64).div_ceil(parameters.key_lifetime().as_secs());
-    let interface = interface.map(|name| format!("interface = \"{name}\"")).unwrap_or_default();
-    format!(
-        r#"role = "mix"
-listen = "{listen}"
-state_dir = "state"
-runtime_dir = "runtime"
-
-[network]
-authority_key = "{authority}"
-mirrors = ["."]
-epoch = "{epoch}s"
-payload_bytes = {payload_bytes}
-
-[dataplane]
-backend = "{backend}"
-{interface}
-workers = {workers}
-cores = {cores:?}
-kernel = "{kernel}"
-busy_poll = {busy_poll}
-max_rate = {max_rate}
-held_packets = {held_packets}
-"#,
-        epoch = parameters.epoch.get().as_secs(),
-        payload_bytes = options.payload_bytes,
-        workers = options.workers,
-        cores = plan.placement.workers.ids(),
-        kernel = options.kernel,
-        busy_poll = options.busy_poll,
-    )
 }

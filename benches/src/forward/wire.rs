@@ -25,8 +25,12 @@ pub(super) enum Side {
 }
 
 pub(super) enum Wire {
-    Loopback,
-    Veth { router: Namespace, load: Namespace },
+    /// The network that this host has: loopback, or the way to another host.
+    Direct,
+    Veth {
+        router: Namespace,
+        load: Namespace,
+    },
 }
 
 impl Wire {
@@ -58,7 +62,7 @@ impl Wire {
 
     pub(super) fn address(&self, side: Side) -> IpAddr {
         match self {
-            Self::Loopback => Ipv4Addr::LOCALHOST.into(),
+            Self::Direct => Ipv4Addr::LOCALHOST.into(),
             // RFC 2544 sets this range aside for benchmarks.
             Self::Veth { .. } => Ipv4Addr::new(198, 18, 0, side as u8).into(),
         }
@@ -71,7 +75,7 @@ impl Wire {
         work: impl FnOnce() -> Result<T> + Send,
     ) -> Result<T> {
         match (self, side) {
-            (Self::Loopback, _) => work(),
+            (Self::Direct, _) => work(),
             (Self::Veth { router, .. }, Side::Router) => router.enter(work),
             (Self::Veth { load, .. }, Side::Load) => load.enter(work),
         }

@@ -53,7 +53,7 @@ impl Generator {
         self.burst = 1;
     }
 
-    /// Sends until `duration` or the supply is over, and returns for each packet sent a time just
+    /// Sends the first `count` packets, or until `duration` is over, and returns for each packet sent a time just
     /// before it left.
     ///
     /// `watch` is called between sends, and says how many packets the router has taken so far.
@@ -61,16 +61,17 @@ impl Generator {
     pub(crate) fn run(
         &self,
         supply: &Supply,
+        count: usize,
         pace: Pace,
         duration: Duration,
         mut watch: impl FnMut() -> Result<usize>,
     ) -> Result<Vec<SystemTime>> {
-        let mut sent = Vec::with_capacity(supply.len());
+        let mut sent = Vec::with_capacity(count);
         let mut sockets = self.sockets.iter().cycle();
         let mut tally = Backlog::new(Instant::now());
         let end = if matches!(pace, Pace::Fixed { .. }) { duration + OVERTIME } else { duration };
         let start = Instant::now();
-        while sent.len() < supply.len() && start.elapsed() < end {
+        while sent.len() < count && start.elapsed() < end {
             let taken = watch()?;
             let (due, pause) = match pace {
                 Pace::Fixed { per_second } => {
@@ -86,7 +87,7 @@ impl Generator {
             if due == 0 {
                 sleep(pause.min(STALL / 5));
             }
-            let last = supply.len().min(sent.len() + due.min(SOURCE_PORTS));
+            let last = count.min(sent.len() + due.min(SOURCE_PORTS));
             for (first, socket) in (sent.len()..last).step_by(self.burst).zip(&mut sockets) {
                 let burst = first..last.min(first + self.burst);
                 sent.resize(burst.end, SystemTime::now());

@@ -60,6 +60,10 @@ impl Supply {
         &self.delays
     }
 
+    pub(crate) fn into_datagrams(self) -> Vec<u8> {
+        self.datagrams
+    }
+
     pub(super) fn datagrams(&self, numbers: Range<usize>) -> &[u8] {
         &self.datagrams[numbers.start * self.datagram_bytes..numbers.end * self.datagram_bytes]
     }

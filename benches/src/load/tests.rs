@@ -118,10 +118,16 @@ fn the_generator_keeps_to_its_backlog_and_sends_each_packet_once() {
     };
 
     let pace = Pace::Saturate { backlog: 16, pause: Duration::ZERO };
-    let sent = generator.unwrap().run(&scene.supply, pace, Duration::from_secs(90), || {
-        assert!(take(&mut capture) <= 16);
-        Ok(capture.count())
-    });
+    let sent = generator.unwrap().run(
+        &scene.supply,
+        scene.supply.len(),
+        pace,
+        Duration::from_secs(90),
+        || {
+            assert!(take(&mut capture) <= 16);
+            Ok(capture.count())
+        },
+    );
     loopmix_testkit::eventually("the last burst", || {
         take(&mut capture);
         capture.count() >= PACKETS

@@ -1,45 +1,27 @@
 //! `loopmix bench forward`
 
 use anyhow::Result;
-use loopmix_benches::forward::{Lateness, Options, Report, run};
-use loopmix_daemon::Span;
+use loopmix_benches::forward::{Lateness, Report, run};
 
-use super::Common;
 use super::progress::Progress;
+use super::{Load, Router, stage_lines};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// xdp, io-uring or mio; auto takes xdp if it has the privileges
-    #[arg(long, default_value_t = Options::default().backend)]
-    backend: String,
-    /// How long the load lasts
-    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true)]
-    seconds: f64,
     /// Packets a second to offer [default: as many as the router takes]
     #[arg(long, allow_negative_numbers = true)]
     rate: Option<f64>,
-    /// The mean of the packets' exponential delays
-    #[arg(long, value_name = "DURATION", default_value_t = Span(Options::default().mean_delay))]
-    mean_delay: Span,
-    /// Let idle workers spin instead of sleeping
-    #[arg(long)]
-    busy_poll: bool,
     #[command(flatten)]
-    common: Common,
+    load: Load,
+    #[command(flatten)]
+    router: Router,
 }
 
 pub(super) fn main(args: &Args) -> Result<()> {
-    let mut options = Options::default();
-    options.backend = args.backend.clone();
-    options.seconds = args.seconds;
+    let mut options = args.load.apply(args.router.options());
     options.rate = args.rate;
-    options.mean_delay = args.mean_delay.0;
-    options.busy_poll = args.busy_poll;
-    options.kernel = args.common.kernel;
-    options.workers = args.common.workers;
-    options.payload_bytes = args.common.payload_bytes;
     let report = run(&options, &Progress::new()?)?;
-    args.common.print(&report, text)?;
+    args.router.common.output.print(&report, text)?;
     report.verdict()
 }
 
@@ -63,6 +45,7 @@ fn text(report: &Report) -> String {
         format!(
             "lateness   p50 {p50:.0} µs, p99 {p99:.0} µs, p99.9 {p999:.0} µs, queueing included"
         ),
+        stage_lines(&report.stages_ns),
         format!("speed      {pps_per_core:.0} packets/s per core{}", cpu.unwrap_or_default()),
     ]
     .join("\n")

@@ -1,14 +1,19 @@
 //! `loopmix bench`
 
 mod forward;
+mod memory;
 mod progress;
+mod sweep;
+mod two_hosts;
 mod unwrap;
 
 use std::io::Write;
 
 use anyhow::Result;
-use loopmix_benches::BadOption;
+use loopmix_benches::forward::Options;
+use loopmix_benches::{BadOption, Stages};
 use loopmix_crypto::{Geometry, Kernel};
+use loopmix_daemon::Span;
 use serde::Serialize;
 
 use crate::options::UsageError;
@@ -19,6 +24,14 @@ pub(crate) enum Verb {
     Unwrap(unwrap::Args),
     /// Measure a real router between a generator and a sink
     Forward(forward::Args),
+    /// Measure that router at loads from light to excessive
+    Sweep(sweep::Args),
+    /// Measure the workers alone, with a pool and a filter of any size
+    Memory(memory::Args),
+    /// Run a router for `bench drive` on another host
+    Serve(two_hosts::ServeArgs),
+    /// Find the highest rate at which a `bench serve` router loses under 0.1%
+    Drive(two_hosts::DriveArgs),
 }
 
 /// The flags of every benchmark that unwraps packets.
@@ -33,16 +46,78 @@ struct Common {
     /// The payload size of the five-hop packets; Nym's is 2065
     #[arg(long, value_name = "BYTES", default_value_t = Geometry::DEFAULT.payload_bytes())]
     payload_bytes: usize,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl Common {
+    fn options(&self) -> Options {
+        let mut options = Options::default();
+        (options.kernel, options.workers, options.payload_bytes) =
+            (self.kernel, self.workers, self.payload_bytes);
+        options
+    }
+}
+
+/// The flags of every benchmark that runs a whole router.
+#[derive(clap::Args)]
+struct Router {
+    /// xdp, io-uring or mio; auto takes xdp if it can
+    #[arg(long, default_value_t = Options::default().backend)]
+    backend: String,
+    /// Let idle workers spin instead of sleeping
+    #[arg(long)]
+    busy_poll: bool,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Router {
+    fn options(&self) -> Options {
+        let mut options = self.common.options();
+        (options.backend, options.busy_poll) = (self.backend.clone(), self.busy_poll);
+        options
+    }
+}
+
+/// The flags of every benchmark that runs a generator.
+#[derive(clap::Args)]
+struct Load {
+    /// How long each load lasts
+    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true)]
+    seconds: f64,
+    /// The mean of the packets' exponential delays
+    #[arg(long, value_name = "DURATION", default_value_t = Span(Options::default().mean_delay))]
+    mean_delay: Span,
+}
+
+impl Load {
+    fn apply(&self, mut options: Options) -> Options {
+        (options.seconds, options.mean_delay) = (self.seconds, self.mean_delay.0);
+        options
+    }
+}
+
+#[derive(clap::Args)]
+struct Output {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
 }
 
-impl Common {
+impl Output {
     fn print<Report: Serialize>(&self, report: &Report, text: fn(&Report) -> String) -> Result<()> {
         let text = if self.json { serde_json::to_string(report)? } else { text(report) };
         Ok(writeln!(std::io::stdout(), "{text}")?)
     }
+}
+
+fn stage_lines(Stages(stages): &Stages) -> String {
+    let total: f64 = stages.iter().map(|(_, nanos)| nanos).sum();
+    let line = |(name, nanos): &(String, f64)| {
+        format!("\n  {name:14}{:8.2} µs {:5.1}%", nanos / 1e3, 100.0 * nanos / total)
+    };
+    "stages".to_owned() + &stages.iter().map(line).collect::<String>()
 }
 
 pub(crate) fn main(verb: &Verb) -> Result<()> {
@@ -53,6 +128,10 @@ pub(crate) fn main(verb: &Verb) -> Result<()> {
     let result = match verb {
         Verb::Unwrap(args) => unwrap::main(args),
         Verb::Forward(args) => forward::main(args),
+        Verb::Sweep(args) => sweep::main(args),
+        Verb::Memory(args) => memory::main(args),
+        Verb::Serve(args) => two_hosts::serve(args),
+        Verb::Drive(args) => two_hosts::drive(args),
     };
     result.map_err(|error| match error.downcast_ref::<BadOption>() {
         Some(mistake) => UsageError(mistake.to_string()).into(),

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use loopmix_benches::unwrap::{Options, Report, run};
 
-use super::Common;
 use super::progress::Progress;
+use super::{Common, stage_lines};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -22,7 +22,7 @@ pub(super) fn main(Args { seconds, common }: &Args) -> Result<()> {
     options.workers = common.workers;
     options.payload_bytes = common.payload_bytes;
     let report = run(&options, &Progress::new()?)?;
-    common.print(&report, text)
+    common.output.print(&report, text)
 }
 
 fn text(report: &Report) -> String {
@@ -32,6 +32,7 @@ fn text(report: &Report) -> String {
         format!("kernel     {kernel}"),
         format!("workers    {workers}"),
         format!("packets    {packets} of {packet_bytes} bytes, all checked"),
+        stage_lines(&report.stages_ns),
         format!("time       {median:.2} µs a packet ({best:.2} in the best round)"),
         format!("rate       {packets_per_second:.0} packets/s"),
     ]

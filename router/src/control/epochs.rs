@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail};
 use loopmix_daemon::{Documents, Role};
+use loopmix_os::NumaNode;
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
 use super::cautious_clock::CautiousClock;
@@ -29,6 +30,8 @@ pub(super) struct Epochs {
     id: NodeId,
     config: Arc<NodeConfig>,
     store: Arc<KeyStore>,
+    /// Where the workers are, and so where their filters belong.
+    numa: Vec<NumaNode>,
     /// Making a filter can take seconds, during which loops must go on.
     activating: Option<(Epoch, JoinHandle<Result<LiveEpoch>>)>,
     live: BTreeMap<Epoch, Arc<LiveEpoch>>,
@@ -47,6 +50,7 @@ impl Epochs {
         id: NodeId,
         config: Arc<NodeConfig>,
         store: KeyStore,
+        numa: Vec<NumaNode>,
         wall: SystemTime,
         now: Moment,
     ) -> Self {
@@ -55,6 +59,7 @@ impl Epochs {
             id,
             config,
             store: Arc::new(store),
+            numa,
             activating: None,
             live: BTreeMap::new(),
             failures: BTreeMap::new(),
@@ -131,8 +136,13 @@ impl Epochs {
             documents.iter().filter(is_wanted).min_by_key(|(epoch, _)| epoch.0.abs_diff(current.0));
         if let (None, Some((&epoch, topology))) = (&self.activating, next) {
             let (id, config, store) = (self.id, Arc::clone(&self.config), Arc::clone(&self.store));
-            let topology = Arc::clone(topology);
-            match thread::Builder::new().spawn(move || activate(&id, &config, &store, &topology)) {
+            let (topology, numa) = (Arc::clone(topology), self.numa.clone());
+            let work = move || {
+                // A kernel without NUMA refuses, and then there is nothing to choose.
+                let _ = NumaNode::allocate_on(&numa);
+                activate(&id, &config, &store, &topology)
+            };
+            match thread::Builder::new().spawn(work) {
                 Ok(thread) => self.activating = Some((epoch, thread)),
                 Err(cause) => self.fail(epoch, &cause.into(), now),
             }

@@ -62,7 +62,7 @@ impl Reporter {
         if interval >= LOAD_INTERVAL {
             self.measured = now;
             for ((before, load), worker) in self.busy.iter_mut().zip(workers) {
-                let busy = worker.counters.busy_nanos.get();
+                let busy = worker.counters.stage_nanos.iter().map(|nanos| nanos.get()).sum();
                 *load = Duration::from_nanos(busy - *before).div_duration_f64(interval).min(1.0);
                 *before = busy;
             }

@@ -81,6 +81,7 @@ impl Control {
 
         let announce =
             |url| Announcer::start(url, network.clone(), identity, *address, clock.clone());
+        let numa = crew.views().iter().map(|worker| worker.numa).collect();
         let poll = Poll::new()?;
         let waker = Waker::new(poll.registry(), Token(0))?;
         let orders = Arc::new(Orders { drain: false.into(), stop: false.into(), waker });
@@ -89,7 +90,7 @@ impl Control {
             _servers: (control_socket, metrics),
             directory: Directory::start(network, &settings.state_dir, &clock)?,
             announcer: network.authority.as_deref().map(announce).transpose()?,
-            epochs: Epochs::new(id, Arc::clone(&config), store, clock.now(), stopwatch.now()),
+            epochs: Epochs::new(id, Arc::clone(&config), store, numa, clock.now(), stopwatch.now()),
             loops: Loops::new(&settings.loops, source),
             reporter: Reporter::new(monitor.clone(), crew.views().len()),
             orders: Arc::clone(&orders),

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::drop_reason::DropReason;
 use super::lateness::Lateness;
+use super::stage::Stage;
 
 /// A number with one writer, so that updating it needs no locked instruction.
 #[derive(Debug, Default)]
@@ -24,7 +25,10 @@ impl Counter {
 }
 
 /// Between batches, `received + originated = forwarded + delivered + held + dropped`.
+///
+/// Aligned so that no two workers write to one cache line, or to a pair that is fetched together.
 #[derive(Debug)]
+#[repr(align(128))]
 pub(crate) struct Counters {
     pub(crate) received: Counter,
     pub(crate) originated: Counter,
@@ -35,7 +39,7 @@ pub(crate) struct Counters {
     pub(crate) handed_over: Counter,
     pub(crate) taken_back: Counter,
     /// The time spent on packets, as against waiting or polling for them.
-    pub(crate) busy_nanos: Counter,
+    pub(crate) stage_nanos: [Counter; Stage::NAMES.len()],
     pub(crate) lateness: Lateness,
     dropped: [Counter; DropReason::ALL.len()],
 }
@@ -50,7 +54,7 @@ impl Default for Counters {
             held: Counter::default(),
             handed_over: Counter::default(),
             taken_back: Counter::default(),
-            busy_nanos: Counter::default(),
+            stage_nanos: Default::default(),
             lateness: Lateness::default(),
             dropped: std::array::from_fn(|_| Counter::default()),
         }

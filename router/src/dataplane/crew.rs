@@ -6,9 +6,9 @@ use std::thread::{self, JoinHandle};
 use anyhow::{Context, Result, anyhow, bail};
 use core_affinity::CoreId;
 use loopmix_crypto::{Geometry, Kernel};
-use loopmix_os::{Doorbell, ThreadClock};
+use loopmix_os::{Doorbell, NumaNode, ThreadClock};
 
-use super::backend::{Backend, Plan};
+use super::backend::{BATCH, Backend, Plan};
 use super::counters::Counters;
 use super::feed::{Feed, Publisher};
 use super::hatch::{ControlSide, hatch};
@@ -36,6 +36,7 @@ pub(crate) struct WorkerView {
     pub(crate) core: Option<usize>,
     pub(crate) counters: Arc<Counters>,
     pub(crate) cpu: ThreadClock,
+    pub(crate) numa: NumaNode,
 }
 
 struct Hand {
@@ -92,16 +93,27 @@ impl Crew {
                 let queue = backend.open(index, doorbell)?;
                 let capacity = plan.held_frames as usize;
                 let pipeline = Pipeline::new(kernel, geometry, capacity, stopwatch.now());
-                let _ = ready.send(ThreadClock::current()?);
+                let _ = ready.send((ThreadClock::current()?, NumaNode::current()));
                 let busy_poll = plan.busy_poll;
-                Worker { queue, pipeline, snapshots, counters, hatch, wicket, stopwatch, busy_poll }
-                    .run()
+                let frames = Vec::with_capacity(BATCH);
+                Worker {
+                    queue,
+                    pipeline,
+                    snapshots,
+                    counters,
+                    hatch,
+                    wicket,
+                    stopwatch,
+                    busy_poll,
+                    frames,
+                }
+                .run()
             }
         };
         let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(work)?;
         let hand = Hand { thread, doorbell };
         match started.recv() {
-            Ok(cpu) => self.views.push(WorkerView { core, counters, cpu }),
+            Ok((cpu, numa)) => self.views.push(WorkerView { core, counters, cpu, numa }),
             Err(_) => return hand.join(),
         }
         self.hands.push(hand);

@@ -58,9 +58,13 @@ fn secrets(epoch: Epoch, node: usize) -> EpochSecrets {
 
 impl Net {
     pub(crate) fn new(epoch: Epoch) -> Self {
+        Self::at(epoch, |n| ([192, 0, 2, n + 1], 7400).into())
+    }
+
+    pub(crate) fn at(epoch: Epoch, address: impl Fn(u8) -> SocketAddr) -> Self {
         let node = |n: u8| {
-            let (address, keys) = (([192, 0, 2, n + 1], 7400), secrets(epoch, n.into()).public());
-            Node::new(format!("node-{n}"), NodeId([n; 32]), Position(n / 2), address.into(), keys)
+            let keys = secrets(epoch, n.into()).public();
+            Node::new(format!("node-{n}"), NodeId([n; 32]), Position(n / 2), address(n), keys)
         };
         let mut parameters = Parameters::default();
         parameters.loop_rate = Rate::per_second(50);
@@ -203,7 +207,14 @@ impl Bench {
         step(
             pipeline,
             *now,
-            &mut Context { pool, snapshot, counters, hatch, wicket: wicket.as_mut() },
+            &mut Context {
+                pool,
+                snapshot,
+                counters,
+                hatch,
+                wicket: wicket.as_mut(),
+                ended: &mut |_| {},
+            },
         );
     }
 

@@ -13,6 +13,7 @@ mod lateness;
 mod pipeline;
 pub(crate) mod replay;
 pub(crate) mod snapshot;
+pub(crate) mod stage;
 pub(crate) mod time;
 pub(crate) mod wicket;
 mod worker;

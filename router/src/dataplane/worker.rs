@@ -1,17 +1,21 @@
 //! The loop that joins one queue to one pipeline.
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use loopmix_os::Frame;
 
-use super::backend::{BATCH, Queue};
+use super::backend::Queue;
 use super::counters::Counters;
 use super::feed::Feed;
 use super::hatch::WorkerSide;
 use super::pipeline::{Context, Pipeline};
 use super::snapshot::{Mode, Snapshot};
+use super::stage::{Laps, Stage};
 use super::time::Stopwatch;
 use super::wicket::WorkerWicket;
 
@@ -30,20 +34,21 @@ pub(crate) struct Worker {
     pub(crate) wicket: Option<WorkerWicket>,
     pub(crate) stopwatch: Stopwatch,
     pub(crate) busy_poll: bool,
+    /// Empty between steps, with room for a batch.
+    pub(crate) frames: Vec<Frame>,
 }
 
 impl Worker {
     /// Runs until a snapshot says to stop.
-    pub(crate) fn run(mut self) -> Result<()> {
-        let mut frames = Vec::with_capacity(BATCH);
+    pub(crate) fn run(&mut self) -> Result<()> {
         loop {
-            let start = self.stopwatch.now();
-            let received = self.receive(&mut frames)?;
-            let (sent, ring_full) = self.send_due(&mut frames)?;
+            let mut laps = Laps::start(self.stopwatch);
+            let received = self.receive(&mut laps)?;
+            let (sent, ring_full) = self.send_due(&mut laps)?;
             let held = self.pipeline.held() + self.queue.in_flight();
             self.counters.held.set(held as u64);
             if received || sent {
-                self.counters.busy_nanos.add(self.stopwatch.now().since(start).as_nanos() as usize);
+                laps.commit(&self.counters);
             }
             match self.snapshots.get().mode {
                 Mode::Stopped => return Ok(()),
@@ -56,36 +61,40 @@ impl Worker {
     }
 
     /// Returns whether anything came.
-    fn receive(&mut self, frames: &mut Vec<Frame>) -> Result<bool> {
-        self.queue.receive(frames, &self.counters)?;
+    fn receive(&mut self, laps: &mut Laps) -> Result<bool> {
+        self.queue.receive(&mut self.frames, &self.counters)?;
         self.snapshots.refresh();
-        let received = !frames.is_empty();
         // Read after receiving, so that it is never before a packet's true arrival.
-        let arrival = self.stopwatch.now();
-        let (pipeline, mut context) = self.pipeline();
-        if received {
-            pipeline.take_in(frames, arrival, &mut context);
-        }
-        pipeline.originate(&mut context);
-        let from_users = pipeline.take_from_users(&mut context);
+        let arrival = laps.end(Stage::Receive);
+        let received = self.in_pipeline(laps, |pipeline, frames, context| {
+            let count = frames.len();
+            if count > 0 {
+                pipeline.take_in(frames, arrival, context);
+            }
+            pipeline.originate(context);
+            count + pipeline.take_from_users(context)
+        });
         if let Some(wicket) = &mut self.wicket {
             wicket.visits.announce();
             wicket.deliveries.announce();
         }
-        Ok(received || from_users > 0)
+        Ok(received > 0)
     }
 
     /// Sends all that is due, since sending is cheap beside unwrapping and must never fall behind
     /// it. Returns whether anything went, and whether the send ring filled up first.
-    fn send_due(&mut self, frames: &mut Vec<Frame>) -> Result<(bool, bool)> {
-        let (now, mut sent) = (self.stopwatch.now(), false);
+    fn send_due(&mut self, laps: &mut Laps) -> Result<(bool, bool)> {
+        let (now, mut sent) = (laps.end(Stage::SealAndHold), false);
         loop {
             let room = self.queue.room();
-            let (pipeline, mut context) = self.pipeline();
-            pipeline.release(now, room, frames, &mut context);
-            let count = frames.len();
+            self.in_pipeline(laps, |pipeline, frames, context| {
+                pipeline.release(now, room, frames, context)
+            });
+            let count = self.frames.len();
             if count > 0 {
-                self.queue.send(frames, &self.counters)?;
+                laps.end(Stage::Release);
+                self.queue.send(&mut self.frames, &self.counters)?;
+                laps.end(Stage::Send);
                 sent = true;
             }
             if count < room || room == 0 {
@@ -94,18 +103,20 @@ impl Worker {
         }
     }
 
-    fn pipeline(&mut self) -> (&mut Pipeline, Context<'_>) {
-        let Self { queue, pipeline, snapshots, counters, hatch, wicket, .. } = self;
-        (
-            pipeline,
-            Context {
-                pool: queue.pool(),
-                snapshot: snapshots.get(),
-                counters,
-                hatch,
-                wicket: wicket.as_mut(),
-            },
-        )
+    fn in_pipeline<T>(
+        &mut self,
+        laps: &mut Laps,
+        step: impl FnOnce(&mut Pipeline, &mut Vec<Frame>, &mut Context) -> T,
+    ) -> T {
+        let mut context = Context {
+            pool: self.queue.pool(),
+            snapshot: self.snapshots.get(),
+            counters: &self.counters,
+            hatch: &mut self.hatch,
+            wicket: self.wicket.as_mut(),
+            ended: &mut |stage| _ = laps.end(stage),
+        };
+        step(&mut self.pipeline, &mut self.frames, &mut context)
     }
 
     fn sleep(&mut self) -> Result<()> {

@@ -1,6 +1,7 @@
 //! How frames get in and out. The pipeline is the same over all three backends.
 
 mod choice;
+pub(crate) mod memory;
 mod mio;
 mod sockets;
 mod uring;

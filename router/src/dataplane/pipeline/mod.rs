@@ -27,6 +27,7 @@ use super::counters::{Counter, Counters};
 use super::drop_reason::DropReason;
 use super::hatch::WorkerSide;
 use super::snapshot::{LiveEpoch, Snapshot};
+use super::stage::Stage;
 use super::time::Moment;
 use super::wicket::{Admitted, Visit, WorkerWicket};
 
@@ -40,6 +41,8 @@ pub(crate) struct Context<'a> {
     pub(crate) hatch: &'a mut WorkerSide,
     /// Only a provider has one.
     pub(crate) wicket: Option<&'a mut WorkerWicket>,
+    /// Told when a stage has ended for a whole batch, so that the worker can time it.
+    pub(crate) ended: &'a mut dyn FnMut(Stage),
 }
 
 /// A frame whose link is open and whose Sphinx layer is not.
@@ -88,6 +91,7 @@ impl Pipeline {
                 Err(reason) => cx.discard(frame, reason),
             }
         }
+        (cx.ended)(Stage::OpenLink);
         self.mix(packets, cx);
     }
 
@@ -117,7 +121,9 @@ impl Pipeline {
     fn mix(&mut self, mut packets: Batch<Packet>, cx: &mut Context) {
         while let Some((epoch, mut packets)) = steps::take_one_epoch(&mut packets) {
             let outcomes = self.unwrap_sphinx(epoch, &mut packets, cx.pool);
+            (cx.ended)(Stage::Unwrap);
             let routings = steps::replay_check(epoch, &outcomes);
+            (cx.ended)(Stage::ReplayCheck);
             for (packet, routing) in packets.into_iter().zip(routings) {
                 self.route(packet, routing, cx);
             }

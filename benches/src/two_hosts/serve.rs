@@ -1,0 +1,118 @@
+//! The router's host.
+
+use std::io::ErrorKind;
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use loopmix_protocol::Node;
+
+use super::line::{Greeting, Line, Order, VERSION};
+use crate::forward::Options;
+use crate::forward::plan::Plan;
+use crate::forward::subject::{Hardware, Local, Subject, Trial};
+use crate::machine::memory_budget;
+use crate::observer::check_interrupt;
+use crate::{BadOption, Observer};
+
+/// Where to serve, and whom.
+#[derive(Clone, Debug)]
+pub struct Serve {
+    /// The router's UDP address, and the control connection's TCP address.
+    pub listen: SocketAddr,
+    /// The only host that may connect, and the only one that the router will send to.
+    pub load_host: IpAddr,
+    /// For xdp, which then has a worker for each of its queues.
+    pub interface: Option<String>,
+}
+
+/// Runs a router for one visit of [`drive`](super::drive), and returns when that is over.
+pub fn serve(place: &Serve, options: &Options, observer: &dyn Observer) -> Result<()> {
+    let Serve { listen, load_host, interface } = place.clone();
+    Node::check_address(listen).map_err(|problem| BadOption::new("listen", problem))?;
+    let plan = Plan::new(options)?;
+    let usual = plan.hardware(listen);
+    let cores = usual.cores.clone().filter(|_| interface.is_none());
+    let mut router = Local::new(Hardware { interface, cores, ..usual }, &plan.parameters)?;
+
+    let listener =
+        TcpListener::bind(listen).with_context(|| format!("cannot listen on TCP {listen}"))?;
+    observer.note(&format!("waiting; on {load_host}, run `loopmix bench drive {listen}`"));
+    let mut line = Line::new(accept(listener, load_host, observer)?)?;
+    let core_ceiling = plan.ceiling / options.workers as f64;
+    line.say(&Greeting {
+        version: VERSION,
+        target: router.target,
+        parameters: plan.parameters,
+        core_ceiling,
+    })?;
+    while let Some(order) = line.hear(|| check_interrupt(observer))? {
+        let done = match order {
+            Order::Restart(trial) => check(&trial, place).and_then(|()| router.restart(&trial)),
+            Order::Status => Ok(()),
+        };
+        let status = done.and_then(|()| router.status());
+        line.say(&status.as_ref().map_err(|cause| format!("{cause:#}")))?;
+        status?;
+    }
+    Ok(())
+}
+
+fn accept(listener: TcpListener, load_host: IpAddr, observer: &dyn Observer) -> Result<TcpStream> {
+    listener.set_nonblocking(true)?;
+    loop {
+        check_interrupt(observer)?;
+        match listener.accept() {
+            Ok((stream, peer)) if peer.ip().to_canonical() == load_host => return Ok(stream),
+            Ok((_, peer)) => {
+                observer.note(&format!("turned away {}, which is not --load-host", peer.ip()))
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                std::thread::sleep(Duration::from_millis(50))
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+}
+
+/// A benchmark must not become a way to aim traffic at somebody else, or to exhaust this host.
+fn check(trial: &Trial, place: &Serve) -> Result<()> {
+    let is_ours =
+        |node: &Node| node.address == place.listen || node.address.ip() == place.load_host;
+    ensure!(trial.nodes.iter().all(is_ours), "the router will send only to {}", place.load_host);
+    let bytes = (trial.held_packets as u64)
+        .saturating_mul(2048)
+        .saturating_add(trial.tags.saturating_mul(5));
+    ensure!(
+        bytes <= memory_budget() as u64,
+        "the router's host lacks the memory; lower --seconds or --mean-delay"
+    );
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use loopmix_crypto::{Geometry, SecureRng};
+
+    use super::*;
+    use crate::load::{Path, StandIn};
+
+    #[test]
+    fn a_trial_cannot_aim_the_router_at_a_third_host() {
+        let place = Serve {
+            listen: ([192, 0, 2, 1], 7).into(),
+            load_host: [192, 0, 2, 2].into(),
+            interface: None,
+        };
+        let router = StandIn::generate(&mut SecureRng::new());
+        let towards = |sink: [u8; 4]| {
+            let nodes = Path::generate(Geometry::DEFAULT, router.id, router.keys())
+                .nodes(place.listen, (sink, 9).into());
+            check(
+                &Trial { parameters: Default::default(), nodes, tags: 1, held_packets: 64 },
+                &place,
+            )
+        };
+        assert!(towards([192, 0, 2, 2]).is_ok() && towards([192, 0, 2, 3]).is_err());
+    }
+}

@@ -1,0 +1,66 @@
+//! `loopmix bench serve` and `loopmix bench drive`
+
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::Result;
+use loopmix_benches::forward::Options;
+use loopmix_benches::two_hosts::{self, Outcome, Serve};
+
+use super::progress::Progress;
+use super::sweep::{Picture, table};
+use super::{Load, Output, Router};
+
+#[derive(clap::Args)]
+pub(crate) struct ServeArgs {
+    /// This host's address, for the router (UDP) and for the control connection (TCP)
+    #[arg(long, value_name = "IP:PORT")]
+    listen: SocketAddr,
+    /// The host that runs `bench drive`; no other can connect or be sent to
+    #[arg(long, value_name = "IP")]
+    load_host: IpAddr,
+    /// Use xdp on this interface, with a worker for each of its queues
+    #[arg(long, value_name = "NAME", conflicts_with = "workers")]
+    interface: Option<String>,
+    #[command(flatten)]
+    router: Router,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct DriveArgs {
+    /// Where `bench serve` listens
+    #[arg(value_name = "IP:PORT")]
+    router: SocketAddr,
+    #[command(flatten)]
+    load: Load,
+    #[command(flatten)]
+    picture: Picture,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(super) fn serve(args: &ServeArgs) -> Result<()> {
+    let place =
+        Serve { listen: args.listen, load_host: args.load_host, interface: args.interface.clone() };
+    two_hosts::serve(&place, &args.router.options(), &Progress::new()?)
+}
+
+pub(super) fn drive(args: &DriveArgs) -> Result<()> {
+    let outcome =
+        two_hosts::drive(args.router, &args.load.apply(Options::default()), &Progress::new()?)?;
+    args.output.print(&outcome, text)?;
+    args.picture.draw(&outcome.steps)
+}
+
+fn text(
+    Outcome { packets_per_second, pps_per_core, limited_elsewhere, steps, .. }: &Outcome,
+) -> String {
+    let limit = if *limited_elsewhere {
+        "\nAbove that, this host or the link gave out before the router did."
+    } else {
+        ""
+    };
+    format!(
+        "{}\nunder 0.1% loss: {packets_per_second:.0} packets/s, {pps_per_core:.0} per core{limit}",
+        table(steps)
+    )
+}

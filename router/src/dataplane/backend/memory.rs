@@ -1,0 +1,95 @@
+//! For benchmarks: a backend that reads datagrams from memory, and sends them nowhere.
+
+use std::hint::black_box;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use loopmix_os::{Doorbell, Frame, FramePool, wait_readable};
+
+use super::{BATCH, Backend, KernelDrops, Plan, Queue};
+use crate::dataplane::counters::Counters;
+
+pub(crate) const NOWHERE: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
+
+/// Worker `n` of `workers` takes every batch whose number leaves that remainder.
+#[derive(Clone)]
+pub(crate) struct MemoryBackend {
+    pub(crate) plan: Plan,
+    /// End to end.
+    pub(crate) datagrams: Arc<Vec<u8>>,
+    pub(crate) flowing: Arc<AtomicBool>,
+}
+
+struct MemoryQueue {
+    source: MemoryBackend,
+    pool: FramePool,
+    doorbell: Arc<Doorbell>,
+    next_batch: usize,
+}
+
+impl Backend for MemoryBackend {
+    fn name(&self) -> &'static str {
+        "memory"
+    }
+
+    fn workers(&self) -> usize {
+        self.plan.workers.unwrap_or(1)
+    }
+
+    fn open(&self, worker: usize, doorbell: Arc<Doorbell>) -> Result<Box<dyn Queue>> {
+        let pool = FramePool::new(self.plan.frame_size, self.plan.held_frames + 2 * BATCH as u32)?;
+        Ok(Box::new(MemoryQueue { source: self.clone(), pool, doorbell, next_batch: worker }))
+    }
+
+    fn listening_socket(&self) -> Result<UdpSocket> {
+        bail!("the memory backend has no socket")
+    }
+
+    fn kernel_drops(&self) -> KernelDrops {
+        KernelDrops::default()
+    }
+}
+
+impl Queue for MemoryQueue {
+    fn pool(&mut self) -> &mut FramePool {
+        &mut self.pool
+    }
+
+    fn receive(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
+        let bytes = *self.source.plan.datagram_bytes.end();
+        let batch = self.source.datagrams.chunks(BATCH * bytes).nth(self.next_batch);
+        if let Some(batch) = batch.filter(|_| self.source.flowing.load(Relaxed)) {
+            self.next_batch += self.source.workers();
+            frames.extend(
+                batch.chunks(bytes).filter_map(|datagram| self.pool.take_with(datagram, NOWHERE)),
+            );
+            counters.received.add(frames.len());
+        }
+        Ok(())
+    }
+
+    fn room(&mut self) -> usize {
+        BATCH
+    }
+
+    /// Reads every byte, as a checksum would, so that a packet that has gone cold costs what it should.
+    fn send(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
+        counters.forwarded.add(frames.len());
+        for mut frame in frames.drain(..) {
+            black_box(self.pool.datagram(&mut frame).iter().fold(0, |sum, byte| sum ^ byte));
+            self.pool.release(frame);
+        }
+        Ok(())
+    }
+
+    fn wait(&mut self, timeout: Duration) -> Result<()> {
+        wait_readable([self.doorbell.as_fd()], timeout.min(Duration::from_millis(1)))?;
+        self.doorbell.clear();
+        Ok(())
+    }
+}

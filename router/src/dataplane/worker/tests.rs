@@ -1,0 +1,133 @@
+//! What a worker asks of the allocator.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use loopmix_crypto::{Geometry, Kernel};
+use loopmix_os::{Doorbell, FramePool, FrameSize};
+use loopmix_protocol::link;
+use loopmix_testkit::{Host, PortBlock, eventually, have_root};
+
+use super::*;
+use crate::dataplane::backend::{BATCH, BackendChoice, Plan};
+use crate::dataplane::feed::Publisher;
+use crate::dataplane::fixture::{EPOCH, MS, Net, Parcel};
+use crate::dataplane::hatch::{Departure, hatch};
+use crate::dataplane::time::Moment;
+
+const PACKETS: usize = 200;
+
+fn frame_size() -> FrameSize {
+    FrameSize::for_datagram(link::datagram_bytes(Geometry::DEFAULT)).unwrap()
+}
+
+/// Runs a worker through good packets, replays, junk, loops and new snapshots, and returns how many
+/// allocations it made and how many it freed. `peer` is the neighbour on both sides.
+fn allocations(
+    choice: BackendChoice,
+    interface: Option<&str>,
+    listen: SocketAddr,
+    peer: &UdpSocket,
+) -> (u64, i64) {
+    let next_hop = peer.local_addr().unwrap();
+    let (mut net, bytes) = (Net::at(EPOCH, |_| next_hop), link::datagram_bytes(Geometry::DEFAULT));
+    let datagrams =
+        Vec::from_iter((0..PACKETS).map(|_| net.datagram(0, Parcel::along(&[2, 4], MS))));
+    let snapshot = Snapshot { mode: Mode::Forwarding, epochs: vec![net.live(2, 1000)] };
+    let (frame_size, datagram_bytes) = (frame_size(), bytes..=bytes);
+    let plan = Plan {
+        listen,
+        workers: Some(1),
+        datagram_bytes,
+        frame_size,
+        held_frames: 512,
+        busy_poll: false,
+    };
+    let (backend, doorbell) =
+        (choice.open(&plan, interface).unwrap(), Arc::new(Doorbell::new().unwrap()));
+    let (mut snapshots, (hatch, mut control)) =
+        (Publisher::new(snapshot.clone()), hatch(bytes, Arc::clone(&doorbell)));
+    let (counters, stopwatch) = (Arc::<Counters>::default(), Stopwatch::start());
+    let mut worker = Worker {
+        queue: backend.open(0, Arc::clone(&doorbell)).unwrap(),
+        pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, 512, stopwatch.now()),
+        snapshots: snapshots.subscribe(),
+        counters: Arc::clone(&counters),
+        hatch,
+        wicket: None,
+        stopwatch,
+        busy_poll: false,
+        frames: Vec::with_capacity(BATCH),
+    };
+    backend.maintain(&[next_hop]);
+
+    let mut drive = |snapshots: &mut Publisher<_>| {
+        for (round, some) in (1..).zip(datagrams.chunks(10)) {
+            for datagram in some.iter().chain([&some[0], &vec![1; bytes]]) {
+                peer.send_to(datagram, listen).unwrap();
+            }
+            assert!(
+                control
+                    .departures
+                    .load(Departure { peer: next_hop, deadline: Moment::default() }, &some[0])
+            );
+            snapshots.publish(snapshot.clone());
+            doorbell.ring();
+            eventually("forwarding", || counters.forwarded.get() == 11 * round);
+        }
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            // The worker must stop even if the test fails.
+            let driven = catch_unwind(AssertUnwindSafe(|| drive(&mut snapshots)));
+            snapshots.publish(Snapshot { mode: Mode::Stopped, epochs: Vec::new() });
+            driven.unwrap();
+        });
+        let used = allocation_counter::measure(|| worker.run().unwrap());
+        (used.count_total, -used.count_current)
+    })
+}
+
+#[test]
+fn a_worker_on_sockets_neither_allocates_nor_frees() {
+    for choice in [BackendChoice::Mio, BackendChoice::Auto] {
+        let (ports, peer) = (PortBlock::reserve(), UdpSocket::bind("127.0.0.1:0").unwrap());
+        assert_eq!(allocations(choice, None, ports.address(0), &peer), (0, 0), "{choice:?}");
+    }
+}
+
+#[test]
+fn a_worker_on_xdp_neither_allocates_nor_frees() {
+    if !have_root() {
+        return;
+    }
+    let (node, other) = (Host::create(), Host::create());
+    node.link("eth0", &other, "eth0", 1);
+    for (host, us, them) in [(&node, 1, 2), (&other, 2, 1)] {
+        host.ip(&format!("link set eth0 address 02:00:00:00:00:0{us}"));
+        host.ip(&format!("address add 192.0.2.{us}/24 dev eth0"));
+        eventually("a carrier", || host.ip("link show eth0").contains("state UP"));
+        host.ip(&format!("neighbour add 192.0.2.{them} lladdr 02:00:00:00:00:0{them} dev eth0"));
+    }
+    let (listen, peer) =
+        (([192, 0, 2, 1], 7400).into(), other.enter(|| UdpSocket::bind("192.0.2.2:0")).unwrap());
+    assert_eq!(node.enter(|| allocations(BackendChoice::Xdp, Some("eth0"), listen, &peer)), (0, 0));
+}
+
+#[test]
+fn a_held_packet_costs_its_frame_and_at_most_32_bytes() {
+    let heap_for = |capacity: u32| {
+        let make = || {
+            let pipeline = Pipeline::new(
+                Kernel::best(),
+                Geometry::DEFAULT,
+                capacity as usize,
+                Moment::default(),
+            );
+            drop((pipeline, FramePool::new(frame_size(), capacity).unwrap()));
+        };
+        allocation_counter::measure(make).bytes_max
+    };
+    let (small, large) = (heap_for(1000), heap_for(501_000));
+    assert!((16..=32).contains(&(large - small).div_ceil(500_000)), "{small}, {large}");
+}
