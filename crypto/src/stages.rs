@@ -29,17 +29,24 @@ pub fn time_stages(kernel: Kernel, geometry: Geometry, rounds: usize) -> Vec<Sta
     let link =
         LinkKey::derive(&secret, &secret.public(), &[]).expect("a generated key is not weak");
     let scalars = rng.random::<[[u8; 32]; MAX_BATCH]>().map(clamp_integer);
-    let mut points: [[u8; 32]; MAX_BATCH] = rng.random();
+    // Half of all random strings lie on the twist, as no honest packet's `alpha` does.
+    let alphas = [(); MAX_BATCH].map(|()| *SecretKey::generate(&mut rng).public().as_bytes());
+    let slots: [usize; MAX_BATCH] = std::array::from_fn(|slot| slot);
     let mut keys = [HopKeys::default(); MAX_BATCH];
     let mut tags = [[0; 16]; MAX_BATCH];
     let mut streams = HeaderStreams::new(geometry);
     let mut packets = vec![vec![0; geometry.packet_bytes()]; MAX_BATCH];
 
     let primitives = kernel.primitives();
+    let mut curve = primitives.two_products();
     let mut best = BestTimes(Vec::new());
     for _ in 0..rounds.max(1) {
-        best.time("curve", || (0..2).for_each(|_| primitives.multiply(&scalars, &mut points)));
-        best.time("key_expansion", || primitives.expand(&points, &mut keys));
+        let (mut shared, mut blinded) = (alphas, alphas);
+        best.time("curve", || {
+            curve.first(&scalars, &mut shared);
+            curve.second(&slots, &scalars, &mut blinded);
+        });
+        best.time("key_expansion", || primitives.expand(&shared, &mut keys));
         let keys = keys.each_ref();
         best.time("mac", || {
             let routings: Batch<_> =

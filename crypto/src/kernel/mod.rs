@@ -14,12 +14,12 @@ use std::sync::LazyLock;
 
 #[cfg(test)]
 pub(crate) use lanes::plain::kernels as plain_kernels;
-pub(crate) use primitives::Primitives;
+pub(crate) use primitives::{Primitives, TwoProducts};
 
 /// An implementation of the cryptography. Having a value proves that this CPU can run it, and that
 /// it has passed a self-test.
 ///
-/// All kernels give the same bytes. Parse one from `auto`, `avx512` or `portable`.
+/// All kernels give the same bytes. Parse one from `auto`, `avx512`, `avx2` or `portable`.
 #[derive(Clone, Copy)]
 pub struct Kernel {
     name: &'static str,
@@ -31,7 +31,7 @@ pub struct Kernel {
 #[non_exhaustive]
 pub enum KernelError {
     /// No kernel has this name.
-    #[error("there is no kernel named {0:?}; choose auto, avx512 or portable")]
+    #[error("there is no kernel named {0:?}; choose auto, avx512, avx2 or portable")]
     Unknown(String),
     /// This CPU cannot run the kernel.
     #[error(
@@ -59,15 +59,23 @@ static AVX512: LazyLock<Result<Kernel, KernelError>> = LazyLock::new(|| {
     Kernel::admit("avx512", detected)
 });
 
+static AVX2: LazyLock<Result<Kernel, KernelError>> = LazyLock::new(|| {
+    #[cfg(target_arch = "x86_64")]
+    let detected = lanes::avx2::detect();
+    #[cfg(not(target_arch = "x86_64"))]
+    let detected = Err("avx2");
+    Kernel::admit("avx2", detected)
+});
+
 impl Kernel {
     /// The fastest kernel that this CPU can run.
     pub fn best() -> Self {
-        AVX512.clone().unwrap_or_else(|_| Self::portable())
+        AVX512.clone().or_else(|_| AVX2.clone()).unwrap_or_else(|_| Self::portable())
     }
 
     /// Every kernel that this CPU can run, fastest first.
     pub fn available() -> Vec<Self> {
-        AVX512.iter().copied().chain([Self::portable()]).collect()
+        AVX512.iter().chain(&*AVX2).copied().chain([Self::portable()]).collect()
     }
 
     /// The name that parses to this kernel.
@@ -107,6 +115,7 @@ impl FromStr for Kernel {
         match name {
             "auto" => Ok(Self::best()),
             "avx512" => AVX512.clone(),
+            "avx2" => AVX2.clone(),
             "portable" => Ok(Self::portable()),
             _ => Err(KernelError::Unknown(name.to_owned())),
         }

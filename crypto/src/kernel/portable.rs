@@ -15,7 +15,7 @@ use curve25519_dalek::{MontgomeryPoint, Scalar};
 use ring::hkdf::{HKDF_SHA256, KeyType, Salt};
 use ring::hmac;
 
-use super::Primitives;
+use super::{Primitives, TwoProducts};
 use crate::sphinx::hop_keys::{
     EXPANSION_BYTES, EXPANSION_INFO, HopKeys, PAYLOAD_INFO, PAYLOAD_KEY_BYTES, PAYLOAD_SALT,
 };
@@ -47,6 +47,10 @@ impl Primitives for Portable {
             };
             *point = product.0;
         }
+    }
+
+    fn two_products(&self) -> Box<dyn TwoProducts> {
+        Box::new(TwoLadders)
     }
 
     fn expand(&self, shared: &[[u8; 32]], keys: &mut [HopKeys]) {
@@ -83,6 +87,18 @@ impl Primitives for Portable {
                 }
             }
         }
+    }
+}
+
+struct TwoLadders;
+
+impl TwoProducts for TwoLadders {
+    fn first(&mut self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
+        PORTABLE.multiply(scalars, points);
+    }
+
+    fn second(&mut self, _slots: &[usize], scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
+        PORTABLE.multiply(scalars, points);
     }
 }
 

@@ -12,6 +12,9 @@ pub(crate) trait Primitives: Sync {
     /// read without bit 255. With a clamped scalar this is X25519.
     fn multiply(&self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]);
 
+    /// Allocates what it takes to multiply points twice.
+    fn two_products(&self) -> Box<dyn TwoProducts>;
+
     /// Expands each shared secret into a hop's keys.
     fn expand(&self, shared: &[[u8; 32]], keys: &mut [HopKeys]);
 
@@ -23,4 +26,14 @@ pub(crate) trait Primitives: Sync {
 
     /// Expands each payload seed and runs Lioness with it. All payloads have one length, above 32.
     fn lioness(&self, direction: Direction, keys: &[&HopKeys], payloads: &mut [&mut [u8]]);
+}
+
+/// Two rounds of [`Primitives::multiply`] on the same public points, which can share work. It
+/// keeps nothing that depends on a scalar.
+pub(crate) trait TwoProducts: Send + Sync {
+    /// Takes at most a batch of points. Each one's place among them is its slot.
+    fn first(&mut self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]);
+
+    /// Takes some of the points that `first` was given, with their slots, once after each `first`.
+    fn second(&mut self, slots: &[usize], scalars: &[[u8; 32]], points: &mut [[u8; 32]]);
 }

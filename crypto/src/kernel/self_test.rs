@@ -1,14 +1,15 @@
 //! Comparing a kernel with the portable one.
 
+use curve25519_dalek::constants::X25519_BASEPOINT;
 use curve25519_dalek::scalar::clamp_integer;
 use rand::RngExt;
 
 use super::{Kernel, Primitives};
-use crate::SecureRng;
 use crate::sphinx::hop_keys::HopKeys;
 use crate::sphinx::lioness::Direction;
+use crate::{MAX_BATCH, SecureRng};
 
-/// Whether `kernel` gives the portable kernel's answers. This takes about a millisecond.
+/// Whether `kernel` gives the portable kernel's answers. This takes a few milliseconds.
 pub(super) fn passes(kernel: Kernel) -> bool {
     // One more packet than the widest vector holds, and lengths that end inside a block.
     let answers = |kernel: Kernel| answers(kernel.primitives(), 17, 300, 1100);
@@ -28,6 +29,9 @@ pub(super) fn answers(
     if let Some(low_order) = points.get_mut(1) {
         *low_order = [0; 32];
     }
+    let batch = count.min(MAX_BATCH);
+    let both_products = two_products(kernel, &scalars[..batch], &points[..batch]);
+    points[count - count / 3..].fill(X25519_BASEPOINT.0);
     kernel.multiply(&scalars, &mut points);
 
     let mut keys = vec![HopKeys::default(); count];
@@ -57,10 +61,25 @@ pub(super) fn answers(
 
     vec![
         ("curve", points.into_flattened()),
+        ("two products", both_products.into_flattened()),
         ("expansion", tails),
         ("header", streams.into_flattened()),
         ("mac", macs.into_flattened()),
         ("encryption", encrypted),
         ("decryption", decrypted),
     ]
+}
+
+/// Every point times its scalar, then two in three of them times another point's.
+pub(super) fn two_products(
+    kernel: &dyn Primitives,
+    scalars: &[[u8; 32]],
+    points: &[[u8; 32]],
+) -> Vec<[u8; 32]> {
+    let (mut products, mut firsts) = (kernel.two_products(), points.to_vec());
+    products.first(scalars, &mut firsts);
+    let slots: Vec<_> = (0..points.len()).filter(|slot| slot % 3 != 2).collect();
+    let mut seconds: Vec<_> = slots.iter().map(|&slot| points[slot]).collect();
+    products.second(&slots, &scalars[points.len() - slots.len()..], &mut seconds);
+    [firsts, seconds].concat()
 }

@@ -11,6 +11,7 @@ use super::instruction::{INSTRUCTION_BYTES, Instruction, field};
 use super::lioness::Direction;
 use super::streams::HeaderStreams;
 use super::xor_into;
+use crate::kernel::TwoProducts;
 use crate::keys::is_zero;
 use crate::wipe::{wipe, wiping_stack};
 use crate::{Batch, Geometry, Kernel, MAX_BATCH, Outcome, Rejection, ReplayTag, SecretKey};
@@ -19,6 +20,8 @@ use crate::{Batch, Geometry, Kernel, MAX_BATCH, Outcome, Rejection, ReplayTag, S
 pub struct Unwrapper {
     kernel: Kernel,
     geometry: Geometry,
+    /// Multiplies each `alpha` by the node's secret, and later by its blinding scalar.
+    curve: Box<dyn TwoProducts>,
     keys: Vec<HopKeys>,
     streams: HeaderStreams,
 }
@@ -28,7 +31,7 @@ pub struct Unwrapper {
 struct Candidate<'a> {
     packet: &'a mut [u8],
     outcome: &'a mut Outcome,
-    /// Its place in `Unwrapper::keys`.
+    /// Its place in `Unwrapper::keys` and `Unwrapper::curve`.
     slot: usize,
 }
 
@@ -45,7 +48,8 @@ impl Unwrapper {
     /// Allocates all that unwrapping needs.
     pub fn new(kernel: Kernel, geometry: Geometry) -> Self {
         let keys = vec![HopKeys::default(); MAX_BATCH];
-        Self { kernel, geometry, keys, streams: HeaderStreams::new(geometry) }
+        let curve = kernel.primitives().two_products();
+        Self { kernel, geometry, curve, keys, streams: HeaderStreams::new(geometry) }
     }
 
     /// Unwraps each packet with `secret`, and writes what came of it to the same place in
@@ -95,7 +99,7 @@ impl Unwrapper {
     fn derive_keys(&mut self, secret: &SecretKey, batch: &mut Batch<Candidate>) {
         let scalars: Batch<_> = batch.iter().map(|_| clamp_integer(*secret.expose())).collect();
         let mut shared: Batch<_> = batch.iter().map(|each| field(each.packet, ALPHA)).collect();
-        self.kernel.primitives().multiply(&scalars, &mut shared);
+        self.curve.first(&scalars, &mut shared);
         self.kernel.primitives().expand(&shared, &mut self.keys[..batch.len()]);
         batch.retain(|each| each.passes(!is_zero(&shared[each.slot]), Rejection::LowOrderPoint));
     }
@@ -136,12 +140,13 @@ impl Unwrapper {
         self.kernel.primitives().lioness(Direction::Decrypt, &keys, &mut payloads);
     }
 
-    fn blind(&self, batch: &mut Batch<Candidate>) {
+    fn blind(&mut self, batch: &mut Batch<Candidate>) {
         batch.retain(|each| matches!(each.outcome, Outcome::Forward { .. }));
         let scalars: Batch<_> =
             batch.iter().map(|each| clamp_integer(self.keys[each.slot].blinding)).collect();
         let mut alphas: Batch<_> = batch.iter().map(|each| field(each.packet, ALPHA)).collect();
-        self.kernel.primitives().multiply(&scalars, &mut alphas);
+        let slots: Batch<_> = batch.iter().map(|each| each.slot).collect();
+        self.curve.second(&slots, &scalars, &mut alphas);
         for (each, alpha) in batch.iter_mut().zip(&alphas) {
             each.packet[ALPHA].copy_from_slice(alpha);
         }

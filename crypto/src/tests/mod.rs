@@ -6,8 +6,9 @@ mod link;
 mod oracle;
 mod round_trip;
 
+use std::collections::BTreeSet;
 use std::io::Write;
-use std::sync::Once;
+use std::sync::Mutex;
 
 use rand::RngExt;
 
@@ -17,11 +18,13 @@ use crate::{
 
 /// The kernels under test: those that this CPU runs, and those on plain-integer lanes. An emulator
 /// that is there to run the former sets LOOPMIX_NO_PLAIN_LANES, since the latter would take it hours.
-pub(crate) fn kernels() -> Vec<Kernel> {
-    match "avx512".parse::<Kernel>() {
-        Ok(_) => {}
-        Err(KernelError::MissingFeature { feature, .. }) => skip_avx512(feature),
-        Err(error) => panic!("{error}"),
+pub(crate) fn all_kernels() -> Vec<Kernel> {
+    for name in ["avx512", "avx2"] {
+        match name.parse::<Kernel>() {
+            Ok(_) => {}
+            Err(KernelError::MissingFeature { feature, .. }) => skip_kernel(name, feature),
+            Err(error) => panic!("{error}"),
+        }
     }
     let mut kernels = Kernel::available();
     if std::env::var_os("LOOPMIX_NO_PLAIN_LANES").is_none() {
@@ -30,12 +33,20 @@ pub(crate) fn kernels() -> Vec<Kernel> {
     kernels
 }
 
-pub(crate) fn skip_avx512(feature: &str) {
-    static SAID: Once = Once::new();
-    // The test harness would swallow `eprintln!`.
-    let say =
-        || writeln!(std::io::stderr(), "skipped: the avx512 kernel, as this CPU lacks {feature}");
-    SAID.call_once(|| say().unwrap());
+/// The same for whole packets, without the slowest: the twin of a kernel that the CPU itself runs.
+pub(crate) fn kernels() -> Vec<Kernel> {
+    let mut kernels = all_kernels();
+    kernels.retain(|kernel| kernel.name() != "plain256" || "avx2".parse::<Kernel>().is_err());
+    kernels
+}
+
+pub(crate) fn skip_kernel(name: &'static str, feature: &str) {
+    static SAID: Mutex<BTreeSet<&str>> = Mutex::new(BTreeSet::new());
+    if SAID.lock().unwrap().insert(name) {
+        // The test harness would swallow `eprintln!`.
+        writeln!(std::io::stderr(), "skipped: the {name} kernel, as this CPU lacks {feature}")
+            .unwrap();
+    }
 }
 
 pub(crate) fn from_hex(text: &str) -> [u8; 32] {

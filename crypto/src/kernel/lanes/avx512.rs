@@ -3,8 +3,8 @@
 //! The intrinsics are sound only on a CPU that has them. [`Avx512`] is private to this module, and
 //! the only code that names it runs after [`detect`] has found every feature.
 
-use std::arch::is_x86_feature_detected;
 use std::arch::x86_64::*;
+use std::arch::{asm, is_x86_feature_detected};
 use std::sync::LazyLock;
 
 use super::Lanes;
@@ -38,17 +38,6 @@ fn with_features<R>(body: impl FnOnce() -> R) -> R {
 
 #[derive(Clone, Copy)]
 struct Avx512(__m512i);
-
-/// Defines methods that are intrinsics on registers alone.
-macro_rules! operations {
-    ($(fn $name:ident($($parameters:tt)*) = $intrinsic:expr;)*) => {$(
-        #[inline(always)]
-        fn $name($($parameters)*) -> Self {
-            // SAFETY: `detect` has found the features, and no memory is touched.
-            Self(unsafe { $intrinsic })
-        }
-    )*};
-}
 
 impl Vector for Avx512 {
     const BYTES: usize = 64;
@@ -89,8 +78,23 @@ impl Vector for Avx512 {
         Self::load([bytes; 4].as_flattened())
     }
 
+    #[inline(always)]
+    fn pinned(self) -> Self {
+        #[target_feature(enable = "avx512f")]
+        #[inline]
+        fn pin(mut register: __m512i) -> __m512i {
+            // SAFETY: there is no instruction.
+            unsafe {
+                asm!("/* {} */", inout(zmm_reg) register, options(nomem, nostack, preserves_flags))
+            };
+            register
+        }
+        // SAFETY: `detect` has found the features.
+        Self(unsafe { pin(self.0) })
+    }
+
     // Constant counts turn the variable shifts into their immediate forms.
-    operations! {
+    intrinsics! {
         fn splat32(word: u32) = _mm512_set1_epi32(word as i32);
         fn splat64(word: u64) = _mm512_set1_epi64(word as i64);
 
@@ -130,7 +134,7 @@ impl Vector for Avx512 {
 }
 
 impl Ifma for Avx512 {
-    operations! {
+    intrinsics! {
         fn madd_low(self, a: Self, b: Self) = _mm512_madd52lo_epu64(self.0, a.0, b.0);
         fn madd_high(self, a: Self, b: Self) = _mm512_madd52hi_epu64(self.0, a.0, b.0);
         fn mul64(self, other: Self) = _mm512_mullo_epi64(self.0, other.0);
@@ -138,7 +142,7 @@ impl Ifma for Avx512 {
 }
 
 impl Avx512 {
-    operations! {
+    intrinsics! {
         fn pick32(self, b: Self, lanes: Self) = _mm512_permutex2var_epi32(self.0, lanes.0, b.0);
         fn pick64(self, b: Self, lanes: Self) = _mm512_permutex2var_epi64(self.0, lanes.0, b.0);
     }
@@ -165,11 +169,14 @@ const fn zip_indices(word_bytes: usize) -> [[u8; 64]; 2] {
 #[cfg(test)]
 #[test]
 fn operations_and_field_match_plain_integers() {
+    use super::plain::Plain;
+    use super::tests::{check_field, check_operations, ifma_results};
+
     match detect() {
         Ok(_) => {
-            super::tests::check_operations::<Avx512>();
-            super::tests::check_field::<Avx512>();
+            check_operations(ifma_results::<Avx512>, ifma_results::<Plain<8>>);
+            check_field::<Radix51<Avx512>>();
         }
-        Err(feature) => crate::tests::skip_avx512(feature),
+        Err(feature) => crate::tests::skip_kernel("avx512", feature),
     }
 }

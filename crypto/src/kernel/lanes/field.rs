@@ -1,37 +1,60 @@
-//! What the ladder asks of arithmetic modulo 2^255 - 19.
+//! What the curve asks of arithmetic modulo 2^255 - 19.
+
+use arrayvec::ArrayVec;
 
 use super::vector::Vector;
 
+/// How many vectors take turns in a chain of dependent products, so that the CPU can overlap them.
+pub(super) const WEAVE: usize = 2;
+pub(super) type Woven<T> = ArrayVec<T, WEAVE>;
+
+/// A field element in as few vectors as hold it, for tables.
+pub(super) type Packed<V> = [V; 5];
+
 /// A field element in each 64-bit lane, with limbs small enough to multiply.
 ///
-/// Products come back [`Field::Loose`], with their carries outstanding. Most of the ladder's
-/// products go straight into a sum or a difference, so one carry pass then serves for both.
-pub(crate) trait Field: Copy + Send + Sync {
+/// A [`Field::Product`] can be added or subtracted once, and the result multiplied. Each field
+/// carries where that is cheapest: at the end of the product, or once for the sum of two.
+pub(crate) trait Field: Copy + Send + Sync + 'static {
     type Vector: Vector;
-    type Loose: Copy;
+    type Product: Copy;
 
     /// From little-endian words, without bit 255. Values from p up are allowed.
     fn from_words(words: [Self::Vector; 4]) -> Self;
     /// The one encoding below p.
     fn to_words(&self) -> [Self::Vector; 4];
 
-    fn mul(&self, other: &Self) -> Self::Loose;
-    fn square(&self) -> Self::Loose;
+    fn mul(&self, other: &Self) -> Self::Product;
+    fn square(&self) -> Self::Product;
     /// `self * factor + addend`, for a factor below 2^17.
-    fn scale_add(&self, factor: u32, addend: &Self) -> Self::Loose;
+    fn scale_add(&self, factor: u32, addend: &Self) -> Self::Product;
+    /// `2 * self^2 - subtrahend`.
+    fn twice_square_minus(&self, subtrahend: &Self) -> Self;
 
-    fn carry(loose: &Self::Loose) -> Self;
-    fn sum(a: &Self::Loose, b: &Self::Loose) -> Self;
-    fn difference(a: &Self::Loose, b: &Self::Loose) -> Self;
-    fn loosen(&self) -> Self::Loose;
+    fn carry(product: &Self::Product) -> Self;
+    fn sum(a: &Self::Product, b: &Self::Product) -> Self;
+    fn difference(a: &Self::Product, b: &Self::Product) -> Self;
+    fn as_product(&self) -> Self::Product;
 
     /// `ones` in the lanes where `mask` is all ones, and `zeros` where it is zero.
     fn choose(mask: Self::Vector, ones: &Self, zeros: &Self) -> Self;
 
+    fn pack(&self) -> Packed<Self::Vector>;
+    fn unpack(packed: &Packed<Self::Vector>) -> Self;
+
+    #[inline(always)]
+    fn constant([a, b, c, d]: [u64; 4]) -> Self {
+        Self::from_words([
+            Vector::splat64(a),
+            Vector::splat64(b),
+            Vector::splat64(c),
+            Vector::splat64(d),
+        ])
+    }
+
     #[inline(always)]
     fn small(value: u64) -> Self {
-        let zero = Self::Vector::zero();
-        Self::from_words([Self::Vector::splat64(value), zero, zero, zero])
+        Self::constant([value, 0, 0, 0])
     }
 
     /// All ones in the lanes that are not zero, and zero in the others.
@@ -44,7 +67,7 @@ pub(crate) trait Field: Copy + Send + Sync {
     }
 }
 
-/// `a * b`, out of line, for everywhere but the ladder's step.
+/// `a * b`, out of line, for everywhere but the curve's inner loops.
 pub(super) fn product<F: Field>(a: &F, b: &F) -> F {
     F::Vector::call(
         #[inline(always)]
@@ -54,31 +77,57 @@ pub(super) fn product<F: Field>(a: &F, b: &F) -> F {
 
 /// `z^(p - 2)`, which is `1 / z`, or zero for zero.
 pub(super) fn invert<F: Field>(z: &F) -> F {
-    // The exponent of `onesN` is N one bits. That of the result is 250 ones and 01011.
-    let z2 = product(z, z);
-    let z9 = shift_in(&z2, 2, z);
-    let z11 = product(&z9, &z2);
-    let ones5 = shift_in(&z11, 1, &z9);
-    let ones10 = shift_in(&ones5, 5, &ones5);
-    let ones20 = shift_in(&ones10, 10, &ones10);
-    let ones40 = shift_in(&ones20, 20, &ones20);
-    let ones50 = shift_in(&ones40, 10, &ones10);
-    let ones100 = shift_in(&ones50, 50, &ones50);
-    let ones200 = shift_in(&ones100, 100, &ones100);
-    let ones250 = shift_in(&ones200, 50, &ones50);
-    shift_in(&ones250, 5, &z11)
+    // The exponent is 250 ones and 01011.
+    let z = std::slice::from_ref(z);
+    let mut power = power_of_250_ones(z);
+    shift_in(&mut power, 2, z);
+    shift_in(&mut power, 2, z);
+    shift_in(&mut power, 1, z);
+    power[0]
 }
 
-/// `high^(2^bits) * low`.
-fn shift_in<F: Field>(high: &F, bits: u32, low: &F) -> F {
+/// `z^((p - 5) / 8)` for each `z`, from which a square root follows.
+pub(super) fn root_powers<F: Field>(z: &[F]) -> Woven<F> {
+    // The exponent is 250 ones and 01.
+    let mut powers = power_of_250_ones(z);
+    shift_in(&mut powers, 2, z);
+    powers
+}
+
+/// `z^(2^250 - 1)`. Each bit of 250 doubles the run of ones in the exponent, and adds one if set.
+fn power_of_250_ones<F: Field>(z: &[F]) -> Woven<F> {
+    const ONES: u32 = 250;
+    let mut powers: Woven<F> = z.iter().copied().collect();
+    for bit in (0..ONES.ilog2()).rev() {
+        let run = powers.clone();
+        shift_in(&mut powers, ONES >> (bit + 1), &run);
+        if ONES >> bit & 1 == 1 {
+            shift_in(&mut powers, 1, z);
+        }
+    }
+    powers
+}
+
+/// Makes each power `power^(2^bits) * low`.
+fn shift_in<F: Field>(powers: &mut [F], bits: u32, lows: &[F]) {
     F::Vector::call(
         #[inline(always)]
         || {
-            let mut power = *high;
-            for _ in 0..bits {
-                power = F::carry(&power.square());
+            // A lone power stays in registers.
+            if let [alone] = powers {
+                let mut power = *alone;
+                for _ in 0..bits {
+                    power = F::carry(&power.square());
+                }
+                *alone = power;
+            } else {
+                for _ in 0..bits {
+                    for power in &mut *powers {
+                        *power = F::carry(&power.square());
+                    }
+                }
             }
-            F::carry(&power.mul(low))
         },
-    )
+    );
+    powers.iter_mut().zip(lows).for_each(|(power, low)| *power = product(power, low));
 }

@@ -2,20 +2,28 @@
 
 use arrayvec::ArrayVec;
 
-use super::field::{Field, invert, product};
-use super::transpose::{read_words, xor_words};
+use super::field::Field;
+use super::fraction::{Fraction, read, write_quotients};
 use super::vector::Vector;
 
 /// How many vectors climb together and share an inversion. Their state fits the first-level cache.
-pub(super) const GROUP: usize = 8;
+const GROUP: usize = 8;
 
 /// (486662 - 2) / 4, from the curve's equation.
 const A24: u32 = 121_665;
 /// Scalars are multiples of the cofactor, so their lowest bits call for doublings alone.
 const COFACTOR_BITS: usize = 3;
 
-/// Multiplies from one to `GROUP * LANES64` points by their scalars.
+/// Multiplies points by their scalars.
 pub(super) fn multiply<F: Field>(scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
+    let group = GROUP * F::Vector::LANES64;
+    for (scalars, points) in scalars.chunks(group).zip(points.chunks_mut(group)) {
+        multiply_group::<F>(scalars, points);
+    }
+}
+
+#[inline(never)]
+fn multiply_group<F: Field>(scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
     let lanes = F::Vector::LANES64;
     // Filled in place: `collect` would copy them, and double the depth of stack to wipe.
     let mut ladders = ArrayVec::<Ladder<F>, GROUP>::new();
@@ -30,17 +38,14 @@ pub(super) fn multiply<F: Field>(scalars: &[[u8; 32]], points: &mut [[u8; 32]]) 
     }
     let mut fractions = ArrayVec::<Fraction<F>, GROUP>::new();
     fractions.extend(ladders.iter().map(Ladder::finish));
-    divide_all(&mut fractions);
-    for (fraction, points) in fractions.iter().zip(points.chunks_mut(lanes)) {
-        write(&fraction.numerator, points);
-    }
+    write_quotients(&mut fractions, points);
 }
 
 /// A projective u-coordinate, `x / z`.
 #[derive(Clone, Copy)]
 struct Point<F: Field> {
-    x: F::Loose,
-    z: F::Loose,
+    x: F::Product,
+    z: F::Product,
 }
 
 /// Two multiples of `base` that differ by `base`.
@@ -60,11 +65,11 @@ impl<F: Field> Ladder<F> {
             #[inline(always)]
             || {
                 let base = F::from_words(read(points));
-                let (zero, one) = (F::small(0).loosen(), F::small(1).loosen());
+                let (zero, one) = (F::small(0).as_product(), F::small(1).as_product());
                 Self {
                     base,
                     doubled: Point { x: one, z: zero },
-                    added: Point { x: base.loosen(), z: one },
+                    added: Point { x: base.as_product(), z: one },
                     last_bit: F::Vector::zero(),
                     scalar: read(scalars),
                 }
@@ -106,7 +111,7 @@ impl<F: Field> Ladder<F> {
                     (sum, difference) = Point::double(&sum, &difference).sum_and_difference();
                 }
                 // These are 2x and 2z, which have the same quotient.
-                let (sum, difference) = (sum.loosen(), difference.loosen());
+                let (sum, difference) = (sum.as_product(), difference.as_product());
                 Fraction::new(&F::sum(&sum, &difference), &F::difference(&sum, &difference))
             },
         )
@@ -128,58 +133,4 @@ impl<F: Field> Point<F> {
         let scaled = F::carry(&e.scale_add(A24, &aa));
         Self { x: aa.mul(&bb), z: e.mul(&scaled) }
     }
-}
-
-/// A quotient whose denominator is not zero in any lane.
-struct Fraction<F> {
-    numerator: F,
-    denominator: F,
-}
-
-impl<F: Field> Fraction<F> {
-    /// A point of low order ends with `z = 0`, and its result is zero. It becomes 0 / 1 here,
-    /// because one zero in a shared inversion would wipe out its lane in every other vector.
-    #[inline(always)]
-    fn new(x: &F, z: &F) -> Self {
-        let finite = z.nonzero_mask();
-        Self {
-            numerator: F::choose(finite, x, &F::small(0)),
-            denominator: F::choose(finite, z, &F::small(1)),
-        }
-    }
-}
-
-/// Leaves each quotient in its numerator, for one inversion and four products a fraction.
-fn divide_all<F: Field>(fractions: &mut [Fraction<F>]) {
-    let Some((first, others)) = fractions.split_first_mut() else { return };
-    let mut denominators = first.denominator;
-    for fraction in &mut *others {
-        fraction.numerator = product(&fraction.numerator, &denominators);
-        denominators = product(&denominators, &fraction.denominator);
-    }
-    let mut inverse = invert(&denominators);
-    for fraction in others.iter_mut().rev() {
-        fraction.numerator = product(&fraction.numerator, &inverse);
-        inverse = product(&inverse, &fraction.denominator);
-    }
-    first.numerator = product(&first.numerator, &inverse);
-}
-
-#[inline(always)]
-fn read<V: Vector>(rows: &[[u8; 32]]) -> [V; 4] {
-    let mut words = [V::zero(); 16];
-    read_words::<V, 8>(rows, 0, &mut words);
-    [words[0], words[1], words[2], words[3]]
-}
-
-fn write<F: Field>(element: &F, rows: &mut [[u8; 32]]) {
-    F::Vector::call(
-        #[inline(always)]
-        || {
-            let mut words = [F::Vector::zero(); 16];
-            words[..4].copy_from_slice(&element.to_words());
-            rows.fill([0; 32]);
-            xor_words::<_, 8>(&words, rows, 0);
-        },
-    )
 }

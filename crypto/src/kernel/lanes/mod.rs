@@ -2,17 +2,37 @@
 
 #![allow(clippy::needless_range_loop, reason = "a fixed count of lanes is what lets a loop unroll")]
 
+/// Defines methods that are intrinsics on registers alone, for a module with a `detect`.
+#[cfg(target_arch = "x86_64")]
+macro_rules! intrinsics {
+    ($(fn $name:ident($($parameters:tt)*) = $intrinsic:expr;)*) => {$(
+        #[inline(always)]
+        fn $name($($parameters)*) -> Self {
+            // SAFETY: `detect` has found the features, and no memory is touched.
+            Self(unsafe { $intrinsic })
+        }
+    )*};
+}
+
 mod aes_ctr;
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
+pub(super) mod avx2;
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 pub(super) mod avx512;
 mod blake2b;
 mod chacha20;
+mod comb;
+mod curve;
+mod edwards;
 mod field;
+mod fraction;
 mod hmac;
 mod ladder;
 #[cfg(test)]
 pub(super) mod plain;
+mod radix25;
 mod radix51;
 mod sha256;
 #[cfg(test)]
@@ -22,10 +42,11 @@ mod vector;
 
 use arrayvec::ArrayVec;
 
+use self::curve::{Combs, Curve};
 use self::field::Field;
 use self::hmac::{Hkdf, Hmac};
 use self::vector::{MAX_LANES, Vector};
-use super::Primitives;
+use super::{Primitives, TwoProducts};
 use crate::sphinx::hop_keys::{
     EXPANSION_BYTES, EXPANSION_INFO, HopKeys, PAYLOAD_INFO, PAYLOAD_KEY_BYTES, PAYLOAD_SALT,
 };
@@ -47,6 +68,7 @@ const COLUMNS_AND_DIAGONALS: [[usize; 4]; 8] = [
 type PerLane<T> = ArrayVec<T, MAX_LANES>;
 
 struct Lanes<F: Field> {
+    curve: Curve<F>,
     hop_keys: Hkdf<F::Vector>,
     payload_keys: Hkdf<F::Vector>,
 }
@@ -54,6 +76,7 @@ struct Lanes<F: Field> {
 impl<F: Field> Lanes<F> {
     fn new() -> Self {
         Self {
+            curve: Curve::new(),
             hop_keys: Hkdf::new(&[], EXPANSION_INFO, EXPANSION_BYTES),
             payload_keys: Hkdf::new(PAYLOAD_SALT, PAYLOAD_INFO, PAYLOAD_KEY_BYTES),
         }
@@ -62,10 +85,11 @@ impl<F: Field> Lanes<F> {
 
 impl<V: Vector, F: Field<Vector = V>> Primitives for Lanes<F> {
     fn multiply(&self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
-        let group = ladder::GROUP * V::LANES64;
-        for (scalars, points) in scalars.chunks(group).zip(points.chunks_mut(group)) {
-            ladder::multiply::<F>(scalars, points);
-        }
+        self.curve.multiply(scalars, points);
+    }
+
+    fn two_products(&self) -> Box<dyn TwoProducts> {
+        Box::new(Combs::<F>::new())
     }
 
     fn expand(&self, shared: &[[u8; 32]], keys: &mut [HopKeys]) {

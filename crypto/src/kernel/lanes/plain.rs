@@ -7,14 +7,15 @@ use std::sync::LazyLock;
 use aes::hazmat::{cipher_round, inv_mix_columns};
 
 use super::Lanes;
+use super::radix25::Radix25;
 use super::radix51::Radix51;
-use super::vector::{Ifma, Vector};
+use super::vector::{Ifma, Mul32, Vector};
 use crate::kernel::Kernel;
 
-/// The lane kernel at two widths.
+/// The lane kernel with the widths and fields of AVX-512 and AVX2.
 pub(crate) fn kernels() -> [Kernel; 2] {
     static WIDE: LazyLock<Lanes<Radix51<Plain<8>>>> = LazyLock::new(Lanes::new);
-    static NARROW: LazyLock<Lanes<Radix51<Plain<4>>>> = LazyLock::new(Lanes::new);
+    static NARROW: LazyLock<Lanes<Radix25<Plain<4>>>> = LazyLock::new(Lanes::new);
     [
         Kernel { name: "plain512", primitives: &*WIDE },
         Kernel { name: "plain256", primitives: &*NARROW },
@@ -95,6 +96,10 @@ impl<const N: usize> Vector for Plain<N> {
         bytes.copy_from_slice(&self.0.map(u64::to_le_bytes).as_flattened()[..bytes.len()]);
     }
 
+    fn pinned(self) -> Self {
+        self
+    }
+
     operations! {
         fn load(bytes: &[u8]) = Self(from_fn(|i| u64::from_le_bytes(bytes.as_chunks().0[i])));
         fn splat32(word: u32) = Self([join(word, word); N]);
@@ -148,5 +153,18 @@ impl<const N: usize> Ifma for Plain<N> {
         fn madd_low(self, a: Self, b: Self) = self.add_products(a, b, 0);
         fn madd_high(self, a: Self, b: Self) = self.add_products(a, b, 52);
         fn mul64(self, other: Self) = self.each64(other, u64::strict_mul);
+    }
+}
+
+impl<const N: usize> Mul32 for Plain<N> {
+    fn reread<T>(limbs: &T) -> &T {
+        limbs
+    }
+
+    operations! {
+        fn mul32(self, other: Self) = self.each64(other, |a, b| {
+            assert!((a | b) >> 32 == 0, "an operand exceeds 32 bits");
+            a * b
+        });
     }
 }

@@ -12,7 +12,7 @@
 //! limbs positive, and sums and differences are below 2^62. Their carries are below 2^11, and after
 //! one pass, with the top carry times 19, every limb is below 2^51 + 2^16.
 
-use super::field::Field;
+use super::field::{Field, Packed};
 use super::vector::{Ifma, unroll};
 
 const LIMB_MASK: u64 = (1 << 51) - 1;
@@ -28,7 +28,7 @@ pub(crate) struct Loose<V>(pub(super) [V; 5]);
 
 impl<V: Ifma> Field for Radix51<V> {
     type Vector = V;
-    type Loose = Loose<V>;
+    type Product = Loose<V>;
 
     #[inline(always)]
     fn from_words([w0, w1, w2, w3]: [V; 4]) -> Self {
@@ -129,6 +129,25 @@ impl<V: Ifma> Field for Radix51<V> {
     }
 
     #[inline(always)]
+    fn twice_square_minus(&self, subtrahend: &Self) -> Self {
+        let mut limbs = self.square().0;
+        unroll!(i < 5, {
+            limbs[i] = limbs[i].add64(limbs[i]).add64(V::splat64(4 * P[i])).sub64(subtrahend.0[i]);
+        });
+        carry_pass(limbs)
+    }
+
+    #[inline(always)]
+    fn pack(&self) -> Packed<V> {
+        self.0
+    }
+
+    #[inline(always)]
+    fn unpack(packed: &Packed<V>) -> Self {
+        Self(*packed)
+    }
+
+    #[inline(always)]
     fn carry(loose: &Loose<V>) -> Self {
         carry_pass(loose.0)
     }
@@ -152,7 +171,7 @@ impl<V: Ifma> Field for Radix51<V> {
     }
 
     #[inline(always)]
-    fn loosen(&self) -> Loose<V> {
+    fn as_product(&self) -> Loose<V> {
         Loose(self.0)
     }
 

@@ -5,17 +5,16 @@ use std::array::from_fn;
 use num_bigint::BigUint;
 use rand::RngExt;
 
-use super::field::{Field, invert};
+use super::field::{Field, invert, root_powers};
 use super::hmac::Hmac;
 use super::plain::Plain;
+use super::radix25::{Carried, Radix25};
 use super::radix51::{Loose, Radix51};
-use super::vector::{Ifma, Vector};
+use super::vector::{Ifma, Mul32, Vector};
 use crate::SecureRng;
 use crate::tests::seeded;
 
-/// The largest limbs that the types allow.
-const TIGHT_LIMIT: u64 = (1 << 52) - 1;
-const LOOSE_LIMIT: u64 = (300 << 52) - 1;
+type Operands = [[u8; 64]; 3];
 
 fn bytes_of<V: Vector>(vector: V) -> [u8; 64] {
     let mut bytes = [0; 64];
@@ -23,14 +22,14 @@ fn bytes_of<V: Vector>(vector: V) -> [u8; 64] {
     bytes
 }
 
-fn lane<V: Vector>(vector: V, lane: usize) -> u64 {
-    u64::from_le_bytes(bytes_of(vector).as_chunks().0[lane])
-}
-
 /// The result of every operation on the same operands.
-fn results<V: Ifma>(operands: &[[u8; 64]; 3], bits: u32) -> Vec<[u8; 64]> {
+fn results<V: Vector>(
+    operands: &Operands,
+    bits: u32,
+    products: fn([V; 3]) -> Vec<V>,
+) -> Vec<[u8; 64]> {
     let [a, b, c] = operands.each_ref().map(|bytes| V::load(bytes));
-    let (word, partial) = (lane(a, 0), bits as usize);
+    let (word, partial) = (a.lane64(0), bits as usize % V::BYTES);
     let mut stored = operands[1];
     a.store_partial(&mut stored[..partial]);
     let vectors = [
@@ -40,43 +39,116 @@ fn results<V: Ifma>(operands: &[[u8; 64]; 3], bits: u32) -> Vec<[u8; 64]> {
         vec![a.add32(b), a.shr32(bits % 32), a.rotr32(bits % 32)],
         vec![a.add64(b), a.sub64(b), a.shl64(bits), a.shr64(bits), a.rotr64(bits)],
         [a.zip32(b), a.zip64(b)].concat(),
-        vec![a.shuffle_bytes(b), a.aes_round(b), a.aes_last_round(b)],
-        vec![a.shr64(1).madd_low(b.shr64(12), c.shr64(12)), a.shr64(20).mul64(b.shr64(44))],
-        vec![a.shr64(1).madd_high(b.shr64(12), c.shr64(12))],
+        vec![a.shuffle_bytes(b), a.aes_round(b), a.aes_last_round(b), a.pinned()],
+        products([a, b, c]),
     ];
     vectors.concat().into_iter().map(bytes_of).collect()
 }
 
-/// Holds a 512-bit vector type to the plain one, operation by operation.
 #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
-pub(super) fn check_operations<V: Ifma>() {
+pub(super) fn ifma_results<V: Ifma>(operands: &Operands, bits: u32) -> Vec<[u8; 64]> {
+    results::<V>(operands, bits, |[a, b, c]| {
+        vec![
+            a.shr64(1).madd_low(b.shr64(12), c.shr64(12)),
+            a.shr64(1).madd_high(b.shr64(12), c.shr64(12)),
+            a.shr64(20).mul64(b.shr64(44)),
+        ]
+    })
+}
+
+#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+pub(super) fn mul32_results<V: Mul32>(operands: &Operands, bits: u32) -> Vec<[u8; 64]> {
+    results::<V>(operands, bits, |[a, b, _]| vec![a.shr64(32).mul32(b.shr64(32))])
+}
+
+/// Holds a vector type to the plain one of its width, operation by operation.
+#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+pub(super) fn check_operations(
+    ours: impl Fn(&Operands, u32) -> Vec<[u8; 64]>,
+    plain: impl Fn(&Operands, u32) -> Vec<[u8; 64]>,
+) {
     let rng = &mut seeded(20);
     for bits in 0..64 {
         let operands = rng.random();
-        let (ours, plain) = (results::<V>(&operands, bits), results::<Plain<8>>(&operands, bits));
+        let (ours, plain) = (ours(&operands, bits), plain(&operands, bits));
         for (number, (ours, plain)) in ours.iter().zip(plain).enumerate() {
             assert_eq!(*ours, plain, "operation {number}");
         }
     }
 }
 
-/// Limbs up to `limit`: all at the limit in one lane, all zero in another, and near the edges elsewhere.
-fn edgy_limbs<V: Vector>(rng: &mut SecureRng, limit: u64) -> [V; 5] {
-    let (full, empty) = (rng.random_range(0..V::LANES64), rng.random_range(0..V::LANES64));
-    let edges = [0, 1, (1 << 51) - 20, (1 << 51) - 19, (1 << 51) - 1, 1 << 51, limit - 1, limit];
-    from_fn(|_| {
-        let mut lanes: [u64; 8] =
-            from_fn(|_| match edges.get(rng.random_range(0..edges.len() + 2)) {
-                Some(&edge) => edge,
-                None => rng.random_range(0..=limit),
-            });
-        (lanes[empty], lanes[full]) = (0, limit);
-        V::load(lanes.map(u64::to_le_bytes).as_flattened())
-    })
+/// A field element or a product, as the limbs that its type allows.
+pub(super) trait Limbs: Sized {
+    type Vector: Vector;
+    const COUNT: usize;
+
+    fn largest(limb: usize) -> u64;
+    fn from_limbs(limb: impl FnMut(usize) -> Self::Vector) -> Self;
+    fn limbs(&self) -> &[Self::Vector];
+
+    fn offset(limb: usize) -> usize {
+        (255 * limb).div_ceil(Self::COUNT)
+    }
+
+    fn unit(limb: usize) -> u64 {
+        1 << (Self::offset(limb + 1) - Self::offset(limb))
+    }
+
+    /// All limbs at their limit in one lane, all zero in another, and near the edges elsewhere.
+    fn edgy(rng: &mut SecureRng) -> Self {
+        let [full, empty] = from_fn(|_| rng.random_range(0..Self::Vector::LANES64));
+        Self::from_limbs(|limb| {
+            let (unit, limit) = (Self::unit(limb), Self::largest(limb));
+            let edges = [0, 1, unit - 20, unit - 19, unit - 1, unit, limit - 1, limit];
+            let mut lanes: [u64; 8] =
+                from_fn(|_| match edges.get(rng.random_range(0..edges.len() + 2)) {
+                    Some(&edge) => edge,
+                    None => rng.random_range(0..=limit),
+                });
+            (lanes[empty], lanes[full]) = (0, limit);
+            Self::Vector::load(lanes.map(u64::to_le_bytes).as_flattened())
+        })
+    }
+
+    /// The value in one lane, whose limbs must be within bounds.
+    fn value(&self, at: usize) -> BigUint {
+        let term = |(number, limb): (usize, &Self::Vector)| {
+            assert!(limb.lane64(at) <= Self::largest(number), "limb {number} is out of bounds");
+            BigUint::from(limb.lane64(at)) << Self::offset(number)
+        };
+        self.limbs().iter().enumerate().map(term).sum()
+    }
 }
 
-fn value<V: Vector>(digits: &[V], digit_bits: usize, at: usize) -> BigUint {
-    digits.iter().rev().fold(BigUint::ZERO, |high, &digit| (high << digit_bits) + lane(digit, at))
+macro_rules! limbs {
+    ($type:ident, $count:literal, $bound:expr) => {
+        impl<V: Vector> Limbs for $type<V> {
+            type Vector = V;
+            const COUNT: usize = $count;
+
+            fn largest(limb: usize) -> u64 {
+                $bound(Self::unit(limb)) - 1
+            }
+
+            fn from_limbs(limb: impl FnMut(usize) -> V) -> Self {
+                Self(from_fn(limb))
+            }
+
+            fn limbs(&self) -> &[V] {
+                &self.0
+            }
+        }
+    };
+}
+
+limbs!(Radix51, 5, |unit| 2 * unit);
+limbs!(Loose, 5, |unit| 600 * unit);
+limbs!(Radix25, 10, |unit| 13 * unit / 4);
+limbs!(Carried, 10, |unit| unit + (1 << 18));
+
+fn encoded<F: Field>(element: &F, at: usize) -> BigUint {
+    let words = element.to_words();
+    words.iter().rev().fold(BigUint::ZERO, |high, &word| (high << 64) + word.lane64(at))
 }
 
 fn prime() -> BigUint {
@@ -84,56 +156,64 @@ fn prime() -> BigUint {
 }
 
 /// Holds the field arithmetic to a bignum, and its results to their types' bounds.
-pub(super) fn check_field<V: Ifma>() {
+pub(super) fn check_field<F: Field<Product: Limbs> + Limbs>() {
     let (rng, p) = (&mut seeded(21), &prime());
+    let lanes = <F as Field>::Vector::LANES64;
     for _ in 0..300 {
-        let [a, b] = from_fn(|_| Radix51(edgy_limbs::<V>(rng, TIGHT_LIMIT)));
-        let [c, d] = from_fn(|_| Loose(edgy_limbs::<V>(rng, LOOSE_LIMIT)));
+        let [a, b] = from_fn(|_| F::edgy(rng));
+        let [c, d] = from_fn(|_| F::Product::edgy(rng));
         let factor = (1 << 17) - 1;
-        for at in 0..V::LANES64 {
-            let [x, y, z, w] = &[a.0, b.0, c.0, d.0].map(|limbs| value(&limbs, 51, at));
+        for at in 0..lanes {
+            let [x, y, z, w] = &[a.value(at), b.value(at), c.value(at), d.value(at)];
             let cases = [
-                ("mul", a.mul(&b).0, x * y, LOOSE_LIMIT),
-                ("square", a.square().0, x * x, LOOSE_LIMIT),
-                ("scale_add", a.scale_add(factor, &b).0, x * factor + y, LOOSE_LIMIT),
-                ("carry", Radix51::carry(&c).0, z.clone(), TIGHT_LIMIT),
-                ("sum", Radix51::sum(&c, &d).0, z + w, TIGHT_LIMIT),
-                ("difference", Radix51::difference(&c, &d).0, z + p - w % p, TIGHT_LIMIT),
+                ("mul", a.mul(&b).value(at), x * y),
+                ("square", a.square().value(at), x * x),
+                ("scale_add", a.scale_add(factor, &b).value(at), x * factor + y),
+                ("twice_square_minus", a.twice_square_minus(&b).value(at), 2u8 * x * x + p - y % p),
+                ("unpack", F::unpack(&a.pack()).value(at), x.clone()),
+                ("as_product", a.as_product().value(at), x.clone()),
+                ("carry", F::carry(&c).value(at), z.clone()),
+                ("sum", F::sum(&c, &d).value(at), z + w),
+                ("difference", F::difference(&c, &d).value(at), z + p - w % p),
+                ("from_words", F::from_words(a.to_words()).value(at), x.clone()),
             ];
-            for (name, limbs, expected, limit) in cases {
-                assert_eq!(value(&limbs, 51, at) % p, expected % p, "{name}");
-                assert!(limbs.iter().all(|&limb| lane(limb, at) <= limit), "{name}");
+            for (name, value, expected) in cases {
+                assert_eq!(value % p, expected % p, "{name}");
             }
-            assert_eq!(value(&a.to_words(), 64, at), x % p);
+            assert_eq!(encoded(&a, at), x % p);
         }
     }
 
-    let a = Radix51(edgy_limbs::<V>(rng, TIGHT_LIMIT));
-    for at in 0..V::LANES64 {
-        let expected = value(&a.0, 51, at).modpow(&(p - 2u8), p);
-        assert_eq!(value(&invert(&a).to_words(), 64, at), expected);
+    let a = F::edgy(rng);
+    for at in 0..lanes {
+        assert_eq!(encoded(&invert(&a), at), a.value(at).modpow(&(p - 2u8), p));
     }
-    check_values_around_multiples_of_p::<V>();
+    let woven = [a, F::edgy(rng)];
+    for (z, power) in woven.iter().zip(&root_powers(&woven)) {
+        assert_eq!(encoded(power, 0), z.value(0).modpow(&((p - 5u8) / 8u8), p));
+    }
+    check_values_around_multiples_of_p::<F>();
 }
 
-fn check_values_around_multiples_of_p<V: Ifma>() {
+fn check_values_around_multiples_of_p<F: Field + Limbs>() {
     let p = &prime();
     for multiple in [1, 2] {
         for offset in 0..39 {
-            let mut limbs = [multiple * ((1 << 51) - 1); 5];
-            limbs[0] -= offset;
-            let element = Radix51(limbs.map(V::splat64));
-            let expected = value(&element.0, 51, 0) % p;
-            assert_eq!(value(&element.to_words(), 64, 0), expected);
+            let element = F::from_limbs(|limb| {
+                Vector::splat64(multiple * (F::unit(limb) - 1) - if limb == 0 { offset } else { 0 })
+            });
+            let expected = element.value(0) % p;
+            assert_eq!(encoded(&element, 0), expected);
             let mask = if expected == BigUint::ZERO { 0 } else { u64::MAX };
-            assert_eq!(lane(element.nonzero_mask(), 0), mask);
+            assert_eq!(element.nonzero_mask().lane64(0), mask);
         }
     }
 }
 
 #[test]
 fn field_arithmetic_holds_at_its_limb_bounds() {
-    check_field::<Plain<8>>();
+    check_field::<Radix51<Plain<8>>>();
+    check_field::<Radix25<Plain<4>>>();
 }
 
 #[test]

@@ -8,7 +8,7 @@ pub(crate) const MAX_LANES: usize = 16;
 /// Operations are single instructions only when inlined into [`Vector::call`]. So a function that
 /// uses them either is `#[inline(always)]` or wraps its body in `call`, and no closure of an
 /// iterator or array method uses them at all. Shift counts are below the lane's width.
-pub(crate) trait Vector: Copy + Send + Sync {
+pub(crate) trait Vector: Copy + Send + Sync + 'static {
     const BYTES: usize;
     const LANES32: usize = Self::BYTES / 4;
     const LANES64: usize = Self::BYTES / 8;
@@ -29,6 +29,10 @@ pub(crate) trait Vector: Copy + Send + Sync {
     fn splat32(word: u32) -> Self;
     fn splat64(word: u64) -> Self;
     fn splat128(bytes: [u8; 16]) -> Self;
+
+    /// The same value, hidden from the compiler, which can then neither rewrite the arithmetic
+    /// around it nor change the order of two pinned values.
+    fn pinned(self) -> Self;
 
     fn and(self, other: Self) -> Self;
     fn or(self, other: Self) -> Self;
@@ -65,6 +69,13 @@ pub(crate) trait Vector: Copy + Send + Sync {
     fn zero() -> Self {
         Self::splat64(0)
     }
+
+    #[inline(always)]
+    fn lane64(self, lane: usize) -> u64 {
+        let mut lanes = [[0; 8]; 8];
+        self.store(lanes.as_flattened_mut());
+        u64::from_le_bytes(lanes[lane])
+    }
 }
 
 /// A vector that multiplies 52-bit integers in its 64-bit lanes.
@@ -77,12 +88,23 @@ pub(crate) trait Ifma: Vector {
     fn mul64(self, other: Self) -> Self;
 }
 
+/// A vector that multiplies 32-bit integers in its 64-bit lanes.
+pub(crate) trait Mul32: Vector {
+    /// The whole product. Both are below 2^32.
+    fn mul32(self, other: Self) -> Self;
+
+    /// The same reference, hidden from the compiler, which then reads the limbs from memory as
+    /// operands. Left to itself, it would run out of registers and copy them all to the stack.
+    fn reread<T>(limbs: &T) -> &T;
+}
+
 /// Repeats a block with `$index` as each number below `$count`. Unlike a loop, this is sure to
 /// leave only constant indices, which is what keeps an array of vectors in registers.
 macro_rules! unroll {
     ($index:ident < 4, $body:block) => { unroll!($index in [0 1 2 3] $body) };
     ($index:ident < 5, $body:block) => { unroll!($index in [0 1 2 3 4] $body) };
     ($index:ident < 8, $body:block) => { unroll!($index in [0 1 2 3 4 5 6 7] $body) };
+    ($index:ident < 10, $body:block) => { unroll!($index in [0 1 2 3 4 5 6 7 8 9] $body) };
     ($index:ident < 12, $body:block) => { unroll!($index in [0 1 2 3 4 5 6 7 8 9 10 11] $body) };
     ($index:ident < 16, $body:block) => {
         unroll!($index in [0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15] $body)
