@@ -1,5 +1,8 @@
 //! Times unwrapping and building on every kernel beside the `sphinx-packet` crate, then each stage
 //! alone. Contenders take turns and each keeps its best round, so a busy machine slows none unfairly.
+//!
+//! With `--json` the results are one JSON object. With `--reference` only the crate's unwrap is
+//! timed, for a second, for other benchmarks to be compared with.
 
 #![forbid(unsafe_code)]
 
@@ -10,6 +13,7 @@ use loopmix_crypto::stages::time_stages;
 use loopmix_crypto::{
     Builder, Geometry, Hop, Kernel, Letter, MAX_BATCH, Outcome, SecretKey, SecureRng, Unwrapper,
 };
+use serde::Serialize;
 use sphinx_packet::crypto::PrivateKey;
 use sphinx_packet::header::delays::Delay;
 use sphinx_packet::packet::builder::SphinxPacketBuilder;
@@ -21,6 +25,7 @@ const PAYLOAD_SIZES: [usize; 2] = [1024, 2065];
 const UNWRAP_ROUNDS: usize = 100;
 const BUILD_ROUNDS: usize = 30;
 const STAGE_ROUNDS: usize = 100;
+const REFERENCE_TIME: Duration = Duration::from_secs(1);
 const PEER: &str = "sphinx-packet";
 
 /// Five-hop packets, and what it takes to build more like them.
@@ -33,58 +38,145 @@ struct Workload {
 }
 
 struct Contender<'a> {
-    name: String,
+    name: &'static str,
+    batch: usize,
     /// Handles `MAX_BATCH` packets, and returns the time that took without preparation or checks.
     round: Box<dyn FnMut() -> Duration + 'a>,
 }
 
-fn main() {
-    // `cargo test --all-targets` runs this too, and wants to know only that it works.
-    let measuring = std::env::args().any(|argument| argument == "--bench");
-    let rounds = |full| if measuring { full } else { 1 };
-    let kernels = Kernel::available();
-    if let Err(reason) = "avx512".parse::<Kernel>() {
-        println!("Not measured: {reason}.");
-    }
+/// A contender's best round.
+#[derive(Serialize)]
+struct Score {
+    contender: &'static str,
+    packet_bytes: usize,
+    batch: usize,
+    /// For each packet.
+    ns: f64,
+    /// How many times faster than the peer.
+    ratio: f64,
+}
 
+#[derive(Serialize)]
+struct Stage {
+    contender: &'static str,
+    packet_bytes: usize,
+    stage: &'static str,
+    ns: f64,
+}
+
+#[derive(Default, Serialize)]
+struct Results {
+    unwrap: Vec<Score>,
+    build: Vec<Score>,
+    stages: Vec<Stage>,
+}
+
+fn main() {
+    let given = |flag: &str| std::env::args().any(|argument| argument == flag);
+    if given("--reference") {
+        return print_json(&reference());
+    }
+    for name in ["avx512", "avx2"] {
+        if let Err(reason) = name.parse::<Kernel>() {
+            eprintln!("Not measured: {reason}.");
+        }
+    }
+    // `cargo test --all-targets` runs this too, and wants to know only that it works.
+    let results = measure(|full| if given("--bench") { full } else { 1 });
+    if given("--json") {
+        return print_json(&results);
+    }
+    print_scores("Unwrap", &results.unwrap);
+    print_scores("Build five hops", &results.build);
+    print_stages(&results.stages);
+}
+
+fn reference() -> Score {
+    let workload = Workload::new(PAYLOAD_SIZES[0]);
+    let start = Instant::now();
+    let rounds = (0..).take_while(|&round| round == 0 || start.elapsed() < REFERENCE_TIME);
+    race(&workload, vec![workload.peer_unwrapper()], rounds).remove(0)
+}
+
+fn measure(rounds: impl Fn(usize) -> usize) -> Results {
+    let (kernels, mut results) = (Kernel::available(), Results::default());
     for payload_bytes in PAYLOAD_SIZES {
         let workload = Workload::new(payload_bytes);
-        let size = workload.geometry.packet_bytes();
 
         let mut unwrappers = vec![workload.peer_unwrapper()];
         for batch in [MAX_BATCH, 8, 1] {
             unwrappers.extend(kernels.iter().map(|&kernel| workload.unwrapper(kernel, batch)));
         }
-        race(&format!("Unwrap, {size} bytes"), unwrappers, rounds(UNWRAP_ROUNDS));
+        results.unwrap.extend(race(&workload, unwrappers, 0..rounds(UNWRAP_ROUNDS)));
 
         let mut builders = vec![workload.peer_builder()];
         for batch in [MAX_BATCH, 1] {
             builders.extend(kernels.iter().map(|&kernel| workload.builder(kernel, batch)));
         }
-        race(&format!("Build five hops, {size} bytes"), builders, rounds(BUILD_ROUNDS));
+        results.build.extend(race(&workload, builders, 0..rounds(BUILD_ROUNDS)));
 
         for &kernel in &kernels {
-            println!("\n{:<34}{:>12}", format!("Stages, {kernel}, {size} bytes"), "µs/packet");
-            for stage in time_stages(kernel, workload.geometry, rounds(STAGE_ROUNDS)) {
-                println!("  {:<32}{:>12.3}", stage.name, stage.ns_per_packet / 1e3);
-            }
+            let times = time_stages(kernel, workload.geometry, rounds(STAGE_ROUNDS));
+            results.stages.extend(times.iter().map(|time| Stage {
+                contender: kernel.name(),
+                packet_bytes: workload.geometry.packet_bytes(),
+                stage: time.name,
+                ns: time.ns_per_packet,
+            }));
         }
     }
+    results
 }
 
-/// Prints each contender's best round, and how many times faster than the first contender it is.
-fn race(title: &str, mut contenders: Vec<Contender>, rounds: usize) {
+/// The first contender is the peer.
+fn race(
+    workload: &Workload,
+    mut contenders: Vec<Contender>,
+    rounds: impl Iterator<Item = usize>,
+) -> Vec<Score> {
     let mut best = vec![Duration::MAX; contenders.len()];
-    for _ in 0..rounds {
+    for _ in rounds {
         for (contender, best) in contenders.iter_mut().zip(&mut best) {
             *best = (contender.round)().min(*best);
         }
     }
-    println!("\n{title:<34}{:>12}{:>12}{:>9}", "µs/packet", "packets/s", "ratio");
-    for (Contender { name, .. }, time) in contenders.iter().zip(&best) {
-        let seconds = time.as_secs_f64() / MAX_BATCH as f64;
-        let ratio = best[0].div_duration_f64(*time);
-        println!("  {name:<32}{:>12.2}{:>12.0}{ratio:>8.2}x", seconds * 1e6, 1.0 / seconds);
+    let score = |(contender, time): (&Contender, &Duration)| Score {
+        contender: contender.name,
+        packet_bytes: workload.geometry.packet_bytes(),
+        batch: contender.batch,
+        ns: time.as_nanos() as f64 / MAX_BATCH as f64,
+        ratio: best[0].div_duration_f64(*time),
+    };
+    contenders.iter().zip(&best).map(score).collect()
+}
+
+fn print_json(results: &impl Serialize) {
+    println!("{}", serde_json::to_string(results).expect("names and numbers serialize"));
+}
+
+fn print_scores(work: &str, scores: &[Score]) {
+    for scores in scores.chunk_by(|a, b| a.packet_bytes == b.packet_bytes) {
+        let title = format!("{work}, {} bytes", scores[0].packet_bytes);
+        println!("\n{title:<34}{:>12}{:>12}{:>9}", "µs/packet", "packets/s", "ratio");
+        for &Score { contender, batch, ns, ratio, .. } in scores {
+            let name = match contender {
+                PEER => PEER.to_owned(),
+                kernel => format!("{kernel}, batches of {batch}"),
+            };
+            println!("  {name:<32}{:>12.2}{:>12.0}{ratio:>8.2}x", ns / 1e3, 1e9 / ns);
+        }
+    }
+}
+
+fn print_stages(stages: &[Stage]) {
+    for stages in
+        stages.chunk_by(|a, b| (a.contender, a.packet_bytes) == (b.contender, b.packet_bytes))
+    {
+        let title = format!("Stages, {}, {} bytes", stages[0].contender, stages[0].packet_bytes);
+        println!("\n{title:<34}{:>12}", "µs/packet");
+        for Stage { stage, ns, .. } in stages {
+            println!("  {stage:<32}{:>12.3}", ns / 1e3);
+        }
     }
 }
 
@@ -142,7 +234,7 @@ impl Workload {
             assert!(outcomes.iter().all(|outcome| matches!(outcome, Outcome::Forward { .. })));
             time
         };
-        Contender { name: format!("{kernel}, batches of {batch}"), round: Box::new(round) }
+        Contender { name: kernel.name(), batch, round: Box::new(round) }
     }
 
     /// From bytes to bytes, as ours is.
@@ -162,7 +254,7 @@ impl Workload {
         };
         let round =
             move || timed(|| self.packets.iter().for_each(|bytes| drop(black_box(unwrap(bytes)))));
-        Contender { name: PEER.to_owned(), round: Box::new(round) }
+        Contender { name: PEER, batch: 1, round: Box::new(round) }
     }
 
     fn builder(&self, kernel: Kernel, batch: usize) -> Contender<'_> {
@@ -176,7 +268,7 @@ impl Workload {
                 }
             })
         };
-        Contender { name: format!("{kernel}, batches of {batch}"), round: Box::new(round) }
+        Contender { name: kernel.name(), batch, round: Box::new(round) }
     }
 
     fn peer_builder(&self) -> Contender<'_> {
@@ -197,6 +289,6 @@ impl Workload {
                 }
             })
         };
-        Contender { name: PEER.to_owned(), round: Box::new(round) }
+        Contender { name: PEER, batch: 1, round: Box::new(round) }
     }
 }
