@@ -116,7 +116,7 @@ fn set_up(plan: &Plan, options: &Options, observer: &dyn Observer) -> Result<Wor
         parameters: plan.parameters.clone(),
         nodes: path.nodes(unused, unused),
         tags: (options.filter_tags + 2 * plan.packets) as u64,
-        held_packets: options.held / plan.options.workers * 11 / 10 + plan.held_packets,
+        held_packets: options.held / plan.options.workers * 3 / 2 + plan.held_packets,
     })?;
     Workers::start(&config, topology, supply.into_datagrams())
 }

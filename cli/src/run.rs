@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use loopmix_client::{ClientConfig, remote};
-use loopmix_daemon::Role;
+use loopmix_daemon::{Role, confine};
 use loopmix_router::{Authority, AuthorityConfig, Node, NodeConfig};
 use loopmix_setup::Fleet;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -48,6 +48,9 @@ impl Wishes {
 pub(crate) fn main(args: &Args) -> Result<()> {
     args.parent.map(Fleet::die_with).transpose()?;
     let (file, wishes) = (args.config.read()?, Wishes::listen()?);
+    if !confine::protect_secrets(file.names_user())? {
+        log::debug!("memory is not locked, so secrets can reach swap; lift the memlock limit");
+    }
     match file.role()? {
         Role::Mix | Role::Provider => node(Node::start(NodeConfig::from_file(&file)?)?, wishes),
         Role::Client => client(ClientConfig::from_file(&file)?, wishes),

@@ -187,25 +187,8 @@ fn a_provider_on_xdp_serves_its_users() {
         return;
     }
     let (edge, rest, mut net) = (Host::create(), Host::create(), Net::init(MAIL_NET));
-    edge.link("edge0", &rest, "rest0", 2);
-    edge.ip("addr add 192.0.2.1/24 dev edge0");
-    rest.ip("addr add 192.0.2.2/24 dev rest0");
-    net.edit("provider-2", "listen = \"127.0.0.1", "listen = \"192.0.2.1");
-    net.edit(
-        "provider-2",
-        "[dataplane]",
-        "[dataplane]\ninterface = \"edge0\"\nheld_packets = 1000",
-    );
-    for name in net.names.clone() {
-        let text = std::fs::read_to_string(net.config(&name)).unwrap();
-        std::fs::write(net.config(&name), text.replace("127.0.0.1", "192.0.2.2")).unwrap();
-    }
-    for name in net.names.clone().iter().rev() {
-        let host = if name == "provider-2" { &edge } else { &rest };
-        let process = host.enter(|| Process::spawn(&mut net.verb("run", name)));
-        net.adopt(name, process);
-        net.status(name);
-    }
+    net.put_on_xdp("provider-2", &edge, &rest);
+    net.start_across("provider-2", &edge, &rest);
     assert_eq!(net.status("provider-2")["backend"], "xdp");
     for (from, to) in [(ANN, BEN), (BEN, ANN)] {
         net.see_loops_return(to, 2);

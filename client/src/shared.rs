@@ -45,8 +45,8 @@ impl Shared {
     pub(crate) fn topology(&self) -> Result<Arc<Topology>, String> {
         let epoch = self.epoch();
         let topology = self.directory.documents().remove(&epoch);
-        let topology =
-            topology.ok_or_else(|| format!("in epoch {epoch}, {}", self.directory.excuse()))?;
+        let topology = topology
+            .ok_or_else(|| format!("in epoch {epoch}, {}", self.directory.excuse(epoch)))?;
         match topology.provider(&self.keys.address.provider) {
             Some(_) => Ok(topology),
             None => Err("the topology does not list its provider; check `provider`".into()),

@@ -51,6 +51,7 @@ impl Display for Role {
 struct CommonKeys {
     role: Role,
     state_dir: Option<PathBuf>,
+    user: Option<String>,
 }
 
 impl std::str::FromStr for Role {
@@ -87,6 +88,11 @@ impl ConfigFile {
     /// The value of its `role` key.
     pub fn role(&self) -> Result<Role, ConfigError> {
         Ok(self.parse::<CommonKeys>()?.role)
+    }
+
+    /// Whether the process is to give up its privileges.
+    pub fn names_user(&self) -> bool {
+        self.parse::<CommonKeys>().is_ok_and(|keys| keys.user.is_some())
     }
 
     /// Where the process keeps its keys and its control socket.

@@ -8,6 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use rusqlite::{Connection, ErrorCode};
 
+use crate::files;
+
 /// One kind of database.
 #[derive(Debug)]
 pub struct Schema {
@@ -28,6 +30,13 @@ pub struct Database {
 impl Database {
     /// Opens the private database at `path`, making or upgrading it if need be.
     pub fn open(path: &Path, schema: &Schema) -> Result<Self> {
+        // SQLite takes a missing or empty file for a new database, which would hide the loss.
+        let (witness, shown) = (path.with_added_extension("exists"), path.display());
+        ensure!(
+            !witness.exists() || path.metadata().is_ok_and(|file| file.len() > 0),
+            "{shown} is missing or empty; restore it from a backup, or delete {} to start afresh",
+            witness.display()
+        );
         if !path.exists() {
             let created = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
             created.with_context(|| format!("cannot make {}", path.display()))?;
@@ -40,7 +49,6 @@ impl Database {
             let tables = number("SELECT count(*) FROM sqlite_schema")?;
             Ok((number("PRAGMA application_id")?, number("PRAGMA user_version")? as usize, tables))
         })?;
-        let shown = path.display();
         ensure!(
             application == schema.application || tables == 0,
             "{shown} is some other database; move it away"
@@ -63,6 +71,9 @@ impl Database {
             }
             Ok(())
         })?;
+        if !witness.exists() {
+            files::replace(&witness, b"")?;
+        }
         Ok(database)
     }
 

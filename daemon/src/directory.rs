@@ -28,6 +28,7 @@ struct Holdings {
 #[derive(Debug)]
 pub struct Directory {
     holdings: Arc<Mutex<Holdings>>,
+    last_resort: Option<Mirror>,
     _waker: Waker,
 }
 
@@ -48,7 +49,7 @@ impl Directory {
         fetcher.load_cache();
         let holdings = Arc::clone(&fetcher.holdings);
         std::thread::Builder::new().name("directory".into()).spawn(move || fetcher.run())?;
-        Ok(Self { holdings, _waker: waker })
+        Ok(Self { holdings, last_resort: network.mirrors.last().cloned(), _waker: waker })
     }
 
     /// The documents held now.
@@ -62,8 +63,12 @@ impl Directory {
     }
 
     /// Why there might be no document for the current epoch.
-    pub fn excuse(&self) -> String {
-        let cause = self.problem().unwrap_or_else(|| "none has been published yet".into());
+    pub fn excuse(&self, current: Epoch) -> String {
+        let place =
+            self.last_resort.as_ref().map(|mirror| mirror.place_of(current)).unwrap_or_default();
+        let cause = self
+            .problem()
+            .unwrap_or_else(|| format!("{place} does not exist; check the authority's status"));
         format!("there is no topology document for it: {cause}")
     }
 }

@@ -6,6 +6,7 @@
 
 mod clock;
 mod config;
+pub mod confine;
 pub mod control_socket;
 mod database;
 mod directory;
@@ -31,4 +32,4 @@ pub use mirror::WebClient;
 pub use network::{Network, NetworkSection};
 pub use pause::{Backoff, Pause, Waker};
 pub use span::Span;
-pub use sync::lock;
+pub use sync::{join_within, lock};

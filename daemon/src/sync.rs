@@ -1,8 +1,21 @@
-//! Locking for threads other than workers.
+//! Locking and joining, for threads other than workers.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 /// Locks `mutex` even if a holder panicked. Whoever supervises that thread reports the panic.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Waits for `threads` to end, calling `nudge` meanwhile. One that is stuck is left behind after
+/// `patience`, so that the process can still exit.
+pub fn join_within<T>(threads: Vec<JoinHandle<T>>, patience: Duration, mut nudge: impl FnMut()) {
+    let start = Instant::now();
+    while !threads.iter().all(JoinHandle::is_finished) && start.elapsed() < patience {
+        nudge();
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    threads.into_iter().filter(JoinHandle::is_finished).for_each(|thread| drop(thread.join()));
 }

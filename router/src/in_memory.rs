@@ -55,6 +55,8 @@ impl Workers {
             kernel,
             geometry,
             stopwatch,
+            pool_capacity: config.pool_capacity(),
+            account: None,
             desk: None,
         };
         let mut crew =

@@ -55,6 +55,11 @@ impl Page<'_> {
         self.counter("delivered", "Packets whose path ended here.", status.delivered)?;
         self.counters("dropped", "Packets dropped.", "reason", status.dropped.clone())?;
         self.gauge("pool_packets", "Packets held now.", status.held as f64)?;
+        self.gauge(
+            "waiting_packets",
+            "Packets that are yet to be unwrapped.",
+            status.waiting as f64,
+        )?;
         self.gauge("pool_capacity", "Packets that can be held.", status.pool_capacity as f64)?;
         self.histogram("lateness_seconds", "Time from deadline to sending.", &status.lateness_us)?;
         let workers =

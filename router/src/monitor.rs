@@ -1,6 +1,7 @@
 //! Putting a [`Status`] together from any thread.
 
 use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
 
 use loopmix_daemon::{Distribution, Role, lock, new_histogram};
 use loopmix_protocol::NodeId;
@@ -14,6 +15,9 @@ use crate::dataplane::stage::Stage;
 use crate::provider::Books;
 use crate::status::{StageStatus, Status, WorkerStatus};
 
+/// The control thread reports twenty times a second.
+const STALE: Duration = Duration::from_secs(10);
+
 #[derive(Clone)]
 pub(crate) struct Monitor {
     role: Role,
@@ -26,8 +30,8 @@ pub(crate) struct Monitor {
     backend: Weak<dyn Backend>,
     workers: Arc<[WorkerView]>,
     books: Option<Arc<Books>>,
-    /// The control plane's part of the status, and each worker's load.
-    report: Arc<Mutex<(Status, Vec<f64>)>>,
+    /// The control plane's part of the status, each worker's load, and when they were given.
+    report: Arc<Mutex<(Status, Vec<f64>, Instant)>>,
 }
 
 impl Monitor {
@@ -46,20 +50,25 @@ impl Monitor {
             kernel: config.kernel.name(),
             backend_name: backend.name(),
             xdp_mode: backend.xdp_mode(),
-            pool_capacity: u64::from(config.plan.held_frames) * workers.len() as u64,
+            pool_capacity: (config.pool_capacity() * workers.len()) as u64,
             backend: Arc::downgrade(backend),
-            report: Arc::new(Mutex::new((starting, vec![0.0; workers.len()]))),
+            report: Arc::new(Mutex::new((starting, vec![0.0; workers.len()], Instant::now()))),
             workers: workers.into(),
             books,
         }
     }
 
     pub(crate) fn update(&self, report: Status, loads: Vec<f64>) {
-        *lock(&self.report) = (report, loads);
+        *lock(&self.report) = (report, loads, Instant::now());
     }
 
     pub(crate) fn status(&self) -> Status {
-        let (report, loads) = lock(&self.report).clone();
+        let (mut report, loads, given) = lock(&self.report).clone();
+        if given.elapsed() > STALE {
+            (report.serving, report.problem) =
+                (false, Some("the control thread has stalled".into()));
+            report.alarms = vec!["not_serving".into(), "stalled".into()];
+        }
         let kernel =
             self.backend.upgrade().map(|backend| backend.kernel_drops()).unwrap_or_default();
         let dropped = |&reason: &DropReason| {
@@ -88,6 +97,7 @@ impl Monitor {
             delivered: self.total(|c| &c.delivered),
             held: self.total(|c| &c.held) + self.at_the_desk(),
             mail: self.books.as_ref().map(|books| books.status()),
+            waiting: self.total(|c| &c.waiting),
             pool_capacity: self.pool_capacity,
             dropped: DropReason::ALL.iter().map(dropped).collect(),
             lateness_us: Distribution::of(&lateness),

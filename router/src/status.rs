@@ -37,7 +37,7 @@ pub struct Status {
     pub problem: Option<String>,
     /// Trouble that does not stop it yet, such as an authority that does not answer.
     pub warnings: Vec<String>,
-    /// The alarms that are up: `not_serving`, `loops`, `filter_full` and `store`.
+    /// The alarms that are up: `not_serving`, `loops`, `filter_full`, `store` and `stalled`.
     pub alarms: Vec<String>,
     /// `xdp`, `io-uring` or `mio`.
     pub backend: String,
@@ -55,7 +55,9 @@ pub struct Status {
     pub delivered: u64,
     /// Packets waiting out their delay now.
     pub held: u64,
-    /// How many can wait.
+    /// Those of them that are yet to be unwrapped. It grows only under overload.
+    pub waiting: u64,
+    /// How many can wait out a delay.
     pub pool_capacity: u64,
     /// Packets dropped, by reason. Every reason is present.
     pub dropped: BTreeMap<String, u64>,
@@ -74,7 +76,8 @@ pub struct Status {
 }
 
 impl Status {
-    pub(crate) const ALARMS: [&str; 4] = ["not_serving", "loops", "filter_full", "store"];
+    pub(crate) const ALARMS: [&str; 5] =
+        ["not_serving", "loops", "filter_full", "store", "stalled"];
 }
 
 /// One worker's part of a [`Status`].

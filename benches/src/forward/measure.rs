@@ -101,9 +101,9 @@ fn drive(
         // Asking a remote router between all sends would hold a fixed rate up.
         match pace {
             Pace::Fixed { .. } => Ok(0),
-            Pace::Saturate { .. } => {
-                Ok((rig.router.status()?.received - start.status.received) as usize)
-            }
+            Pace::Saturate { .. } => rig.router.status().map(|now| {
+                (now.received - start.status.received).saturating_sub(now.waiting) as usize
+            }),
         }
     })?;
     let load_end = Mark::take(rig)?;

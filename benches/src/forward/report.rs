@@ -169,7 +169,8 @@ impl Window {
     }
 
     fn between(from: &Mark, to: &Mark, run: &Run) -> Self {
-        let kept = |mark: &Mark| mark.status.received.saturating_sub(mark.dropped());
+        let kept =
+            |mark: &Mark| mark.status.received.saturating_sub(mark.dropped() + mark.status.waiting);
         let taken_in = kept(to).saturating_sub(kept(from));
         let times = run.capture.times.iter();
         let put_out = times.filter(|&time| (from.time..=to.time).contains(time)).count();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::Command;
 
-use loopmix_testkit::{PortBlock, Process, Signal, eventually, wait_for};
+use loopmix_testkit::{Host, PortBlock, Process, Signal, eventually, wait_for};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -82,6 +82,29 @@ impl Net {
         present().filter(|name| *name != "authority").for_each(|name| self.start(name));
         self.start("authority");
         present().for_each(|name| drop(self.until(name, "service", |s| s["serving"] == true)));
+    }
+
+    /// Gives `name` a host of its own and the xdp backend, and moves all others to `rest`.
+    pub(crate) fn put_on_xdp(&self, name: &str, edge: &Host, rest: &Host) {
+        edge.link("edge0", rest, "rest0", 2);
+        edge.ip("addr add 192.0.2.1/24 dev edge0");
+        rest.ip("addr add 192.0.2.2/24 dev rest0");
+        self.edit(name, "listen = \"127.0.0.1", "listen = \"192.0.2.1");
+        self.edit(name, "[dataplane]", "[dataplane]\ninterface = \"edge0\"\nheld_packets = 1000");
+        for config in self.names.iter().map(|name| self.config(name)) {
+            let text = std::fs::read_to_string(&config).unwrap();
+            std::fs::write(config, text.replace("127.0.0.1", "192.0.2.2")).unwrap();
+        }
+    }
+
+    /// Starts `on_edge` there and all others on `rest`, the authority last.
+    pub(crate) fn start_across(&mut self, on_edge: &str, edge: &Host, rest: &Host) {
+        for name in self.names.clone().iter().rev() {
+            let host = if name == on_edge { edge } else { rest };
+            let process = host.enter(|| Process::spawn(&mut self.verb("run", name)));
+            self.adopt(name, process);
+            self.status(name);
+        }
     }
 
     pub(crate) fn process(&mut self, name: &str) -> &mut Process {

@@ -19,6 +19,7 @@ pub(crate) use self::loops::{LoopsSection, Response};
 pub(crate) use self::users::UsersSection;
 use crate::control::key_store::KeyStore;
 use crate::dataplane::backend::Plan;
+use crate::dataplane::lobby;
 use crate::dataplane::replay::ReplayFilter;
 
 /// Random 96-bit nonces are safe for 2^32 datagrams a key. Each forwarded packet takes a place in
@@ -35,6 +36,7 @@ pub(crate) struct Settings {
     #[serde(default)]
     pub(crate) state_dir: PathBuf,
     runtime_dir: Option<PathBuf>,
+    pub(crate) user: Option<String>,
     pub(crate) metrics: Option<SocketAddr>,
     network: NetworkSection,
     #[serde(default)]
@@ -100,7 +102,7 @@ impl NodeConfig {
             workers: dataplane.workers.or(dataplane.cores.as_ref().map(Vec::len)),
             datagram_bytes: datagram..=datagram,
             frame_size,
-            held_frames: dataplane.held_packets,
+            held_frames: dataplane.held_packets + lobby::CAPACITY as u32,
             busy_poll: dataplane.busy_poll,
         };
         Ok(Self { settings, network, kernel, plan, address })
@@ -135,6 +137,11 @@ impl NodeConfig {
         let shared_memory = || format!("/dev/shm/loopmix-{id:.16}").into();
         let runtime_dir = self.settings.runtime_dir.clone().unwrap_or_else(shared_memory);
         KeyStore::open(&self.settings.state_dir, &runtime_dir)
+    }
+
+    /// The packets that each worker can hold for their delays.
+    pub(crate) fn pool_capacity(&self) -> usize {
+        self.settings.dataplane.held_packets as usize
     }
 
     /// The tags that one key can meet in its lifetime.

@@ -10,6 +10,7 @@ pub(crate) mod key_store;
 mod loops;
 mod report;
 mod start;
+mod watchdog;
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -17,7 +18,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use loopmix_daemon::{Directory, WallClock, control_socket, http};
 use mio::{Events, Poll, Waker};
 
@@ -25,6 +26,7 @@ use self::announcer::Announcer;
 use self::epochs::Epochs;
 use self::loops::Loops;
 use self::report::Reporter;
+use self::watchdog::Watchdog;
 use crate::NodeConfig;
 use crate::dataplane::backend::Backend;
 use crate::dataplane::crew::Crew;
@@ -72,6 +74,10 @@ pub(crate) struct Control {
     announcer: Option<Announcer>,
     loops: Loops,
     reporter: Reporter,
+    /// Watches the workers, and a provider's desk.
+    forwarders: Watchdog,
+    /// A stuck store is no reason to stop relaying, so it has its own.
+    clerk: Watchdog,
     mode: Mode,
     next_hops: Vec<SocketAddr>,
     epochs: Epochs,
@@ -92,12 +98,24 @@ impl Control {
                 break;
             }
             self.provider.iter().try_for_each(Provider::supervise)?;
+            if give_up.is_none() {
+                self.watch()?;
+            }
             self.tick(give_up.is_some());
             match self.poll.poll(&mut events, Some(TICK)) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 polled => polled?,
             }
         }
+        Ok(())
+    }
+
+    fn watch(&mut self) -> Result<()> {
+        let books = self.provider.as_ref().map(Provider::books);
+        let workers = self.crew.views().iter().map(|worker| worker.counters.pulse.get());
+        self.forwarders.listen(workers.chain(books.map(|books| books.desk.pulse.get())));
+        self.clerk.listen(books.iter().map(|books| books.clerk.pulse.get()));
+        ensure!(!self.forwarders.is_hopeless(), "a worker has been stalled for half a minute");
         Ok(())
     }
 

@@ -72,18 +72,25 @@ impl Reporter {
 }
 
 impl Control {
+    /// Why the node is not forwarding.
+    fn problem(&self, current: Epoch, documents: &Documents) -> Option<String> {
+        if self.forwarders.is_stalled() {
+            return Some("a worker has stalled; check what else runs on its core".into());
+        }
+        match self.epochs.failure(current) {
+            _ if self.epochs.live().contains_key(&current) => None,
+            Some(failure) => Some(failure.into()),
+            None if documents.contains_key(&current) => Some("its key is being prepared".into()),
+            None => Some(self.directory.excuse(current)),
+        }
+    }
+
     pub(super) fn report(&mut self, current: Epoch, documents: &Documents) {
         let now = self.stopwatch.now();
         let posting = self.announcer.as_ref().and_then(|announcer| announcer.problem());
-        let problem = (!self.epochs.live().contains_key(&current)).then(|| {
-            let failure = self
-                .epochs
-                .failure(current)
-                .or(documents.get(&current).map(|_| "its key is being prepared"))
-                .map(String::from);
-            let causes =
-                [Some(failure.unwrap_or_else(|| self.directory.excuse())), posting.clone()];
-            causes.into_iter().flatten().collect::<Vec<_>>().join("; ")
+        let problem = self.problem(current, documents).map(|problem| match &posting {
+            Some(posting) => format!("{problem}; {posting}"),
+            None => problem,
         });
         let fills = self.epochs.live().values().map(|live| FilterStatus::of(&live.filter));
         let filter = fills.max_by(|a, b| a.fill.total_cmp(&b.fill)).unwrap_or_default();
@@ -97,7 +104,8 @@ impl Control {
             problem.is_some(),
             loops.alarm,
             filter.fill >= FULL,
-            store_failing,
+            store_failing || self.clerk.is_stalled(),
+            self.forwarders.is_stalled(),
         ]);
         let epoch_end = self.config.network.epoch.end_of(current);
         let us = self.epochs.live().values().next_back().map(|live| &live.us);

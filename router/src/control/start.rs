@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use loopmix_crypto::SecureRng;
+use loopmix_daemon::confine::Account;
 use loopmix_daemon::control_socket;
 use loopmix_daemon::{Directory, Role, WallClock, key_file};
 use loopmix_os::Doorbell;
@@ -13,6 +14,7 @@ use super::announcer::Announcer;
 use super::epochs::Epochs;
 use super::loops::{Loops, Source};
 use super::report::Reporter;
+use super::watchdog::Watchdog;
 use super::{Control, Orders};
 use crate::dataplane::crew::{Blueprint, Crew};
 use crate::dataplane::snapshot::Mode;
@@ -29,9 +31,14 @@ impl Control {
     ) -> Result<(Self, Arc<Orders>, Monitor)> {
         let config = Arc::new(config);
         let NodeConfig { settings, network, kernel, plan, address } = &*config;
-        let identity = key_file::read_identity(&settings.state_dir)?;
+        let account = settings.user.as_deref().map(Account::named).transpose()?;
+        let open_state = || {
+            let identity = key_file::read_identity(&settings.state_dir)?;
+            Ok((config.open_key_store(&identity.id())?, identity))
+        };
+        let (store, identity) =
+            account.map_or_else(open_state, |account| account.borrow(open_state))?;
         let id = identity.id();
-        let store = config.open_key_store(&id)?;
 
         let backend =
             settings.dataplane.backend.open(plan, settings.dataplane.interface.as_deref())?;
@@ -43,9 +50,13 @@ impl Control {
             kernel: *kernel,
             geometry: network.geometry,
             stopwatch,
+            pool_capacity: config.pool_capacity(),
+            account,
             desk: desk.clone(),
         };
         let mut crew = Crew::start(&blueprint, &settings.dataplane.placement(backend.workers()))?;
+        // The workers have their queues, and nothing from here on needs a privilege.
+        account.map(Account::become_for_good).transpose()?;
 
         let open_desk = |doorbell| {
             let (wickets, snapshots) = crew.connect_desk();
@@ -94,6 +105,8 @@ impl Control {
             loops: Loops::new(&settings.loops, source),
             reporter: Reporter::new(monitor.clone(), crew.views().len()),
             orders: Arc::clone(&orders),
+            forwarders: Watchdog::default(),
+            clerk: Watchdog::default(),
             mode: Mode::Forwarding,
             next_hops: Vec::new(),
             config: Arc::clone(&config),

@@ -35,6 +35,10 @@ pub(crate) struct Counters {
     pub(crate) forwarded: Counter,
     pub(crate) delivered: Counter,
     pub(crate) held: Counter,
+    /// The part of `held` that is yet to be unwrapped.
+    pub(crate) waiting: Counter,
+    /// Turns of the owner's loop.
+    pub(crate) pulse: Counter,
     /// Packets given to a provider's desk, and those that came back. The desk accounts for the rest.
     pub(crate) handed_over: Counter,
     pub(crate) taken_back: Counter,
@@ -52,6 +56,8 @@ impl Default for Counters {
             forwarded: Counter::default(),
             delivered: Counter::default(),
             held: Counter::default(),
+            waiting: Counter::default(),
+            pulse: Counter::default(),
             handed_over: Counter::default(),
             taken_back: Counter::default(),
             stage_nanos: Default::default(),

@@ -2,10 +2,13 @@
 
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use core_affinity::CoreId;
 use loopmix_crypto::{Geometry, Kernel};
+use loopmix_daemon::confine::Account;
+use loopmix_daemon::join_within;
 use loopmix_os::{Doorbell, NumaNode, ThreadClock};
 
 use super::backend::{BATCH, Backend, Plan};
@@ -26,6 +29,10 @@ pub(crate) struct Blueprint {
     pub(crate) kernel: Kernel,
     pub(crate) geometry: Geometry,
     pub(crate) stopwatch: Stopwatch,
+    /// The packets that each worker's wheel can hold.
+    pub(crate) pool_capacity: usize,
+    /// Whom the node is about to become.
+    pub(crate) account: Option<Account>,
     /// The doorbell of a provider's desk.
     pub(crate) desk: Option<Arc<Doorbell>>,
 }
@@ -83,7 +90,16 @@ impl Crew {
             let (doorbell, counters) = (Arc::clone(&doorbell), Arc::clone(&counters));
             let snapshots = self.snapshots.subscribe();
             move || {
-                let Blueprint { backend, plan, kernel, geometry, stopwatch, .. } = blueprint;
+                let Blueprint {
+                    backend,
+                    plan,
+                    kernel,
+                    geometry,
+                    stopwatch,
+                    pool_capacity,
+                    account,
+                    ..
+                } = blueprint;
                 // Pin first, so that the worker's memory lands on its own NUMA node.
                 if let Some(id) = core.filter(|&id| !core_affinity::set_for_current(CoreId { id }))
                 {
@@ -91,8 +107,8 @@ impl Crew {
                 }
                 loopmix_os::sharpen_timers();
                 let queue = backend.open(index, doorbell)?;
-                let capacity = plan.held_frames as usize;
-                let pipeline = Pipeline::new(kernel, geometry, capacity, stopwatch.now());
+                account.map(Account::confine_this_thread).transpose()?;
+                let pipeline = Pipeline::new(kernel, geometry, pool_capacity, stopwatch.now());
                 let _ = ready.send((ThreadClock::current()?, NumaNode::current()));
                 let busy_poll = plan.busy_poll;
                 let frames = Vec::with_capacity(BATCH);
@@ -158,9 +174,11 @@ impl Hand {
 impl Drop for Crew {
     fn drop(&mut self) {
         self.publish(Snapshot { mode: Mode::Stopped, ..Snapshot::default() });
-        // A worker that is several snapshots behind gets this one only from `supervise`.
-        while !matches!(self.supervise(), Ok(false)) {
-            thread::sleep(std::time::Duration::from_millis(1));
-        }
+        let threads = self.hands.drain(..).map(|hand| hand.thread).collect();
+        // A worker that is several snapshots behind gets this one only from `collect`.
+        join_within(threads, Duration::from_secs(10), || self.snapshots.collect());
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -55,6 +55,10 @@ reasons! {
     BadDestination = "bad_destination",
     /// It ends here, and its payload was altered on the way.
     BadPayload = "bad_payload",
+    /// Packets come faster than they can be unwrapped, and its sender has had its share.
+    Overload = "overload",
+    /// The pool is filling up, and it asks for a longer stay than most.
+    PoolCrowded = "pool_crowded",
     /// The worker holds as many packets as it can.
     PoolFull = "pool_full",
     /// The thread that it was meant for is behind.
@@ -63,6 +67,8 @@ reasons! {
     UnknownUser = "unknown_user",
     /// Its user is sending or pulling too fast.
     RateLimited = "rate_limited",
+    /// It needs a key agreement, and too many have been asked for.
+    KeyWorkLimited = "key_work_limited",
     /// It is a sealed pull that cannot be read.
     BadPull = "bad_pull",
     /// It is mail for a mailbox that does not exist.

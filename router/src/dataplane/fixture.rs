@@ -16,6 +16,7 @@ use super::backend::BATCH;
 use super::counters::Counters;
 use super::drop_reason::DropReason;
 use super::hatch::{ControlSide, WorkerSide, hatch};
+use super::lobby;
 use super::pipeline::{Context, Pipeline};
 use super::replay::ReplayFilter;
 use super::snapshot::{EpochSecrets, LiveEpoch, Snapshot};
@@ -167,7 +168,7 @@ impl Bench {
             snapshot: Snapshot { epochs: epochs.into(), ..Snapshot::default() },
             counters: Counters::default(),
             now,
-            pool: FramePool::new(size, (capacity + BATCH) as u32).unwrap(),
+            pool: FramePool::new(size, (capacity + lobby::CAPACITY + 2 * BATCH) as u32).unwrap(),
         }
     }
 
@@ -175,7 +176,10 @@ impl Bench {
         let frame = |datagram: &Vec<u8>| self.pool.take_with(datagram, self.source).unwrap();
         let mut frames = datagrams.iter().map(frame).collect();
         self.counters.received.add(datagrams.len());
-        self.with_context(|pipeline, now, context| pipeline.take_in(&mut frames, now, context));
+        self.with_context(|pipeline, now, context| {
+            pipeline.take_in(&mut frames, now, context);
+            pipeline.mix(context);
+        });
         self.audit();
     }
 
@@ -186,6 +190,7 @@ impl Bench {
         self.with_context(|pipeline, now, context| {
             pipeline.originate(context);
             pipeline.take_from_users(context);
+            pipeline.mix(context);
             pipeline.release(now, usize::MAX, &mut due, context);
         });
         for mut frame in due {

@@ -10,6 +10,7 @@ pub(crate) mod feed;
 pub(crate) mod fixture;
 pub(crate) mod hatch;
 mod lateness;
+pub(crate) mod lobby;
 mod pipeline;
 pub(crate) mod replay;
 pub(crate) mod snapshot;

@@ -9,6 +9,7 @@ use loopmix_crypto::{LinkKey, LinkSecret, SecretKey};
 use loopmix_protocol::link::{self, Header, Kind, SenderId};
 use loopmix_protocol::{Epoch, Node, NodeId, Topology};
 
+use super::lobby::Line;
 use super::replay::ReplayFilter;
 
 /// What the workers are to do.
@@ -102,9 +103,9 @@ impl LiveEpoch {
         self.topology.parameters().validity(self.topology.epoch()).contains(&time)
     }
 
-    pub(crate) fn sender_key(&self, sender: SenderId) -> Option<&LinkKey> {
+    pub(crate) fn sender(&self, sender: SenderId) -> Option<(Line, &LinkKey)> {
         let index = self.senders.binary_search_by_key(&sender, |(id, _)| *id).ok()?;
-        Some(&self.senders[index].1)
+        Some((Line::of_neighbour(index), &self.senders[index].1))
     }
 
     pub(crate) fn next_hop(&self, id: &NodeId) -> Option<&NextHop> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use loopmix_os::Frame;
 
-use super::backend::Queue;
+use super::backend::{BATCH, Queue};
 use super::counters::Counters;
 use super::feed::Feed;
 use super::hatch::WorkerSide;
@@ -21,6 +21,10 @@ use super::wicket::WorkerWicket;
 
 /// A worker with nothing held still looks up this often.
 const LONGEST_SLEEP: Duration = Duration::from_millis(250);
+
+/// The batches received for each one unwrapped, at most. So a flood of up to this many times the
+/// worker's capacity is shed fairly, and a larger one still leaves it time to forward.
+const INTAKE_BATCHES: usize = 16;
 
 /// How long to leave a full send ring alone.
 const SEND_RING_PAUSE: Duration = Duration::from_micros(100);
@@ -43,10 +47,12 @@ impl Worker {
     pub(crate) fn run(&mut self) -> Result<()> {
         loop {
             let mut laps = Laps::start(self.stopwatch);
-            let received = self.receive(&mut laps)?;
+            let received = self.receive(&mut laps)? | self.mix(&mut laps);
             let (sent, ring_full) = self.send_due(&mut laps)?;
             let held = self.pipeline.held() + self.queue.in_flight();
             self.counters.held.set(held as u64);
+            self.counters.waiting.set(self.pipeline.waiting() as u64);
+            self.counters.pulse.add(1);
             if received || sent {
                 laps.commit(&self.counters);
             }
@@ -60,25 +66,45 @@ impl Worker {
         }
     }
 
-    /// Returns whether anything came.
+    /// Empties the receive ring into the lobby. Returns whether anything came.
     fn receive(&mut self, laps: &mut Laps) -> Result<bool> {
-        self.queue.receive(&mut self.frames, &self.counters)?;
         self.snapshots.refresh();
-        // Read after receiving, so that it is never before a packet's true arrival.
-        let arrival = laps.end(Stage::Receive);
-        let received = self.in_pipeline(laps, |pipeline, frames, context| {
-            let count = frames.len();
-            if count > 0 {
-                pipeline.take_in(frames, arrival, context);
+        for round in 0..INTAKE_BATCHES {
+            self.queue.receive(&mut self.frames, &self.counters)?;
+            // Read after receiving, so that it is never before a packet's true arrival.
+            let (arrival, count) = (laps.end(Stage::Receive), self.frames.len());
+            if count == 0 {
+                return Ok(round > 0);
             }
-            pipeline.originate(context);
-            count + pipeline.take_from_users(context)
-        });
+            self.in_pipeline(laps, |pipeline, frames, context| {
+                pipeline.take_in(frames, arrival, context)
+            });
+            laps.end(Stage::OpenLink);
+            if count < BATCH {
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    /// Unwraps one batch. Returns whether there was anything to unwrap.
+    fn mix(&mut self, laps: &mut Laps) -> bool {
         if let Some(wicket) = &mut self.wicket {
             wicket.visits.announce();
+        }
+        let waiting = self.in_pipeline(laps, |pipeline, _, context| {
+            pipeline.originate(context);
+            pipeline.take_from_users(context);
+            let waiting = pipeline.waiting();
+            if waiting > 0 {
+                pipeline.mix(context);
+            }
+            waiting
+        });
+        if let Some(wicket) = &mut self.wicket {
             wicket.deliveries.announce();
         }
-        Ok(received > 0)
+        waiting > 0
     }
 
     /// Sends all that is due, since sending is cheap beside unwrapping and must never fall behind

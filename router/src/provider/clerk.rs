@@ -33,6 +33,7 @@ impl Clerk {
     pub(super) fn run(&self, jobs: &Receiver<Job>) {
         let mut next_sweep = Instant::now();
         loop {
+            self.books.clerk.pulse.add(1);
             match jobs.recv_timeout(next_sweep.saturating_duration_since(Instant::now())) {
                 Ok(first) => self.work([first].into_iter().chain(jobs.try_iter().take(MOST_JOBS))),
                 Err(RecvTimeoutError::Timeout) => {}

@@ -19,9 +19,10 @@ use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use loopmix_daemon::{WallClock, lock};
+use loopmix_daemon::{WallClock, join_within, lock};
 use loopmix_os::Doorbell;
 
 use self::answers::{Answers, read_for_pulls};
@@ -155,6 +156,6 @@ impl Drop for Provider {
         self.books.closing.store(true, Ordering::Release);
         self.doorbell.ring();
         // The desk's end closes the channels on which the others wait.
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        join_within(std::mem::take(&mut self.threads), Duration::from_secs(30), || {});
     }
 }

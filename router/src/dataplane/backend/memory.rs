@@ -30,6 +30,7 @@ struct MemoryQueue {
     pool: FramePool,
     doorbell: Arc<Doorbell>,
     next_batch: usize,
+    turn: u64,
 }
 
 impl Backend for MemoryBackend {
@@ -43,7 +44,13 @@ impl Backend for MemoryBackend {
 
     fn open(&self, worker: usize, doorbell: Arc<Doorbell>) -> Result<Box<dyn Queue>> {
         let pool = FramePool::new(self.plan.frame_size, self.plan.held_frames + 2 * BATCH as u32)?;
-        Ok(Box::new(MemoryQueue { source: self.clone(), pool, doorbell, next_batch: worker }))
+        Ok(Box::new(MemoryQueue {
+            source: self.clone(),
+            pool,
+            doorbell,
+            next_batch: worker,
+            turn: 0,
+        }))
     }
 
     fn listening_socket(&self) -> Result<UdpSocket> {
@@ -63,7 +70,9 @@ impl Queue for MemoryQueue {
     fn receive(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
         let bytes = *self.source.plan.datagram_bytes.end();
         let batch = self.source.datagrams.chunks(BATCH * bytes).nth(self.next_batch);
-        if let Some(batch) = batch.filter(|_| self.source.flowing.load(Relaxed)) {
+        // One batch for each turn of the worker, which is what it can unwrap.
+        let is_new_turn = std::mem::replace(&mut self.turn, counters.pulse.get()) != self.turn;
+        if let Some(batch) = batch.filter(|_| is_new_turn && self.source.flowing.load(Relaxed)) {
             self.next_batch += self.source.workers();
             frames.extend(
                 batch.chunks(bytes).filter_map(|datagram| self.pool.take_with(datagram, NOWHERE)),

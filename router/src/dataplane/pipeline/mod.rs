@@ -2,8 +2,8 @@
 //! I/O, reads a clock or allocates.
 //!
 //! ```text
-//! open link -> unwrap Sphinx -> replay check -> seal link -> timing wheel
-//!                                            \-> last hop
+//! open link -> lobby -> unwrap Sphinx -> replay check -> seal link -> timing wheel
+//!                                                     \-> last hop
 //! ```
 //!
 //! A packet is sealed before it is held, not after. Its bytes are still in cache then, and a held
@@ -18,6 +18,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use loopmix_crypto::{Geometry, Kernel, SecureRng, Unwrapper};
 use loopmix_os::{Frame, FramePool};
+use loopmix_protocol::Epoch;
 use loopmix_timing_wheel::Wheel;
 use rand::Rng;
 
@@ -26,6 +27,7 @@ use super::backend::BATCH;
 use super::counters::{Counter, Counters};
 use super::drop_reason::DropReason;
 use super::hatch::WorkerSide;
+use super::lobby::{Line, Lobby};
 use super::snapshot::{LiveEpoch, Snapshot};
 use super::stage::Stage;
 use super::time::Moment;
@@ -46,9 +48,9 @@ pub(crate) struct Context<'a> {
 }
 
 /// A frame whose link is open and whose Sphinx layer is not.
-struct Packet<'a> {
+struct Packet {
     frame: Frame,
-    epoch: &'a LiveEpoch,
+    epoch: Epoch,
     arrival: Moment,
     from_user: bool,
 }
@@ -62,6 +64,7 @@ struct Held {
 /// One worker's state between receiving and sending.
 pub(crate) struct Pipeline {
     geometry: Geometry,
+    lobby: Lobby<Packet>,
     unwrapper: Unwrapper,
     wheel: Wheel<Held>,
     rng: SecureRng,
@@ -71,75 +74,86 @@ impl Pipeline {
     pub(crate) fn new(kernel: Kernel, geometry: Geometry, capacity: usize, now: Moment) -> Self {
         Self {
             geometry,
+            lobby: Lobby::new(),
             unwrapper: Unwrapper::new(kernel, geometry),
             wheel: Wheel::new(capacity, now.tick_before()),
             rng: SecureRng::new(),
         }
     }
 
-    /// Takes all of `frames`, at most a batch. Each ends up held, delivered or dropped.
+    /// Takes all of `frames`. Those of neighbours that prove authentic wait in the lobby.
     pub(crate) fn take_in(&mut self, frames: &mut Vec<Frame>, arrival: Moment, cx: &mut Context) {
-        let mut packets = Batch::new();
         for mut frame in frames.drain(..) {
-            let admitted = self.shed_load(packets.len(), cx.snapshot);
-            match admitted.and_then(|()| self.open_link(cx.pool.datagram(&mut frame), cx.snapshot))
-            {
-                Ok(Link::Node(epoch)) => {
-                    packets.push(Packet { frame, epoch, arrival, from_user: false })
+            match self.open_link(cx.pool.datagram(&mut frame), cx.snapshot) {
+                Ok(Link::Node(epoch, line)) => {
+                    self.queue(line, Packet { frame, epoch, arrival, from_user: false }, cx)
                 }
                 Ok(Link::User) => cx.show_to_desk(frame, arrival),
                 Err(reason) => cx.discard(frame, reason),
             }
         }
-        (cx.ended)(Stage::OpenLink);
-        self.mix(packets, cx);
     }
 
-    /// Takes up to a batch of the users' packets that the desk has admitted, and says how many.
-    pub(crate) fn take_from_users(&mut self, cx: &mut Context) -> usize {
-        let (mut packets, mut count) = (Batch::new(), 0);
-        while count < BATCH
-            && let Some((admitted, datagram)) = cx.wicket.as_mut().and_then(|w| w.admitted.unload())
-        {
-            count += 1;
+    /// Takes the users' packets that the desk has admitted, a bounded number of them.
+    pub(crate) fn take_from_users(&mut self, cx: &mut Context) {
+        for _ in 0..4 * BATCH {
+            let Some((admitted, datagram)) = cx.wicket.as_mut().and_then(|w| w.admitted.unload())
+            else {
+                return;
+            };
             let Admitted { epoch, visit: Visit { peer, arrival } } = admitted;
-            let packet = self.shed_load(packets.len(), cx.snapshot).and_then(|()| {
-                let epoch = cx.snapshot.epoch(epoch).ok_or(DropReason::UnknownEpoch)?;
-                let frame = cx.pool.take_with(datagram, peer).ok_or(DropReason::PoolFull)?;
-                Ok(Packet { frame, epoch, arrival, from_user: true })
-            });
-            match packet {
-                Ok(packet) => packets.push(packet),
-                Err(reason) => cx.counters.dropped(reason).add(1),
+            cx.counters.taken_back.add(1);
+            match cx.pool.take_with(datagram, peer) {
+                Some(frame) => {
+                    self.queue(Line::USERS, Packet { frame, epoch, arrival, from_user: true }, cx)
+                }
+                None => cx.counters.dropped(DropReason::PoolFull).add(1),
             }
         }
-        cx.counters.taken_back.add(count);
-        self.mix(packets, cx);
-        count
     }
 
-    fn mix(&mut self, mut packets: Batch<Packet>, cx: &mut Context) {
+    fn queue(&mut self, line: Line, packet: Packet, cx: &mut Context) {
+        if let Some(ousted) = self.lobby.push(line, packet) {
+            cx.discard(ousted.frame, DropReason::Overload);
+        }
+    }
+
+    /// Takes a batch from the lobby. Each packet ends up held, delivered or dropped.
+    pub(crate) fn mix(&mut self, cx: &mut Context) {
+        let mut packets = self.next_batch(cx);
         while let Some((epoch, mut packets)) = steps::take_one_epoch(&mut packets) {
+            let Some(epoch) = cx.snapshot.epoch(epoch) else {
+                packets
+                    .into_iter()
+                    .for_each(|packet| cx.discard(packet.frame, DropReason::UnknownEpoch));
+                continue;
+            };
             let outcomes = self.unwrap_sphinx(epoch, &mut packets, cx.pool);
             (cx.ended)(Stage::Unwrap);
             let routings = steps::replay_check(epoch, &outcomes);
             (cx.ended)(Stage::ReplayCheck);
             for (packet, routing) in packets.into_iter().zip(routings) {
-                self.route(packet, routing, cx);
+                self.route(epoch, packet, routing, cx);
             }
         }
     }
 
-    fn route(&mut self, mut packet: Packet, routing: Routing, cx: &mut Context) {
+    fn route(&mut self, epoch: &LiveEpoch, mut packet: Packet, routing: Routing, cx: &mut Context) {
         match routing {
-            Routing::Forward { next, delay } => match self.seal_link(&mut packet, &next, cx.pool) {
-                Ok(()) => {
-                    let held = Held { frame: packet.frame, own_loop: false };
-                    self.hold(held, packet.arrival.plus(delay), cx);
+            Routing::Forward { next, delay } => {
+                let welcome = self.check_crowding(epoch, delay);
+                match welcome
+                    .and_then(|()| self.seal_link(epoch, &next, &mut packet.frame, cx.pool))
+                {
+                    Ok(()) => self.hold(
+                        Held { frame: packet.frame, own_loop: false },
+                        packet.arrival.plus(delay),
+                        cx,
+                    ),
+                    Err(reason) => cx.discard(packet.frame, reason),
                 }
-                Err(reason) => cx.discard(packet.frame, reason),
-            },
-            Routing::Final(ending) => match self.last_hop(&mut packet, ending, cx) {
+            }
+            Routing::Final(ending) => match self.last_hop(epoch, &mut packet, ending, cx) {
                 Ok(Handed::Nobody) => cx.finish(packet.frame, &cx.counters.delivered),
                 Ok(Handed::Desk) => cx.finish(packet.frame, &cx.counters.handed_over),
                 Err(reason) => cx.discard(packet.frame, reason),
@@ -191,8 +205,13 @@ impl Pipeline {
         self.wheel.next_deadline().map(|tick| Moment::start_of(tick).since(now))
     }
 
+    /// All packets that it has, unwrapped or not.
     pub(crate) fn held(&self) -> usize {
-        self.wheel.len()
+        self.wheel.len() + self.waiting()
+    }
+
+    pub(crate) fn waiting(&self) -> usize {
+        self.lobby.len()
     }
 }
 

@@ -4,23 +4,24 @@ use std::time::Duration;
 
 use loopmix_crypto::{Outcome, Rejection, ReplayTag, open_payload};
 use loopmix_daemon::loops::LoopId;
-use loopmix_os::FramePool;
+use loopmix_os::{Frame, FramePool};
 use loopmix_protocol::link::{self, Header, Kind};
 use loopmix_protocol::user::Content;
-use loopmix_protocol::{Destination, NodeId, Position};
+use loopmix_protocol::{Destination, Epoch, NodeId, Position};
 
 use super::{Batch, Context, Packet, Pipeline};
 use crate::dataplane::backend::BATCH;
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::hatch::Homecoming;
+use crate::dataplane::lobby::Line;
 use crate::dataplane::replay::Verdict;
 use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
 use crate::dataplane::wicket::Delivery;
 
 /// Whom a datagram is from.
-pub(super) enum Link<'a> {
+pub(super) enum Link {
     /// A node of the layer before. The datagram is open.
-    Node(&'a LiveEpoch),
+    Node(Epoch, Line),
     /// A user, or so it says. Only the desk has the keys to tell.
     User,
 }
@@ -47,23 +48,15 @@ pub(super) struct Ending {
 }
 
 impl Pipeline {
-    /// Refuses a packet that could not be held anyway, before it has cost any cryptography.
-    pub(super) fn shed_load(&self, admitted: usize, snapshot: &Snapshot) -> Result<(), DropReason> {
+    /// The header selects one key, so junk costs at most one AEAD check.
+    pub(super) fn open_link(
+        &self,
+        datagram: &mut [u8],
+        snapshot: &Snapshot,
+    ) -> Result<Link, DropReason> {
         if matches!(snapshot.mode, Mode::Draining { .. } | Mode::Stopped) {
             return Err(DropReason::Draining);
         }
-        if self.wheel.len() + admitted >= self.wheel.capacity() {
-            return Err(DropReason::PoolFull);
-        }
-        Ok(())
-    }
-
-    /// The header selects one key, so junk costs at most one AEAD check.
-    pub(super) fn open_link<'a>(
-        &self,
-        datagram: &mut [u8],
-        snapshot: &'a Snapshot,
-    ) -> Result<Link<'a>, DropReason> {
         if datagram.len() != link::datagram_bytes(self.geometry) {
             return Err(DropReason::WrongSize);
         }
@@ -74,9 +67,27 @@ impl Pipeline {
             Kind::UserPacket | Kind::Pull => return Ok(Link::User),
             _ => return Err(DropReason::BadLinkHeader),
         }
-        let key = epoch.sender_key(header.sender).ok_or(DropReason::UnknownSender)?;
+        let (line, key) = epoch.sender(header.sender).ok_or(DropReason::UnknownSender)?;
+        if self.lobby.refuses(line) {
+            return Err(DropReason::Overload);
+        }
         link::open(key, datagram).map_err(|_| DropReason::BadSeal)?;
-        Ok(Link::Node(epoch))
+        Ok(Link::Node(header.epoch, line))
+    }
+
+    /// Packets that could not be held anyway are dropped here, before the costly cryptography.
+    pub(super) fn next_batch(&mut self, cx: &mut Context) -> Batch<Packet> {
+        let mut packets = Batch::new();
+        while !packets.is_full()
+            && let Some(packet) = self.lobby.pop()
+        {
+            if self.wheel.len() + packets.len() < self.wheel.capacity() {
+                packets.push(packet);
+            } else {
+                cx.discard(packet.frame, DropReason::PoolFull);
+            }
+        }
+        packets
     }
 
     pub(super) fn unwrap_sphinx(
@@ -92,11 +103,25 @@ impl Pipeline {
         outcomes
     }
 
+    /// Over the last quarter of the pool, the longest delay allowed falls from the network's
+    /// maximum to its mean. A flood of long delays thus shuts itself out while there is still room.
+    pub(super) fn check_crowding(
+        &self,
+        epoch: &LiveEpoch,
+        delay: Duration,
+    ) -> Result<(), DropReason> {
+        let (parameters, capacity) = (epoch.topology.parameters(), self.wheel.capacity() as u128);
+        let free = capacity - self.wheel.len() as u128;
+        let fits = delay.as_nanos() * capacity <= parameters.max_delay.as_nanos() * 4 * free;
+        (fits || delay <= parameters.mean_delay).then_some(()).ok_or(DropReason::PoolCrowded)
+    }
+
     /// The packet names a node; only the topology can turn that into an address.
     pub(super) fn seal_link(
         &mut self,
-        Packet { frame, epoch, .. }: &mut Packet,
+        epoch: &LiveEpoch,
         next: &NodeId,
+        frame: &mut Frame,
         pool: &FramePool,
     ) -> Result<(), DropReason> {
         let hop = epoch.next_hop(next).ok_or(DropReason::BadNextHop)?;
@@ -107,11 +132,12 @@ impl Pipeline {
 
     pub(super) fn last_hop(
         &self,
+        epoch: &LiveEpoch,
         packet: &mut Packet,
         Ending { destination, identifier }: Ending,
         cx: &mut Context,
     ) -> Result<Handed, DropReason> {
-        let is_provider = packet.epoch.us.position == Position::PROVIDER;
+        let is_provider = epoch.us.position == Position::PROVIDER;
         let payload =
             &link::body(cx.pool.datagram(&mut packet.frame))[self.geometry.header_bytes()..];
         // A node that ruins payloads blocks mail as well as one that drops packets.
@@ -136,11 +162,9 @@ impl Pipeline {
 }
 
 /// Splits off the packets of one epoch, since a batch is unwrapped under one key.
-pub(super) fn take_one_epoch<'a>(
-    packets: &mut Batch<Packet<'a>>,
-) -> Option<(&'a LiveEpoch, Batch<Packet<'a>>)> {
+pub(super) fn take_one_epoch(packets: &mut Batch<Packet>) -> Option<(Epoch, Batch<Packet>)> {
     let epoch = packets.first()?.epoch;
-    let (same, others) = packets.drain(..).partition(|packet| std::ptr::eq(packet.epoch, epoch));
+    let (same, others) = packets.drain(..).partition(|packet| packet.epoch == epoch);
     *packets = others;
     Some((epoch, same))
 }

@@ -204,3 +204,33 @@ fn a_loop_with_an_altered_payload_does_not_count_as_returned() {
     assert_eq!(bench.drops(), [(DropReason::BadPayload, 1)]);
     assert_eq!(bench.control.homecomings.slots(), 1);
 }
+
+#[test]
+fn a_flood_of_the_longest_delays_leaves_room_for_ordinary_packets() {
+    let mut net = Net::new(EPOCH);
+    let (mut bench, longest) =
+        (Bench::new(&[net.live(MIX, 1000)], 400), net.topology.parameters().max_delay);
+    for _ in 0..10 {
+        bench.take_in(&Vec::from_iter((0..50).map(|_| good(&mut net, longest))));
+    }
+    bench.take_in(&Vec::from_iter((1..=15).map(|n| good(&mut net, n * 20 * MS))));
+    assert_eq!(bench.drops(), [(DropReason::PoolCrowded, 199)]);
+    assert_eq!(bench.advance(301 * MS).len(), 15);
+}
+
+#[test]
+fn under_one_neighbours_flood_the_other_is_served_at_once_and_cannot_be_impersonated() {
+    let mut net = Net::new(EPOCH);
+    let mut bench = Bench::new(&[net.live(MIX, 1000)], 64);
+    let (flood, mut forged) =
+        (good(&mut net, 900 * MS), net.datagram(1, Parcel::along(&[MIX, 5], MS)));
+    forged[99] ^= 1;
+    for _ in 0..3 {
+        bench.take_in(&[vec![flood.clone(); 1000], vec![forged.clone(); 10]].concat());
+    }
+    let mut quiet = vec![flood; 100];
+    quiet.extend((0..20).map(|_| net.datagram(1, Parcel::along(&[MIX, 5], Duration::ZERO))));
+    bench.take_in(&quiet);
+    assert_eq!(bench.pipeline.held() - bench.pipeline.waiting(), 1 + 20);
+    assert!(bench.counters.dropped(DropReason::Overload).get() > 700);
+}

@@ -18,7 +18,7 @@ use loopmix_protocol::{Epoch, Traffic};
 
 use super::answers::{Addressee, Answers};
 use super::clerk::Job;
-use super::registry::{Limit, Registry};
+use super::registry::{Bucket, Limit, Registry};
 use super::store::Piece;
 use super::tokens::{Claim, Tokens};
 use super::{Books, Wiring};
@@ -34,12 +34,16 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 /// Pulls that a stalled link may deliver in a bunch.
 const PULL_BURST: u32 = 10;
 
+/// Key agreements for datagrams: 4,000 a second, which leaves the desk most of its time.
+const KEY_WORK: Limit = Limit { interval: Duration::from_micros(250), burst: 1000 };
+
 pub(super) struct Desk {
     settings: UsersSection,
     registry: Arc<Mutex<Registry>>,
     /// Key agreement is done once for each account and epoch, and never for a stranger. The boxes
     /// keep a growing table from leaving copies behind.
     secrets: BTreeMap<Epoch, HashMap<SenderId, Box<LinkSecret>>>,
+    key_work: Bucket,
     tokens: Tokens,
     answers: Answers,
     jobs: SyncSender<Job>,
@@ -62,7 +66,16 @@ impl Desk {
         books: Arc<Books>,
     ) -> Self {
         let tokens = Tokens::new(&mut SecureRng::new());
-        Self { settings, registry, secrets: BTreeMap::new(), tokens, answers, jobs, books }
+        Self {
+            settings,
+            registry,
+            secrets: BTreeMap::new(),
+            key_work: Bucket::default(),
+            tokens,
+            answers,
+            jobs,
+            books,
+        }
     }
 
     pub(super) fn run(mut self, wiring: Wiring) {
@@ -70,6 +83,7 @@ impl Desk {
         loopmix_os::sharpen_timers();
         loop {
             doorbell.clear();
+            self.books.desk.pulse.add(1);
             let closing = self.books.closing.load(Ordering::Acquire);
             snapshots.refresh();
             let (snapshot, wall) = (snapshots.get(), clock.now());
@@ -146,6 +160,10 @@ impl Desk {
         let secret = match self.secrets.entry(header.epoch).or_default().entry(header.sender) {
             hash_map::Entry::Occupied(known) => known.into_mut(),
             hash_map::Entry::Vacant(place) => {
+                self.key_work = self
+                    .key_work
+                    .take(KEY_WORK, visit.arrival)
+                    .ok_or(DropReason::KeyWorkLimited)?;
                 let agreed = LinkSecret::agree(&epoch.secrets.link, &account.key.0);
                 place.insert(Box::new(agreed.map_err(|_| DropReason::BadSeal)?))
             }

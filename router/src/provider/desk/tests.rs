@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::mpsc::{self, Receiver};
 
-use loopmix_crypto::SecretKey;
+use loopmix_crypto::{PublicKey, SecretKey};
 use loopmix_daemon::WallClock;
 use loopmix_os::Doorbell;
 use loopmix_protocol::user::{AccountKey, Answer, Content, Cookie, Receipt};
@@ -290,4 +290,32 @@ fn mail_that_has_no_place_is_counted() {
         books.desk.settled() + books.clerk.settled(),
         scene.worker.counters.handed_over.get()
     );
+}
+
+#[test]
+fn forgeries_in_many_names_get_a_bounded_number_of_key_agreements() {
+    let mut scene = Scene::new();
+    let template = scene.pull(ANN, ANN, Cookie::default(), &[]);
+    scene.exchange(std::slice::from_ref(&template));
+    let forge = |number: u16| {
+        let key = AccountKey(PublicKey::from_bytes(std::array::from_fn(|at| {
+            number.to_be_bytes()[at % 2]
+        })));
+        if number.is_multiple_of(2) {
+            lock(&scene.desk.registry).add(key);
+        }
+        [&template[..6], &key.sender().0.to_be_bytes(), &template[14..]].concat()
+    };
+    for some in Vec::from_iter((1..=2400).map(forge)).chunks(BATCH) {
+        scene.worker.take_in(some);
+        scene.desk.serve(&mut scene.wicket, &scene.worker.snapshot);
+    }
+    let expected = [
+        (DropReason::BadSeal, 1000),
+        (DropReason::UnknownUser, 1200),
+        (DropReason::KeyWorkLimited, 200),
+    ];
+    assert_eq!(scene.drops(), expected);
+    // A user who is known already is served all the while.
+    scene.cookie(ANN);
 }

@@ -1,0 +1,130 @@
+//! Privileges, secrets, and threads that stop.
+
+#![allow(clippy::unwrap_used, reason = "tests")]
+
+mod support;
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::process::Command;
+
+use loopmix_testkit::{Host, Process, have_root};
+use nix::sys::ptrace;
+use nix::sys::wait::{WaitPidFlag, waitpid};
+use nix::unistd::Pid;
+use support::net::{Net, number};
+use support::run;
+
+const NET: &str = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 5ms";
+
+/// Each thread's id, and its `/proc` status.
+fn threads(process: &Process) -> Vec<(i32, String)> {
+    let read = |entry: fs::DirEntry| {
+        Some((
+            entry.file_name().to_str()?.parse().ok()?,
+            fs::read_to_string(entry.path().join("status")).ok()?,
+        ))
+    };
+    fs::read_dir(format!("/proc/{}/task", process.id()))
+        .unwrap()
+        .flatten()
+        .filter_map(read)
+        .collect()
+}
+
+#[test]
+fn a_node_on_xdp_becomes_its_user_with_no_capabilities_and_still_changes_keys() {
+    if !have_root() {
+        return;
+    }
+    let (edge, rest, mut net) =
+        (Host::create(), Host::create(), Net::init(&format!("{NET} --epoch 2s")));
+    net.put_on_xdp("mix-1-1", &edge, &rest);
+    net.edit("mix-1-1", "runtime_dir", "user = \"nobody\"\nruntime_dir");
+    fs::set_permissions(net.path(".."), fs::Permissions::from_mode(0o755)).unwrap();
+    edge.enter(|| run(&mut net.verb("run", "mix-1-1"), b"")).failed(1, &["identity.key"]);
+    assert!(
+        Command::new("chown")
+            .args(["-R", "nobody"])
+            .arg(net.path("mix-1-1"))
+            .status()
+            .unwrap()
+            .success()
+    );
+    net.start_across("mix-1-1", &edge, &rest);
+
+    let first = number(&net.until("mix-1-1", "service", |s| s["serving"] == true)["epoch"]);
+    net.until("mix-1-1", "epochs", |s| {
+        s["live_epochs"][0].as_u64() > Some(first) && s["serving"] == true
+    });
+    net.see_loops_return("mix-1-1", 5);
+    let nobody = net.path("mix-1-1").metadata().unwrap().uid();
+    let lines = [
+        format!("Uid:{}\n", format!("\t{nobody}").repeat(4)),
+        format!("CapPrm:\t{:016}\n", 0),
+        "NoNewPrivs:\t1".into(),
+    ];
+    for (_, status) in threads(net.process("mix-1-1")) {
+        assert!(lines.iter().all(|line| status.contains(line)), "{status}");
+    }
+    assert_eq!(net.path("mix-1-1/run").metadata().unwrap().uid(), nobody);
+    // The files of a process that cannot be dumped or traced are root's.
+    assert_eq!(
+        fs::metadata(format!("/proc/{}/mem", net.process("mix-1-1").id())).unwrap().uid(),
+        0
+    );
+}
+
+#[test]
+fn no_role_can_dump_core_and_as_root_none_can_be_swapped() {
+    let mut net = Net::init(&format!("{NET} --clients 1"));
+    for name in net.names.clone() {
+        net.start(&name);
+        let id = net.process(&name).id();
+        let limits = fs::read_to_string(format!("/proc/{id}/limits")).unwrap();
+        assert!(
+            limits
+                .lines()
+                .any(|line| line.split_whitespace().eq("Max core file size 0 0 bytes".split(' ')))
+        );
+        if have_root() {
+            let status = fs::read_to_string(format!("/proc/{id}/status")).unwrap();
+            assert!(
+                !status.lines().any(|line| line.split_whitespace().eq(["VmLck:", "0", "kB"])),
+                "{name}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_stalled_worker_shows_at_once_and_in_the_end_takes_the_node_down() {
+    if !have_root() {
+        return;
+    }
+    let mut net = Net::init(NET);
+    net.start_all_but(&[]);
+    let (worker, _) = threads(net.process("mix-1-1"))
+        .into_iter()
+        .find(|(_, s)| s.contains("Name:\tworker-0"))
+        .unwrap();
+    let worker = Pid::from_raw(worker);
+    let freeze = || {
+        ptrace::seize(worker, ptrace::Options::empty())
+            .and_then(|()| ptrace::interrupt(worker))
+            .unwrap();
+        waitpid(worker, Some(WaitPidFlag::__WALL)).unwrap();
+    };
+    freeze();
+    net.until("mix-1-1", "the alarm", |s| {
+        s["serving"] == false && s["alarms"].to_string().contains("stalled")
+    });
+    ptrace::detach(worker, None).unwrap();
+    net.until("mix-1-1", "recovery", |s| s["serving"] == true);
+
+    freeze();
+    // A traced thread must be reaped by its tracer before its process can end.
+    let ended = waitpid(worker, Some(WaitPidFlag::__WALL));
+    net.process("mix-1-1").wait_for_log("stalled for half a minute");
+    assert!(ended.is_ok() && net.process("mix-1-1").wait().code() == Some(1));
+}

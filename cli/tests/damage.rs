@@ -1,0 +1,147 @@
+//! Files that are missing, cut short or damaged, and disks that are full.
+
+#![allow(clippy::unwrap_used, reason = "tests")]
+
+mod support;
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use loopmix_daemon::files;
+use loopmix_testkit::{Process, Signal, have_root};
+use support::net::{Net, number};
+use support::run;
+
+const NET: &str = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 5ms";
+
+/// The ways in which a file goes bad.
+const HARMS: [fn(&Path); 4] = [
+    |path| fs::remove_file(path).unwrap(),
+    |path| fs::write(path, "").unwrap(),
+    |path| {
+        fs::write(path, &fs::read(path).unwrap()[..path.metadata().unwrap().len() as usize / 2])
+            .unwrap()
+    },
+    |path| fs::write(path, vec![0x5a; path.metadata().unwrap().len() as usize]).unwrap(),
+];
+
+/// Harms `path` in each way, runs `check`, and puts it right.
+fn harm(path: &Path, mut check: impl FnMut()) {
+    let sound = fs::read(path).unwrap();
+    for harm in HARMS {
+        harm(path);
+        check();
+        files::replace(path, &sound).unwrap();
+    }
+}
+
+#[test]
+fn a_process_does_not_start_on_a_bad_identity_or_database() {
+    let mut net = Net::init(&format!("{NET} --clients 1"));
+    net.start("client-1");
+    net.process("client-1").signal(Signal::SIGTERM);
+    net.process("client-1").wait();
+    for (name, file) in
+        [("mix-1-1", "identity.key"), ("provider-1", "mail.db"), ("client-1", "client.db")]
+    {
+        harm(&net.path(name).join("state").join(file), || {
+            let mut process = Process::spawn(&mut net.verb("run", name));
+            assert_eq!(process.wait().code(), Some(1));
+            process.wait_for_log(file);
+            process.wait_for_log("restore it");
+        });
+    }
+}
+
+#[test]
+fn a_key_is_never_used_when_it_or_its_filter_is_in_doubt() {
+    let mut net = Net::init(&format!("{NET} --epoch 7d"));
+    net.nodes().iter().for_each(|name| net.edit(name, "max_rate = ", "max_rate = 1 # not "));
+    net.start_all_but(&[]);
+    net.see_loops_return("mix-1-1", 5);
+    let epoch = number(&net.status("mix-1-1")["epoch"]);
+    net.kill("mix-1-1");
+    for file in [format!("run/{epoch}.filter"), format!("run/{epoch}.key")] {
+        harm(&net.path("mix-1-1").join(&file), || {
+            net.start("mix-1-1");
+            net.until("mix-1-1", "the refusal", |s| {
+                let problem = s["problem"].to_string();
+                problem.contains(&file)
+                    && problem.contains("next epoch")
+                    && s["dropped"]["unknown_epoch"] != 0
+            });
+            assert_eq!(net.status("mix-1-1")["forwarded"], 0);
+            net.kill("mix-1-1");
+        });
+    }
+    net.start("mix-1-1");
+    net.see_loops_return("mix-1-1", 5);
+}
+
+#[test]
+fn a_bad_document_is_named_and_replaced() {
+    let mut net = Net::init(&format!("{NET} --epoch 7d"));
+    net.nodes().iter().for_each(|name| net.edit(name, "max_rate = ", "max_rate = 1 # not "));
+    net.start_all_but(&[]);
+    let file = format!("topology/{}.topology", net.status("mix-1-1")["epoch"]);
+    net.kill("mix-1-1");
+    let cached = net.path("mix-1-1/state").join(&file);
+    HARMS[2](&cached);
+    net.start("mix-1-1");
+    net.process("mix-1-1").wait_for_log(&format!("{file}: it is truncated; fetching it again"));
+    net.see_loops_return("mix-1-1", 1);
+
+    // With a folder as its only mirror, it can only say what is wrong.
+    net.kill("mix-1-1");
+    net.edit("mix-1-1", "authority = ", "mirrors = ['../authority/state/topology'] # not ");
+    harm(&net.path("authority/state").join(&file), || {
+        let _ = fs::remove_file(&cached);
+        net.start("mix-1-1");
+        net.until("mix-1-1", "the cause", |s| s["problem"].to_string().contains(&file));
+        net.kill("mix-1-1");
+    });
+}
+
+#[test]
+fn a_full_disk_is_named_and_service_returns_when_there_is_room() {
+    if !have_root() {
+        return;
+    }
+    let mut net = Net::init(&format!("{NET} --clients 2"));
+    // The provider gets a private mount of 40 MiB, which the test reaches through its process.
+    let (folder, binary) = (net.path("provider-1"), env!("CARGO_BIN_EXE_loopmix"));
+    let script = r#"cd "$1" && mount -t tmpfs -o size=40m,mode=700 none "$1" && cp -a . "$1" &&
+                    (cat /dev/zero > "$1/ballast"; truncate -s -1M "$1/ballast") 2>/dev/null
+                    exec "$2" run --config "$1/config.toml""#;
+    let mut command = Command::new("unshare");
+    let provider = Process::spawn(
+        command.args(["--mount", "sh", "-c", script, "sh"]).arg(&folder).arg(binary),
+    );
+    let inside =
+        Path::new(&format!("/proc/{}/root", provider.id())).join(folder.strip_prefix("/").unwrap());
+    provider.wait_for_log("listens on");
+    ["mix-1-1", "client-1", "authority"].iter().for_each(|name| net.start(name));
+    provider.wait_for_log(".filter");
+    provider.wait_for_log("no room");
+
+    fs::remove_file(inside.join("ballast")).unwrap();
+    net.see_loops_return("client-1", 2);
+    net.send("client-1", "client-2", b"before");
+    net.until("client-1", "an empty queue", |s| s["held"] == 0);
+    net.see_loops_return("client-1", 4);
+    assert!(fs::write(inside.join("ballast"), vec![0; 40 << 20]).is_err());
+    net.send("client-1", "client-1", &[1; 200_000]);
+    provider.wait_for_log("mail.db: database or disk is full; free some space");
+    let status =
+        run(support::loopmix("status --json --config").arg(inside.join("config.toml")), b"").json();
+    assert!(
+        status["dropped"]["store_failed"] != 0 || status["mail"]["problem"].is_string(),
+        "{status}"
+    );
+
+    fs::remove_file(inside.join("ballast")).unwrap();
+    net.start("client-2");
+    assert_eq!(net.recv("client-2"), b"before");
+    provider.wait_for_log("takes mail again");
+}

@@ -1,0 +1,102 @@
+//! Giving up privileges, and keeping secrets out of core dumps and swap.
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::unistd::{self, Gid, Uid, User};
+use rustix::process::{self, DumpableBehavior, Resource, Rlimit};
+use rustix::thread::{self, CapabilitySet, CapabilitySets};
+
+/// Forbids core dumps and debuggers, and locks memory where that cannot make a later allocation
+/// fail. `will_drop` says that capabilities are about to go. Returns whether memory is locked.
+pub fn protect_secrets(will_drop: bool) -> Result<bool> {
+    process::set_dumpable_behavior(DumpableBehavior::NotDumpable)
+        .context("cannot forbid core dumps")?;
+    process::setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })
+        .context("cannot forbid core dumps")?;
+
+    let unlimited =
+        process::setrlimit(Resource::Memlock, Rlimit { current: None, maximum: None }).is_ok();
+    let exempt = !will_drop
+        && thread::capabilities(None)
+            .is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK));
+    // Pages are locked as they are first used, so an idle pool costs nothing.
+    let on_fault = MlockAllFlags::from_bits_retain(nix::libc::MCL_ONFAULT);
+    let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE | on_fault;
+    Ok((unlimited || exempt && is_first_user_namespace()) && mlockall(flags).is_ok())
+}
+
+/// Capabilities in any other do not lift the limit on locked memory.
+fn is_first_user_namespace() -> bool {
+    let map = std::fs::read_to_string("/proc/self/uid_map").unwrap_or_default();
+    map.split_whitespace().eq(["0", "0", "4294967295"])
+}
+
+/// The user that a process is to end up as.
+#[derive(Clone, Copy, Debug)]
+pub struct Account {
+    uid: Uid,
+    gid: Gid,
+    /// If not, the process is that user already and has only capabilities to lose.
+    from_root: bool,
+}
+
+impl Account {
+    /// Looks `name` up, and checks that this process can become that user.
+    pub fn named(name: &str) -> Result<Self> {
+        let user = User::from_name(name).ok().flatten();
+        let User { uid, gid, .. } = user.with_context(|| {
+            format!("there is no user {name:?}; add one with `useradd --system`")
+        })?;
+        ensure!(!uid.is_root(), "`user` must not be root; leave it out to keep all privileges");
+        let from_root = unistd::geteuid().is_root();
+        ensure!(
+            from_root || unistd::geteuid() == uid,
+            "only root can become {name:?}; start it as root or as that user"
+        );
+        Ok(Self { uid, gid, from_root })
+    }
+
+    /// Runs `work` with the user's rights to files, so that what it makes is the user's.
+    pub fn borrow<T>(self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        if !self.from_root {
+            return work();
+        }
+        let group = unistd::getegid();
+        unistd::setegid(self.gid).and_then(|()| unistd::seteuid(self.uid)).context(NEEDS)?;
+        let result = work();
+        unistd::seteuid(Uid::from_raw(0)).and_then(|()| unistd::setegid(group)).context(NEEDS)?;
+        result
+    }
+
+    /// For a thread that is started before [`become_for_good`](Self::become_for_good), once it has
+    /// done with its privileges. Root's go with the change of user, which every thread must be able
+    /// to make.
+    pub fn confine_this_thread(self) -> Result<()> {
+        thread::set_no_new_privs(true).context("cannot give up privileges")?;
+        if self.from_root { Ok(()) } else { drop_capabilities() }
+    }
+
+    /// Makes the whole process that user. Threads started from this one will have no capabilities.
+    pub fn become_for_good(self) -> Result<()> {
+        let Self { uid, gid, from_root } = self;
+        self.confine_this_thread()?;
+        if from_root {
+            unistd::setgroups(&[])
+                .and_then(|()| unistd::setresgid(gid, gid, gid))
+                .context(NEEDS)?;
+            unistd::setresuid(uid, uid, uid).context(NEEDS)?;
+        }
+        drop_capabilities()?;
+        // A change of user resets this to the host's default.
+        process::set_dumpable_behavior(DumpableBehavior::NotDumpable)
+            .context("cannot forbid core dumps")
+    }
+}
+
+const NEEDS: &str = "cannot change user; that needs CAP_SETUID and CAP_SETGID";
+
+fn drop_capabilities() -> Result<()> {
+    let none = CapabilitySet::empty();
+    let sets = CapabilitySets { effective: none, permitted: none, inheritable: none };
+    thread::set_capabilities(None, sets).context("cannot drop capabilities")
+}
