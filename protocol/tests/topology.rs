@@ -41,6 +41,17 @@ fn a_document_reads_back_as_it_was_signed() {
 }
 
 #[test]
+fn a_rate_reads_back_to_its_last_bit() {
+    for seconds in (1..100).chain([86_400]) {
+        let mut parameters = Parameters::default();
+        parameters.loop_rate = (1.0 / f64::from(seconds)).try_into().unwrap();
+        let topology = Topology::new(Epoch(1), parameters, nodes()).unwrap();
+        let read = verify(&topology.sign(&authority())).map(|read| read.parameters().loop_rate);
+        assert_eq!(read, Ok(topology.parameters().loop_rate), "one in {seconds} s");
+    }
+}
+
+#[test]
 fn version_1_opens_whole() {
     assert_eq!(verify(VERSION_1), topology(nodes()));
 }
