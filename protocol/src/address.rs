@@ -80,7 +80,9 @@ impl FromStr for Address {
         }
         let checked = CheckedHrpstring::new::<Bech32m>(&text).ok().filter(|s| s.hrp() == PREFIX);
         let bytes: Vec<_> = checked.ok_or(AddressError::Typo)?.byte_iter().collect();
-        Self::from_bytes(&bytes).ok_or(AddressError::Unusable)
+        // The text has two bits more than the bytes, which must not spell one address four ways.
+        let address = Self::from_bytes(&bytes).filter(|address| address.to_string() == text);
+        address.ok_or(AddressError::Unusable)
     }
 }
 
