@@ -28,6 +28,8 @@ mod config;
 mod error;
 #[cfg(test)]
 mod fixture;
+#[doc(hidden)]
+pub mod fuzzing;
 mod handle;
 mod keys;
 mod link;

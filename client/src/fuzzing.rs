@@ -1,0 +1,93 @@
+//! The fuzz targets' way to the private parsers. It is not part of the API.
+
+use std::path::Path;
+use std::time::UNIX_EPOCH;
+
+use anyhow::Result;
+use loopmix_crypto::{Geometry, ReplyKeys, SecureRng};
+use loopmix_daemon::Database;
+use loopmix_protocol::{Address, Epoch, NodeId};
+
+use crate::keys::Keys;
+use crate::mail::content::{self, Origin};
+use crate::mail::fragment::Fragment;
+use crate::mail::reply_block::{Slot, Stub};
+use crate::store::{self, partials};
+
+const MESSAGE: [u8; 16] = [0; 16];
+
+/// A user whose keys are no secret.
+pub struct User(Keys);
+
+/// The sender of a message if it has one, its slots, and its body.
+pub type Read = (Option<Address>, Vec<ReplySlot>, Vec<u8>);
+
+impl User {
+    pub fn new(seed: u8) -> Self {
+        Self(Keys::derive(&[seed; 32], NodeId([seed; 32])))
+    }
+
+    pub fn address(&self) -> Address {
+        self.0.address
+    }
+
+    pub fn write(&self, to: &Address, body: &[u8], rng: &mut SecureRng) -> Option<Vec<u8>> {
+        content::named(&MESSAGE, &self.0, to, body, rng)
+    }
+
+    pub fn read(&self, bytes: &[u8], replier: Option<Address>, geometry: Geometry) -> Option<Read> {
+        Some(match content::read(&MESSAGE, bytes, replier, &self.0, geometry)? {
+            (Origin::Named(from) | Origin::Reply(from), body) => (Some(from), Vec::new(), body),
+            (Origin::Anonymous(slots), body) => {
+                (None, slots.into_iter().map(ReplySlot).collect(), body)
+            }
+        })
+    }
+
+    /// The data in a reply's payload that has passed no hop.
+    pub fn open_reply(&self, key: [u8; 32], payload: &[u8]) -> Option<Vec<u8>> {
+        let (hops, holder) = (ReplyKeys::from_bytes(&[]), self.address());
+        let stub = Stub { identifier: MESSAGE, key: key.into(), hops, holder };
+        stub.open(payload).map(|fragment| fragment.data)
+    }
+}
+
+pub struct ReplySlot(Slot);
+
+impl ReplySlot {
+    pub fn encode(&self) -> Vec<u8> {
+        self.0.encode()
+    }
+
+    /// The packet that answers with `data` in `epoch`.
+    pub fn answer(mut self, epoch: Epoch, data: &[u8], geometry: Geometry) -> Option<Vec<u8>> {
+        let fragment = Fragment { message: MESSAGE, index: 0, count: 1, data: data.into() };
+        let (mut packet, mut rng) = (vec![0; geometry.packet_bytes()], SecureRng::new());
+        self.0.keep_from(epoch);
+        self.0.write_packet(epoch, &fragment.encode(geometry), &mut packet, &mut rng)?;
+        Some(packet)
+    }
+}
+
+/// Decodes a fragment, and encodes it again.
+pub fn recode_fragment(plain: &[u8], geometry: Geometry) -> Option<Vec<u8>> {
+    Fragment::decode(plain).map(|fragment| fragment.encode(geometry))
+}
+
+pub struct Reassembly(Database);
+
+impl Reassembly {
+    pub fn open(state_dir: &Path) -> Result<Self> {
+        store::open(state_dir).map(Self)
+    }
+
+    /// The contents that these fragments complete, in that order. Nothing is kept.
+    pub fn run(&mut self, plains: &[&[u8]]) -> Result<Vec<Vec<u8>>> {
+        self.0.with(|db| {
+            let uncommitted = db.transaction()?;
+            let fragments = plains.iter().filter_map(|plain| Fragment::decode(plain));
+            let add = |f: Fragment| partials::add(&uncommitted, &f.message, &f, UNIX_EPOCH);
+            fragments.filter(|f| !f.is_loop()).map(add).filter_map(Result::transpose).collect()
+        })
+    }
+}

@@ -1,0 +1,52 @@
+//! Descriptors. The input is a whole document, or JSON that is then signed.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use loopmix_crypto::{LinkSecret, PublicKey, SecretKey};
+use loopmix_protocol::{Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Topology};
+
+use crate::signer::{self, SIGNER};
+
+/// Nothing unsigned is accepted, and whatever is has a usable address, keys and times.
+pub fn check(input: &[u8]) -> bool {
+    let document = signer::document("loopmix-descriptor", input);
+    let verify = |document: &[u8]| Descriptor::verify(document, |node| *node == signer::id());
+    let Ok((node, descriptor)) = verify(&document) else { return false };
+    assert!(signer::is_body(input) || descriptor == sample("192.0.2.1:7400"), "a forgery");
+    assert!(Topology::verify(&document, &node).is_err());
+    assert_eq!(Descriptor::verify(&document, |_| false), Err(DocumentError::UnknownSigner(node)));
+    // We write white space, which can take a compact document over the limit.
+    let rewritten = descriptor.sign(&SIGNER);
+    if rewritten.len() <= Descriptor::MAX_BYTES {
+        assert_eq!(verify(&rewritten), Ok((signer::id(), descriptor.clone())));
+    }
+
+    let ip = descriptor.address.ip().to_canonical();
+    assert!(descriptor.address.port() != 0 && !ip.is_unspecified() && !ip.is_multicast());
+    let (length, century) = (descriptor.epoch, Duration::from_secs(100 * 365 * 86_400));
+    assert!(descriptor.issued().checked_add(century).is_some());
+    assert!(length.start_of(length.epoch_at(descriptor.issued())) <= descriptor.issued());
+    for (&epoch, keys) in &descriptor.keys {
+        assert_eq!(length.epoch_at(length.start_of(epoch)), epoch);
+        let agrees = |key| LinkSecret::agree(&SecretKey::from_bytes([1; 32]), key).is_ok();
+        assert!(agrees(&keys.sphinx) && agrees(&keys.link));
+    }
+    true
+}
+
+fn sample(address: &str) -> Descriptor {
+    let mut base_point = [0; 32];
+    base_point[0] = 9;
+    let keys = EpochKeys::new(PublicKey::from_bytes(base_point), PublicKey::from_bytes([5; 32]));
+    let issued = UNIX_EPOCH + Duration::from_secs(1_800_000_000);
+    let address = address.parse().expect("a socket address");
+    let keys = [(Epoch(1_500_000), keys), (Epoch(u32::MAX), keys)].into();
+    Descriptor::new(signer::id(), issued, EpochLength::DEFAULT, address, keys)
+}
+
+/// A whole descriptor, and JSON with each kind of address.
+pub fn seeds() -> Vec<Vec<u8>> {
+    let documents = ["192.0.2.1:7400", "[2001:db8::1%2]:1", "[::ffff:192.0.2.1]:65535"]
+        .map(|address| sample(address).sign(&SIGNER));
+    documents.iter().map(|document| signer::body(document)).chain([documents[0].clone()]).collect()
+}

@@ -1,0 +1,77 @@
+//! Link datagrams, and the pulls and answers in them. The input is a geometry, the number of a bit
+//! to spoil, and a datagram in the clear.
+
+use std::sync::LazyLock;
+
+use loopmix_crypto::{Geometry, LinkKey};
+use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::user::{Answer, Pull};
+
+use crate::input::Input;
+use crate::rng;
+
+/// The version, kind, epoch and sender.
+const CLEAR_BYTES: usize = 14;
+/// The number, the cookie, and a count or code.
+const COMMON_BYTES: usize = 25;
+
+static KEY: LazyLock<LinkKey> = LazyLock::new(|| LinkKey::from_bytes(&[7; 32]));
+
+/// Only what was sealed opens, and whatever is read is written back as it came.
+pub fn check(input: &[u8]) -> bool {
+    let mut input = Input(input);
+    let (geometry, bit) = (input.geometry(), input.number());
+    let mut clear = input.0.to_vec();
+    assert!(link::open(&KEY, &mut clear.clone()).is_err(), "it opens without a seal");
+    let Some(header) = Header::parse(&clear) else { return false };
+    if clear.len() < link::OVERHEAD {
+        assert!(link::body(&mut clear).is_empty());
+        return false;
+    }
+
+    let mut sealed = clear.clone();
+    header.seal(&KEY, &mut rng(), &mut sealed);
+    assert_eq!(sealed[..CLEAR_BYTES], clear[..CLEAR_BYTES]);
+    let mut spoiled = sealed.clone();
+    spoiled[bit / 8 % sealed.len()] ^= 1 << (bit % 8);
+    assert!(link::open(&KEY, &mut spoiled).is_err(), "it opens with a bit changed");
+
+    let body = link::open(&KEY, &mut sealed).expect("the seal is valid");
+    assert_eq!(body, link::body(&mut clear));
+    match header.kind {
+        Kind::Pull => check_pull(body, geometry),
+        Kind::Answer => check_answer(body, geometry),
+        _ => true,
+    }
+}
+
+fn check_pull(body: &[u8], geometry: Geometry) -> bool {
+    let count = usize::from(body.get(COMMON_BYTES - 1).copied().unwrap_or(0));
+    let (pull, used) = (Pull::parse(body), COMMON_BYTES + 16 * count);
+    assert_eq!(pull.is_some(), used <= body.len());
+    let Some(pull) = pull else { return false };
+    assert!(body.len() > geometry.packet_bytes() || count <= Pull::most_receipts(geometry));
+    check_written(body, used, |out| pull.write(out));
+    true
+}
+
+fn check_answer(body: &[u8], geometry: Geometry) -> bool {
+    let (answer, used) =
+        (Answer::parse(body, geometry), COMMON_BYTES + 32 + geometry.payload_bytes());
+    assert_eq!(answer.is_some(), used <= body.len() && body[COMMON_BYTES - 1] < 4);
+    answer.inspect(|answer| check_written(body, used, |out| answer.write(out))).is_some()
+}
+
+/// `write` must give the `used` part of `body`, and leave nothing of what the buffer held.
+fn check_written(body: &[u8], used: usize, write: impl FnOnce(&mut [u8])) {
+    let mut written = vec![0xa5; body.len()];
+    write(&mut written);
+    assert_eq!(written[..used], body[..used]);
+    assert!(written[used..].iter().all(|&byte| byte == 0));
+}
+
+/// A datagram of each kind.
+pub fn seeds() -> Vec<Vec<u8>> {
+    let seed = |kind| [&[0, 0, 0, 0, 9][..], &[1, kind], &[2; link::OVERHEAD + 100]].concat();
+    (1..=4).map(seed).collect()
+}
