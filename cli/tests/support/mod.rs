@@ -2,10 +2,14 @@
 
 #![allow(dead_code, clippy::unwrap_used, reason = "each test program uses a part of this")]
 
+pub(crate) mod lan;
 pub(crate) mod mail;
 pub(crate) mod net;
 pub(crate) mod relay;
+pub(crate) mod stand_in;
+pub(crate) mod testbed;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
@@ -17,9 +21,14 @@ pub(crate) struct Ran {
     pub(crate) stderr: String,
 }
 
+/// The binary under test: the one that Cargo built, unless `LOOPMIX_BINARY` names another.
+pub(crate) fn binary_path() -> OsString {
+    std::env::var_os("LOOPMIX_BINARY").unwrap_or_else(|| env!("CARGO_BIN_EXE_loopmix").into())
+}
+
 /// `loopmix` with the space-separated `arguments`.
 pub(crate) fn loopmix(arguments: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_loopmix"));
+    let mut command = Command::new(binary_path());
     command.args(arguments.split_whitespace());
     command
 }

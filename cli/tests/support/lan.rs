@@ -1,0 +1,76 @@
+//! Hosts of our own making, on one switch. No route leads out of it.
+
+use std::net::IpAddr;
+use std::path::Path;
+
+use loopmix_testkit::{Host, Process};
+
+use super::{binary_path, run};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Family {
+    V4,
+    V6,
+}
+
+/// A bridge in a namespace of its own, where faults between hosts are made.
+pub(crate) struct Lan {
+    pub(crate) hub: Host,
+    family: Family,
+    stations: u8,
+}
+
+/// A host whose `eth0` is plugged into the switch.
+pub(crate) struct Station {
+    pub(crate) host: Host,
+    pub(crate) ip: IpAddr,
+    pub(crate) mac: String,
+    /// The name of the link's other end, on the hub.
+    pub(crate) port: String,
+}
+
+impl Lan {
+    pub(crate) fn new(family: Family) -> Self {
+        let hub = Host::create();
+        hub.ip("link add switch type bridge mcast_snooping 0");
+        hub.ip("link set switch up");
+        Self { hub, family, stations: 0 }
+    }
+
+    pub(crate) fn join(&mut self, queues: usize) -> Station {
+        self.stations += 1;
+        let (host, number) = (Host::create(), self.stations);
+        let (port, mac) = (format!("port{number}"), format!("02:00:00:00:00:{number:02x}"));
+        self.hub.link(&port, &host, "eth0", queues);
+        self.hub.ip(&format!("link set {port} master switch"));
+        let (ip, rest) = match self.family {
+            Family::V4 => (format!("192.0.2.{number}"), "24"),
+            Family::V6 => (format!("2001:db8::{number}"), "64 nodad"),
+        };
+        host.ip(&format!("link set eth0 address {mac}"));
+        host.ip(&format!("address add {ip}/{rest} dev eth0"));
+        Station { host, ip: ip.parse().unwrap(), mac, port }
+    }
+
+    /// Replaces the nftables rules that the switch applies to every frame.
+    pub(crate) fn filter(&self, rules: &[String]) {
+        let script = format!(
+            "flush ruleset\ntable bridge faults {{\nchain frames {{\n\
+             type filter hook forward priority 0\n{}\n}}\n}}\n",
+            rules.join("\n")
+        );
+        run(self.hub.command("nft").args(["-f", "-"]), script.as_bytes()).text();
+    }
+}
+
+impl Station {
+    /// Starts `loopmix run` here.
+    pub(crate) fn run(&self, config: &Path) -> Process {
+        Process::spawn(self.host.command(binary_path()).args(["run", "--config"]).arg(config))
+    }
+
+    /// Gives this host the Ethernet address of `other` for good, so that no packet waits for ARP.
+    pub(crate) fn introduce(&self, other: &Self) {
+        self.host.ip(&format!("neighbour replace {} lladdr {} dev eth0", other.ip, other.mac));
+    }
+}
