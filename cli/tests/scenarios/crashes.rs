@@ -1,0 +1,165 @@
+//! A mix that is killed again and again under load, and then sent all of that load once more.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{scope, sleep};
+use std::time::{Duration, SystemTime};
+
+use loopmix_protocol::{EpochLength, Parameters};
+use loopmix_testkit::{Process, eventually, have_root, wait_for};
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use crate::figure::{Figure, quantile, sized};
+use crate::rig::{Rig, plan};
+use crate::sink::Sink;
+use crate::support::stand_in::datagram_bytes;
+use crate::support::testbed::Plan;
+use crate::vitals::dropped;
+
+const RATE: usize = 2000;
+/// The load is made in slices of this many packets, each for the epoch of that moment.
+const SLICE: usize = 100;
+/// The load ends by itself after this long.
+const LONGEST_LOAD_SECONDS: usize = 110;
+
+/// What came out of the node, and how long it was out of service each time.
+#[derive(Default)]
+struct Record {
+    numbers: Vec<usize>,
+    outages: Vec<f64>,
+}
+
+impl Record {
+    /// Waits for a packet that came after `time`, and says when it did.
+    fn await_arrival(&mut self, sink: &Sink, time: SystemTime) -> SystemTime {
+        wait_for("the node to forward again", || {
+            let arrivals = sink.take();
+            self.numbers.extend(arrivals.iter().map(|arrival| arrival.number));
+            arrivals.iter().map(|arrival| arrival.time).find(|&at| at > time)
+        })
+    }
+}
+
+/// Sends until `stop`, and returns all that it sent.
+fn load(rig: &Rig, stop: &AtomicBool) -> Vec<u8> {
+    let (sender, mut captured) = (rig.sender(0), Vec::new());
+    for _ in (0..LONGEST_LOAD_SECONDS * RATE / SLICE).take_while(|_| !stop.load(Relaxed)) {
+        let sealer = rig.neighbour(0).sealer(rig.node(), rig.current_epoch());
+        let delay = |place| Duration::from_millis(place as u64 % 10);
+        let supply = rig.supply_sealed(&sealer, SLICE, |place| (1, delay(place)));
+        sender.send(&supply.datagrams, RATE as f64);
+        captured.extend(supply.datagrams);
+    }
+    captured
+}
+
+/// Kills the node at least `kills` times, and if epochs are short, until one has ended.
+fn kill_repeatedly(rig: &Rig, sink: &Sink, kills: usize) -> (Process, Record) {
+    let (node, first_epoch) = (rig.node(), rig.current_epoch());
+    let across_epochs = rig.bed.parameters.epoch != EpochLength::DEFAULT;
+    let (mut record, mut rng) = (Record::default(), Xoshiro256PlusPlus::seed_from_u64(1));
+    let mut process = node.start();
+    record.await_arrival(sink, SystemTime::now());
+    while record.outages.len() < kills || (across_epochs && rig.current_epoch() == first_epoch) {
+        sleep(Duration::from_micros(rng.random_range(0..300_000)));
+        // Some crashes are followed by another in the middle of starting up. Dropping a process
+        // sends it SIGKILL, and waits for it to end.
+        if rng.random_ratio(1, 4) {
+            drop(process);
+            process = node.station.run(&node.config);
+            sleep(Duration::from_micros(rng.random_range(0..60_000)));
+        }
+        assert!(process.is_running(), "the node has ended by itself");
+        let killed = SystemTime::now();
+        drop(process);
+        let restarted = SystemTime::now();
+        process = node.station.run(&node.config);
+        let back = record.await_arrival(sink, restarted);
+        record.outages.push(back.duration_since(killed).unwrap().as_secs_f64());
+    }
+    (process, record)
+}
+
+fn crash_and_replay(name: &str, plan: Plan, kills: usize) {
+    let (rig, stop) = (Rig::new(plan), AtomicBool::new(false));
+    let sink = rig.sink(1);
+    let (captured, (_process, mut record)) = scope(|scope| {
+        let killer = scope.spawn(|| {
+            let _stop_even_on_panic = SetOnDrop(&stop);
+            kill_repeatedly(&rig, &sink, kills)
+        });
+        (load(&rig, &stop), killer.join().unwrap())
+    });
+
+    // A replay into an epoch that is not live would be refused whatever the filter holds.
+    let epochs = rig.bed.epoch.0..=rig.current_epoch().0;
+    eventually("every epoch of the run to be live", || {
+        let live = rig.node().status().live_epochs;
+        epochs.clone().all(|epoch| live.contains(&epoch))
+    });
+    let before = rig.settle();
+    record.numbers.extend(sink.take().iter().map(|arrival| arrival.number));
+    let first_time = record.numbers.len();
+    let after = rig.feed(&captured);
+    record.numbers.extend(sink.take().iter().map(|arrival| arrival.number));
+    let twice = record.numbers.len() - record.numbers.iter().collect::<BTreeSet<_>>().len();
+
+    let (name, outages) = (format!("kill -9, {name}"), record.outages);
+    Figure::count(format!("{name}: kills while forwarding"), outages.len()).show();
+    Figure::count(format!("{name}: epochs"), epochs.count()).show();
+    Figure::new(format!("{name}: longest outage"), quantile(outages, 1.0), "s").at_most(2.0);
+    Figure::count(format!("{name}: forwarded, then replayed"), first_time).show();
+    Figure::count(format!("{name}: forwarded twice"), twice).must_be_zero();
+
+    // Each copy met the filter. Those that passed had come while the node was down.
+    let replays = dropped(&after, &["replay"]) - dropped(&before, &["replay"]);
+    let passed = (after.forwarded - before.forwarded) as usize;
+    assert!(replays + passed >= captured.len() / datagram_bytes(), "{after:?}");
+    assert!(replays >= first_time);
+}
+
+struct SetOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+/// Two workers and short epochs. The long `max_delay` keeps each epoch live for the whole run.
+fn across_epochs(backend: &'static str, kills: usize) {
+    if !have_root() {
+        return;
+    }
+    let mut plan = Plan { workers: 2, epochs: 64, ..plan(backend, 4096) };
+    let epoch = Duration::from_secs(sized(2, 4));
+    plan.parameters.epoch = EpochLength::new(epoch).unwrap();
+    (plan.parameters.clock_skew, plan.parameters.max_delay) = (epoch / 2, epoch * 30);
+    crash_and_replay(backend, plan, kills);
+}
+
+#[test]
+fn nothing_is_forwarded_twice_on_xdp() {
+    across_epochs("xdp", sized(4, 100));
+}
+
+#[test]
+fn nothing_is_forwarded_twice_on_io_uring() {
+    across_epochs("io-uring", sized(4, 25));
+}
+
+#[test]
+fn nothing_is_forwarded_twice_on_mio() {
+    across_epochs("mio", sized(4, 25));
+}
+
+#[test]
+#[ignore = "it needs over a gigabyte of shared memory; scripts/scenarios runs it"]
+fn a_filter_of_the_default_size_reopens_in_time() {
+    if have_root() {
+        let mut plan = Plan { settings: "pin = false".into(), ..plan("xdp", 0) };
+        plan.parameters.clock_skew = Parameters::default().clock_skew;
+        crash_and_replay("default sizes", plan, 3);
+    }
+}

@@ -1,0 +1,107 @@
+//! A provider that is sent datagrams in the names of many users.
+
+use std::thread::scope;
+use std::time::Duration;
+
+use loopmix_crypto::{LinkKey, LinkSecret, SecretKey, SecureRng};
+use loopmix_daemon::ConfigFile;
+use loopmix_protocol::link::{Header, Kind, SenderId};
+use loopmix_protocol::user::{self, AccountKey, Direction};
+use loopmix_router::Users;
+use loopmix_testkit::{Process, have_root};
+
+use crate::figure::{Figure, percent, sized};
+use crate::rig::{Rig, came, plan};
+use crate::support::stand_in::{Sealer, datagram_bytes};
+use crate::support::testbed::Plan;
+use crate::vitals::{cpu_time, dropped};
+
+/// If each of these datagrams cost a key agreement, they would take more than a core.
+const FLOOD_RATE: f64 = 40_000.0;
+const HONEST_RATE: f64 = 200.0;
+
+/// Where a datagram can be lost before the provider has looked at whose it is.
+const UNSEEN: [&str; 3] = ["receive_ring_full", "handoff_full", "overload"];
+
+struct Provider {
+    process: Process,
+    rig: Rig,
+    users: Users,
+}
+
+impl Provider {
+    fn start() -> Self {
+        let mut plan = Plan { nodes: vec![(0, "xdp")], stand_ins: vec![1], ..plan("xdp", 1024) };
+        plan.settings += "\n[users]\nrate = 1000\nburst = 1000";
+        let rig = Rig::new(plan);
+        let users = Users::of(&ConfigFile::read(&rig.node().config).unwrap()).unwrap();
+        Self { process: rig.node().start(), rig, users }
+    }
+
+    fn register(&self) -> Sealer {
+        let secret = SecretKey::generate(&mut SecureRng::new());
+        let (account, epoch) = (AccountKey(secret.public()), self.rig.bed.epoch);
+        self.users.add(&account.to_string(), &account).unwrap();
+        let (provider, sender) = (self.rig.node().listing(epoch), account.sender());
+        let shared = LinkSecret::agree(&secret, &provider.keys.link).unwrap();
+        let key = user::link_key(&shared, epoch, &provider.id, sender, Direction::Up);
+        Sealer { header: Header::new(Kind::UserPacket, epoch, sender), key }
+    }
+
+    /// Sends forgeries in the names of `senders`, in turn, while an honest user goes on sending.
+    fn flood(&self, name: &str, senders: impl Iterator<Item = SenderId>, reasons: &[&str]) {
+        let (rig, seconds) = (&self.rig, sized(0.25, 3.0));
+        let count = (FLOOD_RATE * seconds) as usize;
+        let (mut forgeries, mut rng) = (vec![0; count * datagram_bytes()], SecureRng::new());
+        let wrong_key = LinkKey::from_bytes(&[0; 32]);
+        for (datagram, sender) in forgeries.chunks_mut(datagram_bytes()).zip(senders) {
+            Header::new(Kind::UserPacket, rig.bed.epoch, sender)
+                .seal(&wrong_key, &mut rng, datagram);
+        }
+        let user = self.register();
+        rig.await_service_for(&user, 0);
+        let honest =
+            rig.supply_sealed(&user, (HONEST_RATE * seconds) as usize, |_| (0, Duration::ZERO));
+
+        let (sink, before, cpu_before) = (rig.sink(0), rig.settle(), cpu_time(&self.process));
+        scope(|scope| {
+            scope.spawn(|| rig.sender(0).send(&honest.datagrams, HONEST_RATE));
+            rig.sender(0).send(&forgeries, FLOOD_RATE);
+        });
+        let after = rig.settle_after(&before, count + honest.numbers.len());
+        let cpu = cpu_time(&self.process) - cpu_before;
+
+        let lost = honest.numbers.len() - came(&honest, &sink.take());
+        let cost = 1e6 * cpu.as_secs_f64() / count as f64;
+        Figure::new(format!("{name}: provider's CPU for a datagram"), cost, "us").at_most(10.0);
+        let loss = percent(lost, honest.numbers.len());
+        Figure::new(format!("{name}: an honest user's loss"), loss, "%").at_most(1.0);
+
+        let more = |reasons| dropped(&after, reasons) - dropped(&before, reasons);
+        assert_eq!(more(reasons) + more(&UNSEEN), count + lost, "{after:?}");
+        assert!(lost <= more(&UNSEEN), "{lost} lost: {after:?}");
+        // Nor does the flood keep a new user out for good.
+        rig.await_service_for(&self.register(), 0);
+    }
+}
+
+#[test]
+fn unknown_senders_are_refused_by_name() {
+    if have_root() {
+        Provider::start().flood("unknown senders", (0..).map(SenderId), &["unknown_user"]);
+    }
+}
+
+#[test]
+fn forgeries_in_many_users_names_do_not_shut_out_an_honest_one() {
+    if have_root() {
+        let provider = Provider::start();
+        let users: Vec<_> =
+            (0..sized(300, 5000)).map(|_| provider.register().header.sender).collect();
+        provider.flood(
+            "forged users",
+            users.into_iter().cycle(),
+            &["bad_seal", "key_work_limited"],
+        );
+    }
+}

@@ -1,0 +1,259 @@
+//! A whole network, a host for each member, that carries mail through one fault after another.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use loopmix_client::ClientConfig;
+use loopmix_client::remote::Remote;
+use loopmix_protocol::Address;
+use loopmix_router::Status;
+use loopmix_testkit::{Signal, eventually, have_root};
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use crate::figure::{Figure, is_full_size, percent, quantile, sized};
+use crate::support::lan::{Family, Lan, Station};
+use crate::support::mail::binary;
+use crate::support::net::Net;
+use crate::vitals::{cpu_time, descriptors, expect_balance, resident_mebibytes};
+
+/// The others run throughout, and so show whether anything leaks. Each backend is in both groups.
+const RESTARTED: [&str; 5] = ["mix-1-2", "mix-2-2", "mix-3-2", "provider-2", "client-3"];
+
+/// Each client sends one message in a step, and each process is measured once.
+const STEP: Duration = Duration::from_millis(500);
+
+/// A fault lasts for some of a round's steps, and the network recovers in the rest.
+fn steps_in_a_round() -> usize {
+    sized(4, 40)
+}
+
+struct Soak {
+    net: Net,
+    lan: Lan,
+    stations: BTreeMap<String, Station>,
+    post: Post,
+    /// Resident memory and descriptors at each step, of the members that are never restarted.
+    history: BTreeMap<String, Vec<[f64; 2]>>,
+    rng: Xoshiro256PlusPlus,
+}
+
+impl Soak {
+    fn start() -> Self {
+        let epoch = sized("4s", "10s");
+        let net =
+            Net::init(&format!("--clients 3 --epoch {epoch} --loop-rate 4 --mean-delay 20ms"));
+        for (brisk, light) in
+            [("payload_rate = 20", "payload_rate = 8"), ("\"200ms\"", "\"500ms\"")]
+        {
+            net.edit("authority", brisk, light);
+        }
+        let mut lan = Lan::new(Family::V4);
+        let stations: BTreeMap<_, _> =
+            net.names.iter().map(|name| (name.clone(), lan.join(1))).collect();
+        for (name, station) in &stations {
+            if name != "authority" {
+                net.edit(name, "//127.0.0.1", &format!("//{}", stations["authority"].ip));
+            }
+            if !name.starts_with("client") {
+                net.edit(name, "127.0.0.1", &station.ip.to_string());
+            }
+        }
+        for name in net.nodes() {
+            let backend = match &name[..5] {
+                "mix-1" => "interface = 'eth0'",
+                "mix-2" => "backend = 'mio'",
+                _ => "",
+            };
+            net.edit(&name, "[dataplane]", &format!("[dataplane]\nheld_packets = 1024\n{backend}"));
+        }
+        let (post, rng) = (Post::new(&net), Xoshiro256PlusPlus::seed_from_u64(1));
+        let mut soak = Self { net, lan, stations, post, history: BTreeMap::new(), rng };
+        soak.net.names.clone().iter().for_each(|name| soak.launch(name));
+        soak.expect_mail_to_flow();
+        soak
+    }
+
+    fn launch(&mut self, name: &str) {
+        self.net.adopt(name, self.stations[name].run(&self.net.config(name)));
+        self.net.status(name);
+    }
+
+    fn round(&mut self, number: usize) {
+        let faulty = self.rng.random_range(1..=steps_in_a_round() * 3 / 4);
+        match number % 4 {
+            0 => {
+                let loss = self.rng.random_range(1..=20);
+                self.lan.filter(&[format!("numgen random mod 100 < {loss} drop")]);
+                self.pass(faulty, None);
+            }
+            1 => {
+                let cut_off = self.net.names.sample(&mut self.rng, 1 + number / 4 % 3);
+                let ports: Vec<_> = cut_off.map(|name| &*self.stations[name].port).collect();
+                let side = format!("{{ {} }}", ports.join(", "));
+                self.lan.filter(&[
+                    format!("iifname {side} oifname != {side} drop"),
+                    format!("iifname != {side} oifname {side} drop"),
+                ]);
+                self.pass(faulty, None);
+            }
+            kind => {
+                let name = RESTARTED[(number / 4 * 2 + kind - 2) % RESTARTED.len()];
+                if !name.starts_with("client") {
+                    self.expect_balance(name);
+                }
+                let process = self.net.process(name);
+                assert!(process.is_running(), "{name} has ended by itself");
+                process.signal(if kind == 2 { Signal::SIGKILL } else { Signal::SIGTERM });
+                process.wait();
+                self.pass(faulty, Some(name));
+                self.launch(name);
+            }
+        }
+        self.lan.filter(&[]);
+        self.pass(steps_in_a_round() - faulty, None);
+    }
+
+    fn pass(&mut self, steps: usize, absent: Option<&str>) {
+        for _ in 0..steps {
+            let start = Instant::now();
+            self.post.exchange(absent, &mut self.rng);
+            for name in self.net.names.clone() {
+                if !RESTARTED.contains(&&*name) {
+                    let process = self.net.process(&name);
+                    assert!(process.is_running(), "{name} has ended by itself");
+                    let sample = [resident_mebibytes(process), descriptors(process) as f64];
+                    self.history.entry(name).or_default().push(sample);
+                }
+            }
+            sleep(STEP.saturating_sub(start.elapsed()));
+        }
+    }
+
+    /// Waits until every node's loops return, and every client gets mail that is sent from now on.
+    fn expect_mail_to_flow(&mut self) {
+        self.net.nodes().iter().for_each(|name| self.net.see_loops_return(name, 1));
+        let first = self.post.recipients.len();
+        eventually("new mail at every client", || {
+            self.post.exchange(None, &mut self.rng);
+            sleep(STEP);
+            let reached = self.post.arrived.range(first..).map(|&n| self.post.recipients[n]);
+            reached.collect::<BTreeSet<_>>().len() == self.post.clients.len()
+        });
+    }
+
+    fn expect_balance(&self, name: &str) -> Status {
+        expect_balance(name, || serde_json::from_value(self.net.status(name)).unwrap())
+    }
+
+    /// Compares the run's last quarter with its third. The first half is for the rings between
+    /// threads, whose pages become resident during their first lap.
+    fn report_growth(&self) {
+        let mut worst = [f64::MIN; 2];
+        for (name, samples) in &self.history {
+            let quarter = samples.len() / 4;
+            let median = |index: usize, column: usize| {
+                quantile(samples[index * quarter..][..quarter].iter().map(|s| s[column]), 0.5)
+            };
+            let [memory, open] = [0, 1].map(|column| [0, 1, 2, 3].map(|at| median(at, column)));
+            println!("{name}, by quarter: {memory:.1?} MiB, {open:.0?} descriptors");
+            worst = [worst[0].max(memory[3] - memory[2]), worst[1].max(open[3] - open[2])];
+        }
+        Figure::new("soak: most growth in resident memory", worst[0], "MiB").at_most(0.5);
+        Figure::new("soak: most growth in descriptors", worst[1], "").at_most(0.0);
+    }
+}
+
+/// Numbered messages between the clients.
+struct Post {
+    clients: Vec<(String, Address, Remote)>,
+    /// The client that each message was sent to.
+    recipients: Vec<usize>,
+    arrived: BTreeSet<usize>,
+    repeated: usize,
+    damaged: usize,
+}
+
+impl Post {
+    fn new(net: &Net) -> Self {
+        let client = |name: &String| {
+            let config = ClientConfig::load(net.config(name)).unwrap();
+            (name.clone(), config.address().unwrap(), Remote::new(&config))
+        };
+        let clients = net.names.iter().filter(|name| name.starts_with("client")).map(client);
+        let (recipients, arrived) = Default::default();
+        Self { clients: clients.collect(), recipients, arrived, repeated: 0, damaged: 0 }
+    }
+
+    /// One to three packets' worth.
+    fn body(number: usize) -> Vec<u8> {
+        [&number.to_be_bytes()[..], &binary(number * 379 % 2000, number)].concat()
+    }
+
+    /// Each client that is running sends a message, and reads all that have come.
+    fn exchange(&mut self, absent: Option<&str>, rng: &mut Xoshiro256PlusPlus) {
+        for (place, (name, _, remote)) in self.clients.iter().enumerate() {
+            if Some(name.as_str()) == absent {
+                continue;
+            }
+            let to = rng.random_range(0..self.clients.len());
+            remote.send(&self.clients[to].1, &Self::body(self.recipients.len()), None).unwrap();
+            self.recipients.push(to);
+            while let Some(message) = remote.receive(Duration::ZERO).unwrap() {
+                remote.confirm(message.id).unwrap();
+                let number = message.body.first_chunk().copied().map(usize::from_be_bytes);
+                let number = number.filter(|&n| self.recipients.get(n) == Some(&place));
+                match number.filter(|&n| message.body == Self::body(n)) {
+                    Some(number) => self.repeated += usize::from(!self.arrived.insert(number)),
+                    None => self.damaged += 1,
+                }
+            }
+        }
+    }
+}
+
+fn rounds() -> usize {
+    let minutes = std::env::var("LOOPMIX_SOAK_MINUTES").map_or(15, |text| text.parse().unwrap());
+    sized(4, minutes * 60_000 / STEP.as_millis() as usize / steps_in_a_round())
+}
+
+#[test]
+fn a_network_outlasts_loss_partitions_and_restarts() {
+    if !have_root() {
+        return;
+    }
+    let (start, mut soak) = (Instant::now(), Soak::start());
+    for number in 0..rounds() {
+        soak.round(number);
+        let (sent, arrived) = (soak.post.recipients.len(), soak.post.arrived.len());
+        println!("round {} of {}: {arrived} of {sent} messages are in", number + 1, rounds());
+    }
+    soak.expect_mail_to_flow();
+
+    let mut received = 0;
+    for name in soak.net.nodes() {
+        let Status { received: came, originated, forwarded, delivered, held, mut dropped, .. } =
+            soak.expect_balance(&name);
+        dropped.retain(|_, count| *count > 0);
+        println!(
+            "{name}: received {came} + originated {originated} = forwarded {forwarded} + \
+             delivered {delivered} + held {held} + dropped {dropped:?}"
+        );
+        received += came as usize;
+    }
+    Figure::count("soak: packets received, all accounted for", received).show();
+    if is_full_size() {
+        soak.report_growth();
+    }
+    let cpu: Duration = soak.history.keys().map(|name| cpu_time(soak.net.process(name))).sum();
+    let cores = cpu.div_duration_f64(start.elapsed());
+    Figure::new("soak: CPU of the members never restarted", cores, "cores").show();
+
+    let Post { recipients, arrived, repeated, damaged, .. } = &soak.post;
+    Figure::count("soak: messages sent", recipients.len()).show();
+    Figure::new("soak: messages that came", percent(arrived.len(), recipients.len()), "%").show();
+    Figure::count("soak: messages that came twice", *repeated).must_be_zero();
+    Figure::count("soak: messages damaged or misdelivered", *damaged).must_be_zero();
+}
