@@ -6,11 +6,13 @@
 #![forbid(unsafe_code)]
 
 mod bad_option;
+pub mod deployment;
 pub mod forward;
 mod load;
 mod machine;
 pub mod memory;
 mod observer;
+pub mod poisson;
 mod stages;
 pub mod sweep;
 pub mod two_hosts;

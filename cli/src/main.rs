@@ -9,10 +9,13 @@ mod demo;
 mod init;
 mod net;
 mod options;
+mod plan;
+mod progress;
 mod recv;
 mod reply;
 mod run;
 mod send;
+mod simulate;
 mod sphinx;
 mod status;
 mod user;
@@ -23,6 +26,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use loopmix_daemon::ConfigError;
 use loopmix_setup::BadPlan;
+use loopmix_simulator::Impossible;
 
 use crate::options::UsageError;
 
@@ -66,6 +70,11 @@ enum Verb {
     /// Measure this machine
     #[command(subcommand)]
     Bench(bench::Verb),
+    /// Measure anonymity on a model
+    #[command(subcommand)]
+    Simulate(simulate::Verb),
+    /// Size a network for its users and a latency or entropy target
+    Plan(plan::Args),
 }
 
 fn main() -> ExitCode {
@@ -84,6 +93,8 @@ fn main() -> ExitCode {
         Verb::Recv(args) => recv::main(&args),
         Verb::Reply(args) => reply::main(&args),
         Verb::Sphinx(verb) => sphinx::main(&verb),
+        Verb::Simulate(verb) => simulate::main(&verb),
+        Verb::Plan(args) => plan::main(&args),
         Verb::Bench(verb) => bench::main(&verb),
     };
     result.map_or_else(|error| fail(&error), |()| ExitCode::SUCCESS)
@@ -95,6 +106,9 @@ fn fail(error: &anyhow::Error) -> ExitCode {
     if kind != Some(ErrorKind::BrokenPipe) {
         let _ = writeln!(std::io::stderr(), "error: {error:#}");
     }
-    let usage = error.is::<ConfigError>() || error.is::<UsageError>() || error.is::<BadPlan>();
+    let usage = error.is::<ConfigError>()
+        || error.is::<UsageError>()
+        || error.is::<BadPlan>()
+        || error.is::<Impossible>();
     ExitCode::from(if usage { 2 } else { 1 })
 }

@@ -20,7 +20,7 @@ pub struct Distribution {
     pub p99: u64,
     /// The 99.9th percentile.
     pub p999: u64,
-    /// For metrics: limits in steps of 1, 2, 5, each with the count since the limit before.
+    /// For metrics: limits in steps of 1, 2, 3 and 5, each with the count since the limit before.
     #[serde(skip)]
     #[doc(hidden)]
     pub buckets: Vec<(u64, u64)>,
@@ -29,7 +29,7 @@ pub struct Distribution {
 impl Distribution {
     #[doc(hidden)]
     pub fn of(histogram: &Histogram<u64>) -> Self {
-        let limits = (1..8).flat_map(|power| [1, 2, 5].map(|step| step * 10u64.pow(power)));
+        let limits = (1..8).flat_map(|power| [1, 2, 3, 5].map(|step| step * 10u64.pow(power)));
         let mut buckets: Vec<_> = limits.chain([u64::MAX]).map(|limit| (limit, 0)).collect();
         for step in histogram.iter_recorded() {
             let bucket = buckets.partition_point(|&(limit, _)| limit < step.value_iterated_to());

@@ -75,8 +75,15 @@ impl WebClient {
     /// HTTPS trusts the certificates in `ca_file`, or else Mozilla's roots.
     pub fn new(ca_file: Option<&Path>) -> Result<Self> {
         let roots = ca_file.map(read_roots).transpose()?.unwrap_or(RootCerts::WebPki);
+        #[allow(deprecated, reason = "it lacks post-quantum secrecy, and documents are public")]
+        let ring = rustls::crypto::ring::default_provider().into();
         let config = Agent::config_builder()
-            .tls_config(TlsConfig::builder().root_certs(roots).build())
+            .tls_config(
+                TlsConfig::builder()
+                    .root_certs(roots)
+                    .unversioned_rustls_crypto_provider(ring)
+                    .build(),
+            )
             .timeout_connect(Some(CONNECT_TIMEOUT))
             .timeout_global(Some(WHOLE_TIMEOUT))
             .http_status_as_error(false)

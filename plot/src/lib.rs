@@ -22,6 +22,8 @@ const COLOURS: [RGBColor; 5] = [
     RGBColor(230, 159, 0),
 ];
 
+const GREY: RGBColor = RGBColor(110, 110, 110);
+
 /// One value, with the half-length of its error bar.
 #[derive(Clone, Copy, Debug)]
 pub struct Point {
@@ -59,6 +61,18 @@ pub struct Panel {
     pub log_y: bool,
     /// Its lines.
     pub series: Vec<Series>,
+}
+
+impl Panel {
+    /// Linear axes without lines.
+    pub fn new(title: &str, x_label: &str, y_label: &str) -> Self {
+        Self {
+            title: title.into(),
+            x_label: x_label.into(),
+            y_label: y_label.into(),
+            ..Self::default()
+        }
+    }
 }
 
 impl Series {
@@ -158,7 +172,9 @@ fn draw(area: &DrawingArea<SVGBackend, Shift>, panel: &Panel) -> Result<()> {
         .bold_line_style(BLACK.mix(0.1))
         .draw()?;
 
-    for (series, &colour) in panel.series.iter().zip(COLOURS.iter().cycle()) {
+    for (index, series) in panel.series.iter().enumerate() {
+        let measured_before = panel.series[..index].iter().filter(|other| !other.is_model).count();
+        let colour = if series.is_model { GREY } else { COLOURS[measured_before % COLOURS.len()] };
         let place = |point: &Point| (across.place(point.x), up.place(point.y));
         let shown =
             || series.points.iter().filter(|p| place(p).0.is_finite() && place(p).1.is_finite());
@@ -186,8 +202,11 @@ fn draw(area: &DrawingArea<SVGBackend, Shift>, panel: &Panel) -> Result<()> {
                 LineSeries::new(shown().map(place), colour.filled().stroke_width(2)).point_size(3),
             )?
         };
-        line.label(&series.name)
-            .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2)));
+        if panel.series[..index].iter().all(|other| other.name != series.name) {
+            line.label(&series.name).legend(move |(x, y)| {
+                PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2))
+            });
+        }
     }
     if panel.series.len() > 1 {
         // The legend goes to the upper corner that the first line leaves free.

@@ -1,8 +1,9 @@
 //! A whole network on loopback, a folder for each process.
 
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use loopmix_client::ClientConfig;
 use loopmix_crypto::SecureRng;
 use loopmix_daemon::{ConfigFile, Span, key_file};
@@ -15,14 +16,11 @@ use crate::draft::{BadPlan, CONFIG_FILE, Draft, admission};
 const MOST_NODES: usize = 99;
 
 /// Brisk, so that a 5 KB message takes about a second.
-const CLIENTS: &str = "
-[parameters.clients]
-payload_rate = 20
-loop_rate = 4
-drop_rate = 2
-pull_interval = \"200ms\"
-pull_size = 10
-";
+const BRISK: &str =
+    "payload_rate = 20\nloop_rate = 4\ndrop_rate = 2\npull_interval = \"200ms\"\npull_size = 10\n";
+
+/// The replay tags a second to allow for each such client.
+const BRISK_TAGS: u32 = 100;
 
 /// The shape of a network that needs no privileges.
 #[derive(Debug)]
@@ -54,13 +52,21 @@ struct Member {
 impl Loopback {
     /// Writes the network into `root`, and returns the names of the folders made.
     pub fn write(&self, root: &Path) -> Result<Vec<String>> {
+        self.write_with(root, BRISK, BRISK_TAGS)
+    }
+
+    /// The same, with other lines under `[parameters.clients]`, and room for `tags` a second each.
+    pub fn write_with(&self, root: &Path, traffic: &str, tags: u32) -> Result<Vec<String>> {
         let mut rng = SecureRng::new();
         let authority = Member::new("authority".into(), None, &mut rng);
         let nodes = self.nodes(&mut rng)?;
         let mut drafts =
-            vec![Draft::new(&root.join(&authority.name), self.authority_config(&nodes))?];
+            vec![Draft::new(&root.join(&authority.name), self.authority_config(&nodes, traffic))?];
+        // Room for every node's loops under alarm, twice over, in a filter of modest size.
+        let loops = (8.0 * self.loop_rate.get() * nodes.len() as f64) as u32;
+        let max_rate = 2000 + loops + tags * u32::from(self.clients);
         for (offset, node) in (1..).zip(&nodes) {
-            let text = self.node_config(node, offset, nodes.len(), &authority.identity.id());
+            let text = self.node_config(node, offset, max_rate, &authority.identity.id());
             drafts.push(Draft::new(&root.join(&node.name), text)?);
         }
 
@@ -95,6 +101,18 @@ impl Loopback {
         Ok(members.into_iter().map(|member| member.name).collect())
     }
 
+    /// A base port with `count` free ports from it, below the range from which the kernel gives
+    /// them out. The listener keeps another such search away for as long as it lives.
+    pub fn free_ports(count: u16) -> Result<(u16, TcpListener)> {
+        let claim = |base: u16| {
+            let claim = TcpListener::bind((Ipv4Addr::LOCALHOST, base - 1)).ok()?;
+            TcpListener::bind((Ipv4Addr::LOCALHOST, base)).ok()?;
+            let is_free = |port| UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
+            (base..base + count).all(is_free).then_some((base, claim))
+        };
+        (7600..12_000).step_by(MOST_NODES + 2).find_map(claim).context("no loopback ports are free")
+    }
+
     fn nodes(&self, rng: &mut SecureRng) -> Result<Vec<Member>, BadPlan> {
         if [self.layers, self.mixes_per_layer, self.providers].contains(&0) {
             return Err(BadPlan("a network needs at least one layer, mix and provider".into()));
@@ -115,31 +133,27 @@ impl Loopback {
         Ok(places.map(|(name, layer)| Member::new(name, layer, rng)).collect())
     }
 
-    fn authority_config(&self, nodes: &[Member]) -> String {
+    fn authority_config(&self, nodes: &[Member], traffic: &str) -> String {
         let Self { layers, epoch, mean_delay, loop_rate, base_port, .. } = self;
         let mut text = format!(
             "role = \"authority\"\nlisten = \"127.0.0.1:{base_port}\"\n\n[parameters]\n\
              epoch = \"{epoch}\"\nlayers = {layers}\nmean_delay = \"{mean_delay}\"\nloop_rate = {}\n",
             loop_rate.get()
         );
-        text += CLIENTS;
+        text += &format!("\n[parameters.clients]\n{traffic}");
         for node in nodes {
             text += &format!("\n{}", admission(&node.name, &node.identity.id(), node.layer));
         }
         text
     }
 
-    fn node_config(&self, node: &Member, offset: u16, nodes: usize, authority: &NodeId) -> String {
+    fn node_config(&self, node: &Member, offset: u16, max_rate: u32, authority: &NodeId) -> String {
         let role = if node.layer.is_some() { "mix" } else { "provider" };
         let text = format!(
             "role = \"{role}\"\nlisten = \"127.0.0.1:{}\"\nruntime_dir = \"run\"\n\n{}",
             self.base_port + offset,
             self.network_section(authority),
         );
-        // Room for every node's loops under alarm, twice over, in a filter of modest size.
-        let max_rate = 2000
-            + (8.0 * self.loop_rate.get() * nodes as f64) as u32
-            + 100 * u32::from(self.clients);
         text + &format!("\n[dataplane]\npin = false\nmax_rate = {max_rate}\n")
     }
 

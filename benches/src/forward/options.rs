@@ -21,6 +21,8 @@ pub struct Options {
     pub seconds: f64,
     /// Packets a second to offer. `None` is as many as the router takes.
     pub rate: Option<f64>,
+    /// Whether that rate comes as a Poisson stream, and not evenly.
+    pub poisson: bool,
     /// The mean of the packets' exponential delays.
     pub mean_delay: Duration,
     /// The payload size of the five-hop packets.
@@ -37,6 +39,7 @@ impl Default for Options {
             busy_poll: false,
             seconds: 3.0,
             rate: None,
+            poisson: false,
             mean_delay: network.mean_delay,
             payload_bytes: network.geometry.payload_bytes(),
         }

@@ -107,7 +107,7 @@ impl Plan {
     /// The pace for a router whose receive queues have at least `queue_bytes`.
     pub(super) fn pace(&self, queue_bytes: usize) -> Pace {
         if let Some(per_second) = self.options.rate {
-            return Pace::Fixed { per_second };
+            return Pace::Fixed { per_second, poisson: self.options.poisson };
         }
         // The kernel charges a datagram its whole allocation and its descriptor.
         let fits = queue_bytes / (self.datagram_bytes().next_power_of_two() + 512);

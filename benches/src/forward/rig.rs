@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, UdpSocket};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use loopmix_protocol::Epoch;
@@ -104,6 +104,17 @@ impl Rig {
 
     pub(crate) fn supply(&self, plan: &Plan, observer: &dyn Observer) -> Result<Supply> {
         Supply::build(&self.path, self.epoch, &plan.parameters, plan.packets, observer)
+    }
+
+    /// Runs one load, and returns when each packet was sent and when each came back.
+    pub(crate) fn times(
+        &mut self,
+        plan: &Plan,
+        supply: &Supply,
+        observer: &dyn Observer,
+    ) -> Result<(Vec<SystemTime>, Vec<SystemTime>)> {
+        self.used = true;
+        measure(plan, self, supply, observer).map(|run| (run.sent, run.capture.times))
     }
 
     /// Runs one load, and checks all that came out.

@@ -164,7 +164,7 @@ held_packets = {held_packets}
 }
 
 /// In memory unless `TMPDIR` says otherwise, since that is where a real node has its replay filter.
-fn scratch_folder() -> Result<TempDir> {
+pub(crate) fn scratch_folder() -> Result<TempDir> {
     let make_in = |parent| tempfile::Builder::new().prefix("loopmix-bench-").tempdir_in(parent);
     let in_memory = env::var_os("TMPDIR").is_none().then(|| make_in("/dev/shm".into()));
     let made = in_memory.filter(Result::is_ok).unwrap_or_else(|| make_in(env::temp_dir()));

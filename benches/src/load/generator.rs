@@ -5,7 +5,9 @@ use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
+use loopmix_crypto::SecureRng;
 use nix::sys::socket::{setsockopt, sockopt};
+use rand_distr::{Distribution, Exp1};
 
 use super::Supply;
 
@@ -21,10 +23,24 @@ const OVERTIME: Duration = Duration::from_secs(1);
 /// How fast to send.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Pace {
-    /// Evenly, whatever the router does.
-    Fixed { per_second: f64 },
+    /// Evenly or as a Poisson stream, whatever the router does.
+    Fixed { per_second: f64, poisson: bool },
     /// Keeping `backlog` packets in the router's queues, and topping them up every `pause`.
     Saturate { backlog: usize, pause: Duration },
+}
+
+impl Pace {
+    /// When each packet is due, at a fixed rate.
+    fn timetable(self, count: usize) -> Vec<Duration> {
+        let Self::Fixed { per_second, poisson } = self else { return Vec::new() };
+        let (mut rng, mut gaps) = (SecureRng::new(), 0.0);
+        let next = |_| {
+            let due = Duration::from_secs_f64(gaps / per_second);
+            gaps += if poisson { Exp1.sample(&mut rng) } else { 1.0 };
+            due
+        };
+        (0..count).map(next).collect()
+    }
 }
 
 pub(crate) struct Generator {
@@ -70,14 +86,16 @@ impl Generator {
         let mut sockets = self.sockets.iter().cycle();
         let mut tally = Backlog::new(Instant::now());
         let end = if matches!(pace, Pace::Fixed { .. }) { duration + OVERTIME } else { duration };
+        let timetable = pace.timetable(count);
         let start = Instant::now();
         while sent.len() < count && start.elapsed() < end {
             let taken = watch()?;
             let (due, pause) = match pace {
-                Pace::Fixed { per_second } => {
-                    let due = (start.elapsed().as_secs_f64() * per_second) as usize + 1;
-                    let next = Duration::from_secs_f64(sent.len() as f64 / per_second);
-                    (due.saturating_sub(sent.len()), next.saturating_sub(start.elapsed()))
+                Pace::Fixed { .. } => {
+                    let (now, ahead) = (start.elapsed(), &timetable[sent.len()..]);
+                    let due =
+                        ahead.iter().take(SOURCE_PORTS).take_while(|&&due| due <= now).count();
+                    (due, ahead[0].saturating_sub(now))
                 }
                 Pace::Saturate { backlog, pause } => {
                     let room = backlog.saturating_sub(tally.at(Instant::now(), sent.len(), taken));

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use loopmix_benches::forward::{Lateness, Report, run};
 
-use super::progress::Progress;
 use super::{Load, Router, stage_lines};
+use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -5,8 +5,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::Result;
 use loopmix_benches::memory::{Options, Report, run};
 
-use super::progress::Progress;
 use super::{Common, stage_lines};
+use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

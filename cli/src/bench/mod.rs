@@ -2,14 +2,15 @@
 
 mod forward;
 mod memory;
-mod progress;
+mod model;
 mod sweep;
 mod two_hosts;
 mod unwrap;
 
 use std::io::Write;
+use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use loopmix_benches::forward::Options;
 use loopmix_benches::{BadOption, Stages};
 use loopmix_crypto::{Geometry, Kernel};
@@ -32,6 +33,10 @@ pub(crate) enum Verb {
     Serve(two_hosts::ServeArgs),
     /// Find the highest rate at which a `bench serve` router loses under 0.1%
     Drive(two_hosts::DriveArgs),
+    /// Hold one real mix under Poisson load to the model
+    Poisson(model::PoissonArgs),
+    /// Repeat a measurement of the Loopix paper on a whole real network
+    Deployment(model::DeploymentArgs),
 }
 
 /// The flags of every benchmark that unwraps packets.
@@ -120,15 +125,27 @@ fn stage_lines(Stages(stages): &Stages) -> String {
     "stages".to_owned() + &stages.iter().map(line).collect::<String>()
 }
 
-pub(crate) fn main(verb: &Verb) -> Result<()> {
-    // The start-up lines of a throwaway router would only get in the way of the progress.
+/// Call this after printing, so that a bad path loses no figures.
+fn write_picture(path: Option<&Path>, draw: impl FnOnce() -> Result<String>) -> Result<()> {
+    let Some(path) = path else { return Ok(()) };
+    std::fs::write(path, draw()?).with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// The log of a throwaway router would only get in the way of the progress.
+pub(crate) fn hush() {
     if std::env::var_os("LOOPMIX_LOG").is_none() {
-        log::set_max_level(log::LevelFilter::Warn);
+        log::set_max_level(log::LevelFilter::Error);
     }
+}
+
+pub(crate) fn main(verb: &Verb) -> Result<()> {
+    hush();
     let result = match verb {
         Verb::Unwrap(args) => unwrap::main(args),
         Verb::Forward(args) => forward::main(args),
         Verb::Sweep(args) => sweep::main(args),
+        Verb::Poisson(args) => model::poisson(args),
+        Verb::Deployment(args) => model::deployment(args),
         Verb::Memory(args) => memory::main(args),
         Verb::Serve(args) => two_hosts::serve(args),
         Verb::Drive(args) => two_hosts::drive(args),

@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use loopmix_benches::sweep::{Step, chart, run};
 
-use super::progress::Progress;
 use super::{Load, Router};
+use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -26,11 +26,8 @@ pub(super) struct Picture {
 }
 
 impl Picture {
-    /// Call this after printing, so that a bad path loses no figures.
     pub(super) fn draw(&self, steps: &[Step]) -> Result<()> {
-        let Some(path) = &self.svg else { return Ok(()) };
-        std::fs::write(path, chart(steps)?)
-            .with_context(|| format!("cannot write {}", path.display()))
+        super::write_picture(self.svg.as_deref(), || chart(steps))
     }
 }
 

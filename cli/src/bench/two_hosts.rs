@@ -6,9 +6,9 @@ use anyhow::Result;
 use loopmix_benches::forward::Options;
 use loopmix_benches::two_hosts::{self, Outcome, Serve};
 
-use super::progress::Progress;
 use super::sweep::{Picture, table};
 use super::{Load, Output, Router};
+use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct ServeArgs {

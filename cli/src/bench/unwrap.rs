@@ -3,8 +3,8 @@
 use anyhow::Result;
 use loopmix_benches::unwrap::{Options, Report, run};
 
-use super::progress::Progress;
 use super::{Common, stage_lines};
+use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

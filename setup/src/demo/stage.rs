@@ -1,6 +1,6 @@
 //! The demo's network: real processes, in a folder that goes with them.
 
-use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+use std::net::TcpListener;
 
 use anyhow::{Context, Result};
 use loopmix_client::remote::Remote;
@@ -39,7 +39,7 @@ impl Stage {
     pub(super) fn open(offline: usize) -> Result<Self> {
         let dir = tempfile::Builder::new().prefix("loopmix-demo-").tempdir();
         let dir = dir.context("cannot make a temporary folder; set TMPDIR")?;
-        let (base_port, claim) = free_ports().context("no loopback ports are free")?;
+        let (base_port, claim) = Loopback::free_ports(PORTS)?;
         let defaults = Parameters::default();
         let plan = Loopback {
             layers: 3,
@@ -114,14 +114,4 @@ impl Stage {
             |name| control_socket::ask(&self.dir.path().join(name).join("state"), &Common::Status);
         self.nodes.iter().map(ask).collect()
     }
-}
-
-/// Below the range from which the kernel gives out ports, so that they stay free.
-fn free_ports() -> Option<(u16, TcpListener)> {
-    (7500..12_000).step_by(PORTS as usize + 1).find_map(|base| {
-        let claim = TcpListener::bind((Ipv4Addr::LOCALHOST, base + PORTS)).ok()?;
-        TcpListener::bind((Ipv4Addr::LOCALHOST, base)).ok()?;
-        let is_free = |port| UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
-        (base..base + PORTS).all(is_free).then_some((base, claim))
-    })
 }

@@ -1,4 +1,4 @@
-//! A benchmark's progress and notes on standard error, and Ctrl-C.
+//! A long job's progress and notes on standard error, and Ctrl-C.
 
 use std::io::{IsTerminal, Write, stderr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,7 +12,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 const ERASE_LINE: &str = "\r\x1b[K";
 
 /// Redraws one line on a terminal, and otherwise adds a line now and then.
-pub(super) struct Progress {
+pub(crate) struct Progress {
     terminal: bool,
     interrupted: Arc<AtomicBool>,
     /// The task that was shown last, and when.
@@ -21,14 +21,19 @@ pub(super) struct Progress {
 
 impl Progress {
     /// From here on a signal asks the benchmark to stop, so that it can clean up.
-    pub(super) fn new() -> Result<Self> {
-        let interrupted = Arc::default();
+    pub(crate) fn new() -> Result<Self> {
+        let progress = Self::without_cleanup();
         for signal in [SIGINT, SIGTERM, SIGHUP] {
-            signal_hook::flag::register(signal, Arc::clone(&interrupted))
+            signal_hook::flag::register(signal, Arc::clone(&progress.interrupted))
                 .context("cannot handle signals")?;
         }
+        Ok(progress)
+    }
+
+    /// For a job that a signal may simply end.
+    pub(crate) fn without_cleanup() -> Self {
         let shown = Mutex::new((String::new(), Instant::now()));
-        Ok(Self { terminal: stderr().is_terminal(), interrupted, shown })
+        Self { terminal: stderr().is_terminal(), interrupted: Arc::default(), shown }
     }
 
     fn write(&self, text: &str) {

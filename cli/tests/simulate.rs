@@ -1,0 +1,96 @@
+//! `simulate`, `plan`, and the benchmarks that hold real nodes to the model.
+
+#![allow(clippy::unwrap_used, reason = "tests")]
+
+mod support;
+
+use serde_json::Value;
+use support::{loopmix, run};
+
+fn json(arguments: &str) -> Value {
+    run(loopmix(arguments).arg("--json"), b"").json()
+}
+
+#[track_caller]
+fn assert_near(found: &Value, expected: f64, tolerance: f64) {
+    assert!((found.as_f64().unwrap() - expected).abs() <= tolerance, "{found} against {expected}");
+}
+
+#[test]
+fn the_documented_keys_have_sensible_values() {
+    let mix = json("simulate mix --rate 50 --mu 0.5 --repetitions 2");
+    assert_near(&mix["pool_mean"], 100.0, 2.0);
+    assert_near(&mix["entropy_bits"], 8.09, 0.05);
+    let network = json("simulate network --mu 1 --layers 3 --corrupt 0.1 --repetitions 10");
+    assert!(
+        network["epsilon_mean"].as_f64() > Some(0.0) && network["epsilon_sd"].as_f64() > Some(0.0)
+    );
+}
+
+#[test]
+fn a_sweep_gives_a_table_a_csv_file_and_a_picture() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut sweep = loopmix(
+        "simulate attack --repetitions 2 --sweep loop-rate=1,10,100 --sweep threshold=0.25,0.5 --csv a.csv --svg a.svg",
+    );
+    assert_eq!(run(sweep.current_dir(&dir), b"").text().lines().count(), 7);
+    let [csv, svg] =
+        ["a.csv", "a.svg"].map(|name| std::fs::read_to_string(dir.path().join(name)).unwrap());
+    assert!(csv.starts_with("loop_rate,threshold,success,") && csv.contains("\n100,0.5,"));
+    assert!(svg.contains("threshold 0.25") && svg.contains("formula"));
+}
+
+#[test]
+fn impossible_parameters_are_refused_with_the_reason() {
+    for (arguments, word) in [
+        ("simulate mix --rate 0", "--rate"),
+        ("simulate mix --mu -1", "--mu"),
+        ("simulate mix --rate 1e9 --mu 1e-3", "pool"),
+        ("simulate mix --rate nan", "number"),
+        ("simulate mix --svg x.svg", "--sweep"),
+        ("simulate mix --sweep nu=1", "loop-rate, mu, rate"),
+        ("simulate network --corrupt 1.5", "--corrupt"),
+        ("simulate network --layers 0", "--layers"),
+        ("simulate network --sweep layers=1.5", "right kind"),
+        ("simulate network --senders 1000000 --duration 1000000", "hours"),
+        ("simulate attack --threshold 1", "--threshold"),
+        ("plan --users 0", "--users"),
+        ("plan --users 10 --entropy 30", "12 minutes"),
+        ("plan --users 10 --latency 0s", "above zero"),
+    ] {
+        run(&mut loopmix(arguments), b"").failed(2, &[word]);
+    }
+}
+
+#[test]
+fn a_plan_meets_its_target_and_warns_of_thin_traffic() {
+    let needs = "plan --users 60000 --mix-loop-rate 0 --core-rate 100000";
+    let plan = json(&format!("{needs} --latency 2s"));
+    assert_near(&plan["mean_delay_ms"], 500.0, 1e-6);
+    assert_near(&plan["mix"]["pool_mean"], 50_000.0, 1e-3);
+    assert_near(&plan["latency_ms"]["p99"], 5022.6, 0.1);
+    assert_near(&plan["mix"]["megabits_out"], 1200.0, 1e-6);
+    assert!(
+        plan["mix"]["cores"] == 2
+            && plan["provider"]["cores"] == 4
+            && plan["warnings"][0].is_null()
+    );
+    assert_near(&json(&format!("{needs} --entropy 12"))["entropy_bits"], 12.0, 1e-3);
+
+    let thin = run(&mut loopmix("plan --users 2 --mix-loop-rate 0 --core-rate 1000"), b"");
+    assert!(thin.text().contains("cores") && thin.stderr.contains("at a mix, under 2"));
+}
+
+#[test]
+fn real_nodes_can_be_held_to_the_model() {
+    let mix = json("bench poisson --rate 200 --mean-delay 50ms --seconds 2");
+    assert!(
+        mix["departures"].as_u64() > Some(100) && mix["entropy_simulated"].as_f64() > Some(3.0),
+        "{mix}"
+    );
+    let point = &json("bench deployment latency --clients 5 --duration 1s")["points"][0];
+    assert!(
+        point["throughput"].as_f64() > Some(0.0) && point["latency_mean_ms"].as_f64() > Some(500.0),
+        "{point}"
+    );
+}

@@ -1,0 +1,60 @@
+//! The entropy of each packet that leaves a mix, from its arrivals and departures alone.
+
+/// Follows one pool. An observer's uncertainty about which arrival a departure was, in bits.
+#[derive(Clone, Debug, Default)]
+pub struct EntropyMeter {
+    /// Packets that were there at the last departure, and the entropy of each.
+    old: u64,
+    old_entropy: f64,
+    /// Packets that have come since.
+    new: u64,
+}
+
+impl EntropyMeter {
+    /// A packet comes.
+    pub fn arrive(&mut self) {
+        self.new += 1;
+    }
+
+    /// A packet leaves. Returns its entropy.
+    pub fn depart(&mut self) -> f64 {
+        let (size, share) = (self.size() as f64, self.old as f64 / self.size().max(1) as f64);
+        // It is one of the new, each with chance 1/size, or else it is like any of the old.
+        let of_new = if self.new > 0 { (1.0 - share) * size.log2() } else { 0.0 };
+        let of_old = if self.old > 0 { share * (self.old_entropy - share.log2()) } else { 0.0 };
+        *self = Self { old: self.size().saturating_sub(1), old_entropy: of_new + of_old, new: 0 };
+        self.old_entropy
+    }
+
+    /// The packets in the pool.
+    pub fn size(&self) -> u64 {
+        self.old + self.new
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::agenda::Random;
+
+    #[test]
+    fn it_agrees_with_keeping_every_arrivals_probability() {
+        let (mut meter, mut random) = (EntropyMeter::default(), Random::seed_from_u64(1));
+        // For each arrival so far, the chance that it is still in the pool.
+        let mut present: Vec<f64> = Vec::new();
+        for _ in 0..2000 {
+            if meter.size() == 0 || random.random_bool(6.0 / (6.0 + meter.size() as f64)) {
+                meter.arrive();
+                present.push(1.0);
+                continue;
+            }
+            let size = meter.size() as f64;
+            let chances = present.iter().map(|chance| chance / size).filter(|&chance| chance > 0.0);
+            let expected: f64 = chances.map(|chance| -chance * chance.log2()).sum();
+            assert!((meter.depart() - expected).abs() < 1e-9);
+            present.iter_mut().for_each(|chance| *chance *= 1.0 - 1.0 / size);
+        }
+    }
+}

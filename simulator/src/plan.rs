@@ -1,0 +1,291 @@
+//! Sizing a network from its users and a target.
+
+use std::time::Duration;
+
+use loopmix_crypto::Geometry;
+use loopmix_daemon::Span;
+use loopmix_protocol::{EpochLength, Parameters, Traffic, link};
+use serde::Serialize;
+
+use crate::Impossible;
+use crate::experiment::within;
+use crate::mix::steady_entropy;
+use crate::stats::gamma_quantile;
+
+/// A node is sized for twice its mean load.
+const HEADROOM: f64 = 2.0;
+
+/// IPv6, UDP, and Ethernet with its preamble and gap.
+const WIRE_OVERHEAD: usize = 40 + 8 + 38;
+
+/// What a network is to do
+#[derive(Clone, Debug, clap::Args)]
+pub struct Needs {
+    /// Clients that are online at once
+    #[arg(long)]
+    users: u32,
+    /// The mean time that a packet spends in delays [default: 200ms]
+    #[arg(long, value_name = "DURATION", conflicts_with = "entropy")]
+    latency: Option<Span>,
+    /// In place of --latency: the entropy of a packet that leaves a mix
+    #[arg(long, value_name = "BITS", allow_negative_numbers = true)]
+    entropy: Option<f64>,
+    /// Each client's mail or cover, in packets a second: λ_P
+    #[arg(long, default_value_t = Traffic::default().payload_rate.get(), allow_negative_numbers = true)]
+    payload_rate: f64,
+    /// Each client's loops: λ_L
+    #[arg(long, default_value_t = Traffic::default().loop_rate.get(), allow_negative_numbers = true)]
+    loop_rate: f64,
+    /// Each client's drop cover: λ_D
+    #[arg(long, default_value_t = Traffic::default().drop_rate.get(), allow_negative_numbers = true)]
+    drop_rate: f64,
+    /// The datagrams that each client pulls in a second
+    #[arg(long, default_value_t = 8.0, allow_negative_numbers = true)]
+    pull_rate: f64,
+    /// Each node's loops: λ_M
+    #[arg(long, default_value_t = Parameters::default().loop_rate.get(), allow_negative_numbers = true)]
+    mix_loop_rate: f64,
+    /// Layers of mixes
+    #[arg(long, default_value_t = 3)]
+    layers: u8,
+    /// Mixes in each layer
+    #[arg(long, default_value_t = 3)]
+    mixes_per_layer: u16,
+    /// Providers
+    #[arg(long, default_value_t = 3)]
+    providers: u16,
+    /// The epoch length
+    #[arg(long, default_value = "20m")]
+    epoch: Span,
+    /// The Sphinx payload
+    #[arg(long, default_value_t = Geometry::DEFAULT.payload_bytes())]
+    pub payload_bytes: usize,
+    /// The packets a second that one core forwards [default: measured on this machine]
+    #[arg(long, allow_negative_numbers = true)]
+    pub core_rate: Option<f64>,
+}
+
+/// What the network will be like, and what it takes.
+#[derive(Clone, Debug, Serialize)]
+pub struct Plan {
+    mean_delay_ms: f64,
+    entropy_bits: f64,
+    latency_ms: Percentiles,
+    core_rate: f64,
+    mix: NodePlan,
+    provider: NodePlan,
+    /// What may disappoint.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct Percentiles {
+    p50: f64,
+    p90: f64,
+    p99: f64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct NodePlan {
+    packets_per_second: f64,
+    pool_mean: f64,
+    cores: u64,
+    frames_mib: u64,
+    filter_mib: u64,
+    megabits_in: f64,
+    megabits_out: f64,
+    held_packets: u64,
+    max_rate: u64,
+}
+
+/// One node's load, per second.
+struct Load {
+    unwrapped: f64,
+    delayed: f64,
+    tags: f64,
+    datagrams_in: f64,
+    datagrams_out: f64,
+}
+
+impl Needs {
+    /// The network's parameters. Call this before measuring anything for [`plan`](Self::plan).
+    pub fn parameters(&self) -> Result<Parameters, Impossible> {
+        within("users", self.users, 1.0..=4e9)?;
+        within("payload-rate", self.payload_rate, 1e-6..=1000.0)?;
+        let rates = [
+            ("loop-rate", self.loop_rate),
+            ("drop-rate", self.drop_rate),
+            ("pull-rate", self.pull_rate),
+        ];
+        rates.into_iter().try_for_each(|(flag, rate)| within(flag, rate, 0.0..=1000.0))?;
+        within("mix-loop-rate", self.mix_loop_rate, 0.0..=10_000.0)?;
+        within("layers", self.layers, 1.0..=10.0)?;
+        within("mixes-per-layer", self.mixes_per_layer, 1.0..=10_000.0)?;
+        within("providers", self.providers, 1.0..=10_000.0)?;
+        within("payload-bytes", self.payload_bytes as f64, 256.0..=2900.0)?;
+        self.core_rate.map(|rate| within("core-rate", rate, 1.0..=1e9)).transpose()?;
+        self.entropy.map(|bits| within("entropy", bits, 2.0..=40.0)).transpose()?;
+
+        let refuse =
+            |cause: &dyn std::fmt::Display| Impossible(format!("no network can do that: {cause}"));
+        let mut p = Parameters::default();
+        p.layers = self.layers;
+        p.epoch = EpochLength::new(self.epoch.0).map_err(|cause| refuse(&cause))?;
+        p.clock_skew = p.clock_skew.min(self.epoch.0);
+        p.geometry = Geometry::new(p.path_hops().max(5), self.payload_bytes)
+            .map_err(|cause| refuse(&cause))?;
+        p.mean_delay = match (self.entropy, self.latency) {
+            (Some(bits), _) => {
+                Duration::try_from_secs_f64(bits.exp2() / std::f64::consts::E / self.mix_rate())
+                    .unwrap_or(Duration::MAX)
+            }
+            (None, Some(latency)) => latency.0 / self.delays(),
+            (None, None) => Duration::from_millis(200) / self.delays(),
+        };
+        if !(Duration::from_nanos(1)..=Duration::from_secs(720)).contains(&p.mean_delay) {
+            let seconds = p.mean_delay.as_secs_f64();
+            return Err(refuse(&format!(
+                "it takes a mean delay of {seconds:.3e} s, and that must be above zero and at most 12 minutes"
+            )));
+        }
+        p.max_delay = Parameters::max_delay_for(p.mean_delay);
+        p.validate().map(|()| p).map_err(|cause| refuse(&cause))
+    }
+
+    /// Works the plan out for cores that each forward `core_rate` packets a second.
+    pub fn plan(&self, core_rate: f64) -> Result<Plan, Impossible> {
+        let parameters = self.parameters()?;
+        let delay = parameters.mean_delay.as_secs_f64();
+        let (mixed, users) = (self.mix_rate(), f64::from(self.users) / f64::from(self.providers));
+        let mix = Load {
+            unwrapped: mixed,
+            delayed: mixed,
+            tags: mixed,
+            datagrams_in: mixed,
+            datagrams_out: mixed,
+        };
+        // A provider is the first hop of its users' packets and the last of as many others.
+        let (own, loops) =
+            (users * self.user_rate(), self.node_loops() / f64::from(self.providers));
+        let pulls = users * self.pull_rate / f64::from(Traffic::default().pull_size);
+        let provider = Load {
+            unwrapped: 2.0 * own + loops,
+            delayed: own + loops,
+            tags: 3.0 * own + loops + pulls,
+            datagrams_in: 2.0 * own + loops + pulls,
+            datagrams_out: own + loops + users * self.pull_rate,
+        };
+        let [mix, provider] = [mix, provider].map(|load| size(&load, &parameters, core_rate));
+
+        let mut warnings = Vec::new();
+        if mix.pool_mean < 2.0 {
+            warnings.push(format!(
+                "λ/μ is {:.2} at a mix, under 2: most packets mix with no other",
+                mix.pool_mean
+            ));
+        }
+        if self.user_rate() * delay < 2.0 {
+            let ratio = self.user_rate() * delay;
+            warnings.push(format!("λ/μ is {ratio:.2} for a sender, under the 2 that the paper advises; raise the delay or the rates"));
+        }
+        if provider.max_rate.max(mix.max_rate) as f64 * parameters.key_lifetime().as_secs_f64()
+            > 4e9
+        {
+            warnings.push(
+                "a replay filter takes 4 billion tags at most; shorten the epoch or add nodes"
+                    .into(),
+            );
+        }
+        let [p50, p90, p99] =
+            [0.5, 0.9, 0.99].map(|chance| 1e3 * delay * gamma_quantile(self.delays(), chance));
+        Ok(Plan {
+            mean_delay_ms: 1e3 * delay,
+            entropy_bits: steady_entropy(mix.pool_mean),
+            latency_ms: Percentiles { p50, p90, p99 },
+            core_rate,
+            mix,
+            provider,
+            warnings,
+        })
+    }
+
+    /// The first provider and each mix hold a packet.
+    fn delays(&self) -> u32 {
+        u32::from(self.layers) + 1
+    }
+
+    fn user_rate(&self) -> f64 {
+        self.payload_rate + self.loop_rate + self.drop_rate
+    }
+
+    /// Every node's loops cross every layer once.
+    fn node_loops(&self) -> f64 {
+        self.mix_loop_rate
+            * (f64::from(self.layers) * f64::from(self.mixes_per_layer) + f64::from(self.providers))
+    }
+
+    fn mix_rate(&self) -> f64 {
+        (f64::from(self.users) * self.user_rate() + self.node_loops())
+            / f64::from(self.mixes_per_layer)
+    }
+}
+
+fn size(load: &Load, parameters: &Parameters, core_rate: f64) -> NodePlan {
+    let datagram = link::datagram_bytes(parameters.geometry);
+    let (pool_mean, cores) = (
+        load.delayed * parameters.mean_delay.as_secs_f64(),
+        (HEADROOM * load.unwrapped / core_rate).ceil(),
+    );
+    let (held_packets, max_rate) =
+        ((HEADROOM * pool_mean / cores).ceil().max(4096.0), (HEADROOM * load.tags).ceil());
+    // Beside its pool, a worker has frames for its lobby and its rings.
+    let frames =
+        cores * (held_packets + 5248.0) * (if datagram <= 1725 { 2048.0 } else { 4096.0 } + 28.0);
+    let lifetime = parameters.key_lifetime().as_secs_f64();
+    let filters = (lifetime / parameters.epoch.get().as_secs_f64()).ceil();
+    let mebibytes = |bytes: f64| (bytes / f64::from(1 << 20)).ceil() as u64;
+    let megabits = |datagrams: f64| datagrams * (8 * (datagram + WIRE_OVERHEAD)) as f64 / 1e6;
+    NodePlan {
+        packets_per_second: load.unwrapped,
+        pool_mean,
+        cores: cores as u64,
+        frames_mib: mebibytes(frames),
+        filter_mib: mebibytes(filters * max_rate * lifetime * 4.88),
+        megabits_in: megabits(load.datagrams_in),
+        megabits_out: megabits(load.datagrams_out),
+        held_packets: held_packets as u64,
+        max_rate: max_rate as u64,
+    }
+}
+
+impl std::fmt::Display for Plan {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Percentiles { p50, p90, p99 } = self.latency_ms;
+        writeln!(f, "mean delay  {:.3} ms at each hop", self.mean_delay_ms)?;
+        writeln!(f, "entropy     {:.1} bits at each mix", self.entropy_bits)?;
+        writeln!(
+            f,
+            "latency     p50 {p50:.0} ms, p90 {p90:.0} ms, p99 {p99:.0} ms, before transit and the wait for a pull"
+        )?;
+        writeln!(
+            f,
+            "one core    {:.0} packets/s\n\n{:22}{:>12}{:>12}",
+            self.core_rate, "", "each mix", "provider"
+        )?;
+        type Figure = fn(&NodePlan) -> f64;
+        let rows: [(&str, Figure); 9] = [
+            ("packets/s", |node| node.packets_per_second),
+            ("pool", |node| node.pool_mean),
+            ("cores, at half load", |node| node.cores as f64),
+            ("frames, MiB", |node| node.frames_mib as f64),
+            ("replay filters, MiB", |node| node.filter_mib as f64),
+            ("in, Mbit/s", |node| node.megabits_in.ceil()),
+            ("out, Mbit/s", |node| node.megabits_out.ceil()),
+            ("set held_packets", |node| node.held_packets as f64),
+            ("set max_rate", |node| node.max_rate as f64),
+        ];
+        rows.iter().try_for_each(|(label, value)| {
+            writeln!(f, "{label:22}{:12.0}{:12.0}", value(&self.mix), value(&self.provider))
+        })
+    }
+}
