@@ -12,17 +12,20 @@ use crate::{MAX_BATCH, SecureRng};
 /// Whether `kernel` gives the portable kernel's answers. This takes a few milliseconds.
 pub(super) fn passes(kernel: Kernel) -> bool {
     // One more packet than the widest vector holds, and lengths that end inside a block.
-    let answers = |kernel: Kernel| answers(kernel.primitives(), 17, 300, 1100);
+    let answers = |kernel: Kernel| {
+        (
+            curve_answers(kernel.primitives(), 17),
+            symmetric_answers(kernel.primitives(), 17, 300, 1100),
+        )
+    };
     answers(kernel) == answers(Kernel::portable())
 }
 
-/// The output of every operation, by name, on fixed inputs of the given sizes.
-pub(super) fn answers(
-    kernel: &dyn Primitives,
-    count: usize,
-    routing_bytes: usize,
-    payload_bytes: usize,
-) -> Vec<(&'static str, Vec<u8>)> {
+/// Operations by name, with their output.
+pub(super) type Answers = Vec<(&'static str, Vec<u8>)>;
+
+/// The curve's operations on fixed inputs, of which about half lie on the twist.
+pub(super) fn curve_answers(kernel: &dyn Primitives, count: usize) -> Answers {
     let mut rng = SecureRng::from_seed([count as u8; 32]);
     let scalars: Vec<_> = (0..count).map(|_| clamp_integer(rng.random())).collect();
     let mut points: Vec<[u8; 32]> = (0..count).map(|_| rng.random()).collect();
@@ -33,9 +36,20 @@ pub(super) fn answers(
     let both_products = two_products(kernel, &scalars[..batch], &points[..batch]);
     points[count - count / 3..].fill(X25519_BASEPOINT.0);
     kernel.multiply(&scalars, &mut points);
+    vec![("curve", points.into_flattened()), ("two products", both_products.into_flattened())]
+}
 
+/// Every other operation, on fixed inputs of the given sizes.
+pub(super) fn symmetric_answers(
+    kernel: &dyn Primitives,
+    count: usize,
+    routing_bytes: usize,
+    payload_bytes: usize,
+) -> Answers {
+    let mut rng = SecureRng::from_seed([count as u8; 32]);
+    let shared: Vec<[u8; 32]> = (0..count).map(|_| rng.random()).collect();
     let mut keys = vec![HopKeys::default(); count];
-    kernel.expand(&points, &mut keys);
+    kernel.expand(&shared, &mut keys);
     let keys: Vec<_> = keys.iter().collect();
     let tails = keys.iter().flat_map(|keys| [keys.blinding, keys.replay_tag]).flatten().collect();
 
@@ -60,8 +74,6 @@ pub(super) fn answers(
     });
 
     vec![
-        ("curve", points.into_flattened()),
-        ("two products", both_products.into_flattened()),
         ("expansion", tails),
         ("header", streams.into_flattened()),
         ("mac", macs.into_flattened()),

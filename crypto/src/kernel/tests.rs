@@ -5,23 +5,18 @@ use curve25519_dalek::scalar::clamp_integer;
 use curve25519_dalek::{EdwardsPoint, MontgomeryPoint};
 use rand::RngExt;
 
-use super::self_test::{answers, two_products};
+use super::self_test::{Answers, curve_answers, symmetric_answers, two_products};
 use super::{Kernel, KernelError, Primitives, TwoProducts};
 use crate::MAX_BATCH;
 use crate::sphinx::hop_keys::HopKeys;
 use crate::sphinx::lioness::Direction;
 use crate::tests::{all_kernels, from_hex, low_order_points, seeded};
 
-fn assert_agree(count: usize, routing_bytes: usize, payload_bytes: usize) {
-    let answers =
-        |kernel: Kernel| answers(kernel.primitives(), count, routing_bytes, payload_bytes);
-    let expected = answers(Kernel::portable());
+fn assert_agree(sizes: &str, answers: impl Fn(&dyn Primitives) -> Answers) {
+    let expected = answers(Kernel::portable().primitives());
     for kernel in all_kernels() {
-        for ((name, ours), (_, theirs)) in answers(kernel).iter().zip(&expected) {
-            assert!(
-                ours == theirs,
-                "{kernel}: {name}, {count} of {routing_bytes} and {payload_bytes}"
-            );
+        for ((name, ours), (_, theirs)) in answers(kernel.primitives()).iter().zip(&expected) {
+            assert!(ours == theirs, "{kernel}: {name}, {sizes}");
         }
     }
 }
@@ -29,14 +24,18 @@ fn assert_agree(count: usize, routing_bytes: usize, payload_bytes: usize) {
 #[test]
 fn operations_agree_at_every_length_within_a_block() {
     for length in 0..=130 {
-        assert_agree(3, length, 33 + length);
+        assert_agree(&format!("length {length}"), |kernel| {
+            symmetric_answers(kernel, 3, length, 33 + length)
+        });
     }
 }
 
 #[test]
 fn operations_agree_at_the_edges_of_vectors_and_groups() {
     for count in [0, 1, 4, 5, 8, 9, 16, 17, 32, 33, 64, 65, 128] {
-        assert_agree(count, 300, 1024);
+        assert_agree(&format!("{count} packets"), |kernel| {
+            [curve_answers(kernel, count), symmetric_answers(kernel, count, 300, 1024)].concat()
+        });
     }
 }
 

@@ -5,6 +5,8 @@ mod bad_packets;
 mod link;
 mod oracle;
 mod round_trip;
+#[cfg(target_os = "linux")]
+mod stack;
 
 use std::collections::BTreeSet;
 use std::io::Write;
@@ -16,9 +18,12 @@ use crate::{
     Builder, Geometry, Hop, Kernel, KernelError, Letter, Outcome, SecretKey, SecureRng, Unwrapper,
 };
 
-/// The kernels under test: those that this CPU runs, and those on plain-integer lanes. An emulator
-/// that is there to run the former sets LOOPMIX_NO_PLAIN_LANES, since the latter would take it hours.
+/// The kernels under test: those that this CPU runs, and their twins without intrinsics. An emulator
+/// that is there to run one kernel names it in LOOPMIX_ONLY_KERNEL.
 pub(crate) fn all_kernels() -> Vec<Kernel> {
+    if let Ok(name) = std::env::var("LOOPMIX_ONLY_KERNEL") {
+        return vec![name.parse().unwrap(), Kernel::portable()];
+    }
     for name in ["avx512", "avx2"] {
         match name.parse::<Kernel>() {
             Ok(_) => {}
@@ -26,11 +31,7 @@ pub(crate) fn all_kernels() -> Vec<Kernel> {
             Err(error) => panic!("{error}"),
         }
     }
-    let mut kernels = Kernel::available();
-    if std::env::var_os("LOOPMIX_NO_PLAIN_LANES").is_none() {
-        kernels.extend(crate::kernel::plain_kernels());
-    }
-    kernels
+    Kernel::available().into_iter().chain(crate::kernel::plain_kernels()).collect()
 }
 
 /// The same for whole packets, without the slowest: the twin of a kernel that the CPU itself runs.

@@ -8,23 +8,26 @@ use std::arch::{asm, is_x86_feature_detected};
 use std::sync::LazyLock;
 
 use super::Lanes;
-use super::radix25::Radix25;
-use super::vector::{Mul32, Vector};
+use super::floats::Floats;
+use super::vector::{Fma, Vector};
 use crate::kernel::Primitives;
 
 /// The kernel, or the first feature that this CPU lacks, by its name in /proc/cpuinfo.
 pub(crate) fn detect() -> Result<&'static dyn Primitives, &'static str> {
-    static KERNEL: LazyLock<Lanes<Radix25<Avx2>>> = LazyLock::new(Lanes::new);
+    static KERNEL: LazyLock<Lanes<Floats<Avx2>>> = LazyLock::new(Lanes::new);
 
-    let features =
-        [("avx2", is_x86_feature_detected!("avx2")), ("aes", is_x86_feature_detected!("aes"))];
+    let features = [
+        ("avx2", is_x86_feature_detected!("avx2")),
+        ("fma", is_x86_feature_detected!("fma")),
+        ("aes", is_x86_feature_detected!("aes")),
+    ];
     match features.into_iter().find(|(_, present)| !present) {
         Some((missing, _)) => Err(missing),
         None => Ok(&*KERNEL),
     }
 }
 
-#[target_feature(enable = "avx2,aes")]
+#[target_feature(enable = "avx2,fma,aes")]
 #[inline(never)]
 fn with_features<R>(body: impl FnOnce() -> R) -> R {
     body()
@@ -138,7 +141,7 @@ impl Vector for Avx2 {
     }
 }
 
-impl Mul32 for Avx2 {
+impl Fma for Avx2 {
     #[inline(always)]
     fn reread<T>(limbs: &T) -> &T {
         let mut pointer = std::ptr::from_ref(limbs);
@@ -150,7 +153,10 @@ impl Mul32 for Avx2 {
     }
 
     intrinsics! {
-        fn mul32(self, other: Self) = _mm256_mul_epu32(self.0, other.0);
+        fn add_f64(self, b: Self) = _mm256_castpd_si256(_mm256_add_pd(self.doubles(), b.doubles()));
+        fn sub_f64(self, b: Self) = _mm256_castpd_si256(_mm256_sub_pd(self.doubles(), b.doubles()));
+        fn mul_add_f64(self, b: Self, c: Self) =
+            _mm256_castpd_si256(_mm256_fmadd_pd(self.doubles(), b.doubles(), c.doubles()));
     }
 }
 
@@ -166,6 +172,12 @@ impl Avx2 {
     }
 
     #[inline(always)]
+    fn doubles(self) -> __m256d {
+        // SAFETY: `detect` has found the features, and no memory is touched.
+        unsafe { _mm256_castsi256_pd(self.0) }
+    }
+
+    #[inline(always)]
     fn half<const WHICH: i32>(self) -> __m128i {
         // SAFETY: `detect` has found the features, and no memory is touched.
         unsafe { _mm256_extracti128_si256::<WHICH>(self.0) }
@@ -176,12 +188,12 @@ impl Avx2 {
 #[test]
 fn operations_and_field_match_plain_integers() {
     use super::plain::Plain;
-    use super::tests::{check_field, check_operations, mul32_results};
+    use super::tests::{check_field, check_operations, fma_results};
 
     match detect() {
         Ok(_) => {
-            check_operations(mul32_results::<Avx2>, mul32_results::<Plain<4>>);
-            check_field::<Radix25<Avx2>>();
+            check_operations(fma_results::<Avx2>, fma_results::<Plain<4>>);
+            check_field::<Floats<Avx2>>();
         }
         Err(feature) => crate::tests::skip_kernel("avx2", feature),
     }

@@ -13,6 +13,7 @@ use super::field::{Field, Woven};
 use super::fraction::{Fractions, read};
 use super::vector::{Vector, unroll};
 
+/// With five, two tables no longer fit the first-level cache, and little work is saved.
 const TEETH: usize = 4;
 const COLUMNS: usize = 255usize.div_ceil(TEETH);
 const BITS: usize = TEETH * COLUMNS;
@@ -120,16 +121,14 @@ impl<V: Vector> Table<V> {
             || {
                 let negative = is_minus(signs, (TEETH - 1) * COLUMNS + column);
                 let mut masks = [V::splat64(u64::MAX); ENTRIES];
-                unroll!(tooth < 5, {
-                    if tooth < TEETH - 1 {
-                        let clear = is_minus(signs, tooth * COLUMNS + column).xor(negative);
-                        for lower in 0..1 << tooth {
-                            let either = masks[lower];
-                            masks[lower] = either.and(clear);
-                            masks[lower + (1 << tooth)] = either.xor(masks[lower]);
-                        }
+                for tooth in 0..TEETH - 1 {
+                    let clear = is_minus(signs, tooth * COLUMNS + column).xor(negative);
+                    for lower in 0..1 << tooth {
+                        let either = masks[lower];
+                        masks[lower] = either.and(clear);
+                        masks[lower + (1 << tooth)] = either.xor(masks[lower]);
                     }
-                });
+                }
                 for half in [0, 2] {
                     let mut limbs = [V::zero(); 10];
                     for (candidate, mask) in self.entries.iter().zip(&masks) {

@@ -3,9 +3,9 @@
 //! The formulas are those of Hisil, Wong, Carter and Dawson (2008). As `d` is not a square, they
 //! have no exceptions: they hold for equal points, the identity and points of low order.
 
-use super::field::{Field, Packed, Woven, product, root_powers};
+use super::field::{Field, Woven, product, root_powers};
 use super::fraction::Fraction;
-use super::vector::{Vector, unroll};
+use super::vector::Vector;
 
 /// -121665 / 121666.
 const D: [u64; 4] =
@@ -32,8 +32,8 @@ pub(super) struct Extended<F> {
     z: F,
 }
 
-/// A point ready to be added: the `plus`, `minus`, `2 d t` and `2 z` of its [`Extended`] form.
-pub(super) type Addend<V> = [Packed<V>; 4];
+/// A point ready to be added: limbs of the `plus`, `minus`, `2 d t` and `2 z` of its [`Extended`] form.
+pub(super) type Addend<V> = [[V; 5]; 4];
 
 impl<V: Vector, F: Field<Vector = V>> Point<F> {
     #[inline(always)]
@@ -134,17 +134,13 @@ impl<V: Vector, F: Field<Vector = V>> Point<F> {
             #[inline(always)]
             move || {
                 // Negating x swaps `plus` with `minus`, and negating t swaps f with g.
-                let [mut plus, mut minus, ..] = *addend;
-                unroll!(i < 5, {
-                    plus[i] = negative.choose(addend[1][i], addend[0][i]);
-                    minus[i] = negative.choose(addend[0][i], addend[1][i]);
-                });
-                let (a, b) =
-                    (point.minus.mul(&F::unpack(&minus)), point.plus.mul(&F::unpack(&plus)));
+                let (plus, minus) = (F::from_limbs(addend[0]), F::from_limbs(addend[1]));
+                let (t, z) = (F::from_limbs(addend[2]), F::from_limbs(addend[3]));
+                let a = point.minus.mul(&F::choose(negative, &plus, &minus));
+                let b = point.plus.mul(&F::choose(negative, &minus, &plus));
                 self.e = F::difference(&b, &a);
                 self.h = F::sum(&b, &a);
-                let (c, d) =
-                    (point.t.mul(&F::unpack(&addend[2])), point.z.mul(&F::unpack(&addend[3])));
+                let (c, d) = (point.t.mul(&t), point.z.mul(&z));
                 let (f, g) = (F::difference(&d, &c), F::sum(&d, &c));
                 self.f = F::choose(negative, &g, &f);
                 self.g = F::choose(negative, &f, &g);
@@ -159,7 +155,7 @@ impl<V: Vector, F: Field<Vector = V>> Extended<F> {
             #[inline(always)]
             move || {
                 let (t, z) = (product(&self.t, &F::constant(TWICE_D)), self.z.as_product());
-                [self.plus.pack(), self.minus.pack(), t.pack(), F::sum(&z, &z).pack()]
+                [self.plus.limbs(), self.minus.limbs(), t.limbs(), F::sum(&z, &z).limbs()]
             },
         )
     }

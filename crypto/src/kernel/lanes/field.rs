@@ -2,19 +2,16 @@
 
 use arrayvec::ArrayVec;
 
-use super::vector::Vector;
+use super::vector::{Vector, unroll};
 
 /// How many vectors take turns in a chain of dependent products, so that the CPU can overlap them.
 pub(super) const WEAVE: usize = 2;
 pub(super) type Woven<T> = ArrayVec<T, WEAVE>;
 
-/// A field element in as few vectors as hold it, for tables.
-pub(super) type Packed<V> = [V; 5];
-
 /// A field element in each 64-bit lane, with limbs small enough to multiply.
 ///
-/// A [`Field::Product`] can be added or subtracted once, and the result multiplied. Each field
-/// carries where that is cheapest: at the end of the product, or once for the sum of two.
+/// A [`Field::Product`] can be added or subtracted once, and the result multiplied. A field may
+/// leave a product's carries outstanding, so that one carry pass serves for the sum of two.
 pub(crate) trait Field: Copy + Send + Sync + 'static {
     type Vector: Vector;
     type Product: Copy;
@@ -36,11 +33,19 @@ pub(crate) trait Field: Copy + Send + Sync + 'static {
     fn difference(a: &Self::Product, b: &Self::Product) -> Self;
     fn as_product(&self) -> Self::Product;
 
-    /// `ones` in the lanes where `mask` is all ones, and `zeros` where it is zero.
-    fn choose(mask: Self::Vector, ones: &Self, zeros: &Self) -> Self;
+    fn limbs(&self) -> [Self::Vector; 5];
+    /// Takes what `limbs` gave.
+    fn from_limbs(limbs: [Self::Vector; 5]) -> Self;
 
-    fn pack(&self) -> Packed<Self::Vector>;
-    fn unpack(packed: &Packed<Self::Vector>) -> Self;
+    /// `ones` in the lanes where `mask` is all ones, and `zeros` where it is zero.
+    #[inline(always)]
+    fn choose(mask: Self::Vector, ones: &Self, zeros: &Self) -> Self {
+        let (ones, mut limbs) = (ones.limbs(), zeros.limbs());
+        unroll!(i < 5, {
+            limbs[i] = mask.choose(ones[i], limbs[i]);
+        });
+        Self::from_limbs(limbs)
+    }
 
     #[inline(always)]
     fn constant([a, b, c, d]: [u64; 4]) -> Self {

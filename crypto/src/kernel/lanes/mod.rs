@@ -27,12 +27,12 @@ mod comb;
 mod curve;
 mod edwards;
 mod field;
+mod floats;
 mod fraction;
 mod hmac;
 mod ladder;
 #[cfg(test)]
 pub(super) mod plain;
-mod radix25;
 mod radix51;
 mod sha256;
 #[cfg(test)]

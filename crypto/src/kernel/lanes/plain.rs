@@ -7,15 +7,15 @@ use std::sync::LazyLock;
 use aes::hazmat::{cipher_round, inv_mix_columns};
 
 use super::Lanes;
-use super::radix25::Radix25;
+use super::floats::Floats;
 use super::radix51::Radix51;
-use super::vector::{Ifma, Mul32, Vector};
+use super::vector::{Fma, Ifma, Vector};
 use crate::kernel::Kernel;
 
 /// The lane kernel with the widths and fields of AVX-512 and AVX2.
 pub(crate) fn kernels() -> [Kernel; 2] {
     static WIDE: LazyLock<Lanes<Radix51<Plain<8>>>> = LazyLock::new(Lanes::new);
-    static NARROW: LazyLock<Lanes<Radix25<Plain<4>>>> = LazyLock::new(Lanes::new);
+    static NARROW: LazyLock<Lanes<Floats<Plain<4>>>> = LazyLock::new(Lanes::new);
     [
         Kernel { name: "plain512", primitives: &*WIDE },
         Kernel { name: "plain256", primitives: &*NARROW },
@@ -46,6 +46,17 @@ impl<const N: usize> Plain<N> {
 
     fn lane32(self, lane: usize) -> u32 {
         (self.0[lane / 2] >> (lane % 2 * 32)) as u32
+    }
+
+    fn double(self, lane: usize) -> f64 {
+        f64::from_bits(self.0[lane])
+    }
+
+    fn doubles(lane: impl Fn(usize) -> f64) -> Self {
+        let doubles: [f64; N] = from_fn(lane);
+        // A subnormal would make the hardware's time depend on the value.
+        assert!(!doubles.iter().any(|double| double.is_subnormal()));
+        Self(doubles.map(f64::to_bits))
     }
 
     fn add_products(self, a: Self, b: Self, shift: u32) -> Self {
@@ -156,15 +167,15 @@ impl<const N: usize> Ifma for Plain<N> {
     }
 }
 
-impl<const N: usize> Mul32 for Plain<N> {
+impl<const N: usize> Fma for Plain<N> {
     fn reread<T>(limbs: &T) -> &T {
         limbs
     }
 
     operations! {
-        fn mul32(self, other: Self) = self.each64(other, |a, b| {
-            assert!((a | b) >> 32 == 0, "an operand exceeds 32 bits");
-            a * b
-        });
+        fn add_f64(self, b: Self) = Self::doubles(|i| self.double(i) + b.double(i));
+        fn sub_f64(self, b: Self) = Self::doubles(|i| self.double(i) - b.double(i));
+        fn mul_add_f64(self, b: Self, c: Self) =
+            Self::doubles(|i| self.double(i).mul_add(b.double(i), c.double(i)));
     }
 }

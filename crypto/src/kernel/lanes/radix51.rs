@@ -10,13 +10,14 @@
 //!
 //! Each limb of 1024 p lies between 2^61 - 2^15 and 2^61. So adding it keeps a difference of loose
 //! limbs positive, and sums and differences are below 2^62. Their carries are below 2^11, and after
-//! one pass, with the top carry times 19, every limb is below 2^51 + 2^16.
+//! one pass, with the top carry times 19, every limb is below 2^51 + 2^16. Twice a loose limb
+//! plus one of 4p is below 2^62 too.
 
-use super::field::{Field, Packed};
-use super::vector::{Ifma, unroll};
+use super::field::Field;
+use super::vector::{Ifma, Vector, unroll};
 
 const LIMB_MASK: u64 = (1 << 51) - 1;
-const P: [u64; 5] = [LIMB_MASK - 18, LIMB_MASK, LIMB_MASK, LIMB_MASK, LIMB_MASK];
+pub(super) const P: [u64; 5] = [LIMB_MASK - 18, LIMB_MASK, LIMB_MASK, LIMB_MASK, LIMB_MASK];
 
 /// Limbs below 2^52.
 #[derive(Clone, Copy)]
@@ -31,39 +32,13 @@ impl<V: Ifma> Field for Radix51<V> {
     type Product = Loose<V>;
 
     #[inline(always)]
-    fn from_words([w0, w1, w2, w3]: [V; 4]) -> Self {
-        let mask = V::splat64(LIMB_MASK);
-        Self([
-            w0.and(mask),
-            w0.shr64(51).or(w1.shl64(13)).and(mask),
-            w1.shr64(38).or(w2.shl64(26)).and(mask),
-            w2.shr64(25).or(w3.shl64(39)).and(mask),
-            w3.shr64(12).and(mask),
-        ])
+    fn from_words(words: [V; 4]) -> Self {
+        Self(split_words(words))
     }
 
     #[inline(always)]
     fn to_words(&self) -> [V; 4] {
-        // After a carry pass the value is below 2p. It is p or more if adding 19 reaches 2^255.
-        let mut limbs = carry_pass(self.0).0;
-        let mut excess = V::splat64(19);
-        unroll!(i < 5, {
-            excess = limbs[i].add64(excess).shr64(51);
-        });
-        let mut carry = V::zero().madd_low(excess, V::splat64(19));
-        unroll!(i < 5, {
-            let limb = limbs[i].add64(carry);
-            (limbs[i], carry) = (limb.and(V::splat64(LIMB_MASK)), limb.shr64(51));
-        });
-        // What is carried out of the top is the 2^255 of the p that was taken away.
-        let _ = carry;
-        let [l0, l1, l2, l3, l4] = limbs;
-        [
-            l0.or(l1.shl64(51)),
-            l1.shr64(13).or(l2.shl64(38)),
-            l2.shr64(26).or(l3.shl64(25)),
-            l3.shr64(39).or(l4.shl64(12)),
-        ]
+        join_limbs(self.0)
     }
 
     #[inline(always)]
@@ -138,16 +113,6 @@ impl<V: Ifma> Field for Radix51<V> {
     }
 
     #[inline(always)]
-    fn pack(&self) -> Packed<V> {
-        self.0
-    }
-
-    #[inline(always)]
-    fn unpack(packed: &Packed<V>) -> Self {
-        Self(*packed)
-    }
-
-    #[inline(always)]
     fn carry(loose: &Loose<V>) -> Self {
         carry_pass(loose.0)
     }
@@ -176,11 +141,12 @@ impl<V: Ifma> Field for Radix51<V> {
     }
 
     #[inline(always)]
-    fn choose(mask: V, ones: &Self, zeros: &Self) -> Self {
-        let mut limbs = zeros.0;
-        unroll!(i < 5, {
-            limbs[i] = mask.choose(ones.0[i], limbs[i]);
-        });
+    fn limbs(&self) -> [V; 5] {
+        self.0
+    }
+
+    #[inline(always)]
+    fn from_limbs(limbs: [V; 5]) -> Self {
         Self(limbs)
     }
 }
@@ -212,4 +178,52 @@ fn carry_pass<V: Ifma>(loose: [V; 5]) -> Radix51<V> {
         limbs[i + 1] = loose[i + 1].and(mask).add64(loose[i].shr64(51));
     });
     Radix51(limbs)
+}
+
+/// Five limbs of 51 bits from little-endian words, without bit 255.
+#[inline(always)]
+pub(super) fn split_words<V: Vector>([w0, w1, w2, w3]: [V; 4]) -> [V; 5] {
+    let mask = V::splat64(LIMB_MASK);
+    [
+        w0.and(mask),
+        w0.shr64(51).or(w1.shl64(13)).and(mask),
+        w1.shr64(38).or(w2.shl64(26)).and(mask),
+        w2.shr64(25).or(w3.shl64(39)).and(mask),
+        w3.shr64(12).and(mask),
+    ]
+}
+
+/// The one encoding below p, from limbs below 2^52.
+#[inline(always)]
+pub(super) fn join_limbs<V: Vector>(loose: [V; 5]) -> [V; 4] {
+    // After a carry pass the value is below 2p. It is p or more if adding 19 reaches 2^255.
+    let mut limbs = loose;
+    unroll!(i < 5, {
+        let carry = loose[(i + 4) % 5].shr64(51);
+        limbs[i] =
+            loose[i].and(V::splat64(LIMB_MASK)).add64(if i == 0 { times_19(carry) } else { carry });
+    });
+    let mut excess = V::splat64(19);
+    unroll!(i < 5, {
+        excess = limbs[i].add64(excess).shr64(51);
+    });
+    let mut carry = times_19(excess);
+    unroll!(i < 5, {
+        let limb = limbs[i].add64(carry);
+        (limbs[i], carry) = (limb.and(V::splat64(LIMB_MASK)), limb.shr64(51));
+    });
+    // What is carried out of the top is the 2^255 of the p that was taken away.
+    let _ = carry;
+    let [l0, l1, l2, l3, l4] = limbs;
+    [
+        l0.or(l1.shl64(51)),
+        l1.shr64(13).or(l2.shl64(38)),
+        l2.shr64(26).or(l3.shl64(25)),
+        l3.shr64(39).or(l4.shl64(12)),
+    ]
+}
+
+#[inline(always)]
+fn times_19<V: Vector>(value: V) -> V {
+    value.shl64(4).add64(value.shl64(1)).add64(value)
 }

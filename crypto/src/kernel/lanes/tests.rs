@@ -1,18 +1,21 @@
 //! Checks of a vector type's operations and field arithmetic, for every type to run.
 
 use std::array::from_fn;
+use std::ops::RangeInclusive;
 
-use num_bigint::BigUint;
+use num_bigint::{BigInt, BigUint};
 use rand::RngExt;
 
 use super::field::{Field, invert, root_powers};
+use super::floats::Floats;
 use super::hmac::Hmac;
 use super::plain::Plain;
-use super::radix25::{Carried, Radix25};
 use super::radix51::{Loose, Radix51};
-use super::vector::{Ifma, Mul32, Vector};
+use super::vector::{Fma, Ifma, Vector};
 use crate::SecureRng;
 use crate::tests::seeded;
+
+const UNIT: i64 = 1 << 51;
 
 type Operands = [[u8; 64]; 3];
 
@@ -57,8 +60,13 @@ pub(super) fn ifma_results<V: Ifma>(operands: &Operands, bits: u32) -> Vec<[u8; 
 }
 
 #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
-pub(super) fn mul32_results<V: Mul32>(operands: &Operands, bits: u32) -> Vec<[u8; 64]> {
-    results::<V>(operands, bits, |[a, b, _]| vec![a.shr64(32).mul32(b.shr64(32))])
+pub(super) fn fma_results<V: Fma>(operands: &Operands, bits: u32) -> Vec<[u8; 64]> {
+    results::<V>(operands, bits, |vectors| {
+        // Doubles from 1 to 2, with either sign.
+        let [a, b, c] =
+            vectors.map(|bits| V::splat64(0x7ff << 52).choose(V::splat64(0x3ff << 52), bits));
+        vec![a.add_f64(b), a.sub_f64(b), a.mul_add_f64(b, c)]
+    })
 }
 
 /// Holds a vector type to the plain one of its width, operation by operation.
@@ -80,71 +88,79 @@ pub(super) fn check_operations(
 /// A field element or a product, as the limbs that its type allows.
 pub(super) trait Limbs: Sized {
     type Vector: Vector;
-    const COUNT: usize;
+    const BOUNDS: RangeInclusive<i64>;
 
-    fn largest(limb: usize) -> u64;
-    fn from_limbs(limb: impl FnMut(usize) -> Self::Vector) -> Self;
-    fn limbs(&self) -> &[Self::Vector];
+    fn new(limbs: [Self::Vector; 5]) -> Self;
+    fn vectors(&self) -> [Self::Vector; 5];
 
-    fn offset(limb: usize) -> usize {
-        (255 * limb).div_ceil(Self::COUNT)
+    fn encode(limb: i64) -> u64 {
+        limb as u64
     }
 
-    fn unit(limb: usize) -> u64 {
-        1 << (Self::offset(limb + 1) - Self::offset(limb))
+    fn decode(bits: u64) -> i64 {
+        bits as i64
     }
 
-    /// All limbs at their limit in one lane, all zero in another, and near the edges elsewhere.
+    /// Limbs at their limits in two lanes, zero in another, and near the edges elsewhere.
     fn edgy(rng: &mut SecureRng) -> Self {
-        let [full, empty] = from_fn(|_| rng.random_range(0..Self::Vector::LANES64));
-        Self::from_limbs(|limb| {
-            let (unit, limit) = (Self::unit(limb), Self::largest(limb));
-            let edges = [0, 1, unit - 20, unit - 19, unit - 1, unit, limit - 1, limit];
-            let mut lanes: [u64; 8] =
-                from_fn(|_| match edges.get(rng.random_range(0..edges.len() + 2)) {
-                    Some(&edge) => edge,
-                    None => rng.random_range(0..=limit),
-                });
-            (lanes[empty], lanes[full]) = (0, limit);
-            Self::Vector::load(lanes.map(u64::to_le_bytes).as_flattened())
-        })
+        let [most, least, empty] = from_fn(|_| rng.random_range(0..Self::Vector::LANES64));
+        let (low, high) = (*Self::BOUNDS.start(), *Self::BOUNDS.end());
+        let edges =
+            [0, 1, UNIT / 2 - 1, UNIT / 2, UNIT - 20, UNIT - 19, UNIT - 1, UNIT, high - 1, high];
+        Self::new(from_fn(|_| {
+            let mut lanes: [i64; 8] = from_fn(|_| match edges.get(rng.random_range(0..14)) {
+                Some(&edge) if low < 0 && rng.random() => low.max(-edge),
+                Some(&edge) => high.min(edge),
+                None => rng.random_range(Self::BOUNDS),
+            });
+            (lanes[empty], lanes[least], lanes[most]) = (0, low, high);
+            Self::Vector::load(lanes.map(|limb| Self::encode(limb).to_le_bytes()).as_flattened())
+        }))
     }
 
-    /// The value in one lane, whose limbs must be within bounds.
+    /// The residue in one lane, whose limbs must be within bounds.
     fn value(&self, at: usize) -> BigUint {
-        let term = |(number, limb): (usize, &Self::Vector)| {
-            assert!(limb.lane64(at) <= Self::largest(number), "limb {number} is out of bounds");
-            BigUint::from(limb.lane64(at)) << Self::offset(number)
-        };
-        self.limbs().iter().enumerate().map(term).sum()
+        let limbs = self.vectors().map(|limb| Self::decode(limb.lane64(at)));
+        assert!(limbs.iter().all(|limb| Self::BOUNDS.contains(limb)), "{limbs:?} is out of bounds");
+        let value = limbs.iter().rev().fold(BigInt::ZERO, |high, limb| (high << 51) + limb);
+        let positive: BigInt = value + BigInt::from(prime());
+        positive.magnitude() % prime()
     }
 }
 
 macro_rules! limbs {
-    ($type:ident, $count:literal, $bound:expr) => {
+    ($type:ident, $bounds:expr, $($coding:item)*) => {
         impl<V: Vector> Limbs for $type<V> {
             type Vector = V;
-            const COUNT: usize = $count;
+            const BOUNDS: RangeInclusive<i64> = $bounds;
 
-            fn largest(limb: usize) -> u64 {
-                $bound(Self::unit(limb)) - 1
+            fn new(limbs: [V; 5]) -> Self {
+                Self(limbs)
             }
 
-            fn from_limbs(limb: impl FnMut(usize) -> V) -> Self {
-                Self(from_fn(limb))
+            fn vectors(&self) -> [V; 5] {
+                self.0
             }
 
-            fn limbs(&self) -> &[V] {
-                &self.0
-            }
+            $($coding)*
         }
     };
 }
 
-limbs!(Radix51, 5, |unit| 2 * unit);
-limbs!(Loose, 5, |unit| 600 * unit);
-limbs!(Radix25, 10, |unit| 13 * unit / 4);
-limbs!(Carried, 10, |unit| unit + (1 << 18));
+limbs!(Radix51, 0..=2 * UNIT - 1,);
+limbs!(Loose, 0..=600 * UNIT - 1,);
+limbs! {
+    Floats,
+    -UNIT / 2 - (1 << 21)..=UNIT / 2 + (1 << 21),
+    fn encode(limb: i64) -> u64 {
+        (limb as f64).to_bits()
+    }
+
+    fn decode(bits: u64) -> i64 {
+        assert_eq!(f64::from_bits(bits).fract(), 0.0);
+        f64::from_bits(bits) as i64
+    }
+}
 
 fn encoded<F: Field>(element: &F, at: usize) -> BigUint {
     let words = element.to_words();
@@ -159,7 +175,7 @@ fn prime() -> BigUint {
 pub(super) fn check_field<F: Field<Product: Limbs> + Limbs>() {
     let (rng, p) = (&mut seeded(21), &prime());
     let lanes = <F as Field>::Vector::LANES64;
-    for _ in 0..300 {
+    for _ in 0..1000 {
         let [a, b] = from_fn(|_| F::edgy(rng));
         let [c, d] = from_fn(|_| F::Product::edgy(rng));
         let factor = (1 << 17) - 1;
@@ -170,7 +186,6 @@ pub(super) fn check_field<F: Field<Product: Limbs> + Limbs>() {
                 ("square", a.square().value(at), x * x),
                 ("scale_add", a.scale_add(factor, &b).value(at), x * factor + y),
                 ("twice_square_minus", a.twice_square_minus(&b).value(at), 2u8 * x * x + p - y % p),
-                ("unpack", F::unpack(&a.pack()).value(at), x.clone()),
                 ("as_product", a.as_product().value(at), x.clone()),
                 ("carry", F::carry(&c).value(at), z.clone()),
                 ("sum", F::sum(&c, &d).value(at), z + w),
@@ -196,13 +211,18 @@ pub(super) fn check_field<F: Field<Product: Limbs> + Limbs>() {
 }
 
 fn check_values_around_multiples_of_p<F: Field + Limbs>() {
-    let p = &prime();
-    for multiple in [1, 2] {
+    // A little above 0, p and 2p.
+    let starts =
+        [[19, 0, 0, 0, 0], [UNIT, UNIT - 1, UNIT - 1, UNIT - 1, UNIT - 1], [2 * UNIT - 2; 5]];
+    for start in starts {
         for offset in 0..39 {
-            let element = F::from_limbs(|limb| {
-                Vector::splat64(multiple * (F::unit(limb) - 1) - if limb == 0 { offset } else { 0 })
-            });
-            let expected = element.value(0) % p;
+            let mut limbs = start;
+            limbs[0] -= offset;
+            if !limbs.iter().all(|limb| F::BOUNDS.contains(limb)) {
+                continue;
+            }
+            let element = F::new(limbs.map(|limb| Vector::splat64(F::encode(limb))));
+            let expected = element.value(0);
             assert_eq!(encoded(&element, 0), expected);
             let mask = if expected == BigUint::ZERO { 0 } else { u64::MAX };
             assert_eq!(element.nonzero_mask().lane64(0), mask);
@@ -213,7 +233,7 @@ fn check_values_around_multiples_of_p<F: Field + Limbs>() {
 #[test]
 fn field_arithmetic_holds_at_its_limb_bounds() {
     check_field::<Radix51<Plain<8>>>();
-    check_field::<Radix25<Plain<4>>>();
+    check_field::<Floats<Plain<4>>>();
 }
 
 #[test]

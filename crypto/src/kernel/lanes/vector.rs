@@ -88,13 +88,15 @@ pub(crate) trait Ifma: Vector {
     fn mul64(self, other: Self) -> Self;
 }
 
-/// A vector that multiplies 32-bit integers in its 64-bit lanes.
-pub(crate) trait Mul32: Vector {
-    /// The whole product. Both are below 2^32.
-    fn mul32(self, other: Self) -> Self;
+/// A vector with a double in each 64-bit lane. Results are rounded to the nearest.
+pub(crate) trait Fma: Vector {
+    fn add_f64(self, other: Self) -> Self;
+    fn sub_f64(self, other: Self) -> Self;
+    /// `self * factor + addend`, rounded once.
+    fn mul_add_f64(self, factor: Self, addend: Self) -> Self;
 
-    /// The same reference, hidden from the compiler, which then reads the limbs from memory as
-    /// operands. Left to itself, it would run out of registers and copy them all to the stack.
+    /// The same reference, hidden from the compiler, which then reads the limbs from memory at
+    /// each use and keeps its registers for the sums.
     fn reread<T>(limbs: &T) -> &T;
 }
 
