@@ -10,6 +10,7 @@ pub mod deployment;
 pub mod forward;
 mod load;
 mod machine;
+pub mod mailbox;
 pub mod memory;
 mod observer;
 pub mod poisson;

@@ -1,12 +1,15 @@
 //! `loopmix user`
 
 use std::io::Write;
+use std::path::PathBuf;
 
 use anyhow::Result;
+use loopmix_benches::Observer;
 use loopmix_client::AccountKey;
 use loopmix_router::Users;
 
 use crate::options::Config;
+use crate::progress::Progress;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
@@ -34,22 +37,61 @@ pub(crate) enum Verb {
         #[arg(long)]
         json: bool,
     },
+    /// Register all the users in a CSV file with the columns `name` and `key`, or none
+    Import {
+        #[command(flatten)]
+        config: Config,
+        /// The file
+        file: PathBuf,
+    },
+    /// Print all accounts and what they have used, as CSV
+    Export {
+        #[command(flatten)]
+        config: Config,
+    },
+    /// Move a stopped provider's accounts and mail to the PostgreSQL database in its config
+    Migrate {
+        #[command(flatten)]
+        config: Config,
+    },
 }
 
 pub(crate) fn main(verb: &Verb) -> Result<()> {
-    let (Verb::Add { config, .. } | Verb::Remove { config, .. } | Verb::List { config, .. }) = verb;
-    let users = Users::of(&config.read()?)?;
+    let users = |config: &Config| Users::of(&config.read()?);
     let mut out = std::io::BufWriter::new(std::io::stdout().lock());
     match verb {
-        Verb::Add { name, key, .. } => users.add(name, key)?,
-        Verb::Remove { name, .. } => users.remove(name)?,
-        Verb::List { json: true, .. } => {
-            writeln!(out, "{}", serde_json::json!({ "users": users.list()? }))?
+        Verb::Add { config, name, key } => users(config)?.add(name, key)?,
+        Verb::Remove { config, name } => users(config)?.remove(name)?,
+        Verb::List { config, json: false } => {
+            users(config)?.each(|user| {
+                Ok(writeln!(out, "{}  {:6}  {}", user.key, user.stored, user.name)?)
+            })?;
         }
-        Verb::List { json: false, .. } => {
-            for user in users.list()? {
-                writeln!(out, "{}  {:6}  {}", user.key, user.stored, user.name)?;
-            }
+        Verb::List { config, json: true } => {
+            let mut all = Vec::new();
+            users(config)?.each(|user| {
+                all.push(serde_json::to_string(&user)?);
+                Ok(())
+            })?;
+            writeln!(out, "{{\"users\":[{}]}}", all.join(","))?;
+        }
+        Verb::Import { config, file } => {
+            let progress = Progress::without_cleanup();
+            let count = users(config)?.import(file, &|done, total| {
+                if done > 0 {
+                    progress.progress("importing", done, total);
+                }
+            })?;
+            drop(progress);
+            writeln!(out, "Imported {count} user(s).")?;
+        }
+        Verb::Export { config } => users(config)?.export(&mut out)?,
+        Verb::Migrate { config } => {
+            let (accounts, packets) = users(config)?.migrate()?;
+            writeln!(
+                out,
+                "Moved {accounts} account(s) and {packets} packet(s). The old file is now mail.db.migrated."
+            )?;
         }
     }
     Ok(out.flush()?)

@@ -10,6 +10,11 @@ use rusqlite::{Connection, ErrorCode};
 
 use crate::files;
 
+/// A database cannot be used just now, and the same request may work later.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Unavailable(pub String);
+
 /// One kind of database.
 #[derive(Debug)]
 pub struct Schema {
@@ -117,7 +122,12 @@ fn explain(path: &Path, error: &rusqlite::Error) -> anyhow::Error {
         }
         _ => "restore it from a backup, or salvage it with sqlite3's `.recover`",
     };
-    anyhow!("{}: {error}; {remedy}", path.display())
+    let message = format!("{}: {error}; {remedy}", path.display());
+    if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) {
+        Unavailable(message).into()
+    } else {
+        anyhow!(message)
+    }
 }
 
 #[cfg(test)]

@@ -119,6 +119,12 @@ impl DirLock {
     /// A killed process keeps its lock until the kernel has torn it down.
     const PATIENCE: Duration = Duration::from_secs(1);
 
+    /// Whether some process has `path` locked.
+    pub fn is_held(path: &Path) -> bool {
+        File::open(path)
+            .is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    }
+
     /// Makes `path` a [private folder](private_dir) and locks it.
     pub fn acquire(path: &Path) -> Result<Self> {
         private_dir(path)?;

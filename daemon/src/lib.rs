@@ -25,7 +25,7 @@ pub mod text;
 
 pub use clock::WallClock;
 pub use config::{ConfigError, ConfigFile, Role};
-pub use database::{Database, Schema};
+pub use database::{Database, Schema, Unavailable};
 pub use directory::{Directory, Documents};
 pub use distribution::{Distribution, new_histogram};
 pub use mirror::WebClient;

@@ -18,6 +18,8 @@ pub use authority::{Authority, AuthorityConfig, AuthorityStatus};
 pub use config::NodeConfig;
 pub use loopmix_daemon::Distribution;
 pub use node::Node;
+#[doc(hidden)]
+pub use provider::trial as mailbox_trial;
 pub use provider::{User, Users};
 pub use status::{
     FilterStatus, LoopStatus, MailStatus, NodeLoss, StageStatus, Status, WorkerStatus,

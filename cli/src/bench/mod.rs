@@ -1,6 +1,7 @@
 //! `loopmix bench`
 
 mod forward;
+mod mailbox;
 mod memory;
 mod model;
 mod sweep;
@@ -33,6 +34,8 @@ pub(crate) enum Verb {
     Serve(two_hosts::ServeArgs),
     /// Find the highest rate at which a `bench serve` router loses under 0.1%
     Drive(two_hosts::DriveArgs),
+    /// Measure deliveries and pulls against a real store
+    Mailbox(mailbox::Args),
     /// Hold one real mix under Poisson load to the model
     Poisson(model::PoissonArgs),
     /// Repeat a measurement of the Loopix paper on a whole real network
@@ -146,6 +149,7 @@ pub(crate) fn main(verb: &Verb) -> Result<()> {
         Verb::Sweep(args) => sweep::main(args),
         Verb::Poisson(args) => model::poisson(args),
         Verb::Deployment(args) => model::deployment(args),
+        Verb::Mailbox(args) => mailbox::main(args),
         Verb::Memory(args) => memory::main(args),
         Verb::Serve(args) => two_hosts::serve(args),
         Verb::Drive(args) => two_hosts::drive(args),

@@ -21,6 +21,7 @@ use crate::control::key_store::KeyStore;
 use crate::dataplane::backend::Plan;
 use crate::dataplane::lobby;
 use crate::dataplane::replay::ReplayFilter;
+use crate::provider::Location;
 
 /// Random 96-bit nonces are safe for 2^32 datagrams a key. Each forwarded packet takes a place in
 /// its epoch's filter, so a filter below that size enforces the limit, with room left for loops.
@@ -137,6 +138,13 @@ impl NodeConfig {
         let shared_memory = || format!("/dev/shm/loopmix-{id:.16}").into();
         let runtime_dir = self.settings.runtime_dir.clone().unwrap_or_else(shared_memory);
         KeyStore::open(&self.settings.state_dir, &runtime_dir)
+    }
+
+    /// Where a provider has its accounts and mail.
+    pub(crate) fn store(&self) -> Location {
+        let UsersSection { store: url, store_ca_file: ca_file, .. } =
+            self.settings.users.clone().unwrap_or_default();
+        Location { state_dir: self.settings.state_dir.clone(), url, ca_file }
     }
 
     /// The packets that each worker can hold for their delays.

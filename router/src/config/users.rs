@@ -1,12 +1,15 @@
 //! A provider's `[users]` section.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use loopmix_daemon::{ConfigError, ConfigFile, Span};
 use loopmix_protocol::Rate;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+use crate::provider::StoreUrl;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct UsersSection {
     /// Packets a second. Unless set, it follows the network's rates.
@@ -15,6 +18,12 @@ pub(crate) struct UsersSection {
     /// Packets in one mailbox.
     pub(crate) quota: u32,
     pub(crate) expiry: Span,
+    pub(crate) store: Option<StoreUrl>,
+    pub(crate) store_ca_file: Option<PathBuf>,
+    /// Packets that can wait for the store.
+    pub(crate) buffer: usize,
+    /// How often the users' totals are written.
+    pub(crate) usage_interval: Span,
 }
 
 impl Default for UsersSection {
@@ -24,12 +33,17 @@ impl Default for UsersSection {
             burst: 200,
             quota: 20_000,
             expiry: Span(Duration::from_secs(30 * 86_400)),
+            store: None,
+            store_ca_file: None,
+            buffer: 65_536,
+            usage_interval: Span(Duration::from_secs(60)),
         }
     }
 }
 
 impl UsersSection {
-    pub(super) fn check(&self, file: &ConfigFile) -> Result<(), ConfigError> {
+    pub(super) fn check(&mut self, file: &ConfigFile) -> Result<(), ConfigError> {
+        self.store_ca_file = self.store_ca_file.take().map(|path| file.resolve(path));
         let zeros = [
             ("users.rate", self.rate == Some(Rate::ZERO)),
             ("users.burst", self.burst == 0),
@@ -38,9 +52,13 @@ impl UsersSection {
         if let Some((key, _)) = zeros.iter().find(|(_, is_zero)| *is_zero) {
             return Err(file.invalid(key, "must be above 0"));
         }
-        if self.expiry.0 < Duration::from_secs(1) {
-            return Err(file.invalid("users.expiry", "must be at least 1s"));
+        if !(1..=1 << 24).contains(&self.buffer) {
+            return Err(file.invalid("users.buffer", "must be from 1 to 16777216"));
         }
-        Ok(())
+        let times = [("users.expiry", self.expiry), ("users.usage_interval", self.usage_interval)];
+        match times.iter().find(|(_, time)| time.0 < Duration::from_secs(1)) {
+            Some((key, _)) => Err(file.invalid(key, "must be at least 1s")),
+            None => Ok(()),
+        }
     }
 }

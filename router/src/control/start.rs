@@ -75,8 +75,8 @@ impl Control {
         let control_socket =
             control_socket::Server::start(&settings.state_dir, move |request| match request {
                 Request::Status => Ok(serde_json::to_value(watched.status())?),
-                Request::Users(request) => {
-                    registrar.as_ref().context("a mix has no users")?.handle(request)
+                Request::Users(news) => {
+                    registrar.as_ref().context("a mix has no users")?.hear(news).map(Into::into)
                 }
             })?;
         let metrics = settings.metrics.map(|at| metrics::serve(at, monitor.clone())).transpose()?;

@@ -75,6 +75,8 @@ reasons! {
     UnknownMailbox = "unknown_mailbox",
     /// It is mail for a mailbox that is at its quota.
     MailboxFull = "mailbox_full",
+    /// It is mail that found the buffer before the store full.
+    StoreBehind = "store_behind",
     /// It is mail that the store could not take, as when the disk is full.
     StoreFailed = "store_failed",
     /// The node is stopping, and takes nothing new.

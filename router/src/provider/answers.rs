@@ -13,7 +13,7 @@ use loopmix_crypto::{Geometry, LinkKey, SecureRng};
 use loopmix_protocol::link::{self, Header, SenderId};
 use loopmix_protocol::user::{Answer, Content, Cookie};
 
-use super::store::{Piece, Serial, Store};
+use super::store::{Piece, Serial, Store, Want};
 use super::tokens::Tokens;
 use super::{BACKLOG, Books};
 use crate::dataplane::drop_reason::DropReason;
@@ -22,14 +22,15 @@ use crate::dataplane::time::Moment;
 /// The time that the store has. It is half the shortest pull interval.
 pub(super) const ANSWER_DELAY: Duration = Duration::from_millis(50);
 
+/// The most pulls that are looked up together.
+pub(super) const MOST_LOOKUPS: usize = 256;
+
 type Found = Arc<OnceLock<Vec<(Serial, Piece)>>>;
 
 /// A question to the reader.
 pub(super) struct Lookup {
-    user: SenderId,
-    /// Confirmed by this pull, and perhaps not deleted yet.
-    confirmed: Vec<Serial>,
-    count: usize,
+    /// It skips what the pull has confirmed, which may not be deleted yet.
+    want: Want,
     found: Found,
 }
 
@@ -87,7 +88,10 @@ impl Answers {
         confirmed: Vec<Serial>,
     ) -> Result<(), DropReason> {
         let (due, found) = (arrival.plus(ANSWER_DELAY), Found::default());
-        let lookup = Lookup { user: to.user, confirmed, count, found: Arc::clone(&found) };
+        let lookup = Lookup {
+            want: Want { user: to.user, count, skip: confirmed },
+            found: Arc::clone(&found),
+        };
         self.enqueue(Waiting { due, to, count, filler: Content::Dummy, found })?;
         // If the reader is this far behind, the answer is all dummies and counts as late.
         let _ = self.lookups.try_send(lookup);
@@ -137,20 +141,23 @@ impl Answers {
     }
 }
 
-impl Lookup {
-    pub(super) fn fulfil(self, store: &mut Store) -> anyhow::Result<()> {
-        // Once the answer has left, nobody is waiting for this.
-        if Arc::strong_count(&self.found) > 1 {
-            let _ = self.found.set(store.oldest(self.user, self.count, &self.confirmed)?);
-        }
-        Ok(())
-    }
+pub(super) fn look_up(
+    store: &mut dyn Store,
+    lookups: impl Iterator<Item = Lookup>,
+) -> anyhow::Result<()> {
+    // Once an answer has left, nobody is waiting for its mail.
+    let lookups = Vec::from_iter(lookups.filter(|lookup| Arc::strong_count(&lookup.found) > 1));
+    let found = store.oldest(&Vec::from_iter(lookups.iter().map(|lookup| &lookup.want)))?;
+    lookups.iter().zip(found).for_each(|(lookup, pieces)| _ = lookup.found.set(pieces));
+    Ok(())
 }
 
 /// The reader's thread. It has its own connection, so it never waits for a write to reach the disk.
-pub(super) fn read_for_pulls(mut store: Store, lookups: &Receiver<Lookup>, books: &Books) {
-    for lookup in lookups {
-        if let Err(cause) = lookup.fulfil(&mut store) {
+pub(super) fn read_for_pulls(mut store: Box<dyn Store>, lookups: &Receiver<Lookup>, books: &Books) {
+    for first in lookups {
+        if let Err(cause) =
+            look_up(&mut *store, [first].into_iter().chain(lookups.try_iter()).take(MOST_LOOKUPS))
+        {
             books.store_failed(&cause);
         }
     }

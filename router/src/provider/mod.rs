@@ -11,25 +11,30 @@ mod answers;
 mod clerk;
 mod desk;
 mod registry;
+mod secrets;
+mod spreadsheet;
 mod store;
 mod tokens;
+#[doc(hidden)]
+pub mod trial;
 mod users;
 
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use loopmix_daemon::{WallClock, join_within, lock};
+use loopmix_daemon::{Unavailable, WallClock, join_within, lock};
 use loopmix_os::Doorbell;
 
 use self::answers::{Answers, read_for_pulls};
 use self::clerk::Clerk;
 use self::desk::Desk;
 use self::registry::Registry;
-use self::store::Store;
+pub(crate) use self::store::{Location, StoreUrl};
+use self::users::News;
 use self::users::Registrar;
 pub(crate) use self::users::Request;
 pub use self::users::{User, Users};
@@ -40,7 +45,10 @@ use crate::dataplane::time::Stopwatch;
 use crate::dataplane::wicket::DeskWicket;
 use crate::{MailStatus, NodeConfig};
 
-/// The mail and the pulls that can wait for the store.
+/// An overflow keeps the alarm up for this long.
+const OVERFLOW_ALARM: Duration = Duration::from_secs(10);
+
+/// The pulls that can wait for the store.
 const BACKLOG: usize = 65_536;
 
 /// How a provider is joined to the rest of its node.
@@ -64,7 +72,9 @@ pub(crate) struct Books {
     expired: Counter,
     pulls: Counter,
     late_pulls: Counter,
-    problem: Mutex<Option<String>>,
+    /// With whether it is only that the store is out of reach.
+    problem: Mutex<Option<(String, bool)>>,
+    overflowed: Mutex<Option<Instant>>,
     /// The node has keys for the epoch that its clock shows, so that clock is about right.
     clock_is_sound: AtomicBool,
     closing: AtomicBool,
@@ -72,20 +82,36 @@ pub(crate) struct Books {
 
 impl Books {
     pub(crate) fn status(&self) -> MailStatus {
+        let overflow = lock(&self.overflowed).filter(|at| at.elapsed() < OVERFLOW_ALARM);
+        let overflow =
+            overflow.map(|_| "the store is too slow, and its buffer has overflowed".into());
         MailStatus {
             accounts: self.accounts.get(),
             stored: self.stored.get(),
             expired: self.expired.get(),
             pulls: self.pulls.get(),
             late_pulls: self.late_pulls.get(),
-            problem: lock(&self.problem).clone(),
+            problem: lock(&self.problem).clone().map(|(problem, _)| problem).or(overflow),
         }
     }
 
     fn store_failed(&self, cause: &anyhow::Error) {
-        let problem = Some(format!("{cause:#}"));
+        let problem = Some((format!("{cause:#}"), cause.is::<Unavailable>()));
         if std::mem::replace(&mut *lock(&self.problem), problem.clone()) != problem {
             log::error!("the mail store is failing: {cause:#}");
+        }
+    }
+
+    fn store_recovered(&self) {
+        if lock(&self.problem).take().is_some() {
+            log::info!("the mail store takes mail again");
+        }
+    }
+
+    /// An answer ends an outage, but says nothing of a full disk.
+    fn store_answered(&self) {
+        if lock(&self.problem).as_ref().is_some_and(|(_, was_out_of_reach)| *was_out_of_reach) {
+            self.store_recovered();
         }
     }
 }
@@ -100,31 +126,24 @@ pub(crate) struct Provider {
 
 impl Provider {
     pub(crate) fn start(config: &NodeConfig, wiring: Wiring) -> Result<Self> {
-        let settings = config.settings.users.unwrap_or_default();
-        let mut store = Store::open(&config.settings.state_dir)?;
-        let reader = Store::open(&config.settings.state_dir)?;
-        let (books, mut registry) = (Arc::<Books>::default(), Registry::default());
-        store.each_account(|key| registry.add(key))?;
-        books.accounts.set(registry.len());
+        let (settings, location) =
+            (config.settings.users.clone().unwrap_or_default(), config.store());
+        let (mut store, reader) = (location.open()?, location.open()?);
+        let (books, registry) = (Arc::<Books>::default(), Arc::<Mutex<Registry>>::default());
+        let registrar =
+            Registrar { location, registry: Arc::clone(&registry), books: Arc::clone(&books) };
+        registrar.hear(News::Imported)?;
         books.stored.set(store.count_mail()?);
-        let (store, registry) = (Arc::new(Mutex::new(store)), Arc::new(Mutex::new(registry)));
 
         let ((jobs, inbox), (lookups, wanted)) =
-            (mpsc::sync_channel(BACKLOG), mpsc::sync_channel(BACKLOG));
+            (mpsc::sync_channel(settings.buffer), mpsc::sync_channel(BACKLOG));
         let answers = Answers::new(config.network.geometry, lookups, Arc::clone(&books));
-        let desk = Desk::new(settings, Arc::clone(&registry), answers, jobs, Arc::clone(&books));
-        let clerk = Clerk {
-            store: Arc::clone(&store),
-            settings,
-            clock: wiring.clock.clone(),
-            books: Arc::clone(&books),
-        };
-        let mut provider = Self {
-            registrar: Registrar { store, live: Some((registry, Arc::clone(&books))) },
-            doorbell: Arc::clone(&wiring.doorbell),
-            books: Arc::clone(&books),
-            threads: Vec::new(),
-        };
+        let desk =
+            Desk::new(settings.clone(), Arc::clone(&registry), answers, jobs, Arc::clone(&books));
+        let clerk = Clerk::new(store, settings, registry, wiring.clock.clone(), Arc::clone(&books));
+        let doorbell = Arc::clone(&wiring.doorbell);
+        let mut provider =
+            Self { registrar, doorbell, books: Arc::clone(&books), threads: Vec::new() };
         provider.spawn("desk", move || desk.run(wiring))?;
         provider.spawn("clerk", move || clerk.run(&inbox))?;
         provider.spawn("reader", move || read_for_pulls(reader, &wanted, &books))?;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, MailboxId};
 
+use super::store::Usage;
 use crate::dataplane::time::Moment;
 
 /// A token for each `interval`, of which `burst` can be saved up.
@@ -37,12 +38,14 @@ pub(super) struct Account {
 pub(super) struct Registry {
     accounts: HashMap<SenderId, Account>,
     owners: HashMap<MailboxId, SenderId>,
+    /// What is yet to be added to the totals in the store.
+    usage: HashMap<SenderId, Usage>,
 }
 
 impl Registry {
     pub(super) fn add(&mut self, key: AccountKey) {
         let (id, full) = (key.sender(), Bucket::default());
-        self.accounts.insert(id, Account { key, packets: full, pulls: full });
+        self.accounts.entry(id).or_insert(Account { key, packets: full, pulls: full });
         self.owners.insert(key.mailbox(), id);
     }
 
@@ -57,6 +60,18 @@ impl Registry {
 
     pub(super) fn owner(&self, mailbox: &MailboxId) -> Option<SenderId> {
         self.owners.get(mailbox).copied()
+    }
+
+    pub(super) fn charge(&mut self, user: SenderId, used: Usage) {
+        let total = self.usage.entry(user).or_default();
+        total.sent += used.sent;
+        total.received += used.received;
+        total.rate_limited += used.rate_limited;
+        total.over_quota += used.over_quota;
+    }
+
+    pub(super) fn take_usage(&mut self) -> Vec<(SenderId, Usage)> {
+        self.usage.drain().collect()
     }
 
     pub(super) fn len(&self) -> u64 {

@@ -1,40 +1,47 @@
 //! Managing accounts, whether or not the provider is running.
+//!
+//! A change goes straight to the store, and then the provider is told.
 
-use std::path::PathBuf;
+use std::collections::HashMap;
+use std::path::Path;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use loopmix_daemon::control_socket::{self, NotRunning};
 use loopmix_daemon::files::DirLock;
 use loopmix_daemon::{ConfigError, ConfigFile, Role, lock};
 use loopmix_protocol::user::AccountKey;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use super::Books;
 use super::registry::Registry;
-use super::store::Store;
+use super::store::{Clash, Location};
+use super::{Books, spreadsheet};
+use crate::NodeConfig;
 
 const PAGE: u32 = 5000;
+
+/// How long a provider may take from locking its folder to answering.
+const START_UP: Duration = Duration::from_secs(60);
 
 /// What a node's control socket takes.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Request {
     Status,
-    Users(UserRequest),
+    Users(News),
 }
 
+/// What has changed in the store. Keys are in hex.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum UserRequest {
-    Add { name: String, key: String },
-    Remove { name: String },
-    List { after: String },
+pub(crate) enum News {
+    Added(String),
+    Removed(String),
+    Imported,
 }
 
-/// An account at a provider.
+/// An account at a provider. The totals are in packets, cover included, since the account began.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct User {
@@ -42,55 +49,45 @@ pub struct User {
     pub name: String,
     /// The client's account key, in hex.
     pub key: String,
-    /// The packets in its mailbox.
-    pub stored: u32,
+    /// The packets in its mailbox now.
+    pub stored: u64,
+    /// The total that the user has sent.
+    pub sent: u64,
+    /// The total that has been stored for the user.
+    pub received: u64,
+    /// The total that was over the user's rate limit.
+    pub rate_limited: u64,
+    /// The total that found the mailbox full.
+    pub over_quota: u64,
 }
 
-/// Carries out requests: on disk first, then in a running provider's memory.
+/// Keeps a running provider's memory in step with its store.
 #[derive(Clone)]
 pub(crate) struct Registrar {
-    pub(super) store: Arc<Mutex<Store>>,
-    pub(super) live: Option<(Arc<Mutex<Registry>>, Arc<Books>)>,
+    pub(super) location: Location,
+    pub(super) registry: Arc<Mutex<Registry>>,
+    pub(super) books: Arc<Books>,
 }
 
 impl Registrar {
-    pub(crate) fn handle(&self, request: UserRequest) -> Result<Value> {
-        let mut store = lock(&self.store);
-        match request {
-            UserRequest::List { after } => {
-                return Ok(serde_json::to_value(store.users(&after, PAGE)?)?);
-            }
-            UserRequest::Add { name, key } => {
-                let (name, key): (_, AccountKey) = (name.trim(), key.parse()?);
-                let printable = (1..=254).contains(&name.len()) && !name.contains(char::is_control);
-                ensure!(printable, "a user's name is 1 to 254 bytes, without control characters");
-                ensure!(!key.0.is_weak(), "that is no account key: it is a point of low order");
-                store.add_account(name, &key)?;
-                self.update(|registry| registry.add(key));
-            }
-            UserRequest::Remove { name } => {
-                let key = store.remove_account(name.trim())?;
-                let key = key.with_context(|| format!("there is no user {name:?}"))?;
-                self.update(|registry| registry.remove(&key));
+    pub(crate) fn hear(&self, news: News) -> Result<()> {
+        match news {
+            News::Added(key) => lock(&self.registry).add(key.parse()?),
+            News::Removed(key) => lock(&self.registry).remove(&key.parse()?),
+            // The lock is taken for each account, so that the desk goes on meanwhile.
+            News::Imported => {
+                self.location.open()?.each_account(&mut |key| lock(&self.registry).add(key))?
             }
         }
-        Ok(Value::Null)
-    }
-
-    fn update(&self, change: impl FnOnce(&mut Registry)) {
-        if let Some((registry, books)) = &self.live {
-            let mut registry = lock(registry);
-            change(&mut registry);
-            books.accounts.set(registry.len());
-        }
+        let registry = lock(&self.registry);
+        self.books.accounts.set(registry.len());
+        Ok(())
     }
 }
 
-/// A provider's accounts. Changes apply at once if it is running, and else when it starts.
+/// A provider's accounts. Changes apply at once if it runs on this host, and else when it starts.
 #[derive(Debug)]
-pub struct Users {
-    state_dir: PathBuf,
-}
+pub struct Users(Location);
 
 impl Users {
     /// The accounts of the provider that `file` describes.
@@ -98,47 +95,116 @@ impl Users {
         if file.role()? != Role::Provider {
             return Err(file.invalid("role", "only a provider has users"));
         }
-        Ok(Self { state_dir: file.state_dir()? })
+        Ok(Self(NodeConfig::from_file(file)?.store()))
     }
 
-    /// Registers a client.
+    /// Registers a client. Doing so again changes nothing.
     pub fn add(&self, name: &str, key: &AccountKey) -> Result<()> {
-        self.ask(UserRequest::Add { name: name.into(), key: key.to_string() })
+        check(name.trim(), key).map_err(anyhow::Error::msg)?;
+        self.0.open()?.add_accounts(&[(name.trim().into(), *key)], &|_| {})?;
+        self.tell(News::Added(key.to_string()))
     }
 
     /// Ends an account. Its mail stays until it expires.
     pub fn remove(&self, name: &str) -> Result<()> {
-        self.ask(UserRequest::Remove { name: name.into() })
+        let key = self.0.open()?.remove_account(name.trim())?;
+        self.tell(News::Removed(
+            key.with_context(|| format!("there is no user {name:?}"))?.to_string(),
+        ))
     }
 
-    /// All accounts, by name.
-    pub fn list(&self) -> Result<Vec<User>> {
-        let mut users: Vec<User> = Vec::new();
+    /// Visits all accounts, by name.
+    pub fn each(&self, mut visit: impl FnMut(User) -> Result<()>) -> Result<()> {
+        let (mut store, mut after) = (self.0.open()?, String::new());
         loop {
-            let after = users.last().map(|user| user.name.clone()).unwrap_or_default();
-            let page: Vec<User> = self.ask(UserRequest::List { after })?;
-            let is_last = page.len() < PAGE as usize;
-            users.extend(page);
-            if is_last {
-                return Ok(users);
-            }
+            let page = store.users(&after, PAGE)?;
+            let Some(last) = page.last() else { return Ok(()) };
+            after.clone_from(&last.name);
+            page.into_iter().try_for_each(&mut visit)?;
         }
     }
 
-    fn ask<T: DeserializeOwned>(&self, request: UserRequest) -> Result<T> {
-        let over_socket = || control_socket::ask(&self.state_dir, &Request::Users(request.clone()));
-        match over_socket() {
-            Err(error) if error.is::<NotRunning>() => {}
-            answer => return answer,
+    /// Registers all the users in a CSV file, or none, and says how many it names. `progress` hears
+    /// how many are done, of how many.
+    pub fn import(&self, path: &Path, progress: &dyn Fn(usize, usize)) -> Result<usize> {
+        let at_line = |line: u64, problem: &dyn std::fmt::Display| {
+            anyhow!("{}, line {line}: {problem}; nothing was imported", path.display())
+        };
+        let (mut lines, mut accounts) = (Vec::new(), Vec::<(String, AccountKey)>::new());
+        let (mut names, mut keys) = (HashMap::new(), HashMap::new());
+        for (line, name, key) in spreadsheet::read(path).context("nothing was imported")? {
+            check(&name, &key).map_err(|problem| at_line(line, &problem))?;
+            match (
+                *names.entry(name.clone()).or_insert(line),
+                *keys.entry(key.sender()).or_insert(line),
+            ) {
+                (first, same) if first == line && same == line => {}
+                // The same row twice says nothing new.
+                (first, same) if first == same => continue,
+                (first, other) => {
+                    return Err(at_line(
+                        line,
+                        &format!("line {} has the same name or key", first.min(other)),
+                    ));
+                }
+            }
+            lines.push(line);
+            accounts.push((name, key));
         }
-        let _lock = match DirLock::acquire(&self.state_dir) {
-            Ok(lock) => lock,
-            // It may have been starting.
-            Err(cause) => {
-                return over_socket().map_err(|e| if e.is::<NotRunning>() { cause } else { e });
+        let report = |done: usize| {
+            if done.is_multiple_of(1000) {
+                progress(done, accounts.len())
             }
         };
-        let store = Arc::new(Mutex::new(Store::open(&self.state_dir)?));
-        Ok(serde_json::from_value(Registrar { store, live: None }.handle(request)?)?)
+        self.0.open()?.add_accounts(&accounts, &report).map_err(|error| {
+            match error.downcast_ref::<Clash>() {
+                Some(clash) => at_line(lines.get(clash.index).copied().unwrap_or_default(), clash),
+                None => error,
+            }
+        })?;
+        self.tell(News::Imported).map(|()| accounts.len())
     }
+
+    /// Writes all accounts and their totals as CSV.
+    pub fn export(&self, out: impl std::io::Write) -> Result<()> {
+        let mut sheet = spreadsheet::Sheet::new(out)?;
+        self.each(|user| sheet.add(&user))?;
+        sheet.finish()
+    }
+
+    /// Moves a stopped provider's accounts and mail from the embedded store to the PostgreSQL
+    /// database of its config. Returns the numbers of accounts and of packets.
+    pub fn migrate(&self) -> Result<(usize, usize)> {
+        self.0.migrate()
+    }
+
+    fn tell(&self, news: News) -> Result<()> {
+        let start = Instant::now();
+        loop {
+            match control_socket::ask(&self.0.state_dir, &Request::Users(news.clone())) {
+                Err(error) if error.is::<NotRunning>() => {}
+                told => {
+                    return told.context(
+                        "the store is changed, but the running provider does not know; restart it",
+                    );
+                }
+            }
+            // One that is starting may have read its accounts just before the change.
+            if !DirLock::is_held(&self.0.state_dir) {
+                return Ok(());
+            }
+            ensure!(
+                start.elapsed() < START_UP,
+                "the store is changed, but the provider does not answer; restart it"
+            );
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+}
+
+fn check(name: &str, key: &AccountKey) -> Result<(), &'static str> {
+    if !(1..=254).contains(&name.len()) || name.contains(char::is_control) {
+        return Err("a user's name is 1 to 254 bytes, without control characters");
+    }
+    if key.0.is_weak() { Err("that is no account key: it is a point of low order") } else { Ok(()) }
 }

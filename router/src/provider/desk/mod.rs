@@ -3,7 +3,6 @@
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, HashMap, hash_map};
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::SyncSender;
@@ -12,14 +11,15 @@ use std::time::Duration;
 
 use loopmix_crypto::{LinkSecret, ReplayTag, SecureRng};
 use loopmix_daemon::lock;
-use loopmix_protocol::link::{self, Header, Kind, SenderId};
+use loopmix_protocol::Traffic;
+use loopmix_protocol::link::{self, Header, Kind};
 use loopmix_protocol::user::{self, Direction, Pull};
-use loopmix_protocol::{Epoch, Traffic};
 
 use super::answers::{Addressee, Answers};
 use super::clerk::Job;
-use super::registry::{Bucket, Limit, Registry};
-use super::store::Piece;
+use super::registry::{Limit, Registry};
+use super::secrets::Secrets;
+use super::store::{Piece, Usage};
 use super::tokens::{Claim, Tokens};
 use super::{Books, Wiring};
 use crate::config::UsersSection;
@@ -34,16 +34,10 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 /// Pulls that a stalled link may deliver in a bunch.
 const PULL_BURST: u32 = 10;
 
-/// Key agreements for datagrams: 4,000 a second, which leaves the desk most of its time.
-const KEY_WORK: Limit = Limit { interval: Duration::from_micros(250), burst: 1000 };
-
 pub(super) struct Desk {
     settings: UsersSection,
     registry: Arc<Mutex<Registry>>,
-    /// Key agreement is done once for each account and epoch, and never for a stranger. The boxes
-    /// keep a growing table from leaving copies behind.
-    secrets: BTreeMap<Epoch, HashMap<SenderId, Box<LinkSecret>>>,
-    key_work: Bucket,
+    secrets: Secrets,
     tokens: Tokens,
     answers: Answers,
     jobs: SyncSender<Job>,
@@ -66,16 +60,7 @@ impl Desk {
         books: Arc<Books>,
     ) -> Self {
         let tokens = Tokens::new(&mut SecureRng::new());
-        Self {
-            settings,
-            registry,
-            secrets: BTreeMap::new(),
-            key_work: Bucket::default(),
-            tokens,
-            answers,
-            jobs,
-            books,
-        }
+        Self { settings, registry, secrets: Secrets::default(), tokens, answers, jobs, books }
     }
 
     pub(super) fn run(mut self, wiring: Wiring) {
@@ -87,7 +72,7 @@ impl Desk {
             let closing = self.books.closing.load(Ordering::Acquire);
             snapshots.refresh();
             let (snapshot, wall) = (snapshots.get(), clock.now());
-            self.secrets.retain(|&epoch, _| snapshot.epoch(epoch).is_some());
+            let working_ahead = self.secrets.follow(snapshot);
             let sound = snapshot.epochs.iter().any(|live| live.is_valid_at(wall));
             self.books.clock_is_sound.store(sound, Ordering::Relaxed);
 
@@ -97,7 +82,7 @@ impl Desk {
             self.answers.send_due(stopwatch.now(), &self.tokens, send);
             if served == 0 && closing {
                 return;
-            } else if served == 0 {
+            } else if served == 0 && !working_ahead {
                 let until_due = self.answers.next_due().map(|due| due.since(stopwatch.now()));
                 let _ = loopmix_os::wait_readable(
                     [doorbell.as_fd()],
@@ -138,7 +123,10 @@ impl Desk {
         let Delivery { mailbox, content, identifier } = delivery;
         let owner = lock(&self.registry).owner(&mailbox).ok_or(DropReason::UnknownMailbox)?;
         let piece = Piece { content, identifier, payload: payload.into() };
-        self.jobs.try_send(Job::Deliver(owner, piece)).map_err(|_| DropReason::HandoffFull)
+        self.jobs.try_send(Job::Deliver(owner, piece)).map_err(|_| {
+            *lock(&self.books.overflowed) = Some(std::time::Instant::now());
+            DropReason::StoreBehind
+        })
     }
 
     fn open<'a>(
@@ -155,24 +143,20 @@ impl Desk {
         let bucket =
             if header.kind == Kind::Pull { &mut account.pulls } else { &mut account.packets };
         // The token is taken last, so that neither a forgery nor a replay costs the user anything.
-        let spent = bucket.take(limit, visit.arrival).ok_or(DropReason::RateLimited)?;
-
-        let secret = match self.secrets.entry(header.epoch).or_default().entry(header.sender) {
-            hash_map::Entry::Occupied(known) => known.into_mut(),
-            hash_map::Entry::Vacant(place) => {
-                self.key_work = self
-                    .key_work
-                    .take(KEY_WORK, visit.arrival)
-                    .ok_or(DropReason::KeyWorkLimited)?;
-                let agreed = LinkSecret::agree(&epoch.secrets.link, &account.key.0);
-                place.insert(Box::new(agreed.map_err(|_| DropReason::BadSeal)?))
-            }
+        let Some(spent) = bucket.take(limit, visit.arrival) else {
+            registry.charge(header.sender, Usage { rate_limited: 1, ..Usage::default() });
+            return Err(DropReason::RateLimited);
         };
-        let key = user::link_key(secret, header.epoch, &epoch.us.id, header.sender, Direction::Up);
+        let known = self.secrets.get(epoch, header.sender, account.key, visit.arrival)?;
+        let key =
+            user::link_key(&known.secret, header.epoch, &epoch.us.id, header.sender, Direction::Up);
         link::open(&key, datagram).map_err(|_| DropReason::BadSeal)?;
         replay_check(epoch, datagram)?;
-        *bucket = spent;
-        Ok(Opened { header, epoch, secret: LinkSecret::clone(secret) })
+        (*bucket, known.in_use) = (spent, true);
+        if header.kind == Kind::UserPacket {
+            registry.charge(header.sender, Usage { sent: 1, ..Usage::default() });
+        }
+        Ok(Opened { header, epoch, secret: known.secret.clone() })
     }
 
     /// Twice what an honest client sends, unless configured.

@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, Receiver};
 use loopmix_crypto::{PublicKey, SecretKey};
 use loopmix_daemon::WallClock;
 use loopmix_os::Doorbell;
+use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Answer, Content, Cookie, Receipt};
 use loopmix_protocol::{Destination, NodeId};
 use tempfile::TempDir;
@@ -13,9 +14,9 @@ use tempfile::TempDir;
 use super::*;
 use crate::dataplane::fixture::{Bench, EPOCH, MS, Net, Parcel};
 use crate::dataplane::wicket::wicket;
-use crate::provider::answers::{ANSWER_DELAY, Lookup};
+use crate::provider::answers::{ANSWER_DELAY, Lookup, look_up};
 use crate::provider::clerk::Clerk;
-use crate::provider::store::Store;
+use crate::provider::store::Location;
 
 const ANN: u8 = 1;
 const BEN: u8 = 2;
@@ -56,10 +57,17 @@ impl Scene {
             (mpsc::sync_channel(99), mpsc::sync_channel(99));
         let settings = UsersSection { burst: 3, quota: 20, ..UsersSection::default() };
         let answers = Answers::new(net.geometry(), to_reader, Arc::clone(&books));
-        let desk =
-            Desk::new(settings, Arc::new(registry.into()), answers, to_clerk, Arc::clone(&books));
-        let store = Arc::new(Store::open(dir.path()).unwrap().into());
-        let clerk = Clerk { store, settings, clock: WallClock::default(), books };
+        let registry = Arc::new(Mutex::new(registry));
+        let desk = Desk::new(
+            settings.clone(),
+            Arc::clone(&registry),
+            answers,
+            to_clerk,
+            Arc::clone(&books),
+        );
+        let store =
+            Location { state_dir: dir.path().into(), url: None, ca_file: None }.open().unwrap();
+        let clerk = Clerk::new(store, settings, registry, WallClock::default(), books);
         let rng = SecureRng::from_seed([1; 32]);
         Self {
             net,
@@ -114,9 +122,8 @@ impl Scene {
         let (start, mut sent) = (self.worker.now, Vec::new());
         self.worker.take_in(datagrams);
         self.desk.serve(&mut self.wicket, &self.worker.snapshot);
-        for lookup in self.lookups.try_iter().filter(|_| !self.store_is_stuck) {
-            lookup.fulfil(&mut lock(&self.clerk.store)).unwrap();
-        }
+        look_up(&mut *self.clerk.store, self.lookups.try_iter().filter(|_| !self.store_is_stuck))
+            .unwrap();
         self.clerk.work(self.jobs.try_iter());
         for _ in 0..1000 {
             self.worker.advance(MS);
