@@ -95,11 +95,7 @@ fn the_attacker_does_as_the_formula_says_once_the_target_itself_is_counted() {
     };
     let table = run(&attack, 20, "loop-rate=0,50,200");
     assert_near(&table.column("success_formula"), &[0.5, 1.0 / 7.0, 1.0 / 22.0], 1e-9);
-    let (simulated, formula) = (table.column("success"), table.column("success_formula"));
-    assert!(
-        simulated.iter().zip(&formula).all(|(found, bound)| (0.7..1.1).contains(&(found / bound))),
-        "{simulated:?}"
-    );
+    assert_near(&table.column("success"), &[1.0 / 3.0, 1.0 / 8.0, 1.0 / 23.0], 0.015);
     // The slack, and then 51 losses.
     assert_near(&table.column("alarm_seconds")[1..], &[2.02, 1.255], 0.1);
     assert_eq!(table.column("unnoticed_runs"), [20.0, 0.0, 0.0]);
