@@ -20,8 +20,6 @@ use crate::vitals::dropped;
 const RATE: usize = 2000;
 /// The load is made in slices of this many packets, each for the epoch of that moment.
 const SLICE: usize = 100;
-/// The load ends by itself after this long.
-const LONGEST_LOAD_SECONDS: usize = 110;
 
 /// What came out of the node, and how long it was out of service each time.
 #[derive(Default)]
@@ -44,7 +42,8 @@ impl Record {
 /// Sends until `stop`, and returns all that it sent.
 fn load(rig: &Rig, stop: &AtomicBool) -> Vec<u8> {
     let (sender, mut captured) = (rig.sender(0), Vec::new());
-    for _ in (0..LONGEST_LOAD_SECONDS * RATE / SLICE).take_while(|_| !stop.load(Relaxed)) {
+    // It ends by itself before the first epoch's keys do.
+    for _ in (0..sized(110, 220) * RATE / SLICE).take_while(|_| !stop.load(Relaxed)) {
         let sealer = rig.neighbour(0).sealer(rig.node(), rig.current_epoch());
         let delay = |place| Duration::from_millis(place as u64 % 10);
         let supply = rig.supply_sealed(&sealer, SLICE, |place| (1, delay(place)));

@@ -111,7 +111,8 @@ fn telling_fields(frames: &[Frame]) -> Vec<String> {
 }
 
 /// Of successive frames: the percentage that come from one worker, and the percentage for which
-/// the best threshold on their gap says rightly whether they do. Chance gives 50 for both.
+/// the best threshold on their gap says rightly whether they do. Chance gives 50 for the first.
+/// A constant guess reaches the first without looking at gaps, so the second is never below it.
 fn timing(frames: &[Frame]) -> (f64, f64) {
     let pair = |[a, b]: &[Frame; 2]| {
         (b.time.duration_since(a.time).unwrap(), a.is_second_workers == b.is_second_workers)
@@ -146,7 +147,7 @@ fn observe(backend: &'static str) {
     let loads = [("light", 0.01), ("half", 0.5), ("full", 1.0)];
     for (load, share) in &loads[..sized(1, 3)] {
         let rate = sized(5000.0, share * capacity);
-        let frames = capture(&rig, &sender, sized(3000, (1.5 * rate) as usize), rate);
+        let frames = capture(&rig, &sender, 3000.max(sized(0, (1.5 * rate) as usize)), rate);
         assert!(frames.len() > 1000, "only {} frames came", frames.len());
         let (name, telling) = (format!("workers, {backend}, {load}"), telling_fields(&frames));
         let span = frames[frames.len() - 1].time.duration_since(frames[0].time).unwrap();

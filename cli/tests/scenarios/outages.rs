@@ -14,10 +14,11 @@ const SOURCE: usize = 0;
 const HEALTHY: usize = 1;
 const AFFECTED: usize = 2;
 
-/// At full size each fault meets several times as many packets as there are frames, so a leak of
-/// frames would end the service.
+/// Small, so that a leak of frames soon shows.
 const POOL: usize = 2048;
-const RATE: f64 = 10_000.0;
+
+/// Well within the capacity of the slowest crypto kernel.
+const RATE: f64 = 4000.0;
 
 /// Long enough that the node holds packets whenever a fault begins.
 const DELAY: Duration = Duration::from_millis(20);
@@ -117,7 +118,7 @@ fn hasten_arp(rig: &Rig) {
 
 /// Makes the fault in the middle of traffic to both neighbours.
 fn interrupt(rig: &Rig, name: &str, fault: Fault) {
-    let count = sized(2000, 15_000);
+    let count = sized(1000, 8000);
     let supply = rig.supply(SOURCE, count, |place| ([HEALTHY, AFFECTED][place % 2], DELAY));
     let (sender, sink, before) = (rig.sender(SOURCE), rig.sink(HEALTHY), rig.settle());
     scope(|scope| {
@@ -144,7 +145,7 @@ fn jam(rig: &Rig) {
     // The socket backends' 128 send buffers take about 30,000 datagrams.
     let has_filled = (0..100).any(|_| {
         let supply = rig.supply(SOURCE, POOL / 2, |_| (AFFECTED, Duration::ZERO));
-        sender.send(&supply.datagrams, 3.0 * RATE);
+        sender.send(&supply.datagrams, f64::INFINITY);
         eventually("the node to catch up", || rig.node().status().waiting == 0);
         refused() >= enough
     });
@@ -187,7 +188,8 @@ fn outages(backend: &'static str) {
     Fault::ALL.into_iter().for_each(|fault| suffer(&rig, backend, fault));
     let growth = expect_no_loss(&rig, &process) - before;
     // Frames that the first packets did not need become resident when they are first used.
-    let pool = (POOL * 2048) as f64 / f64::from(1 << 20);
+    // There are 2 KiB for each place in the pool, and as many again for packets that wait.
+    let pool = (2 * POOL * 2048) as f64 / f64::from(1 << 20);
     Figure::new(format!("all outages, {backend}: growth in memory"), growth, "MiB").at_most(pool);
 }
 

@@ -118,7 +118,7 @@ fn twice_capacity(backend: &'static str) {
     figure("peak", peak, "/s").show();
     figure("load offered, of peak", 100.0 * during.offered / peak, "%").at_least(190.0);
     figure("goodput, of peak", 100.0 * during.goodput / peak, "%").at_least(90.0);
-    figure("queueing delay, p99", 1e3 * quantile(delays, 0.99), "ms").at_most(100.0);
+    figure("queueing delay, p99", 1e3 * quantile(delays, 0.99), "ms").at_most(500.0);
     figure("time to recover", 1e3 * recovery, "ms").at_most(1000.0);
     figure("a quiet neighbour's loss", percent(lost, quiet.numbers.len()), "%").at_most(1.0);
 

@@ -1,7 +1,7 @@
 //! A provider that is sent datagrams in the names of many users.
 
 use std::thread::scope;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use loopmix_crypto::{LinkKey, LinkSecret, SecretKey, SecureRng};
 use loopmix_daemon::ConfigFile;
@@ -22,6 +22,18 @@ const HONEST_RATE: f64 = 200.0;
 
 /// Where a datagram can be lost before the provider has looked at whose it is.
 const UNSEEN: [&str; 3] = ["receive_ring_full", "handoff_full", "overload"];
+
+/// The fastest of many, which other load disturbs least.
+fn key_agreement_time() -> Duration {
+    let secret = SecretKey::generate(&mut SecureRng::new());
+    let public = secret.public();
+    let time = |_| {
+        let start = Instant::now();
+        std::hint::black_box(LinkSecret::agree(&secret, &public)).unwrap();
+        start.elapsed()
+    };
+    (0..100).map(time).min().unwrap()
+}
 
 struct Provider {
     process: Process,
@@ -72,8 +84,9 @@ impl Provider {
         let cpu = cpu_time(&self.process) - cpu_before;
 
         let lost = honest.numbers.len() - came(&honest, &sink.take());
-        let cost = 1e6 * cpu.as_secs_f64() / count as f64;
-        Figure::new(format!("{name}: provider's CPU for a datagram"), cost, "us").at_most(10.0);
+        let cost = 100.0 * cpu.div_duration_f64(key_agreement_time()) / count as f64;
+        Figure::new(format!("{name}: CPU for a datagram, of a key agreement"), cost, "%")
+            .at_most(50.0);
         let loss = percent(lost, honest.numbers.len());
         Figure::new(format!("{name}: an honest user's loss"), loss, "%").at_most(1.0);
 

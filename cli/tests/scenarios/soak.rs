@@ -25,6 +25,9 @@ const RESTARTED: [&str; 5] = ["mix-1-2", "mix-2-2", "mix-3-2", "provider-2", "cl
 /// Each client sends one message in a step, and each process is measured once.
 const STEP: Duration = Duration::from_millis(500);
 
+/// Packet loss, a partition, SIGKILL and SIGTERM take turns.
+const KINDS: usize = 4;
+
 /// A fault lasts for some of a round's steps, and the network recovers in the rest.
 fn steps_in_a_round() -> usize {
     sized(4, 40)
@@ -83,14 +86,14 @@ impl Soak {
 
     fn round(&mut self, number: usize) {
         let faulty = self.rng.random_range(1..=steps_in_a_round() * 3 / 4);
-        match number % 4 {
+        match number % KINDS {
             0 => {
                 let loss = self.rng.random_range(1..=20);
                 self.lan.filter(&[format!("numgen random mod 100 < {loss} drop")]);
                 self.pass(faulty, None);
             }
             1 => {
-                let cut_off = self.net.names.sample(&mut self.rng, 1 + number / 4 % 3);
+                let cut_off = self.net.names.sample(&mut self.rng, 1 + number / KINDS % 3);
                 let ports: Vec<_> = cut_off.map(|name| &*self.stations[name].port).collect();
                 let side = format!("{{ {} }}", ports.join(", "));
                 self.lan.filter(&[
@@ -100,7 +103,7 @@ impl Soak {
                 self.pass(faulty, None);
             }
             kind => {
-                let name = RESTARTED[(number / 4 * 2 + kind - 2) % RESTARTED.len()];
+                let name = RESTARTED[(number / KINDS * 2 + kind - 2) % RESTARTED.len()];
                 if !name.starts_with("client") {
                     self.expect_balance(name);
                 }
@@ -214,9 +217,10 @@ impl Post {
     }
 }
 
-fn rounds() -> usize {
+/// The short version ends as soon as it has had each kind of fault.
+fn duration() -> Duration {
     let minutes = std::env::var("LOOPMIX_SOAK_MINUTES").map_or(15, |text| text.parse().unwrap());
-    sized(4, minutes * 60_000 / STEP.as_millis() as usize / steps_in_a_round())
+    Duration::from_mins(sized(0, minutes))
 }
 
 #[test]
@@ -225,10 +229,10 @@ fn a_network_outlasts_loss_partitions_and_restarts() {
         return;
     }
     let (start, mut soak) = (Instant::now(), Soak::start());
-    for number in 0..rounds() {
+    for number in (0..).take_while(|&number| number < KINDS || start.elapsed() < duration()) {
         soak.round(number);
         let (sent, arrived) = (soak.post.recipients.len(), soak.post.arrived.len());
-        println!("round {} of {}: {arrived} of {sent} messages are in", number + 1, rounds());
+        println!("{} s: {arrived} of {sent} messages are in", start.elapsed().as_secs());
     }
     soak.expect_mail_to_flow();
 
