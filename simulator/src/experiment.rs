@@ -17,6 +17,9 @@ use crate::agenda::Random;
 const MOST_EVENTS: f64 = 1e11;
 const MOST_POINTS: usize = 1000;
 
+/// An experiment, with its parameters by name.
+type Point<E> = (Map<String, Value>, E);
+
 /// Why these parameters cannot be simulated or planned for.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -126,7 +129,7 @@ impl Runs {
         ))
     }
 
-    fn points<E: Experiment>(&self, base: &E) -> Result<Vec<(Map<String, Value>, E)>, Impossible> {
+    fn points<E: Experiment>(&self, base: &E) -> Result<Vec<Point<E>>, Impossible> {
         let Ok(Value::Object(base)) = serde_json::to_value(base) else {
             unreachable!("parameters are structs")
         };
