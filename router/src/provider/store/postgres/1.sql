@@ -1,4 +1,8 @@
 -- Format version 1. A released step never changes; the next one goes in a file of its own.
+--
+-- A provider that the statistics have not seen yet is taken to have one row. Any index that begins
+-- with `provider` then looks perfect, and a look-up reads all of its rows. So the keys begin with
+-- something else, and the index by age has a condition that only expiry states.
 
 CREATE TABLE loopmix_providers (
     id integer GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
@@ -17,8 +21,8 @@ CREATE TABLE loopmix_accounts (
     received bigint NOT NULL DEFAULT 0,
     rate_limited bigint NOT NULL DEFAULT 0,
     over_quota bigint NOT NULL DEFAULT 0,
-    PRIMARY KEY (provider, id),
-    UNIQUE (provider, name)
+    PRIMARY KEY (id, provider),
+    UNIQUE (name, provider)
 );
 
 CREATE TABLE loopmix_mail (
@@ -29,10 +33,10 @@ CREATE TABLE loopmix_mail (
     content smallint NOT NULL,
     identifier bytea NOT NULL CHECK (length(identifier) = 16),
     payload bytea NOT NULL,
-    PRIMARY KEY (provider, account, serial)
+    PRIMARY KEY (account, provider, serial)
 ) WITH (autovacuum_vacuum_scale_factor = 0.02);
 
 -- Ciphertext does not compress.
 ALTER TABLE loopmix_mail ALTER payload SET STORAGE PLAIN;
 
-CREATE INDEX loopmix_mail_by_age ON loopmix_mail (provider, received);
+CREATE INDEX loopmix_mail_by_age ON loopmix_mail (provider, received) WHERE received >= 0;

@@ -10,6 +10,7 @@ use loopmix_crypto::PublicKey;
 use loopmix_protocol::NodeId;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content};
+use postgres::error::SqlState;
 use postgres::fallible_iterator::FallibleIterator;
 use postgres::{Error, Row, Transaction};
 
@@ -208,7 +209,7 @@ impl Store for Postgres {
 
     fn expire(&mut self, cutoff: SystemTime) -> Result<usize> {
         let sql = "DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
-                       SELECT ctid FROM loopmix_mail WHERE provider = $1 AND received < $2 ORDER BY received LIMIT $3
+                       SELECT ctid FROM loopmix_mail WHERE provider = $1 AND received >= 0 AND received < $2 ORDER BY received LIMIT $3
                    )) RETURNING account";
         let (cutoff, most) = (seconds(cutoff), i64::from(EXPIRY_BATCH));
         let rows = self.session.run(|client| {
@@ -231,8 +232,15 @@ fn insert_accounts(
     let (names, keys): (Vec<_>, Vec<_>) =
         accounts.iter().map(|(name, key)| (name, &key.0.as_bytes()[..])).unzip();
     let sql = "INSERT INTO loopmix_accounts (provider, id, name, key)
-               SELECT $1, * FROM unnest($2::bigint[], $3::text[], $4::bytea[]) ON CONFLICT DO NOTHING";
-    if all.execute(sql, &[&provider, &ids, &names, &keys])? == accounts.len() as u64 {
+               SELECT $1, * FROM unnest($2::bigint[], $3::text[], $4::bytea[])";
+    // Looking out for conflicts makes every row dearer, and there seldom is one.
+    let mut attempt = all.transaction()?;
+    match attempt.execute(sql, &[&provider, &ids, &names, &keys]) {
+        Err(error) if error.code() == Some(&SqlState::UNIQUE_VIOLATION) => attempt.rollback()?,
+        inserted => return inserted.and_then(|_| attempt.commit()).map(|()| None),
+    }
+    let sql = format!("{sql} ON CONFLICT DO NOTHING");
+    if all.execute(&sql, &[&provider, &ids, &names, &keys])? == accounts.len() as u64 {
         return Ok(None);
     }
     let sql = "SELECT place, old.name FROM unnest($2::bigint[], $3::text[], $4::bytea[]) WITH ORDINALITY AS new (id, name, key, place),
@@ -278,6 +286,8 @@ fn add_usage(
         column(|u| u.over_quota),
     ];
     let ids = Vec::from_iter(usage.iter().map(|(user, _)| number(*user)));
+    // Otherwise, poor statistics could have the whole table read for each batch.
+    all.batch_execute("SET LOCAL enable_seqscan = off; SET LOCAL enable_mergejoin = off; SET LOCAL enable_hashjoin = off; SET LOCAL jit = off")?;
     let sql = "UPDATE loopmix_accounts SET sent = sent + a, received = received + b, rate_limited = rate_limited + c, over_quota = over_quota + d
                FROM unnest($2::bigint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::bigint[]) AS used (owner, a, b, c, d)
                WHERE provider = $1 AND id = owner";
