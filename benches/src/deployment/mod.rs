@@ -14,8 +14,9 @@ pub use self::report::{Point, Report};
 use crate::Observer;
 use crate::observer::check_interrupt;
 
-/// Each client's packets a minute. The paper starts at the first.
-const RATES_PER_MINUTE: [f64; 5] = [5.0, 30.0, 60.0, 120.0, 240.0];
+/// Each client's packets a minute. The paper starts at the first. With 500 clients, the last takes
+/// a mix past the paper's limit, and still leaves two cores some slack for the whole network.
+const RATES_PER_MINUTE: [f64; 4] = [5.0, 25.0, 50.0, 75.0];
 
 /// The paper has one or fewer a second, which would take long to give enough samples.
 const NODE_LOOPS: f64 = 10.0;
@@ -71,7 +72,8 @@ pub fn run(
                 .into(),
             8,
         ),
-        Scenario::Latency => (vec![setting(clients, 500, [60.0; 3])], 30),
+        // A third of the paper's rates, which one small machine could not carry.
+        Scenario::Latency => (vec![setting(clients, 500, [20.0; 3])], 30),
     };
     let duration = duration.unwrap_or(Duration::from_secs(seconds));
     let measure = |&setting| measure(setting, scenario == Scenario::Throughput, duration, observer);
