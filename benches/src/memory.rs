@@ -130,6 +130,10 @@ fn measure(plan: &Plan, workers: &Workers, observer: &dyn Observer) -> Result<Re
         check_interrupt(observer)?;
         sleep(ROUND);
         let status = workers.status();
+        // On a busy machine, the workers may not have begun yet.
+        if status.received == 0 {
+            marks.clear();
+        }
         // A round in which a worker ran dry says nothing about speed.
         if marks.len() > 1 && status.workers.iter().any(|worker| worker.received >= share) {
             break;
