@@ -107,8 +107,9 @@ impl UdpRing {
             let before = self.arrived.len();
             self.keep_receiving(pool);
             self.submit(pool)?;
-            // The kernel ends the request at an empty datagram, though more may be waiting.
-            if self.receiving || self.arrived.len() == before {
+            // The kernel pauses after some 32 datagrams, and ends the request at an empty one. So
+            // only a call that brings nothing shows that the socket is empty.
+            if self.arrived.len() == before {
                 break;
             }
         }

@@ -77,6 +77,26 @@ fn reception_goes_on_with_every_frame_held_and_resumes_after_the_pool_ran_dry() 
     });
 }
 
+/// A worker takes a short batch for an empty socket, and leaves the rest of a flood to overflow.
+#[test]
+fn a_batch_that_is_waiting_comes_in_one_call() {
+    on_both(|make| {
+        let backend = make(&plan("127.0.0.1:0", 1)).unwrap();
+        let (mut worker, (socket, _)) = (Worker::open(&*backend, 0), peer("127.0.0.1"));
+        // On a busy host, a datagram can reach the socket some time after it was sent.
+        eventually("a whole batch", || {
+            assert_eq!(worker.discard(), 0);
+            for _ in 0..BATCH {
+                socket.send_to(&[1; SIZE], address_of(&*backend)).unwrap();
+            }
+            let first = worker.discard();
+            let rest = worker.receive(BATCH - first);
+            rest.into_iter().for_each(|frame| worker.queue.pool().release(frame));
+            first == BATCH
+        });
+    });
+}
+
 #[test]
 fn every_datagram_of_a_burst_is_received_or_counted_by_the_kernel() {
     const BURST: u64 = 8000;
