@@ -75,19 +75,16 @@ impl Pipeline {
         Ok(Link::Node(header.epoch, line))
     }
 
-    /// Packets that could not be held anyway are dropped here, before the costly cryptography.
+    /// No more than the pool has room for. If it has none, a batch is dropped here, before the costly
+    /// cryptography.
     pub(super) fn next_batch(&mut self, cx: &mut Context) -> Batch<Packet> {
-        let mut packets = Batch::new();
-        while !packets.is_full()
-            && let Some(packet) = self.lobby.pop()
-        {
-            if self.wheel.len() + packets.len() < self.wheel.capacity() {
-                packets.push(packet);
-            } else {
-                cx.discard(packet.frame, DropReason::PoolFull);
-            }
+        let room = self.wheel.capacity() - self.wheel.len();
+        let waiting = std::iter::from_fn(|| self.lobby.pop()).take(BATCH);
+        if room > 0 {
+            return waiting.take(room).collect();
         }
-        packets
+        waiting.for_each(|packet| cx.discard(packet.frame, DropReason::PoolFull));
+        Batch::new()
     }
 
     pub(super) fn unwrap_sphinx(

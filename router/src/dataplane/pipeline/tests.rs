@@ -136,6 +136,8 @@ fn a_full_pool_sheds_before_any_cryptography() {
     let mut bench = Bench::new(&[net.live(MIX, 100)], 2);
     let datagrams: Vec<_> = (0..3).map(|_| good(&mut net, MS)).collect();
     bench.take_in(&datagrams);
+    assert_eq!((bench.pipeline.waiting(), bench.drops()), (1, vec![]));
+    bench.take_in(&[]);
     assert_eq!(bench.drops(), [(DropReason::PoolFull, 1)]);
     bench.advance(2 * MS);
     // Its tag never reached the filter, so the packet can still come again.
