@@ -1,6 +1,7 @@
 //! Copies of packets between a worker and one other thread: bounded, and wait-free on both sides.
 
 use std::io::{Read, Write};
+use std::mem::MaybeUninit;
 use std::sync::Arc;
 
 use loopmix_os::Doorbell;
@@ -28,9 +29,21 @@ pub(crate) fn conveyor<L>(
     largest: usize,
     doorbell: Arc<Doorbell>,
 ) -> (Loader<L>, Unloader<L>) {
-    let (labels, bytes) = (RingBuffer::new(parcels), RingBuffer::new(parcels * largest));
+    let (mut labels, mut bytes) = (RingBuffer::new(parcels), RingBuffer::new(parcels * largest));
+    make_resident(&mut labels.0);
+    make_resident(&mut bytes.0);
     let loader = Loader { labels: labels.0, bytes: bytes.0, largest, doorbell, unannounced: false };
     (loader, Unloader { labels: labels.1, bytes: bytes.1, buffer: vec![0; largest].into() })
+}
+
+/// Touches every page of an empty ring. Its first lap would otherwise cost a worker page faults, and
+/// look like a leak for as long as it lasts.
+pub(crate) fn make_resident<T>(ring: &mut Producer<T>) {
+    const PAGE: usize = 4096;
+    if let Ok(mut all) = ring.write_chunk_uninit(ring.slots()) {
+        let slots = all.as_mut_slices().0.iter_mut().step_by((PAGE / size_of::<T>()).max(1));
+        slots.for_each(|slot| *std::hint::black_box(slot) = MaybeUninit::zeroed());
+    }
 }
 
 impl<L> Loader<L> {

@@ -7,7 +7,7 @@ use loopmix_daemon::loops::LoopId;
 use loopmix_os::Doorbell;
 use rtrb::{Consumer, Producer, RingBuffer};
 
-use super::conveyor::{Loader, Unloader, conveyor};
+use super::conveyor::{Loader, Unloader, conveyor, make_resident};
 use super::time::Moment;
 
 /// Above what the highest loop rate makes in one turn of the control thread.
@@ -40,7 +40,8 @@ pub(crate) struct ControlSide {
 
 pub(crate) fn hatch(datagram_bytes: usize, worker: Arc<Doorbell>) -> (WorkerSide, ControlSide) {
     let (loader, unloader) = conveyor(LOOPS_OUT, datagram_bytes, worker);
-    let (producer, consumer) = RingBuffer::new(LOOPS_BACK);
+    let (mut producer, consumer) = RingBuffer::new(LOOPS_BACK);
+    make_resident(&mut producer);
     (
         WorkerSide { departures: unloader, homecomings: producer },
         ControlSide { departures: loader, homecomings: consumer },
