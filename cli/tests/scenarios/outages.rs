@@ -187,10 +187,8 @@ fn outages(backend: &'static str) {
     let before = expect_no_loss(&rig, &process);
     Fault::ALL.into_iter().for_each(|fault| suffer(&rig, backend, fault));
     let growth = expect_no_loss(&rig, &process) - before;
-    // Frames that the first packets did not need become resident when they are first used.
-    // There are 2 KiB for each place in the pool, and as many again for packets that wait.
-    let pool = (2 * POOL * 2048) as f64 / f64::from(1 << 20);
-    Figure::new(format!("all outages, {backend}: growth in memory"), growth, "MiB").at_most(pool);
+    // Frames become resident when they are first used, and the pool has 4 MiB of them.
+    Figure::new(format!("all outages, {backend}: growth in memory"), growth, "MiB").at_most(4.0);
 }
 
 #[test]

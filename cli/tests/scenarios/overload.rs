@@ -74,17 +74,27 @@ fn seconds(from: SystemTime, to: SystemTime) -> f64 {
     to.duration_since(from).unwrap_or_default().as_secs_f64()
 }
 
-/// The best goodput at loads around the capacity that the worker's CPU time implies.
-fn peak(rig: &Rig) -> f64 {
-    let capacity = rig.capacity(sized(2048, 20_000));
-    let goodput = |load: f64| {
-        let supply = flood(rig, load * capacity * sized(0.05, 0.5));
-        let (before, spell) = (rig.settle(), Spell::of(rig, &supply, load * capacity));
-        rig.settle_after(&before, spell.sent.len());
-        spell.goodput
+/// The goodput while `rate` is offered for a moment. Returns once the node is idle again.
+fn goodput_at(rig: &Rig, rate: f64) -> f64 {
+    let supply = flood(rig, rate * sized(0.05, 0.5));
+    let (before, spell) = (rig.settle(), Spell::of(rig, &supply, rate));
+    rig.settle_after(&before, spell.sent.len());
+    spell.goodput
+}
+
+/// The best goodput of all, and the share of its peak that a worker keeps at twice that load.
+///
+/// A shared machine's speed drifts, so the share is the median of rounds that take both back to back.
+/// A little over its capacity, a worker is never idle and has nothing to shed yet: that is its peak.
+fn peak_and_share(rig: &Rig) -> (f64, f64) {
+    let mut best = rig.capacity(sized(2048, 20_000));
+    let round = |_| {
+        let (peak, flooded) = (goodput_at(rig, 1.1 * best), goodput_at(rig, 2.0 * best));
+        best = best.max(peak).max(flooded);
+        flooded / peak
     };
-    // A starved node may forward nothing in so short a time.
-    [0.9, 1.0, 1.15].map(goodput).into_iter().fold(capacity / 4.0, f64::max)
+    let share = quantile((0..sized(1, 9)).map(round), 0.5);
+    (best, share)
 }
 
 fn twice_capacity(backend: &'static str) {
@@ -92,7 +102,7 @@ fn twice_capacity(backend: &'static str) {
         return;
     }
     let (rig, _process) = start(backend, 8192);
-    let (peak, duration) = (peak(&rig), sized(0.3, 2.0));
+    let ((peak, share), duration) = (peak_and_share(&rig), sized(0.3, 2.0));
     let (storm, calm) = (flood(&rig, 2.0 * peak * duration), flood(&rig, 0.3 * peak * duration));
     let quiet = rig.supply(QUIET, (1000.0 * duration) as usize, |_| (WATCHED, Duration::ZERO));
     let (quiet_sender, sink, before) = (rig.sender(QUIET), rig.sink(WATCHED), rig.settle());
@@ -117,8 +127,9 @@ fn twice_capacity(backend: &'static str) {
         |name, value, unit| Figure::new(format!("overload, {backend}: {name}"), value, unit);
     figure("peak", peak, "/s").show();
     figure("load offered, of peak", 100.0 * during.offered / peak, "%").at_least(190.0);
-    figure("goodput, of peak", 100.0 * during.goodput / peak, "%").at_least(90.0);
-    figure("queueing delay, p99", 1e3 * quantile(delays, 0.99), "ms").at_most(500.0);
+    figure("goodput, of peak", 100.0 * share, "%").at_least(90.0);
+    figure("goodput in the long flood", during.goodput, "/s").show();
+    figure("queueing delay, p99", 1e3 * quantile(delays, 0.99), "ms").at_most(250.0);
     figure("time to recover", 1e3 * recovery, "ms").at_most(1000.0);
     figure("a quiet neighbour's loss", percent(lost, quiet.numbers.len()), "%").at_most(1.0);
 

@@ -86,7 +86,7 @@ impl Provider {
         let lost = honest.numbers.len() - came(&honest, &sink.take());
         let cost = 100.0 * cpu.div_duration_f64(key_agreement_time()) / count as f64;
         Figure::new(format!("{name}: CPU for a datagram, of a key agreement"), cost, "%")
-            .at_most(50.0);
+            .at_most(25.0);
         let loss = percent(lost, honest.numbers.len());
         Figure::new(format!("{name}: an honest user's loss"), loss, "%").at_most(1.0);
 

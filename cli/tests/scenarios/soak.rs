@@ -151,8 +151,7 @@ impl Soak {
         expect_balance(name, || serde_json::from_value(self.net.status(name)).unwrap())
     }
 
-    /// Compares the run's last quarter with its third. The first half is for the rings between
-    /// threads, whose pages become resident during their first lap.
+    /// Compares the run's last quarter with its third. The first half is for caches to fill.
     fn report_growth(&self) {
         let mut worst = [f64::MIN; 2];
         for (name, samples) in &self.history {
