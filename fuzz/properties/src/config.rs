@@ -1,10 +1,11 @@
-//! Text files and a client's config. The input is the file.
+//! Text files, and the configs of every role. The input is the file.
 
 use std::io::Read;
 use std::path::Path;
 
 use loopmix_client::ClientConfig;
-use loopmix_daemon::{ConfigError, ConfigFile, text};
+use loopmix_daemon::{ConfigError, ConfigFile, Role, text};
+use loopmix_router::{AuthorityConfig, NodeConfig};
 
 const PATH: &str = "/nowhere/config.toml";
 
@@ -50,8 +51,13 @@ fn names_a_ca_file(text: &str) -> bool {
 }
 
 fn describe(text: &str) -> Result<String, ConfigError> {
-    let config = ClientConfig::from_file(&ConfigFile::draft(Path::new(PATH), text))?;
-    Ok(config.describe().expect("a checked config can be written"))
+    let file = ConfigFile::draft(Path::new(PATH), text);
+    let described = match file.role()? {
+        Role::Mix | Role::Provider => NodeConfig::from_file(&file)?.describe(),
+        Role::Authority => AuthorityConfig::from_file(&file)?.describe(),
+        Role::Client => ClientConfig::from_file(&file)?.describe().map_err(Into::into),
+    };
+    Ok(described.expect("a checked config can be written"))
 }
 
 fn check_place(error: &ConfigError, lines: usize) {
@@ -63,7 +69,7 @@ fn check_place(error: &ConfigError, lines: usize) {
     assert!(!error.problem().is_empty());
 }
 
-/// A short config, also in UTF-16, and one with most of the keys.
+/// A short config, also in UTF-16, and one of each kind with most of its keys.
 pub fn seeds() -> Vec<Vec<u8>> {
     let key = "a1".repeat(32);
     let config = |top: &str, rest: &str| {
@@ -78,5 +84,19 @@ pub fn seeds() -> Vec<Vec<u8>> {
          epoch = '20m'\nheader_hops = 6\npayload_bytes = 256\n\
          [traffic]\npayload_rate = 0.5\nloop_rate = 1 # a second\ndrop_rate = 0\n",
     );
-    vec![short.encode_utf16().flat_map(u16::to_le_bytes).collect(), short.into(), long.into()]
+    let node = format!(
+        "role = 'provider'\nlisten = '[::]:7400'\naddress = '192.0.2.1:7400'\nuser = 'mix'\n\
+         [network]\nauthority_key = '{key}'\nauthority = 'http://192.0.2.1:1'\n\
+         [dataplane]\nworkers = 2\ncores = [1, 2]\nmax_rate = 1000\nheld_packets = 64\n\
+         [loops]\nthreshold = 0.5\nwindow = 100\nslack = '1s'\nresponse = 'halt'\n\
+         [users]\nrate = 5\nquota = 10\nexpiry = '30d'\nstore = 'postgres://a:b@c:1/d'\n"
+    );
+    let authority = format!(
+        "role = 'authority'\nlisten = '0.0.0.0:7401'\nepochs_ahead = 2\n\
+         [parameters]\nepoch = '20m'\nlayers = 3\nmean_delay = '50ms'\nclock_skew = '30s'\n\
+         [parameters.clients]\npayload_rate = 3\npull_interval = '1s'\npull_size = 8\n\
+         [[node]]\nname = 'a'\nidentity = '{key}'\nrole = 'mix'\nlayer = 1\n"
+    );
+    let wide = short.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    vec![wide, short.into(), long.into(), node.into(), authority.into()]
 }
