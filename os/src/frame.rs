@@ -67,7 +67,10 @@ impl FramePool {
     /// The bytes at the start of each frame that belong to the pool.
     pub(crate) const NOTE_BYTES: usize = 32;
 
-    /// Reserves `count` frames.
+    /// The frames that a burst can take without a page fault: a full lobby, and as many again.
+    const RESIDENT: usize = 4096;
+
+    /// Reserves `count` frames. Beyond the first few thousand, they take memory only once used.
     pub fn new(size: FrameSize, count: u32) -> io::Result<Self> {
         static POOLS_MADE: AtomicU32 = AtomicU32::new(0);
         let id = POOLS_MADE
@@ -76,6 +79,7 @@ impl FramePool {
             .and_then(|made| NonZeroU32::new(made + 1))
             .ok_or(io::ErrorKind::OutOfMemory)?;
         let memory = Arc::new(Memory::new(size.0 * count as usize)?);
+        memory.make_resident(size.0 * Self::RESIDENT);
         Ok(Self { memory, size, count, free: (0..count).rev().collect(), id })
     }
 

@@ -187,8 +187,7 @@ fn outages(backend: &'static str) {
     let before = expect_no_loss(&rig, &process);
     Fault::ALL.into_iter().for_each(|fault| suffer(&rig, backend, fault));
     let growth = expect_no_loss(&rig, &process) - before;
-    // Frames become resident when they are first used, and the pool has 4 MiB of them.
-    Figure::new(format!("all outages, {backend}: growth in memory"), growth, "MiB").at_most(4.0);
+    Figure::new(format!("all outages, {backend}: growth in memory"), growth, "MiB").at_most(1.0);
 }
 
 #[test]
