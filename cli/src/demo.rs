@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use loopmix_setup::Audience;
 
-use crate::run::Wishes;
+use crate::wishes::Wishes;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

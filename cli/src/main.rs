@@ -6,7 +6,9 @@ mod address;
 mod bench;
 mod check;
 mod demo;
+mod doctor;
 mod init;
+mod manual;
 mod net;
 mod options;
 mod plan;
@@ -18,7 +20,9 @@ mod send;
 mod simulate;
 mod sphinx;
 mod status;
+mod top;
 mod user;
+mod wishes;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
@@ -32,7 +36,7 @@ use crate::options::UsageError;
 
 /// A fast Loopix mix router, and the anonymity network around it.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "loopmix", version)]
 struct Command {
     #[command(subcommand)]
     verb: Verb,
@@ -48,6 +52,10 @@ enum Verb {
     Check(check::Args),
     /// Ask a running process how it is doing
     Status(status::Args),
+    /// Watch a running mix or provider
+    Top(top::Args),
+    /// Check this host for a node, and print the commands that fix it; changes nothing
+    Doctor(doctor::Args),
     /// Make the identity and the config of a new node, authority or client
     Init(init::Args),
     /// Make and run a network on loopback
@@ -75,6 +83,10 @@ enum Verb {
     Simulate(simulate::Verb),
     /// Size a network for its users and a latency or entropy target
     Plan(plan::Args),
+    /// Print the completion script for a shell
+    Completions(manual::CompletionsArgs),
+    /// Write the manual pages
+    Man(manual::ManArgs),
 }
 
 fn main() -> ExitCode {
@@ -84,7 +96,9 @@ fn main() -> ExitCode {
         Verb::Run(args) => run::main(&args),
         Verb::Check(args) => check::main(&args),
         Verb::Status(args) => status::main(&args),
-        Verb::Init(args) => init::main(args),
+        Verb::Top(args) => top::main(&args),
+        Verb::Doctor(args) => doctor::main(&args),
+        Verb::Init(args) => init::main(&args),
         Verb::Net(verb) => net::main(&verb),
         Verb::Demo(args) => demo::main(&args),
         Verb::User(verb) => user::main(&verb),
@@ -96,6 +110,8 @@ fn main() -> ExitCode {
         Verb::Simulate(verb) => simulate::main(&verb),
         Verb::Plan(args) => plan::main(&args),
         Verb::Bench(verb) => bench::main(&verb),
+        Verb::Completions(args) => manual::completions(&args),
+        Verb::Man(args) => manual::man(&args),
     };
     result.map_or_else(|error| fail(&error), |()| ExitCode::SUCCESS)
 }

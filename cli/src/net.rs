@@ -8,7 +8,7 @@ use loopmix_daemon::Span;
 use loopmix_protocol::Rate;
 use loopmix_setup::{Fleet, Loopback};
 
-use crate::run::Wishes;
+use crate::wishes::Wishes;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use loopmix_client::remote::Remote;
 use loopmix_client::{ClientConfig, Status};
+use loopmix_daemon::ConfigFile;
 use loopmix_daemon::control_socket::{self, NotRunning};
-use loopmix_daemon::{ConfigError, ConfigFile};
+use loopmix_setup::service;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -17,18 +18,20 @@ const START_UP: Duration = Duration::from_secs(1);
 /// The `--config` flag.
 #[derive(clap::Args)]
 pub(crate) struct Config {
-    /// The TOML file that describes the process
+    /// The TOML file that describes the process [default: /etc/loopmix/config.toml]
     #[arg(long = "config", short = 'c', value_name = "FILE")]
-    pub(crate) path: PathBuf,
+    path: Option<PathBuf>,
 }
 
 impl Config {
-    pub(crate) fn read(&self) -> Result<ConfigFile, ConfigError> {
-        ConfigFile::read(&self.path)
+    pub(crate) fn read(&self) -> Result<ConfigFile> {
+        let problem = format!("give --config FILE; there is no config in {}", service::FOLDER);
+        let path = self.path.clone().or_else(service::config).ok_or(UsageError(problem))?;
+        Ok(ConfigFile::read(&path)?)
     }
 
-    pub(crate) fn client(&self) -> Result<ClientConfig, ConfigError> {
-        ClientConfig::from_file(&self.read()?)
+    pub(crate) fn client(&self) -> Result<ClientConfig> {
+        Ok(ClientConfig::from_file(&self.read()?)?)
     }
 
     /// The running client. One that a script has only just started gets a moment to appear.
@@ -55,7 +58,12 @@ impl Config {
         if !error.is::<NotRunning>() {
             return error;
         }
-        anyhow!("{error}; start it with `loopmix run --config {}`", self.path.display())
+        match &self.path {
+            Some(path) => {
+                anyhow!("{error}; start it with `loopmix run --config {}`", path.display())
+            }
+            None => anyhow!("{error}; start it with `systemctl start loopmix`"),
+        }
     }
 }
 

@@ -1,16 +1,13 @@
 //! `loopmix run`
 
-use std::time::Duration;
-
 use anyhow::{Result, ensure};
 use loopmix_client::{ClientConfig, remote};
-use loopmix_daemon::{Role, confine};
+use loopmix_daemon::{Health, Role, Supervisor, confine};
 use loopmix_router::{Authority, AuthorityConfig, Node, NodeConfig};
 use loopmix_setup::Fleet;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 
 use crate::options::Config;
+use crate::wishes::{Wish, Wishes};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -21,34 +18,11 @@ pub(crate) struct Args {
     parent: Option<u32>,
 }
 
-/// What a signal asks for.
-pub(crate) enum Wish {
-    Reload,
-    Stop,
-}
-
-/// The signals that steer a foreground process.
-pub(crate) struct Wishes(Signals);
-
-impl Wishes {
-    pub(crate) fn listen() -> Result<Self> {
-        Ok(Self(Signals::new([SIGHUP, SIGINT, SIGTERM])?))
-    }
-
-    /// Takes the next one, or gives `None` after a short sleep.
-    pub(crate) fn next(&mut self) -> Option<Wish> {
-        let signal = self.0.pending().next();
-        if signal.is_none() {
-            std::thread::sleep(Duration::from_millis(20));
-        }
-        signal.map(|signal| if signal == SIGHUP { Wish::Reload } else { Wish::Stop })
-    }
-}
-
 pub(crate) fn main(args: &Args) -> Result<()> {
     args.parent.map(Fleet::die_with).transpose()?;
+    confine::allow_open_files()?;
     let (file, wishes) = (args.config.read()?, Wishes::listen()?);
-    if !confine::protect_secrets(file.names_user())? {
+    if !confine::protect_secrets(file.user()?.is_some())? {
         log::debug!("memory is not locked, so secrets can reach swap; lift the memlock limit");
     }
     match file.role()? {
@@ -61,8 +35,9 @@ pub(crate) fn main(args: &Args) -> Result<()> {
 }
 
 fn node(node: Node, mut wishes: Wishes) -> Result<()> {
-    let mut draining = false;
+    let (mut supervisor, mut draining) = (Supervisor::ready(), false);
     while node.is_running() {
+        supervisor.report(|| node.health());
         match wishes.next() {
             None => {}
             Some(Wish::Reload) => log::warn!("a node reads its config only when it starts"),
@@ -70,6 +45,7 @@ fn node(node: Node, mut wishes: Wishes) -> Result<()> {
             Some(Wish::Stop) => {
                 log::info!("sending what is held, then stopping; signal again to stop at once");
                 node.drain();
+                supervisor.stopping();
                 draining = true;
             }
         }
@@ -78,13 +54,15 @@ fn node(node: Node, mut wishes: Wishes) -> Result<()> {
 }
 
 fn authority(authority: &Authority, config: &Config, mut wishes: Wishes) -> Result<()> {
+    let mut supervisor = Supervisor::ready();
     loop {
         ensure!(authority.is_running(), "the signer panicked, which is a bug in loopmix");
+        supervisor.report(|| authority.health());
         match wishes.next() {
             None => {}
             Some(Wish::Stop) => return Ok(()),
             Some(Wish::Reload) => {
-                let reload = || authority.reload(AuthorityConfig::load(&config.path)?);
+                let reload = || authority.reload(AuthorityConfig::from_file(&config.read()?)?);
                 if let Err(cause) = reload() {
                     log::error!("keeping the old config: {cause:#}");
                 }
@@ -96,7 +74,10 @@ fn authority(authority: &Authority, config: &Config, mut wishes: Wishes) -> Resu
 fn client(config: ClientConfig, mut wishes: Wishes) -> Result<()> {
     let (server, client) = remote::serve(config)?;
     log::info!("client {} has started", client.address());
+    let mut supervisor = Supervisor::ready();
     while !matches!(wishes.next(), Some(Wish::Stop)) {
+        let summary = || client.status().problem.unwrap_or("connected".into());
+        supervisor.report(|| Health { summary: summary(), is_alive: true });
         ensure!(client.is_running(), "a thread of the client panicked, which is a bug in loopmix");
     }
     // The socket goes while the client still has the state directory locked.

@@ -57,7 +57,7 @@ pub(crate) enum Verb {
 }
 
 pub(crate) fn main(verb: &Verb) -> Result<()> {
-    let users = |config: &Config| Users::of(&config.read()?);
+    let users = |config: &Config| anyhow::Ok(Users::of(&config.read()?)?);
     let mut out = std::io::BufWriter::new(std::io::stdout().lock());
     match verb {
         Verb::Add { config, name, key } => users(config)?.add(name, key)?,

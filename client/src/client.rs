@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use loopmix_daemon::files::DirLock;
-use loopmix_daemon::{Directory, Distribution, Role, WallClock, lock};
+use loopmix_daemon::{Directory, Distribution, Role, Transport, WallClock, listen, lock, spawn};
 use loopmix_protocol::{Address, Topology};
 use socket2::{Domain, Socket, Type};
 
@@ -88,9 +88,7 @@ impl Client {
         let queued = database.with(|db| outbox::all(db, geometry))?;
         // Unconnected and on a wildcard, the socket follows the host from address to address.
         let socket = match config.settings.listen {
-            Some(listen) => {
-                UdpSocket::bind(listen).context(format!("cannot use UDP {listen}; change `listen`"))
-            }
+            Some(address) => listen(Transport::Udp, address, UdpSocket::bind),
             None => dual_stack_socket()
                 .or_else(|_| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)))
                 .context("cannot open a UDP socket"),
@@ -110,9 +108,7 @@ impl Client {
             Self { shared, threads: Vec::new(), started: Instant::now(), _lock: dir_lock };
         for (name, work) in [("sender", sender::run as fn(&Shared)), ("receiver", receiver::run)] {
             let shared = Arc::clone(&client.shared);
-            client
-                .threads
-                .push(thread::Builder::new().name(name.into()).spawn(move || work(&shared))?);
+            client.threads.push(spawn(name, move || work(&shared))?);
         }
         Ok(client)
     }

@@ -22,6 +22,7 @@ pub struct ConfigError {
 
 impl ConfigError {
     /// The message without the file and the line.
+    #[doc(hidden)]
     pub fn problem(&self) -> &str {
         &self.problem
     }
@@ -90,9 +91,14 @@ impl ConfigFile {
         Ok(self.parse::<CommonKeys>()?.role)
     }
 
-    /// Whether the process is to give up its privileges.
-    pub fn names_user(&self) -> bool {
-        self.parse::<CommonKeys>().is_ok_and(|keys| keys.user.is_some())
+    /// Whom the process is to become, if it is to give up its privileges.
+    pub fn user(&self) -> Result<Option<String>, ConfigError> {
+        Ok(self.parse::<CommonKeys>()?.user)
+    }
+
+    /// The path that it was read by.
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     /// Where the process keeps its keys and its control socket.

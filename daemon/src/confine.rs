@@ -16,19 +16,34 @@ pub fn protect_secrets(will_drop: bool) -> Result<bool> {
 
     let unlimited =
         process::setrlimit(Resource::Memlock, Rlimit { current: None, maximum: None }).is_ok();
-    let exempt = !will_drop
-        && thread::capabilities(None)
-            .is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK));
+    let exempt = !will_drop && real_capabilities().contains(CapabilitySet::IPC_LOCK);
     // Pages are locked as they are first used, so an idle pool costs nothing.
     let on_fault = MlockAllFlags::from_bits_retain(nix::libc::MCL_ONFAULT);
     let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE | on_fault;
-    Ok((unlimited || exempt && is_first_user_namespace()) && mlockall(flags).is_ok())
+    Ok((unlimited || exempt) && mlockall(flags).is_ok())
 }
 
-/// Capabilities in any other do not lift the limit on locked memory.
-fn is_first_user_namespace() -> bool {
+/// The calling thread's capabilities over the host. Those of a user namespace do not lift the limit
+/// on locked memory, nor allow XDP.
+pub fn real_capabilities() -> CapabilitySet {
     let map = std::fs::read_to_string("/proc/self/uid_map").unwrap_or_default();
-    map.split_whitespace().eq(["0", "0", "4294967295"])
+    let is_first_namespace = map.split_whitespace().eq(["0", "0", "4294967295"]);
+    let sets = thread::capabilities(None).ok().filter(|_| is_first_namespace);
+    sets.map_or(CapabilitySet::empty(), |sets| sets.effective)
+}
+
+/// Raises the limit on open files as far as it goes, and checks that a node can start with that.
+pub fn allow_open_files() -> Result<()> {
+    const LEAST: u64 = 256;
+    let most = process::getrlimit(Resource::Nofile).maximum;
+    let _ = process::setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+    let limit = process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    ensure!(
+        limit >= LEAST,
+        "the limit on open files is {limit}; raise it to at least {LEAST} with `ulimit -n`, or \
+         LimitNOFILE= in a systemd unit"
+    );
+    Ok(())
 }
 
 /// The user that a process is to end up as.
@@ -45,7 +60,7 @@ impl Account {
     pub fn named(name: &str) -> Result<Self> {
         let user = User::from_name(name).ok().flatten();
         let User { uid, gid, .. } = user.with_context(|| {
-            format!("there is no user {name:?}; add one with `useradd --system`")
+            format!("there is no user {name:?}; add one with `useradd --system {name}`")
         })?;
         ensure!(!uid.is_root(), "`user` must not be root; leave it out to keep all privileges");
         let from_root = unistd::geteuid().is_root();
@@ -56,13 +71,16 @@ impl Account {
         Ok(Self { uid, gid, from_root })
     }
 
-    /// Runs `work` with the user's rights to files, so that what it makes is the user's.
-    pub fn borrow<T>(self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        if !self.from_root {
-            return work();
-        }
+    /// The user's number, and that of the user's group.
+    pub fn ids(self) -> (u32, u32) {
+        (self.uid.as_raw(), self.gid.as_raw())
+    }
+
+    /// Runs `work` with that user's rights to files, so that what it makes is the user's.
+    pub fn borrow<T>(account: Option<Self>, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let Some(Self { uid, gid, from_root: true }) = account else { return work() };
         let group = unistd::getegid();
-        unistd::setegid(self.gid).and_then(|()| unistd::seteuid(self.uid)).context(NEEDS)?;
+        unistd::setegid(gid).and_then(|()| unistd::seteuid(uid)).context(NEEDS)?;
         let result = work();
         unistd::seteuid(Uid::from_raw(0)).and_then(|()| unistd::setegid(group)).context(NEEDS)?;
         result

@@ -62,7 +62,10 @@ pub fn ask<T: DeserializeOwned>(state_dir: &Path, request: &impl Serialize) -> R
     let connected = File::open(state_dir).and_then(|dir| UnixStream::connect(short_path(&dir)));
     let stream = connected.map_err(|error| match error.kind() {
         io::ErrorKind::PermissionDenied => {
-            anyhow!("{} is private; run this as the user of that process", path.display())
+            anyhow!(
+                "{} is private; run this as root, or as the user of that process",
+                path.display()
+            )
         }
         _ => NotRunning(path.clone()).into(),
     })?;
@@ -100,8 +103,8 @@ impl Server {
             fs::set_permissions(short_path(&folder), Permissions::from_mode(0o600))?;
             io::Result::Ok((folder, listener))
         };
-        let context = || format!("cannot listen on {}", state_dir.join(NAME).display());
-        let (folder, listener) = bind().with_context(context)?;
+        let (folder, listener) =
+            bind().map_err(crate::files::explain("listen on", &state_dir.join(NAME)))?;
         let stopping = Arc::new(AtomicBool::new(false));
         let (handler, stop) = (Arc::new(handler), Arc::clone(&stopping));
         let accept = move || {
@@ -119,7 +122,7 @@ impl Server {
                 let _ = thread::Builder::new().spawn(move || converse(&stream, &*handler));
             }
         };
-        let thread = thread::Builder::new().name("control-socket".into()).spawn(accept)?;
+        let thread = crate::spawn("control-socket", accept)?;
         Ok(Self { folder, stopping, thread: Some(thread) })
     }
 }

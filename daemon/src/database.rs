@@ -5,7 +5,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use rusqlite::{Connection, ErrorCode};
 
 use crate::files;
@@ -44,7 +44,7 @@ impl Database {
         );
         if !path.exists() {
             let created = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
-            created.with_context(|| format!("cannot make {}", path.display()))?;
+            created.map_err(files::explain("make", path))?;
         }
         let connection = Connection::open(path).map_err(|error| explain(path, &error))?;
         let mut database = Self { path: path.into(), connection };

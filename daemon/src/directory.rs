@@ -48,7 +48,7 @@ impl Directory {
         files::private_dir(&fetcher.cache)?;
         fetcher.load_cache();
         let holdings = Arc::clone(&fetcher.holdings);
-        std::thread::Builder::new().name("directory".into()).spawn(move || fetcher.run())?;
+        crate::spawn("directory", move || fetcher.run())?;
         Ok(Self { holdings, last_resort: network.mirrors.last().cloned(), _waker: waker })
     }
 

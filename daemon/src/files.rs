@@ -1,13 +1,32 @@
 //! Private files that are whole or absent, whenever the process or the machine dies.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
-use std::io::{self, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, anyhow, bail};
 use loopmix_protocol::Epoch;
+
+/// For `map_err`: says that `action` failed on `path`, why, and what to do about it.
+pub fn explain(action: &str, path: &Path) -> impl Fn(io::Error) -> anyhow::Error + use<> {
+    let attempt = format!("cannot {action} {}", path.display());
+    move |error| {
+        let remedy = match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
+                "free some space on its file system"
+            }
+            ErrorKind::PermissionDenied => "check the owner and the mode of it and of its folders",
+            ErrorKind::ReadOnlyFilesystem => "choose a folder that this process may write to",
+            ErrorKind::IsADirectory => "name a file",
+            ErrorKind::NotADirectory | ErrorKind::AlreadyExists => "move away the file in its way",
+            ErrorKind::NotFound => "check the path",
+            _ => "check its file system",
+        };
+        anyhow!("{attempt}: {error}; {remedy}")
+    }
+}
 
 /// Reads no more than `limit` bytes, so that a huge file or a device cannot exhaust memory.
 pub fn read_at_most(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
@@ -22,10 +41,10 @@ pub fn read_at_most(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
 pub fn private_dir(path: &Path) -> Result<()> {
     let shown = path.display();
     let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
-    made.with_context(|| format!("cannot make the folder {shown}"))?;
-    let inspect = || format!("cannot inspect {shown}");
-    let link = fs::symlink_metadata(path).with_context(inspect)?;
-    let folder = fs::metadata(path).with_context(inspect)?;
+    made.map_err(explain("make the folder", path))?;
+    let inspect = explain("inspect", path);
+    let link = fs::symlink_metadata(path).map_err(&inspect)?;
+    let folder = fs::metadata(path).map_err(&inspect)?;
     let us = rustix::process::geteuid().as_raw();
     if folder.uid() != us || ![us, 0].contains(&link.uid()) {
         bail!("{shown} belongs to another user; run as that user, or `chown -R {us} {shown}`");
@@ -62,14 +81,7 @@ fn write_through_draft(
     };
     let written = write();
     let _ = fs::remove_file(&draft);
-    written.and_then(|()| sync_parent(path)).map_err(|error| {
-        let remedy = match error.kind() {
-            io::ErrorKind::StorageFull => "; free some space on its file system",
-            io::ErrorKind::PermissionDenied => "; check the owner of its folder",
-            _ => "",
-        };
-        anyhow::anyhow!("cannot write {}: {error}{remedy}", path.display())
-    })
+    written.and_then(|()| sync_parent(path)).map_err(explain("write", path))
 }
 
 /// Removes a small secret file for good, and overwrites its blocks. A missing file is no error.
@@ -87,8 +99,8 @@ pub fn erase(path: &Path) -> Result<()> {
         io::Result::Ok(())
     };
     match erase() {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        other => other.with_context(|| format!("cannot erase {}", path.display())),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        other => other.map_err(explain("erase", path)),
     }
 }
 
@@ -128,13 +140,13 @@ impl DirLock {
     /// Makes `path` a [private folder](private_dir) and locks it.
     pub fn acquire(path: &Path) -> Result<Self> {
         private_dir(path)?;
-        let context = || format!("cannot lock {}", path.display());
-        let folder = File::open(path).with_context(context)?;
+        let failed = explain("lock", path);
+        let folder = File::open(path).map_err(&failed)?;
         let start = Instant::now();
         loop {
             match folder.try_lock() {
                 Ok(()) => return Ok(Self { _folder: folder }),
-                Err(TryLockError::Error(error)) => return Err(error).with_context(context),
+                Err(TryLockError::Error(error)) => return Err(failed(error)),
                 Err(TryLockError::WouldBlock) if start.elapsed() > Self::PATIENCE => bail!(
                     "another loopmix process is using {}; stop it, or give this one its own folder",
                     path.display()

@@ -2,13 +2,12 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
-use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::Result;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::{Body, Incoming};
@@ -60,6 +59,11 @@ impl Response {
 
 type Handler = Arc<dyn Fn(Request) -> Response + Send + Sync>;
 
+/// Takes the port for a [`Server`]. This is a step of its own, since it may need a privilege.
+pub fn listen(address: SocketAddr) -> Result<std::net::TcpListener> {
+    crate::listen(crate::Transport::Tcp, address, std::net::TcpListener::bind)
+}
+
 /// A server on a thread of its own, until dropped.
 #[derive(Debug)]
 pub struct Server {
@@ -68,27 +72,18 @@ pub struct Server {
 }
 
 impl Server {
-    /// Listens on `address`. The handler must be quick, since all connections share its thread.
+    /// Serves `listener`. The handler must be quick, since all connections share its thread.
     pub fn start(
-        address: SocketAddr,
+        listener: std::net::TcpListener,
         handler: impl Fn(Request) -> Response + Send + Sync + 'static,
     ) -> Result<Self> {
-        let listener = std::net::TcpListener::bind(address).map_err(|error| {
-            let remedy = match error.kind() {
-                ErrorKind::AddrInUse => "stop the program that has the port, or choose another",
-                ErrorKind::PermissionDenied => "grant CAP_NET_BIND_SERVICE, or use a higher port",
-                _ => "choose an address that this host has",
-            };
-            anyhow!("cannot listen on TCP {address}: {error}; {remedy}")
-        })?;
         listener.set_nonblocking(true)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listener = runtime.block_on(async { TcpListener::from_std(listener) })?;
         runtime.spawn(accept(listener, Arc::new(handler)));
         let (stop, stopped) = oneshot::channel();
         let serve = move || drop(runtime.block_on(stopped));
-        let thread = thread::Builder::new().name("http".into()).spawn(serve);
-        Ok(Self { stop: Some(stop), thread: Some(thread.context("cannot start a thread")?) })
+        Ok(Self { stop: Some(stop), thread: Some(crate::spawn("http", serve)?) })
     }
 }
 

@@ -1,5 +1,7 @@
 //! Secret keys on disk: a line `loopmix-KIND 1`, then each 32-byte value in hex on its own line.
 
+use std::fs::File;
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -63,8 +65,14 @@ pub fn read_identity(state_dir: &Path) -> Result<Identity> {
             let [seed] = &*values;
             Ok(Identity::from_seed(seed))
         }
-        Err(error) if path.exists() => bail!("{error:#}; restore it from a backup"),
-        Err(error) => bail!("{error:#}; restore it, or make a new identity with `loopmix init`"),
+        Err(error) => match File::open(&path).map_err(|error| error.kind()) {
+            Ok(_) => bail!("{error:#}; restore it from a backup"),
+            Err(ErrorKind::NotFound) => bail!(
+                "{} is missing; restore it, or make a new identity with `loopmix init`",
+                path.display()
+            ),
+            Err(_) => Err(error),
+        },
     }
 }
 

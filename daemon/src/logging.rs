@@ -14,7 +14,13 @@ const LINES_PER_WINDOW: u32 = 10;
 pub fn init() {
     let mut builder = env_logger::Builder::new();
     builder.filter_level(LevelFilter::Error).filter_module("loopmix", LevelFilter::Info);
-    builder.format(|out, record| {
+    let to_journal = is_journal();
+    builder.format(move |out, record| {
+        if to_journal {
+            // The journal adds the time, and takes syslog's numbers for the levels.
+            let priority = [3, 4, 6, 7, 7][record.level() as usize - 1];
+            return writeln!(out, "<{priority}>{}", record.args());
+        }
         let time = humantime::format_rfc3339_seconds(SystemTime::now());
         writeln!(out, "{time} {:5} {}", record.level(), record.args())
     });
@@ -23,6 +29,12 @@ pub fn init() {
     if log::set_logger(Box::leak(Box::new(Limited { inner, sites: Mutex::default() }))).is_ok() {
         log::set_max_level(level);
     }
+}
+
+/// Whether standard error is the stream that systemd has connected to its journal.
+fn is_journal() -> bool {
+    let stream = rustix::fs::fstat(std::io::stderr()).map(|s| format!("{}:{}", s.st_dev, s.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }
 
 /// A place in the source that logs.

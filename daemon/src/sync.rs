@@ -1,8 +1,23 @@
-//! Locking and joining, for threads other than workers.
+//! Starting, locking and joining threads.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::thread::JoinHandle;
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+
+/// Starts a thread called `name`.
+pub fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>> {
+    thread::Builder::new().name(name.into()).spawn(work).map_err(|error| {
+        anyhow!(
+            "cannot start the thread {name}: {error}; raise the limit on threads (`ulimit -u`, or \
+             TasksMax= in a systemd unit), or free some memory"
+        )
+    })
+}
 
 /// Locks `mutex` even if a holder panicked. Whoever supervises that thread reports the panic.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -11,7 +11,8 @@ use crate::files;
 /// Reads a text file of at most `limit` bytes. See [`decode`].
 pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<String>> {
     let context = || format!("cannot read {}", path.display());
-    let bytes = Zeroizing::new(files::read_at_most(path, limit + 1).with_context(context)?);
+    let bytes = files::read_at_most(path, limit + 1).map_err(files::explain("read", path))?;
+    let bytes = Zeroizing::new(bytes);
     if bytes.len() > limit {
         bail!("{}: it is larger than {limit} bytes", context());
     }

@@ -59,13 +59,16 @@ fn epochs(directory: &Directory) -> Vec<Epoch> {
 
 /// Serves `documents` as those of epoch `NOW` and the following ones.
 fn mirror(ports: &PortBlock, offset: u16, documents: Vec<Vec<u8>>) -> (Server, String) {
-    let server = Server::start(ports.address(offset), move |request| {
-        let mut served = NOW.through(NOW.plus(9)).zip(&documents);
-        match served.find(|(epoch, _)| request.path == format!("/a/{epoch}.topology")) {
-            Some((_, document)) => Response::text(StatusCode::OK, document.clone()),
-            None => Response::text(StatusCode::NOT_FOUND, ""),
-        }
-    });
+    let server = Server::start(
+        loopmix_daemon::http::listen(ports.address(offset)).unwrap(),
+        move |request| {
+            let mut served = NOW.through(NOW.plus(9)).zip(&documents);
+            match served.find(|(epoch, _)| request.path == format!("/a/{epoch}.topology")) {
+                Some((_, document)) => Response::text(StatusCode::OK, document.clone()),
+                None => Response::text(StatusCode::NOT_FOUND, ""),
+            }
+        },
+    );
     (server.unwrap(), format!("http://{}/a/", ports.address(offset)))
 }
 

@@ -13,7 +13,10 @@ use loopmix_testkit::{PortBlock, eventually};
 fn echo(ports: &PortBlock) -> (Server, SocketAddr) {
     let handler =
         |request: loopmix_daemon::http::Request| Response::text(StatusCode::OK, request.body);
-    (Server::start(ports.address(0), handler).unwrap(), ports.address(0))
+    (
+        Server::start(loopmix_daemon::http::listen(ports.address(0)).unwrap(), handler).unwrap(),
+        ports.address(0),
+    )
 }
 
 fn exchange(address: SocketAddr, request: &str) -> String {

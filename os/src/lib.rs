@@ -5,8 +5,10 @@
 #![allow(unsafe_code, reason = "these are the OS wrappers")]
 
 pub mod bpf;
+mod clock_discipline;
 mod doorbell;
 mod errno;
+mod ethtool;
 mod frame;
 mod interface;
 mod mapped;
@@ -24,12 +26,14 @@ mod uring;
 mod uring_buffers;
 mod xsk;
 
+pub use clock_discipline::clock_error;
 pub use doorbell::Doorbell;
+pub use ethtool::{Ethtool, QueueCounts};
 pub use frame::{Frame, FramePool, FrameSize};
-pub use interface::{Interface, InterfaceIndex, MacAddress, QueueCounts, VlanTag};
+pub use interface::{Interface, InterfaceIndex, MacAddress, VlanTag};
 pub use mapped::MappedTable;
 pub use mmsg::Mmsg;
-pub use netlink::{Neighbour, Netlink, Route};
+pub use netlink::{Neighbour, Netlink, Route, XdpSupport};
 pub use numa::NumaNode;
 pub use poll::wait_readable;
 pub use thread_clock::ThreadClock;

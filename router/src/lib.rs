@@ -15,7 +15,8 @@ mod provider;
 mod status;
 
 pub use authority::{Authority, AuthorityConfig, AuthorityStatus};
-pub use config::NodeConfig;
+pub use config::{Needs, NodeConfig};
+pub use dataplane::backend::BackendChoice;
 pub use loopmix_daemon::Distribution;
 pub use node::Node;
 #[doc(hidden)]

@@ -1,162 +1,163 @@
 //! The status as Prometheus metrics.
 
-use std::fmt;
-use std::net::SocketAddr;
+use std::net::TcpListener;
 
 use anyhow::Result;
 use loopmix_daemon::http::{Method, Request, Response, Server, StatusCode};
-use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
-use prometheus_client::metrics::MetricType;
-use prometheus_client::registry::Registry;
+use prometheus::proto::{
+    Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
+};
+use prometheus::{TEXT_FORMAT, TextEncoder};
 
 use crate::monitor::Monitor;
 use crate::{Distribution, MailStatus, Status};
 
-const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-
-pub(crate) fn serve(address: SocketAddr, monitor: Monitor) -> Result<Server> {
-    Server::start(address, move |request: Request| {
+pub(crate) fn serve(listener: TcpListener, monitor: Monitor) -> Result<Server> {
+    Server::start(listener, move |request: Request| {
         if request.method != Method::GET || request.path != "/metrics" {
             return Response::text(StatusCode::NOT_FOUND, "try GET /metrics\n");
         }
-        let mut registry = Registry::with_prefix("loopmix");
-        registry.register_collector(Box::new(Scrape(monitor.status())));
-        let mut page = String::new();
-        match text::encode(&mut page, &registry) {
-            Ok(()) => {
-                Response::text(StatusCode::OK, page).with_header("content-type", CONTENT_TYPE)
+        match TextEncoder::new().encode_to_string(&Page::of(&monitor.status()).0) {
+            Ok(page) => {
+                Response::text(StatusCode::OK, page).with_header("content-type", TEXT_FORMAT)
             }
             Err(error) => Response::text(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
         }
     })
 }
 
-#[derive(Debug)]
-struct Scrape(Status);
+struct Page(Vec<MetricFamily>);
 
-impl Collector for Scrape {
-    fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
-        let mut page = Page(encoder);
-        page.traffic(&self.0)?;
-        page.health(&self.0)?;
-        self.0.mail.iter().try_for_each(|mail| page.mail(mail))?;
-        page.loops(&self.0)
+impl Page {
+    fn of(status: &Status) -> Self {
+        let mut page = Self(Vec::new());
+        page.traffic(status);
+        page.workers(status);
+        page.health(status);
+        page.loops(status);
+        status.mail.iter().for_each(|mail| page.mail(mail));
+        page
+    }
+
+    fn traffic(&mut self, status: &Status) {
+        self.count("received", "Datagrams that arrived.", status.received);
+        self.count("originated", "Packets made here.", status.originated);
+        self.count("forwarded", "Packets sent on.", status.forwarded);
+        self.count("delivered", "Packets whose path ended here.", status.delivered);
+        let dropped = status.dropped.iter().map(|(why, &n)| labelled("reason", why, counter(n)));
+        self.counters("dropped", "Packets dropped.", dropped);
+        self.level("pool_packets", "Packets held now.", status.held as f64);
+        self.level("waiting_packets", "Packets yet to be unwrapped.", status.waiting as f64);
+        self.level("pool_capacity", "Packets that can be held.", status.pool_capacity as f64);
+        self.histogram("lateness_seconds", "Time from deadline to sending.", &status.lateness_us);
+    }
+
+    fn workers(&mut self, status: &Status) {
+        let workers = || status.workers.iter().enumerate();
+        let received = workers().map(|(n, worker)| labelled("worker", n, counter(worker.received)));
+        self.counters("worker_received", "Datagrams that a worker took.", received);
+        let loads = workers().map(|(n, worker)| labelled("worker", n, gauge(worker.load)));
+        self.gauges("worker_load_ratio", "A worker's busy part of a second.", loads);
+    }
+
+    fn health(&mut self, status: &Status) {
+        self.level("uptime_seconds", "Time since the start.", status.uptime_seconds as f64);
+        self.level("epoch", "The current epoch.", status.epoch.into());
+        let ahead =
+            status.topology_until.map_or(-1.0, |last| f64::from(last) - f64::from(status.epoch));
+        self.level("topology_epochs_ahead", "Later epochs whose document is here.", ahead);
+        self.level("filter_fill_ratio", "The fill of the fullest filter.", status.filter.fill);
+        let raised = |name| gauge(status.alarms.iter().any(|alarm| alarm == name).into());
+        let alarms = Status::ALARMS.map(|name| labelled("alarm", name, raised(name)));
+        self.gauges("alarm", "1 while an alarm is up.", alarms);
+    }
+
+    fn loops(&mut self, Status { loops, .. }: &Status) {
+        self.count("loops_sent", "Loops sent.", loops.sent);
+        self.count("loops_returned", "Loops back in time.", loops.returned);
+        self.count("loops_lost", "Loops not back in time.", loops.lost);
+        self.level("loops_returning_ratio", "The returning part of recent loops.", loops.returning);
+        self.level("loop_rate", "Loops sent per second.", loops.rate);
+        self.histogram("loop_latency_seconds", "The round trip of loops.", &loops.latency_us);
+        let nodes = || loops.nodes.iter();
+        let losses = nodes().map(|node| labelled("node", &node.name, gauge(node.loss())));
+        self.gauges("loop_loss_ratio", "The loss of recent loops through a node.", losses);
+        let suspects = nodes().map(|node| labelled("node", &node.name, gauge(node.suspect.into())));
+        self.gauges("loop_suspect", "1 if a node loses more than its layer.", suspects);
+    }
+
+    fn mail(&mut self, mail: &MailStatus) {
+        self.level("accounts", "Registered users.", mail.accounts as f64);
+        self.level("mail_stored_packets", "Packets in mailboxes.", mail.stored as f64);
+        self.count("mail_expired", "Packets deleted for their age.", mail.expired);
+        self.count("pulls", "Pulls answered.", mail.pulls);
+        self.count("late_pulls", "Pulls that the store was too slow for.", mail.late_pulls);
+    }
+
+    fn count(&mut self, name: &str, help: &str, value: u64) {
+        self.counters(name, help, [counter(value)]);
+    }
+
+    fn level(&mut self, name: &str, help: &str, value: f64) {
+        self.gauges(name, help, [gauge(value)]);
+    }
+
+    fn counters(&mut self, name: &str, help: &str, metrics: impl IntoIterator<Item = Metric>) {
+        self.add(&format!("{name}_total"), help, MetricType::COUNTER, Vec::from_iter(metrics));
+    }
+
+    fn gauges(&mut self, name: &str, help: &str, metrics: impl IntoIterator<Item = Metric>) {
+        self.add(name, help, MetricType::GAUGE, Vec::from_iter(metrics));
+    }
+
+    fn histogram(&mut self, name: &str, help: &str, micros: &Distribution) {
+        // The encoder adds the bucket that has no limit.
+        let limited = micros.buckets.iter().filter(|(limit, _)| *limit < u64::MAX);
+        let buckets = limited.scan(0, |total, &(limit, count)| {
+            *total += count;
+            let mut bucket = Bucket::default();
+            bucket.set_upper_bound(limit as f64 / 1e6);
+            bucket.set_cumulative_count(*total);
+            Some(bucket)
+        });
+        let (mut histogram, mut metric) = (Histogram::default(), Metric::default());
+        histogram.set_bucket(buckets.collect());
+        histogram.set_sample_count(micros.count);
+        histogram.set_sample_sum(micros.mean * micros.count as f64 / 1e6);
+        metric.set_histogram(histogram);
+        self.add(name, help, MetricType::HISTOGRAM, vec![metric]);
+    }
+
+    /// The format has no way to write a family without members.
+    fn add(&mut self, name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) {
+        if !metrics.is_empty() {
+            let mut family = MetricFamily::default();
+            family.set_name(format!("loopmix_{name}"));
+            family.set_help(help.into());
+            family.set_field_type(kind);
+            family.set_metric(metrics);
+            self.0.push(family);
+        }
     }
 }
 
-struct Page<'a>(DescriptorEncoder<'a>);
+fn counter(value: u64) -> Metric {
+    let (mut counter, mut metric) = (Counter::default(), Metric::default());
+    counter.set_value(value as f64);
+    metric.set_counter(counter);
+    metric
+}
 
-impl Page<'_> {
-    fn traffic(&mut self, status: &Status) -> fmt::Result {
-        self.counter("received", "Datagrams that arrived.", status.received)?;
-        self.counter("originated", "Packets made here.", status.originated)?;
-        self.counter("forwarded", "Packets sent on.", status.forwarded)?;
-        self.counter("delivered", "Packets whose path ended here.", status.delivered)?;
-        self.counters("dropped", "Packets dropped.", "reason", status.dropped.clone())?;
-        self.gauge("pool_packets", "Packets held now.", status.held as f64)?;
-        self.gauge(
-            "waiting_packets",
-            "Packets that are yet to be unwrapped.",
-            status.waiting as f64,
-        )?;
-        self.gauge("pool_capacity", "Packets that can be held.", status.pool_capacity as f64)?;
-        self.histogram("lateness_seconds", "Time from deadline to sending.", &status.lateness_us)?;
-        let workers =
-            || status.workers.iter().enumerate().map(|(n, worker)| (n.to_string(), worker));
-        let received = workers().map(|(name, worker)| (name, worker.received));
-        self.counters("worker_received", "Datagrams that a worker took.", "worker", received)?;
-        let loads = workers().map(|(name, worker)| (name, worker.load));
-        self.gauges("worker_load_ratio", "A worker's busy part of a second.", "worker", loads)
-    }
+fn gauge(value: f64) -> Metric {
+    let mut gauge = Gauge::default();
+    gauge.set_value(value);
+    Metric::from_gauge(gauge)
+}
 
-    fn health(&mut self, status: &Status) -> fmt::Result {
-        self.gauge("epoch", "The current epoch.", status.epoch.into())?;
-        let ahead =
-            status.topology_until.map_or(-1.0, |last| f64::from(last) - f64::from(status.epoch));
-        self.gauge("topology_epochs_ahead", "Later epochs whose document is here.", ahead)?;
-        self.gauge(
-            "filter_fill_ratio",
-            "The fill of the fullest replay filter.",
-            status.filter.fill,
-        )?;
-        let raised = |name: &&str| status.alarms.iter().any(|alarm| alarm == name);
-        let alarms = Status::ALARMS.iter().map(|name| (name.to_string(), raised(name).into()));
-        self.gauges("alarm", "1 while an alarm is up.", "alarm", alarms)
-    }
-
-    fn loops(&mut self, Status { loops, .. }: &Status) -> fmt::Result {
-        self.counter("loops_sent", "Loops sent.", loops.sent)?;
-        self.counter("loops_returned", "Loops back in time.", loops.returned)?;
-        self.counter("loops_lost", "Loops not back in time.", loops.lost)?;
-        self.gauge(
-            "loops_returning_ratio",
-            "The returning part of recent loops.",
-            loops.returning,
-        )?;
-        self.gauge("loop_rate", "Loops sent per second.", loops.rate)?;
-        self.histogram("loop_latency_seconds", "The round trip of loops.", &loops.latency_us)?;
-        let nodes = || loops.nodes.iter().map(|node| (node.name.clone(), node));
-        let losses =
-            nodes().map(|(name, node)| (name, f64::from(node.lost) / f64::from(node.loops)));
-        self.gauges("loop_loss_ratio", "The loss of recent loops through a node.", "node", losses)?;
-        let suspects = nodes().map(|(name, node)| (name, node.suspect.into()));
-        self.gauges("loop_suspect", "1 if a node loses more than its layer.", "node", suspects)
-    }
-
-    fn mail(&mut self, mail: &MailStatus) -> fmt::Result {
-        self.gauge("accounts", "Registered users.", mail.accounts as f64)?;
-        self.gauge("mail_stored_packets", "Packets in mailboxes.", mail.stored as f64)?;
-        self.counter("mail_expired", "Packets deleted for their age.", mail.expired)?;
-        self.counter("pulls", "Pulls answered.", mail.pulls)?;
-        self.counter("late_pulls", "Pulls that the store was too slow for.", mail.late_pulls)
-    }
-
-    fn counter(&mut self, name: &str, help: &str, value: u64) -> fmt::Result {
-        let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
-        metric.encode_counter::<NoLabelSet, _, u64>(&value, None)
-    }
-
-    fn gauge(&mut self, name: &str, help: &str, value: f64) -> fmt::Result {
-        self.0.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)
-    }
-
-    fn counters(
-        &mut self,
-        name: &str,
-        help: &str,
-        label: &str,
-        values: impl IntoIterator<Item = (String, u64)>,
-    ) -> fmt::Result {
-        let mut family = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
-        values.into_iter().try_for_each(|(key, value)| {
-            family
-                .encode_family(&[(label, key)])?
-                .encode_counter::<NoLabelSet, _, u64>(&value, None)
-        })
-    }
-
-    fn gauges(
-        &mut self,
-        name: &str,
-        help: &str,
-        label: &str,
-        mut values: impl Iterator<Item = (String, f64)>,
-    ) -> fmt::Result {
-        let mut family = self.0.encode_descriptor(name, help, None, MetricType::Gauge)?;
-        values.try_for_each(|(key, value)| {
-            family.encode_family(&[(label, key)])?.encode_gauge(&value)
-        })
-    }
-
-    fn histogram(&mut self, name: &str, help: &str, micros: &Distribution) -> fmt::Result {
-        let seconds = |&(limit, count): &(u64, u64)| match limit {
-            u64::MAX => (f64::MAX, count),
-            limit => (limit as f64 / 1e6, count),
-        };
-        let buckets: Vec<_> = micros.buckets.iter().map(seconds).collect();
-        let sum = micros.mean * micros.count as f64 / 1e6;
-        let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
-        metric.encode_histogram::<NoLabelSet>(sum, micros.count, &buckets, None)
-    }
+fn labelled(name: &str, value: impl ToString, mut metric: Metric) -> Metric {
+    let mut label = LabelPair::default();
+    label.set_name(name.into());
+    label.set_value(value.to_string());
+    metric.set_label(vec![label]);
+    metric
 }

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-use loopmix_daemon::{Distribution, Role, lock, new_histogram};
+use loopmix_daemon::{Distribution, Role, lock};
 use loopmix_protocol::NodeId;
 
 use crate::NodeConfig;
@@ -83,8 +83,6 @@ impl Monitor {
             let seconds = self.total(|counters| &counters.stage_nanos[index]) as f64 / 1e9;
             StageStatus { name: name.to_string(), seconds }
         };
-        let mut lateness = new_histogram();
-        self.workers.iter().for_each(|worker| worker.counters.lateness.add_to(&mut lateness));
         Status {
             role: self.role.to_string(),
             identity: self.id.to_string(),
@@ -100,7 +98,7 @@ impl Monitor {
             waiting: self.total(|c| &c.waiting),
             pool_capacity: self.pool_capacity,
             dropped: DropReason::ALL.iter().map(dropped).collect(),
-            lateness_us: Distribution::of(&lateness),
+            lateness_us: Distribution::of(&WorkerView::lateness(&self.workers)),
             stages: Stage::NAMES.iter().enumerate().map(stage).collect(),
             workers: self.workers.iter().zip(loads).map(worker_status).collect(),
             ..report

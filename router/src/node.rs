@@ -1,10 +1,10 @@
 //! A running mix or provider.
 
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow};
-use loopmix_daemon::WallClock;
+use loopmix_daemon::{Health, WallClock};
 
 use crate::control::{Control, Orders};
 use crate::monitor::Monitor;
@@ -27,13 +27,24 @@ impl Node {
     #[doc(hidden)]
     pub fn start_with_clock(config: NodeConfig, clock: WallClock) -> Result<Self> {
         let (control, orders, monitor) = Control::start(config, clock)?;
-        let thread = thread::Builder::new().name("control".into()).spawn(|| control.run())?;
+        let thread = loopmix_daemon::spawn("control", || control.run())?;
         Ok(Self { orders, monitor, control: Some(thread) })
     }
 
     /// Its state now.
     pub fn status(&self) -> Status {
         self.monitor.status()
+    }
+
+    /// The same for a service manager. Waiting for a topology is no reason for a restart.
+    pub fn health(&self) -> Health {
+        let Status { epoch, problem, alarms, .. } = self.status();
+        let summary = match problem {
+            Some(problem) => format!("not forwarding: {problem}"),
+            None if alarms.is_empty() => format!("serving epoch {epoch}"),
+            None => format!("serving epoch {epoch}; alarms: {}", alarms.join(", ")),
+        };
+        Health { summary, is_alive: !alarms.iter().any(|alarm| alarm == "stalled") }
     }
 
     /// Stops intake. The node ends once every held packet has left on time.

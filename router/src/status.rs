@@ -23,6 +23,8 @@ pub struct Status {
     pub name: Option<String>,
     /// Its layer, once it is listed. Providers are in layer 0.
     pub layer: Option<u8>,
+    /// The time since its start.
+    pub uptime_seconds: u64,
     /// The current epoch by the node's clock.
     pub epoch: u32,
     /// The time until the next one.
@@ -63,6 +65,8 @@ pub struct Status {
     pub dropped: BTreeMap<String, u64>,
     /// From a packet's tick to the moment when a worker takes it up to send it.
     pub lateness_us: Distribution,
+    /// The same for the last second alone.
+    pub recent_lateness_us: Distribution,
     /// The time that the workers have spent in each stage of the pipeline, in its order.
     pub stages: Vec<StageStatus>,
     /// The node's own loops.
@@ -141,6 +145,13 @@ pub struct NodeLoss {
     pub lost: u32,
     /// Whether that is clearly more than for the rest of its layer.
     pub suspect: bool,
+}
+
+impl NodeLoss {
+    /// The part of its loops that were lost.
+    pub fn loss(&self) -> f64 {
+        f64::from(self.lost) / f64::from(self.loops.max(1))
+    }
 }
 
 /// How full a replay filter is.

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use loopmix_client::ClientConfig;
 use loopmix_daemon::{ConfigFile, Role, files};
 use loopmix_protocol::NodeId;
@@ -42,8 +42,8 @@ impl Draft {
     }
 
     pub(crate) fn make_folder(&self) -> Result<()> {
-        let context = || format!("cannot make the folder {}", self.folder.display());
-        std::fs::create_dir_all(&self.folder).with_context(context)
+        std::fs::create_dir_all(&self.folder)
+            .map_err(files::explain("make the folder", &self.folder))
     }
 
     pub(crate) fn write(&self) -> Result<()> {

@@ -5,32 +5,46 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use loopmix_client::ClientConfig;
+use loopmix_daemon::confine::Account;
 use loopmix_daemon::{Role, Span, key_file};
 use loopmix_protocol::{Node, NodeId};
 
 use crate::draft::{BadPlan, Draft, admission, quoted};
+use crate::service;
 
-/// What to make.
-#[derive(Debug)]
+/// What to make
+#[derive(Debug, clap::Args)]
 pub struct Init {
-    /// The folder for the config and the state.
-    pub folder: PathBuf,
-    /// What it is to be.
-    pub role: Role,
-    /// Where it listens.
-    pub listen: Option<SocketAddr>,
-    /// Where others reach a node, if not there.
-    pub address: Option<SocketAddr>,
-    /// The authority's URL.
-    pub authority: Option<String>,
-    /// The authority's public key.
-    pub authority_key: Option<NodeId>,
-    /// The network's epoch length, if not the default.
-    pub epoch: Option<Span>,
-    /// The interface for the xdp backend.
-    pub interface: Option<String>,
-    /// A client's provider.
-    pub provider: Option<NodeId>,
+    /// The folder for config.toml and the state; an identity that is there is kept
+    #[arg(value_name = "DIR", required_unless_present = "service")]
+    folder: Option<PathBuf>,
+    /// In place of DIR: set up this host's systemd service, in /etc/loopmix and /var/lib/loopmix
+    #[arg(long, conflicts_with = "folder")]
+    service: bool,
+    /// mix, provider, authority or client
+    #[arg(long, default_value = "mix")]
+    role: Role,
+    /// The address to listen on: UDP for a node, TCP for an authority
+    #[arg(long, value_name = "IP:PORT")]
+    listen: Option<SocketAddr>,
+    /// Where other nodes reach this one, if not at --listen
+    #[arg(long, value_name = "IP:PORT")]
+    address: Option<SocketAddr>,
+    /// The authority's URL
+    #[arg(long, value_name = "URL")]
+    authority: Option<String>,
+    /// The authority's public key
+    #[arg(long, value_name = "HEX")]
+    authority_key: Option<NodeId>,
+    /// The network's epoch length [default: 20m]
+    #[arg(long, value_name = "DURATION")]
+    epoch: Option<Span>,
+    /// Use the xdp backend on this network interface
+    #[arg(long, value_name = "NAME")]
+    interface: Option<String>,
+    /// The identity of a client's provider
+    #[arg(long, value_name = "HEX")]
+    provider: Option<NodeId>,
 }
 
 /// What was made.
@@ -52,12 +66,15 @@ impl Init {
             Role::Mix | Role::Provider => self.node_config()?,
             Role::Client => self.client_config()?,
         };
-        let draft = Draft::new(&self.folder, text)?;
+        let draft = Draft::new(self.folder.as_deref().unwrap_or(service::FOLDER.as_ref()), text)?;
         let config = draft.config_path();
         ensure!(!config.exists(), "{} exists; edit it, or remove it first", config.display());
+        let account = self.service.then(service::prepare).transpose()?;
+        let state_dir = if self.service { service::STATE_DIR.into() } else { draft.state_dir() };
         draft.make_folder()?;
-        let identity = key_file::ensure_identity(&draft.state_dir())?.id();
+        let identity = Account::borrow(account, || key_file::ensure_identity(&state_dir))?.id();
         draft.write()?;
+        account.map(|account| service::share(&config, account)).transpose()?;
         Ok(Made { next_step: self.next_step(&config, &identity)?, config, identity })
     }
 
@@ -67,9 +84,10 @@ impl Init {
             return Err(BadPlan("an authority takes only --listen and --epoch".into()));
         }
         let listen = self.listen.unwrap_or(([0, 0, 0, 0], 7401).into());
+        let places = self.places();
         let epoch = self.epoch.map_or("20m".into(), |epoch| epoch.to_string());
         Ok(format!(
-            "role = \"authority\"\nlisten = \"{listen}\"\n\n\
+            "role = \"authority\"\nlisten = \"{listen}\"\n{places}\n\
              [parameters]\nepoch = \"{epoch}\"\nlayers = 3\nmean_delay = \"50ms\"\nloop_rate = 10\n\n\
              # Add a [[node]] for each mix and provider; `loopmix init` prints it.\n"
         ))
@@ -85,22 +103,27 @@ impl Init {
         };
         let mut text = format!("role = \"{}\"\nlisten = \"{listen}\"\n", self.role);
         text.extend(self.address.map(|address| format!("address = \"{address}\"\n")));
-        text += &network;
+        text += &(self.places() + &network);
         let interface = self.interface.as_deref().map(quoted);
         text.extend(interface.map(|name| format!("\n[dataplane]\ninterface = {name}\n")));
         Ok(text)
     }
 
     fn client_config(&self) -> Result<String, BadPlan> {
-        let for_nodes = self.listen.or(self.address).is_some() || self.interface.is_some();
+        let for_nodes =
+            self.listen.or(self.address).is_some() || self.interface.is_some() || self.service;
         let (Some(provider), Some(network), false) =
             (self.provider, self.network_section(), for_nodes)
         else {
-            return Err(
-                self.needs("--provider, --authority and --authority-key, and takes no addresses")
-            );
+            return Err(self.needs(
+                "--provider, --authority and --authority-key, and takes no addresses nor --service",
+            ));
         };
         Ok(format!("role = \"client\"\nprovider = \"{provider}\"\n{network}"))
+    }
+
+    fn places(&self) -> String {
+        if self.service { service::settings(self.role) } else { String::new() }
     }
 
     fn network_section(&self) -> Option<String> {
@@ -118,8 +141,12 @@ impl Init {
     }
 
     fn next_step(&self, config: &Path, identity: &NodeId) -> Result<String> {
-        let folder = self.folder.file_name().and_then(|name| name.to_str());
-        let name = folder.filter(|name| Node::check_name(name).is_ok()).unwrap_or("NAME");
+        let host = rustix::system::uname();
+        let name = match &self.folder {
+            Some(folder) => folder.file_name().and_then(|name| name.to_str()),
+            None => host.nodename().to_str().ok(),
+        };
+        let name = name.filter(|name| Node::check_name(name).is_ok()).unwrap_or("NAME");
         Ok(match self.role {
             Role::Authority => {
                 format!("Give every node and client this flag:\n\n--authority-key {identity}\n")
@@ -129,7 +156,7 @@ impl Init {
                 ClientConfig::load(config)?.account_key()?
             ),
             Role::Mix | Role::Provider => format!(
-                "Have this added to the authority's config, and the authority sent SIGHUP:\n\n{}",
+                "Have this added to the authority's config, and the authority reloaded:\n\n{}",
                 admission(name, identity, (self.role == Role::Mix).then_some(1))
             ),
         })

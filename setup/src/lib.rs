@@ -9,6 +9,7 @@ mod draft;
 mod fleet;
 mod init;
 mod loopback;
+pub mod service;
 
 pub use demo::{Audience, DemoReport, demo};
 pub use draft::BadPlan;

@@ -1,15 +1,15 @@
 //! What `ip link show` knows.
 
 use std::io;
+use std::os::fd::AsFd;
 
 use netlink_packet_route::RouteNetlinkMessage::{GetLink, NewLink};
 use netlink_packet_route::link::{
-    InfoData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    InfoData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
 
 use super::{Netlink, unexpected_reply};
-use crate::interface::queue_counts;
-use crate::{Interface, InterfaceIndex, MacAddress, QueueCounts, VlanTag};
+use crate::{Ethtool, Interface, InterfaceIndex, MacAddress, VlanTag};
 
 impl Netlink {
     /// The interface called `name`, if there is one.
@@ -29,9 +29,9 @@ impl Netlink {
         self.link(question)
     }
 
-    /// How many queues `interface` has in use.
-    pub fn queue_counts(&self, interface: &Interface) -> io::Result<QueueCounts> {
-        queue_counts(&self.socket, &interface.name)
+    /// The way to the driver of `interface`.
+    pub fn ethtool<'a>(&'a self, interface: &'a Interface) -> Ethtool<'a> {
+        Ethtool { socket: self.socket.as_fd(), interface: &interface.name }
     }
 
     fn link(&mut self, question: LinkMessage) -> io::Result<Option<Interface>> {
@@ -46,7 +46,7 @@ impl Netlink {
 
 fn describe(link: LinkMessage) -> Interface {
     let ethernet = link.header.link_layer_type == LinkLayerType::Ether;
-    let (mut name, mut mac, mut mtu) = (String::new(), None, 0);
+    let (mut name, mut mac, mut mtu, mut has_xdp) = (String::new(), None, 0, false);
     let (mut parent, mut parent_is_elsewhere, mut tag) = (None, false, None);
     for attribute in link.attributes {
         match attribute {
@@ -56,6 +56,9 @@ fn describe(link: LinkMessage) -> Interface {
             }
             LinkAttribute::Mtu(bytes) => mtu = bytes as usize,
             LinkAttribute::Link(index) => parent = Some(InterfaceIndex(index)),
+            LinkAttribute::Xdp(details) => {
+                has_xdp = details.iter().any(|detail| matches!(detail, LinkXdp::ProgId(1..)))
+            }
             LinkAttribute::LinkNetNsId(_) => parent_is_elsewhere = true,
             LinkAttribute::LinkInfo(details) => tag = details.iter().find_map(vlan_tag),
             _ => {}
@@ -67,6 +70,7 @@ fn describe(link: LinkMessage) -> Interface {
         mac,
         mtu,
         running: link.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
+        has_xdp,
         vlan: parent.zip(tag).filter(|_| !parent_is_elsewhere),
     }
 }

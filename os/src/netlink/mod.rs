@@ -4,16 +4,21 @@ mod link;
 mod neighbour;
 mod route;
 mod veth;
+mod xdp_support;
 
 use std::io;
 use std::net::IpAddr;
 
 pub use neighbour::Neighbour;
-use netlink_packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_packet_core::{
+    NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload,
+    NetlinkSerializable,
+};
+use netlink_packet_route::AddressFamily;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
 pub use route::Route;
+pub use xdp_support::XdpSupport;
 
 /// The tables of the network namespace in which this was made, from whichever thread it is used.
 ///
@@ -27,20 +32,24 @@ pub struct Netlink {
 impl Netlink {
     /// Connects to the kernel. Needs no privilege.
     pub fn new() -> io::Result<Self> {
-        let socket = Socket::new(NETLINK_ROUTE)?;
+        Self::over(NETLINK_ROUTE)
+    }
+
+    fn over(protocol: isize) -> io::Result<Self> {
+        let socket = Socket::new(protocol)?;
         socket.connect(&SocketAddr::new(0, 0))?;
         socket.set_non_blocking(true)?;
         Ok(Self { socket, sequence: 0 })
     }
 
     /// Returns the one reply to `question`, or `None` for a bare acknowledgement.
-    fn ask(
-        &mut self,
-        question: RouteNetlinkMessage,
-        flags: u16,
-    ) -> io::Result<Option<RouteNetlinkMessage>> {
+    fn ask<M>(&mut self, question: M, flags: u16) -> io::Result<Option<M>>
+    where
+        M: NetlinkSerializable + NetlinkDeserializable,
+    {
         self.sequence = self.sequence.wrapping_add(1);
-        let mut request = NetlinkMessage::from(question);
+        let mut request =
+            NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(question));
         request.header.flags = NLM_F_REQUEST | flags;
         request.header.sequence_number = self.sequence;
         request.finalize();

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 
 use netlink_packet_route::RouteNetlinkMessage::{GetRoute, NewRoute};
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteMessage, RouteType, RouteVia,
+    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteType, RouteVia,
 };
 
 use super::{Netlink, family, unexpected_reply};
-use crate::InterfaceIndex;
+use crate::{Interface, InterfaceIndex};
 
 /// How the kernel would send to one destination.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,13 +34,9 @@ impl Netlink {
         scope: InterfaceIndex,
     ) -> io::Result<Route> {
         let source = source.filter(|source| source.is_ipv4() == destination.is_ipv4());
-        let bits = if destination.is_ipv4() { 32 } else { 128 };
-        let mut question = RouteMessage::default();
-        question.header.address_family = family(destination);
-        question.header.destination_prefix_length = bits;
-        question.attributes.push(RouteAttribute::Destination(destination.into()));
+        let mut question = way_to(destination);
         if let Some(source) = source {
-            question.header.source_prefix_length = bits;
+            question.header.source_prefix_length = question.header.destination_prefix_length;
             question.attributes.push(RouteAttribute::Source(source.into()));
         }
         if matches!(destination, IpAddr::V6(ip) if ip.is_unicast_link_local()) {
@@ -67,6 +63,30 @@ impl Netlink {
             remote: answer.header.kind == RouteType::Unicast,
         })
     }
+
+    /// The interface that has `address`, if one does.
+    pub fn interface_with(&mut self, address: IpAddr) -> io::Result<Option<Interface>> {
+        // The table's own entry names the interface, where the resulting route would name loopback.
+        let mut question = way_to(address);
+        question.header.flags = RouteFlags::FibMatch;
+        let entry = match self.ask(GetRoute(question), 0) {
+            Ok(Some(NewRoute(entry))) if entry.header.kind == RouteType::Local => entry,
+            _ => return Ok(None),
+        };
+        let index = entry.attributes.iter().find_map(|attribute| match attribute {
+            RouteAttribute::Oif(index) => Some(InterfaceIndex(*index)),
+            _ => None,
+        });
+        index.filter(|_| !address.is_unspecified()).map_or(Ok(None), |index| self.interface(index))
+    }
+}
+
+fn way_to(destination: IpAddr) -> RouteMessage {
+    let mut question = RouteMessage::default();
+    question.header.address_family = family(destination);
+    question.header.destination_prefix_length = if destination.is_ipv4() { 32 } else { 128 };
+    question.attributes.push(RouteAttribute::Destination(destination.into()));
+    question
 }
 
 fn ip(address: RouteAddress) -> Option<IpAddr> {

@@ -28,10 +28,15 @@ pub struct XdpOptions {
 }
 
 impl XdpSocket {
+    /// Whether the kernel has AF_XDP. Without `CAP_NET_RAW`, only its absence can be known.
+    pub fn is_supported() -> bool {
+        !RawSocket::new().is_err_and(|error| error.raw_os_error() == Some(libc::EAFNOSUPPORT))
+    }
+
     /// Binds a socket that moves the frames of `pool`. It receives what an XDP program redirects.
     pub fn open(pool: FramePool, options: XdpOptions) -> io::Result<Self> {
         let raw = RawSocket::new().map_err(|error| match error.raw_os_error() {
-            Some(libc::EAFNOSUPPORT) => explain(error, "this kernel lacks CONFIG_XDP_SOCKETS"),
+            Some(libc::EAFNOSUPPORT) => explain(error, "this kernel lacks CONFIG_XDP_SOCKETS, or a sandbox hides AF_XDP; use the io-uring backend"),
             Some(libc::EPERM) => explain(error, "AF_XDP needs root or CAP_NET_RAW"),
             _ => explain(error, "cannot make an AF_XDP socket"),
         })?;
@@ -87,7 +92,11 @@ fn bind(raw: &RawSocket, options: XdpOptions) -> io::Result<()> {
         match raw.bind(options.interface, options.queue, mode | libc::XDP_USE_NEED_WAKEUP) {
             Ok(()) => return Ok(()),
             Err(error) if error.kind() != io::ErrorKind::ResourceBusy => {
-                return Err(explain(error, "cannot bind an AF_XDP socket to the queue"));
+                return Err(explain(
+                    error,
+                    "the driver refuses an AF_XDP socket; `loopmix doctor` checks the interface, and \
+                     the io-uring backend needs nothing of it",
+                ));
             }
             Err(error) if start.elapsed() > RELEASE_PATIENCE => {
                 return Err(explain(

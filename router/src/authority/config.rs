@@ -17,6 +17,7 @@ struct Settings {
     listen: SocketAddr,
     #[serde(default)]
     state_dir: PathBuf,
+    user: Option<String>,
     #[serde(default = "default_epochs_ahead")]
     epochs_ahead: u32,
     #[serde(default)]
@@ -122,6 +123,10 @@ impl AuthorityConfig {
 
     pub(super) fn state_dir(&self) -> &Path {
         &self.settings.state_dir
+    }
+
+    pub(super) fn user(&self) -> Option<&str> {
+        self.settings.user.as_deref()
     }
 
     pub(super) fn epochs_ahead(&self) -> u32 {

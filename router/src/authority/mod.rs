@@ -6,13 +6,14 @@ mod office;
 mod roster;
 
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Result;
+use loopmix_daemon::confine::Account;
 use loopmix_daemon::control_socket::{self, Common};
 use loopmix_daemon::files::DirLock;
-use loopmix_daemon::{Pause, Waker, WallClock, http, lock};
+use loopmix_daemon::{Health, Pause, Waker, WallClock, http, lock};
 use serde_json::json;
 
 pub use self::config::AuthorityConfig;
@@ -33,11 +34,15 @@ impl Authority {
     /// Starts serving.
     pub fn start(config: AuthorityConfig) -> Result<Self> {
         let (listen, state_dir) = (config.listen(), config.state_dir().to_owned());
-        let dir_lock = DirLock::acquire(&state_dir)?;
-        let office = Arc::new(Mutex::new(Office::open(config, WallClock::default())?));
+        let account = config.user().map(Account::named).transpose()?;
+        let open_state =
+            || Ok((DirLock::acquire(&state_dir)?, Office::open(config, WallClock::default())?));
+        let (dir_lock, office) = Account::borrow(account, open_state)?;
+        let (office, port) = (Arc::new(Mutex::new(office)), http::listen(listen)?);
+        account.map(Account::become_for_good).transpose()?;
         let [for_http, for_status, for_signing] = [(); 3].map(|()| Arc::clone(&office));
 
-        let web = http::Server::start(listen, move |request| lock(&for_http).answer(&request))?;
+        let web = http::Server::start(port, move |request| lock(&for_http).answer(&request))?;
         let control = control_socket::Server::start(&state_dir, move |Common::Status| {
             let mut status = serde_json::to_value(lock(&for_status).status())?;
             // Scripts may read these keys of every role. An authority carries no packets.
@@ -51,7 +56,7 @@ impl Authority {
         log::info!("authority {} listens on http://{listen}", lock(&office).status().identity);
 
         let (pause, waker) = Pause::pair();
-        let thread = thread::Builder::new().name("signer".into()).spawn(move || {
+        let thread = loopmix_daemon::spawn("signer", move || {
             while pause.sleep(TICK) {
                 lock(&for_signing).tick();
             }
@@ -72,6 +77,14 @@ impl Authority {
     /// Its state now.
     pub fn status(&self) -> AuthorityStatus {
         lock(&self.office).status()
+    }
+
+    /// The same for a service manager. It waits for the signer, so one that hangs starves the watchdog.
+    pub fn health(&self) -> Health {
+        let AuthorityStatus { nodes, problem, .. } = self.status();
+        let posting = nodes.values().filter(|&&is_posting| is_posting).count();
+        let summary = problem.unwrap_or(format!("{posting} of {} nodes are posting", nodes.len()));
+        Health { summary, is_alive: true }
     }
 
     /// Whether it is still signing.

@@ -58,9 +58,9 @@ impl Office {
 
     pub(super) fn reload(&mut self, config: AuthorityConfig) -> Result<()> {
         ensure!(
-            (config.listen(), config.state_dir())
-                == (self.config.listen(), self.config.state_dir()),
-            "`listen` and `state_dir` change only with a restart"
+            (config.listen(), config.state_dir(), config.user())
+                == (self.config.listen(), self.config.state_dir(), self.config.user()),
+            "`listen`, `state_dir` and `user` change only with a restart"
         );
         self.archive.check_compatible(&config.parameters)?;
         log::info!("reloaded the config: {} nodes are admitted", config.members.len());

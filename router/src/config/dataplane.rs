@@ -65,11 +65,15 @@ impl DataplaneSection {
         Ok(())
     }
 
-    /// The core of each worker. Unless configured, they take the allowed cores in turn.
-    pub(crate) fn placement(&self, workers: usize) -> Vec<Option<usize>> {
+    /// The cores that pinned workers take in turn. Unless configured, they are all that are allowed.
+    pub(super) fn worker_cores(&self) -> Vec<usize> {
         let allowed = || Some(core_affinity::get_core_ids()?.iter().map(|core| core.id).collect());
-        let cores = self.cores.clone().or_else(allowed).filter(|_| self.pin).unwrap_or_default();
-        let mut cores = cores.into_iter().cycle();
+        self.cores.clone().or_else(allowed).filter(|_| self.pin).unwrap_or_default()
+    }
+
+    /// The core of each worker.
+    pub(crate) fn placement(&self, workers: usize) -> Vec<Option<usize>> {
+        let mut cores = self.worker_cores().into_iter().cycle();
         (0..workers).map(|_| cores.next()).collect()
     }
 }

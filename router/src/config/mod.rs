@@ -2,6 +2,7 @@
 
 mod dataplane;
 mod loops;
+mod needs;
 mod users;
 
 use std::net::SocketAddr;
@@ -16,16 +17,18 @@ use serde::{Deserialize, Serialize};
 
 use self::dataplane::DataplaneSection;
 pub(crate) use self::loops::{LoopsSection, Response};
+pub use self::needs::Needs;
 pub(crate) use self::users::UsersSection;
 use crate::control::key_store::KeyStore;
 use crate::dataplane::backend::Plan;
 use crate::dataplane::lobby;
-use crate::dataplane::replay::ReplayFilter;
 use crate::provider::Location;
 
 /// Random 96-bit nonces are safe for 2^32 datagrams a key. Each forwarded packet takes a place in
 /// its epoch's filter, so a filter below that size enforces the limit, with room left for loops.
 const MOST_TAGS: u64 = 4_000_000_000;
+
+const SHARED_MEMORY: &str = "/dev/shm";
 
 /// The file as it is written.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -111,19 +114,13 @@ impl NodeConfig {
 
     /// The settings in effect, as TOML, followed by comments on what they imply.
     pub fn describe(&self) -> Result<String> {
-        let mut parameters = Parameters::default();
-        parameters.epoch = self.network.epoch;
-        let tags = self.filter_capacity(&parameters);
-        let mebibytes = |bytes: u64| bytes.div_ceil(1 << 20);
-        let frames = u64::from(self.plan.held_frames) * self.plan.frame_size.bytes() as u64;
+        let Needs { kernel, datagram_bytes, frame_bytes, filter_bytes, filters, .. } = self.needs();
+        let [frames, filter] = [frame_bytes, filter_bytes].map(|bytes| bytes.div_ceil(1 << 20));
         Ok(format!(
-            "{}\n# crypto kernel: {}\n# datagram: {} bytes\n# frames: {} MiB a worker\n\
-             # replay filter: about {} MiB an epoch, two at an epoch's edge\n",
+            "{}\n# crypto kernel: {kernel}\n# datagram: {datagram_bytes} bytes\n\
+             # frames: {frames} MiB a worker\n\
+             # replay filter: about {filter} MiB an epoch, {filters} at an epoch's edge\n",
             toml::to_string(&self.settings)?,
-            self.kernel.name(),
-            link::datagram_bytes(self.network.geometry),
-            mebibytes(frames),
-            mebibytes(ReplayFilter::bytes_for(tags)),
         ))
     }
 
@@ -135,7 +132,7 @@ impl NodeConfig {
     }
 
     pub(crate) fn open_key_store(&self, id: &NodeId) -> Result<KeyStore> {
-        let shared_memory = || format!("/dev/shm/loopmix-{id:.16}").into();
+        let shared_memory = || format!("{SHARED_MEMORY}/loopmix-{id:.16}").into();
         let runtime_dir = self.settings.runtime_dir.clone().unwrap_or_else(shared_memory);
         KeyStore::open(&self.settings.state_dir, &runtime_dir)
     }

@@ -58,7 +58,7 @@ impl Announcer {
                 notice.problem = problem;
             }
         };
-        std::thread::Builder::new().name("announcer".into()).spawn(announce)?;
+        loopmix_daemon::spawn("announcer", announce)?;
         Ok(Self { notice, waker })
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -142,9 +142,9 @@ impl Epochs {
                 let _ = NumaNode::allocate_on(&numa);
                 activate(&id, &config, &store, &topology)
             };
-            match thread::Builder::new().spawn(work) {
+            match loopmix_daemon::spawn("activation", work) {
                 Ok(thread) => self.activating = Some((epoch, thread)),
-                Err(cause) => self.fail(epoch, &cause.into(), now),
+                Err(cause) => self.fail(epoch, &cause, now),
             }
         }
         changed

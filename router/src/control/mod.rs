@@ -8,6 +8,7 @@ mod cautious_clock;
 mod epochs;
 pub(crate) mod key_store;
 mod loops;
+mod meter;
 mod report;
 mod start;
 mod watchdog;

@@ -6,12 +6,10 @@ use loopmix_daemon::Documents;
 use loopmix_protocol::Epoch;
 
 use super::Control;
-use crate::dataplane::crew::WorkerView;
+use super::meter::Meter;
 use crate::dataplane::time::Moment;
 use crate::monitor::Monitor;
 use crate::status::{FilterStatus, Status};
-
-const LOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A node that has just started is not yet expected to have a topology.
 const START_UP: Duration = Duration::from_secs(5);
@@ -24,15 +22,12 @@ pub(super) struct Reporter {
     /// What the log said last.
     logged: Option<(Epoch, Option<String>)>,
     filter_was_full: bool,
-    /// Each worker's busy time at `measured`, and its load in the interval before.
-    busy: Vec<(u64, f64)>,
-    measured: Moment,
+    meter: Meter,
 }
 
 impl Reporter {
     pub(super) fn new(monitor: Monitor, workers: usize) -> Self {
-        let (busy, measured) = (vec![(0, 0.0); workers], Moment::default());
-        Self { monitor, logged: None, filter_was_full: false, busy, measured }
+        Self { monitor, logged: None, filter_was_full: false, meter: Meter::new(workers) }
     }
 
     fn log_service(&mut self, epoch: Epoch, problem: &Option<String>, now: Moment) {
@@ -55,19 +50,6 @@ impl Reporter {
             );
         }
         self.filter_was_full = full;
-    }
-
-    fn loads(&mut self, workers: &[WorkerView], now: Moment) -> Vec<f64> {
-        let interval = now.since(self.measured);
-        if interval >= LOAD_INTERVAL {
-            self.measured = now;
-            for ((before, load), worker) in self.busy.iter_mut().zip(workers) {
-                let busy = worker.counters.stage_nanos.iter().map(|nanos| nanos.get()).sum();
-                *load = Duration::from_nanos(busy - *before).div_duration_f64(interval).min(1.0);
-                *before = busy;
-            }
-        }
-        self.busy.iter().map(|&(_, load)| load).collect()
     }
 }
 
@@ -109,9 +91,11 @@ impl Control {
         ]);
         let epoch_end = self.config.network.epoch.end_of(current);
         let us = self.epochs.live().values().next_back().map(|live| &live.us);
+        self.reporter.meter.advance(self.crew.views(), now);
         let status = Status {
             name: us.map(|us| us.name.clone()),
             layer: us.map(|us| us.position.0),
+            uptime_seconds: now.since(Moment::default()).as_secs(),
             epoch: current.0,
             next_epoch_seconds: epoch_end
                 .duration_since(self.clock.now())
@@ -123,11 +107,11 @@ impl Control {
             problem,
             warnings: [self.directory.problem(), posting].into_iter().flatten().collect(),
             alarms: alarms.filter(|(_, up)| *up).map(|(name, _)| name.to_string()).collect(),
+            recent_lateness_us: self.reporter.meter.lateness.clone(),
             loops,
             filter,
             ..Status::default()
         };
-        let loads = self.reporter.loads(self.crew.views(), now);
-        self.reporter.monitor.update(status, loads);
+        self.reporter.monitor.update(status, self.reporter.meter.loads.clone());
     }
 }

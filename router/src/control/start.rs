@@ -5,8 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use loopmix_crypto::SecureRng;
 use loopmix_daemon::confine::Account;
-use loopmix_daemon::control_socket;
-use loopmix_daemon::{Directory, Role, WallClock, key_file};
+use loopmix_daemon::{Directory, Role, WallClock, control_socket, http, key_file};
 use loopmix_os::Doorbell;
 use mio::{Poll, Token, Waker};
 
@@ -36,8 +35,7 @@ impl Control {
             let identity = key_file::read_identity(&settings.state_dir)?;
             Ok((config.open_key_store(&identity.id())?, identity))
         };
-        let (store, identity) =
-            account.map_or_else(open_state, |account| account.borrow(open_state))?;
+        let (store, identity) = Account::borrow(account, open_state)?;
         let id = identity.id();
 
         let backend =
@@ -55,6 +53,7 @@ impl Control {
             desk: desk.clone(),
         };
         let mut crew = Crew::start(&blueprint, &settings.dataplane.placement(backend.workers()))?;
+        let metrics = settings.metrics.map(http::listen).transpose()?;
         // The workers have their queues, and nothing from here on needs a privilege.
         account.map(Account::become_for_good).transpose()?;
 
@@ -79,7 +78,7 @@ impl Control {
                     registrar.as_ref().context("a mix has no users")?.hear(news).map(Into::into)
                 }
             })?;
-        let metrics = settings.metrics.map(|at| metrics::serve(at, monitor.clone())).transpose()?;
+        let metrics = metrics.map(|port| metrics::serve(port, monitor.clone())).transpose()?;
         log::info!(
             "{} {id:.16} listens on {}: backend {}{}, kernel {}, {} worker(s)",
             settings.role,

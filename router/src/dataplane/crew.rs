@@ -1,14 +1,15 @@
 //! Starting, steering and stopping the workers.
 
 use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use core_affinity::CoreId;
+use hdrhistogram::Histogram;
 use loopmix_crypto::{Geometry, Kernel};
 use loopmix_daemon::confine::Account;
-use loopmix_daemon::join_within;
+use loopmix_daemon::{join_within, new_histogram};
 use loopmix_os::{Doorbell, NumaNode, ThreadClock};
 
 use super::backend::{BATCH, Backend, Plan};
@@ -44,6 +45,15 @@ pub(crate) struct WorkerView {
     pub(crate) counters: Arc<Counters>,
     pub(crate) cpu: ThreadClock,
     pub(crate) numa: NumaNode,
+}
+
+impl WorkerView {
+    /// Of all packets that `workers` have sent, in microseconds.
+    pub(crate) fn lateness(workers: &[Self]) -> Histogram<u64> {
+        let mut lateness = new_histogram();
+        workers.iter().for_each(|worker| worker.counters.lateness.add_to(&mut lateness));
+        lateness
+    }
 }
 
 struct Hand {
@@ -126,7 +136,7 @@ impl Crew {
                 .run()
             }
         };
-        let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(work)?;
+        let thread = loopmix_daemon::spawn(&format!("worker-{index}"), work)?;
         let hand = Hand { thread, doorbell };
         match started.recv() {
             Ok((cpu, numa)) => self.views.push(WorkerView { core, counters, cpu, numa }),

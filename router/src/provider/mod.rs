@@ -22,11 +22,11 @@ mod users;
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use loopmix_daemon::{Unavailable, WallClock, join_within, lock};
+use loopmix_daemon::{Unavailable, WallClock, join_within, lock, spawn};
 use loopmix_os::Doorbell;
 
 use self::answers::{Answers, read_for_pulls};
@@ -144,15 +144,10 @@ impl Provider {
         let doorbell = Arc::clone(&wiring.doorbell);
         let mut provider =
             Self { registrar, doorbell, books: Arc::clone(&books), threads: Vec::new() };
-        provider.spawn("desk", move || desk.run(wiring))?;
-        provider.spawn("clerk", move || clerk.run(&inbox))?;
-        provider.spawn("reader", move || read_for_pulls(reader, &wanted, &books))?;
+        provider.threads.push(spawn("desk", move || desk.run(wiring))?);
+        provider.threads.push(spawn("clerk", move || clerk.run(&inbox))?);
+        provider.threads.push(spawn("reader", move || read_for_pulls(reader, &wanted, &books))?);
         Ok(provider)
-    }
-
-    fn spawn(&mut self, name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
-        self.threads.push(thread::Builder::new().name(name.into()).spawn(work)?);
-        Ok(())
     }
 
     pub(crate) fn books(&self) -> &Arc<Books> {

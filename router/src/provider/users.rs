@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use loopmix_daemon::confine::Account;
 use loopmix_daemon::control_socket::{self, NotRunning};
 use loopmix_daemon::files::DirLock;
 use loopmix_daemon::{ConfigError, ConfigFile, Role, lock};
@@ -15,7 +16,7 @@ use loopmix_protocol::user::AccountKey;
 use serde::{Deserialize, Serialize};
 
 use super::registry::Registry;
-use super::store::{Clash, Location};
+use super::store::{Clash, Location, Store};
 use super::{Books, spreadsheet};
 use crate::NodeConfig;
 
@@ -87,7 +88,11 @@ impl Registrar {
 
 /// A provider's accounts. Changes apply at once if it runs on this host, and else when it starts.
 #[derive(Debug)]
-pub struct Users(Location);
+pub struct Users {
+    store: Location,
+    /// Whom the provider runs as.
+    user: Option<String>,
+}
 
 impl Users {
     /// The accounts of the provider that `file` describes.
@@ -95,19 +100,19 @@ impl Users {
         if file.role()? != Role::Provider {
             return Err(file.invalid("role", "only a provider has users"));
         }
-        Ok(Self(NodeConfig::from_file(file)?.store()))
+        Ok(Self { store: NodeConfig::from_file(file)?.store(), user: file.user()? })
     }
 
     /// Registers a client. Doing so again changes nothing.
     pub fn add(&self, name: &str, key: &AccountKey) -> Result<()> {
         check(name.trim(), key).map_err(anyhow::Error::msg)?;
-        self.0.open()?.add_accounts(&[(name.trim().into(), *key)], &|_| {})?;
+        self.open()?.add_accounts(&[(name.trim().into(), *key)], &|_| {})?;
         self.tell(News::Added(key.to_string()))
     }
 
     /// Ends an account. Its mail stays until it expires.
     pub fn remove(&self, name: &str) -> Result<()> {
-        let key = self.0.open()?.remove_account(name.trim())?;
+        let key = self.open()?.remove_account(name.trim())?;
         self.tell(News::Removed(
             key.with_context(|| format!("there is no user {name:?}"))?.to_string(),
         ))
@@ -115,7 +120,7 @@ impl Users {
 
     /// Visits all accounts, by name.
     pub fn each(&self, mut visit: impl FnMut(User) -> Result<()>) -> Result<()> {
-        let (mut store, mut after) = (self.0.open()?, String::new());
+        let (mut store, mut after) = (self.open()?, String::new());
         loop {
             let page = store.users(&after, PAGE)?;
             let Some(last) = page.last() else { return Ok(()) };
@@ -156,7 +161,7 @@ impl Users {
                 progress(done, accounts.len())
             }
         };
-        self.0.open()?.add_accounts(&accounts, &report).map_err(|error| {
+        self.open()?.add_accounts(&accounts, &report).map_err(|error| {
             match error.downcast_ref::<Clash>() {
                 Some(clash) => at_line(lines.get(clash.index).copied().unwrap_or_default(), clash),
                 None => error,
@@ -175,13 +180,22 @@ impl Users {
     /// Moves a stopped provider's accounts and mail from the embedded store to the PostgreSQL
     /// database of its config. Returns the numbers of accounts and of packets.
     pub fn migrate(&self) -> Result<(usize, usize)> {
-        self.0.migrate()
+        self.as_its_user(|| self.store.migrate())
+    }
+
+    fn open(&self) -> Result<Box<dyn Store>> {
+        self.as_its_user(|| self.store.open())
+    }
+
+    /// A database that root made would be closed to the provider.
+    fn as_its_user<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        Account::borrow(self.user.as_deref().map(Account::named).transpose()?, work)
     }
 
     fn tell(&self, news: News) -> Result<()> {
         let start = Instant::now();
         loop {
-            match control_socket::ask(&self.0.state_dir, &Request::Users(news.clone())) {
+            match control_socket::ask(&self.store.state_dir, &Request::Users(news.clone())) {
                 Err(error) if error.is::<NotRunning>() => {}
                 told => {
                     return told.context(
@@ -190,7 +204,7 @@ impl Users {
                 }
             }
             // One that is starting may have read its accounts just before the change.
-            if !DirLock::is_held(&self.0.state_dir) {
+            if !DirLock::is_held(&self.store.state_dir) {
                 return Ok(());
             }
             ensure!(

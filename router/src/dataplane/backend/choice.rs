@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
+use loopmix_os::Netlink;
 use serde::{Deserialize, Serialize};
 
 use super::mio::MioBackend;
@@ -13,11 +14,15 @@ use super::{Backend, Plan};
 /// The config's `backend` key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum BackendChoice {
+pub enum BackendChoice {
+    /// xdp if an interface is named, else io-uring if the host allows it, else mio.
     Auto,
+    /// AF_XDP.
     Xdp,
+    /// Sockets, through io_uring.
     #[serde(alias = "io_uring")]
     IoUring,
+    /// Sockets, through epoll.
     Mio,
 }
 
@@ -25,6 +30,9 @@ impl BackendChoice {
     /// `Auto` touches an interface only if the operator named one. If xdp then fails, so does the
     /// node: a silent fall-back would leave a tuned host running at a fraction of its speed.
     pub(crate) fn open(self, plan: &Plan, interface: Option<&str>) -> Result<Arc<dyn Backend>> {
+        // A sandbox may forbid netlink, which the socket backends can do without.
+        let home = Netlink::new().and_then(|mut tables| tables.interface_with(plan.listen.ip()));
+        home.iter().flatten().try_for_each(|home| plan.check_mtu(home))?;
         Ok(match (self, interface) {
             (Self::Auto | Self::Xdp, Some(name)) => Arc::new(XdpBackend::new(plan, name)?),
             (Self::Xdp, None) => anyhow::bail!("xdp needs `dataplane.interface`"),

@@ -12,10 +12,12 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
-use loopmix_os::{Doorbell, Frame, FramePool, FrameSize};
+use anyhow::{Result, ensure};
+use loopmix_os::{Doorbell, Frame, FramePool, FrameSize, Interface};
+use loopmix_xdp_prog::Envelope;
 
-pub(crate) use self::choice::BackendChoice;
+pub use self::choice::BackendChoice;
+pub(crate) use self::xdp::RING_FRAMES as MOST_RING_FRAMES;
 use super::counters::Counters;
 
 /// The most frames that one call receives or sends.
@@ -35,6 +37,20 @@ pub(crate) struct Plan {
     /// that held packets never starve reception.
     pub(crate) held_frames: u32,
     pub(crate) busy_poll: bool,
+}
+
+impl Plan {
+    /// Datagrams are never fragmented, so a node behind a small MTU could send none.
+    fn check_mtu(&self, Interface { name, mtu, .. }: &Interface) -> Result<()> {
+        let bytes = *self.datagram_bytes.end();
+        let needed = Envelope::mtu_for(self.listen.ip().to_canonical(), bytes);
+        ensure!(
+            *mtu >= needed,
+            "{name} has an MTU of {mtu}, and datagrams of {bytes} bytes need {needed}; raise it \
+             with `ip link set {name} mtu {needed}`"
+        );
+        Ok(())
+    }
 }
 
 /// Datagrams for this node that the kernel dropped before a worker saw them.

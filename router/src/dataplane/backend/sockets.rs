@@ -9,12 +9,12 @@ mod source_ports;
 mod tests;
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::ops::RangeInclusive;
 use std::sync::Mutex;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
+use loopmix_daemon::{Transport, listen};
 use loopmix_os::{Frame, FramePool, FrameSize, bind_udp_listeners, udp_drops};
 
 pub(super) use self::source_ports::PortDraw;
@@ -22,9 +22,6 @@ use self::source_ports::SourcePorts;
 use super::{BATCH, KernelDrops, Plan};
 use crate::dataplane::counters::Counters;
 use crate::dataplane::drop_reason::DropReason;
-
-/// The kernel frees an io_uring's port some tens of milliseconds after its process has ended.
-const BIND_PATIENCE: Duration = Duration::from_secs(1);
 
 /// A node's listening sockets, one for each worker, and its source ports.
 pub(super) struct Sockets {
@@ -46,7 +43,7 @@ impl Sockets {
             "datagrams of {longest} bytes do not fit frames of {} bytes",
             plan.frame_size.bytes()
         );
-        let listeners = listen(plan.listen, workers)?;
+        let listeners = listen(Transport::Udp, plan.listen, |at| bind_udp_listeners(at, workers))?;
         let sources = SourcePorts::bind(listeners[0].local_addr()?)?;
         Ok(Self { plan: plan.clone(), listeners, sources, drops: Mutex::new(vec![0; workers]) })
     }
@@ -86,34 +83,6 @@ impl Sockets {
         }
         KernelDrops { ring_full: totals.iter().sum(), wrong_size: 0 }
     }
-}
-
-fn listen(address: SocketAddr, workers: usize) -> Result<Vec<UdpSocket>> {
-    let start = Instant::now();
-    let error = loop {
-        match bind_udp_listeners(address, workers) {
-            Ok(listeners) => return Ok(listeners),
-            Err(error)
-                if error.kind() == ErrorKind::AddrInUse && start.elapsed() < BIND_PATIENCE =>
-            {
-                std::thread::sleep(Duration::from_millis(5));
-            }
-            Err(error) => break error,
-        }
-    };
-    let cause = match error.kind() {
-        ErrorKind::AddrInUse => {
-            anyhow!("the port is in use; stop the process that has it, or choose another port")
-        }
-        ErrorKind::AddrNotAvailable => {
-            anyhow!("no interface has this address; use one that this host has, or a wildcard")
-        }
-        ErrorKind::PermissionDenied if address.port() < 1024 => {
-            anyhow!("ports below 1024 need CAP_NET_BIND_SERVICE; grant it, or choose a higher port")
-        }
-        _ => anyhow!(error),
-    };
-    Err(cause.context(format!("cannot listen on UDP {address}")))
 }
 
 /// The lengths that a datagram may have.

@@ -1,7 +1,9 @@
 //! What both socket backends must do, over loopback.
 
 use std::collections::HashSet;
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use loopmix_testkit::{PortBlock, eventually};
 

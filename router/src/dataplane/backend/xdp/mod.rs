@@ -8,12 +8,11 @@ mod resolver;
 mod tests;
 mod trouble;
 
-use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
+use loopmix_daemon::{Transport, listen};
 use loopmix_os::bpf::Hook;
 use loopmix_os::{
     Doorbell, FramePool, Interface, Netlink, XdpLosses, XdpOptions, XdpSocket, bind_udp_sender,
@@ -27,6 +26,8 @@ use super::{BATCH, Backend, KernelDrops, Plan, Queue};
 /// Enough to stock a driver's own ring, and to ride out some milliseconds without the CPU.
 const RECEIVE_FRAMES: u32 = 2048;
 const SEND_FRAMES: u32 = 1024;
+/// What a worker has beside the frames that it may hold.
+pub(crate) const RING_FRAMES: u32 = RECEIVE_FRAMES + SEND_FRAMES + 2 * BATCH as u32;
 
 pub(crate) struct XdpBackend {
     plan: Plan,
@@ -52,7 +53,8 @@ impl XdpBackend {
         let (interface, queues) = requirements::check(&mut netlink, plan, interface)?;
         let name = &interface.name;
 
-        let reservation = reserve(plan.listen)?;
+        // What the filter leaves to the kernel, such as fragments, ends at this socket.
+        let reservation = listen(Transport::Udp, plan.listen, bind_udp_sender)?;
         let listen = reservation.local_addr()?;
         let traffic = Traffic { listen, datagram_bytes: plan.datagram_bytes.clone() };
         let (filter, hook) = Filter::load(&traffic, queues)
@@ -79,8 +81,7 @@ impl XdpBackend {
     }
 
     fn open_socket(&self, queue: u32) -> Result<XdpSocket> {
-        let own_frames = RECEIVE_FRAMES + SEND_FRAMES + 2 * BATCH as u32;
-        let frames = self.plan.held_frames.saturating_add(own_frames);
+        let frames = self.plan.held_frames.saturating_add(RING_FRAMES);
         let pool = FramePool::new(self.plan.frame_size, frames)
             .with_context(|| format!("no memory for {frames} frames; hold fewer packets"))?;
         let options = XdpOptions {
@@ -152,30 +153,4 @@ impl Backend for XdpBackend {
 
 fn mode_name(zero_copy: bool) -> &'static str {
     if zero_copy { "zero-copy" } else { "copy" }
-}
-
-/// What the filter leaves to the kernel, such as fragments, ends at this socket and is discarded.
-fn reserve(listen: SocketAddr) -> Result<UdpSocket> {
-    /// The port of a process that has just ended may stay bound for a moment.
-    const PATIENCE: Duration = Duration::from_secs(1);
-
-    let start = Instant::now();
-    loop {
-        let error = match bind_udp_sender(listen) {
-            Ok(socket) => return Ok(socket),
-            Err(error) => error,
-        };
-        let remedy = match error.kind() {
-            ErrorKind::AddrInUse if start.elapsed() < PATIENCE => {
-                std::thread::sleep(Duration::from_millis(10));
-                continue;
-            }
-            ErrorKind::AddrInUse => "stop the program that has the port, or choose another",
-            ErrorKind::PermissionDenied => {
-                "grant CAP_NET_BIND_SERVICE, or choose a port above 1023"
-            }
-            _ => "choose an address that this host has",
-        };
-        return Err(anyhow!(error).context(format!("cannot listen on UDP {listen}; {remedy}")));
-    }
 }

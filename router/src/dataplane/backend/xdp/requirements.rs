@@ -2,7 +2,6 @@
 
 use anyhow::{Context, Result, ensure};
 use loopmix_os::{Interface, Netlink, QueueCounts};
-use loopmix_xdp_prog::Envelope;
 
 use crate::dataplane::backend::Plan;
 
@@ -22,17 +21,11 @@ pub(super) fn check(netlink: &mut Netlink, plan: &Plan, name: &str) -> Result<(I
         !address.is_loopback(),
         "nothing for {address} arrives on {name}; listen on an address of that interface"
     );
-    let bytes = *plan.datagram_bytes.end();
-    let needed = Envelope::mtu_for(address, bytes);
-    ensure!(
-        interface.mtu >= needed,
-        "{name} has an MTU of {}, and datagrams of {bytes} bytes need {needed}; raise it with \
-         `ip link set {name} mtu {needed}`",
-        interface.mtu
-    );
+    plan.check_mtu(&interface)?;
 
-    let QueueCounts { receive, send } = netlink
-        .queue_counts(&interface)
+    let QueueCounts { receive, send, .. } = netlink
+        .ethtool(&interface)
+        .queue_counts()
         .with_context(|| format!("cannot count the queues of {name}"))?;
     ensure!(
         send >= receive,

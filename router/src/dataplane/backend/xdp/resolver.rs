@@ -163,6 +163,7 @@ mod tests {
             mac: None,
             mtu: 1500,
             running: true,
+            has_xdp: false,
             vlan: vlan.map(|(parent, tag)| (InterfaceIndex(parent), tag)),
         }
     }

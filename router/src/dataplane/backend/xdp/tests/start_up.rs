@@ -39,7 +39,7 @@ fn an_unfit_host_is_refused_with_the_remedy() {
     assert!(!wire.node.ip("link show eth0").contains("xdp"));
 
     let _first = wire.backend(&plan(NODE[0])).unwrap();
-    assert_refused(wire.backend(&plan(NODE[0])), "the program that has the port");
+    assert_refused(wire.backend(&plan(NODE[0])), "the port is in use");
     assert_refused(wire.backend(&plan("192.0.2.1:4001")), "already has an XDP program");
 }
 

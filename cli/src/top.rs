@@ -1,0 +1,36 @@
+//! `loopmix top`
+
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use loopmix_daemon::control_socket::{self, Common};
+use loopmix_daemon::{Role, Span};
+
+use crate::options::{Config, UsageError};
+use crate::wishes::Wishes;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    config: Config,
+    /// How often to ask the node
+    #[arg(long, value_name = "DURATION", default_value = "1s")]
+    interval: Span,
+}
+
+pub(crate) fn main(Args { config, interval }: &Args) -> Result<()> {
+    let (file, usage) = (config.read()?, |problem: &str| UsageError(problem.into()));
+    ensure!(interval.0 >= Duration::from_millis(100), usage("--interval must be at least 100ms"));
+    ensure!(
+        matches!(file.role()?, Role::Mix | Role::Provider),
+        usage("`top` shows a mix or a provider; for other roles, use `loopmix status`")
+    );
+    ensure!(
+        std::io::stdout().is_terminal(),
+        usage("`top` needs a terminal; in a script, use `loopmix status --json`")
+    );
+    let (state_dir, mut wishes) = (file.state_dir()?, Wishes::listen()?);
+    let ask = move || control_socket::ask(&state_dir, &Common::Status);
+    loopmix_inspect::top::run(interval.0, ask, || wishes.any())
+}

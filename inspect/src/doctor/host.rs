@@ -1,0 +1,137 @@
+//! The facts of a host, apart from its network interface. Sizes are in bytes.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use loopmix_crypto::Kernel;
+use loopmix_daemon::confine::real_capabilities;
+use loopmix_os::{UdpRing, XdpSocket};
+use loopmix_router::Needs;
+use rustix::process::{Resource, getrlimit};
+use rustix::thread::{CapabilitySet, CpuSet, sched_getaffinity};
+
+const TMPFS: u64 = 0x0102_1994;
+
+pub(super) struct Host {
+    pub(super) best_kernel: &'static str,
+    pub(super) linux: String,
+    pub(super) has_af_xdp: bool,
+    pub(super) has_io_uring: bool,
+    pub(super) capabilities: CapabilitySet,
+    pub(super) cores: Vec<usize>,
+    pub(super) clock: Clock,
+    pub(super) has_irqbalance: bool,
+    pub(super) most_receive_buffer: Option<u64>,
+    /// `None` is no limit.
+    pub(super) most_locked: Option<u64>,
+    pub(super) memory: Memory,
+    pub(super) runtime: Option<Volume>,
+}
+
+pub(super) enum Clock {
+    Within(Duration),
+    Adrift,
+    Unknown,
+}
+
+pub(super) struct Memory {
+    pub(super) total: u64,
+    pub(super) available: u64,
+    pub(super) swap: u64,
+    /// In huge pages of the size that frames use.
+    pub(super) reserved: u64,
+    pub(super) reserved_free: u64,
+    pub(super) has_transparent_huge_pages: bool,
+}
+
+/// The file system that has the replay filters.
+pub(super) struct Volume {
+    pub(super) mount_point: PathBuf,
+    pub(super) is_tmpfs: bool,
+    pub(super) size: u64,
+    /// What is free, and what the node's own files take.
+    pub(super) room: u64,
+}
+
+impl Host {
+    pub(super) fn read(needs: &Needs) -> Self {
+        let allowed = sched_getaffinity(None).unwrap_or_default();
+        let is_irqbalance =
+            |process: fs::DirEntry| text(process.path().join("comm")) == "irqbalance";
+        Self {
+            best_kernel: Kernel::best().name(),
+            linux: rustix::system::uname().release().to_string_lossy().into(),
+            has_af_xdp: XdpSocket::is_supported(),
+            has_io_uring: UdpRing::probe().is_ok(),
+            capabilities: real_capabilities(),
+            cores: (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect(),
+            clock: Self::clock(),
+            has_irqbalance: entries("/proc").any(is_irqbalance),
+            most_receive_buffer: text("/proc/sys/net/core/rmem_max").parse().ok(),
+            most_locked: getrlimit(Resource::Memlock).maximum,
+            memory: Memory::read(),
+            runtime: Volume::of(&needs.runtime_dir),
+        }
+    }
+
+    pub(super) fn clock() -> Clock {
+        let known = |error: Option<_>| error.map_or(Clock::Adrift, Clock::Within);
+        loopmix_os::clock_error().map_or(Clock::Unknown, known)
+    }
+}
+
+impl Memory {
+    pub(super) const HUGE_PAGE: u64 = 2 << 20;
+
+    fn read() -> Self {
+        let info = text("/proc/meminfo");
+        let field = |name: &str| {
+            let line = info.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default();
+            line.trim_end_matches("kB").trim().parse().map_or(0, |kibibytes: u64| kibibytes << 10)
+        };
+        let pages = |name: &str| {
+            let count = text(format!("/sys/kernel/mm/hugepages/hugepages-2048kB/{name}"));
+            count.parse().unwrap_or(0) * Self::HUGE_PAGE
+        };
+        let container = text("/sys/fs/cgroup/memory.max").parse().unwrap_or(u64::MAX);
+        let transparent = text("/sys/kernel/mm/transparent_hugepage/enabled");
+        Self {
+            total: field("MemTotal:").min(container),
+            available: field("MemAvailable:").min(container),
+            swap: field("SwapTotal:"),
+            reserved: pages("nr_hugepages"),
+            reserved_free: pages("free_hugepages").saturating_sub(pages("resv_hugepages")),
+            has_transparent_huge_pages: !transparent.is_empty() && !transparent.contains("[never]"),
+        }
+    }
+}
+
+impl Volume {
+    /// `folder` need not exist yet.
+    fn of(folder: &Path) -> Option<Self> {
+        let existing = folder.ancestors().find_map(|path| path.canonicalize().ok())?;
+        let device = |path: &Path| rustix::fs::stat(path).map(|status| status.st_dev);
+        let mount_point = existing.ancestors().take_while(|path| device(path) == device(&existing));
+        let (kind, space) =
+            (rustix::fs::statfs(&existing).ok()?, rustix::fs::statvfs(&existing).ok()?);
+        let filters =
+            entries(folder).filter(|file| file.path().extension() == Some("filter".as_ref()));
+        let own: u64 = filters.filter_map(|file| Some(file.metadata().ok()?.len())).sum();
+        Some(Self {
+            mount_point: mount_point.last()?.into(),
+            is_tmpfs: u64::try_from(kind.f_type) == Ok(TMPFS),
+            size: space.f_blocks * space.f_frsize,
+            room: space.f_bavail * space.f_frsize + own,
+        })
+    }
+}
+
+/// What a file of the kernel's says, or nothing if it has no such file.
+pub(super) fn text(path: impl AsRef<Path>) -> String {
+    fs::read_to_string(path).unwrap_or_default().trim().into()
+}
+
+pub(super) fn entries(folder: impl AsRef<Path>) -> impl Iterator<Item = fs::DirEntry> {
+    fs::read_dir(folder).into_iter().flatten().flatten()
+}

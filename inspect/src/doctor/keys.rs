@@ -1,0 +1,62 @@
+//! Who can get at a process's secrets.
+
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::Result;
+use loopmix_daemon::ConfigFile;
+use loopmix_daemon::confine::Account;
+use loopmix_daemon::key_file::IDENTITY_FILE;
+
+use super::finding::{Check, Finding, quoted};
+use super::host::entries;
+
+pub(super) fn check(config: &ConfigFile) -> Result<Finding> {
+    let (check, state_dir, user) = (Check("keys"), config.state_dir()?, config.user()?);
+    let (identity, folder) = (state_dir.join(IDENTITY_FILE), quoted(state_dir.display()));
+    match identity.metadata().map_err(|error| error.kind()) {
+        Ok(_) => {}
+        Err(ErrorKind::PermissionDenied) => {
+            let fix = format!("loopmix doctor --config {}", quoted(config.path().display()));
+            return Ok(check.fail(format!("this user cannot look into {folder}"), fix));
+        }
+        Err(_) => {
+            let fix = format!(
+                "install -D -m 600 BACKUP {}  # or `loopmix init`",
+                quoted(identity.display())
+            );
+            return Ok(check.fail(format!("{} is missing", identity.display()), fix));
+        }
+    }
+    let owner = match user.as_deref().map(|name| (name, Account::named(name))) {
+        None => rustix::process::geteuid().as_raw(),
+        Some((_, Ok(account))) => account.ids().0,
+        Some((name, Err(cause))) => {
+            let fix = format!("useradd --system {}", quoted(name));
+            return Ok(check.fail(format!("{cause:#}"), fix));
+        }
+    };
+
+    let secrets = [state_dir.clone(), state_dir.join("keys")].into_iter().flat_map(entries);
+    let secrets: Vec<_> =
+        secrets.map(|entry| entry.path()).filter(|path| is_secret(path)).collect();
+    let status = |path: &Path| path.metadata().map_or((owner, 0), |file| (file.uid(), file.mode()));
+    let close = format!("chmod -R go= {folder}");
+    let mut paths = [&state_dir].into_iter().chain(&secrets);
+    Ok(if let Some(path) = paths.find(|path| status(path).0 != owner) {
+        let owner = user.map_or(owner.to_string(), quoted);
+        let summary = format!("{} does not belong to the user {owner}", path.display());
+        check.fail(summary, format!("chown -R {owner} {folder}"))
+    } else if status(&state_dir).1 & 0o022 != 0 {
+        check.fail(format!("other users can write to {folder}"), close)
+    } else if let Some(path) = secrets.iter().find(|path| status(path).1 & 0o077 != 0) {
+        check.warn(format!("other users may read {}", path.display()), close)
+    } else {
+        check.ok(format!("only their user can read those in {folder}"))
+    })
+}
+
+fn is_secret(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == "key" || extension == "db")
+}

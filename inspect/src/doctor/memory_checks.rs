@@ -1,0 +1,99 @@
+//! Room for the frames and the replay filters.
+
+use rustix::thread::CapabilitySet;
+
+use super::Case;
+use super::finding::{Check, Finding, mebibytes, quoted};
+use super::host::Memory;
+
+const UNLOCK: &str = "prlimit --pid $$ --memlock=unlimited  # in a unit, LimitMEMLOCK=infinity";
+
+pub(super) fn all(case: &Case) -> [Finding; 4] {
+    [memory(case), runtime_dir(case), memlock(case), huge_pages(case)]
+}
+
+/// Of all workers. Each rounds its own up to whole huge pages.
+fn frames(case: &Case) -> u64 {
+    case.needs.frame_bytes.next_multiple_of(Memory::HUGE_PAGE) * case.workers() as u64
+}
+
+fn filters(case: &Case) -> u64 {
+    case.needs.filter_bytes * case.needs.filters
+}
+
+/// The huge pages that this node can have.
+fn reserved(case: &Case) -> u64 {
+    if case.is_running { case.host.memory.reserved } else { case.host.memory.reserved_free }
+}
+
+fn memory(case: &Case) -> Finding {
+    let (check, memory) = (Check("memory"), &case.host.memory);
+    let (needed, word) =
+        (frames(case) + filters(case), if case.is_running { "in all" } else { "free" });
+    let spare = match case.is_running {
+        true => memory.total,
+        false => memory.available + reserved(case).min(frames(case)),
+    };
+    let summary = format!(
+        "frames take {} and filters {}, of {} {word}",
+        mebibytes(frames(case)),
+        mebibytes(filters(case)),
+        mebibytes(spare)
+    );
+    let fix = case.edit("lower `held_packets` for frames, or `max_rate` for filters");
+    match needed {
+        _ if memory.total == 0 => check.unknown("/proc/meminfo cannot be read"),
+        needed if needed > spare => check.fail(summary, fix),
+        needed if needed > spare / 10 * 9 => check.warn(summary, fix),
+        _ => check.ok(summary),
+    }
+}
+
+fn runtime_dir(case: &Case) -> Finding {
+    let (check, needed) = (Check("runtime_dir"), filters(case));
+    let Some(volume) = &case.host.runtime else {
+        return check.unknown(format!("{} cannot be read", case.needs.runtime_dir.display()));
+    };
+    let (place, room) = (volume.mount_point.display(), mebibytes(volume.room));
+    let to_tmpfs = case.edit("put `runtime_dir` on a tmpfs");
+    // A running node's own filters may be among the files of a shared folder.
+    let fits = needed <= if case.is_running { volume.size } else { volume.room };
+    let shortage = format!("filters take {}, and {place} has {room} free", mebibytes(needed));
+    match (volume.is_tmpfs, fits) {
+        (true, true) => check.ok(format!("{place} is a tmpfs with {room} free")),
+        (true, false) => {
+            let size = (volume.size.saturating_sub(volume.room) + needed).div_ceil(1 << 20) + 16;
+            check.fail(shortage, format!("mount -o remount,size={size}m {}", quoted(place)))
+        }
+        (false, true) => check.warn("it is on a disk, so keys in use are written there", to_tmpfs),
+        (false, false) => check.fail(shortage, to_tmpfs),
+    }
+}
+
+fn memlock(case: &Case) -> Finding {
+    let (check, host) = (Check("memlock"), &case.host);
+    let Some(most) = host.most_locked else { return check.ok("there is no limit") };
+    let limit = format!("the limit is {}", mebibytes(most));
+    if host.capabilities.contains(CapabilitySet::IPC_LOCK) {
+        check.ok("CAP_IPC_LOCK lifts the limit")
+    } else if case.is_xdp() && most < frames(case) {
+        check.fail(format!("{limit}, and xdp locks {}", mebibytes(frames(case))), UNLOCK)
+    } else if host.memory.swap > 0 {
+        check.warn(format!("{limit}, so keys can reach swap"), UNLOCK)
+    } else {
+        check.ok(format!("{limit}, which will do without swap"))
+    }
+}
+
+fn huge_pages(case: &Case) -> Finding {
+    let (check, memory, needed) = (Check("huge_pages"), &case.host.memory, frames(case));
+    if reserved(case) >= needed {
+        check.ok(format!("reserved ones cover the {} of frames", mebibytes(needed)))
+    } else if memory.has_transparent_huge_pages {
+        check.ok("frames get transparent ones")
+    } else {
+        let pages = (memory.reserved + needed - reserved(case)) / Memory::HUGE_PAGE;
+        let summary = "too few are reserved, and transparent ones are off";
+        check.warn(summary, format!("sysctl -w vm.nr_hugepages={pages}"))
+    }
+}

@@ -1,0 +1,99 @@
+//! Whether a host is fit for a node, and the commands that would make it so.
+//!
+//! `host` and `nic` read the facts. The checks are functions of those, so that tests can show them
+//! hardware that the test machine lacks.
+
+mod finding;
+mod host;
+mod host_checks;
+mod keys;
+mod memory_checks;
+mod nic;
+mod nic_checks;
+#[cfg(test)]
+mod tests;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use loopmix_daemon::files::DirLock;
+use loopmix_daemon::{ConfigFile, Role};
+use loopmix_router::{BackendChoice, Needs, NodeConfig};
+
+pub use self::finding::Report;
+use self::finding::{Finding, quoted};
+use self::host::Host;
+use self::nic::Nic;
+
+/// A node, and all that is known of its host.
+struct Case {
+    needs: Needs,
+    host: Host,
+    /// The interface that the node's packets use, if that is known.
+    nic: Option<Nic>,
+    config: PathBuf,
+    /// If so, the XDP program and some of the memory in use are the node's own.
+    is_running: bool,
+}
+
+/// Checks the host for the process that `config` describes, or else for a mix with the default
+/// settings. With `interface`, a node is taken to run xdp there.
+pub fn examine(config: Option<&ConfigFile>, interface: Option<&str>) -> Result<Report> {
+    let mut findings = Vec::new();
+    match config.map(ConfigFile::role).transpose()? {
+        Some(Role::Authority | Role::Client) => findings.push(host_checks::clock(&Host::clock())),
+        _ => findings.extend(examine_node(config.unwrap_or(&typical_mix()), interface)?),
+    }
+    findings.extend(config.map(keys::check).transpose()?);
+    Ok(Report::new(findings))
+}
+
+fn examine_node(config: &ConfigFile, interface: Option<&str>) -> Result<Vec<Finding>> {
+    let mut needs = NodeConfig::from_file(config)?.needs();
+    if let Some(name) = interface {
+        (needs.backend, needs.interface) = (BackendChoice::Xdp, Some(name.into()));
+    }
+    let (nic, no_nic) = match Nic::read(&needs) {
+        Ok(nic) => (Some(nic), None),
+        Err(finding) => (None, Some(finding)),
+    };
+    let (host, is_running) = (Host::read(&needs), DirLock::is_held(&config.state_dir()?));
+    let case = Case { needs, host, nic, config: config.path().into(), is_running };
+    Ok(case.findings().into_iter().chain(no_nic).collect())
+}
+
+fn typical_mix() -> ConfigFile {
+    let text = format!(
+        "role = 'mix'\nlisten = '[::]:7400'\n[network]\nauthority_key = '{:064}'\nmirrors = ['.']",
+        0
+    );
+    ConfigFile::draft(Path::new("config.toml"), &text)
+}
+
+impl Case {
+    fn findings(&self) -> Vec<Finding> {
+        let mut findings = host_checks::all(self);
+        findings.extend(memory_checks::all(self));
+        findings.extend(self.nic.iter().flat_map(|nic| nic_checks::all(self, nic)));
+        findings
+    }
+
+    fn is_xdp(&self) -> bool {
+        self.needs.interface.is_some()
+    }
+
+    fn workers(&self) -> usize {
+        let queues = self.nic.as_ref().filter(|_| self.is_xdp()).map(|nic| nic.queues.receive);
+        self.needs.workers.unwrap_or(queues.unwrap_or(1) as usize)
+    }
+
+    /// Each worker's, if they are pinned.
+    fn worker_cores(&self) -> Vec<usize> {
+        self.needs.cores.iter().copied().cycle().take(self.workers()).collect()
+    }
+
+    /// The fix for what only the config can mend.
+    fn edit(&self, change: &str) -> String {
+        format!("editor {}  # {change}", quoted(self.config.display()))
+    }
+}

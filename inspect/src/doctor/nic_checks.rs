@@ -1,0 +1,145 @@
+//! The network interface.
+
+use loopmix_os::XdpSupport;
+use loopmix_xdp_prog::Envelope;
+
+use super::Case;
+use super::finding::{Check, Finding, listed};
+use super::nic::Nic;
+
+/// These merge datagrams before the XDP program sees them, or keep the driver from running it.
+const MERGING: [&str; 4] = ["rx-lro", "rx-gro-hw", "rx-gro-list", "rx-udp-gro-forwarding"];
+
+pub(super) fn all(case: &Case, nic: &Nic) -> Vec<Finding> {
+    let mut findings = vec![interface(case, nic), mtu(case, nic)];
+    if case.is_xdp() && nic.link.mac.is_some() {
+        findings.extend([driver(case, nic), queues(case, nic), rss(nic), offloads(nic)]);
+        findings.extend([interrupts(case, nic), numa(case, nic)]);
+    }
+    findings
+}
+
+fn interface(case: &Case, nic: &Nic) -> Finding {
+    let (check, name) = (Check("interface"), nic.name());
+    if case.is_xdp() && nic.link.mac.is_none() {
+        let summary = format!("{name} is not Ethernet, which xdp needs");
+        check.fail(summary, case.edit("remove `interface`"))
+    } else if !nic.link.running {
+        let fix = format!("ip link set {name} up  # and check the cable");
+        check.fail(format!("{name} is down, or has no carrier"), fix)
+    } else if case.is_xdp() && nic.link.has_xdp && !case.is_running {
+        let fix = format!("ip link set dev {name} xdp off  # or stop the process that attached it");
+        check.fail(format!("{name} has an XDP program already"), fix)
+    } else {
+        check.ok(format!("{name} is up"))
+    }
+}
+
+fn mtu(case: &Case, nic: &Nic) -> Finding {
+    let needed =
+        Envelope::mtu_for(case.needs.listen.ip().to_canonical(), case.needs.datagram_bytes);
+    let summary = format!("it is {}, and packets need {needed}", nic.link.mtu);
+    match nic.link.mtu >= needed {
+        true => Check("mtu").ok(summary),
+        false => Check("mtu").fail(summary, format!("ip link set {} mtu {needed}", nic.name())),
+    }
+}
+
+fn driver(case: &Case, nic: &Nic) -> Finding {
+    let (check, driver) = (Check("driver"), nic.driver.as_deref().unwrap_or("the driver"));
+    match nic.xdp {
+        Some(XdpSupport::ZeroCopy) => check.ok(format!("{driver} has native XDP and zero-copy")),
+        Some(XdpSupport::Native) => {
+            check.ok(format!("{driver} has native XDP but no zero-copy, so frames are copied"))
+        }
+        Some(XdpSupport::Generic) => check.warn(
+            format!("{driver} has neither native XDP nor zero-copy, so xdp gains little"),
+            case.edit("remove `interface`, to use io-uring"),
+        ),
+        None => check.unknown(format!(
+            "{driver}: Linux tells of XDP and zero-copy from 6.3 on; the node's log names its modes"
+        )),
+    }
+}
+
+fn queues(case: &Case, nic: &Nic) -> Finding {
+    let (check, queues, workers) = (Check("queues"), nic.queues, case.workers());
+    let (receive, send) = (queues.receive as usize, queues.send as usize);
+    let summary = format!("{receive} to receive and {send} to send, for {workers} worker(s)");
+    if workers > queues.most as usize {
+        let fix = match case.needs.workers {
+            Some(_) => case.edit(&format!("run at most {} workers", queues.most)),
+            None => nic.set_queues(queues.most as usize),
+        };
+        check.fail(summary, fix)
+    } else if receive != workers || send < workers {
+        check.fail(summary, nic.set_queues(workers))
+    } else {
+        check.ok(format!("{summary}; it can have {}", queues.most))
+    }
+}
+
+fn rss(nic: &Nic) -> Finding {
+    let check = Check("rss");
+    let fix = |family| format!("ethtool -N {} rx-flow-hash {family} sdfn", nic.name());
+    let mut blind = nic.hashing.iter().filter(|(_, hashes)| *hashes == Some(false)).map(|h| h.0);
+    if nic.queues.receive == 1 {
+        check.ok("there is one queue, and so nothing to spread")
+    } else if let Some(first) = blind.next() {
+        let finding =
+            check.warn("UDP ports are not hashed, so a neighbour loads one worker", fix(first));
+        blind.map(fix).fold(finding, Finding::and)
+    } else if nic.hashing.iter().any(|(_, hashes)| hashes.is_none()) {
+        check.unknown("the driver does not say what it hashes; `top` shows how even the load is")
+    } else {
+        check.ok("UDP ports spread each neighbour over the queues")
+    }
+}
+
+fn offloads(nic: &Nic) -> Finding {
+    let on = || nic.offloads.iter().filter(|offload| MERGING.contains(&offload.as_str()));
+    let switches: String = on().map(|offload| format!(" {offload} off")).collect();
+    if switches.is_empty() {
+        return Check("offloads").ok("none merges datagrams");
+    }
+    let summary = format!("{} can merge datagrams, or shut XDP out", listed(on()));
+    Check("offloads").warn(summary, format!("ethtool -K {}{switches}", nic.name()))
+}
+
+fn interrupts(case: &Case, nic: &Nic) -> Finding {
+    let (check, cores) = (Check("irq"), case.worker_cores());
+    if nic.interrupts.is_empty() {
+        return check.unknown("no interrupt is named as a receive queue's");
+    } else if cores.is_empty() {
+        return check.ok("the workers are not pinned, so any core will do");
+    } else if case.host.has_irqbalance {
+        let summary = "irqbalance moves interrupts away from their workers";
+        return check.warn(summary, "systemctl disable --now irqbalance");
+    }
+    let pairs = nic.interrupts.iter().zip(cores);
+    let astray = pairs.filter(|((_, allowed), core)| *allowed != [*core]);
+    let mut fixes =
+        astray.map(|((irq, _), core)| format!("echo {core} > /proc/irq/{irq}/smp_affinity_list"));
+    match fixes.next() {
+        None => check.ok("each queue interrupts its own worker's core"),
+        Some(fix) => fixes.fold(
+            check.warn("queues interrupt other cores than their workers'", fix),
+            Finding::and,
+        ),
+    }
+}
+
+fn numa(case: &Case, nic: &Nic) -> Finding {
+    let check = Check("numa");
+    let Some(near) = nic.near_cores.as_ref().filter(|near| !near.is_empty()) else {
+        return check.ok("the device is equally near to all cores");
+    };
+    match listed(case.worker_cores().iter().filter(|core| !near.contains(core))) {
+        far if far.is_empty() => check.ok("no worker is pinned far from the device"),
+        far => {
+            let cores = listed(near.iter().take(case.workers()));
+            let summary = format!("core(s) {far} are on another NUMA node than the device");
+            check.warn(summary, case.edit(&format!("set `cores = [{cores}]`")))
+        }
+    }
+}
