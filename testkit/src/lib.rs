@@ -13,5 +13,5 @@ pub use host::Host;
 pub use ports::PortBlock;
 pub use postgres::Postgres;
 pub use process::{Process, Signal};
-pub use skip::{have_root, skip};
+pub use skip::{have_program, have_root, skip};
 pub use wait::{eventually, wait_for};

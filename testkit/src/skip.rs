@@ -26,3 +26,13 @@ pub fn have_root() -> bool {
     }
     allowed
 }
+
+/// Whether `name` is on the path. If not, the test is [skipped](skip).
+pub fn have_program(name: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let found = std::env::split_paths(&path).any(|folder| folder.join(name).exists());
+    if !found {
+        skip(&format!("the program {name}"));
+    }
+    found
+}

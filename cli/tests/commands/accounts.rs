@@ -1,21 +1,17 @@
 //! What a provider allows its users, and others.
 
-#![allow(clippy::unwrap_used, reason = "tests")]
-
-mod support;
-
 use std::net::UdpSocket;
 use std::time::Duration;
 
+use crate::support::mail::{MAIL_NET, binary};
+use crate::support::net::{Net, number};
+use crate::support::{loopmix, run};
 use loopmix_client::{Client, ClientConfig};
 use loopmix_crypto::{LinkSecret, SecretKey, SecureRng};
 use loopmix_protocol::link::{self, Header, Kind};
 use loopmix_protocol::user::{self, AccountKey, Direction};
 use loopmix_protocol::{Epoch, Topology};
 use loopmix_testkit::eventually;
-use support::mail::{MAIL_NET, binary};
-use support::net::{Net, number};
-use support::{loopmix, run};
 
 const ANN: &str = "client-1";
 const BEN: &str = "client-2";

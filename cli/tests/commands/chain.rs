@@ -1,16 +1,14 @@
 //! Mixes on hosts of their own, with the test as the provider before and after them.
 
-mod support;
-
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use crate::support::lan::Family;
+use crate::support::stand_in::{StandIn, build, datagram_bytes, hop};
+use crate::support::testbed::{Member, Plan, Testbed};
 use anyhow::Result;
 use loopmix_router::{Node, NodeConfig};
 use loopmix_testkit::{eventually, have_root};
-use support::lan::Family;
-use support::stand_in::{StandIn, build, datagram_bytes, hop};
-use support::testbed::{Member, Plan, Testbed};
 
 const QUEUES: usize = 2;
 

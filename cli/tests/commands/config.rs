@@ -1,8 +1,6 @@
 //! `loopmix check` on configs as people write them.
 
-mod support;
-
-use support::{Ran, loopmix, run};
+use crate::support::{Ran, loopmix, run};
 
 const CONFIG: &str = r#"role = "mix"
 listen = "127.0.0.1:7400"

@@ -1,19 +1,16 @@
 //! Privileges, secrets, and threads that stop.
 
-#![allow(clippy::unwrap_used, reason = "tests")]
-
-mod support;
-
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::process::Command;
 
+use crate::support::manager::Manager;
+use crate::support::net::{Net, number};
+use crate::support::run;
 use loopmix_testkit::{Host, Process, have_root};
 use nix::sys::ptrace;
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
-use support::net::{Net, number};
-use support::run;
 
 const NET: &str = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 5ms";
 
@@ -43,14 +40,7 @@ fn a_node_on_xdp_becomes_its_user_with_no_capabilities_and_still_changes_keys() 
     net.edit("mix-1-1", "runtime_dir", "user = \"nobody\"\nruntime_dir");
     fs::set_permissions(net.path(".."), fs::Permissions::from_mode(0o755)).unwrap();
     edge.enter(|| run(&mut net.verb("run", "mix-1-1"), b"")).failed(1, &["identity.key"]);
-    assert!(
-        Command::new("chown")
-            .args(["-R", "nobody"])
-            .arg(net.path("mix-1-1"))
-            .status()
-            .unwrap()
-            .success()
-    );
+    run(Command::new("chown").args(["-R", "nobody"]).arg(net.path("mix-1-1")), b"").text();
     net.start_across("mix-1-1", &edge, &rest);
 
     let first = number(&net.until("mix-1-1", "service", |s| s["serving"] == true)["epoch"]);
@@ -73,6 +63,22 @@ fn a_node_on_xdp_becomes_its_user_with_no_capabilities_and_still_changes_keys() 
         fs::metadata(format!("/proc/{}/mem", net.process("mix-1-1").id())).unwrap().uid(),
         0
     );
+}
+
+#[test]
+fn an_authority_takes_its_port_and_then_becomes_its_user() {
+    if !have_root() {
+        return;
+    }
+    let (host, mut net) = (Host::create(), Net::init(NET));
+    net.edit("authority", &format!(":{}\"", net.ports.base()), ":80\"\nuser = \"nobody\"");
+    fs::set_permissions(net.path(".."), fs::Permissions::from_mode(0o755)).unwrap();
+    run(Command::new("chown").args(["-R", "nobody"]).arg(net.path("authority")), b"").text();
+    net.adopt("authority", host.enter(|| Process::spawn(&mut net.verb("run", "authority"))));
+    net.status("authority");
+    for (_, status) in threads(net.process("authority")) {
+        assert!(status.contains(&format!("CapPrm:\t{:016}\n", 0)), "{status}");
+    }
 }
 
 #[test]
@@ -103,7 +109,11 @@ fn a_stalled_worker_shows_at_once_and_in_the_end_takes_the_node_down() {
         return;
     }
     let mut net = Net::init(NET);
-    net.start_all_but(&[]);
+    let manager = Manager::listen(net.path("notify"));
+    let mix = Process::spawn(net.verb("run", "mix-1-1").env("NOTIFY_SOCKET", &manager.path));
+    net.adopt("mix-1-1", mix);
+    net.start_all_but(&["mix-1-1"]);
+    manager.hear("serving");
     let (worker, _) = threads(net.process("mix-1-1"))
         .into_iter()
         .find(|(_, s)| s.contains("Name:\tworker-0"))
@@ -119,6 +129,7 @@ fn a_stalled_worker_shows_at_once_and_in_the_end_takes_the_node_down() {
     net.until("mix-1-1", "the alarm", |s| {
         s["serving"] == false && s["alarms"].to_string().contains("stalled")
     });
+    assert!(!manager.hear("stalled").contains("WATCHDOG"));
     ptrace::detach(worker, None).unwrap();
     net.until("mix-1-1", "recovery", |s| s["serving"] == true);
 

@@ -1,17 +1,13 @@
 //! Files that are missing, cut short or damaged, and disks that are full.
 
-#![allow(clippy::unwrap_used, reason = "tests")]
-
-mod support;
-
 use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use crate::support::net::{Net, number};
+use crate::support::run;
 use loopmix_daemon::files;
 use loopmix_testkit::{Process, Signal, have_root};
-use support::net::{Net, number};
-use support::run;
 
 const NET: &str = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 5ms";
 
@@ -134,7 +130,8 @@ fn a_full_disk_is_named_and_service_returns_when_there_is_room() {
     net.send("client-1", "client-1", &[1; 200_000]);
     provider.wait_for_log("mail.db: database or disk is full; free some space");
     let status =
-        run(support::loopmix("status --json --config").arg(inside.join("config.toml")), b"").json();
+        run(crate::support::loopmix("status --json --config").arg(inside.join("config.toml")), b"")
+            .json();
     assert!(
         status["dropped"]["store_failed"] != 0 || status["mail"]["problem"].is_string(),
         "{status}"

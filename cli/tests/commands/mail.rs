@@ -1,17 +1,13 @@
 //! Mail from end to end, through real processes.
 
-#![allow(clippy::unwrap_used, reason = "tests")]
-
-mod support;
-
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::support::mail::{MAIL_NET, binary};
+use crate::support::net::{Net, number};
+use crate::support::relay::relay;
+use crate::support::{loopmix, run};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use loopmix_testkit::{Host, Process, Signal, eventually, have_root};
-use support::mail::{MAIL_NET, binary};
-use support::net::{Net, number};
-use support::relay::relay;
-use support::{loopmix, run};
 
 const ANN: &str = "client-1";
 const BEN: &str = "client-2";

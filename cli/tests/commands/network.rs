@@ -1,16 +1,12 @@
 //! The control plane, in networks of separate processes.
 
-#![allow(clippy::unwrap_used, reason = "tests")]
-
-mod support;
-
 use std::time::{Duration, Instant};
 
+use crate::support::net::{Net, drops, number};
 use loopmix_daemon::{WallClock, files};
 use loopmix_router::{Node, NodeConfig};
 use loopmix_testkit::{Signal, eventually};
 use serde_json::{Value, json};
-use support::net::{Net, drops, number};
 
 const SMALL: &str = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 10ms";
 
@@ -122,7 +118,9 @@ fn the_other_layers_name_a_mix_that_drops_traffic() {
         net.until(name, "the culprit", |s| s["loops"]["suspects"] == json!(["mix-2-2"]));
     }
     assert!(
-        support::run(&mut net.verb("status", "mix-1-1"), b"").text().contains("SUSPECTS  mix-2-2")
+        crate::support::run(&mut net.verb("status", "mix-1-1"), b"")
+            .text()
+            .contains("SUSPECTS  mix-2-2")
     );
 }
 

@@ -1,15 +1,11 @@
 //! `init`, `net`, `status` and metrics, as an operator meets them.
 
-#![allow(clippy::unwrap_used, reason = "tests")]
-
-mod support;
-
 use std::os::unix::fs::MetadataExt;
 
+use crate::support::net::{Net, number};
+use crate::support::{loopmix, run};
 use loopmix_daemon::WebClient;
 use loopmix_testkit::{Process, Signal, eventually};
-use support::net::{Net, number};
-use support::{loopmix, run};
 
 #[test]
 fn init_makes_a_private_identity_and_never_replaces_it() {

@@ -1,11 +1,7 @@
 //! `simulate`, `plan`, and the benchmarks that hold real nodes to the model.
 
-#![allow(clippy::unwrap_used, reason = "tests")]
-
-mod support;
-
+use crate::support::{loopmix, run};
 use serde_json::Value;
-use support::{loopmix, run};
 
 fn json(arguments: &str) -> Value {
     run(loopmix(arguments).arg("--json"), b"").json()

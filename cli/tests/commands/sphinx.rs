@@ -1,13 +1,11 @@
 //! `loopmix sphinx unwrap`, fed by the `sphinx-packet` crate.
 
-mod support;
-
+use crate::support::{Ran, loopmix, run};
 use loopmix_crypto::{Kernel, SecretKey, open_payload};
 use serde_json::Value;
 use sphinx_packet::SphinxPacketBuilder;
 use sphinx_packet::header::delays::Delay;
 use sphinx_packet::route::{Destination, DestinationAddressBytes, Node, NodeAddressBytes};
-use support::{Ran, loopmix, run};
 
 /// A packet through the nodes whose secrets are all ones and all twos.
 fn packet(payload_bytes: usize) -> String {

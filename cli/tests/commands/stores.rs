@@ -1,15 +1,11 @@
 //! Accounts in bulk, and providers on PostgreSQL.
 
-#![allow(clippy::unwrap_used, reason = "tests")]
-
-mod support;
-
 use std::fs;
 
+use crate::support::mail::{MAIL_NET, binary};
+use crate::support::net::{Net, number};
+use crate::support::{Ran, loopmix, run};
 use loopmix_testkit::{Postgres, Signal, eventually};
-use support::mail::{MAIL_NET, binary};
-use support::net::{Net, number};
-use support::{Ran, loopmix, run};
 
 const ANN: &str = "client-1";
 const BEN: &str = "client-2";

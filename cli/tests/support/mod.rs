@@ -4,6 +4,7 @@
 
 pub(crate) mod lan;
 pub(crate) mod mail;
+pub(crate) mod manager;
 pub(crate) mod net;
 pub(crate) mod relay;
 pub(crate) mod stand_in;
@@ -11,6 +12,7 @@ pub(crate) mod testbed;
 
 use std::ffi::OsString;
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 /// How a command ended.
@@ -24,6 +26,11 @@ pub(crate) struct Ran {
 /// The binary under test: the one that Cargo built, unless `LOOPMIX_BINARY` names another.
 pub(crate) fn binary_path() -> OsString {
     std::env::var_os("LOOPMIX_BINARY").unwrap_or_else(|| env!("CARGO_BIN_EXE_loopmix").into())
+}
+
+/// A path in the repository.
+pub(crate) fn checkout(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
 /// `loopmix` with the space-separated `arguments`.

@@ -1,0 +1,24 @@
+//! The real binary, as its users meet it. It is one test program so that slow tests overlap.
+
+#![allow(clippy::unwrap_used, reason = "tests")]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod accounts;
+mod bench;
+mod chain;
+mod config;
+mod confinement;
+mod damage;
+mod mail;
+mod monitoring;
+mod network;
+mod operate;
+mod service;
+mod simulate;
+mod sphinx;
+mod start_up;
+mod stores;
+mod top;
+mod tuning;
