@@ -4,8 +4,6 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use loopmix_daemon::Span;
-use loopmix_protocol::Rate;
 use loopmix_setup::{Fleet, Loopback};
 
 use crate::wishes::Wishes;
@@ -27,30 +25,8 @@ pub(crate) struct InitArgs {
     /// The folder to write
     #[arg(value_name = "DIR")]
     root: PathBuf,
-    /// Mix layers
-    #[arg(long, default_value = "3", value_parser = clap::value_parser!(u8).range(1..=10))]
-    layers: u8,
-    /// Mixes in each layer
-    #[arg(long, default_value = "2")]
-    mixes_per_layer: u8,
-    /// Providers
-    #[arg(long, default_value = "2")]
-    providers: u8,
-    /// Clients, registered with the providers in turn
-    #[arg(long, default_value = "2", value_parser = clap::value_parser!(u16).range(..=1000))]
-    clients: u16,
-    /// How long each epoch's keys last
-    #[arg(long, default_value = "20m")]
-    epoch: Span,
-    /// The mean delay at each hop
-    #[arg(long, default_value = "50ms")]
-    mean_delay: Span,
-    /// Each node's loops per second
-    #[arg(long, default_value = "10")]
-    loop_rate: Rate,
-    /// The authority's port; the nodes take the next ones
-    #[arg(long, default_value = "7400")]
-    base_port: u16,
+    #[command(flatten)]
+    network: Loopback,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -64,28 +40,7 @@ pub(crate) fn main(verb: &Verb) -> Result<()> {
 }
 
 fn init(args: &InitArgs) -> Result<()> {
-    let InitArgs {
-        layers,
-        mixes_per_layer,
-        providers,
-        clients,
-        epoch,
-        mean_delay,
-        loop_rate,
-        base_port,
-        ..
-    } = *args;
-    let network = Loopback {
-        layers,
-        mixes_per_layer,
-        providers,
-        clients,
-        epoch,
-        mean_delay,
-        loop_rate,
-        base_port,
-    };
-    let names = network.write(&args.root)?;
+    let names = args.network.write(&args.root)?;
     let root = args.root.display().to_string();
     let output = if args.json {
         serde_json::json!({ "dir": root, "members": names }).to_string()

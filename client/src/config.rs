@@ -88,6 +88,7 @@ impl ClientConfig {
     }
 
     /// The settings in effect, as TOML.
+    #[doc(hidden)]
     pub fn describe(&self) -> Result<String, Error> {
         let text = toml::to_string(&self.settings).map_err(|error| system(error.into()))?;
         Ok(text + "# rates that are not set here are the network's\n")

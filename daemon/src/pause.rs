@@ -24,7 +24,7 @@ impl Pause {
     }
 
     /// Whether the owner is gone.
-    pub fn is_over(&self) -> bool {
+    pub(crate) fn is_over(&self) -> bool {
         self.0.try_recv() == Err(TryRecvError::Disconnected)
     }
 }

@@ -1,4 +1,6 @@
 //! Looking at a host and at a running node, without changing either.
+//!
+//! This crate serves the `loopmix` command and is not meant to be used on its own.
 
 #![forbid(unsafe_code)]
 

@@ -18,10 +18,13 @@ const VERSION: u8 = 1;
 #[non_exhaustive]
 pub struct Address {
     /// The provider that keeps the mail.
+    #[doc(hidden)]
     pub provider: NodeId,
     /// The mailbox there.
+    #[doc(hidden)]
     pub mailbox: MailboxId,
     /// The key that mail is encrypted to.
+    #[doc(hidden)]
     pub key: PublicKey,
 }
 
@@ -42,19 +45,23 @@ pub enum AddressError {
 
 impl Address {
     /// The size of the binary form.
+    #[doc(hidden)]
     pub const BYTES: usize = 81;
 
     /// Assembles an address.
+    #[doc(hidden)]
     pub fn new(provider: NodeId, mailbox: MailboxId, key: PublicKey) -> Self {
         Self { provider, mailbox, key }
     }
 
     /// The binary form.
+    #[doc(hidden)]
     pub fn to_bytes(&self) -> Vec<u8> {
         [&[VERSION][..], &self.provider.0, &self.mailbox.0, self.key.as_bytes()].concat()
     }
 
     /// Reads the binary form.
+    #[doc(hidden)]
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (provider, rest) = bytes.strip_prefix(&[VERSION])?.split_first_chunk()?;
         let (mailbox, key) = rest.split_first_chunk()?;

@@ -1,4 +1,6 @@
 //! What loopmix routers and clients agree on. Nothing here does I/O or reads a clock.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
 
 #![forbid(unsafe_code)]
 

@@ -15,7 +15,7 @@ use crate::{Epoch, HexError, NodeId, parse_hex};
 /// It is not in the address, and the two names that come from it cannot be linked without it. So
 /// knowing an address does not help to recognise that user's datagrams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct AccountKey(pub PublicKey);
+pub struct AccountKey(#[doc(hidden)] pub PublicKey);
 
 /// Names a mailbox at a provider.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -32,11 +32,13 @@ pub enum Direction {
 
 impl AccountKey {
     /// The name in the headers of the client's datagrams.
+    #[doc(hidden)]
     pub fn sender(&self) -> SenderId {
         SenderId(u64::from_be_bytes(self.name(b"loopmix account 1")))
     }
 
     /// The name in the client's address.
+    #[doc(hidden)]
     pub fn mailbox(&self) -> MailboxId {
         MailboxId(self.name(b"loopmix mailbox 1"))
     }

@@ -1,4 +1,6 @@
 //! The loopmix node: data plane and control plane.
+//!
+//! This crate serves the `loopmix` command and is not meant to be used on its own.
 
 #![forbid(unsafe_code)]
 

@@ -23,23 +23,31 @@ const BRISK: &str =
 const BRISK_TAGS: u32 = 100;
 
 /// The shape of a network that needs no privileges.
-#[derive(Debug)]
+#[derive(Debug, clap::Args)]
 pub struct Loopback {
-    /// Mix layers.
+    /// Mix layers
+    #[arg(long, default_value = "3", value_parser = clap::value_parser!(u8).range(1..=10))]
     pub layers: u8,
-    /// Mixes in each.
+    /// Mixes in each layer
+    #[arg(long, default_value = "2")]
     pub mixes_per_layer: u8,
-    /// Providers.
+    /// Providers
+    #[arg(long, default_value = "2")]
     pub providers: u8,
-    /// Clients, which are registered with the providers in turn.
+    /// Clients, registered with the providers in turn
+    #[arg(long, default_value = "2", value_parser = clap::value_parser!(u16).range(..=1000))]
     pub clients: u16,
-    /// The epoch length.
+    /// How long each epoch's keys last
+    #[arg(long, default_value = "20m")]
     pub epoch: Span,
-    /// The mean delay at each hop.
+    /// The mean delay at each hop
+    #[arg(long, default_value = "50ms")]
     pub mean_delay: Span,
-    /// Each node's loops.
+    /// Each node's loops per second
+    #[arg(long, default_value = "10")]
     pub loop_rate: Rate,
-    /// The lowest port.
+    /// The authority's port; the nodes take the next ones
+    #[arg(long, default_value = "7400")]
     pub base_port: u16,
 }
 

@@ -19,7 +19,7 @@ pub fn gamma_cdf(hops: u32, means: f64) -> f64 {
 }
 
 /// The inverse of [`gamma_cdf`].
-pub fn gamma_quantile(hops: u32, chance: f64) -> f64 {
+pub(crate) fn gamma_quantile(hops: u32, chance: f64) -> f64 {
     let halve = |(low, high): (f64, f64), _| {
         let middle = low.midpoint(high);
         if gamma_cdf(hops, middle) < chance { (middle, high) } else { (low, middle) }

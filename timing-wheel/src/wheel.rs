@@ -48,11 +48,6 @@ impl<T> Wheel<T> {
         self.entries.capacity()
     }
 
-    /// Whether [`insert`](Self::insert) would refuse.
-    pub fn is_full(&self) -> bool {
-        self.len() == self.capacity()
-    }
-
     /// Holds `item` until `deadline`, or gives it back if the wheel is full. Takes constant time.
     ///
     /// If the wheel has passed `deadline` already, the item joins the tick that it has reached.

@@ -24,7 +24,6 @@ fn it_agrees_with_a_sorted_set() {
             if rng.random_bool(0.7) {
                 let deadline = Tick(now.saturating_add(span(rng, bits)));
                 let has_room = model.len() < CAPACITY;
-                assert_eq!(wheel.is_full(), !has_room);
                 assert_eq!(wheel.insert(deadline, item), has_room.then_some(()).ok_or(item));
                 model.extend(has_room.then_some((deadline, item)));
             } else {

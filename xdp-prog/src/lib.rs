@@ -2,6 +2,8 @@
 //!
 //! A [`Filter`] steers one UDP port to AF_XDP sockets. Those see whole Ethernet frames, so
 //! [`Arrival`] and [`Envelope`] do what the kernel would have done with the headers.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
 
 #![forbid(unsafe_code)]
 

@@ -69,8 +69,8 @@ impl Generator {
         self.burst = 1;
     }
 
-    /// Sends the first `count` packets, or until `duration` is over, and returns for each packet sent a time just
-    /// before it left.
+    /// Sends the first `count` packets, or until `duration` is over, and returns for each packet
+    /// sent a time just before it left.
     ///
     /// `watch` is called between sends, and says how many packets the router has taken so far.
     /// Only [`Pace::Saturate`] uses the answer.

@@ -3,7 +3,8 @@
 use anyhow::Result;
 use loopmix_benches::forward::{Lateness, Report, run};
 
-use super::{Load, Router, stage_lines};
+use super::flags::{Load, Router};
+use super::stage_lines;
 use crate::progress::Progress;
 
 #[derive(clap::Args)]

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use loopmix_benches::mailbox::{Report, run};
 
-use super::Output;
+use super::flags::Output;
 use crate::progress::Progress;
 
 #[derive(clap::Args)]

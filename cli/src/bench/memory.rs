@@ -5,7 +5,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::Result;
 use loopmix_benches::memory::{Options, Report, run};
 
-use super::{Common, stage_lines};
+use super::flags::Common;
+use super::stage_lines;
 use crate::progress::Progress;
 
 #[derive(clap::Args)]

@@ -1,5 +1,6 @@
 //! `loopmix bench`
 
+mod flags;
 mod forward;
 mod mailbox;
 mod memory;
@@ -8,15 +9,10 @@ mod sweep;
 mod two_hosts;
 mod unwrap;
 
-use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use loopmix_benches::forward::Options;
 use loopmix_benches::{BadOption, Stages};
-use loopmix_crypto::{Geometry, Kernel};
-use loopmix_daemon::Span;
-use serde::Serialize;
 
 use crate::options::UsageError;
 
@@ -40,84 +36,6 @@ pub(crate) enum Verb {
     Poisson(model::PoissonArgs),
     /// Repeat a measurement of the Loopix paper on a whole real network
     Deployment(model::DeploymentArgs),
-}
-
-/// The flags of every benchmark that unwraps packets.
-#[derive(clap::Args)]
-struct Common {
-    /// The crypto kernel: auto, avx512, avx2 or portable
-    #[arg(long, default_value = "auto")]
-    kernel: Kernel,
-    /// How many workers to run, each on its own core
-    #[arg(long, value_name = "N", default_value_t = 1, allow_negative_numbers = true)]
-    workers: usize,
-    /// The payload size of the five-hop packets; Nym's is 2065
-    #[arg(long, value_name = "BYTES", default_value_t = Geometry::DEFAULT.payload_bytes())]
-    payload_bytes: usize,
-    #[command(flatten)]
-    output: Output,
-}
-
-impl Common {
-    fn options(&self) -> Options {
-        let mut options = Options::default();
-        (options.kernel, options.workers, options.payload_bytes) =
-            (self.kernel, self.workers, self.payload_bytes);
-        options
-    }
-}
-
-/// The flags of every benchmark that runs a whole router.
-#[derive(clap::Args)]
-struct Router {
-    /// xdp, io-uring or mio; auto takes xdp if it can
-    #[arg(long, default_value_t = Options::default().backend)]
-    backend: String,
-    /// Let idle workers spin instead of sleeping
-    #[arg(long)]
-    busy_poll: bool,
-    #[command(flatten)]
-    common: Common,
-}
-
-impl Router {
-    fn options(&self) -> Options {
-        let mut options = self.common.options();
-        (options.backend, options.busy_poll) = (self.backend.clone(), self.busy_poll);
-        options
-    }
-}
-
-/// The flags of every benchmark that runs a generator.
-#[derive(clap::Args)]
-struct Load {
-    /// How long each load lasts
-    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true)]
-    seconds: f64,
-    /// The mean of the packets' exponential delays
-    #[arg(long, value_name = "DURATION", default_value_t = Span(Options::default().mean_delay))]
-    mean_delay: Span,
-}
-
-impl Load {
-    fn apply(&self, mut options: Options) -> Options {
-        (options.seconds, options.mean_delay) = (self.seconds, self.mean_delay.0);
-        options
-    }
-}
-
-#[derive(clap::Args)]
-struct Output {
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
-}
-
-impl Output {
-    fn print<Report: Serialize>(&self, report: &Report, text: fn(&Report) -> String) -> Result<()> {
-        let text = if self.json { serde_json::to_string(report)? } else { text(report) };
-        Ok(writeln!(std::io::stdout(), "{text}")?)
-    }
 }
 
 fn stage_lines(Stages(stages): &Stages) -> String {

@@ -7,7 +7,8 @@ use loopmix_benches::deployment::{self, Scenario};
 use loopmix_benches::poisson;
 use loopmix_daemon::Span;
 
-use super::{Output, write_picture};
+use super::flags::Output;
+use super::write_picture;
 use crate::progress::Progress;
 
 #[derive(clap::Args)]

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use loopmix_benches::sweep::{Step, chart, run};
 
-use super::{Load, Router};
+use super::flags::{Load, Router};
 use crate::progress::Progress;
 
 #[derive(clap::Args)]

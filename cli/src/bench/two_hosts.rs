@@ -6,8 +6,8 @@ use anyhow::Result;
 use loopmix_benches::forward::Options;
 use loopmix_benches::two_hosts::{self, Outcome, Serve};
 
+use super::flags::{Load, Output, Router};
 use super::sweep::{Picture, table};
-use super::{Load, Output, Router};
 use crate::progress::Progress;
 
 #[derive(clap::Args)]

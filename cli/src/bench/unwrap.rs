@@ -3,7 +3,8 @@
 use anyhow::Result;
 use loopmix_benches::unwrap::{Options, Report, run};
 
-use super::{Common, stage_lines};
+use super::flags::Common;
+use super::stage_lines;
 use crate::progress::Progress;
 
 #[derive(clap::Args)]

@@ -158,7 +158,10 @@ impl Composer {
 /// vanish, and cover goes in its place.
 fn next_fragment(state: &mut State, topology: &Topology, now: Instant) -> Option<Outgoing> {
     let epoch = topology.epoch();
-    let is_expired = |next: &mut Outgoing| matches!(&next.route, Route::Through(slot) if slot.last_epoch() < Some(epoch));
+    let is_expired = |next: &mut Outgoing| match &next.route {
+        Route::Through(slot) => slot.last_epoch() < Some(epoch),
+        _ => false,
+    };
     while let Some(expired) = state.outbox.pop_front_if(is_expired) {
         state.gone.push(expired.id);
         state.lose(Loss::ReplyExpired);

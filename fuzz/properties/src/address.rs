@@ -9,7 +9,7 @@ use loopmix_client::ReplyHandle;
 use loopmix_protocol::user::AccountKey;
 use loopmix_protocol::{Address, NodeId};
 
-const FIXTURE: &str = include_str!("../../../protocol/tests/fixtures/v1.address");
+const FIXTURE: &str = include_str!("../fixtures/v1.address");
 
 /// Each value has one spelling, apart from letter case and white space.
 pub fn check(input: &[u8]) -> bool {

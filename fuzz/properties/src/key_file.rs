@@ -2,7 +2,7 @@
 
 use loopmix_daemon::{key_file, text};
 
-const FIXTURE: &str = include_str!("../../../daemon/tests/fixtures/v1-identity.key");
+const FIXTURE: &str = include_str!("../fixtures/v1-identity.key");
 
 /// An accepted file holds its key and nothing else. A refusal names the file and quotes none of it.
 pub fn check(input: &[u8]) -> bool {

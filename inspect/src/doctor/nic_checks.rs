@@ -41,7 +41,10 @@ fn mtu(case: &Case, nic: &Nic) -> Finding {
     let summary = format!("it is {}, and packets need {needed}", nic.link.mtu);
     match nic.link.mtu >= needed {
         true => Check("mtu").ok(summary),
-        false => Check("mtu").fail(summary, format!("ip link set {} mtu {needed}", nic.name())),
+        false => Check("mtu").fail(
+            summary + " on every link of their way",
+            format!("ip link set {} mtu {needed}", nic.name()),
+        ),
     }
 }
 

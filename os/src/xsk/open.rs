@@ -36,7 +36,11 @@ impl XdpSocket {
     /// Binds a socket that moves the frames of `pool`. It receives what an XDP program redirects.
     pub fn open(pool: FramePool, options: XdpOptions) -> io::Result<Self> {
         let raw = RawSocket::new().map_err(|error| match error.raw_os_error() {
-            Some(libc::EAFNOSUPPORT) => explain(error, "this kernel lacks CONFIG_XDP_SOCKETS, or a sandbox hides AF_XDP; use the io-uring backend"),
+            Some(libc::EAFNOSUPPORT) => explain(
+                error,
+                "this kernel lacks CONFIG_XDP_SOCKETS, or a sandbox hides AF_XDP; \
+                 use the io-uring backend",
+            ),
             Some(libc::EPERM) => explain(error, "AF_XDP needs root or CAP_NET_RAW"),
             _ => explain(error, "cannot make an AF_XDP socket"),
         })?;

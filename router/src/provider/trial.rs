@@ -15,7 +15,7 @@ use crate::NodeConfig;
 pub const DELIVERY_BATCH: usize = super::clerk::MOST_JOBS;
 
 /// The most pulls that it looks up together.
-pub const PULL_BATCH: usize = super::answers::MOST_LOOKUPS;
+const PULL_BATCH: usize = super::answers::MOST_LOOKUPS;
 
 /// What a running provider has of its store. Dropping it removes its rows from a shared database.
 pub struct Mailboxes {

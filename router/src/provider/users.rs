@@ -4,43 +4,25 @@
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use loopmix_daemon::confine::Account;
 use loopmix_daemon::control_socket::{self, NotRunning};
 use loopmix_daemon::files::DirLock;
-use loopmix_daemon::{ConfigError, ConfigFile, Role, lock};
+use loopmix_daemon::{ConfigError, ConfigFile, Role};
 use loopmix_protocol::user::AccountKey;
 use serde::{Deserialize, Serialize};
 
-use super::registry::Registry;
+use super::registrar::{News, Request};
+use super::spreadsheet;
 use super::store::{Clash, Location, Store};
-use super::{Books, spreadsheet};
 use crate::NodeConfig;
 
 const PAGE: u32 = 5000;
 
 /// How long a provider may take from locking its folder to answering.
 const START_UP: Duration = Duration::from_secs(60);
-
-/// What a node's control socket takes.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Request {
-    Status,
-    Users(News),
-}
-
-/// What has changed in the store. Keys are in hex.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum News {
-    Added(String),
-    Removed(String),
-    Imported,
-}
 
 /// An account at a provider. The totals are in packets, cover included, since the account began.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,30 +42,6 @@ pub struct User {
     pub rate_limited: u64,
     /// The total that found the mailbox full.
     pub over_quota: u64,
-}
-
-/// Keeps a running provider's memory in step with its store.
-#[derive(Clone)]
-pub(crate) struct Registrar {
-    pub(super) location: Location,
-    pub(super) registry: Arc<Mutex<Registry>>,
-    pub(super) books: Arc<Books>,
-}
-
-impl Registrar {
-    pub(crate) fn hear(&self, news: News) -> Result<()> {
-        match news {
-            News::Added(key) => lock(&self.registry).add(key.parse()?),
-            News::Removed(key) => lock(&self.registry).remove(&key.parse()?),
-            // The lock is taken for each account, so that the desk goes on meanwhile.
-            News::Imported => {
-                self.location.open()?.each_account(&mut |key| lock(&self.registry).add(key))?
-            }
-        }
-        let registry = lock(&self.registry);
-        self.books.accounts.set(registry.len());
-        Ok(())
-    }
 }
 
 /// A provider's accounts. Changes apply at once if it runs on this host, and else when it starts.

@@ -6,6 +6,7 @@ mod sizes;
 mod sqlite;
 #[cfg(test)]
 mod tests;
+mod url;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -13,7 +14,8 @@ use anyhow::Result;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content};
 
-pub(crate) use self::location::{Location, StoreUrl};
+pub(crate) use self::location::Location;
+pub(crate) use self::url::StoreUrl;
 use super::User;
 
 /// The most that one call expires, so that deliveries are not kept waiting.

@@ -1,24 +1,25 @@
 //! The shared store. Each call is one transaction of a few statements, with whole arrays as values.
 
+mod adopt;
 mod session;
+mod writes;
 
 use std::path::Path;
 use std::time::SystemTime;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use loopmix_crypto::PublicKey;
 use loopmix_protocol::NodeId;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content};
-use postgres::error::SqlState;
 use postgres::fallible_iterator::FallibleIterator;
-use postgres::{Error, Row, Transaction};
+use postgres::{Error, Row};
 
 use self::session::Session;
+use self::writes::{add_usage, insert_accounts, insert_mail};
 use super::sizes::Sizes;
-use super::sqlite::Sqlite;
 use super::{
-    Batch, Clash, EXPIRY_BATCH, Piece, Serial, Store, StoreUrl, Usage, Want, number, seconds, user,
+    Batch, Clash, EXPIRY_BATCH, Piece, Serial, Store, StoreUrl, Want, number, seconds, user,
 };
 use crate::provider::User;
 
@@ -35,20 +36,6 @@ impl Postgres {
     pub(super) fn open(url: &StoreUrl, ca_file: Option<&Path>, identity: &NodeId) -> Result<Self> {
         let mut session = Session::new(url.config(), url.to_string(), ca_file)?;
         Ok(Self { provider: session.migrate(identity)?, session, sizes: Sizes::default() })
-    }
-
-    /// Copies all of `from` in one transaction. Returns the accounts and the pieces of mail.
-    pub(super) fn adopt(&mut self, from: &mut Sqlite) -> Result<(usize, usize)> {
-        ensure!(
-            self.users("", 1)?.is_empty() && self.count_mail()? == 0,
-            "the database has accounts or mail of this provider already, so nothing was moved"
-        );
-        let provider = self.provider;
-        self.session.run(|client| {
-            let mut all = client.transaction()?;
-            let copied = copy(&mut all, provider, from);
-            if copied.is_ok() { all.commit().map(|()| copied) } else { Ok(copied) }
-        })?
     }
 
     /// Removes every trace of this provider.
@@ -137,7 +124,8 @@ impl Store for Postgres {
         let stored = session.run(|client| {
             let mut all = client.transaction()?;
             // The lock also waits for an earlier attempt that the server is still committing.
-            let last = all.query_one("SELECT last_batch, last_stored FROM loopmix_providers WHERE id = $1 FOR UPDATE", &[provider])?;
+            let sql = "SELECT last_batch, last_stored FROM loopmix_providers WHERE id = $1 FOR UPDATE";
+            let last = all.query_one(sql, &[provider])?;
             if last.try_get::<_, Option<i64>>(0)? == Some(batch.token) {
                 return last.try_get(1);
             }
@@ -221,106 +209,6 @@ impl Store for Postgres {
         });
         self.deleted(rows)
     }
-}
-
-fn insert_accounts(
-    all: &mut Transaction,
-    provider: i32,
-    accounts: &[(String, AccountKey)],
-) -> Result<Option<Clash>, Error> {
-    let ids = Vec::from_iter(accounts.iter().map(|(_, key)| number(key.sender())));
-    let (names, keys): (Vec<_>, Vec<_>) =
-        accounts.iter().map(|(name, key)| (name, &key.0.as_bytes()[..])).unzip();
-    let sql = "INSERT INTO loopmix_accounts (provider, id, name, key)
-               SELECT $1, * FROM unnest($2::bigint[], $3::text[], $4::bytea[])";
-    // Looking out for conflicts makes every row dearer, and there seldom is one.
-    let mut attempt = all.transaction()?;
-    match attempt.execute(sql, &[&provider, &ids, &names, &keys]) {
-        Err(error) if error.code() == Some(&SqlState::UNIQUE_VIOLATION) => attempt.rollback()?,
-        inserted => return inserted.and_then(|_| attempt.commit()).map(|()| None),
-    }
-    let sql = format!("{sql} ON CONFLICT DO NOTHING");
-    if all.execute(&sql, &[&provider, &ids, &names, &keys])? == accounts.len() as u64 {
-        return Ok(None);
-    }
-    let sql = "SELECT place, old.name FROM unnest($2::bigint[], $3::text[], $4::bytea[]) WITH ORDINALITY AS new (id, name, key, place),
-               LATERAL (SELECT name, key FROM loopmix_accounts WHERE provider = $1 AND id = new.id
-                        UNION ALL SELECT name, key FROM loopmix_accounts WHERE provider = $1 AND name = new.name) old
-               WHERE old.name != new.name OR old.key != new.key LIMIT 1";
-    let Some(row) = all.query_opt(sql, &[&provider, &ids, &names, &keys])? else { return Ok(None) };
-    let (index, other): (_, String) =
-        ((row.try_get::<_, i64>(0)? as usize).saturating_sub(1), row.try_get(1)?);
-    Ok(Some(Clash { index, same_name: names.get(index) == Some(&&other), other }))
-}
-
-/// Each piece comes with its account and its time of arrival.
-fn insert_mail(
-    all: &mut Transaction,
-    provider: i32,
-    mail: &[(i64, i64, &Piece)],
-) -> Result<(), Error> {
-    let (owners, times): (Vec<_>, Vec<_>) =
-        mail.iter().map(|(owner, time, _)| (*owner, *time)).unzip();
-    let pieces = || mail.iter().map(|(_, _, piece)| piece);
-    let contents = Vec::from_iter(pieces().map(|piece| piece.content as i16));
-    let (identifiers, payloads): (Vec<_>, Vec<_>) =
-        pieces().map(|piece| (&piece.identifier[..], &piece.payload[..])).unzip();
-    let sql = "INSERT INTO loopmix_mail (provider, account, received, content, identifier, payload)
-               SELECT $1, unnest($2::bigint[]), unnest($3::bigint[]), unnest($4::smallint[]), unnest($5::bytea[]), unnest($6::bytea[])";
-    all.execute(sql, &[&provider, &owners, &times, &contents, &identifiers, &payloads]).map(drop)
-}
-
-fn add_usage(
-    all: &mut Transaction,
-    provider: i32,
-    usage: &[(SenderId, Usage)],
-) -> Result<(), Error> {
-    if usage.is_empty() {
-        return Ok(());
-    }
-    let column = |pick: fn(&Usage) -> i64| Vec::from_iter(usage.iter().map(|(_, used)| pick(used)));
-    let [sent, received, limited, over] = [
-        column(|u| u.sent),
-        column(|u| u.received),
-        column(|u| u.rate_limited),
-        column(|u| u.over_quota),
-    ];
-    let ids = Vec::from_iter(usage.iter().map(|(user, _)| number(*user)));
-    // Otherwise, poor statistics could have the whole table read for each batch.
-    all.batch_execute("SET LOCAL enable_seqscan = off; SET LOCAL enable_mergejoin = off; SET LOCAL enable_hashjoin = off; SET LOCAL jit = off")?;
-    let sql = "UPDATE loopmix_accounts SET sent = sent + a, received = received + b, rate_limited = rate_limited + c, over_quota = over_quota + d
-               FROM unnest($2::bigint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::bigint[]) AS used (owner, a, b, c, d)
-               WHERE provider = $1 AND id = owner";
-    all.execute(sql, &[&provider, &ids, &sent, &received, &limited, &over]).map(drop)
-}
-
-fn copy(all: &mut Transaction, provider: i32, from: &mut Sqlite) -> Result<(usize, usize)> {
-    let (mut counts, mut last_name, mut last_serial) = ((0, 0), String::new(), Serial(0));
-    while let users @ [.., last] = &from.users(&last_name, CHUNK as u32)?[..] {
-        let accounts = users
-            .iter()
-            .map(|user| Ok((user.name.clone(), user.key.parse()?)))
-            .collect::<Result<Vec<_>>>()?;
-        insert_accounts(all, provider, &accounts)?.map_or(Ok(()), Err)?;
-        let usage = |(user, (_, key)): (&User, &(_, AccountKey))| {
-            let [sent, received, rate_limited, over_quota] =
-                [user.sent, user.received, user.rate_limited, user.over_quota]
-                    .map(u64::cast_signed);
-            Some((key.sender(), Usage { sent, received, rate_limited, over_quota }))
-                .filter(|used| used.1 != Usage::default())
-        };
-        add_usage(all, provider, &Vec::from_iter(users.iter().zip(&accounts).filter_map(usage)))?;
-        (counts.0, last_name) = (counts.0 + users.len(), last.name.clone());
-    }
-    while let mail @ [.., last] = &from.mail_after(last_serial)?[..] {
-        insert_mail(
-            all,
-            provider,
-            &Vec::from_iter(mail.iter().map(|(_, owner, time, piece)| (*owner, *time, piece))),
-        )?;
-        (counts.1, last_serial) = (counts.1 + mail.len(), last.0);
-    }
-    Ok(counts)
 }
 
 /// The table's checks keep the length right.

@@ -1,0 +1,91 @@
+//! The flags that several benchmarks share.
+
+use std::io::Write;
+
+use anyhow::Result;
+use loopmix_benches::forward::Options;
+use loopmix_crypto::{Geometry, Kernel};
+use loopmix_daemon::Span;
+use serde::Serialize;
+
+/// The flags of every benchmark that unwraps packets.
+#[derive(clap::Args)]
+pub(super) struct Common {
+    /// The crypto kernel: auto, avx512, avx2 or portable
+    #[arg(long, default_value = "auto")]
+    pub(super) kernel: Kernel,
+    /// How many workers to run, each on its own core
+    #[arg(long, value_name = "N", default_value_t = 1, allow_negative_numbers = true)]
+    pub(super) workers: usize,
+    /// The payload size of the five-hop packets; Nym's is 2065
+    #[arg(long, value_name = "BYTES", default_value_t = Geometry::DEFAULT.payload_bytes())]
+    pub(super) payload_bytes: usize,
+    #[command(flatten)]
+    pub(super) output: Output,
+}
+
+impl Common {
+    pub(super) fn options(&self) -> Options {
+        let mut options = Options::default();
+        (options.kernel, options.workers, options.payload_bytes) =
+            (self.kernel, self.workers, self.payload_bytes);
+        options
+    }
+}
+
+/// The flags of every benchmark that runs a whole router.
+#[derive(clap::Args)]
+pub(super) struct Router {
+    /// xdp, io-uring or mio; auto takes xdp if it can
+    #[arg(long, default_value_t = Options::default().backend)]
+    pub(super) backend: String,
+    /// Let idle workers spin instead of sleeping
+    #[arg(long)]
+    pub(super) busy_poll: bool,
+    #[command(flatten)]
+    pub(super) common: Common,
+}
+
+impl Router {
+    pub(super) fn options(&self) -> Options {
+        let mut options = self.common.options();
+        (options.backend, options.busy_poll) = (self.backend.clone(), self.busy_poll);
+        options
+    }
+}
+
+/// The flags of every benchmark that runs a generator.
+#[derive(clap::Args)]
+pub(super) struct Load {
+    /// How long each load lasts
+    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true)]
+    pub(super) seconds: f64,
+    /// The mean of the packets' exponential delays
+    #[arg(long, value_name = "DURATION", default_value_t = Span(Options::default().mean_delay))]
+    pub(super) mean_delay: Span,
+}
+
+impl Load {
+    pub(super) fn apply(&self, mut options: Options) -> Options {
+        (options.seconds, options.mean_delay) = (self.seconds, self.mean_delay.0);
+        options
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct Output {
+    /// Print one JSON object
+    #[arg(long)]
+    pub(super) json: bool,
+}
+
+impl Output {
+    pub(super) fn print<Report: Serialize>(
+        &self,
+        report: &Report,
+        text: fn(&Report) -> String,
+    ) -> Result<()> {
+        let text = if self.json { serde_json::to_string(report)? } else { text(report) };
+        Ok(writeln!(std::io::stdout(), "{text}")?)
+    }
+}
