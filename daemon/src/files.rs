@@ -17,7 +17,9 @@ pub fn explain(action: &str, path: &Path) -> impl Fn(io::Error) -> anyhow::Error
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
                 "free some space on its file system"
             }
-            ErrorKind::PermissionDenied => "check the owner and the mode of it and of its folders",
+            ErrorKind::PermissionDenied => {
+                "use sudo, or check the owner and the mode of it and of its folders"
+            }
             ErrorKind::ReadOnlyFilesystem => "choose a folder that this process may write to",
             ErrorKind::IsADirectory => "name a file",
             ErrorKind::NotADirectory | ErrorKind::AlreadyExists => "move away the file in its way",
