@@ -10,7 +10,7 @@ use loopmix_protocol::{Epoch, EpochLength, Node, Parameters, Path, Position, Rat
 use crate::rng;
 use crate::signer::{self, SIGNER};
 
-const FIXTURE: &[u8] = include_bytes!("../../../protocol/tests/fixtures/v1.topology");
+const FIXTURE: &[u8] = include_bytes!("../fixtures/v1.topology");
 
 /// Nothing unsigned is accepted, and a network can run on whatever is.
 pub fn check(input: &[u8]) -> bool {
