@@ -26,7 +26,7 @@ fn an_unfit_host_is_refused_with_the_remedy() {
     let one_worker = Plan { workers: Some(1), ..good.clone() };
     assert_refused(wire.backend(&one_worker), "ethtool -L eth0 combined 1");
     assert_refused(wire.backend(&plan("127.0.0.1:4000")), "an address of that interface");
-    assert_refused(wire.backend(&plan(PEER[0])), "an address that this host has");
+    assert_refused(wire.backend(&plan(PEER[0])), "use one that `ip address` lists");
 
     let unprivileged = wire.node.enter(|| {
         give_up_capabilities();
