@@ -3,7 +3,8 @@
 use std::io;
 use std::ptr::{self, NonNull};
 
-const HUGE_PAGE: usize = 2 << 20;
+/// The size of the huge pages that frames use.
+pub const HUGE_PAGE: usize = 2 << 20;
 
 /// Zeroed, page-aligned memory, in reserved or else transparent huge pages where the host has them.
 ///

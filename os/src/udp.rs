@@ -10,7 +10,7 @@ use socket2::{Domain, SockFilter, Socket, Type};
 use crate::errno::check;
 
 /// A few thousand datagrams: enough for a burst, and little enough to bound the wait in overload.
-const RECEIVE_BUFFER_BYTES: c_int = 4 << 20;
+pub const RECEIVE_BUFFER_BYTES: c_int = 4 << 20;
 
 /// The kernel doubles this. It is then more than the kernel queues for a neighbour that does not
 /// answer ARP, so a dead neighbour leaves room for the others.

@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use loopmix_client::{Client, ClientConfig};
-use loopmix_daemon::Span;
+use loopmix_daemon::{Span, confine};
 use loopmix_protocol::{EpochLength, Rate};
 use loopmix_router::{Authority, AuthorityConfig, Node, NodeConfig, Status};
 use loopmix_setup::Loopback;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tempfile::TempDir;
 
 use crate::Observer;
@@ -41,8 +40,7 @@ pub(super) struct Network {
 impl Network {
     /// Returns once every client is connected.
     pub(super) fn start(setting: Setting, observer: &dyn Observer) -> Result<Self> {
-        let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+        confine::allow_open_files()?;
         let (scratch, (base_port, _claim)) = (scratch_folder()?, Loopback::free_ports(11)?);
         let Setting { clients, mean_delay, node_loops, client_rates: [payload, loops, drops] } =
             setting;

@@ -5,14 +5,12 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::process::Command;
 
 use crate::support::manager::Manager;
-use crate::support::net::{Net, number};
+use crate::support::net::{Net, TINY_NET, number};
 use crate::support::run;
 use loopmix_testkit::{Host, Process, have_root};
 use nix::sys::ptrace;
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
-
-const NET: &str = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 5ms";
 
 /// Each thread's id, and its `/proc` status.
 fn threads(process: &Process) -> Vec<(i32, String)> {
@@ -35,7 +33,7 @@ fn a_node_on_xdp_becomes_its_user_with_no_capabilities_and_still_changes_keys() 
         return;
     }
     let (edge, rest, mut net) =
-        (Host::create(), Host::create(), Net::init(&format!("{NET} --epoch 2s")));
+        (Host::create(), Host::create(), Net::init(&format!("{TINY_NET} --epoch 2s")));
     net.put_on_xdp("mix-1-1", &edge, &rest);
     net.edit("mix-1-1", "runtime_dir", "user = \"nobody\"\nruntime_dir");
     fs::set_permissions(net.path(".."), fs::Permissions::from_mode(0o755)).unwrap();
@@ -70,7 +68,7 @@ fn an_authority_takes_its_port_and_then_becomes_its_user() {
     if !have_root() {
         return;
     }
-    let (host, mut net) = (Host::create(), Net::init(NET));
+    let (host, mut net) = (Host::create(), Net::init(TINY_NET));
     net.edit("authority", &format!(":{}\"", net.ports.base()), ":80\"\nuser = \"nobody\"");
     fs::set_permissions(net.path(".."), fs::Permissions::from_mode(0o755)).unwrap();
     run(Command::new("chown").args(["-R", "nobody"]).arg(net.path("authority")), b"").text();
@@ -83,7 +81,7 @@ fn an_authority_takes_its_port_and_then_becomes_its_user() {
 
 #[test]
 fn no_role_can_dump_core_and_as_root_none_can_be_swapped() {
-    let mut net = Net::init(&format!("{NET} --clients 1"));
+    let mut net = Net::init(&format!("{TINY_NET} --clients 1"));
     for name in net.names.clone() {
         net.start(&name);
         let id = net.process(&name).id();
@@ -108,7 +106,7 @@ fn a_stalled_worker_shows_at_once_and_in_the_end_takes_the_node_down() {
     if !have_root() {
         return;
     }
-    let mut net = Net::init(NET);
+    let mut net = Net::init(TINY_NET);
     let manager = Manager::listen(net.path("notify"));
     let mix = Process::spawn(net.verb("run", "mix-1-1").env("NOTIFY_SOCKET", &manager.path));
     net.adopt("mix-1-1", mix);

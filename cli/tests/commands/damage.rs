@@ -4,12 +4,10 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::net::{Net, number};
-use crate::support::run;
+use crate::support::net::{Net, TINY_NET, number};
+use crate::support::{binary_path, run};
 use loopmix_daemon::files;
 use loopmix_testkit::{Process, Signal, have_root};
-
-const NET: &str = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 5ms";
 
 /// The ways in which a file goes bad.
 const HARMS: [fn(&Path); 4] = [
@@ -34,7 +32,7 @@ fn harm(path: &Path, mut check: impl FnMut()) {
 
 #[test]
 fn a_process_does_not_start_on_a_bad_identity_or_database() {
-    let mut net = Net::init(&format!("{NET} --clients 1"));
+    let mut net = Net::init(&format!("{TINY_NET} --clients 1"));
     net.start("client-1");
     net.process("client-1").signal(Signal::SIGTERM);
     net.process("client-1").wait();
@@ -52,7 +50,7 @@ fn a_process_does_not_start_on_a_bad_identity_or_database() {
 
 #[test]
 fn a_key_is_never_used_when_it_or_its_filter_is_in_doubt() {
-    let mut net = Net::init(&format!("{NET} --epoch 7d"));
+    let mut net = Net::init(&format!("{TINY_NET} --epoch 7d"));
     net.nodes().iter().for_each(|name| net.edit(name, "max_rate = ", "max_rate = 1 # not "));
     net.start_all_but(&[]);
     net.see_loops_return("mix-1-1", 5);
@@ -77,7 +75,7 @@ fn a_key_is_never_used_when_it_or_its_filter_is_in_doubt() {
 
 #[test]
 fn a_bad_document_is_named_and_replaced() {
-    let mut net = Net::init(&format!("{NET} --epoch 7d"));
+    let mut net = Net::init(&format!("{TINY_NET} --epoch 7d"));
     net.nodes().iter().for_each(|name| net.edit(name, "max_rate = ", "max_rate = 1 # not "));
     net.start_all_but(&[]);
     let file = format!("topology/{}.topology", net.status("mix-1-1")["epoch"]);
@@ -104,9 +102,9 @@ fn a_full_disk_is_named_and_service_returns_when_there_is_room() {
     if !have_root() {
         return;
     }
-    let mut net = Net::init(&format!("{NET} --clients 2"));
+    let mut net = Net::init(&format!("{TINY_NET} --clients 2"));
     // The provider gets a private mount of 40 MiB, which the test reaches through its process.
-    let (folder, binary) = (net.path("provider-1"), env!("CARGO_BIN_EXE_loopmix"));
+    let (folder, binary) = (net.path("provider-1"), binary_path());
     let script = r#"cd "$1" && mount -t tmpfs -o size=40m,mode=700 none "$1" && cp -a . "$1" &&
                     (cat /dev/zero > "$1/ballast"; truncate -s -1M "$1/ballast") 2>/dev/null
                     exec "$2" run --config "$1/config.toml""#;

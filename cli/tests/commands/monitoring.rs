@@ -7,12 +7,12 @@ use loopmix_daemon::WebClient;
 use loopmix_testkit::have_program;
 use serde_json::{Value, json};
 
-use crate::support::net::Net;
+use crate::support::net::{Net, TINY_NET};
 use crate::support::{checkout, run};
 
 /// The page of a provider, which has every metric that a mix has.
 fn scrape() -> String {
-    let mut net = Net::init("--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 5ms");
+    let mut net = Net::init(TINY_NET);
     let address = net.ports.address(50);
     net.edit("provider-1", "runtime_dir", &format!("metrics = \"{address}\"\nruntime_dir"));
     net.start_all_but(&[]);

@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use crate::support::net::{Net, number};
+use crate::support::net::{Net, TINY_NET, number};
 use crate::support::{loopmix, run};
 use loopmix_daemon::WebClient;
 use loopmix_testkit::{Process, Signal, eventually};
@@ -92,7 +92,7 @@ fn net_up_runs_a_network_with_longer_headers_and_takes_it_down_however_it_ends()
 
 #[test]
 fn status_and_metrics_account_for_every_packet() {
-    let mut net = Net::init("--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 5ms");
+    let mut net = Net::init(TINY_NET);
     net.edit(
         "mix-1-1",
         "runtime_dir",

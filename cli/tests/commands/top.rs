@@ -5,7 +5,7 @@ use std::process::Command;
 
 use loopmix_testkit::{eventually, have_program, wait_for};
 
-use crate::support::net::Net;
+use crate::support::net::{Net, TINY_NET};
 use crate::support::{binary_path, run};
 
 /// A tmux server of the test's own, with one window of 80 by 24.
@@ -37,7 +37,7 @@ impl Drop for Terminal {
 
 #[test]
 fn it_shows_a_node_through_a_restart_and_restores_the_terminal() {
-    let mut net = Net::init("--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 5ms");
+    let mut net = Net::init(TINY_NET);
     run(&mut net.verb("top", "mix-1-1"), b"").failed(2, &["terminal", "status"]);
     run(&mut net.verb("top", "authority"), b"").failed(2, &["a mix or a provider"]);
     if !have_program("tmux") {

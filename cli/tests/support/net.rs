@@ -10,6 +10,9 @@ use tempfile::TempDir;
 
 use super::{loopmix, run};
 
+/// One mix and one provider, with short delays.
+pub(crate) const TINY_NET: &str = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 5ms";
+
 /// Fields drop in order, so the processes end before their folder goes.
 pub(crate) struct Net {
     running: BTreeMap<String, Process>,

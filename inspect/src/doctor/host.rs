@@ -82,7 +82,7 @@ impl Host {
 }
 
 impl Memory {
-    pub(super) const HUGE_PAGE: u64 = 2 << 20;
+    pub(super) const HUGE_PAGE: u64 = loopmix_os::HUGE_PAGE as u64;
 
     fn read() -> Self {
         let info = text("/proc/meminfo");

@@ -11,7 +11,7 @@ use super::host::Clock;
 
 /// A third of the skew that networks allow by default, since two clocks can err in opposite ways.
 const TOLERABLE_ERROR: Duration = Duration::from_secs(10);
-const RECEIVE_BUFFER: u64 = 4 << 20;
+const RECEIVE_BUFFER: u64 = loopmix_os::RECEIVE_BUFFER_BYTES as u64;
 const NEWER_LINUX: &str = "apt install linux-image-amd64 && reboot  # or your distribution's way";
 
 pub(super) fn all(case: &Case) -> Vec<Finding> {

@@ -33,8 +33,8 @@ use loopmix_os::Doorbell;
 use self::answers::{Answers, read_for_pulls};
 use self::clerk::Clerk;
 use self::desk::Desk;
+use self::registrar::Registrar;
 pub(crate) use self::registrar::Request;
-use self::registrar::{News, Registrar};
 use self::registry::Registry;
 pub(crate) use self::store::{Location, StoreUrl};
 pub use self::users::{User, Users};
@@ -132,7 +132,7 @@ impl Provider {
         let (books, registry) = (Arc::<Books>::default(), Arc::<Mutex<Registry>>::default());
         let registrar =
             Registrar { location, registry: Arc::clone(&registry), books: Arc::clone(&books) };
-        registrar.hear(News::Imported)?;
+        registrar.load(&mut *store)?;
         books.stored.set(store.count_mail()?);
 
         let ((jobs, inbox), (lookups, wanted)) =

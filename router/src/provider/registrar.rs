@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Books;
 use super::registry::Registry;
-use super::store::Location;
+use super::store::{Location, Store};
 
 /// What a node's control socket takes.
 #[derive(Serialize, Deserialize)]
@@ -40,13 +40,22 @@ impl Registrar {
         match news {
             News::Added(key) => lock(&self.registry).add(key.parse()?),
             News::Removed(key) => lock(&self.registry).remove(&key.parse()?),
-            // The lock is taken for each account, so that the desk goes on meanwhile.
-            News::Imported => {
-                self.location.open()?.each_account(&mut |key| lock(&self.registry).add(key))?
-            }
+            News::Imported => return self.load(&mut *self.location.open()?),
         }
+        self.recount();
+        Ok(())
+    }
+
+    /// Takes in every account of `store`.
+    pub(super) fn load(&self, store: &mut dyn Store) -> Result<()> {
+        // The lock is taken for each account, so that the desk goes on meanwhile.
+        store.each_account(&mut |key| lock(&self.registry).add(key))?;
+        self.recount();
+        Ok(())
+    }
+
+    fn recount(&self) {
         let registry = lock(&self.registry);
         self.books.accounts.set(registry.len());
-        Ok(())
     }
 }
