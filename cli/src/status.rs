@@ -52,6 +52,7 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
     let counts = ["received", "originated", "forwarded", "delivered", "held"];
     rows.extend([
         ("running", pairs(status, &["backend", "xdp_mode", "kernel"])),
+        ("copying", plain(&status["xdp_copy_cause"])),
         ("packets", pairs(status, &counts)),
         ("dropped", every_pair(&status["dropped"])),
         ("late, µs", pairs(&status["lateness_us"], &quantiles)),

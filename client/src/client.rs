@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use loopmix_daemon::files::DirLock;
+use loopmix_daemon::DirLock;
 use loopmix_daemon::{Directory, Distribution, Role, Transport, WallClock, listen, lock, spawn};
 use loopmix_protocol::{Address, Topology};
 use socket2::{Domain, Socket, Type};

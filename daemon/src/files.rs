@@ -1,10 +1,9 @@
 //! Private files that are whole or absent, whenever the process or the machine dies.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use loopmix_protocol::Epoch;
@@ -123,46 +122,8 @@ pub fn by_epoch(folder: &Path) -> Vec<(Epoch, PathBuf)> {
     files
 }
 
-/// Keeps a second process out of a folder, until dropped or until this process dies.
-#[derive(Debug)]
-pub struct DirLock {
-    _folder: File,
-}
-
-impl DirLock {
-    /// A killed process keeps its lock until the kernel has torn it down.
-    const PATIENCE: Duration = Duration::from_secs(1);
-
-    /// Whether some process has `path` locked.
-    pub fn is_held(path: &Path) -> bool {
-        File::open(path)
-            .is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(TryLockError::WouldBlock)))
-    }
-
-    /// Makes `path` a [private folder](private_dir) and locks it.
-    pub fn acquire(path: &Path) -> Result<Self> {
-        private_dir(path)?;
-        let failed = explain("lock", path);
-        let folder = File::open(path).map_err(&failed)?;
-        let start = Instant::now();
-        loop {
-            match folder.try_lock() {
-                Ok(()) => return Ok(Self { _folder: folder }),
-                Err(TryLockError::Error(error)) => return Err(failed(error)),
-                Err(TryLockError::WouldBlock) if start.elapsed() > Self::PATIENCE => bail!(
-                    "another loopmix process is using {}; stop it, or give this one its own folder",
-                    path.display()
-                ),
-                Err(TryLockError::WouldBlock) => std::thread::sleep(Self::PATIENCE / 50),
-            }
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use std::os::unix::fs::PermissionsExt;
-
     use super::*;
 
     #[test]
@@ -187,17 +148,5 @@ mod tests {
         assert!(!path.exists());
         assert_eq!(io::read_to_string(still_open).unwrap(), "\0".repeat(6));
         erase(&path).unwrap();
-    }
-
-    #[test]
-    fn a_folder_that_is_locked_or_open_to_others_is_refused() {
-        let dir = tempfile::tempdir().unwrap();
-        let path = dir.path().join("state");
-        let lock = DirLock::acquire(&path).unwrap();
-        assert!(DirLock::acquire(&path).unwrap_err().to_string().contains("another loopmix"));
-        drop(lock);
-        DirLock::acquire(&path).unwrap();
-        fs::set_permissions(&path, fs::Permissions::from_mode(0o777)).unwrap();
-        assert!(DirLock::acquire(&path).unwrap_err().to_string().contains("chmod 700"));
     }
 }

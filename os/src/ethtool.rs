@@ -64,14 +64,14 @@ impl Ethtool<'_> {
     }
 
     /// Whether the source port helps to choose a UDP datagram's queue, as in `ethtool -n`.
+    /// A device that hashes nothing has no RSS to configure, and counts as unable to say.
     pub fn hashes_udp_ports(self, ipv6: bool) -> io::Result<Option<bool>> {
-        const SOURCE_PORT: u64 = 1 << 6;
         let mut words = [0; 48];
         words[1] = if ipv6 { 6 } else { 2 };
         // SAFETY: `ethtool_rxnfc` has 192 bytes, and this command appends no rules to it.
         let answered = unsafe { self.ask(Command::FlowHash, &mut words) }?;
         let low_word = if cfg!(target_endian = "little") { words[2] } else { words[3] };
-        Ok(answered.then_some(u64::from(low_word) & SOURCE_PORT != 0))
+        Ok(hashes_source_port(low_word).filter(|_| answered))
     }
 
     /// The offloads that are on and can be turned off, by the names that `ethtool -K` takes.
@@ -128,4 +128,24 @@ impl Ethtool<'_> {
 fn name(words: &[u32]) -> String {
     let bytes = words.iter().flat_map(|word| word.to_ne_bytes());
     bytes.take_while(|&byte| byte != 0).map(char::from).collect()
+}
+
+/// Reads the mask of the header fields that a device hashes.
+fn hashes_source_port(fields: u32) -> Option<bool> {
+    const SOURCE_PORT: u32 = 1 << 6;
+    (fields != 0).then_some(fields & SOURCE_PORT != 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_device_without_rss_is_not_taken_to_hash_addresses_alone() {
+        const ADDRESSES: u32 = 0b0011_0000;
+        const PORTS: u32 = 0b1100_0000;
+        assert_eq!(hashes_source_port(ADDRESSES | PORTS), Some(true));
+        assert_eq!(hashes_source_port(ADDRESSES), Some(false));
+        assert_eq!(hashes_source_port(0), None);
+    }
 }

@@ -22,12 +22,31 @@ use crate::memory::Memory;
 pub struct FrameSize(usize);
 
 impl FrameSize {
-    /// The kernel's XDP headroom and the longest header stack: Ethernet, VLAN, IPv6 and UDP.
-    const HEADROOM: usize = 256 + 14 + 4 + 40 + 8;
+    /// The kernel puts each arrival this far into its frame.
+    const XDP_HEADROOM: usize = 256;
+
+    /// That, and the longest header stack: Ethernet, VLAN, IPv6 and UDP.
+    const HEADROOM: usize = Self::XDP_HEADROOM + 14 + 4 + 40 + 8;
+
+    /// Every size, smallest first.
+    pub const ALL: [Self; 2] = [Self(2048), Self::LARGEST];
+
+    /// One page.
+    pub const LARGEST: Self = Self(4096);
 
     /// The smallest size with room for a datagram of `bytes`, if there is one.
     pub fn for_datagram(bytes: usize) -> Option<Self> {
-        [2048, 4096].into_iter().find(|size| bytes < size - Self::HEADROOM).map(Self)
+        Self::ALL.into_iter().find(|size| size.holds_datagram(bytes))
+    }
+
+    /// Whether a datagram of `bytes` fits, with any headers in front of it.
+    pub fn holds_datagram(self, bytes: usize) -> bool {
+        bytes < self.0 - Self::HEADROOM
+    }
+
+    /// The bytes that are left for an Ethernet frame when a NIC writes into a frame of this size.
+    pub fn receive_buffer_bytes(self) -> usize {
+        self.0 - Self::XDP_HEADROOM
     }
 
     /// The size in bytes.

@@ -9,6 +9,7 @@ tests:
       - {series: 'loopmix_alarm{instance="sick", alarm="filter_full"}', values: 1x30}
       - {series: 'loopmix_alarm{instance="sick", alarm="store"}', values: 1x30}
       - {series: 'loopmix_alarm{instance="sick", alarm="stalled"}', values: 0x24 1 0x4}
+      - {series: 'loopmix_alarm{instance="sick", alarm="send_stalled"}', values: 0x24 1 0x4}
       - {series: 'loopmix_topology_epochs_ahead{instance="sick"}', values: 0x30}
       - {series: 'loopmix_uptime_seconds{instance="sick"}', values: 0+60x9 0+60x6 0+60x6 0+60x6}
       - {series: 'loopmix_loop_suspect{instance="sick", node="mix-b"}', values: 1x30}
@@ -43,4 +44,4 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 30m
         exp_samples:
-          - {labels: '{instance="sick"}', value: 15}
+          - {labels: '{instance="sick"}', value: 16}

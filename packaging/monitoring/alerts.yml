@@ -48,6 +48,12 @@ groups:
         annotations:
           summary: "A thread of {{ $labels.instance }} has stalled; check what else runs on its core."
 
+      - alert: LoopmixSendStalled
+        expr: max_over_time(loopmix_alarm{alarm="send_stalled"}[10m]) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The NIC of {{ $labels.instance }} stopped taking packets; check its link and `dmesg`."
+
       - alert: LoopmixRestarting
         expr: resets(loopmix_uptime_seconds[30m]) > 2
         labels: {severity: warning}

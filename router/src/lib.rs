@@ -18,7 +18,7 @@ mod status;
 
 pub use authority::{Authority, AuthorityConfig, AuthorityStatus};
 pub use config::{Needs, NodeConfig};
-pub use dataplane::backend::BackendChoice;
+pub use dataplane::backend::{BackendChoice, CopyCause, Remedy, XdpDevice, XdpMode};
 pub use loopmix_daemon::Distribution;
 pub use node::Node;
 #[doc(hidden)]

@@ -25,6 +25,7 @@ pub(crate) struct Monitor {
     kernel: &'static str,
     backend_name: &'static str,
     xdp_mode: Option<&'static str>,
+    xdp_copy_cause: Option<String>,
     pool_capacity: u64,
     /// Weak, so that a monitor keeps no port bound.
     backend: Weak<dyn Backend>,
@@ -50,6 +51,7 @@ impl Monitor {
             kernel: config.kernel.name(),
             backend_name: backend.name(),
             xdp_mode: backend.xdp_mode(),
+            xdp_copy_cause: backend.copy_cause().map(ToString::to_string),
             pool_capacity: (config.pool_capacity() * workers.len()) as u64,
             backend: Arc::downgrade(backend),
             report: Arc::new(Mutex::new((starting, vec![0.0; workers.len()], Instant::now()))),
@@ -88,6 +90,7 @@ impl Monitor {
             identity: self.id.to_string(),
             backend: self.backend_name.into(),
             xdp_mode: self.xdp_mode.map(String::from),
+            xdp_copy_cause: self.xdp_copy_cause.clone(),
             kernel: self.kernel.into(),
             received: self.total(|c| &c.received) + kernel.ring_full + kernel.wrong_size,
             originated: self.total(|c| &c.originated),

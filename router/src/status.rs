@@ -39,12 +39,15 @@ pub struct Status {
     pub problem: Option<String>,
     /// Trouble that does not stop it yet, such as an authority that does not answer.
     pub warnings: Vec<String>,
-    /// The alarms that are up: `not_serving`, `loops`, `filter_full`, `store` and `stalled`.
+    /// The alarms that are up: `not_serving`, `loops`, `filter_full`, `store`, `stalled` and
+    /// `send_stalled`.
     pub alarms: Vec<String>,
     /// `xdp`, `io-uring` or `mio`.
     pub backend: String,
     /// On xdp, `zero-copy` or `copy`.
     pub xdp_mode: Option<String>,
+    /// Why it is in copy mode, and the remedy, unless the config asks for that mode.
+    pub xdp_copy_cause: Option<String>,
     /// The crypto kernel.
     pub kernel: String,
     /// Datagrams that reached the host for this node, even if the kernel then dropped them.
@@ -80,8 +83,8 @@ pub struct Status {
 }
 
 impl Status {
-    pub(crate) const ALARMS: [&str; 5] =
-        ["not_serving", "loops", "filter_full", "store", "stalled"];
+    pub(crate) const ALARMS: [&str; 6] =
+        ["not_serving", "loops", "filter_full", "store", "stalled", "send_stalled"];
 }
 
 /// One worker's part of a [`Status`].

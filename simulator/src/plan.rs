@@ -5,6 +5,7 @@ use std::time::Duration;
 use loopmix_crypto::Geometry;
 use loopmix_daemon::Span;
 use loopmix_protocol::{EpochLength, Parameters, Traffic, link};
+use loopmix_sizing::{ReceiveBuffer, filter, frames};
 use serde::Serialize;
 
 use crate::Impossible;
@@ -189,7 +190,7 @@ impl Needs {
             warnings.push(format!("λ/μ is {ratio:.2} for a sender, under the 2 that the paper advises; raise the delay or the rates"));
         }
         if provider.max_rate.max(mix.max_rate) as f64 * parameters.key_lifetime().as_secs_f64()
-            > 4e9
+            > filter::MOST_TAGS as f64
         {
             warnings.push(
                 "a replay filter takes 4 billion tags at most; shorten the epoch or add nodes"
@@ -238,19 +239,18 @@ fn size(load: &Load, parameters: &Parameters, core_rate: f64) -> NodePlan {
     );
     let (held_packets, max_rate) =
         ((HEADROOM * pool_mean / cores).ceil().max(4096.0), (HEADROOM * load.tags).ceil());
-    // Beside its pool, a worker has frames for its lobby and its rings.
-    let frames =
-        cores * (held_packets + 5248.0) * (if datagram <= 1725 { 2048.0 } else { 4096.0 } + 28.0);
-    let lifetime = parameters.key_lifetime().as_secs_f64();
-    let filters = (lifetime / parameters.epoch.get().as_secs_f64()).ceil();
-    let mebibytes = |bytes: f64| (bytes / f64::from(1 << 20)).ceil() as u64;
+    // The plan does not know the NIC.
+    let frames_per_worker =
+        frames::bytes_per_worker(held_packets as u64, ReceiveBuffer::safe_frame_size());
+    let filter_bytes = filter::bytes(filter::capacity(max_rate as u64, parameters));
+    let mebibytes = |bytes: u64| bytes.div_ceil(1 << 20);
     let megabits = |datagrams: f64| datagrams * (8 * (datagram + WIRE_OVERHEAD)) as f64 / 1e6;
     NodePlan {
         packets_per_second: load.unwrapped,
         pool_mean,
         cores: cores as u64,
-        frames_mib: mebibytes(frames),
-        filter_mib: mebibytes(filters * max_rate * lifetime * 4.88),
+        frames_mib: mebibytes(frames_per_worker.saturating_mul(cores as u64)),
+        filter_mib: mebibytes(filter_bytes * filter::most_at_once(parameters)),
         megabits_in: megabits(load.datagrams_in),
         megabits_out: megabits(load.datagrams_out),
         held_packets: held_packets as u64,
@@ -277,7 +277,7 @@ impl std::fmt::Display for Plan {
             ("packets/s", |node| node.packets_per_second),
             ("pool", |node| node.pool_mean),
             ("cores, at half load", |node| node.cores as f64),
-            ("frames, MiB", |node| node.frames_mib as f64),
+            ("frames, MiB at most", |node| node.frames_mib as f64),
             ("replay filters, MiB", |node| node.filter_mib as f64),
             ("in, Mbit/s", |node| node.megabits_in.ceil()),
             ("out, Mbit/s", |node| node.megabits_out.ceil()),

@@ -79,18 +79,21 @@ impl Filter {
         Ok(Self { attachment: None, program: Program::load("loopmix", &code)?, sockets, counters })
     }
 
-    /// Starts filtering `interface`, in its driver if possible, and says where.
-    pub fn attach(&mut self, interface: InterfaceIndex) -> Result<Hook, Error> {
+    /// Starts filtering `interface` at `hook`, in place of any earlier attachment of this filter.
+    pub fn attach(&mut self, interface: InterfaceIndex, hook: Hook) -> Result<(), Error> {
+        self.attachment = None;
         let start = Instant::now();
         loop {
-            let attached = match self.attach_at(interface, Hook::Native) {
-                Err(Error::Refused(_)) => self.attach_at(interface, Hook::Generic),
-                other => other,
-            };
-            if !matches!(attached, Err(Error::Occupied)) || start.elapsed() > RELEASE_PATIENCE {
-                return attached;
+            match self.program.attach(interface, hook).map_err(Error::from) {
+                Ok(attachment) => {
+                    self.attachment = Some(attachment);
+                    return Ok(());
+                }
+                Err(Error::Occupied) if start.elapsed() < RELEASE_PATIENCE => {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                Err(error) => return Err(error),
             }
-            std::thread::sleep(Duration::from_millis(10));
         }
     }
 
@@ -106,11 +109,6 @@ impl Filter {
             offsets.map(|offset| self.counters.read(offset as usize)).sum()
         };
         Drops { wrong_size: total(Counter::WrongSize), no_socket: total(Counter::NoSocket) }
-    }
-
-    fn attach_at(&mut self, interface: InterfaceIndex, hook: Hook) -> Result<Hook, Error> {
-        self.attachment = Some(self.program.attach(interface, hook)?);
-        Ok(hook)
     }
 }
 

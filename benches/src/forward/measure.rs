@@ -26,8 +26,8 @@ pub(super) struct Mark {
 }
 
 impl Mark {
-    fn take(rig: &Rig) -> Result<Self> {
-        Ok(Self { status: rig.router.status()?, time: SystemTime::now() })
+    fn take(rig: &Rig, observer: &dyn Observer) -> Result<Self> {
+        Ok(Self { status: rig.router.status(observer)?, time: SystemTime::now() })
     }
 
     pub(super) fn dropped(&self) -> u64 {
@@ -86,7 +86,7 @@ fn drive(
     observer: &dyn Observer,
 ) -> Result<(Vec<SystemTime>, Timeline)> {
     let pace = plan.pace(rig.sink.buffer_bytes()?);
-    let (start, began, mut warm) = (Mark::take(rig)?, Instant::now(), None);
+    let (start, began, mut warm) = (Mark::take(rig, observer)?, Instant::now(), None);
     let total = plan.duration.as_millis() as usize;
     let sent = rig.generator.run(supply, plan.packets, pace, plan.duration, || {
         check_interrupt(observer)?;
@@ -96,17 +96,17 @@ fn drive(
             total,
         );
         if warm.is_none() && began.elapsed() >= plan.warm_up() {
-            warm = Some(Mark::take(rig)?);
+            warm = Some(Mark::take(rig, observer)?);
         }
         // Asking a remote router between all sends would hold a fixed rate up.
         match pace {
             Pace::Fixed { .. } => Ok(0),
-            Pace::Saturate { .. } => rig.router.status().map(|now| {
+            Pace::Saturate { .. } => rig.router.status(observer).map(|now| {
                 (now.received - start.status.received).saturating_sub(now.waiting) as usize
             }),
         }
     })?;
-    let load_end = Mark::take(rig)?;
+    let load_end = Mark::take(rig, observer)?;
     observer.progress("forwarding", total, total);
 
     let longest = supply.delays()[..sent.len()].iter().max().copied().unwrap_or_default();
@@ -119,7 +119,7 @@ fn drain(rig: &Rig, sent: usize, deadline: Instant, observer: &dyn Observer) -> 
     let (mut settled, mut last_activity) = (0, Instant::now());
     loop {
         check_interrupt(observer)?;
-        let (mark, now) = (Mark::take(rig)?, Instant::now());
+        let (mark, now) = (Mark::take(rig, observer)?, Instant::now());
         let count = rig.sink.count() + mark.dropped() as usize;
         if count != settled || mark.status.held > 0 {
             (settled, last_activity) = (count, now);

@@ -44,6 +44,8 @@ pub struct Report {
     pub dropped_by_reason: BTreeMap<String, u64>,
     /// Packets that were neither forwarded nor counted as dropped.
     pub lost: u64,
+    /// Of the packets that were due when the load ended, the part that had reached the sink.
+    pub pace: f64,
     /// Whether the window leaves out warm-up and drain. If not, it is the whole run.
     pub steady: bool,
     /// The length of the window.
@@ -105,6 +107,7 @@ impl Report {
             dropped: drained.dropped(),
             dropped_by_reason,
             lost: offered.saturating_sub(forwarded + drained.dropped()),
+            pace: audit.pace,
             steady: steady.is_some(),
             window_seconds: window.seconds,
             packets_per_second: window.packets / window.seconds,
@@ -125,8 +128,27 @@ impl Report {
     pub fn verdict(&self) -> Result<()> {
         ensure!(self.wrong == 0, "{} datagrams reached the sink damaged or twice", self.wrong);
         ensure!(self.early == 0, "{} packets left the router before their time", self.early);
-        ensure!(self.verified > 0, "no packet reached the sink; see the drop reasons");
+        ensure!(
+            self.verified > 0,
+            "no packet reached the sink on {}; the router dropped {}",
+            self.backend_and_mode(),
+            self.drops()
+        );
         Ok(())
+    }
+
+    /// Such as `xdp (zero-copy mode)`.
+    pub fn backend_and_mode(&self) -> String {
+        match &self.xdp_mode {
+            Some(mode) => format!("{} ({mode} mode)", self.backend),
+            None => self.backend.clone(),
+        }
+    }
+
+    /// The router's drops by reason, such as `7 overload, 2 replay`, or `none`.
+    pub fn drops(&self) -> String {
+        let reasons = self.dropped_by_reason.iter().map(|(why, count)| format!("{count} {why}"));
+        reasons.reduce(|all, next| all + ", " + &next).unwrap_or("none".into())
     }
 
     pub(super) fn caveats(&self) -> Vec<String> {
@@ -205,5 +227,17 @@ mod tests {
         assert!(Report { wrong: 1, ..good() }.verdict().is_err());
         assert!(Report { early: 1, ..good() }.verdict().is_err());
         assert!(Report { verified: 0, ..good() }.verdict().is_err());
+    }
+
+    #[test]
+    fn a_run_that_forwards_nothing_gives_the_mode_and_the_reasons() {
+        let deaf = Report {
+            backend: "xdp".into(),
+            xdp_mode: Some("zero-copy".into()),
+            dropped_by_reason: [("bad_frame".into(), 9)].into(),
+            ..Report::default()
+        };
+        let complaint = deaf.verdict().unwrap_err().to_string();
+        assert!(complaint.ends_with("xdp (zero-copy mode); the router dropped 9 bad_frame"));
     }
 }

@@ -31,19 +31,25 @@ pub(crate) struct Rig {
 impl Rig {
     /// Starts a router on this host, on the backend that `plan` asks for.
     pub(crate) fn local(plan: &Plan, observer: &dyn Observer) -> Result<Self> {
-        let on_xdp =
-            || Self::over(Wire::veth(plan.options.workers, plan.datagram_bytes())?, "xdp", plan);
+        let on_xdp = || {
+            Self::over(
+                Wire::veth(plan.options.workers, plan.datagram_bytes())?,
+                "xdp",
+                plan,
+                observer,
+            )
+        };
         match plan.options.backend.as_str() {
             "xdp" => on_xdp(),
             "auto" => on_xdp().or_else(|cause| {
                 observer.note(&format!("using a socket backend on loopback, not xdp: {cause:#}"));
-                Self::over(Wire::Direct, "auto", plan)
+                Self::over(Wire::Direct, "auto", plan, observer)
             }),
-            sockets => Self::over(Wire::Direct, sockets, plan),
+            sockets => Self::over(Wire::Direct, sockets, plan, observer),
         }
     }
 
-    fn over(wire: Wire, backend: &str, plan: &Plan) -> Result<Self> {
+    fn over(wire: Wire, backend: &str, plan: &Plan, observer: &dyn Observer) -> Result<Self> {
         // Held until the router starts, so that no socket of ours takes the port.
         let free_port = wire.on(Side::Router, || {
             UdpSocket::bind((wire.address(Side::Router), 0)).context("cannot find a free UDP port")
@@ -57,7 +63,7 @@ impl Rig {
         let (target, here) = (router.target, wire.address(Side::Load));
         let mut rig = Self::attach(Box::new(router), target, wire, here, plan)?;
         drop(free_port);
-        rig.restart(plan)?;
+        rig.restart(plan, observer)?;
         Ok(rig)
     }
 
@@ -67,9 +73,10 @@ impl Rig {
         target: Target,
         here: IpAddr,
         plan: &Plan,
+        observer: &dyn Observer,
     ) -> Result<Self> {
         let mut rig = Self::attach(router, target, Wire::Direct, here, plan)?;
-        rig.restart(plan)?;
+        rig.restart(plan, observer)?;
         Ok(rig)
     }
 
@@ -90,7 +97,7 @@ impl Rig {
         Ok(Self { router, generator, sink, path, epoch: target.epoch, target, used: false, wire })
     }
 
-    pub(crate) fn restart(&mut self, plan: &Plan) -> Result<()> {
+    pub(crate) fn restart(&mut self, plan: &Plan, observer: &dyn Observer) -> Result<()> {
         let trial = Trial {
             parameters: plan.parameters.clone(),
             nodes: self.path.nodes(self.target.address, self.sink.address()?),
@@ -99,7 +106,7 @@ impl Rig {
             held_packets: plan.held_packets,
         };
         self.used = false;
-        self.wire.on(Side::Router, || self.router.restart(&trial))
+        self.wire.on(Side::Router, || self.router.restart(&trial, observer))
     }
 
     pub(crate) fn supply(&self, plan: &Plan, observer: &dyn Observer) -> Result<Supply> {
@@ -125,7 +132,7 @@ impl Rig {
         observer: &dyn Observer,
     ) -> Result<Report> {
         if self.used {
-            self.restart(plan)?;
+            self.restart(plan, observer)?;
         }
         self.used = true;
         let run = measure(plan, self, supply, observer)?;

@@ -13,13 +13,14 @@ use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 use super::rig::wait_until;
+use crate::observer::{Observer, check_interrupt};
 
 /// A router that can be started again with the same keys and an empty filter. A real one never
 /// does that; here it lets one supply of packets serve many trials.
 pub(crate) trait Subject: Send + Sync {
-    fn restart(&mut self, trial: &Trial) -> Result<()>;
+    fn restart(&mut self, trial: &Trial, observer: &dyn Observer) -> Result<()>;
 
-    fn status(&self) -> Result<Status>;
+    fn status(&self, observer: &dyn Observer) -> Result<Status>;
 }
 
 /// What packets must be built for.
@@ -100,14 +101,15 @@ impl Local {
 }
 
 impl Subject for Local {
-    fn restart(&mut self, trial: &Trial) -> Result<()> {
+    fn restart(&mut self, trial: &Trial, observer: &dyn Observer) -> Result<()> {
         let (config, _) = self.prepare(trial)?;
         let node = self.node.insert(Node::start(config).context("the router cannot start")?);
-        wait_until("the router to serve", Duration::from_secs(60), || Ok(node.status().serving))
+        let serves = || check_interrupt(observer).map(|()| node.status().serving);
+        wait_until("the router to serve", Duration::from_secs(60), serves)
             .with_context(|| node.status().problem.unwrap_or_default())
     }
 
-    fn status(&self) -> Result<Status> {
+    fn status(&self, _: &dyn Observer) -> Result<Status> {
         Ok(self.node.as_ref().context("the router is not running")?.status())
     }
 }

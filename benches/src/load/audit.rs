@@ -26,6 +26,8 @@ pub(crate) struct Audit {
     pub(crate) early: usize,
     /// For all others, the nanoseconds by which they exceeded it.
     pub(crate) lateness: Histogram<u64>,
+    /// Of the packets that were due when the last one was sent, the part that had arrived by then.
+    pub(crate) pace: f64,
 }
 
 impl Audit {
@@ -42,8 +44,13 @@ impl Audit {
     ) -> Result<Self> {
         let numbers = identify(path, capture, observer)?;
         let intact = verify_sample(path, capture, observer)?;
-        let mut audit =
-            Self { verified: 0, wrong: capture.refused, early: 0, lateness: Histogram::new(3)? };
+        let mut audit = Self {
+            verified: 0,
+            wrong: capture.refused,
+            early: 0,
+            lateness: Histogram::new(3)?,
+            pace: pace(sent, delays, &capture.times),
+        };
         let mut awaited = vec![true; sent.len()];
         for (arrival, (number, time)) in numbers.into_iter().zip(&capture.times).enumerate() {
             let sampled = arrival.is_multiple_of(capture.stride);
@@ -62,6 +69,15 @@ impl Audit {
         }
         Ok(audit)
     }
+}
+
+/// A router that only queues what it cannot forward loses nothing in a short trial, but falls
+/// behind on this measure. Counting against due times keeps the random delays out of it.
+fn pace(sent: &[SystemTime], delays: &[Duration], arrivals: &[SystemTime]) -> f64 {
+    let Some(&end) = sent.last() else { return 1.0 };
+    let due = sent.iter().zip(delays).filter(|&(&time, &delay)| time + delay < end).count();
+    let arrived = arrivals.iter().filter(|&&time| time <= end).count();
+    if due == 0 { 1.0 } else { (arrived as f64 / due as f64).min(1.0) }
 }
 
 /// Unwraps every header with the next hop's key.
@@ -130,5 +146,21 @@ fn number_in(path: &Path, at_sink: Outcome) -> Number {
             delay_ns.try_into().ok()
         }
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_router_that_loses_nothing_but_queues_does_not_keep_pace() {
+        let at = |micros: u64| SystemTime::UNIX_EPOCH + Duration::from_micros(micros);
+        let sent = Vec::from_iter((0..1000).map(|packet| at(1000 * packet)));
+        let delays = [Duration::from_millis(300); 1000];
+        let leaving_every = |gap: u64| (0..1000).map(move |packet| at(300_100 + gap * packet));
+        assert_eq!(pace(&sent, &delays, &Vec::from_iter(leaving_every(1000))), 1.0);
+        let third = pace(&sent, &delays, &Vec::from_iter(leaving_every(3000)));
+        assert!((0.33..0.34).contains(&third), "{third}");
     }
 }

@@ -15,9 +15,15 @@ use crate::forward::Options;
 use crate::forward::plan::Plan;
 use crate::forward::rig::Rig;
 use crate::forward::subject::{Subject, Trial};
+use crate::observer::check_interrupt;
 use crate::sweep::Step;
 
 const MOST_LOSS: f64 = 0.001;
+
+/// How far the generator may fall behind its rate, and the router behind the packets that are due.
+const LEAST_PACE: f64 = 0.98;
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Each trial halves the range, so the result is within 1% of the top of it.
 const TRIALS: usize = 7;
@@ -29,7 +35,7 @@ const HEADROOM: f64 = 1.2;
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Outcome {
-    /// The highest rate tried that lost less than 0.1%, or zero.
+    /// The highest rate tried at which the router kept pace and lost less than 0.1%, or zero.
     pub packets_per_second: f64,
     /// The same for each worker.
     pub pps_per_core: f64,
@@ -42,11 +48,11 @@ pub struct Outcome {
 struct Remote(Mutex<Line>);
 
 impl Remote {
-    fn order(&self, order: &Order) -> Result<Status> {
+    fn order(&self, order: &Order, observer: &dyn Observer) -> Result<Status> {
         let mut line = lock(&self.0);
         line.say(order)?;
         let answer: Result<Status, String> =
-            line.hear(|| Ok(()))?.context("the router's host has hung up")?;
+            line.hear(|| check_interrupt(observer))?.context("the router's host has hung up")?;
         answer.map_err(|cause| {
             anyhow!("on the router's host: {}", cause.replace(char::is_control, " "))
         })
@@ -54,12 +60,12 @@ impl Remote {
 }
 
 impl Subject for Remote {
-    fn restart(&mut self, trial: &Trial) -> Result<()> {
-        self.order(&Order::Restart(trial.clone().into())).map(drop)
+    fn restart(&mut self, trial: &Trial, observer: &dyn Observer) -> Result<()> {
+        self.order(&Order::Restart(trial.clone().into()), observer).map(drop)
     }
 
-    fn status(&self) -> Result<Status> {
-        self.order(&Order::Status)
+    fn status(&self, observer: &dyn Observer) -> Result<Status> {
+        self.order(&Order::Status, observer)
     }
 }
 
@@ -67,11 +73,10 @@ impl Subject for Remote {
 /// of each trial and the mean delay count.
 pub fn drive(router: SocketAddr, options: &Options, observer: &dyn Observer) -> Result<Outcome> {
     Plan::check(options)?;
-    let stream = TcpStream::connect_timeout(&router, Duration::from_secs(5))
-        .with_context(|| format!("cannot reach {router}; run `loopmix bench serve` there"))?;
+    let stream = connect(router, observer)?;
     let here = stream.local_addr()?.ip();
     let mut line = Line::new(stream)?;
-    let greeting = line.hear(|| crate::observer::check_interrupt(observer))?;
+    let greeting = line.hear(|| check_interrupt(observer))?;
     let Greeting { version, mut target, parameters, core_ceiling } = greeting
         .with_context(|| format!("{router} hung up; start it with `--load-host {here}`"))?;
     ensure!(
@@ -83,13 +88,13 @@ pub fn drive(router: SocketAddr, options: &Options, observer: &dyn Observer) -> 
 
     // Only a running router knows how many queues it has.
     let plan = |workers| Plan::for_remote(options, parameters.clone(), workers, core_ceiling);
-    let mut rig = Rig::remote(Box::new(Remote(line.into())), target, here, &plan(1)?)?;
-    let workers = rig.router.status()?.workers.len().max(1);
+    let mut rig = Rig::remote(Box::new(Remote(line.into())), target, here, &plan(1)?, observer)?;
+    let workers = rig.router.status(observer)?.workers.len().max(1);
     let plan = plan(workers)?;
     let (mut good, mut bad, mut limited_elsewhere) = (0.0, plan.ceiling * HEADROOM, false);
     let largest = plan.at_rate(bad);
     largest.shortage().inspect(|caveat| observer.note(caveat));
-    rig.restart(&largest)?;
+    rig.restart(&largest, observer)?;
     let supply = rig.supply(&largest, observer)?;
 
     let mut steps = Vec::new();
@@ -98,12 +103,20 @@ pub fn drive(router: SocketAddr, options: &Options, observer: &dyn Observer) -> 
         let step =
             Step::new(rate, rig.trial(&plan.at_rate(rate).within(&supply), &supply, observer)?);
         step.report.verdict()?;
-        let kept_pace = step.report.offered as f64 >= 0.98 * rate * step.report.seconds;
-        observer.note(&format!("{rate} packets/s: {:.3}% lost", 100.0 * step.loss));
-        if step.loss < MOST_LOSS && kept_pace {
-            good = rate;
-        } else {
-            (bad, limited_elsewhere) = (rate, step.report.dropped <= step.report.lost);
+        let report = &step.report;
+        observer.note(&format!(
+            "{rate} packets/s on {}: {:.3}% lost, {:.1}% pace, dropped {}",
+            report.backend_and_mode(),
+            100.0 * step.loss,
+            100.0 * report.pace,
+            report.drops()
+        ));
+        match shortfall(&step) {
+            None => good = rate,
+            Some(culprit) => {
+                bad = rate;
+                limited_elsewhere = culprit == Culprit::Elsewhere;
+            }
         }
         steps.push(step);
     }
@@ -114,4 +127,59 @@ pub fn drive(router: SocketAddr, options: &Options, observer: &dyn Observer) -> 
         limited_elsewhere,
         steps,
     })
+}
+
+/// What kept a trial from counting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Culprit {
+    Router,
+    /// This host, or the way between.
+    Elsewhere,
+}
+
+fn shortfall(Step { rate, loss, report }: &Step) -> Option<Culprit> {
+    let lost_part = report.lost as f64 / report.offered.max(1) as f64;
+    let dropped_most = *loss >= MOST_LOSS && report.dropped > report.lost;
+    // Packets that are lost on the way lower the pace too.
+    let fell_behind = report.pace + lost_part < LEAST_PACE;
+    let offered_in_full = report.offered as f64 >= LEAST_PACE * rate * report.seconds;
+    if dropped_most || fell_behind {
+        Some(Culprit::Router)
+    } else if *loss >= MOST_LOSS || !offered_in_full {
+        Some(Culprit::Elsewhere)
+    } else {
+        None
+    }
+}
+
+/// A signal does not end a connection attempt, so that has a thread of its own.
+fn connect(router: SocketAddr, observer: &dyn Observer) -> Result<TcpStream> {
+    let attempt = loopmix_daemon::spawn("connect", move || {
+        TcpStream::connect_timeout(&router, CONNECT_PATIENCE)
+    })?;
+    while !attempt.is_finished() {
+        check_interrupt(observer)?;
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    let connected = attempt.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    connected.with_context(|| format!("cannot reach {router}; run `loopmix bench serve` there"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::forward::Report;
+
+    #[test]
+    fn a_rate_counts_only_if_it_was_offered_and_forwarded_in_time() {
+        let good =
+            Report { seconds: 2.0, offered: 2000, forwarded: 2000, pace: 1.0, ..Report::default() };
+        let judge = |report| shortfall(&Step::new(1000.0, report));
+        assert_eq!(judge(good.clone()), None);
+        assert_eq!(judge(Report { pace: 0.36, ..good.clone() }), Some(Culprit::Router));
+        let lossy = Report { forwarded: 1800, pace: 0.9, ..good.clone() };
+        assert_eq!(judge(Report { dropped: 200, ..lossy.clone() }), Some(Culprit::Router));
+        assert_eq!(judge(Report { lost: 200, ..lossy }), Some(Culprit::Elsewhere));
+        assert_eq!(judge(Report { seconds: 3.0, ..good }), Some(Culprit::Elsewhere));
+    }
 }

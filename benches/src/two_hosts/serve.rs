@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use loopmix_protocol::Node;
+use loopmix_sizing::{ReceiveBuffer, filter, frames};
 
 use super::line::{Greeting, Line, Order, VERSION};
 use crate::forward::Options;
@@ -48,10 +49,12 @@ pub fn serve(place: &Serve, options: &Options, observer: &dyn Observer) -> Resul
     })?;
     while let Some(order) = line.hear(|| check_interrupt(observer))? {
         let done = match order {
-            Order::Restart(trial) => check(&trial, place).and_then(|()| router.restart(&trial)),
+            Order::Restart(trial) => {
+                check(&trial, place).and_then(|()| router.restart(&trial, observer))
+            }
             Order::Status => Ok(()),
         };
-        let status = done.and_then(|()| router.status());
+        let status = done.and_then(|()| router.status(observer));
         line.say(&status.as_ref().map_err(|cause| format!("{cause:#}")))?;
         status?;
     }
@@ -80,9 +83,9 @@ fn check(trial: &Trial, place: &Serve) -> Result<()> {
     let is_ours =
         |node: &Node| node.address == place.listen || node.address.ip() == place.load_host;
     ensure!(trial.nodes.iter().all(is_ours), "the router will send only to {}", place.load_host);
-    let bytes = (trial.held_packets as u64)
-        .saturating_mul(2048)
-        .saturating_add(trial.tags.saturating_mul(5));
+    let frames =
+        frames::bytes_per_worker(trial.held_packets as u64, ReceiveBuffer::safe_frame_size());
+    let bytes = frames.saturating_add(filter::bytes(trial.tags));
     ensure!(
         bytes <= memory_budget() as u64,
         "the router's host lacks the memory; lower --seconds or --mean-delay"

@@ -27,22 +27,19 @@ pub(super) fn main(args: &Args) -> Result<()> {
 }
 
 fn text(report: &Report) -> String {
-    let Report { backend, kernel, workers, packet_bytes, seconds, pps_per_core, .. } = report;
-    let Report { offered, forwarded, verified, wrong, early, dropped, lost, .. } = report;
+    let Report { kernel, workers, packet_bytes, seconds, pps_per_core, .. } = report;
+    let Report { offered, forwarded, verified, wrong, early, lost, .. } = report;
     let Lateness { p50, p99, p999, .. } = report.lateness_us;
-    let mode = report.xdp_mode.as_ref().map(|mode| format!(" ({mode} mode)")).unwrap_or_default();
-    let reasons: String =
-        report.dropped_by_reason.iter().map(|(why, count)| format!(", {count} {why}")).collect();
     let cpu = report.cpu_ns_per_packet.map(|ns| format!(" ({:.2} µs of CPU each)", ns / 1e3));
     let (rate, busy) = (report.packets_per_second, report.busy * 100.0);
     [
-        format!("backend    {backend}{mode}"),
+        format!("backend    {}", report.backend_and_mode()),
         format!("kernel     {kernel}"),
         format!("workers    {workers}, {busy:.0}% busy"),
         format!("offered    {offered} packets of {packet_bytes} bytes in {seconds:.1} s"),
         format!("forwarded  {forwarded}, at {rate:.0} packets/s"),
         format!("checked    {verified} verified to the plaintext, {wrong} wrong, {early} early"),
-        format!("dropped    {dropped}{reasons}; {lost} lost elsewhere"),
+        format!("dropped    {}; {lost} lost elsewhere", report.drops()),
         format!(
             "lateness   p50 {p50:.0} µs, p99 {p99:.0} µs, p99.9 {p999:.0} µs, queueing included"
         ),

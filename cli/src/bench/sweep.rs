@@ -45,14 +45,20 @@ pub(super) fn main(args: &Args) -> Result<()> {
 
 pub(super) fn table(steps: &[Step]) -> String {
     let row = |Step { rate, loss, report, .. }: &Step| {
-        let (late, rate_out) = (&report.lateness_us, report.packets_per_second);
         format!(
-            "\n{rate:9.0} {rate_out:11.0} {:7.3}% {:9.0} {:9.0}",
+            "\n{rate:9.0} {:11.0} {:7.3}% {:6.1}% {:9.0} {:9.0}  {}",
+            report.packets_per_second,
             100.0 * loss,
-            late.p50,
-            late.p99
+            100.0 * report.pace,
+            report.lateness_us.p50,
+            report.lateness_us.p99,
+            report.drops()
         )
     };
-    "offered/s forwarded/s     loss    p50 µs    p99 µs".to_owned()
+    let router = steps.first().map(|Step { report, .. }| {
+        format!("{}, {} worker(s)\n", report.backend_and_mode(), report.workers)
+    });
+    router.unwrap_or_default()
+        + "offered/s forwarded/s     loss    pace    p50 µs    p99 µs  dropped"
         + &steps.iter().map(row).collect::<String>()
 }

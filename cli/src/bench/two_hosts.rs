@@ -60,7 +60,7 @@ fn text(
         ""
     };
     format!(
-        "{}\nunder 0.1% loss: {packets_per_second:.0} packets/s, {pps_per_core:.0} per core{limit}",
+        "{}\nkeeps pace with under 0.1% loss: {packets_per_second:.0} packets/s, {pps_per_core:.0} per core{limit}",
         table(steps)
     )
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::{Command, Output};
 
-use loopmix_testkit::{Host, Process, Signal, have_root};
+use loopmix_testkit::{Host, PortBlock, Process, Signal, eventually, have_root};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -265,9 +265,37 @@ fn two_hosts_find_a_rate_without_loss() {
     // A starved generator may keep no pace at all, but a rate that is claimed was met.
     assert!(
         *best == 0.0
-            || steps
-                .iter()
-                .any(|step| step["rate"] == *best && step["loss"].as_f64() < Some(0.001))
+            || steps.iter().any(|step| {
+                step["rate"] == *best
+                    && number(step, "loss") < 0.001
+                    && number(step, "pace") >= 0.98
+            })
     );
     assert!(server.wait().success() && serve.leftovers() == 0);
+}
+
+#[test]
+fn drive_stops_on_a_signal_while_it_waits_for_an_answer() {
+    let ports = PortBlock::reserve();
+    let router = ports.address(0);
+    let flags = format!("serve --listen {router} --load-host 127.0.0.1 --backend mio");
+    let mut serve = Bench::new(&flags);
+    let mut server = Process::spawn(&mut serve.command);
+    server.wait_for_log("waiting");
+    let mut drive = Bench::new(&format!("drive {router} --seconds 0.5"));
+    let mut driver = Process::spawn(&mut drive.command);
+    driver.wait_for_log("preparing");
+    server.signal(Signal::SIGSTOP);
+    // The first thing that a trial does is to ask for the router's status.
+    let waits_for_an_answer = || {
+        let sockets = fs::read_to_string("/proc/net/tcp").unwrap();
+        let ours = format!(":{:04X}", router.port());
+        sockets.lines().map(|line| Vec::from_iter(line.split_whitespace())).any(|fields| {
+            fields[1].ends_with(&ours) && fields[3] == "01" && !fields[4].ends_with(":00000000")
+        })
+    };
+    eventually("an unread request", waits_for_an_answer);
+    driver.signal(Signal::SIGTERM);
+    assert_eq!(driver.wait().code(), Some(1));
+    driver.wait_for_log("interrupted");
 }

@@ -31,7 +31,7 @@ fn the_package_has_a_working_program_its_manual_and_units_that_systemd_accepts()
         COMP_WORDS=(loopmix doc) COMP_CWORD=1; _loopmix loopmix doc loopmix; echo $COMPREPLY";
     assert_eq!(shell(completion).text(), "doctor\n");
 
-    let verify = "sed -i \"/^Exec/s|=/usr/|=$PWD/usr/|\" lib/systemd/system/*; cd lib/systemd/system
+    let verify = "sed -i \"/^Exec/s|/usr/|$PWD/usr/|\" lib/systemd/system/*; cd lib/systemd/system
         systemd-analyze verify --man=no ./* 2>&1 | { grep loopmix || true; }; exit ${PIPESTATUS[0]}";
     assert_eq!(shell(verify).text(), "");
 }

@@ -141,6 +141,16 @@ fn interrupts_and_the_flow_hash_of_a_mock_driver_are_tuned_and_put_back() {
     assert_eq!(state(), "0-1 1 0 sdfn sdfn\n");
     let found = server.complaints("--interface tune0", &["irq"]);
     assert!(found.iter().all(|f| f["summary"].to_string().contains("irqbalance")), "{found:?}");
+
+    // As ixgbe does when a program is attached.
+    let renew = "sed -i s/72:/73:/ new; cat new > interrupts; mv irq/72 irq/73
+        echo 0-1 | tee irq/71/smp_affinity_list > irq/73/smp_affinity_list
+        cd net/tune0/device/msi_irqs; mv 72 73";
+    server.shell(&format!("cp interrupts new; {renew}")).text();
+    server.shell("\"$tune\" --refresh").text();
+    assert_eq!(state(), "0-1 1 0 sdfn sdfn\n");
+
     server.shell("\"$tune\" --undo tune0").text();
     assert_eq!(state(), "0-1 0-1 0-1 sd sd\n");
+    assert_eq!(server.shell("\"$tune\" --refresh").text(), "");
 }

@@ -20,6 +20,8 @@ pub(super) struct Host {
     pub(super) has_io_uring: bool,
     pub(super) capabilities: CapabilitySet,
     pub(super) cores: Vec<usize>,
+    /// How many CPUs the kernel has room for, whether or not they are there.
+    pub(super) possible_cpus: u32,
     pub(super) clock: Clock,
     pub(super) has_irqbalance: bool,
     pub(super) most_receive_buffer: Option<u64>,
@@ -66,6 +68,7 @@ impl Host {
             has_io_uring: UdpRing::probe().is_ok(),
             capabilities: real_capabilities(),
             cores: (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect(),
+            possible_cpus: cores_in(&text("/sys/devices/system/cpu/possible")).len().max(1) as u32,
             clock: Self::clock(),
             has_irqbalance: entries("/proc").any(is_irqbalance),
             most_receive_buffer: text("/proc/sys/net/core/rmem_max").parse().ok(),
@@ -134,4 +137,13 @@ pub(super) fn text(path: impl AsRef<Path>) -> String {
 
 pub(super) fn entries(folder: impl AsRef<Path>) -> impl Iterator<Item = fs::DirEntry> {
     fs::read_dir(folder).into_iter().flatten().flatten()
+}
+
+/// Reads a list such as `0-3,8`.
+pub(super) fn cores_in(list: &str) -> Vec<usize> {
+    let range = |part: &str| {
+        let (first, last) = part.split_once('-').unwrap_or((part, part));
+        Some(first.parse::<u16>().ok()?..=last.parse().ok()?)
+    };
+    list.split(',').filter_map(range).flatten().map(usize::from).collect()
 }

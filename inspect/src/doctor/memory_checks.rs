@@ -12,9 +12,9 @@ pub(super) fn all(case: &Case) -> [Finding; 4] {
     [memory(case), runtime_dir(case), memlock(case), huge_pages(case)]
 }
 
-/// Of all workers. Each rounds its own up to whole huge pages.
+/// Of all workers.
 fn frames(case: &Case) -> u64 {
-    case.needs.frame_bytes.next_multiple_of(Memory::HUGE_PAGE) * case.workers() as u64
+    case.needs.frame_bytes(case.nic.as_ref().map(|nic| &nic.device)) * case.workers() as u64
 }
 
 fn filters(case: &Case) -> u64 {

@@ -16,9 +16,10 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use loopmix_daemon::files::DirLock;
+use loopmix_daemon::DirLock;
+use loopmix_daemon::control_socket::{self, Common};
 use loopmix_daemon::{ConfigFile, Role};
-use loopmix_router::{BackendChoice, Needs, NodeConfig};
+use loopmix_router::{BackendChoice, Needs, NodeConfig, Status};
 
 pub use self::finding::Report;
 use self::finding::{Finding, quoted};
@@ -34,6 +35,8 @@ struct Case {
     config: PathBuf,
     /// If so, the XDP program and some of the memory in use are the node's own.
     is_running: bool,
+    /// What a running node says of itself, if this user may ask.
+    status: Option<Status>,
 }
 
 /// Checks the host for the process that `config` describes, or else for a mix with the default
@@ -57,8 +60,11 @@ fn examine_node(config: &ConfigFile, interface: Option<&str>) -> Result<Vec<Find
         Ok(nic) => (Some(nic), None),
         Err(finding) => (None, Some(finding)),
     };
-    let (host, is_running) = (Host::read(&needs), DirLock::is_held(&config.state_dir()?));
-    let case = Case { needs, host, nic, config: config.path().into(), is_running };
+    let host = Host::read(&needs);
+    let state_dir = config.state_dir()?;
+    let is_running = DirLock::is_held(&state_dir);
+    let status = control_socket::ask(&state_dir, &Common::Status).ok();
+    let case = Case { needs, host, nic, config: config.path().into(), is_running, status };
     Ok(case.findings().into_iter().chain(no_nic).collect())
 }
 
@@ -83,7 +89,8 @@ impl Case {
     }
 
     fn workers(&self) -> usize {
-        let queues = self.nic.as_ref().filter(|_| self.is_xdp()).map(|nic| nic.queues.receive);
+        let queues =
+            self.nic.as_ref().filter(|_| self.is_xdp()).map(|nic| nic.device.queues.receive);
         self.needs.workers.unwrap_or(queues.unwrap_or(1) as usize)
     }
 

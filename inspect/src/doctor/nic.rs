@@ -3,17 +3,15 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use loopmix_os::{Interface, Netlink, QueueCounts, XdpSupport};
-use loopmix_router::Needs;
+use loopmix_os::{Interface, Netlink};
+use loopmix_router::{Needs, XdpDevice};
 
 use super::finding::{Check, Finding, quoted};
-use super::host::{entries, text};
+use super::host::{cores_in, entries, text};
 
 pub(super) struct Nic {
     pub(super) link: Interface,
-    pub(super) driver: Option<String>,
-    pub(super) xdp: Option<XdpSupport>,
-    pub(super) queues: QueueCounts,
+    pub(super) device: XdpDevice,
     /// For each of `udp4` and `udp6` that the node listens on, whether ports choose the queue.
     pub(super) hashing: Vec<(&'static str, Option<bool>)>,
     pub(super) offloads: Vec<String>,
@@ -57,9 +55,7 @@ impl Nic {
         let device = device_of(&link);
         let near_cores = device.as_ref().filter(|device| text(device.join("numa_node")) != "-1");
         Ok(Self {
-            driver: driver.driver()?,
-            xdp: XdpSupport::of(link.index).ok().flatten(),
-            queues: driver.queue_counts()?,
+            device: XdpDevice::read(netlink, &link)?,
             hashing: families.map(hashes).collect(),
             offloads: driver.optional_offloads()?,
             interrupts: device.as_deref().map(interrupts_of).unwrap_or_default(),
@@ -74,7 +70,7 @@ impl Nic {
     }
 
     pub(super) fn set_queues(&self, count: usize) -> String {
-        match self.queues.combined {
+        match self.device.queues.combined {
             true => format!("ethtool -L {} combined {count}", self.name()),
             false => format!("ethtool -L {} rx {count} tx {count}", self.name()),
         }
@@ -120,13 +116,4 @@ pub(super) fn receive_interrupts(table: &str, own: &[u32]) -> Vec<u32> {
     let mut queues = Vec::from_iter(table.lines().filter_map(queue));
     queues.sort_unstable();
     queues.into_iter().map(|(_, irq)| irq).collect()
-}
-
-/// Reads a list such as `0-3,8`.
-pub(super) fn cores_in(list: &str) -> Vec<usize> {
-    let range = |part: &str| {
-        let (first, last) = part.split_once('-').unwrap_or((part, part));
-        Some(first.parse::<u16>().ok()?..=last.parse().ok()?)
-    };
-    list.split(',').filter_map(range).flatten().map(usize::from).collect()
 }

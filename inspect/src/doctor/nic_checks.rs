@@ -1,6 +1,7 @@
 //! The network interface.
 
 use loopmix_os::XdpSupport;
+use loopmix_router::{Remedy, Status, XdpMode};
 use loopmix_xdp_prog::Envelope;
 
 use super::Case;
@@ -13,8 +14,8 @@ const MERGING: [&str; 4] = ["rx-lro", "rx-gro-hw", "rx-gro-list", "rx-udp-gro-fo
 pub(super) fn all(case: &Case, nic: &Nic) -> Vec<Finding> {
     let mut findings = vec![interface(case, nic), mtu(case, nic)];
     if case.is_xdp() && nic.link.mac.is_some() {
-        findings.extend([driver(case, nic), queues(case, nic), rss(nic), offloads(nic)]);
-        findings.extend([interrupts(case, nic), numa(case, nic)]);
+        findings.extend([driver(case, nic), xdp_mode(case, nic), queues(case, nic)]);
+        findings.extend([rss(nic), offloads(nic), interrupts(case, nic), numa(case, nic)]);
     }
     findings
 }
@@ -49,8 +50,9 @@ fn mtu(case: &Case, nic: &Nic) -> Finding {
 }
 
 fn driver(case: &Case, nic: &Nic) -> Finding {
-    let (check, driver) = (Check("driver"), nic.driver.as_deref().unwrap_or("the driver"));
-    match nic.xdp {
+    let check = Check("driver");
+    let driver = nic.device.driver_name();
+    match nic.device.support {
         Some(XdpSupport::ZeroCopy) => check.ok(format!("{driver} has native XDP and zero-copy")),
         Some(XdpSupport::Native) => {
             check.ok(format!("{driver} has native XDP but no zero-copy, so frames are copied"))
@@ -65,8 +67,44 @@ fn driver(case: &Case, nic: &Nic) -> Finding {
     }
 }
 
+/// A running node's own word counts. For one that is stopped, the mode is foreseen.
+fn xdp_mode(case: &Case, nic: &Nic) -> Finding {
+    let check = Check("xdp_mode");
+    let running = case.status.as_ref().filter(|status| status.xdp_mode.is_some());
+    if running.is_some_and(|status| status.xdp_mode.as_deref() == Some("zero-copy")) {
+        return check.ok("the node runs in zero-copy mode");
+    } else if case.needs.xdp_mode == XdpMode::Copy {
+        return check.ok("the config asks for copy mode");
+    }
+
+    let foreseen = nic.device.foresee(case.needs.datagram_bytes, case.host.possible_cpus);
+    let fix = match foreseen.as_ref().map(|obstacle| &obstacle.remedy) {
+        Some(Remedy::Command(command)) => format!("{command}  # while the node is stopped"),
+        _ if running.is_some() && foreseen.is_none() => "systemctl restart loopmix".into(),
+        _ => case.edit("to accept copying, set `xdp_mode = \"copy\"`"),
+    };
+    let summary = match (running, foreseen) {
+        (Some(Status { xdp_copy_cause: Some(cause), .. }), _) => {
+            format!("the node runs in copy mode: {cause}")
+        }
+        (Some(_), _) => "the node runs in copy mode".into(),
+        (None, Some(obstacle)) => format!("zero-copy will not work: {obstacle}"),
+        (None, None) if nic.device.support.is_none() => {
+            return check.unknown("it shows only once the node runs");
+        }
+        (None, None) => return check.ok("nothing is seen in the way of zero-copy"),
+    };
+    let has_no_zero_copy = nic.device.support.is_some_and(|has| has != XdpSupport::ZeroCopy);
+    match case.needs.xdp_mode {
+        XdpMode::ZeroCopy => check.fail(summary, fix),
+        // Nothing on this host could change that, and the driver's finding has said so.
+        _ if has_no_zero_copy => check.ok("copy mode, which is all that the driver has"),
+        _ => check.warn(summary, fix),
+    }
+}
+
 fn queues(case: &Case, nic: &Nic) -> Finding {
-    let (check, queues, workers) = (Check("queues"), nic.queues, case.workers());
+    let (check, queues, workers) = (Check("queues"), nic.device.queues, case.workers());
     let (receive, send) = (queues.receive as usize, queues.send as usize);
     let summary = format!("{receive} to receive and {send} to send, for {workers} worker(s)");
     if workers > queues.most as usize {
@@ -86,14 +124,14 @@ fn rss(nic: &Nic) -> Finding {
     let check = Check("rss");
     let fix = |family| format!("ethtool -N {} rx-flow-hash {family} sdfn", nic.name());
     let mut blind = nic.hashing.iter().filter(|(_, hashes)| *hashes == Some(false)).map(|h| h.0);
-    if nic.queues.receive == 1 {
+    if nic.device.queues.receive == 1 {
         check.ok("there is one queue, and so nothing to spread")
     } else if let Some(first) = blind.next() {
         let finding =
             check.warn("UDP ports are not hashed, so a neighbour loads one worker", fix(first));
         blind.map(fix).fold(finding, Finding::and)
     } else if nic.hashing.iter().any(|(_, hashes)| hashes.is_none()) {
-        check.unknown("the driver does not say what it hashes; `top` shows how even the load is")
+        check.unknown("the device has no RSS, or does not say; `top` shows how even the load is")
     } else {
         check.ok("UDP ports spread each neighbour over the queues")
     }

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use loopmix_os::{Interface, InterfaceIndex, MacAddress, QueueCounts, XdpSupport};
+use loopmix_router::{XdpDevice, XdpMode};
 use rustix::thread::CapabilitySet;
 
 use super::finding::Level::{self, Fail, Unknown, Warn};
-use super::host::{Clock, Memory, Volume};
-use super::nic::{cores_in, receive_interrupts};
+use super::host::{Clock, Memory, Volume, cores_in};
+use super::nic::receive_interrupts;
 use super::*;
 
 const GIB: u64 = 1 << 30;
@@ -23,6 +24,7 @@ fn server() -> Case {
         has_io_uring: true,
         capabilities: CapabilitySet::all(),
         cores: (0..8).collect(),
+        possible_cpus: 8,
         clock: Clock::Within(Duration::from_millis(20)),
         has_irqbalance: false,
         most_receive_buffer: Some(212_992),
@@ -52,15 +54,27 @@ fn server() -> Case {
             has_xdp: false,
             vlan: None,
         },
-        driver: Some("ice".into()),
-        xdp: Some(XdpSupport::ZeroCopy),
-        queues: QueueCounts { receive: 2, send: 2, most: 16, combined: true },
+        device: XdpDevice {
+            name: "eth1".into(),
+            mtu: 1500,
+            driver: Some("ice".into()),
+            support: Some(XdpSupport::ZeroCopy),
+            queues: QueueCounts { receive: 2, send: 2, most: 16, combined: true },
+            lacks_iommu: false,
+        },
         hashing: vec![("udp4", Some(true)), ("udp6", Some(true))],
         offloads: vec!["rx-gro".into(), "rx-hashing".into()],
         interrupts: vec![(70, vec![4]), (71, vec![5])],
         near_cores: Some(vec![4, 5, 6, 7]),
     };
-    Case { needs, host, nic: Some(nic), config: "my config.toml".into(), is_running: false }
+    Case {
+        needs,
+        host,
+        nic: Some(nic),
+        config: "my config.toml".into(),
+        is_running: false,
+        status: None,
+    }
 }
 
 fn nic(case: &mut Case) -> &mut Nic {
@@ -111,17 +125,29 @@ fn each_fault_gets_one_finding_with_the_command_that_fixes_it() {
         (|c| nic(c).link.running = false, "interface", Fail, "ip link set eth1 up"),
         (|c| nic(c).link.has_xdp = true, "interface", Fail, "ip link set dev eth1 xdp off"),
         (|c| nic(c).link.mtu = 1461, "mtu", Fail, "ip link set eth1 mtu 1462"),
-        (|c| nic(c).xdp = Some(XdpSupport::Generic), "driver", Warn, "editor"),
-        (|c| nic(c).xdp = None, "driver", Unknown, ""),
+        (|c| nic(c).device.support = Some(XdpSupport::Generic), "driver", Warn, "editor"),
+        (|c| nic(c).device.mtu = 9000, "xdp_mode", Warn, "ip link set eth1 mtu 3814"),
+        (|c| nic(c).device.lacks_iommu = true, "xdp_mode", Warn, "editor"),
+        (
+            |c| {
+                c.needs.xdp_mode = XdpMode::ZeroCopy;
+                nic(c).device.support = Some(XdpSupport::Native);
+            },
+            "xdp_mode",
+            Fail,
+            "editor",
+        ),
         (|c| c.needs.workers = Some(1), "queues", Fail, "ethtool -L eth1 combined 1"),
         (
-            |c| nic(c).queues = QueueCounts { receive: 2, send: 1, most: 4, combined: false },
+            |c| {
+                nic(c).device.queues = QueueCounts { receive: 2, send: 1, most: 4, combined: false }
+            },
             "queues",
             Fail,
             "ethtool -L eth1 rx 2 tx 2",
         ),
         (
-            |c| nic(c).queues = QueueCounts { receive: 3, send: 3, most: 4, combined: true },
+            |c| nic(c).device.queues = QueueCounts { receive: 3, send: 3, most: 4, combined: true },
             "cores",
             Warn,
             "ethtool -L eth1 combined 2",
@@ -154,6 +180,39 @@ fn each_fault_gets_one_finding_with_the_command_that_fixes_it() {
         assert_eq!((only.check, only.level), (check, level));
         assert!(only.fixes.concat().starts_with(fix), "{only:#?}");
     }
+}
+
+#[test]
+fn an_old_kernel_leaves_the_driver_and_its_mode_unknown() {
+    let found = complaints(|case| nic(case).device.support = None);
+    let found = Vec::from_iter(found.iter().map(|finding| (finding.check, finding.level)));
+    assert_eq!(found, [("driver", Unknown), ("xdp_mode", Unknown)]);
+}
+
+#[test]
+fn a_running_nodes_mode_outweighs_what_its_driver_claims() {
+    let found = complaints(|case| {
+        let mut status = Status::default();
+        status.xdp_mode = Some("copy".into());
+        status.xdp_copy_cause = Some("ice refuses zero-copy".into());
+        case.status = Some(status);
+    });
+    let [only] = &found[..] else { panic!("{found:#?}") };
+    assert_eq!(only.summary, "the node runs in copy mode: ice refuses zero-copy");
+}
+
+#[test]
+fn memory_is_counted_in_the_frames_that_the_driver_needs() {
+    let frames_on = |driver: &str, xdp_mode| {
+        let mut case = server();
+        case.needs.xdp_mode = xdp_mode;
+        nic(&mut case).device.driver = Some(driver.into());
+        let memory = case.findings().into_iter().find(|finding| finding.check == "memory");
+        memory.unwrap().summary
+    };
+    assert!(frames_on("ice", XdpMode::Auto).starts_with("frames take 280 MiB"));
+    assert!(frames_on("igb", XdpMode::Auto).starts_with("frames take 556 MiB"));
+    assert!(frames_on("igb", XdpMode::Copy).starts_with("frames take 280 MiB"));
 }
 
 #[test]

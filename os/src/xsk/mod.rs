@@ -3,6 +3,7 @@
 //! A frame is either behind a [`Frame`] handle or in the kernel's hands, never both: putting it on
 //! a ring consumes the handle, and only taking it off a ring makes a new one.
 
+mod kick;
 mod open;
 mod raw;
 mod ring;
@@ -12,15 +13,13 @@ use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
+use kick::{SendPath, SendStyle};
 pub use open::XdpOptions;
 use raw::RawSocket;
 use ring::{CompletionRing, FillRing, ReceiveRing, SendRing};
 
 use crate::memory::Memory;
 use crate::{Frame, FramePool};
-
-/// In copy mode the kernel sends this many frames per system call.
-const FRAMES_PER_KICK: usize = 32;
 
 /// Whole Ethernet frames in and out of one queue of an interface. Readable when some have arrived.
 #[derive(Debug)]
@@ -42,6 +41,7 @@ pub struct XdpSocket {
     /// How many of those the driver is known to have dropped.
     refusals: usize,
     zero_copy: bool,
+    zero_copy_refusal: Option<io::Error>,
     busy_poll: bool,
 }
 
@@ -65,6 +65,11 @@ impl XdpSocket {
     /// Whether the device reads and writes the pool itself.
     pub fn is_zero_copy(&self) -> bool {
         self.zero_copy
+    }
+
+    /// What the kernel answered, if zero-copy was asked for and refused.
+    pub fn zero_copy_refusal(&self) -> Option<&io::Error> {
+        self.zero_copy_refusal.as_ref()
     }
 
     /// A handle through which another thread can read the socket's losses. It keeps the queue bound.
@@ -125,7 +130,9 @@ impl XdpSocket {
             return Ok(Flushed::default());
         }
         self.departures.publish();
-        let interface_down = match self.kick() {
+        let style = SendStyle { zero_copy: self.zero_copy, busy_poll: self.busy_poll };
+        let mut path = (&mut self.departures, &*self.raw);
+        let interface_down = match style.kick(&mut path, &mut self.refusals) {
             Err(error) if error.kind() == io::ErrorKind::NetworkDown => true,
             other => other.map(|()| false)?,
         };
@@ -135,31 +142,6 @@ impl XdpSocket {
         self.unreported -= taken;
         self.refusals -= refused;
         Ok(Flushed { sent: taken - refused, refused, interface_down })
-    }
-
-    fn kick(&mut self) -> io::Result<()> {
-        // `EAGAIN` means both "call again" and "the device is full", so the calls are rationed.
-        let mut kicks = self.unreported.div_ceil(FRAMES_PER_KICK) + 1;
-        while kicks > 0
-            && self.departures.backlog() > 0
-            && (self.busy_poll || self.departures.needs_wakeup())
-        {
-            let Err(error) = self.raw.kick_send() else { break };
-            match error.raw_os_error() {
-                // The driver dropped one frame, and the kernel stopped there.
-                Some(libc::EBUSY) if !self.zero_copy && self.refusals < self.unreported => {
-                    self.refusals += 1;
-                }
-                Some(libc::EAGAIN | libc::EBUSY | libc::ENOBUFS | libc::ENOMEM | libc::EINTR) => {
-                    kicks -= 1;
-                }
-                Some(libc::ENETDOWN) => return Err(error),
-                // Drivers give various errors while they reset their queues.
-                _ if self.zero_copy => return Err(io::ErrorKind::NetworkDown.into()),
-                _ => return Err(error),
-            }
-        }
-        Ok(())
     }
 
     fn collect_sent(&mut self) {
@@ -181,6 +163,24 @@ impl XdpSocket {
             self.fill_deficit -= 1;
         }
         self.fill.publish();
+    }
+}
+
+impl SendPath for (&mut SendRing, &RawSocket) {
+    fn backlog(&mut self) -> usize {
+        self.0.backlog()
+    }
+
+    fn needs_wakeup(&self) -> bool {
+        self.0.needs_wakeup()
+    }
+
+    fn send(&mut self) -> io::Result<()> {
+        self.1.kick_send()
+    }
+
+    fn poll(&mut self) {
+        self.1.wake_driver();
     }
 }
 

@@ -1,6 +1,6 @@
 //! Setting a socket up, and explaining what the host refuses.
 
-use std::io;
+use std::io::{self, ErrorKind::ResourceBusy};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,8 +9,9 @@ use super::raw::RawSocket;
 use super::ring::{Consumer, Producer};
 use crate::{FramePool, InterfaceIndex};
 
-/// The kernel frees a queue in the background, some time after its last socket was closed.
-const RELEASE_PATIENCE: Duration = Duration::from_secs(5);
+/// The kernel frees a queue in the background, some time after its last socket was closed. A
+/// zero-copy driver restarts each queue as it does so, one after another.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(30);
 
 /// Where and how to open an [`XdpSocket`].
 #[derive(Clone, Copy, Debug)]
@@ -24,6 +25,7 @@ pub struct XdpOptions {
     /// How many frames may be on their way out at once.
     pub send_frames: u32,
     /// Whether to ask for zero-copy, which can receive only from a program on the native hook.
+    /// If the driver refuses, the socket copies, and keeps [the reason](XdpSocket::zero_copy_refusal).
     pub zero_copy: bool,
 }
 
@@ -61,12 +63,12 @@ impl XdpSocket {
             unreported: 0,
             refusals: 0,
             zero_copy: false,
+            zero_copy_refusal: None,
             busy_poll: false,
         };
         // A zero-copy driver stocks its own ring from ours as soon as it is bound.
         socket.refill();
-        bind(&socket.raw, options)?;
-        socket.zero_copy = socket.raw.is_zero_copy()?;
+        socket.bind(options)?;
 
         // Copy mode charges each frame to the send buffer until the driver is done with it, and the
         // default holds under a hundred. A smaller buffer than this is slower but still works.
@@ -86,31 +88,45 @@ impl XdpSocket {
         self.busy_poll = true;
         Ok(())
     }
+
+    /// Each mode is asked for by name. Left to choose, the kernel would fall back to copying and
+    /// keep the driver's error to itself.
+    fn bind(&mut self, options: XdpOptions) -> io::Result<()> {
+        if options.zero_copy {
+            match bind_when_free(&self.raw, options, libc::XDP_ZEROCOPY) {
+                Ok(()) => {
+                    self.zero_copy = true;
+                    return Ok(());
+                }
+                Err(error) if error.kind() == ResourceBusy => return Err(explain_binding(error)),
+                Err(error) => self.zero_copy_refusal = Some(error),
+            }
+        }
+        bind_when_free(&self.raw, options, libc::XDP_COPY).map_err(explain_binding)
+    }
 }
 
-fn bind(raw: &RawSocket, options: XdpOptions) -> io::Result<()> {
-    // Given no mode, the kernel tries zero-copy and falls back to copying.
-    let mode = if options.zero_copy { 0 } else { libc::XDP_COPY };
+fn bind_when_free(raw: &RawSocket, options: XdpOptions, mode: u16) -> io::Result<()> {
     let start = Instant::now();
     loop {
         match raw.bind(options.interface, options.queue, mode | libc::XDP_USE_NEED_WAKEUP) {
-            Ok(()) => return Ok(()),
-            Err(error) if error.kind() != io::ErrorKind::ResourceBusy => {
-                return Err(explain(
-                    error,
-                    "the driver refuses an AF_XDP socket; `loopmix doctor` checks the interface, and \
-                     the io-uring backend needs nothing of it",
-                ));
+            Err(error) if error.kind() == ResourceBusy && start.elapsed() < RELEASE_PATIENCE => {
+                std::thread::sleep(Duration::from_millis(5));
             }
-            Err(error) if start.elapsed() > RELEASE_PATIENCE => {
-                return Err(explain(
-                    error,
-                    "another AF_XDP socket has the queue; stop its process",
-                ));
-            }
-            Err(_) => std::thread::sleep(Duration::from_millis(5)),
+            outcome => return outcome,
         }
     }
+}
+
+fn explain_binding(error: io::Error) -> io::Error {
+    let meaning = match error.kind() {
+        ResourceBusy => "another AF_XDP socket has the queue; stop its process",
+        _ => {
+            "the driver refuses an AF_XDP socket; `loopmix doctor` checks the interface, and the \
+             io-uring backend needs nothing of it"
+        }
+    };
+    explain(error, meaning)
 }
 
 fn explain_pinning(error: io::Error, pool: &FramePool) -> io::Error {

@@ -2,11 +2,12 @@
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::time::Duration;
 use std::{io, mem, ptr};
 
 use super::ring::Ring;
 use crate::errno::check;
-use crate::{FramePool, InterfaceIndex};
+use crate::{FramePool, InterfaceIndex, wait_readable};
 
 #[derive(Debug)]
 pub(super) struct RawSocket(OwnedFd);
@@ -61,12 +62,6 @@ impl RawSocket {
         check(unsafe { libc::bind(self.0.as_raw_fd(), (&raw const address).cast(), len) }).map(drop)
     }
 
-    pub(super) fn is_zero_copy(&self) -> io::Result<bool> {
-        // SAFETY: the options are one plain integer.
-        let options: libc::xdp_options = unsafe { self.get(libc::XDP_OPTIONS) }?;
-        Ok(options.flags & libc::XDP_OPTIONS_ZEROCOPY != 0)
-    }
-
     pub(super) fn statistics(&self) -> io::Result<libc::xdp_statistics> {
         // SAFETY: the statistics are plain integers.
         unsafe { self.get(libc::XDP_STATISTICS) }
@@ -77,6 +72,12 @@ impl RawSocket {
         // SAFETY: the buffer is empty.
         check(unsafe { libc::send(self.0.as_raw_fd(), ptr::null(), 0, libc::MSG_DONTWAIT) })
             .map(drop)
+    }
+
+    /// Wakes the driver on whichever of its rings have asked for it.
+    pub(super) fn wake_driver(&self) {
+        // A failure leaves the frames in the ring, and the next flush tries again.
+        let _ = wait_readable([self.as_fd()], Duration::ZERO);
     }
 
     /// Makes the driver look at the fill ring, and runs it here if the socket polls busily.

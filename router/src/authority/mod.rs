@@ -10,9 +10,9 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Result;
+use loopmix_daemon::DirLock;
 use loopmix_daemon::confine::Account;
 use loopmix_daemon::control_socket::{self, Common};
-use loopmix_daemon::files::DirLock;
 use loopmix_daemon::{Health, Pause, Waker, WallClock, http, lock};
 use serde_json::json;
 

@@ -3,13 +3,14 @@
 use loopmix_daemon::{ConfigError, ConfigFile};
 use serde::{Deserialize, Serialize};
 
-use crate::dataplane::backend::BackendChoice;
+use crate::dataplane::backend::{BackendChoice, XdpMode};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct DataplaneSection {
     pub(crate) backend: BackendChoice,
     pub(crate) interface: Option<String>,
+    pub(super) xdp_mode: XdpMode,
     pub(super) workers: Option<usize>,
     pub(super) cores: Option<Vec<usize>>,
     pin: bool,
@@ -24,6 +25,7 @@ impl Default for DataplaneSection {
         Self {
             backend: BackendChoice::Auto,
             interface: None,
+            xdp_mode: XdpMode::Auto,
             workers: None,
             cores: None,
             pin: true,
@@ -41,6 +43,9 @@ impl DataplaneSection {
             |key: &str, problem: &str| Err(file.invalid(&format!("dataplane.{key}"), problem));
         if self.backend == BackendChoice::Xdp && self.interface.is_none() {
             return refuse("backend", "xdp needs `interface`, the name of a network interface");
+        }
+        if self.xdp_mode == XdpMode::ZeroCopy && self.xdp_interface().is_none() {
+            return refuse("xdp_mode", "zero-copy needs the xdp backend, and its `interface`");
         }
         if self.workers.is_some_and(|workers| !(1..=1024).contains(&workers)) {
             return refuse("workers", "must be from 1 to 1024");
@@ -63,6 +68,12 @@ impl DataplaneSection {
             return refuse("held_packets", "must be from 64 to 16777216");
         }
         Ok(())
+    }
+
+    /// The interface, if the backend is xdp.
+    pub(super) fn xdp_interface(&self) -> Option<&str> {
+        let may_be_xdp = matches!(self.backend, BackendChoice::Auto | BackendChoice::Xdp);
+        self.interface.as_deref().filter(|_| may_be_xdp)
     }
 
     /// The cores that pinned workers take in turn. Unless configured, they are all that are allowed.

@@ -24,10 +24,6 @@ use crate::dataplane::backend::Plan;
 use crate::dataplane::lobby;
 use crate::provider::Location;
 
-/// Random 96-bit nonces are safe for 2^32 datagrams a key. Each forwarded packet takes a place in
-/// its epoch's filter, so a filter below that size enforces the limit, with room left for loops.
-const MOST_TAGS: u64 = 4_000_000_000;
-
 const SHARED_MEMORY: &str = "/dev/shm";
 
 /// The file as it is written.
@@ -108,17 +104,22 @@ impl NodeConfig {
             frame_size,
             held_frames: dataplane.held_packets + lobby::CAPACITY as u32,
             busy_poll: dataplane.busy_poll,
+            xdp_mode: dataplane.xdp_mode,
         };
         Ok(Self { settings, network, kernel, plan, address })
     }
 
     /// The settings in effect, as TOML, followed by comments on what they imply.
     pub fn describe(&self) -> Result<String> {
-        let Needs { kernel, datagram_bytes, frame_bytes, filter_bytes, filters, .. } = self.needs();
-        let [frames, filter] = [frame_bytes, filter_bytes].map(|bytes| bytes.div_ceil(1 << 20));
+        let needs = self.needs();
+        let Needs { kernel, datagram_bytes, filter_bytes, filters, .. } = needs;
+        let device = needs.find_device();
+        let frame_bytes = needs.frame_size(device.as_ref()).bytes();
+        let frames = needs.frame_bytes(device.as_ref()).div_ceil(1 << 20);
+        let filter = filter_bytes.div_ceil(1 << 20);
         Ok(format!(
             "{}\n# crypto kernel: {kernel}\n# datagram: {datagram_bytes} bytes\n\
-             # frames: {frames} MiB a worker\n\
+             # frames: {frames} MiB a worker, at {frame_bytes} bytes each\n\
              # replay filter: about {filter} MiB an epoch, {filters} at an epoch's edge\n",
             toml::to_string(&self.settings)?,
         ))
@@ -151,8 +152,7 @@ impl NodeConfig {
 
     /// The tags that one key can meet in its lifetime.
     pub(crate) fn filter_capacity(&self, parameters: &Parameters) -> u64 {
-        let seconds = parameters.key_lifetime().as_secs() + 1;
-        u64::from(self.settings.dataplane.max_rate).saturating_mul(seconds).min(MOST_TAGS)
+        loopmix_sizing::filter::capacity(self.settings.dataplane.max_rate.into(), parameters)
     }
 }
 

@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 use loopmix_crypto::{SecretKey, SecureRng};
-use loopmix_daemon::files::{self, DirLock};
 use loopmix_daemon::key_file;
+use loopmix_daemon::{DirLock, files};
 use loopmix_protocol::{Epoch, EpochKeys, parse_hex};
 
 use crate::dataplane::replay::ReplayFilter;

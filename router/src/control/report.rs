@@ -7,6 +7,7 @@ use loopmix_protocol::Epoch;
 
 use super::Control;
 use super::meter::Meter;
+use crate::dataplane::crew::WorkerView;
 use crate::dataplane::time::Moment;
 use crate::monitor::Monitor;
 use crate::status::{FilterStatus, Status};
@@ -17,17 +18,30 @@ const START_UP: Duration = Duration::from_secs(5);
 /// The last few places of a filter can stay unused, as workers reserve them a batch at a time.
 const FULL: f64 = 0.999;
 
+/// How long a worker's sending may be blocked before the alarm rises.
+const SEND_STALL: Duration = Duration::from_secs(1);
+
 pub(super) struct Reporter {
     monitor: Monitor,
     /// What the log said last.
     logged: Option<(Epoch, Option<String>)>,
     filter_was_full: bool,
+    link_warning: Option<String>,
+    /// When the link was last seen down.
+    link_down_at: Moment,
     meter: Meter,
 }
 
 impl Reporter {
     pub(super) fn new(monitor: Monitor, workers: usize) -> Self {
-        Self { monitor, logged: None, filter_was_full: false, meter: Meter::new(workers) }
+        Self {
+            monitor,
+            logged: None,
+            filter_was_full: false,
+            link_warning: None,
+            link_down_at: Moment::default(),
+            meter: Meter::new(workers),
+        }
     }
 
     fn log_service(&mut self, epoch: Epoch, problem: &Option<String>, now: Moment) {
@@ -40,6 +54,13 @@ impl Reporter {
             Some(problem) => log::error!("not forwarding in epoch {epoch}: {problem}"),
         }
         self.logged = news;
+    }
+
+    fn log_link(&mut self, warning: &Option<String>) {
+        if *warning != self.link_warning {
+            warning.iter().for_each(|warning| log::warn!("{warning}"));
+            self.link_warning.clone_from(warning);
+        }
     }
 
     fn log_filter(&mut self, full: bool) {
@@ -67,16 +88,38 @@ impl Control {
         }
     }
 
+    /// Names the first worker whose send ring does not move although the link is up.
+    fn send_stall(&self, now: Moment) -> Option<String> {
+        if now.since(self.reporter.link_down_at) < SEND_STALL {
+            return None;
+        }
+        let is_stuck = |worker: &WorkerView| {
+            Duration::from_millis(worker.counters.send_blocked_millis.get()) >= SEND_STALL
+        };
+        let worker = self.crew.views().iter().position(is_stuck)?;
+        Some(format!(
+            "the driver takes no packets from worker {worker}; check the link, `dmesg` and \
+             `ethtool -S` for pause frames"
+        ))
+    }
+
     pub(super) fn report(&mut self, current: Epoch, documents: &Documents) {
         let now = self.stopwatch.now();
         let posting = self.announcer.as_ref().and_then(|announcer| announcer.problem());
-        let problem = self.problem(current, documents).map(|problem| match &posting {
+        let link = self.backend.link_health();
+        if link.problem.is_some() {
+            self.reporter.link_down_at = now;
+        }
+        let send_stall = self.send_stall(now);
+        let problem = self.problem(current, documents).or(link.problem).or(send_stall.clone());
+        let problem = problem.map(|problem| match &posting {
             Some(posting) => format!("{problem}; {posting}"),
             None => problem,
         });
         let fills = self.epochs.live().values().map(|live| FilterStatus::of(&live.filter));
         let filter = fills.max_by(|a, b| a.fill.total_cmp(&b.fill)).unwrap_or_default();
         self.reporter.log_service(current, &problem, now);
+        self.reporter.log_link(&link.warning);
         self.reporter.log_filter(filter.fill >= FULL);
 
         let loops = self.loops.status();
@@ -88,6 +131,7 @@ impl Control {
             filter.fill >= FULL,
             store_failing || self.clerk.is_stalled(),
             self.forwarders.is_stalled(),
+            send_stall.is_some(),
         ]);
         let epoch_end = self.config.network.epoch.end_of(current);
         let us = self.epochs.live().values().next_back().map(|live| &live.us);
@@ -105,7 +149,10 @@ impl Control {
             topology_until: documents.keys().next_back().map(|epoch| epoch.0),
             serving: problem.is_none(),
             problem,
-            warnings: [self.directory.problem(), posting].into_iter().flatten().collect(),
+            warnings: [self.directory.problem(), posting, link.warning]
+                .into_iter()
+                .flatten()
+                .collect(),
             alarms: alarms.filter(|(_, up)| *up).map(|(name, _)| name.to_string()).collect(),
             recent_lateness_us: self.reporter.meter.lateness.clone(),
             loops,

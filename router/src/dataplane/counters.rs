@@ -37,6 +37,8 @@ pub(crate) struct Counters {
     pub(crate) held: Counter,
     /// The part of `held` that is yet to be unwrapped.
     pub(crate) waiting: Counter,
+    /// How long frames have waited for the driver with none being sent.
+    pub(crate) send_blocked_millis: Counter,
     /// Turns of the owner's loop.
     pub(crate) pulse: Counter,
     /// Packets given to a provider's desk, and those that came back. The desk accounts for the rest.
@@ -57,6 +59,7 @@ impl Default for Counters {
             delivered: Counter::default(),
             held: Counter::default(),
             waiting: Counter::default(),
+            send_blocked_millis: Counter::default(),
             pulse: Counter::default(),
             handed_over: Counter::default(),
             taken_back: Counter::default(),

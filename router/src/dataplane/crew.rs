@@ -17,6 +17,7 @@ use super::counters::Counters;
 use super::feed::{Feed, Publisher};
 use super::hatch::{ControlSide, hatch};
 use super::pipeline::Pipeline;
+use super::send_progress::SendProgress;
 use super::snapshot::{Mode, Snapshot};
 use super::time::Stopwatch;
 use super::wicket::{DeskWicket, wicket};
@@ -131,6 +132,7 @@ impl Crew {
                     wicket,
                     stopwatch,
                     busy_poll,
+                    send_progress: SendProgress::default(),
                     frames,
                 }
                 .run()

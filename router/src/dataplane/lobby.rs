@@ -6,8 +6,7 @@
 
 use std::collections::VecDeque;
 
-/// As many as a receive ring. It bounds the time that a packet waits under overload.
-pub(crate) const CAPACITY: usize = 2048;
+pub(crate) const CAPACITY: usize = loopmix_sizing::frames::WAITING as usize;
 
 const END: u16 = u16::MAX;
 

@@ -13,6 +13,7 @@ mod lateness;
 pub(crate) mod lobby;
 mod pipeline;
 pub(crate) mod replay;
+mod send_progress;
 pub(crate) mod snapshot;
 pub(crate) mod stage;
 pub(crate) mod time;

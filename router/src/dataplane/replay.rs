@@ -22,8 +22,8 @@ use self::header::Header;
 use self::tally::{Census, Tally};
 use super::backend::BATCH;
 
-/// The slots in a cache line. Probing starts at the beginning of one.
-const LINE: usize = 16;
+/// Probing starts at the beginning of a cache line.
+const LINE: usize = loopmix_sizing::filter::SLOTS_PER_LINE;
 
 /// In a full table, a run of this many taken slots has a probability below 1e-30.
 const MAX_PROBES: usize = 4096;
@@ -70,13 +70,6 @@ impl ReplayFilter {
 
     fn over(table: MappedTable, header: &Header) -> Self {
         Self { table, hasher: SipHasher13::new_with_key(&header.key), capacity: header.capacity }
-    }
-
-    /// The size of a filter for `capacity` tags: 4.88 bytes for each, and the header.
-    pub(crate) fn bytes_for(capacity: u64) -> u64 {
-        // A table that is never more than 82% full keeps probing short.
-        let lines = capacity.saturating_mul(50).div_ceil(41 * LINE as u64);
-        MappedTable::HEADER_BYTES as u64 + lines * (LINE * size_of::<u32>()) as u64
     }
 
     /// How many tags it can remember.

@@ -1,6 +1,8 @@
 //! The loop that joins one queue to one pipeline.
 
 #[cfg(test)]
+mod stall_tests;
+#[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
@@ -11,12 +13,14 @@ use loopmix_os::Frame;
 
 use super::backend::{BATCH, Queue};
 use super::counters::Counters;
+use super::drop_reason::DropReason;
 use super::feed::Feed;
 use super::hatch::WorkerSide;
 use super::pipeline::{Context, Pipeline};
+use super::send_progress::SendProgress;
 use super::snapshot::{Mode, Snapshot};
 use super::stage::{Laps, Stage};
-use super::time::Stopwatch;
+use super::time::{Moment, Stopwatch};
 use super::wicket::WorkerWicket;
 
 /// A worker with nothing held still looks up this often.
@@ -25,9 +29,6 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(250);
 /// The batches received for each one unwrapped, at most. So a flood of up to this many times the
 /// worker's capacity is shed fairly, and a larger one still leaves it time to forward.
 const INTAKE_BATCHES: usize = 16;
-
-/// How long to leave a full send ring alone.
-const SEND_RING_PAUSE: Duration = Duration::from_micros(100);
 
 pub(crate) struct Worker {
     pub(crate) queue: Box<dyn Queue>,
@@ -38,6 +39,7 @@ pub(crate) struct Worker {
     pub(crate) wicket: Option<WorkerWicket>,
     pub(crate) stopwatch: Stopwatch,
     pub(crate) busy_poll: bool,
+    pub(crate) send_progress: SendProgress,
     /// Empty between steps, with room for a batch.
     pub(crate) frames: Vec<Frame>,
 }
@@ -59,9 +61,9 @@ impl Worker {
             match self.snapshots.get().mode {
                 Mode::Stopped => return Ok(()),
                 Mode::Draining { .. } if held == 0 => return Ok(()),
-                _ if received || self.busy_poll => {}
-                _ if ring_full => self.queue.wait(SEND_RING_PAUSE)?,
-                _ => self.sleep()?,
+                _ if received => {}
+                _ if self.busy_poll && !self.send_progress.is_stalled() => {}
+                _ => self.sleep(ring_full)?,
             }
         }
     }
@@ -110,9 +112,15 @@ impl Worker {
     /// Sends all that is due, since sending is cheap beside unwrapping and must never fall behind
     /// it. Returns whether anything went, and whether the send ring filled up first.
     fn send_due(&mut self, laps: &mut Laps) -> Result<(bool, bool)> {
-        let (now, mut sent) = (laps.end(Stage::SealAndHold), false);
+        let now = laps.end(Stage::SealAndHold);
+        let mut room = self.queue.room();
+        self.note_send_progress(now, room);
+        if self.send_progress.is_stalled() {
+            self.drop_due(now, laps);
+            return Ok((false, false));
+        }
+        let mut sent = false;
         loop {
-            let room = self.queue.room();
             self.in_pipeline(laps, |pipeline, frames, context| {
                 pipeline.release(now, room, frames, context)
             });
@@ -124,9 +132,23 @@ impl Worker {
                 sent = true;
             }
             if count < room || room == 0 {
+                self.note_send_progress(now, room);
                 return Ok((sent, room == 0));
             }
+            room = self.queue.room();
         }
+    }
+
+    fn note_send_progress(&mut self, now: Moment, room: usize) {
+        let is_waiting = room == 0 || self.queue.in_flight() > 0;
+        self.send_progress.observe(now, self.counters.forwarded.get(), is_waiting);
+        self.counters.send_blocked_millis.set(self.send_progress.blocked_for().as_millis() as u64);
+    }
+
+    fn drop_due(&mut self, now: Moment, laps: &mut Laps) {
+        self.in_pipeline(laps, |pipeline, _, context| {
+            pipeline.drop_due(now, DropReason::SendFailed, context)
+        });
     }
 
     fn in_pipeline<T>(
@@ -145,9 +167,11 @@ impl Worker {
         step(&mut self.pipeline, &mut self.frames, &mut context)
     }
 
-    fn sleep(&mut self) -> Result<()> {
-        let idle = self.pipeline.idle_for(self.stopwatch.now());
-        match idle.map_or(LONGEST_SLEEP, |idle| idle.min(LONGEST_SLEEP)) {
+    /// Behind a full ring, packets that are due are no reason to wake.
+    fn sleep(&mut self, ring_full: bool) -> Result<()> {
+        let next_due = self.pipeline.idle_for(self.stopwatch.now()).filter(|_| !ring_full);
+        let wake_ups = [next_due, self.send_progress.retry_after()];
+        match wake_ups.into_iter().flatten().fold(LONGEST_SLEEP, Duration::min) {
             Duration::ZERO => Ok(()),
             timeout => self.queue.wait(timeout),
         }

@@ -7,9 +7,9 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use loopmix_daemon::DirLock;
 use loopmix_daemon::confine::Account;
 use loopmix_daemon::control_socket::{self, NotRunning};
-use loopmix_daemon::files::DirLock;
 use loopmix_daemon::{ConfigError, ConfigFile, Role};
 use loopmix_protocol::user::AccountKey;
 use serde::{Deserialize, Serialize};

@@ -14,14 +14,12 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use loopmix_os::{Doorbell, Frame, FramePool, FrameSize, Interface};
+pub(crate) use loopmix_sizing::frames::BATCH;
 use loopmix_xdp_prog::Envelope;
 
 pub use self::choice::BackendChoice;
-pub(crate) use self::xdp::RING_FRAMES as MOST_RING_FRAMES;
+pub use self::xdp::{CopyCause, Remedy, XdpDevice, XdpMode};
 use super::counters::Counters;
-
-/// The most frames that one call receives or sends.
-pub(crate) const BATCH: usize = 64;
 
 /// What a node asks of its backend.
 #[derive(Clone, Debug)]
@@ -32,14 +30,30 @@ pub(crate) struct Plan {
     pub(crate) workers: Option<usize>,
     /// The UDP payload lengths that can be valid here.
     pub(crate) datagram_bytes: RangeInclusive<usize>,
+    /// The smallest that takes those datagrams. In zero-copy mode a NIC may need larger ones.
     pub(crate) frame_size: FrameSize,
     /// How many frames a worker may keep. A backend adds what its rings need and two batches, so
     /// that held packets never starve reception.
     pub(crate) held_frames: u32,
     pub(crate) busy_poll: bool,
+    pub(crate) xdp_mode: XdpMode,
 }
 
 impl Plan {
+    /// For a test: datagrams of `datagram_bytes`, a few hundred frames, and defaults for the rest.
+    #[cfg(test)]
+    pub(crate) fn small(listen: SocketAddr, datagram_bytes: RangeInclusive<usize>) -> Self {
+        Self {
+            listen,
+            workers: None,
+            frame_size: FrameSize::for_datagram(*datagram_bytes.end()).unwrap(),
+            datagram_bytes,
+            held_frames: 256,
+            busy_poll: false,
+            xdp_mode: XdpMode::Auto,
+        }
+    }
+
     /// Datagrams are never fragmented, so a node behind a small MTU could send none.
     fn check_mtu(&self, Interface { name, mtu, .. }: &Interface) -> Result<()> {
         let bytes = *self.datagram_bytes.end();
@@ -60,6 +74,15 @@ pub(crate) struct KernelDrops {
     pub(crate) wrong_size: u64,
 }
 
+/// What is wrong with the interface that a backend is bound to.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct LinkHealth {
+    /// Why nothing can be sent.
+    pub(crate) problem: Option<String>,
+    /// Trouble that does not stop the node.
+    pub(crate) warning: Option<String>,
+}
+
 /// The part of a backend that a node has once. The control plane keeps it.
 pub(crate) trait Backend: Send + Sync {
     /// The name that the config uses.
@@ -68,6 +91,16 @@ pub(crate) trait Backend: Send + Sync {
     /// On xdp, `zero-copy` or `copy`, once the queues are open.
     fn xdp_mode(&self) -> Option<&'static str> {
         None
+    }
+
+    /// On xdp, why frames are copied although the config did not ask for that.
+    fn copy_cause(&self) -> Option<&CopyCause> {
+        None
+    }
+
+    /// What the last call of [`maintain`](Self::maintain) found wrong with the interface.
+    fn link_health(&self) -> LinkHealth {
+        LinkHealth::default()
     }
 
     fn workers(&self) -> usize;
@@ -104,7 +137,8 @@ pub(crate) trait Queue {
     /// from a pool that all workers share. Counts each as forwarded or dropped, now or later.
     fn send(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()>;
 
-    /// Frames given to [`send`](Self::send) and not yet counted.
+    /// Frames given to [`send`](Self::send) and not yet counted. While there are any, the worker
+    /// calls [`receive`](Self::receive) on a timer, which must push them on.
     fn in_flight(&self) -> usize {
         0
     }

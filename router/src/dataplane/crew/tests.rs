@@ -1,6 +1,6 @@
 use std::net::UdpSocket;
 
-use loopmix_os::{Frame, FramePool, FrameSize};
+use loopmix_os::{Frame, FramePool};
 use loopmix_testkit::wait_for;
 
 use super::*;
@@ -59,18 +59,9 @@ fn a_worker_that_panics_or_fails_takes_the_node_down() {
     for (fault, words) in
         [(Faulty(|| panic!("planted")), "panicked"), (Faulty(|| bail!("no NIC")), "no NIC")]
     {
-        let (listen, frame_size) =
-            (([127, 0, 0, 1], 1).into(), FrameSize::for_datagram(1).unwrap());
         let blueprint = Blueprint {
             backend: Arc::new(fault),
-            plan: Plan {
-                listen,
-                workers: None,
-                datagram_bytes: 1..=1,
-                frame_size,
-                held_frames: 1,
-                busy_poll: false,
-            },
+            plan: Plan::small(([127, 0, 0, 1], 1).into(), 1..=1),
             kernel: Kernel::best(),
             geometry: Geometry::DEFAULT,
             stopwatch: Stopwatch::start(),

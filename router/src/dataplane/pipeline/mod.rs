@@ -200,6 +200,13 @@ impl Pipeline {
         }
     }
 
+    /// Drops all that is due.
+    pub(crate) fn drop_due(&mut self, now: Moment, reason: DropReason, cx: &mut Context) {
+        while let Some((_, held)) = self.wheel.pop_due(now.tick_before(), || 0) {
+            cx.discard(held.frame, reason);
+        }
+    }
+
     /// How long [`release`](Self::release) can wait, if anything is held.
     pub(crate) fn idle_for(&self, now: Moment) -> Option<Duration> {
         self.wheel.next_deadline().map(|tick| Moment::start_of(tick).since(now))

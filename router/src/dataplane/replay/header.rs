@@ -6,8 +6,6 @@ use anyhow::{Context, Result, ensure};
 use loopmix_crypto::SecureRng;
 use siphasher::sip::SipHasher13;
 
-use super::ReplayFilter;
-
 const MAGIC: &[u8; 16] = b"loopmix replay\n\0";
 const FORMAT_VERSION: u64 = 1;
 
@@ -48,7 +46,7 @@ impl Header {
 
     /// The length of the header and its table together.
     pub(super) fn file_bytes(&self) -> Result<usize> {
-        usize::try_from(ReplayFilter::bytes_for(self.capacity))
+        usize::try_from(loopmix_sizing::filter::bytes(self.capacity))
             .context("the replay filter is too large for this processor's address space")
     }
 

@@ -34,15 +34,7 @@ fn allocations(
     let datagrams =
         Vec::from_iter((0..PACKETS).map(|_| net.datagram(0, Parcel::along(&[2, 4], MS))));
     let snapshot = Snapshot { mode: Mode::Forwarding, epochs: vec![net.live(2, 1000)] };
-    let (frame_size, datagram_bytes) = (frame_size(), bytes..=bytes);
-    let plan = Plan {
-        listen,
-        workers: Some(1),
-        datagram_bytes,
-        frame_size,
-        held_frames: 512,
-        busy_poll: false,
-    };
+    let plan = Plan { held_frames: 512, ..Plan::small(listen, bytes..=bytes) };
     let (backend, doorbell) =
         (choice.open(&plan, interface).unwrap(), Arc::new(Doorbell::new().unwrap()));
     let (mut snapshots, (hatch, mut control)) =
@@ -57,6 +49,7 @@ fn allocations(
         wicket: None,
         stopwatch,
         busy_poll: false,
+        send_progress: SendProgress::default(),
         frames: Vec::with_capacity(BATCH),
     };
     backend.maintain(&[next_hop]);

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use loopmix_daemon::files::DirLock;
+use loopmix_daemon::DirLock;
 use loopmix_daemon::key_file;
 
 use super::postgres::Postgres;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_os::{Doorbell, Frame, FrameSize};
+use loopmix_os::{Doorbell, Frame};
 use loopmix_testkit::{eventually, skip};
 
 use crate::dataplane::backend::mio::MioBackend;
@@ -35,14 +35,8 @@ pub(super) fn on_both(test: impl Fn(Make)) {
 }
 
 pub(super) fn plan(listen: &str, workers: usize) -> Plan {
-    Plan {
-        listen: listen.parse().unwrap(),
-        workers: Some(workers),
-        datagram_bytes: SIZE - 1..=SIZE,
-        frame_size: FrameSize::for_datagram(SIZE).unwrap(),
-        held_frames: HELD,
-        busy_poll: false,
-    }
+    let small = Plan::small(listen.parse().unwrap(), SIZE - 1..=SIZE);
+    Plan { workers: Some(workers), held_frames: HELD, ..small }
 }
 
 pub(super) fn address_of(backend: &dyn Backend) -> SocketAddr {

@@ -1,5 +1,6 @@
 //! The AF_XDP backend: a socket and a worker for each receive queue of one interface.
 
+mod mode;
 mod nudge;
 mod queue;
 mod requirements;
@@ -11,29 +12,29 @@ mod trouble;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use loopmix_daemon::{Transport, listen};
 use loopmix_os::bpf::Hook;
 use loopmix_os::{
-    Doorbell, FramePool, Interface, Netlink, XdpLosses, XdpOptions, XdpSocket, bind_udp_sender,
+    Doorbell, FramePool, FrameSize, Interface, Netlink, XdpLosses, XdpOptions, XdpSocket,
+    bind_udp_sender,
 };
-use loopmix_xdp_prog::{Filter, Traffic};
+use loopmix_sizing::frames;
+use loopmix_xdp_prog::{Error as FilterError, Filter, Traffic};
 
+pub use self::mode::{CopyCause, Remedy, XdpDevice, XdpMode};
 use self::queue::XdpQueue;
 use self::resolver::Resolver;
-use super::{BATCH, Backend, KernelDrops, Plan, Queue};
-
-/// Enough to stock a driver's own ring, and to ride out some milliseconds without the CPU.
-const RECEIVE_FRAMES: u32 = 2048;
-const SEND_FRAMES: u32 = 1024;
-/// What a worker has beside the frames that it may hold.
-pub(crate) const RING_FRAMES: u32 = RECEIVE_FRAMES + SEND_FRAMES + 2 * BATCH as u32;
+use super::{BATCH, Backend, KernelDrops, LinkHealth, Plan, Queue};
 
 pub(crate) struct XdpBackend {
     plan: Plan,
     interface: Interface,
+    device: XdpDevice,
     filter: Filter,
-    hook: Hook,
+    /// The frames with which to ask for zero-copy, unless that is ruled out.
+    zero_copy_frames: Option<FrameSize>,
+    copy_cause: OnceLock<CopyCause>,
     /// Keeps the port from other programs, whose datagrams the filter would take.
     reservation: UdpSocket,
     resolver: Mutex<Resolver>,
@@ -50,48 +51,72 @@ impl XdpBackend {
     /// Attaches the filter to `interface`, in the calling thread's network namespace.
     pub(crate) fn new(plan: &Plan, interface: &str) -> Result<Self> {
         let mut netlink = Netlink::new().context("cannot open a netlink socket")?;
-        let (interface, queues) = requirements::check(&mut netlink, plan, interface)?;
+        let (interface, device) = requirements::check(&mut netlink, plan, interface)?;
         let name = &interface.name;
+        let safe_frames = device.zero_copy_frame_size(*plan.datagram_bytes.end());
+        // Attaching resets many NICs, so a start that is bound to fail ends before that.
+        if let Err(cause) = &safe_frames {
+            check_copying_allowed(plan, cause)?;
+        }
 
         // What the filter leaves to the kernel, such as fragments, ends at this socket.
         let reservation = listen(Transport::Udp, plan.listen, bind_udp_sender)?;
         let listen = reservation.local_addr()?;
         let traffic = Traffic { listen, datagram_bytes: plan.datagram_bytes.clone() };
-        let (filter, hook) = Filter::load(&traffic, queues)
-            .and_then(|mut filter| filter.attach(interface.index).map(|hook| (filter, hook)))
-            .with_context(|| format!("cannot use XDP on {name}"))?;
-        match hook {
-            Hook::Native => log::info!("the XDP program runs on {name} in native mode"),
-            Hook::Generic => log::warn!(
-                "the XDP program runs on {name} in generic mode, which is slower: the driver has no \
-                 native XDP, or none at an MTU of {}",
-                interface.mtu
-            ),
+        let unusable = || format!("cannot use XDP on {name}");
+        let mut filter = Filter::load(&traffic, device.queues.receive).with_context(unusable)?;
+        let not_native =
+            attach(&mut filter, &netlink, &interface, &device).with_context(unusable)?;
+        match &not_native {
+            None => log::info!("the XDP program runs on {name} in native mode"),
+            Some(cause) => {
+                log::warn!(
+                    "the XDP program runs on {name} in generic mode, which is slower: {cause}"
+                )
+            }
         }
 
-        Ok(Self {
-            resolver: Mutex::new(Resolver::new(netlink, interface.index, plan)?),
+        let obstacle = safe_frames.clone().err().or(not_native);
+        let asks_for_zero_copy = plan.xdp_mode != XdpMode::Copy && obstacle.is_none();
+        let backend = Self {
+            resolver: Mutex::new(Resolver::new(netlink, interface.clone(), plan)?),
+            opened: (0..device.queues.receive).map(|_| OnceLock::new()).collect(),
             plan: plan.clone(),
+            zero_copy_frames: safe_frames.ok().filter(|_| asks_for_zero_copy),
+            copy_cause: OnceLock::new(),
             interface,
+            device,
             filter,
-            hook,
             reservation,
-            opened: (0..queues).map(|_| OnceLock::new()).collect(),
-        })
+        };
+        obstacle.map(|cause| backend.fall_back_to_copying(cause)).transpose()?;
+        Ok(backend)
+    }
+
+    /// Fails if the config requires zero-copy. Otherwise it warns, once.
+    fn fall_back_to_copying(&self, cause: CopyCause) -> Result<()> {
+        check_copying_allowed(&self.plan, &cause)?;
+        if self.plan.xdp_mode == XdpMode::Auto && self.copy_cause.set(cause.clone()).is_ok() {
+            log::warn!("{} runs in copy mode, which is slower: {cause}", self.interface.name);
+        }
+        Ok(())
     }
 
     fn open_socket(&self, queue: u32) -> Result<XdpSocket> {
-        let frames = self.plan.held_frames.saturating_add(RING_FRAMES);
-        let pool = FramePool::new(self.plan.frame_size, frames)
-            .with_context(|| format!("no memory for {frames} frames; hold fewer packets"))?;
+        let count = self.plan.held_frames.saturating_add(frames::FOR_RINGS);
+        let pool = FramePool::new(self.zero_copy_frames.unwrap_or(self.plan.frame_size), count)
+            .with_context(|| format!("no memory for {count} frames; hold fewer packets"))?;
         let options = XdpOptions {
             interface: self.interface.index,
             queue,
-            receive_frames: RECEIVE_FRAMES,
-            send_frames: SEND_FRAMES,
-            zero_copy: self.hook == Hook::Native,
+            receive_frames: frames::RECEIVE_RING,
+            send_frames: frames::SEND_RING,
+            zero_copy: self.zero_copy_frames.is_some(),
         };
         let mut socket = XdpSocket::open(pool, options)?;
+        if let Some(error) = socket.zero_copy_refusal() {
+            self.fall_back_to_copying(self.device.refused_frames(error))?;
+        }
         if self.plan.busy_poll
             && let Err(error) = socket.poll_busily(BATCH as u32)
         {
@@ -116,6 +141,15 @@ impl Backend for XdpBackend {
         let mut opened = self.opened.iter().filter_map(OnceLock::get).peekable();
         opened.peek()?;
         Some(mode_name(opened.all(|socket| socket.zero_copy)))
+    }
+
+    fn copy_cause(&self) -> Option<&CopyCause> {
+        self.copy_cause.get()
+    }
+
+    fn link_health(&self) -> LinkHealth {
+        let in_use = self.zero_copy_frames.filter(|_| self.xdp_mode() == Some(mode_name(true)));
+        link_health(self.resolver().interface(), in_use.map(|size| self.device.most_mtu(size)))
     }
 
     fn workers(&self) -> usize {
@@ -148,6 +182,51 @@ impl Backend for XdpBackend {
         let opened = self.opened.iter().filter_map(OnceLock::get);
         let lost: u64 = opened.filter_map(|socket| socket.losses.total().ok()).sum();
         KernelDrops { ring_full: lost + filtered.no_socket, wrong_size: filtered.wrong_size }
+    }
+}
+
+/// Attaches in the driver if that works, and otherwise in the network stack. In the second case it
+/// returns the cause.
+fn attach(
+    filter: &mut Filter,
+    netlink: &Netlink,
+    interface: &Interface,
+    device: &XdpDevice,
+) -> Result<Option<CopyCause>> {
+    let cause = match filter.attach(interface.index, Hook::Native) {
+        Ok(()) => {
+            let queues = netlink.ethtool(interface).queue_counts()?.receive;
+            match queues.saturating_sub(device.queues.receive) {
+                0 => return Ok(None),
+                added => device.added_queues(added),
+            }
+        }
+        Err(FilterError::Refused(error)) => device.refused_program(&error),
+        Err(error) => return Err(error.into()),
+    };
+    filter.attach(interface.index, Hook::Generic)?;
+    Ok(Some(cause))
+}
+
+fn check_copying_allowed(plan: &Plan, cause: &CopyCause) -> Result<()> {
+    ensure!(plan.xdp_mode != XdpMode::ZeroCopy, "`xdp_mode` requires zero-copy, but {cause}");
+    Ok(())
+}
+
+/// `most_mtu` is the limit of the frames that the NIC receives into, in zero-copy mode.
+fn link_health(
+    Interface { name, mtu, running, .. }: &Interface,
+    most_mtu: Option<usize>,
+) -> LinkHealth {
+    let outgrown = |most| {
+        format!(
+            "the MTU of {name} was raised to {mtu}, and this host loses packets longer than {most} \
+             until the node restarts"
+        )
+    };
+    LinkHealth {
+        problem: (!running).then(|| format!("{name} is down, or has no carrier")),
+        warning: most_mtu.filter(|most| mtu > most).map(outgrown),
     }
 }
 

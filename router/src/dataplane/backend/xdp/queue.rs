@@ -21,9 +21,9 @@ use crate::dataplane::feed::Feed;
 pub(super) const FIRST_SOURCE_PORT: u16 = 61_440;
 pub(super) const SOURCE_PORTS: u16 = 1024;
 
-/// Nothing signals that a full device has room again, so a backlog is retried on a timer.
-const RETRY_WHEN_FULL: Duration = Duration::from_micros(100);
-const RETRY_WHEN_DOWN: Duration = Duration::from_millis(10);
+/// A frame cannot be taken back from the send ring, and some drivers leave it there while they have
+/// no carrier. So this is the most that an outage can keep, and release at its end.
+pub(super) const MOST_UNTAKEN: usize = 2 * BATCH;
 
 const REMOVED: &str = "the network interface has been removed; restart the node when it is back";
 
@@ -41,13 +41,26 @@ impl XdpQueue {
         Self { socket, routes, doorbell, rng: SecureRng::new(), interface_down: false }
     }
 
+    /// How many more frames the send ring may have.
+    fn ring_room(&mut self) -> usize {
+        let allowed = if self.interface_down { 0 } else { MOST_UNTAKEN };
+        self.socket.room().min(allowed.saturating_sub(self.socket.unflushed()))
+    }
+
     /// Writes the frame's headers and queues it, or gives it back with the reason why not.
-    fn submit(&mut self, mut frame: Frame, source_port: u16) -> Result<(), (Frame, DropReason)> {
+    fn submit(&mut self, mut frame: Frame, has_room: bool) -> Result<(), (Frame, DropReason)> {
         let pool = self.socket.pool();
-        let (peer, datagram) = (pool.peer(&frame), pool.span(&frame));
+        let peer = pool.peer(&frame);
+        let datagram = pool.span(&frame);
         let Some(envelope) = self.routes.get().envelopes.get(&peer.ip()) else {
             return Err((frame, DropReason::NoRoute));
         };
+        if !has_room {
+            return Err((frame, DropReason::SendFailed));
+        }
+        let mut draw = [0; 2];
+        self.rng.fill_bytes(&mut draw);
+        let source_port = FIRST_SOURCE_PORT + u16::from_ne_bytes(draw) % SOURCE_PORTS;
         let Some(wire) = envelope.wrap(pool.bytes(&mut frame), datagram, source_port, peer.port())
         else {
             return Err((frame, DropReason::SendFailed));
@@ -94,21 +107,15 @@ impl Queue for XdpQueue {
     fn room(&mut self) -> usize {
         // Due packets are dropped during an outage. Kept, they would fill the pool and then leave
         // in one burst.
-        if self.interface_down { BATCH } else { self.socket.room().min(BATCH) }
+        let room = self.ring_room().min(BATCH);
+        if self.interface_down || self.routes.get().link_down { BATCH } else { room }
     }
 
     fn send(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
         self.routes.refresh();
-        let mut room = if self.interface_down { 0 } else { self.socket.room() };
+        let mut room = self.ring_room();
         for frame in frames.drain(..) {
-            let mut draw = [0; 2];
-            self.rng.fill_bytes(&mut draw);
-            let source_port = FIRST_SOURCE_PORT + u16::from_ne_bytes(draw) % SOURCE_PORTS;
-            let outcome = match room {
-                0 => Err((frame, DropReason::SendFailed)),
-                _ => self.submit(frame, source_port),
-            };
-            match outcome {
+            match self.submit(frame, room > 0) {
                 Ok(()) => room -= 1,
                 Err((frame, reason)) => {
                     counters.dropped(reason).add(1);
@@ -124,11 +131,6 @@ impl Queue for XdpQueue {
     }
 
     fn wait(&mut self, timeout: Duration) -> Result<()> {
-        let timeout = match self.in_flight() {
-            0 => timeout,
-            _ if self.interface_down => timeout.min(RETRY_WHEN_DOWN),
-            _ => timeout.min(RETRY_WHEN_FULL),
-        };
         let [_, rang] = wait_readable([self.socket.as_fd(), self.doorbell.as_fd()], timeout)
             .context("cannot wait for packets")?;
         if rang {

@@ -3,10 +3,15 @@
 use anyhow::{Context, Result, ensure};
 use loopmix_os::{Interface, Netlink, QueueCounts};
 
+use super::XdpDevice;
 use crate::dataplane::backend::Plan;
 
-/// Finds the interface called `name`, and the number of its queues.
-pub(super) fn check(netlink: &mut Netlink, plan: &Plan, name: &str) -> Result<(Interface, u32)> {
+/// Finds the interface called `name`, and reads what its driver offers.
+pub(super) fn check(
+    netlink: &mut Netlink,
+    plan: &Plan,
+    name: &str,
+) -> Result<(Interface, XdpDevice)> {
     let interface = netlink
         .interface_named(name)
         .with_context(|| format!("cannot look up the interface {name}"))?
@@ -23,10 +28,9 @@ pub(super) fn check(netlink: &mut Netlink, plan: &Plan, name: &str) -> Result<(I
     );
     plan.check_mtu(&interface)?;
 
-    let QueueCounts { receive, send, .. } = netlink
-        .ethtool(&interface)
-        .queue_counts()
-        .with_context(|| format!("cannot count the queues of {name}"))?;
+    let device = XdpDevice::read(netlink, &interface)
+        .with_context(|| format!("cannot ask the driver of {name} about its queues"))?;
+    let QueueCounts { receive, send, .. } = device.queues;
     ensure!(
         send >= receive,
         "{name} has {receive} receive queues and only {send} to send on, and each worker needs \
@@ -41,5 +45,5 @@ pub(super) fn check(netlink: &mut Netlink, plan: &Plan, name: &str) -> Result<(I
              {workers}` (for some drivers, `rx {workers} tx {workers}`)"
         );
     }
-    Ok((interface, receive))
+    Ok((interface, device))
 }

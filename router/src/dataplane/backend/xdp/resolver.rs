@@ -9,7 +9,7 @@ use loopmix_os::{Interface, InterfaceIndex, MacAddress, Netlink, VlanTag};
 use loopmix_xdp_prog::Envelope;
 
 use super::nudge::Nudger;
-use super::trouble::{Affected, Obstacle, Troubles};
+use super::trouble::{Obstacle, Troubles};
 use crate::dataplane::backend::Plan;
 use crate::dataplane::feed::{Feed, Publisher};
 
@@ -18,31 +18,39 @@ use crate::dataplane::feed::{Feed, Publisher};
 pub(super) struct Routes {
     /// The next hops that can be reached now.
     pub(super) envelopes: HashMap<IpAddr, Envelope>,
+    pub(super) link_down: bool,
     pub(super) interface_removed: bool,
 }
 
 pub(super) struct Resolver {
     tables: Tables,
+    /// As it was at the last look.
+    interface: Interface,
     publisher: Publisher<Routes>,
     published: Routes,
     troubles: Troubles,
 }
 
 impl Resolver {
-    pub(super) fn new(netlink: Netlink, interface: InterfaceIndex, plan: &Plan) -> Result<Self> {
+    pub(super) fn new(netlink: Netlink, interface: Interface, plan: &Plan) -> Result<Self> {
         let tables = Tables {
             netlink,
             nudger: Nudger::new().context("cannot make a socket to reach neighbours with")?,
-            interface,
+            interface: interface.index,
             source: Some(plan.listen.ip().to_canonical()).filter(|ip| !ip.is_unspecified()),
             datagram_bytes: *plan.datagram_bytes.end(),
         };
         Ok(Self {
             tables,
+            interface,
             publisher: Publisher::new(Routes::default()),
             published: Routes::default(),
             troubles: Troubles::default(),
         })
+    }
+
+    pub(super) fn interface(&self) -> &Interface {
+        &self.interface
     }
 
     pub(super) fn subscribe(&mut self) -> Feed<Routes> {
@@ -62,25 +70,24 @@ impl Resolver {
     }
 
     fn survey(&mut self, next_hops: &BTreeSet<IpAddr>) -> Routes {
-        let ours = match self.tables.netlink.interface(self.tables.interface) {
-            Ok(Some(ours)) if ours.running => ours,
-            Ok(Some(ours)) => {
-                self.troubles.note(Affected::Everyone, Some(Obstacle::LinkDown(ours.name)));
-                return Routes::default();
-            }
+        self.interface = match self.tables.netlink.interface(self.tables.interface) {
+            Ok(Some(ours)) => ours,
             Ok(None) => return Routes { interface_removed: true, ..Routes::default() },
             Err(error) => {
                 log::debug!("keeping the last routes, as the interface cannot be read: {error}");
                 return self.published.clone();
             }
         };
-        self.troubles.note(Affected::Everyone, None);
+        if !self.interface.running {
+            return Routes { link_down: true, ..Routes::default() };
+        }
 
+        let ours = self.interface.clone();
         let mut round = Round { ours, others: HashMap::new(), macs: HashMap::new() };
         let mut routes = Routes::default();
         for &hop in next_hops {
             let outcome = self.tables.resolve(hop, &mut round);
-            self.troubles.note(Affected::Hop(hop), outcome.as_ref().err().cloned());
+            self.troubles.note(hop, outcome.as_ref().err().cloned());
             routes.envelopes.extend(outcome.map(|envelope| (hop, envelope)));
         }
         routes

@@ -1,9 +1,9 @@
 //! Telling the operator why a next hop is out of reach: once when it starts, once when it ends.
 
 use std::collections::{BTreeSet, HashMap};
+use std::io;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
-use std::{fmt, io};
 
 /// A neighbour that has only just been asked for its address is not worth a warning.
 const TIME_TO_ANSWER: Duration = Duration::from_secs(3);
@@ -11,8 +11,6 @@ const TIME_TO_ANSWER: Duration = Duration::from_secs(3);
 /// Why packets cannot be sent.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(super) enum Obstacle {
-    #[error("{0} is down, or has no carrier")]
-    LinkDown(String),
     #[error("the kernel finds no way there ({0}); check with `ip route get`")]
     Lookup(String),
     #[error("it is not another host, and the xdp backend sends only to the wire")]
@@ -36,54 +34,35 @@ impl From<io::Error> for Obstacle {
     }
 }
 
-/// Whom an obstacle cuts off. A dead link takes one line, however many next hops lie behind it.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Affected {
-    Everyone,
-    Hop(IpAddr),
-}
-
-impl fmt::Display for Affected {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Everyone => f.write_str("next hops"),
-            Self::Hop(address) => write!(f, "next hop {address}"),
-        }
-    }
-}
-
 struct Trouble {
     since: Instant,
     reported: Option<Obstacle>,
 }
 
 #[derive(Default)]
-pub(super) struct Troubles(HashMap<Affected, Trouble>);
+pub(super) struct Troubles(HashMap<IpAddr, Trouble>);
 
 impl Troubles {
     /// Records what, if anything, is in the way now, and logs it if that is news.
-    pub(super) fn note(&mut self, affected: Affected, obstacle: Option<Obstacle>) {
+    pub(super) fn note(&mut self, hop: IpAddr, obstacle: Option<Obstacle>) {
         let Some(obstacle) = obstacle else {
-            if self.0.remove(&affected).is_some_and(|trouble| trouble.reported.is_some()) {
-                log::info!("sending to {affected} again");
+            if self.0.remove(&hop).is_some_and(|trouble| trouble.reported.is_some()) {
+                log::info!("sending to next hop {hop} again");
             }
             return;
         };
         let trouble =
-            self.0.entry(affected).or_insert(Trouble { since: Instant::now(), reported: None });
+            self.0.entry(hop).or_insert(Trouble { since: Instant::now(), reported: None });
         let may_yet_answer =
             matches!(obstacle, Obstacle::Silent(_)) && trouble.since.elapsed() < TIME_TO_ANSWER;
         if !may_yet_answer && trouble.reported.as_ref() != Some(&obstacle) {
-            log::warn!("cannot send to {affected}: {obstacle}");
+            log::warn!("cannot send to next hop {hop}: {obstacle}");
             trouble.reported = Some(obstacle);
         }
     }
 
     /// Forgets those who have left the topology.
     pub(super) fn keep_only(&mut self, next_hops: &BTreeSet<IpAddr>) {
-        self.0.retain(|affected, _| match affected {
-            Affected::Everyone => true,
-            Affected::Hop(address) => next_hops.contains(address),
-        });
+        self.0.retain(|hop, _| next_hops.contains(hop));
     }
 }

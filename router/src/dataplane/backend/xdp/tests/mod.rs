@@ -10,7 +10,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use loopmix_os::{Doorbell, Frame, FrameSize};
+use loopmix_os::{Doorbell, Frame};
 use loopmix_testkit::{Host, eventually, wait_for};
 use rustix::thread::{CapabilitySet, CapabilitySets, move_into_link_name_space, set_capabilities};
 
@@ -29,14 +29,7 @@ fn address(text: &str) -> SocketAddr {
 }
 
 fn plan(listen: &str) -> Plan {
-    Plan {
-        listen: address(listen),
-        workers: None,
-        datagram_bytes: 100..=BYTES,
-        frame_size: FrameSize::for_datagram(BYTES).unwrap(),
-        held_frames: 256,
-        busy_poll: false,
-    }
+    Plan::small(address(listen), 100..=BYTES)
 }
 
 /// Two hosts, each with an `eth0`.
@@ -170,7 +163,7 @@ impl Node {
                 queue.room();
                 let pool = queue.pool();
                 let missing = pool.capacity() - pool.available();
-                missing == super::RECEIVE_FRAMES as usize && queue.in_flight() == 0
+                missing == loopmix_sizing::frames::RECEIVE_RING as usize && queue.in_flight() == 0
             });
         }
     }

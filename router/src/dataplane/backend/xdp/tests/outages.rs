@@ -3,6 +3,9 @@
 use loopmix_testkit::have_root;
 
 use super::*;
+use crate::dataplane::backend::LinkHealth;
+use crate::dataplane::backend::xdp::link_health;
+use crate::dataplane::backend::xdp::queue::MOST_UNTAKEN;
 
 /// Makes the node's kernel doubt and give up a neighbour in a fraction of the usual minute.
 fn hurry_neighbour_timers(wire: &Wire) {
@@ -92,10 +95,13 @@ fn service_returns_after_either_end_of_the_link_was_down_and_every_frame_is_coun
             node.originate(&[1; BYTES], to);
         }
         assert_eq!((accounted(&node) - before, node.counters.forwarded.get()), (3000, forwarded));
+        assert!(node.queues[0].in_flight() <= MOST_UNTAKEN);
         node.backend.maintain(&[to]);
+        assert_eq!(node.backend.link_health().problem.unwrap(), "eth0 is down, or has no carrier");
 
         end.ip("link set eth0 up");
         node.reach(&sink);
+        assert_eq!(node.backend.link_health(), LinkHealth::default());
         node.expect_all_frames_back();
         sink.send_to(&[2; BYTES], NODE[0]).unwrap();
         let (index, frames) = node.receive();
@@ -137,4 +143,13 @@ fn a_removed_interface_stops_the_worker() {
     node.backend.maintain(&[]);
     let error = node.queues[0].receive(&mut Vec::new(), &node.counters).unwrap_err();
     assert!(error.to_string().contains("has been removed"));
+}
+
+#[test]
+fn an_mtu_that_outgrows_the_frames_in_zero_copy_mode_is_pointed_out() {
+    let mut netlink = loopmix_os::Netlink::new().unwrap();
+    let loopback = netlink.interface_named("lo").unwrap().unwrap();
+    let warning = |most_mtu| link_health(&loopback, most_mtu).warning;
+    assert!(warning(Some(loopback.mtu - 1)).is_some_and(|text| text.contains("restarts")));
+    assert_eq!([warning(Some(loopback.mtu)), warning(None)], [None, None]);
 }

@@ -1,10 +1,14 @@
 //! Starting, refusing to start, and leaving nothing behind.
 
+use std::io;
+
+use loopmix_os::{FramePool, FrameSize, Netlink, XdpOptions, XdpSocket};
 use loopmix_testkit::have_root;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::capabilities;
 
 use super::*;
+use crate::XdpMode;
 
 #[track_caller]
 fn assert_refused<T>(outcome: anyhow::Result<T>, remedy: &str) {
@@ -79,4 +83,37 @@ fn a_node_can_restart_at_once_and_takes_its_program_with_it() {
     successor.set_nonblocking(true).unwrap();
     sink.send_to(&[1; BYTES], NODE[0]).unwrap();
     assert_eq!(read(&successor).0, [1; BYTES]);
+}
+
+#[test]
+fn copy_mode_is_explained_unless_it_was_asked_for_and_refused_if_zero_copy_is_required() {
+    if !have_root() {
+        return;
+    }
+    let wire = Wire::new(1);
+    let in_mode = |xdp_mode| Plan { xdp_mode, ..plan(NODE[0]) };
+    let required = wire.backend(&in_mode(XdpMode::ZeroCopy)).and_then(|backend| {
+        wire.node.enter(|| backend.open(0, Arc::new(Doorbell::new().unwrap())).map(drop))
+    });
+    assert_refused(required, "requires zero-copy, but veth");
+
+    let cause_in = |mode| wire.start(&in_mode(mode)).backend.copy_cause().map(ToString::to_string);
+    assert!(cause_in(XdpMode::Auto).is_some_and(|cause| cause.starts_with("veth")));
+    assert_eq!(cause_in(XdpMode::Copy), None);
+}
+
+#[test]
+fn a_socket_whose_driver_refuses_zero_copy_keeps_the_reason_and_copies() {
+    if !have_root() {
+        return;
+    }
+    let wire = Wire::new(1);
+    let socket = wire.node.enter(|| {
+        let interface = Netlink::new().unwrap().interface_named("eth0").unwrap().unwrap().index;
+        let options =
+            XdpOptions { interface, queue: 0, receive_frames: 1, send_frames: 1, zero_copy: true };
+        XdpSocket::open(FramePool::new(FrameSize::LARGEST, 2).unwrap(), options).unwrap()
+    });
+    assert!(!socket.is_zero_copy());
+    assert_eq!(socket.zero_copy_refusal().map(io::Error::kind), Some(io::ErrorKind::Unsupported));
 }

@@ -1,0 +1,114 @@
+//! A worker behind a driver that accepts frames and keeps them, as igb does without a carrier.
+
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use loopmix_crypto::{Geometry, Kernel};
+use loopmix_os::{Doorbell, FramePool, FrameSize, wait_readable};
+use loopmix_testkit::eventually;
+
+use super::*;
+use crate::dataplane::feed::Publisher;
+use crate::dataplane::hatch::{Departure, hatch};
+
+const RING: usize = 4;
+
+struct StuckQueue {
+    pool: FramePool,
+    ring: Vec<Frame>,
+    has_carrier: Arc<AtomicBool>,
+    doorbell: Arc<Doorbell>,
+}
+
+impl Queue for StuckQueue {
+    fn pool(&mut self) -> &mut FramePool {
+        &mut self.pool
+    }
+
+    fn receive(&mut self, _: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
+        if self.has_carrier.load(Relaxed) {
+            counters.forwarded.add(self.ring.len());
+            self.ring.drain(..).for_each(|frame| self.pool.release(frame));
+        }
+        Ok(())
+    }
+
+    fn room(&mut self) -> usize {
+        RING - self.ring.len()
+    }
+
+    fn send(&mut self, frames: &mut Vec<Frame>, _: &Counters) -> Result<()> {
+        self.ring.append(frames);
+        Ok(())
+    }
+
+    fn in_flight(&self) -> usize {
+        self.ring.len()
+    }
+
+    fn wait(&mut self, timeout: Duration) -> Result<()> {
+        wait_readable([self.doorbell.as_fd()], timeout)?;
+        self.doorbell.clear();
+        Ok(())
+    }
+}
+
+#[test]
+fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_up() {
+    for busy_poll in [false, true] {
+        let doorbell = Arc::new(Doorbell::new().unwrap());
+        let has_carrier = Arc::new(AtomicBool::new(false));
+        let counters = Arc::<Counters>::default();
+        let stopwatch = Stopwatch::start();
+        let mut snapshots = Publisher::new(Snapshot::default());
+        let (hatch, mut control) = hatch(1, Arc::clone(&doorbell));
+        let queue = StuckQueue {
+            pool: FramePool::new(FrameSize::LARGEST, 64).unwrap(),
+            ring: Vec::new(),
+            has_carrier: Arc::clone(&has_carrier),
+            doorbell,
+        };
+        let (feed, worker_counters) = (snapshots.subscribe(), Arc::clone(&counters));
+        let worker = std::thread::spawn(move || {
+            let mut worker = Worker {
+                queue: Box::new(queue),
+                pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, 64, stopwatch.now()),
+                snapshots: feed,
+                counters: worker_counters,
+                hatch,
+                wicket: None,
+                stopwatch,
+                busy_poll,
+                send_progress: SendProgress::default(),
+                frames: Vec::new(),
+            };
+            worker.run().unwrap();
+        });
+        let mut send = |count| {
+            let due = Departure { peer: ([192, 0, 2, 1], 1).into(), deadline: Moment::default() };
+            (0..count).for_each(|_| assert!(control.departures.load(due, &[0])));
+            control.departures.announce();
+        };
+
+        send(RING + 20);
+        eventually("the rest to be dropped", || {
+            counters.dropped(DropReason::SendFailed).get() == 20
+        });
+        let blocked_before = counters.send_blocked_millis.get();
+        let turns_before = counters.pulse.get();
+        eventually("the stall to last", || {
+            counters.send_blocked_millis.get() > blocked_before + 200
+        });
+        let turns = counters.pulse.get() - turns_before;
+        let millis = counters.send_blocked_millis.get() - blocked_before;
+        assert!(turns <= millis / 10, "{turns} turns in {millis} ms");
+
+        has_carrier.store(true, Relaxed);
+        eventually("the stall to end", || counters.send_blocked_millis.get() == 0);
+        assert_eq!(counters.forwarded.get(), RING as u64);
+        send(1);
+        eventually("sending to resume", || counters.forwarded.get() == RING as u64 + 1);
+        snapshots.publish(Snapshot { mode: Mode::Stopped, epochs: Vec::new() });
+        worker.join().unwrap();
+    }
+}
