@@ -18,6 +18,7 @@ mod stages;
 pub mod sweep;
 pub mod two_hosts;
 pub mod unwrap;
+mod wait;
 
 pub use bad_option::BadOption;
 pub use observer::Observer;

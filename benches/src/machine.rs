@@ -82,13 +82,8 @@ impl Cores {
 
 /// A third of the memory that the machine and the control group have to spare, and at most 4 GiB.
 pub(crate) fn memory_budget() -> usize {
-    let available = || {
-        let info = read_to_string("/proc/meminfo").ok()?;
-        let line = info.lines().find_map(|line| line.strip_prefix("MemAvailable:"))?;
-        Some(line.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
-    };
-    let limit = || read_to_string("/sys/fs/cgroup/memory.max").ok()?.trim().parse().ok();
-    let spare = available().unwrap_or(GIB).min(limit().unwrap_or(u64::MAX));
+    let info = loopmix_os::MemoryInfo::read();
+    let spare = info.available.unwrap_or(GIB.min(info.limit.unwrap_or(GIB)));
     usize::try_from((spare / 3).min(4 * GIB)).unwrap_or(usize::MAX / 4)
 }
 

@@ -6,12 +6,13 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use loopmix_config::ConfigFile;
 use loopmix_crypto::{PublicKey, SecureRng};
-use loopmix_daemon::{ConfigFile, key_file};
+use loopmix_disk::key_file;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::AccountKey;
-use loopmix_router::mailbox_trial::{DELIVERY_BATCH, Mailboxes};
-use loopmix_router::{NodeConfig, Users};
+use loopmix_router::NodeConfig;
+use loopmix_router::store_benchmark::{DELIVERY_BATCH, Mailboxes};
 use rand::RngExt;
 use serde::Serialize;
 
@@ -65,7 +66,8 @@ pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Re
     let (accounts, sheet) = write_accounts(users, scratch.path())?;
 
     let start = Instant::now();
-    Users::of(&file)?.import(&sheet, &|done, total| observer.progress("importing", done, total))?;
+    NodeConfig::users_of(&file)?
+        .import(&sheet, &|done, total| observer.progress("importing", done, total))?;
     let (import_seconds, start) = (start.elapsed().as_secs_f64(), Instant::now());
     let mut mailboxes = Mailboxes::open(&NodeConfig::from_file(&file)?)?;
     let startup_seconds = start.elapsed().as_secs_f64();
@@ -116,7 +118,7 @@ fn configure(store: &str, folder: &Path) -> Result<(&'static str, ConfigFile)> {
         "role = 'provider'\nlisten = '127.0.0.1:9'\n[network]\nauthority_key = '{id}'\nmirrors = ['.']\n[users]\n{line}"
     );
     let file = ConfigFile::draft(&folder.join("config.toml"), &text);
-    Users::of(&file).map_err(|_| {
+    NodeConfig::users_of(&file).map_err(|_| {
         BadOption::new(
             "store",
             "must be `embedded`, or a URL such as postgres://USER:PASSWORD@HOST/DATABASE",

@@ -7,12 +7,12 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Result, ensure};
 use loopmix_crypto::SecureRng;
 use loopmix_router::Status;
-use loopmix_router::in_memory::Workers;
+use loopmix_router::memory_benchmark::Workers;
 use rand_distr::{Distribution, Exp1};
 use serde::Serialize;
 
-use crate::forward::plan::Plan;
-use crate::forward::subject::{Local, Trial};
+use crate::forward::plan::RunPlan;
+use crate::forward::router::{Local, Trial};
 use crate::load::{Path, Supply};
 use crate::machine::memory_budget;
 use crate::observer::check_interrupt;
@@ -70,7 +70,7 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
         )
         .into());
     }
-    let mut plan = Plan::new(&forward::Options {
+    let mut plan = RunPlan::new(&forward::Options {
         mean_delay: Duration::ZERO,
         rate: None,
         ..options.router.clone()
@@ -106,7 +106,7 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     measure(&plan, &workers, observer)
 }
 
-fn set_up(plan: &Plan, options: &Options, observer: &dyn Observer) -> Result<Workers> {
+fn set_up(plan: &RunPlan, options: &Options, observer: &dyn Observer) -> Result<Workers> {
     let unused = (Ipv4Addr::LOCALHOST, 9).into();
     let mut router = Local::new(plan.hardware(unused), &plan.parameters)?;
     let path = Path::generate(plan.parameters.geometry, router.target.id, router.target.keys);
@@ -121,7 +121,7 @@ fn set_up(plan: &Plan, options: &Options, observer: &dyn Observer) -> Result<Wor
     Workers::start(&config, topology, supply.into_datagrams())
 }
 
-fn measure(plan: &Plan, workers: &Workers, observer: &dyn Observer) -> Result<Report> {
+fn measure(plan: &RunPlan, workers: &Workers, observer: &dyn Observer) -> Result<Report> {
     let total = plan.duration.div_duration_f64(ROUND).ceil() as usize;
     let share = (plan.packets / plan.options.workers).saturating_sub(128) as u64;
     workers.open_tap();

@@ -28,17 +28,17 @@ pub(crate) fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-/// Shares `jobs` among all cores, each of which does them with a closure from `hire`.
+/// Shares `jobs` among all cores, each of which does them with a closure from `make_worker`.
 pub(crate) fn on_all_cores<Job, Worker: FnMut(Job) -> Result<()>>(
     observer: &dyn Observer,
     task: &str,
     jobs: impl ExactSizeIterator<Item = Job> + Send,
-    hire: impl Fn() -> Worker + Sync,
+    make_worker: impl Fn() -> Worker + Sync,
 ) -> Result<()> {
     let (total, done, jobs) = (jobs.len(), AtomicUsize::new(0), Mutex::new(jobs));
     let next_job = || jobs.lock().ok()?.next();
     let work = || {
-        let mut worker = hire();
+        let mut worker = make_worker();
         while let Some(job) = next_job() {
             check_interrupt(observer)?;
             worker(job)?;

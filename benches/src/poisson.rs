@@ -10,7 +10,7 @@ use loopmix_simulator::{EntropyMeter, Mix, Runs};
 use serde::Serialize;
 
 use crate::forward::Options;
-use crate::forward::plan::Plan;
+use crate::forward::plan::RunPlan;
 use crate::forward::rig::Rig;
 use crate::{BadOption, Observer};
 
@@ -52,7 +52,7 @@ pub fn run(
     seconds: f64,
     observer: &dyn Observer,
 ) -> Result<Report> {
-    let plan = Plan::new(&Options {
+    let plan = RunPlan::new(&Options {
         rate: Some(rate),
         poisson: true,
         mean_delay,

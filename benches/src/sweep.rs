@@ -5,7 +5,7 @@ use loopmix_plot::{Panel, Series};
 use serde::Serialize;
 
 use crate::Observer;
-use crate::forward::plan::Plan;
+use crate::forward::plan::RunPlan;
 use crate::forward::rig::Rig;
 use crate::forward::{Options, Report};
 
@@ -44,7 +44,7 @@ pub struct Sweep {
 /// Finds the rate at saturation, then offers from a tenth of it to one and a half times as much.
 /// `options.rate` is ignored.
 pub fn run(options: &Options, observer: &dyn Observer) -> Result<Sweep> {
-    let plan = Plan::new(&Options { rate: None, ..options.clone() })?;
+    let plan = RunPlan::new(&Options { rate: None, ..options.clone() })?;
     let largest = plan.at_rate(plan.ceiling * LOADS[LOADS.len() - 1]);
     let mut rig = Rig::local(&largest, observer)?;
     let supply = rig.supply(&largest, observer)?;

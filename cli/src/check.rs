@@ -3,9 +3,10 @@
 use std::io::Write;
 
 use anyhow::Result;
+use loopmix_authority::AuthorityConfig;
 use loopmix_client::ClientConfig;
-use loopmix_daemon::Role;
-use loopmix_router::{AuthorityConfig, NodeConfig};
+use loopmix_config::Role;
+use loopmix_router::NodeConfig;
 
 use crate::options::Config;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use loopmix_setup::Audience;
 
-use crate::wishes::Wishes;
+use crate::signals::Signals;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -24,7 +24,7 @@ fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
 }
 
 struct Terminal {
-    wishes: Wishes,
+    signals: Signals,
     json: bool,
 }
 
@@ -38,12 +38,12 @@ impl Audience for Terminal {
     }
 
     fn is_gone(&mut self) -> bool {
-        self.wishes.next().is_some()
+        self.signals.next().is_some()
     }
 }
 
 pub(crate) fn main(args: &Args) -> Result<()> {
-    let mut terminal = Terminal { wishes: Wishes::listen()?, json: args.json };
+    let mut terminal = Terminal { signals: Signals::listen()?, json: args.json };
     let report = loopmix_setup::demo(args.seconds, &mut terminal)?;
     let text = if args.json { serde_json::to_string(&report)? } else { format!("\n{report}") };
     writeln!(std::io::stdout(), "{text}")?;

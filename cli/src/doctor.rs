@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use loopmix_daemon::ConfigFile;
+use loopmix_config::ConfigFile;
 use loopmix_inspect::doctor::examine;
 use loopmix_setup::service;
 

@@ -8,6 +8,7 @@ mod check;
 mod demo;
 mod doctor;
 mod init;
+mod logging;
 mod manual;
 mod net;
 mod options;
@@ -17,19 +18,20 @@ mod recv;
 mod reply;
 mod run;
 mod send;
+mod signals;
 mod simulate;
 mod sphinx;
 mod status;
+mod supervisor;
 mod top;
 mod user;
-mod wishes;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use loopmix_daemon::ConfigError;
-use loopmix_setup::BadPlan;
+use loopmix_config::ConfigError;
+use loopmix_setup::BadSetup;
 use loopmix_simulator::Impossible;
 
 use crate::options::UsageError;
@@ -91,7 +93,7 @@ enum Verb {
 
 fn main() -> ExitCode {
     let verb = Command::parse().verb;
-    loopmix_daemon::logging::init();
+    logging::init();
     let result = match verb {
         Verb::Run(args) => run::main(&args),
         Verb::Check(args) => check::main(&args),
@@ -120,11 +122,11 @@ fn fail(error: &anyhow::Error) -> ExitCode {
     // A reader such as `head` that has seen enough needs no message.
     let kind = error.downcast_ref::<std::io::Error>().map(std::io::Error::kind);
     if kind != Some(ErrorKind::BrokenPipe) {
-        let _ = writeln!(std::io::stderr(), "error: {error:#}");
+        let _ = writeln!(std::io::stderr(), "error: {}", loopmix_error::describe(error));
     }
     let usage = error.is::<ConfigError>()
         || error.is::<UsageError>()
-        || error.is::<BadPlan>()
+        || error.is::<BadSetup>()
         || error.is::<Impossible>();
     ExitCode::from(if usage { 2 } else { 1 })
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::CommandFactory;
 use clap_complete::Shell;
-use loopmix_daemon::files::explain;
+use loopmix_disk::files::explain;
 
 use crate::Command;
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use loopmix_setup::{Fleet, Loopback};
 
-use crate::wishes::Wishes;
+use crate::signals::Signals;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
@@ -51,14 +51,14 @@ fn init(args: &InitArgs) -> Result<()> {
 }
 
 fn up(root: &Path) -> Result<()> {
-    let mut wishes = Wishes::listen()?;
+    let mut signals = Signals::listen()?;
     let mut fleet = Fleet::new(root, |name, line| {
         let _ = writeln!(std::io::stderr(), "{name:11} {line}");
     });
     fleet.names()?.iter().try_for_each(|name| fleet.start(name))?;
     let mut asked = false;
     while fleet.supervise()? {
-        if wishes.next().is_some() {
+        if signals.next().is_some() {
             fleet.terminate();
             asked = true;
         }

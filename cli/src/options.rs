@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use loopmix_client::remote::Remote;
 use loopmix_client::{ClientConfig, Status};
-use loopmix_daemon::ConfigFile;
-use loopmix_daemon::control_socket::{self, NotRunning};
+use loopmix_config::ConfigFile;
 use loopmix_setup::service;
+use loopmix_sockets::control_socket::{self, NotRunning};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -4,22 +4,22 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 use loopmix_benches::{Observer, forward};
-use loopmix_simulator::Needs;
+use loopmix_simulator::PlanRequest;
 
 use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
-    needs: Needs,
+    request: PlanRequest,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
 }
 
-pub(crate) fn main(Args { needs, json }: &Args) -> Result<()> {
-    needs.parameters()?;
-    let plan = needs.plan(needs.core_rate.map_or_else(|| measure(needs), Ok)?)?;
+pub(crate) fn main(Args { request, json }: &Args) -> Result<()> {
+    request.parameters()?;
+    let plan = request.plan(request.core_rate.map_or_else(|| measure(request), Ok)?)?;
     for warning in &plan.warnings {
         let _ = writeln!(std::io::stderr(), "warning: {warning}");
     }
@@ -27,10 +27,10 @@ pub(crate) fn main(Args { needs, json }: &Args) -> Result<()> {
     Ok(std::io::stdout().write_all(text.as_bytes())?)
 }
 
-fn measure(needs: &Needs) -> Result<f64> {
+fn measure(request: &PlanRequest) -> Result<f64> {
     crate::bench::hush();
     let (progress, mut options) = (Progress::new()?, forward::Options::default());
-    (options.seconds, options.payload_bytes) = (1.0, needs.payload_bytes);
+    (options.seconds, options.payload_bytes) = (1.0, request.payload_bytes);
     progress.note("measuring this machine; --core-rate gives a rate instead");
     let report = forward::run(&options, &progress).context("cannot measure; give --core-rate")?;
     report.verdict().map(|()| report.pps_per_core)

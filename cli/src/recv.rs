@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use loopmix_client::Message;
 use loopmix_client::remote::Remote;
-use loopmix_daemon::Span;
+use loopmix_config::Span;
 
 use crate::options::Config;
 

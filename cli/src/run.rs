@@ -1,13 +1,15 @@
 //! `loopmix run`
 
 use anyhow::{Result, ensure};
+use loopmix_authority::{Authority, AuthorityConfig, AuthorityStatus};
 use loopmix_client::{ClientConfig, remote};
-use loopmix_daemon::{Health, Role, Supervisor, confine};
-use loopmix_router::{Authority, AuthorityConfig, Node, NodeConfig};
+use loopmix_config::Role;
+use loopmix_router::{Node, NodeConfig, Status};
 use loopmix_setup::Fleet;
 
 use crate::options::Config;
-use crate::wishes::{Wish, Wishes};
+use crate::signals::{Request, Signals};
+use crate::supervisor::{Health, Supervisor};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -20,29 +22,29 @@ pub(crate) struct Args {
 
 pub(crate) fn main(args: &Args) -> Result<()> {
     args.parent.map(Fleet::die_with).transpose()?;
-    confine::allow_open_files()?;
-    let (file, wishes) = (args.config.read()?, Wishes::listen()?);
-    if !confine::protect_secrets(file.user()?.is_some())? {
+    loopmix_privileges::allow_open_files()?;
+    let (file, signals) = (args.config.read()?, Signals::listen()?);
+    if !loopmix_privileges::protect_secrets(file.user()?.is_some())? {
         log::debug!("memory is not locked, so secrets can reach swap; lift the memlock limit");
     }
     match file.role()? {
-        Role::Mix | Role::Provider => node(Node::start(NodeConfig::from_file(&file)?)?, wishes),
-        Role::Client => client(ClientConfig::from_file(&file)?, wishes),
+        Role::Mix | Role::Provider => node(Node::start(NodeConfig::from_file(&file)?)?, signals),
+        Role::Client => client(ClientConfig::from_file(&file)?, signals),
         Role::Authority => {
-            authority(&Authority::start(AuthorityConfig::from_file(&file)?)?, &args.config, wishes)
+            authority(&Authority::start(AuthorityConfig::from_file(&file)?)?, &args.config, signals)
         }
     }
 }
 
-fn node(node: Node, mut wishes: Wishes) -> Result<()> {
+fn node(node: Node, mut signals: Signals) -> Result<()> {
     let (mut supervisor, mut draining) = (Supervisor::ready(), false);
     while node.is_running() {
-        supervisor.report(|| node.health());
-        match wishes.next() {
+        supervisor.report(|| node_health(node.status()));
+        match signals.next() {
             None => {}
-            Some(Wish::Reload) => log::warn!("a node reads its config only when it starts"),
-            Some(Wish::Stop) if draining => break,
-            Some(Wish::Stop) => {
+            Some(Request::Reload) => log::warn!("a node reads its config only when it starts"),
+            Some(Request::Stop) if draining => break,
+            Some(Request::Stop) => {
                 log::info!("sending what is held, then stopping; signal again to stop at once");
                 node.drain();
                 supervisor.stopping();
@@ -53,29 +55,46 @@ fn node(node: Node, mut wishes: Wishes) -> Result<()> {
     node.stop()
 }
 
-fn authority(authority: &Authority, config: &Config, mut wishes: Wishes) -> Result<()> {
+/// Waiting for a topology is no reason for a restart.
+fn node_health(Status { epoch, problem, alarms, .. }: Status) -> Health {
+    let summary = match problem {
+        Some(problem) => format!("not forwarding: {problem}"),
+        None if alarms.is_empty() => format!("serving epoch {epoch}"),
+        None => format!("serving epoch {epoch}; alarms: {}", alarms.join(", ")),
+    };
+    Health { summary, is_alive: !alarms.iter().any(|alarm| alarm == "stalled") }
+}
+
+/// Getting the status waits for the signer, so one that hangs leaves the watchdog unfed.
+fn authority_health(AuthorityStatus { nodes, problem, .. }: AuthorityStatus) -> Health {
+    let posting = nodes.values().filter(|&&is_posting| is_posting).count();
+    let summary = problem.unwrap_or(format!("{posting} of {} nodes are posting", nodes.len()));
+    Health { summary, is_alive: true }
+}
+
+fn authority(authority: &Authority, config: &Config, mut signals: Signals) -> Result<()> {
     let mut supervisor = Supervisor::ready();
     loop {
         ensure!(authority.is_running(), "the signer panicked, which is a bug in loopmix");
-        supervisor.report(|| authority.health());
-        match wishes.next() {
+        supervisor.report(|| authority_health(authority.status()));
+        match signals.next() {
             None => {}
-            Some(Wish::Stop) => return Ok(()),
-            Some(Wish::Reload) => {
+            Some(Request::Stop) => return Ok(()),
+            Some(Request::Reload) => {
                 let reload = || authority.reload(AuthorityConfig::from_file(&config.read()?)?);
                 if let Err(cause) = reload() {
-                    log::error!("keeping the old config: {cause:#}");
+                    log::error!("keeping the old config: {}", loopmix_error::describe(&cause));
                 }
             }
         }
     }
 }
 
-fn client(config: ClientConfig, mut wishes: Wishes) -> Result<()> {
+fn client(config: ClientConfig, mut signals: Signals) -> Result<()> {
     let (server, client) = remote::serve(config)?;
     log::info!("client {} has started", client.address());
     let mut supervisor = Supervisor::ready();
-    while !matches!(wishes.next(), Some(Wish::Stop)) {
+    while !matches!(signals.next(), Some(Request::Stop)) {
         let summary = || client.status().problem.unwrap_or("connected".into());
         supervisor.report(|| Health { summary: summary(), is_alive: true });
         ensure!(client.is_running(), "a thread of the client panicked, which is a bug in loopmix");

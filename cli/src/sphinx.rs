@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use loopmix_crypto::{Geometry, Kernel, MAX_BATCH, Outcome, SecretKey, Unwrapper};
-use loopmix_daemon::text;
+use loopmix_disk::text;
 use serde::Serialize;
 
 use crate::options::UsageError;

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::Result;
-use loopmix_daemon::control_socket::Common;
+use loopmix_sockets::control_socket::Common;
 use serde_json::Value;
 
 use crate::options::Config;

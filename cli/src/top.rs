@@ -4,11 +4,11 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use loopmix_daemon::control_socket::{self, Common};
-use loopmix_daemon::{Role, Span};
+use loopmix_config::{Role, Span};
+use loopmix_sockets::control_socket::{self, Common};
 
 use crate::options::{Config, UsageError};
-use crate::wishes::Wishes;
+use crate::signals::Signals;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -30,7 +30,7 @@ pub(crate) fn main(Args { config, interval }: &Args) -> Result<()> {
         std::io::stdout().is_terminal(),
         usage("`top` needs a terminal; in a script, use `loopmix status --json`")
     );
-    let (state_dir, mut wishes) = (file.state_dir()?, Wishes::listen()?);
+    let (state_dir, mut signals) = (file.state_dir()?, Signals::listen()?);
     let ask = move || control_socket::ask(&state_dir, &Common::Status);
-    loopmix_inspect::top::run(interval.0, ask, || wishes.any())
+    loopmix_inspect::top::run(interval.0, ask, || signals.any())
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use loopmix_benches::Observer;
 use loopmix_client::AccountKey;
-use loopmix_router::Users;
+use loopmix_router::NodeConfig;
 
 use crate::options::Config;
 use crate::progress::Progress;
@@ -57,7 +57,7 @@ pub(crate) enum Verb {
 }
 
 pub(crate) fn main(verb: &Verb) -> Result<()> {
-    let users = |config: &Config| anyhow::Ok(Users::of(&config.read()?)?);
+    let users = |config: &Config| anyhow::Ok(NodeConfig::users_of(&config.read()?)?);
     let mut out = std::io::BufWriter::new(std::io::stdout().lock());
     match verb {
         Verb::Add { config, name, key } => users(config)?.add(name, key)?,

@@ -7,19 +7,23 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use loopmix_daemon::DirLock;
-use loopmix_daemon::{Directory, Distribution, Role, Transport, WallClock, listen, lock, spawn};
+use loopmix_clock::WallClock;
+use loopmix_config::Role;
+use loopmix_directory::Directory;
+use loopmix_disk::DirLock;
 use loopmix_protocol::{Address, Topology};
+use loopmix_sockets::{Transport, listen};
+use loopmix_threads::{lock, spawn};
 use socket2::{Domain, Socket, Type};
 
 use crate::error::system;
 use crate::handle::Way;
 use crate::keys::Keys;
-use crate::link::{receiver, sender, upkeep};
-use crate::postbox::Postbox;
+use crate::link::{maintenance, receiver, sender};
+use crate::message_store::MessageStore;
 use crate::shared::{Shared, State};
-use crate::store::outbox::Outgoing;
-use crate::store::{self, inbox, outbox};
+use crate::store::outbox::{self, Outgoing};
+use crate::store::{self, inbox};
 use crate::{ClientConfig, Error, LoopStatus, ReplyHandle, Status};
 
 /// The size limit of a message: 256 KiB.
@@ -96,7 +100,7 @@ impl Client {
         let shared = Arc::new(Shared {
             socket: socket?,
             directory: Directory::start(&config.network, state_dir, &clock)?,
-            postbox: Postbox::new(database, Arc::clone(&keys), geometry).into(),
+            message_store: MessageStore::new(database, Arc::clone(&keys), geometry).into(),
             new_mail: Default::default(),
             state: State::new(queued).into(),
             stopping: false.into(),
@@ -120,7 +124,7 @@ impl Client {
 
     /// Queues a message, on disk. The recipient will learn our address, and can be sure of it.
     pub fn send(&self, to: &Address, body: &[u8]) -> Result<(), Error> {
-        self.queue(Some(to), body, |postbox| postbox.send(to, body))
+        self.queue(Some(to), body, |message_store| message_store.send(to, body))
     }
 
     /// Queues a message that says nothing of its sender. It encloses `reply_blocks` single-use
@@ -128,8 +132,8 @@ impl Client {
     pub fn send_anonymous(&self, to: &Address, body: &[u8], reply_blocks: u8) -> Result<(), Error> {
         let topologies = self.coming_topologies();
         let now = self.shared.clock.now();
-        self.queue(Some(to), body, |postbox| {
-            postbox.send_anonymous(to, body, reply_blocks, &topologies, now)
+        self.queue(Some(to), body, |message_store| {
+            message_store.send_anonymous(to, body, reply_blocks, &topologies, now)
         })
     }
 
@@ -149,9 +153,9 @@ impl Client {
         match &to.0 {
             Way::Openly(address) => self.send(address, body),
             Way::Anonymously(address) => self.send_anonymous(address, body, REPLY_BLOCKS),
-            Way::Blocks(name) => {
-                self.queue(None, body, |postbox| postbox.reply(name, body, self.shared.epoch()))
-            }
+            Way::Blocks(name) => self.queue(None, body, |message_store| {
+                message_store.reply(name, body, self.shared.epoch())
+            }),
         }
     }
 
@@ -159,7 +163,7 @@ impl Client {
         &self,
         to: Option<&Address>,
         body: &[u8],
-        post: impl FnOnce(&mut Postbox) -> Result<Vec<Outgoing>, Error>,
+        post: impl FnOnce(&mut MessageStore) -> Result<Vec<Outgoing>, Error>,
     ) -> Result<(), Error> {
         if body.len() > MAX_MESSAGE_BYTES {
             return Err(Error::TooLarge);
@@ -171,11 +175,11 @@ impl Client {
         if !documents.is_empty() && !to.is_none_or(is_listed) {
             return Err(Error::UnknownProvider);
         }
-        let mut postbox = lock(&self.shared.postbox);
+        let mut message_store = lock(&self.shared.message_store);
         if lock(&self.shared.state).outbox.len() >= MOST_QUEUED {
             return Err(Error::QueueFull);
         }
-        let fragments = post(&mut postbox)?;
+        let fragments = post(&mut message_store)?;
         lock(&self.shared.state).enqueue(fragments);
         Ok(())
     }
@@ -183,9 +187,9 @@ impl Client {
     /// Waits up to `timeout` for the oldest message. It stays on disk until it is
     /// [confirmed](Self::confirm), and is offered again after 30 seconds or a restart if it is not.
     pub fn receive(&self, timeout: Duration) -> Result<Option<Message>, Error> {
-        let (start, mut postbox) = (Instant::now(), lock(&self.shared.postbox));
+        let (start, mut message_store) = (Instant::now(), lock(&self.shared.message_store));
         loop {
-            let Postbox { database, leases, .. } = &mut *postbox;
+            let MessageStore { database, leases, .. } = &mut *message_store;
             leases.retain(|_, until| Instant::now() < *until);
             let found = database.with(|db| inbox::oldest(db, |id| leases.contains_key(&id)));
             leases
@@ -196,15 +200,15 @@ impl Client {
                 found => return Ok(found),
             }
             let woken =
-                self.shared.new_mail.wait_timeout(postbox, left.min(Duration::from_secs(1)));
-            postbox = woken.unwrap_or_else(PoisonError::into_inner).0;
+                self.shared.new_mail.wait_timeout(message_store, left.min(Duration::from_secs(1)));
+            message_store = woken.unwrap_or_else(PoisonError::into_inner).0;
         }
     }
 
     /// Deletes a message that has been dealt with.
     pub fn confirm(&self, id: MessageId) -> Result<(), Error> {
-        let mut postbox = lock(&self.shared.postbox);
-        let (unread, _) = postbox
+        let mut message_store = lock(&self.shared.message_store);
+        let (unread, _) = message_store
             .database
             .change(|db| inbox::remove(db, id).and(inbox::size(db)))
             .map_err(system)?;
@@ -214,7 +218,7 @@ impl Client {
 
     /// Offers a message again at once, because it could not be dealt with.
     pub fn release(&self, id: MessageId) {
-        lock(&self.shared.postbox).leases.remove(&id);
+        lock(&self.shared.message_store).leases.remove(&id);
         self.shared.new_mail.notify_all();
     }
 
@@ -222,7 +226,6 @@ impl Client {
     pub fn status(&self) -> Status {
         let (shared, problem) = (&self.shared, self.shared.problem());
         let state = lock(&shared.state);
-        let tally = state.loops.tally();
         Status {
             role: Role::Client.to_string(),
             address: self.address().to_string(),
@@ -237,13 +240,7 @@ impl Client {
             forwarded: state.sent,
             held: state.outbox.len() as u64,
             dropped: state.losses.iter().map(|(loss, count)| (loss.name(), *count)).collect(),
-            loops: LoopStatus {
-                sent: tally.sent,
-                returned: tally.returned,
-                lost: tally.lost,
-                alarm: state.alarm.is_raised(),
-                latency_us: Distribution::of(&state.latency),
-            },
+            loops: LoopStatus::of(state.loops.tally(), &state.alarm, &state.latency),
             inbox: state.inbox.into(),
             incomplete: state.incomplete.into(),
         }
@@ -266,6 +263,6 @@ impl Drop for Client {
     fn drop(&mut self) {
         self.shared.stopping.store(true, Ordering::Release);
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
-        let _ = upkeep::forget_sent(&self.shared);
+        let _ = maintenance::forget_sent(&self.shared);
     }
 }

@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use loopmix_daemon::{ConfigError, ConfigFile, Network, NetworkSection, Role, Span, key_file};
+use loopmix_config::{ConfigError, ConfigFile, Role, Span};
+use loopmix_directory::{Network, NetworkSection};
+use loopmix_disk::key_file;
 use loopmix_protocol::user::AccountKey;
 use loopmix_protocol::{Address, NodeId, Rate, Traffic};
 use serde::{Deserialize, Serialize};

@@ -9,7 +9,7 @@ use loopmix_protocol::{
 };
 
 use crate::keys::Keys;
-use crate::postbox::Piece;
+use crate::message_store::Piece;
 
 pub(crate) const GEOMETRY: Geometry = Geometry::DEFAULT;
 pub(crate) const EPOCH: Epoch = Epoch(1000);

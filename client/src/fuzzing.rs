@@ -5,7 +5,7 @@ use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
 use loopmix_crypto::{Geometry, ReplyKeys, SecureRng};
-use loopmix_daemon::Database;
+use loopmix_database::Database;
 use loopmix_protocol::{Address, Epoch, NodeId};
 
 use crate::keys::Keys;

@@ -2,6 +2,7 @@
 //!
 //! A [`Client`] sends cover traffic at a steady rate for as long as it lives, and slips your
 //! messages into that stream. It keeps what it has yet to send, and what it has received, on disk.
+//! It starts from a [`ClientConfig`], which [`ClientConfig::create`] makes for a new user.
 //!
 //! ```no_run
 //! use std::time::Duration;
@@ -34,7 +35,8 @@ mod handle;
 mod keys;
 mod link;
 mod mail;
-mod postbox;
+mod message_store;
+mod new_client;
 #[doc(hidden)]
 pub mod remote;
 mod shared;
@@ -45,7 +47,10 @@ pub use client::{Client, MAX_MESSAGE_BYTES, Message, MessageId, REPLY_BLOCKS};
 pub use config::ClientConfig;
 pub use error::Error;
 pub use handle::ReplyHandle;
-pub use loopmix_daemon::{ConfigError, Distribution};
+pub use loopmix_config::ConfigError;
+pub use loopmix_histogram::Distribution;
+pub use loopmix_loops::LoopStatus;
 pub use loopmix_protocol::user::AccountKey;
 pub use loopmix_protocol::{Address, AddressError};
-pub use status::{LoopStatus, Status};
+pub use new_client::NewClient;
+pub use status::Status;

@@ -7,21 +7,24 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
-use loopmix_daemon::loops::{Alarm, Ledger};
-use loopmix_daemon::{Directory, WallClock, lock, new_histogram};
+use loopmix_clock::WallClock;
+use loopmix_directory::Directory;
+use loopmix_histogram::new_histogram;
+use loopmix_loops::{Alarm, Ledger};
 use loopmix_protocol::user::{Cookie, Receipt};
 use loopmix_protocol::{Epoch, Topology};
+use loopmix_threads::lock;
 
 use crate::ClientConfig;
 use crate::keys::Keys;
-use crate::postbox::Postbox;
+use crate::message_store::MessageStore;
 use crate::status::Loss;
 use crate::store::outbox::{OutboxId, Outgoing, Route};
 
 const ALARM_WINDOW: usize = 20;
 const ALARM_THRESHOLD: f64 = 0.5;
 
-/// Lock `postbox` before `state`, and never hold `state` while waiting for the disk: the thread
+/// Lock `message_store` before `state`, and never hold `state` while waiting for the disk: the thread
 /// that makes packets needs it, and must not be delayed by anything that mail causes.
 pub(crate) struct Shared {
     pub(crate) config: ClientConfig,
@@ -29,8 +32,8 @@ pub(crate) struct Shared {
     pub(crate) clock: WallClock,
     pub(crate) directory: Directory,
     pub(crate) socket: UdpSocket,
-    pub(crate) postbox: Mutex<Postbox>,
-    /// Signalled, with `postbox`, when a message is complete.
+    pub(crate) message_store: Mutex<MessageStore>,
+    /// Signalled, with `message_store`, when a message is complete.
     pub(crate) new_mail: Condvar,
     pub(crate) state: Mutex<State>,
     pub(crate) stopping: AtomicBool,
@@ -46,7 +49,7 @@ impl Shared {
         let epoch = self.epoch();
         let topology = self.directory.documents().remove(&epoch);
         let topology = topology
-            .ok_or_else(|| format!("in epoch {epoch}, {}", self.directory.excuse(epoch)))?;
+            .ok_or_else(|| format!("in epoch {epoch}, {}", self.directory.why_missing(epoch)))?;
         match topology.provider(&self.keys.address.provider) {
             Some(_) => Ok(topology),
             None => Err("the topology does not list its provider; check `provider`".into()),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use loopmix_daemon::Distribution;
+use loopmix_loops::LoopStatus;
 use serde::{Deserialize, Serialize};
 
 /// The state of a running client. Counts are since its start.
@@ -36,23 +36,6 @@ pub struct Status {
     pub inbox: u64,
     /// Messages of which some fragments came, and the rest are overdue.
     pub incomplete: u64,
-}
-
-/// How a client's loops fare.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct LoopStatus {
-    /// Loops sent.
-    pub sent: u64,
-    /// Loops that came back in time.
-    pub returned: u64,
-    /// Loops that did not.
-    pub lost: u64,
-    /// Whether fewer than half of the last twenty have returned.
-    pub alarm: bool,
-    /// Round trips, including the wait for a pull.
-    pub latency_us: Distribution,
 }
 
 /// Why something was thrown away.

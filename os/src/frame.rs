@@ -86,7 +86,7 @@ impl FramePool {
     /// The bytes at the start of each frame that belong to the pool.
     pub(crate) const NOTE_BYTES: usize = 32;
 
-    /// The frames that a burst can take without a page fault: a full lobby, and as many again.
+    /// The frames that a burst can take without a page fault: a full fair queue, and as many again.
     const RESIDENT: usize = 4096;
 
     /// Reserves `count` frames. Beyond the first few thousand, they take memory only once used.

@@ -1,29 +1,29 @@
-//! The loopmix node: data plane and control plane.
+//! A mix or provider: the data plane, and the control plane that steers it.
+//!
+//! A [`Node`] runs from a [`NodeConfig`] and reports a [`Status`]. Its workers are in `dataplane`,
+//! its keys, topology and loops in `control`, and what only a provider does in `provider`.
 //!
 //! This crate serves the `loopmix` command and is not meant to be used on its own.
 
 #![forbid(unsafe_code)]
 
-mod authority;
 mod config;
 mod control;
 mod dataplane;
+mod key_store;
 #[doc(hidden)]
-pub mod in_memory;
+pub mod memory_benchmark;
 mod metrics;
-mod monitor;
 mod node;
 mod provider;
 mod status;
+mod status_collector;
 
-pub use authority::{Authority, AuthorityConfig, AuthorityStatus};
-pub use config::{Needs, NodeConfig};
+pub use config::{HostRequirements, NodeConfig};
 pub use dataplane::backend::{BackendChoice, CopyCause, Remedy, XdpDevice, XdpMode};
-pub use loopmix_daemon::Distribution;
 pub use node::Node;
 #[doc(hidden)]
-pub use provider::trial as mailbox_trial;
-pub use provider::{User, Users};
+pub use provider::store_benchmark;
 pub use status::{
-    FilterStatus, LoopStatus, MailStatus, NodeLoss, StageStatus, Status, WorkerStatus,
+    FilterStatus, MailStatus, NodeLoops, NodeLoss, StageStatus, Status, WorkerStatus,
 };

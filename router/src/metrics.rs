@@ -3,21 +3,22 @@
 use std::net::TcpListener;
 
 use anyhow::Result;
-use loopmix_daemon::http::{Method, Request, Response, Server, StatusCode};
+use loopmix_histogram::Distribution;
+use loopmix_http::server::{Method, Request, Response, Server, StatusCode};
 use prometheus::proto::{
     Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };
 use prometheus::{TEXT_FORMAT, TextEncoder};
 
-use crate::monitor::Monitor;
-use crate::{Distribution, MailStatus, Status};
+use crate::status_collector::StatusCollector;
+use crate::{MailStatus, Status};
 
-pub(crate) fn serve(listener: TcpListener, monitor: Monitor) -> Result<Server> {
+pub(crate) fn serve(listener: TcpListener, collector: StatusCollector) -> Result<Server> {
     Server::start(listener, move |request: Request| {
         if request.method != Method::GET || request.path != "/metrics" {
             return Response::text(StatusCode::NOT_FOUND, "try GET /metrics\n");
         }
-        match TextEncoder::new().encode_to_string(&Page::of(&monitor.status()).0) {
+        match TextEncoder::new().encode_to_string(&Page::of(&collector.status()).0) {
             Ok(page) => {
                 Response::text(StatusCode::OK, page).with_header("content-type", TEXT_FORMAT)
             }
@@ -73,12 +74,16 @@ impl Page {
     }
 
     fn loops(&mut self, Status { loops, .. }: &Status) {
-        self.count("loops_sent", "Loops sent.", loops.sent);
-        self.count("loops_returned", "Loops back in time.", loops.returned);
-        self.count("loops_lost", "Loops not back in time.", loops.lost);
+        self.count("loops_sent", "Loops sent.", loops.summary.sent);
+        self.count("loops_returned", "Loops back in time.", loops.summary.returned);
+        self.count("loops_lost", "Loops not back in time.", loops.summary.lost);
         self.level("loops_returning_ratio", "The returning part of recent loops.", loops.returning);
         self.level("loop_rate", "Loops sent per second.", loops.rate);
-        self.histogram("loop_latency_seconds", "The round trip of loops.", &loops.latency_us);
+        self.histogram(
+            "loop_latency_seconds",
+            "The round trip of loops.",
+            &loops.summary.latency_us,
+        );
         let nodes = || loops.nodes.iter();
         let losses = nodes().map(|node| labelled("node", &node.name, gauge(node.loss())));
         self.gauges("loop_loss_ratio", "The loss of recent loops through a node.", losses);

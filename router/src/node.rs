@@ -4,16 +4,16 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow};
-use loopmix_daemon::{Health, WallClock};
+use loopmix_clock::WallClock;
 
-use crate::control::{Control, Orders};
-use crate::monitor::Monitor;
+use crate::control::{Control, Shutdown};
+use crate::status_collector::StatusCollector;
 use crate::{NodeConfig, Status};
 
 /// A mix or provider, on threads of its own. Dropping it stops it at once.
 pub struct Node {
-    orders: Arc<Orders>,
-    monitor: Monitor,
+    shutdown: Arc<Shutdown>,
+    collector: StatusCollector,
     control: Option<JoinHandle<Result<()>>>,
 }
 
@@ -26,30 +26,19 @@ impl Node {
     /// Starts the node with its own idea of the time of day.
     #[doc(hidden)]
     pub fn start_with_clock(config: NodeConfig, clock: WallClock) -> Result<Self> {
-        let (control, orders, monitor) = Control::start(config, clock)?;
-        let thread = loopmix_daemon::spawn("control", || control.run())?;
-        Ok(Self { orders, monitor, control: Some(thread) })
+        let (control, shutdown, collector) = Control::start(config, clock)?;
+        let thread = loopmix_threads::spawn("control", || control.run())?;
+        Ok(Self { shutdown, collector, control: Some(thread) })
     }
 
     /// Its state now.
     pub fn status(&self) -> Status {
-        self.monitor.status()
-    }
-
-    /// The same for a service manager. Waiting for a topology is no reason for a restart.
-    pub fn health(&self) -> Health {
-        let Status { epoch, problem, alarms, .. } = self.status();
-        let summary = match problem {
-            Some(problem) => format!("not forwarding: {problem}"),
-            None if alarms.is_empty() => format!("serving epoch {epoch}"),
-            None => format!("serving epoch {epoch}; alarms: {}", alarms.join(", ")),
-        };
-        Health { summary, is_alive: !alarms.iter().any(|alarm| alarm == "stalled") }
+        self.collector.status()
     }
 
     /// Stops intake. The node ends once every held packet has left on time.
     pub fn drain(&self) {
-        self.orders.drain();
+        self.shutdown.drain();
     }
 
     /// Whether it has neither drained nor failed.
@@ -63,7 +52,7 @@ impl Node {
     }
 
     fn join(&mut self) -> Result<()> {
-        self.orders.stop();
+        self.shutdown.stop();
         let ended = self.control.take().map_or(Ok(Ok(())), JoinHandle::join);
         ended.map_err(|_| anyhow!("the control plane panicked, which is a bug in loopmix"))?
     }

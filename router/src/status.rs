@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use loopmix_daemon::Distribution;
+use loopmix_histogram::Distribution;
+use loopmix_loops::LoopStatus;
 use serde::{Deserialize, Serialize};
 
 use crate::dataplane::replay::ReplayFilter;
@@ -73,7 +74,7 @@ pub struct Status {
     /// The time that the workers have spent in each stage of the pipeline, in its order.
     pub stages: Vec<StageStatus>,
     /// The node's own loops.
-    pub loops: LoopStatus,
+    pub loops: NodeLoops,
     /// The fullest replay filter.
     pub filter: FilterStatus,
     /// A provider's accounts and mailboxes.
@@ -106,21 +107,16 @@ pub struct WorkerStatus {
     pub cpu_seconds: f64,
 }
 
-/// How a node's loops fare.
+/// How a node's loops fare, and what they say of the other nodes.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
-pub struct LoopStatus {
-    /// Loops sent.
-    pub sent: u64,
-    /// Loops that came back in time.
-    pub returned: u64,
-    /// Loops that were not back after their own delays and the slack.
-    pub lost: u64,
+pub struct NodeLoops {
+    /// What every role reports.
+    #[serde(flatten)]
+    pub summary: LoopStatus,
     /// Arrivals that were late, repeated, or from before a restart.
     pub unrecognised: u64,
-    /// Whether too few are returning.
-    pub alarm: bool,
     /// The returning fraction over the alarm's window.
     pub returning: f64,
     /// Loops a second now, with any extra cover.
@@ -129,8 +125,6 @@ pub struct LoopStatus {
     pub suspects: Vec<String>,
     /// Recent loss for each node that loops go through.
     pub nodes: Vec<NodeLoss>,
-    /// Round trips, including a delay at this node.
-    pub latency_us: Distribution,
 }
 
 /// The fate of recent loops through one node.

@@ -3,17 +3,19 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use loopmix_authority::AuthorityConfig;
 use loopmix_client::ClientConfig;
-use loopmix_daemon::{ConfigFile, Role, files};
+use loopmix_config::{ConfigFile, Role};
+use loopmix_disk::files;
 use loopmix_protocol::NodeId;
-use loopmix_router::{AuthorityConfig, NodeConfig};
+use loopmix_router::NodeConfig;
 
 pub(crate) const CONFIG_FILE: &str = "config.toml";
 
 /// What was asked for cannot work. Nothing has been written.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct BadPlan(pub(crate) String);
+pub struct BadSetup(pub(crate) String);
 
 pub(crate) struct Draft {
     folder: PathBuf,
@@ -22,14 +24,14 @@ pub(crate) struct Draft {
 
 impl Draft {
     /// Checks `text` just as `loopmix run` will.
-    pub(crate) fn new(folder: &Path, text: String) -> Result<Self, BadPlan> {
+    pub(crate) fn new(folder: &Path, text: String) -> Result<Self, BadSetup> {
         let file = ConfigFile::draft(Path::new(""), &text);
         let checked = file.role().and_then(|role| match role {
             Role::Mix | Role::Provider => NodeConfig::from_file(&file).map(drop),
             Role::Authority => AuthorityConfig::from_file(&file).map(drop),
             Role::Client => ClientConfig::from_file(&file).map(drop),
         });
-        checked.map_err(|error| BadPlan(error.problem().into()))?;
+        checked.map_err(|error| BadSetup(error.problem().into()))?;
         Ok(Self { folder: folder.into(), text })
     }
 

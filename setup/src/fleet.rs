@@ -9,9 +9,10 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use rustix::process::{Pid, Signal, kill_process};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
-use crate::draft::{BadPlan, CONFIG_FILE};
+use crate::draft::{BadSetup, CONFIG_FILE};
 
 /// A process that fails this soon could not start, and the network is not what was asked for.
 const START_UP: Duration = Duration::from_secs(10);
@@ -40,14 +41,14 @@ impl Fleet {
     }
 
     /// The folders that have a config, in order.
-    pub fn names(&self) -> Result<Vec<String>, BadPlan> {
+    pub fn names(&self) -> Result<Vec<String>, BadSetup> {
         let entries = self.root.read_dir().into_iter().flatten().flatten();
         let with_config = entries.filter(|entry| entry.path().join(CONFIG_FILE).exists());
         let mut names: Vec<_> =
             with_config.filter_map(|e| e.file_name().into_string().ok()).collect();
         if names.is_empty() {
             let root = self.root.display();
-            return Err(BadPlan(format!(
+            return Err(BadSetup(format!(
                 "{root} holds no network; make one with `loopmix net init`"
             )));
         }
@@ -96,13 +97,13 @@ impl Fleet {
     pub fn terminate(&mut self) {
         self.stopping = true;
         for member in &self.members {
-            let _ = kill_process(Pid::from_child(&member.child), Signal::TERM);
+            let _ = kill(Pid::from_raw(member.child.id().cast_signed()), Signal::SIGTERM);
         }
     }
 
     /// In a member: arranges to be killed when `parent` ends, however that happens.
     pub fn die_with(parent: u32) -> Result<()> {
-        rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
+        nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
         anyhow::ensure!(std::os::unix::process::parent_id() == parent, "the parent has ended");
         Ok(())
     }

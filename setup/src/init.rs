@@ -4,12 +4,13 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use loopmix_client::ClientConfig;
-use loopmix_daemon::confine::Account;
-use loopmix_daemon::{Role, Span, key_file};
+use loopmix_client::{ClientConfig, NewClient};
+use loopmix_config::{Role, Span};
+use loopmix_disk::key_file;
+use loopmix_privileges::UnixUser;
 use loopmix_protocol::{Node, NodeId};
 
-use crate::draft::{BadPlan, Draft, admission, quoted};
+use crate::draft::{BadSetup, Draft, admission, quoted};
 use crate::service;
 
 /// What to make
@@ -69,19 +70,19 @@ impl Init {
         let draft = Draft::new(self.folder.as_deref().unwrap_or(service::FOLDER.as_ref()), text)?;
         let config = draft.config_path();
         ensure!(!config.exists(), "{} exists; edit it, or remove it first", config.display());
-        let account = self.service.then(service::prepare).transpose()?;
+        let unix_user = self.service.then(service::prepare).transpose()?;
         let state_dir = if self.service { service::STATE_DIR.into() } else { draft.state_dir() };
         draft.make_folder()?;
-        let identity = Account::borrow(account, || key_file::ensure_identity(&state_dir))?.id();
+        let identity = UnixUser::borrow(unix_user, || key_file::ensure_identity(&state_dir))?.id();
         draft.write()?;
-        account.map(|account| service::share(&config, account)).transpose()?;
+        unix_user.map(|unix_user| service::share(&config, unix_user)).transpose()?;
         Ok(Made { next_step: self.next_step(&config, &identity)?, config, identity })
     }
 
-    fn authority_config(&self) -> Result<String, BadPlan> {
+    fn authority_config(&self) -> Result<String, BadSetup> {
         let for_nodes = [&self.authority, &self.interface].into_iter().any(Option::is_some);
         if for_nodes || self.address.is_some() || self.authority_key.or(self.provider).is_some() {
-            return Err(BadPlan("an authority takes only --listen and --epoch".into()));
+            return Err(BadSetup("an authority takes only --listen and --epoch".into()));
         }
         let listen = self.listen.unwrap_or(([0, 0, 0, 0], 7401).into());
         let places = self.places();
@@ -93,7 +94,7 @@ impl Init {
         ))
     }
 
-    fn node_config(&self) -> Result<String, BadPlan> {
+    fn node_config(&self) -> Result<String, BadSetup> {
         let (Some(listen), Some(network), None) =
             (self.listen, self.network_section(), self.provider)
         else {
@@ -109,17 +110,18 @@ impl Init {
         Ok(text)
     }
 
-    fn client_config(&self) -> Result<String, BadPlan> {
+    fn client_config(&self) -> Result<String, BadSetup> {
         let for_nodes =
             self.listen.or(self.address).is_some() || self.interface.is_some() || self.service;
-        let (Some(provider), Some(network), false) =
-            (self.provider, self.network_section(), for_nodes)
+        let (Some(provider), Some(url), Some(key), false) =
+            (self.provider, &self.authority, self.authority_key, for_nodes)
         else {
             return Err(self.needs(
                 "--provider, --authority and --authority-key, and takes no addresses nor --service",
             ));
         };
-        Ok(format!("role = \"client\"\nprovider = \"{provider}\"\n{network}"))
+        let client = NewClient::new(&provider.to_string(), url, &key.to_string());
+        Ok(self.epoch.into_iter().fold(client, |client, epoch| client.epoch(epoch.0)).to_toml())
     }
 
     fn places(&self) -> String {
@@ -133,18 +135,18 @@ impl Init {
         Some(text)
     }
 
-    fn needs(&self, flags: &str) -> BadPlan {
+    fn needs(&self, flags: &str) -> BadSetup {
         let role = self.role;
-        BadPlan(format!(
+        BadSetup(format!(
             "a {role} needs {flags}; for a network on this machine alone, try `loopmix net init`"
         ))
     }
 
     fn next_step(&self, config: &Path, identity: &NodeId) -> Result<String> {
-        let host = rustix::system::uname();
+        let host = nix::sys::utsname::uname()?;
         let name = match &self.folder {
             Some(folder) => folder.file_name().and_then(|name| name.to_str()),
-            None => host.nodename().to_str().ok(),
+            None => host.nodename().to_str(),
         };
         let name = name.filter(|name| Node::check_name(name).is_ok()).unwrap_or("NAME");
         Ok(match self.role {

@@ -12,7 +12,7 @@ mod loopback;
 pub mod service;
 
 pub use demo::{Audience, DemoReport, demo};
-pub use draft::BadPlan;
+pub use draft::BadSetup;
 pub use fleet::Fleet;
 pub use init::{Init, Made};
 pub use loopback::Loopback;

@@ -5,12 +5,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use loopmix_client::ClientConfig;
+use loopmix_config::{ConfigFile, Span};
 use loopmix_crypto::SecureRng;
-use loopmix_daemon::{ConfigFile, Span, key_file};
+use loopmix_disk::key_file;
 use loopmix_protocol::{Identity, NodeId, Parameters, Rate};
-use loopmix_router::Users;
+use loopmix_router::NodeConfig;
 
-use crate::draft::{BadPlan, CONFIG_FILE, Draft, admission};
+use crate::draft::{BadSetup, CONFIG_FILE, Draft, admission};
 
 /// The authority has the base port, and the nodes those after it.
 const MOST_NODES: usize = 99;
@@ -104,7 +105,7 @@ impl Loopback {
         let config = |name: &str| ConfigFile::read(&root.join(name).join(CONFIG_FILE));
         for (client, provider) in homes {
             let key = ClientConfig::from_file(&config(&client)?)?.account_key()?;
-            Users::of(&config(&provider)?)?.add(&client, &key)?;
+            NodeConfig::users_of(&config(&provider)?)?.add(&client, &key)?;
         }
         Ok(members.into_iter().map(|member| member.name).collect())
     }
@@ -121,17 +122,17 @@ impl Loopback {
         (7600..12_000).step_by(MOST_NODES + 2).find_map(claim).context("no loopback ports are free")
     }
 
-    fn nodes(&self, rng: &mut SecureRng) -> Result<Vec<Member>, BadPlan> {
+    fn nodes(&self, rng: &mut SecureRng) -> Result<Vec<Member>, BadSetup> {
         if [self.layers, self.mixes_per_layer, self.providers].contains(&0) {
-            return Err(BadPlan("a network needs at least one layer, mix and provider".into()));
+            return Err(BadSetup("a network needs at least one layer, mix and provider".into()));
         }
         let count = usize::from(self.layers) * usize::from(self.mixes_per_layer)
             + usize::from(self.providers);
         if count > MOST_NODES {
-            return Err(BadPlan(format!("{count} nodes are more than the limit of {MOST_NODES}")));
+            return Err(BadSetup(format!("{count} nodes are more than the limit of {MOST_NODES}")));
         }
         if self.base_port == 0 || self.base_port.checked_add(count as u16).is_none() {
-            return Err(BadPlan(format!("--base-port must be from 1 to {}", 65_535 - count)));
+            return Err(BadSetup(format!("--base-port must be from 1 to {}", 65_535 - count)));
         }
         let mixes = |layer| {
             (1..=self.mixes_per_layer).map(move |n| (format!("mix-{layer}-{n}"), Some(layer)))

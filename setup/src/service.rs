@@ -4,8 +4,9 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use loopmix_daemon::confine::Account;
-use loopmix_daemon::{Role, files};
+use loopmix_config::Role;
+use loopmix_disk::files;
+use loopmix_privileges::UnixUser;
 
 use crate::draft::CONFIG_FILE;
 
@@ -27,23 +28,23 @@ pub(crate) fn settings(role: Role) -> String {
 }
 
 /// Makes the state directory, and returns the user who owns it.
-pub(crate) fn prepare() -> Result<Account> {
-    ensure!(rustix::process::geteuid().is_root(), "--service writes to {FOLDER}; run it as root");
-    let account =
-        Account::named(USER).context("the package, which adds this user, is not installed")?;
-    let (folder, (uid, gid)) = (Path::new(STATE_DIR), account.ids());
+pub(crate) fn prepare() -> Result<UnixUser> {
+    ensure!(nix::unistd::geteuid().is_root(), "--service writes to {FOLDER}; run it as root");
+    let unix_user =
+        UnixUser::named(USER).context("the package, which adds this user, is not installed")?;
+    let (folder, (uid, gid)) = (Path::new(STATE_DIR), unix_user.ids());
     let make = || {
         std::fs::create_dir_all(folder)?;
         std::fs::set_permissions(folder, PermissionsExt::from_mode(0o700))?;
         chown(folder, Some(uid), Some(gid))
     };
     make().map_err(files::explain("make the folder", folder))?;
-    Ok(account)
+    Ok(unix_user)
 }
 
 /// Lets the service read its config, which may come to hold a password, and not change it.
-pub(crate) fn share(config: &Path, account: Account) -> Result<()> {
-    chown(config, None, Some(account.ids().1))
+pub(crate) fn share(config: &Path, unix_user: UnixUser) -> Result<()> {
+    chown(config, None, Some(unix_user.ids().1))
         .and_then(|()| std::fs::set_permissions(config, PermissionsExt::from_mode(0o640)))
         .map_err(files::explain("share", config))
 }

@@ -1,10 +1,10 @@
 //! The n-1 attack: blocking a mix's input so that a target packet has little company.
 
-use loopmix_daemon::loops::Alarm;
+use loopmix_loops::Alarm;
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
-use crate::agenda::{Agenda, Random, gap};
+use crate::event_queue::{EventQueue, Random, gap};
 use crate::experiment::{Plot, within};
 use crate::stats::mean_and_sd;
 use crate::{Experiment, Impossible};
@@ -66,18 +66,18 @@ impl Attack {
 
     /// The attacker's best guess is that the next packet out is the target. Time is in mean delays.
     fn success(&self, random: &mut Random) -> f64 {
-        let (mut agenda, mut hits) = (Agenda::new(), 0);
-        agenda.add(gap(self.company(), random), Event::Arrival);
-        let mut next_departure = |agenda: &mut Agenda<Event>, end: f64, target: Option<f64>| {
+        let (mut events, mut hits) = (EventQueue::new(), 0);
+        events.add(gap(self.company(), random), Event::Arrival);
+        let mut next_departure = |events: &mut EventQueue<Event>, end: f64, target: Option<f64>| {
             target.inspect(|&now| {
-                agenda.add(now + gap(1.0, random), Event::Departure { is_target: true })
+                events.add(now + gap(1.0, random), Event::Departure { is_target: true })
             });
-            while let Some((now, event)) = agenda.next_before(end) {
+            while let Some((now, event)) = events.next_before(end) {
                 match event {
                     Event::Departure { is_target } => return Some((now, is_target)),
                     Event::Arrival => {
-                        agenda.add(now + gap(1.0, random), Event::Departure { is_target: false });
-                        agenda.add(now + gap(self.company(), random), Event::Arrival);
+                        events.add(now + gap(1.0, random), Event::Departure { is_target: false });
+                        events.add(now + gap(self.company(), random), Event::Arrival);
                     }
                 }
             }
@@ -86,8 +86,8 @@ impl Attack {
         let mut time = 0.0;
         for _ in 0..TARGETS {
             time += DRAINING;
-            while next_departure(&mut agenda, time, None).is_some() {}
-            if let Some((now, is_target)) = next_departure(&mut agenda, f64::INFINITY, Some(time)) {
+            while next_departure(&mut events, time, None).is_some() {}
+            if let Some((now, is_target)) = next_departure(&mut events, f64::INFINITY, Some(time)) {
                 (time, hits) = (now, hits + u32::from(is_target));
             }
         }
@@ -97,7 +97,7 @@ impl Attack {
     /// Runs a node's own alarm. The blocking starts at time `start`, with loops under way.
     fn alarm_seconds(&self, random: &mut Random) -> Option<f64> {
         let (mut alarm, mut verdicts) =
-            (Alarm::new(self.window as usize, self.threshold), Agenda::new());
+            (Alarm::new(self.window as usize, self.threshold), EventQueue::new());
         let (start, mut born) = (4.0 * f64::from(self.layers + 1) / self.mu, 0.0);
         while born < start + GIVE_UP * f64::from(self.window) / self.loop_rate {
             born += gap(self.loop_rate, random);

@@ -37,7 +37,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::agenda::Random;
+    use crate::event_queue::Random;
 
     #[test]
     fn it_agrees_with_keeping_every_arrivals_probability() {

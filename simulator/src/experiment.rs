@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use crate::Table;
-use crate::agenda::Random;
+use crate::event_queue::Random;
 
 /// More than this would take hours.
 const MOST_EVENTS: f64 = 1e11;

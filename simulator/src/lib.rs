@@ -5,9 +5,9 @@
 
 #![forbid(unsafe_code)]
 
-mod agenda;
 mod attack;
 mod entropy;
+mod event_queue;
 mod experiment;
 mod mix;
 mod network;
@@ -17,11 +17,11 @@ mod table;
 #[cfg(test)]
 mod theory;
 
-pub use agenda::Random;
 pub use attack::Attack;
 pub use entropy::EntropyMeter;
+pub use event_queue::Random;
 pub use experiment::{Experiment, Impossible, Runs, Sweep};
 pub use mix::Mix;
 pub use network::Network;
-pub use plan::{Needs, Plan};
+pub use plan::{CapacityPlan, PlanRequest};
 pub use table::Table;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::agenda::{Agenda, Random, gap};
+use crate::event_queue::{EventQueue, Random, gap};
 use crate::experiment::{Plot, within};
 use crate::stats::mean_and_sd;
 use crate::{EntropyMeter, Experiment, Impossible};
@@ -82,18 +82,18 @@ impl Experiment for Mix {
 
     /// Time is in mean delays. Loops are one more Poisson stream, so they merge with the arrivals.
     fn sample(&self, random: &mut Random) -> Sample {
-        let (mut agenda, mut meter) = (Agenda::new(), EntropyMeter::default());
+        let (mut events, mut meter) = (EventQueue::new(), EntropyMeter::default());
         let (mut last, mut sums, mut departures) = (WARM_UP, [0.0; 3], 0.0);
-        agenda.add(gap(self.load(), random), Event::Arrival);
-        while let Some((now, event)) = agenda.next_before(WARM_UP + self.span()) {
+        events.add(gap(self.load(), random), Event::Arrival);
+        while let Some((now, event)) = events.next_before(WARM_UP + self.span()) {
             let (size, elapsed) = (meter.size() as f64, (now - last).max(0.0));
             (sums[0], sums[1], last) =
                 (sums[0] + size * elapsed, sums[1] + size * size * elapsed, last.max(now));
             match event {
                 Event::Arrival => {
                     meter.arrive();
-                    agenda.add(now + gap(1.0, random), Event::Departure);
-                    agenda.add(now + gap(self.load(), random), Event::Arrival);
+                    events.add(now + gap(1.0, random), Event::Departure);
+                    events.add(now + gap(self.load(), random), Event::Arrival);
                 }
                 Event::Departure if now < WARM_UP => _ = meter.depart(),
                 Event::Departure => {

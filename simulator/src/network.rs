@@ -3,7 +3,7 @@
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
-use crate::agenda::{Agenda, Random, gap, pool_size};
+use crate::event_queue::{EventQueue, Random, gap, pool_size};
 use crate::experiment::{Plot, within};
 use crate::stats::mean_and_sd;
 use crate::{Experiment, Impossible};
@@ -58,7 +58,7 @@ enum Event {
 struct Run<'a> {
     setting: &'a Network,
     pools: Vec<Pool>,
-    agenda: Agenda<Event>,
+    events: EventQueue<Event>,
     random: &'a mut Random,
 }
 
@@ -70,7 +70,7 @@ impl Run<'_> {
             pool.size += 1;
             pool.label =
                 [0, 1].map(|i| pool.label[i] + (label[i] - pool.label[i]) / f64::from(pool.size));
-            self.agenda.add(now + gap(self.setting.mu, self.random), Event::Leaves(mix, label));
+            self.events.add(now + gap(self.setting.mu, self.random), Event::Leaves(mix, label));
         }
     }
 }
@@ -117,28 +117,28 @@ impl Experiment for Network {
     fn sample(&self, random: &mut Random) -> Label {
         let (width, mixes) =
             (self.mixes_per_layer as usize, (self.layers * self.mixes_per_layer) as usize);
-        let mut run = Run { setting: self, pools: Vec::new(), agenda: Agenda::new(), random };
+        let mut run = Run { setting: self, pools: Vec::new(), events: EventQueue::new(), random };
         // Steady pools are independent and Poisson, so drawing them replaces the paper's burn-in.
         for mix in 0..mixes {
             let size = pool_size(self.mean_pool(), run.random);
             (0..size).for_each(|_| {
-                run.agenda.add(gap(self.mu, run.random), Event::Leaves(mix, UNLABELLED))
+                run.events.add(gap(self.mu, run.random), Event::Leaves(mix, UNLABELLED))
             });
             // The last one is where ε is taken, and is honest by assumption.
             let is_corrupt = run.random.random_bool(self.corrupt) && mix + 1 < mixes;
             run.pools.push(Pool { is_corrupt, size: size as u32, label: UNLABELLED });
         }
-        run.agenda.add(gap(self.crowd_rate(), run.random), Event::Crowd);
+        run.events.add(gap(self.crowd_rate(), run.random), Event::Crowd);
         (0..2).for_each(|suspect| {
-            run.agenda.add(gap(self.rate, run.random), Event::Suspect(suspect))
+            run.events.add(gap(self.rate, run.random), Event::Suspect(suspect))
         });
 
         let mut sent = [0.0; 2];
-        while let Some((now, event)) = run.agenda.next_before(self.duration) {
+        while let Some((now, event)) = run.events.next_before(self.duration) {
             match event {
                 Event::Crowd => {
                     run.enter(0, UNLABELLED, now);
-                    run.agenda.add(now + gap(self.crowd_rate(), run.random), Event::Crowd);
+                    run.events.add(now + gap(self.crowd_rate(), run.random), Event::Crowd);
                 }
                 Event::Suspect(suspect) => {
                     // A message joins the queue at every whole time. Without one, cover goes.
@@ -146,7 +146,7 @@ impl Experiment for Network {
                     label[suspect] = f64::from(sent[suspect] <= now);
                     sent[suspect] += label[suspect];
                     run.enter(0, label, now);
-                    run.agenda.add(now + gap(self.rate, run.random), Event::Suspect(suspect));
+                    run.events.add(now + gap(self.rate, run.random), Event::Suspect(suspect));
                 }
                 Event::Leaves(mix, own) => {
                     run.pools[mix].size -= 1;

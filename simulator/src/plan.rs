@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use loopmix_config::Span;
 use loopmix_crypto::Geometry;
-use loopmix_daemon::Span;
 use loopmix_protocol::{EpochLength, Parameters, Traffic, link};
 use loopmix_sizing::{ReceiveBuffer, filter, frames};
 use serde::Serialize;
@@ -21,7 +21,7 @@ const WIRE_OVERHEAD: usize = 40 + 8 + 38;
 
 /// What a network is to do
 #[derive(Clone, Debug, clap::Args)]
-pub struct Needs {
+pub struct PlanRequest {
     /// Clients that are online at once
     #[arg(long)]
     users: u32,
@@ -68,7 +68,7 @@ pub struct Needs {
 
 /// What the network will be like, and what it takes.
 #[derive(Clone, Debug, Serialize)]
-pub struct Plan {
+pub struct CapacityPlan {
     mean_delay_ms: f64,
     entropy_bits: f64,
     latency_ms: Percentiles,
@@ -108,7 +108,7 @@ struct Load {
     datagrams_out: f64,
 }
 
-impl Needs {
+impl PlanRequest {
     /// The network's parameters. Call this before measuring anything for [`plan`](Self::plan).
     pub fn parameters(&self) -> Result<Parameters, Impossible> {
         within("users", self.users, 1.0..=4e9)?;
@@ -154,7 +154,7 @@ impl Needs {
     }
 
     /// Works the plan out for cores that each forward `core_rate` packets a second.
-    pub fn plan(&self, core_rate: f64) -> Result<Plan, Impossible> {
+    pub fn plan(&self, core_rate: f64) -> Result<CapacityPlan, Impossible> {
         let parameters = self.parameters()?;
         let delay = parameters.mean_delay.as_secs_f64();
         let (mixed, users) = (self.mix_rate(), f64::from(self.users) / f64::from(self.providers));
@@ -199,7 +199,7 @@ impl Needs {
         }
         let [p50, p90, p99] =
             [0.5, 0.9, 0.99].map(|chance| 1e3 * delay * gamma_quantile(self.delays(), chance));
-        Ok(Plan {
+        Ok(CapacityPlan {
             mean_delay_ms: 1e3 * delay,
             entropy_bits: steady_entropy(mix.pool_mean),
             latency_ms: Percentiles { p50, p90, p99 },
@@ -258,7 +258,7 @@ fn size(load: &Load, parameters: &Parameters, core_rate: f64) -> NodePlan {
     }
 }
 
-impl std::fmt::Display for Plan {
+impl std::fmt::Display for CapacityPlan {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Percentiles { p50, p90, p99 } = self.latency_ms;
         writeln!(f, "mean delay  {:.3} ms at each hop", self.mean_delay_ms)?;

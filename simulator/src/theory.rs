@@ -2,7 +2,7 @@
 
 use rand::SeedableRng;
 
-use crate::agenda::{Agenda, Random, gap};
+use crate::event_queue::{EventQueue, Random, gap};
 use crate::{Attack, Experiment, Mix, Network, Runs, Table};
 
 fn run(experiment: &impl Experiment, repetitions: u32, sweep: &str) -> Table {
@@ -42,7 +42,7 @@ fn the_pool_is_poisson_and_the_entropy_is_the_log_of_e_times_its_mean() {
 fn next_out(loop_rate: f64) -> Vec<f64> {
     let (mut random, mut counts) = (Random::seed_from_u64(1), [0u32; 9]);
     for _ in 0..60_000 {
-        let mut pool = Agenda::new();
+        let mut pool = EventQueue::new();
         (0..5).for_each(|packet| pool.add(gap(2.0, &mut random), packet));
         let (now, _) = (0..3).filter_map(|_| pool.next_before(f64::INFINITY)).last().unwrap();
         (5..8).for_each(|packet| pool.add(now + gap(2.0, &mut random), packet));

@@ -24,3 +24,9 @@ pub fn bytes_per_worker(held_packets: u64, size: FrameSize) -> u64 {
     let pages = count.saturating_mul(size.bytes() as u64).div_ceil(HUGE_PAGE as u64);
     pages.saturating_mul(HUGE_PAGE as u64)
 }
+
+/// The smallest frame that takes a datagram of `bytes`, or a complaint for the config that asks.
+pub fn least_size(bytes: usize) -> Result<FrameSize, String> {
+    FrameSize::for_datagram(bytes)
+        .ok_or(format!("{bytes}-byte datagrams do not fit a 4,096-byte frame"))
+}

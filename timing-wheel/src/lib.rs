@@ -20,7 +20,7 @@
 
 mod entries;
 mod level;
-mod urn;
+mod ready_set;
 mod wheel;
 
 pub use wheel::Wheel;

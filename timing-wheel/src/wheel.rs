@@ -3,7 +3,7 @@
 use crate::Tick;
 use crate::entries::{Entries, Index};
 use crate::level::{LEVELS, Level};
-use crate::urn::Urn;
+use crate::ready_set::ReadySet;
 
 /// Items moved down for each item popped: more than one, so that a busy wheel stays ahead.
 const MOVES_WHEN_BUSY: usize = 2;
@@ -18,7 +18,7 @@ pub struct Wheel<T> {
     /// Finest first. Above the finest, the cursor's own slot is empty between calls.
     levels: [Level; LEVELS],
     /// The items of the cursor's tick, once popping them has begun.
-    due: Urn,
+    due: ReadySet,
     /// Every earlier tick has been emptied.
     cursor: Tick,
 }
@@ -29,7 +29,7 @@ impl<T> Wheel<T> {
     /// Each takes 12 bytes beside an `Option<T>`, and the wheel itself about 200 KiB.
     pub fn new(capacity: usize, now: Tick) -> Self {
         let entries = Entries::new(Index::try_from(capacity).unwrap_or(Index::MAX));
-        let due = Urn::new(entries.capacity());
+        let due = ReadySet::new(entries.capacity());
         Self { entries, levels: std::array::from_fn(Level::new), due, cursor: now }
     }
 

@@ -7,7 +7,8 @@ use std::str::FromStr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use loopmix_router::{Distribution, Status};
+use loopmix_histogram::Distribution;
+use loopmix_router::Status;
 
 use self::network::{Network, Setting};
 pub use self::report::{Point, Report};
@@ -139,7 +140,10 @@ fn latency_between(before: &[Status], after: &[Status]) -> (f64, f64, u64) {
         let sum = |mixes: &[Status]| {
             mixes
                 .iter()
-                .map(|mix| mix.loops.latency_us.count as f64 * moment(&mix.loops.latency_us))
+                .map(|mix| {
+                    mix.loops.summary.latency_us.count as f64
+                        * moment(&mix.loops.summary.latency_us)
+                })
                 .sum::<f64>()
         };
         sum(after) - sum(before)
@@ -153,18 +157,20 @@ fn latency_between(before: &[Status], after: &[Status]) -> (f64, f64, u64) {
 /// The median and the 99th percentile since the start, averaged over the mixes.
 fn quantiles(mixes: &[Status]) -> [f64; 2] {
     let mean = |pick: fn(&Distribution) -> u64| {
-        mixes.iter().map(|mix| pick(&mix.loops.latency_us)).sum::<u64>() as f64 / mixes.len() as f64
+        mixes.iter().map(|mix| pick(&mix.loops.summary.latency_us)).sum::<u64>() as f64
+            / mixes.len() as f64
     };
     [mean(|d| d.p50) / 1e3, mean(|d| d.p99) / 1e3]
 }
 
 fn cdf_between(before: &[Status], after: &[Status], loops: u64) -> Vec<(f64, f64)> {
     let up_to = |mixes: &[Status], limit: u64| -> u64 {
-        let buckets = mixes.iter().flat_map(|mix| &mix.loops.latency_us.buckets);
+        let buckets = mixes.iter().flat_map(|mix| &mix.loops.summary.latency_us.buckets);
         buckets.filter(|bucket| bucket.0 <= limit).map(|bucket| bucket.1).sum()
     };
     let limits = after[0]
         .loops
+        .summary
         .latency_us
         .buckets
         .iter()

@@ -5,17 +5,18 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use loopmix_authority::{Authority, AuthorityConfig};
 use loopmix_client::{Client, ClientConfig};
-use loopmix_daemon::{Span, confine};
+use loopmix_config::Span;
 use loopmix_protocol::{EpochLength, Rate};
-use loopmix_router::{Authority, AuthorityConfig, Node, NodeConfig, Status};
+use loopmix_router::{Node, NodeConfig, Status};
 use loopmix_setup::Loopback;
 use tempfile::TempDir;
 
 use crate::Observer;
-use crate::forward::rig::wait_until;
-use crate::forward::subject::scratch_folder;
+use crate::forward::router::scratch_folder;
 use crate::observer::check_interrupt;
+use crate::wait::wait_until;
 
 const MIXES: usize = 6;
 
@@ -40,7 +41,7 @@ pub(super) struct Network {
 impl Network {
     /// Returns once every client is connected.
     pub(super) fn start(setting: Setting, observer: &dyn Observer) -> Result<Self> {
-        confine::allow_open_files()?;
+        loopmix_privileges::allow_open_files()?;
         let (scratch, (base_port, _claim)) = (scratch_folder()?, Loopback::free_ports(11)?);
         let Setting { clients, mean_delay, node_loops, client_rates: [payload, loops, drops] } =
             setting;

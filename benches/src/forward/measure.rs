@@ -4,12 +4,13 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
+use loopmix_protocol::Epoch;
 use loopmix_router::Status;
 
-use super::plan::Plan;
-use super::rig::Rig;
+use super::plan::RunPlan;
+use super::router::RouterUnderTest;
 use crate::Observer;
-use crate::load::{Capture, Pace, Supply};
+use crate::load::{Capture, Generator, Pace, Path, Sink, Supply};
 use crate::observer::{check_interrupt, join};
 
 /// How long to wait for missing packets once the router holds none and nothing moves.
@@ -17,6 +18,15 @@ const QUIET: Duration = Duration::from_secs(2);
 /// How long past the longest delay a router may hold a packet before the run ends without it.
 const PATIENCE: Duration = Duration::from_secs(30);
 const CLOCK_TOLERANCE: Duration = Duration::from_micros(20);
+
+/// The router and the two ends of its load.
+pub(super) struct Endpoints<'a> {
+    pub(super) router: &'a dyn RouterUnderTest,
+    pub(super) generator: &'a Generator,
+    pub(super) sink: &'a Sink,
+    pub(super) path: &'a Path,
+    pub(super) epoch: Epoch,
+}
 
 /// The router's counters at one moment.
 #[derive(Clone)]
@@ -26,8 +36,8 @@ pub(super) struct Mark {
 }
 
 impl Mark {
-    fn take(rig: &Rig, observer: &dyn Observer) -> Result<Self> {
-        Ok(Self { status: rig.router.status(observer)?, time: SystemTime::now() })
+    fn take(ends: &Endpoints, observer: &dyn Observer) -> Result<Self> {
+        Ok(Self { status: ends.router.status(observer)?, time: SystemTime::now() })
     }
 
     pub(super) fn dropped(&self) -> u64 {
@@ -55,22 +65,23 @@ pub(super) struct Run {
 }
 
 pub(super) fn measure(
-    plan: &Plan,
-    rig: &Rig,
+    plan: &RunPlan,
+    ends: &Endpoints,
     supply: &Supply,
     observer: &dyn Observer,
 ) -> Result<Run> {
-    let mut capture = Capture::new(rig.path.outbound(rig.epoch)?, rig.path.geometry, plan.packets);
+    let mut capture =
+        Capture::new(ends.path.outbound(ends.epoch)?, ends.path.geometry, plan.packets);
     let clocks = Clocks::read();
     let (sent, timeline) = thread::scope(|scope| {
         let driver = scope.spawn(|| {
             plan.placement.others.confine_this_thread()?;
-            drive(plan, rig, supply, observer)
+            drive(plan, ends, supply, observer)
         });
         let sunk = thread::scope(|scope| {
             join(scope.spawn(|| {
                 plan.placement.others.confine_this_thread()?;
-                rig.sink.run(&mut capture, || driver.is_finished())
+                ends.sink.run(&mut capture, || driver.is_finished())
             }))
         });
         sunk.and(join(driver))
@@ -80,15 +91,15 @@ pub(super) fn measure(
 }
 
 fn drive(
-    plan: &Plan,
-    rig: &Rig,
+    plan: &RunPlan,
+    ends: &Endpoints,
     supply: &Supply,
     observer: &dyn Observer,
 ) -> Result<(Vec<SystemTime>, Timeline)> {
-    let pace = plan.pace(rig.sink.buffer_bytes()?);
-    let (start, began, mut warm) = (Mark::take(rig, observer)?, Instant::now(), None);
+    let pace = plan.pace(ends.sink.buffer_bytes()?);
+    let (start, began, mut warm) = (Mark::take(ends, observer)?, Instant::now(), None);
     let total = plan.duration.as_millis() as usize;
-    let sent = rig.generator.run(supply, plan.packets, pace, plan.duration, || {
+    let sent = ends.generator.run(supply, plan.packets, pace, plan.duration, || {
         check_interrupt(observer)?;
         observer.progress(
             "forwarding",
@@ -96,31 +107,36 @@ fn drive(
             total,
         );
         if warm.is_none() && began.elapsed() >= plan.warm_up() {
-            warm = Some(Mark::take(rig, observer)?);
+            warm = Some(Mark::take(ends, observer)?);
         }
         // Asking a remote router between all sends would hold a fixed rate up.
         match pace {
             Pace::Fixed { .. } => Ok(0),
-            Pace::Saturate { .. } => rig.router.status(observer).map(|now| {
+            Pace::Saturate { .. } => ends.router.status(observer).map(|now| {
                 (now.received - start.status.received).saturating_sub(now.waiting) as usize
             }),
         }
     })?;
-    let load_end = Mark::take(rig, observer)?;
+    let load_end = Mark::take(ends, observer)?;
     observer.progress("forwarding", total, total);
 
     let longest = supply.delays()[..sent.len()].iter().max().copied().unwrap_or_default();
-    let drained = drain(rig, sent.len(), Instant::now() + longest + PATIENCE, observer)?;
+    let drained = drain(ends, sent.len(), Instant::now() + longest + PATIENCE, observer)?;
     Ok((sent, Timeline { start, warm, load_end, drained }))
 }
 
 /// Waits until every packet has arrived or been dropped, or plainly never will.
-fn drain(rig: &Rig, sent: usize, deadline: Instant, observer: &dyn Observer) -> Result<Mark> {
+fn drain(
+    ends: &Endpoints,
+    sent: usize,
+    deadline: Instant,
+    observer: &dyn Observer,
+) -> Result<Mark> {
     let (mut settled, mut last_activity) = (0, Instant::now());
     loop {
         check_interrupt(observer)?;
-        let (mark, now) = (Mark::take(rig, observer)?, Instant::now());
-        let count = rig.sink.count() + mark.dropped() as usize;
+        let (mark, now) = (Mark::take(ends, observer)?, Instant::now());
+        let count = ends.sink.count() + mark.dropped() as usize;
         if count != settled || mark.status.held > 0 {
             (settled, last_activity) = (count, now);
         }

@@ -6,14 +6,14 @@ mod options;
 pub(crate) mod plan;
 mod report;
 pub(crate) mod rig;
-pub(crate) mod subject;
+pub(crate) mod router;
 mod wire;
 
 use anyhow::Result;
 pub use options::Options;
 pub use report::{Lateness, Report};
 
-use self::plan::Plan;
+use self::plan::RunPlan;
 use self::rig::Rig;
 use crate::Observer;
 
@@ -21,7 +21,7 @@ use crate::Observer;
 ///
 /// A router that misbehaves still gets a report: see [`Report::verdict`].
 pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
-    let plan = Plan::new(options)?;
+    let plan = RunPlan::new(options)?;
     // The router comes first, so that a host which cannot run it wastes no time on packets.
     let mut rig = Rig::local(&plan, observer)?;
     plan.caveats().iter().for_each(|caveat| observer.note(caveat));

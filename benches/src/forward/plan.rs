@@ -8,8 +8,8 @@ use loopmix_crypto::Geometry;
 use loopmix_os::FrameSize;
 use loopmix_protocol::{EpochLength, Parameters, Rate, link};
 
-use super::Options;
-use super::subject::Hardware;
+use super::options::Options;
+use super::router::Hardware;
 use crate::BadOption;
 use crate::bad_option::{check_payload, check_seconds, check_workers};
 use crate::load::{Pace, Supply};
@@ -26,7 +26,7 @@ const LARGEST_FRAME_BYTES: usize = 4096;
 const BACKLOG: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Debug)]
-pub(crate) struct Plan {
+pub(crate) struct RunPlan {
     pub(crate) options: Options,
     pub(crate) duration: Duration,
     pub(crate) parameters: Parameters,
@@ -39,7 +39,7 @@ pub(crate) struct Plan {
     pub(crate) ceiling: f64,
 }
 
-impl Plan {
+impl RunPlan {
     /// For a router on this host.
     pub(crate) fn new(options: &Options) -> Result<Self> {
         let mut parameters = Parameters::default();
@@ -223,7 +223,7 @@ mod tests {
     #[test]
     fn a_supply_that_falls_short_is_announced() {
         let announced = |seconds| {
-            let plan = Plan::new(&Options { seconds, rate: Some(1e4), ..Options::default() });
+            let plan = RunPlan::new(&Options { seconds, rate: Some(1e4), ..Options::default() });
             plan.unwrap().caveats().iter().any(|caveat| caveat.contains("may last only"))
         };
         assert!(announced(3600.0) && !announced(0.1));

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use super::measure::{Mark, Run, Timeline};
-use super::plan::Plan;
+use super::plan::RunPlan;
 use crate::Stages;
 use crate::load::Audit;
 
@@ -79,7 +79,7 @@ pub struct Lateness {
 }
 
 impl Report {
-    pub(super) fn new(plan: &Plan, run: &Run, audit: &Audit) -> Self {
+    pub(super) fn new(plan: &RunPlan, run: &Run, audit: &Audit) -> Self {
         let Timeline { start, load_end, drained, .. } = &run.timeline;
         let steady = Window::steady(run);
         let window = steady.clone().unwrap_or_else(|| Window::between(start, drained, run));

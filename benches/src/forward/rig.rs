@@ -1,27 +1,26 @@
 //! A router with a generator and a sink attached. Dropping it removes every trace.
 
 use std::net::{IpAddr, UdpSocket};
-use std::thread;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use loopmix_protocol::Epoch;
 
-use super::Report;
-use super::measure::measure;
-use super::plan::Plan;
-use super::subject::{Hardware, Local, Subject, Target, Trial};
+use super::measure::{Endpoints, measure};
+use super::plan::RunPlan;
+use super::report::Report;
+use super::router::{Hardware, Local, RouterUnderTest, Target, Trial};
 use super::wire::{Side, Wire};
 use crate::Observer;
 use crate::load::{Audit, Generator, Path, Sink, Supply};
 
 pub(crate) struct Rig {
     // Fields drop in this order, and the router must stop before its interface goes.
-    pub(crate) router: Box<dyn Subject>,
-    pub(super) generator: Generator,
-    pub(super) sink: Sink,
-    pub(super) path: Path,
-    pub(super) epoch: Epoch,
+    pub(crate) router: Box<dyn RouterUnderTest>,
+    generator: Generator,
+    sink: Sink,
+    path: Path,
+    epoch: Epoch,
     target: Target,
     /// Whether the router's filter has seen the supply.
     used: bool,
@@ -30,7 +29,7 @@ pub(crate) struct Rig {
 
 impl Rig {
     /// Starts a router on this host, on the backend that `plan` asks for.
-    pub(crate) fn local(plan: &Plan, observer: &dyn Observer) -> Result<Self> {
+    pub(crate) fn local(plan: &RunPlan, observer: &dyn Observer) -> Result<Self> {
         let on_xdp = || {
             Self::over(
                 Wire::veth(plan.options.workers, plan.datagram_bytes())?,
@@ -49,7 +48,7 @@ impl Rig {
         }
     }
 
-    fn over(wire: Wire, backend: &str, plan: &Plan, observer: &dyn Observer) -> Result<Self> {
+    fn over(wire: Wire, backend: &str, plan: &RunPlan, observer: &dyn Observer) -> Result<Self> {
         // Held until the router starts, so that no socket of ours takes the port.
         let free_port = wire.on(Side::Router, || {
             UdpSocket::bind((wire.address(Side::Router), 0)).context("cannot find a free UDP port")
@@ -69,10 +68,10 @@ impl Rig {
 
     /// Starts a router on another host, which knows this one as `here`.
     pub(crate) fn remote(
-        router: Box<dyn Subject>,
+        router: Box<dyn RouterUnderTest>,
         target: Target,
         here: IpAddr,
-        plan: &Plan,
+        plan: &RunPlan,
         observer: &dyn Observer,
     ) -> Result<Self> {
         let mut rig = Self::attach(router, target, Wire::Direct, here, plan)?;
@@ -81,11 +80,11 @@ impl Rig {
     }
 
     fn attach(
-        router: Box<dyn Subject>,
+        router: Box<dyn RouterUnderTest>,
         target: Target,
         wire: Wire,
         here: IpAddr,
-        plan: &Plan,
+        plan: &RunPlan,
     ) -> Result<Self> {
         let (mut generator, sink) = wire.on(Side::Load, || {
             Ok((Generator::open(here, target.address, plan.datagram_bytes())?, Sink::open(here)?))
@@ -97,7 +96,7 @@ impl Rig {
         Ok(Self { router, generator, sink, path, epoch: target.epoch, target, used: false, wire })
     }
 
-    pub(crate) fn restart(&mut self, plan: &Plan, observer: &dyn Observer) -> Result<()> {
+    pub(crate) fn restart(&mut self, plan: &RunPlan, observer: &dyn Observer) -> Result<()> {
         let trial = Trial {
             parameters: plan.parameters.clone(),
             nodes: self.path.nodes(self.target.address, self.sink.address()?),
@@ -109,25 +108,30 @@ impl Rig {
         self.wire.on(Side::Router, || self.router.restart(&trial, observer))
     }
 
-    pub(crate) fn supply(&self, plan: &Plan, observer: &dyn Observer) -> Result<Supply> {
+    pub(crate) fn supply(&self, plan: &RunPlan, observer: &dyn Observer) -> Result<Supply> {
         Supply::build(&self.path, self.epoch, &plan.parameters, plan.packets, observer)
+    }
+
+    fn endpoints(&self) -> Endpoints<'_> {
+        let Self { router, generator, sink, path, epoch, .. } = self;
+        Endpoints { router: &**router, generator, sink, path, epoch: *epoch }
     }
 
     /// Runs one load, and returns when each packet was sent and when each came back.
     pub(crate) fn times(
         &mut self,
-        plan: &Plan,
+        plan: &RunPlan,
         supply: &Supply,
         observer: &dyn Observer,
     ) -> Result<(Vec<SystemTime>, Vec<SystemTime>)> {
         self.used = true;
-        measure(plan, self, supply, observer).map(|run| (run.sent, run.capture.times))
+        measure(plan, &self.endpoints(), supply, observer).map(|run| (run.sent, run.capture.times))
     }
 
     /// Runs one load, and checks all that came out.
     pub(crate) fn trial(
         &mut self,
-        plan: &Plan,
+        plan: &RunPlan,
         supply: &Supply,
         observer: &dyn Observer,
     ) -> Result<Report> {
@@ -135,21 +139,8 @@ impl Rig {
             self.restart(plan, observer)?;
         }
         self.used = true;
-        let run = measure(plan, self, supply, observer)?;
+        let run = measure(plan, &self.endpoints(), supply, observer)?;
         let audit = Audit::new(&self.path, &run.sent, supply.delays(), &run.capture, observer)?;
         Ok(Report::new(plan, &run, &audit))
     }
-}
-
-pub(crate) fn wait_until(
-    what: &str,
-    patience: Duration,
-    mut done: impl FnMut() -> Result<bool>,
-) -> Result<()> {
-    let start = Instant::now();
-    while !done()? {
-        ensure!(start.elapsed() < patience, "gave up waiting for {what}");
-        thread::sleep(Duration::from_millis(5));
-    }
-    Ok(())
 }

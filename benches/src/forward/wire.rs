@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use loopmix_os::{Interface, MacAddress, Netlink};
 
 use super::namespace::Namespace;
-use super::rig::wait_until;
+use crate::wait::wait_until;
 
 /// The name of each end of the veth pair, in its own namespace.
 const INTERFACE: &str = "bench0";

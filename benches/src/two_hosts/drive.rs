@@ -5,16 +5,16 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use loopmix_daemon::lock;
 use loopmix_router::Status;
+use loopmix_threads::lock;
 use serde::Serialize;
 
-use super::line::{Greeting, Line, Order, VERSION};
+use super::connection::{Connection, Greeting, Request, VERSION};
 use crate::Observer;
 use crate::forward::Options;
-use crate::forward::plan::Plan;
+use crate::forward::plan::RunPlan;
 use crate::forward::rig::Rig;
-use crate::forward::subject::{Subject, Trial};
+use crate::forward::router::{RouterUnderTest, Trial};
 use crate::observer::check_interrupt;
 use crate::sweep::Step;
 
@@ -45,38 +45,39 @@ pub struct Outcome {
     pub steps: Vec<Step>,
 }
 
-struct Remote(Mutex<Line>);
+struct Remote(Mutex<Connection>);
 
 impl Remote {
-    fn order(&self, order: &Order, observer: &dyn Observer) -> Result<Status> {
-        let mut line = lock(&self.0);
-        line.say(order)?;
-        let answer: Result<Status, String> =
-            line.hear(|| check_interrupt(observer))?.context("the router's host has hung up")?;
+    fn request(&self, request: &Request, observer: &dyn Observer) -> Result<Status> {
+        let mut connection = lock(&self.0);
+        connection.send(request)?;
+        let answer: Result<Status, String> = connection
+            .receive(|| check_interrupt(observer))?
+            .context("the router's host has hung up")?;
         answer.map_err(|cause| {
             anyhow!("on the router's host: {}", cause.replace(char::is_control, " "))
         })
     }
 }
 
-impl Subject for Remote {
+impl RouterUnderTest for Remote {
     fn restart(&mut self, trial: &Trial, observer: &dyn Observer) -> Result<()> {
-        self.order(&Order::Restart(trial.clone().into()), observer).map(drop)
+        self.request(&Request::Restart(trial.clone().into()), observer).map(drop)
     }
 
     fn status(&self, observer: &dyn Observer) -> Result<Status> {
-        self.order(&Order::Status, observer)
+        self.request(&Request::Status, observer)
     }
 }
 
 /// Loads the router that [`serve`](super::serve) runs at `router`. Of `options`, only the seconds
 /// of each trial and the mean delay count.
 pub fn drive(router: SocketAddr, options: &Options, observer: &dyn Observer) -> Result<Outcome> {
-    Plan::check(options)?;
+    RunPlan::check(options)?;
     let stream = connect(router, observer)?;
     let here = stream.local_addr()?.ip();
-    let mut line = Line::new(stream)?;
-    let greeting = line.hear(|| check_interrupt(observer))?;
+    let mut connection = Connection::new(stream)?;
+    let greeting = connection.receive(|| check_interrupt(observer))?;
     let Greeting { version, mut target, parameters, core_ceiling } = greeting
         .with_context(|| format!("{router} hung up; start it with `--load-host {here}`"))?;
     ensure!(
@@ -87,8 +88,9 @@ pub fn drive(router: SocketAddr, options: &Options, observer: &dyn Observer) -> 
     target.address = router;
 
     // Only a running router knows how many queues it has.
-    let plan = |workers| Plan::for_remote(options, parameters.clone(), workers, core_ceiling);
-    let mut rig = Rig::remote(Box::new(Remote(line.into())), target, here, &plan(1)?, observer)?;
+    let plan = |workers| RunPlan::for_remote(options, parameters.clone(), workers, core_ceiling);
+    let mut rig =
+        Rig::remote(Box::new(Remote(connection.into())), target, here, &plan(1)?, observer)?;
     let workers = rig.router.status(observer)?.workers.len().max(1);
     let plan = plan(workers)?;
     let (mut good, mut bad, mut limited_elsewhere) = (0.0, plan.ceiling * HEADROOM, false);
@@ -154,7 +156,7 @@ fn shortfall(Step { rate, loss, report }: &Step) -> Option<Culprit> {
 
 /// A signal does not end a connection attempt, so that has a thread of its own.
 fn connect(router: SocketAddr, observer: &dyn Observer) -> Result<TcpStream> {
-    let attempt = loopmix_daemon::spawn("connect", move || {
+    let attempt = loopmix_threads::spawn("connect", move || {
         TcpStream::connect_timeout(&router, CONNECT_PATIENCE)
     })?;
     while !attempt.is_finished() {

@@ -2,8 +2,8 @@
 //!
 //! The load host steers the router over TCP, on the router's port number, with lines of JSON.
 
+mod connection;
 mod drive;
-mod line;
 mod serve;
 
 pub use drive::{Outcome, drive};

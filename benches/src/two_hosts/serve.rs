@@ -8,10 +8,10 @@ use anyhow::{Context, Result, ensure};
 use loopmix_protocol::Node;
 use loopmix_sizing::{ReceiveBuffer, filter, frames};
 
-use super::line::{Greeting, Line, Order, VERSION};
+use super::connection::{Connection, Greeting, Request, VERSION};
 use crate::forward::Options;
-use crate::forward::plan::Plan;
-use crate::forward::subject::{Hardware, Local, Subject, Trial};
+use crate::forward::plan::RunPlan;
+use crate::forward::router::{Hardware, Local, RouterUnderTest, Trial};
 use crate::machine::memory_budget;
 use crate::observer::check_interrupt;
 use crate::{BadOption, Observer};
@@ -31,7 +31,7 @@ pub struct Serve {
 pub fn serve(place: &Serve, options: &Options, observer: &dyn Observer) -> Result<()> {
     let Serve { listen, load_host, interface } = place.clone();
     Node::check_address(listen).map_err(|problem| BadOption::new("listen", problem))?;
-    let plan = Plan::new(options)?;
+    let plan = RunPlan::new(options)?;
     let usual = plan.hardware(listen);
     let cores = usual.cores.clone().filter(|_| interface.is_none());
     let mut router = Local::new(Hardware { interface, cores, ..usual }, &plan.parameters)?;
@@ -39,23 +39,23 @@ pub fn serve(place: &Serve, options: &Options, observer: &dyn Observer) -> Resul
     let listener =
         TcpListener::bind(listen).with_context(|| format!("cannot listen on TCP {listen}"))?;
     observer.note(&format!("waiting; on {load_host}, run `loopmix bench drive {listen}`"));
-    let mut line = Line::new(accept(listener, load_host, observer)?)?;
+    let mut connection = Connection::new(accept(listener, load_host, observer)?)?;
     let core_ceiling = plan.ceiling / options.workers as f64;
-    line.say(&Greeting {
+    connection.send(&Greeting {
         version: VERSION,
         target: router.target,
         parameters: plan.parameters,
         core_ceiling,
     })?;
-    while let Some(order) = line.hear(|| check_interrupt(observer))? {
-        let done = match order {
-            Order::Restart(trial) => {
+    while let Some(request) = connection.receive(|| check_interrupt(observer))? {
+        let done = match request {
+            Request::Restart(trial) => {
                 check(&trial, place).and_then(|()| router.restart(&trial, observer))
             }
-            Order::Status => Ok(()),
+            Request::Status => Ok(()),
         };
         let status = done.and_then(|()| router.status(observer));
-        line.say(&status.as_ref().map_err(|cause| format!("{cause:#}")))?;
+        connection.send(&status.as_ref().map_err(|cause| format!("{cause:#}")))?;
         status?;
     }
     Ok(())

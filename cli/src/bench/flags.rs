@@ -4,8 +4,8 @@ use std::io::Write;
 
 use anyhow::Result;
 use loopmix_benches::forward::Options;
+use loopmix_config::Span;
 use loopmix_crypto::{Geometry, Kernel};
-use loopmix_daemon::Span;
 use serde::Serialize;
 
 /// The flags of every benchmark that unwraps packets.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use loopmix_benches::deployment::{self, Scenario};
 use loopmix_benches::poisson;
-use loopmix_daemon::Span;
+use loopmix_config::Span;
 
 use super::flags::Output;
 use super::write_picture;

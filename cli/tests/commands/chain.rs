@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::support::lan::Family;
 use crate::support::stand_in::{StandIn, build, datagram_bytes, hop};
-use crate::support::testbed::{Member, Plan, Testbed};
+use crate::support::testbed::{Member, Testbed, TestbedOptions};
 use anyhow::Result;
 use loopmix_router::{Node, NodeConfig};
 use loopmix_testkit::{eventually, have_root};
@@ -17,7 +17,11 @@ struct Network(Testbed);
 
 impl Network {
     fn new(family: Family, backends: &[&'static str]) -> Result<Self> {
-        let network = Self(Testbed::new(Plan { family, workers: QUEUES, ..Plan::chain(backends) }));
+        let network = Self(Testbed::new(TestbedOptions {
+            family,
+            workers: QUEUES,
+            ..TestbedOptions::chain(backends)
+        }));
         network.provider().socket.set_read_timeout(Some(Duration::from_millis(100)))?;
         Ok(network)
     }

@@ -4,10 +4,11 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use loopmix_disk::files;
+use loopmix_testkit::{Process, Signal, have_root};
+
 use crate::support::net::{Net, TINY_NET, number};
 use crate::support::{binary_path, run};
-use loopmix_daemon::files;
-use loopmix_testkit::{Process, Signal, have_root};
 
 /// The ways in which a file goes bad.
 const HARMS: [fn(&Path); 4] = [

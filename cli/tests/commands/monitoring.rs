@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use loopmix_daemon::WebClient;
+use loopmix_directory::WebClient;
 use loopmix_testkit::have_program;
 use serde_json::{Value, json};
 

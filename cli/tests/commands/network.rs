@@ -2,11 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use crate::support::net::{Net, drops, number};
-use loopmix_daemon::{WallClock, files};
+use loopmix_clock::WallClock;
+use loopmix_disk::files;
 use loopmix_router::{Node, NodeConfig};
 use loopmix_testkit::{Signal, eventually};
 use serde_json::{Value, json};
+
+use crate::support::net::{Net, drops, number};
 
 const SMALL: &str = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 10ms";
 
@@ -155,7 +157,7 @@ fn start_with_clocks(net: &mut Net, offsets_ms: [i64; 2]) -> [(Node, WallClock);
             (Node::start_with_clock(config, clock.clone()).unwrap(), clock)
         });
     // The slow clock may start in an epoch from before the network began.
-    eventually("loops", || nodes.iter().all(|(node, _)| node.status().loops.returned > 0));
+    eventually("loops", || nodes.iter().all(|(node, _)| node.status().loops.summary.returned > 0));
     nodes
 }
 
@@ -167,7 +169,7 @@ fn clocks_that_differ_by_seconds_lose_nothing_at_the_edges_of_epochs() {
     eventually("three epochs", || nodes[0].0.status().epoch >= before[0].epoch + 3);
     for ((node, _), before) in nodes.iter().zip(before) {
         let status = node.status();
-        assert!(status.loops.returned > before.loops.returned + 100);
+        assert!(status.loops.summary.returned > before.loops.summary.returned + 100);
         assert_eq!(status.dropped, before.dropped);
     }
 }
@@ -181,12 +183,14 @@ fn a_step_of_the_wall_clock_does_not_disturb_held_packets() {
         eventually("a pool", || mix.status().held >= 8);
         let (before, trips) = (mix.status(), provider.status().loops);
         clock.step(step);
-        eventually("traffic", || provider.status().loops.returned > trips.returned + 40);
+        eventually("traffic", || {
+            provider.status().loops.summary.returned > trips.summary.returned + 40
+        });
         assert_eq!(mix.status().dropped, before.dropped);
     }
     // Packets flushed early would shorten the trips, which average two delays.
     let trips = provider.status().loops;
-    assert!(trips.latency_us.mean > 600e3 && mix.status().serving, "{trips:?}");
+    assert!(trips.summary.latency_us.mean > 600e3 && mix.status().serving, "{trips:?}");
 }
 
 #[test]

@@ -2,10 +2,11 @@
 
 use std::os::unix::fs::MetadataExt;
 
+use loopmix_directory::WebClient;
+use loopmix_testkit::{Process, Signal, eventually};
+
 use crate::support::net::{Net, TINY_NET, number};
 use crate::support::{loopmix, run};
-use loopmix_daemon::WebClient;
-use loopmix_testkit::{Process, Signal, eventually};
 
 #[test]
 fn init_makes_a_private_identity_and_never_replaces_it() {

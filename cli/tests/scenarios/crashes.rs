@@ -14,7 +14,7 @@ use crate::figure::{Figure, quantile, sized};
 use crate::rig::{Rig, plan};
 use crate::sink::Sink;
 use crate::support::stand_in::datagram_bytes;
-use crate::support::testbed::Plan;
+use crate::support::testbed::TestbedOptions;
 use crate::vitals::dropped;
 
 const RATE: usize = 2000;
@@ -80,7 +80,7 @@ fn kill_repeatedly(rig: &Rig, sink: &Sink, kills: usize) -> (Process, Record) {
     (process, record)
 }
 
-fn crash_and_replay(name: &str, plan: Plan, kills: usize) {
+fn crash_and_replay(name: &str, plan: TestbedOptions, kills: usize) {
     let (rig, stop) = (Rig::new(plan), AtomicBool::new(false));
     let sink = rig.sink(1);
     let (captured, (_process, mut record)) = scope(|scope| {
@@ -131,7 +131,7 @@ fn across_epochs(backend: &'static str, kills: usize) {
     if !have_root() {
         return;
     }
-    let mut plan = Plan { workers: 2, epochs: 64, ..plan(backend, 4096) };
+    let mut plan = TestbedOptions { workers: 2, epochs: 64, ..plan(backend, 4096) };
     let epoch = Duration::from_secs(sized(2, 4));
     plan.parameters.epoch = EpochLength::new(epoch).unwrap();
     (plan.parameters.clock_skew, plan.parameters.max_delay) = (epoch / 2, epoch * 30);
@@ -157,7 +157,7 @@ fn nothing_is_forwarded_twice_on_mio() {
 #[ignore = "it needs over a gigabyte of shared memory; scripts/scenarios runs it"]
 fn a_filter_of_the_default_size_reopens_in_time() {
     if have_root() {
-        let mut plan = Plan { settings: "pin = false".into(), ..plan("xdp", 0) };
+        let mut plan = TestbedOptions { settings: "pin = false".into(), ..plan("xdp", 0) };
         plan.parameters.clock_skew = Parameters::default().clock_skew;
         crash_and_replay("default sizes", plan, 3);
     }

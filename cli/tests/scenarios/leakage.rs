@@ -12,7 +12,7 @@ use crate::figure::{Figure, is_full_size, percent, sized};
 use crate::load::{Sender, burst_at};
 use crate::rig::{Rig, exponential, plan};
 use crate::sink::Sink;
-use crate::support::testbed::Plan;
+use crate::support::testbed::TestbedOptions;
 
 const SOURCE_PORT_AT: usize = 14 + 20;
 
@@ -133,7 +133,7 @@ fn observe(backend: &'static str) {
     if !have_root() {
         return;
     }
-    let mut plan = Plan { workers: 2, ..plan(backend, 16_384) };
+    let mut plan = TestbedOptions { workers: 2, ..plan(backend, 16_384) };
     // As in a deployment, where workers never take turns on one core.
     if is_full_size() {
         plan.settings = plan.settings.replace("pin = false", "pin = true");

@@ -3,17 +3,18 @@
 use std::thread::scope;
 use std::time::{Duration, Instant};
 
+use loopmix_config::ConfigFile;
 use loopmix_crypto::{LinkKey, LinkSecret, SecretKey, SecureRng};
-use loopmix_daemon::ConfigFile;
 use loopmix_protocol::link::{Header, Kind, SenderId};
 use loopmix_protocol::user::{self, AccountKey, Direction};
-use loopmix_router::Users;
+use loopmix_router::NodeConfig;
+use loopmix_store::Users;
 use loopmix_testkit::{Process, have_root};
 
 use crate::figure::{Figure, percent, sized};
 use crate::rig::{Rig, came, plan};
 use crate::support::stand_in::{Sealer, datagram_bytes};
-use crate::support::testbed::Plan;
+use crate::support::testbed::TestbedOptions;
 use crate::vitals::{cpu_time, dropped};
 
 /// If each of these datagrams cost a key agreement, they would take more than a core.
@@ -43,10 +44,11 @@ struct Provider {
 
 impl Provider {
     fn start() -> Self {
-        let mut plan = Plan { nodes: vec![(0, "xdp")], stand_ins: vec![1], ..plan("xdp", 1024) };
+        let mut plan =
+            TestbedOptions { nodes: vec![(0, "xdp")], stand_ins: vec![1], ..plan("xdp", 1024) };
         plan.settings += "\n[users]\nrate = 1000\nburst = 1000";
         let rig = Rig::new(plan);
-        let users = Users::of(&ConfigFile::read(&rig.node().config).unwrap()).unwrap();
+        let users = NodeConfig::users_of(&ConfigFile::read(&rig.node().config).unwrap()).unwrap();
         Self { process: rig.node().start(), rig, users }
     }
 

@@ -11,7 +11,7 @@ use crate::load::{Sender, Supply};
 use crate::sink::{Arrival, Sink};
 use crate::support::net::number;
 use crate::support::stand_in::{Sealer, StandIn, build, datagram_bytes, hop};
-use crate::support::testbed::{Member, Plan, Testbed};
+use crate::support::testbed::{Member, Testbed, TestbedOptions};
 use crate::vitals::expect_balance;
 
 /// So few datagrams fit in any backend's receive queue.
@@ -21,9 +21,14 @@ const LUMP: usize = 1024;
 pub(crate) type Route = (usize, Duration);
 
 /// A mix with one worker, between three stand-in providers.
-pub(crate) fn plan(backend: &'static str, held_packets: usize) -> Plan {
+pub(crate) fn plan(backend: &'static str, held_packets: usize) -> TestbedOptions {
     let settings = format!("pin = false\nmax_rate = 1000\nheld_packets = {held_packets}");
-    Plan { stand_ins: vec![0; 3], workers: 1, settings, ..Plan::chain(&[backend]) }
+    TestbedOptions {
+        stand_ins: vec![0; 3],
+        workers: 1,
+        settings,
+        ..TestbedOptions::chain(&[backend])
+    }
 }
 
 pub(crate) struct Rig {
@@ -33,7 +38,7 @@ pub(crate) struct Rig {
 
 impl Rig {
     /// Starts nothing. The stand-ins know the node's Ethernet address; it must find theirs.
-    pub(crate) fn new(plan: Plan) -> Self {
+    pub(crate) fn new(plan: TestbedOptions) -> Self {
         let rig = Self { bed: Testbed::new(plan), next_number: AtomicUsize::new(0) };
         rig.bed.stand_ins.iter().for_each(|s| s.station.introduce(&rig.node().station));
         rig

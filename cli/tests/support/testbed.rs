@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use loopmix_crypto::SecureRng;
-use loopmix_daemon::control_socket::{self, Common};
 use loopmix_protocol::{Epoch, Identity, Node, Parameters, Position, Rate, Topology};
 use loopmix_router::{NodeConfig, Status};
+use loopmix_sockets::control_socket::{self, Common};
 use loopmix_testkit::{Process, eventually, wait_for};
 use tempfile::TempDir;
 
@@ -18,7 +18,7 @@ use super::stand_in::StandIn;
 const PORT: u16 = 7400;
 
 /// What a [`Testbed`] is made of. All real nodes have the same settings but for their backends.
-pub(crate) struct Plan {
+pub(crate) struct TestbedOptions {
     pub(crate) family: Family,
     pub(crate) parameters: Parameters,
     /// The layer and the backend of each real node.
@@ -32,7 +32,7 @@ pub(crate) struct Plan {
     pub(crate) epochs: u32,
 }
 
-impl Plan {
+impl TestbedOptions {
     /// A layer of one mix for each backend, and one stand-in provider.
     pub(crate) fn chain(backends: &[&'static str]) -> Self {
         // With this much skew allowed, the keys outlast the test even if their epoch does not.
@@ -117,7 +117,7 @@ pub(crate) struct Testbed {
 
 impl Testbed {
     /// Makes the hosts and the files, and starts nothing.
-    pub(crate) fn new(plan: Plan) -> Self {
+    pub(crate) fn new(plan: TestbedOptions) -> Self {
         // Replay filters belong on tmpfs.
         let folder =
             tempfile::Builder::new().prefix("loopmix-test-").tempdir_in("/dev/shm").unwrap();

@@ -5,11 +5,11 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use loopmix_crypto::{Builder, Geometry, Kernel, Letter, SecureRng};
-use loopmix_daemon::lock;
-use loopmix_daemon::loops::LoopId;
+use loopmix_loops::LoopId;
 use loopmix_protocol::link::{self, Header, Kind};
 use loopmix_protocol::user::{Direction, Pull};
 use loopmix_protocol::{Address, Destination, Node, Path, Position, Topology};
+use loopmix_threads::lock;
 use rand::RngExt;
 
 use super::EpochKey;

@@ -4,12 +4,12 @@
 //! one receives and uses the disk. So what a datagram holds cannot show in when it leaves.
 
 mod composer;
+pub(crate) mod maintenance;
 pub(crate) mod receiver;
 mod schedule;
 pub(crate) mod sender;
 #[cfg(test)]
 mod tests;
-pub(crate) mod upkeep;
 
 use loopmix_crypto::{LinkKey, LinkSecret};
 use loopmix_protocol::user::{self, Direction};

@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use loopmix_daemon::lock;
 use loopmix_protocol::link::{self, Header, Kind};
 use loopmix_protocol::user::{Answer, Content, Direction, Receipt};
+use loopmix_threads::lock;
 
 use super::EpochKey;
-use super::upkeep::Upkeep;
-use crate::postbox::{Filed, Piece};
+use super::maintenance::Maintenance;
+use crate::message_store::{Filed, Piece};
 use crate::shared::Shared;
 use crate::status::Loss;
 
@@ -27,7 +27,7 @@ struct Receiver<'a> {
     fresh: Vec<(Receipt, Piece)>,
     /// Mail that is stored. It comes again when a receipt is lost.
     stored: VecDeque<Receipt>,
-    upkeep: Upkeep,
+    maintenance: Maintenance,
 }
 
 /// Runs until the client stops.
@@ -38,13 +38,13 @@ pub(crate) fn run(shared: &Shared) {
         link_key,
         fresh: Vec::new(),
         stored: VecDeque::new(),
-        upkeep: Upkeep::new(),
+        maintenance: Maintenance::new(),
     };
     let mut buffer = vec![0; link::datagram_bytes(shared.config.network.geometry) + 1];
     while !shared.stopping.load(Ordering::Acquire) {
         receiver.listen(&mut buffer);
         receiver.store();
-        receiver.upkeep.run(shared);
+        receiver.maintenance.run(shared);
     }
 }
 
@@ -80,7 +80,7 @@ impl Receiver<'_> {
         state.answered(now, topology.parameters().clients.pull_interval);
         match content {
             Content::Challenge => {}
-            Content::Dummy => self.upkeep.saw_empty_mailbox(now),
+            Content::Dummy => self.maintenance.saw_empty_mailbox(now),
             _ if self.stored.contains(&receipt) => state.receipts.push(receipt),
             _ => self.fresh.push((receipt, Piece { content, identifier, payload: payload.into() })),
         }
@@ -90,13 +90,13 @@ impl Receiver<'_> {
     /// Receipts go out only for what is on disk, so a crash at any moment loses nothing.
     fn store(&mut self) {
         let (receipts, pieces): (Vec<_>, Vec<_>) = self.fresh.drain(..).unzip();
-        if pieces.is_empty() || self.upkeep.is_inbox_full() {
+        if pieces.is_empty() || self.maintenance.is_inbox_full() {
             return;
         }
         let shared = self.shared;
-        let mut postbox = lock(&shared.postbox);
-        let filed = postbox.file(&pieces, shared.epoch(), shared.clock.now());
-        let Some(Filed { loops, losses, messages }) = self.upkeep.note(shared, filed) else {
+        let mut message_store = lock(&shared.message_store);
+        let filed = message_store.file(&pieces, shared.epoch(), shared.clock.now());
+        let Some(Filed { loops, losses, messages }) = self.maintenance.note(shared, filed) else {
             return;
         };
         shared.new_mail.notify_all();

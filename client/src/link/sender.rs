@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use loopmix_crypto::SecureRng;
-use loopmix_daemon::lock;
+use loopmix_threads::lock;
 
 use super::composer::{Composer, Datagram};
 use super::schedule::Schedule;

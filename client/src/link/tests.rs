@@ -5,9 +5,9 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use loopmix_crypto::SecureRng;
-use loopmix_daemon::lock;
 use loopmix_protocol::user::Direction;
 use loopmix_protocol::{Destination, NodeId, Traffic, link};
+use loopmix_threads::lock;
 
 use super::composer::{Composer, Datagram};
 use super::schedule::{Schedule, Stream};

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
-use loopmix_daemon::{Database, Schema};
+use loopmix_database::{Database, Schema};
 
 pub(crate) const FILE: &str = "client.db";
 

@@ -3,9 +3,11 @@
 use std::io::Read;
 use std::path::Path;
 
+use loopmix_authority::AuthorityConfig;
 use loopmix_client::ClientConfig;
-use loopmix_daemon::{ConfigError, ConfigFile, Role, text};
-use loopmix_router::{AuthorityConfig, NodeConfig};
+use loopmix_config::{ConfigError, ConfigFile, Role};
+use loopmix_disk::text;
+use loopmix_router::NodeConfig;
 
 const PATH: &str = "/nowhere/config.toml";
 

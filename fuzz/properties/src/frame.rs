@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use loopmix_os::{MacAddress, VlanTag};
-use loopmix_xdp_prog::{Arrival, Envelope};
+use loopmix_xdp_prog::{Arrival, HeaderTemplate};
 
 use crate::input::Input;
 
@@ -28,8 +28,8 @@ pub fn check(input: &[u8]) -> bool {
     let mut buffer = [&vec![0xa5; headroom], frame].concat();
     let place = headroom + arrival.datagram.start..headroom + arrival.datagram.end;
     let fits = place.start >= way.header_bytes()
-        && Envelope::mtu_for(way.ip(), place.len()) <= u16::MAX.into();
-    let wire = way.envelope().wrap(&mut buffer, place, PORT, PORT);
+        && HeaderTemplate::mtu_for(way.ip(), place.len()) <= u16::MAX.into();
+    let wire = way.template().wrap(&mut buffer, place, PORT, PORT);
     assert_eq!(wire.is_some(), fits);
     if let Some(wire) = wire {
         let sent = &buffer[wire];
@@ -82,16 +82,16 @@ impl Way {
         self.link_bytes() + self.ip_bytes() + 8
     }
 
-    fn envelope(self) -> Envelope {
+    fn template(self) -> HeaderTemplate {
         let end = (MacAddress([2; 6]), self.ip());
-        Envelope::new(end, end, self.vlan()).expect("both ends are of one family")
+        HeaderTemplate::new(end, end, self.vlan()).expect("both ends are of one family")
     }
 
     /// Wraps `datagram` in a clean buffer.
     fn frame(self, datagram: &[u8]) -> Vec<u8> {
         let mut frame = [&vec![0; self.header_bytes()], datagram].concat();
         let place = self.header_bytes()..frame.len();
-        self.envelope().wrap(&mut frame, place, PORT, PORT).expect("there is room");
+        self.template().wrap(&mut frame, place, PORT, PORT).expect("there is room");
         frame
     }
 }

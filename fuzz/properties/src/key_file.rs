@@ -1,6 +1,6 @@
 //! Key files. The input is the file.
 
-use loopmix_daemon::{key_file, text};
+use loopmix_disk::{key_file, text};
 
 const FIXTURE: &str = include_str!("../fixtures/v1-identity.key");
 

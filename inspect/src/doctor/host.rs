@@ -4,21 +4,24 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use caps::CapsHashSet;
 use loopmix_crypto::Kernel;
-use loopmix_daemon::confine::real_capabilities;
-use loopmix_os::{UdpRing, XdpSocket};
-use loopmix_router::Needs;
-use rustix::process::{Resource, getrlimit};
-use rustix::thread::{CapabilitySet, CpuSet, sched_getaffinity};
-
-const TMPFS: u64 = 0x0102_1994;
+use loopmix_os::{MemoryInfo, UdpRing, XdpSocket};
+use loopmix_privileges::real_capabilities;
+use loopmix_router::HostRequirements;
+use nix::sched::{CpuSet, sched_getaffinity};
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+use nix::sys::statvfs::statvfs;
+use nix::sys::utsname::uname;
+use nix::unistd::Pid;
 
 pub(super) struct Host {
     pub(super) best_kernel: &'static str,
     pub(super) linux: String,
     pub(super) has_af_xdp: bool,
     pub(super) has_io_uring: bool,
-    pub(super) capabilities: CapabilitySet,
+    pub(super) capabilities: CapsHashSet,
     pub(super) cores: Vec<usize>,
     /// How many CPUs the kernel has room for, whether or not they are there.
     pub(super) possible_cpus: u32,
@@ -57,22 +60,23 @@ pub(super) struct Volume {
 }
 
 impl Host {
-    pub(super) fn read(needs: &Needs) -> Self {
-        let allowed = sched_getaffinity(None).unwrap_or_default();
+    pub(super) fn read(needs: &HostRequirements) -> Self {
+        let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
+        let most_locked = getrlimit(Resource::RLIMIT_MEMLOCK).map(|(_, hard)| hard);
         let is_irqbalance =
             |process: fs::DirEntry| text(process.path().join("comm")) == "irqbalance";
         Self {
             best_kernel: Kernel::best().name(),
-            linux: rustix::system::uname().release().to_string_lossy().into(),
+            linux: uname().map(|host| host.release().to_string_lossy().into()).unwrap_or_default(),
             has_af_xdp: XdpSocket::is_supported(),
             has_io_uring: UdpRing::probe().is_ok(),
             capabilities: real_capabilities(),
-            cores: (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect(),
+            cores: (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect(),
             possible_cpus: cores_in(&text("/sys/devices/system/cpu/possible")).len().max(1) as u32,
             clock: Self::clock(),
             has_irqbalance: entries("/proc").any(is_irqbalance),
             most_receive_buffer: text("/proc/sys/net/core/rmem_max").parse().ok(),
-            most_locked: getrlimit(Resource::Memlock).maximum,
+            most_locked: most_locked.ok().filter(|&bytes| bytes != RLIM_INFINITY),
             memory: Memory::read(),
             runtime: Volume::of(&needs.runtime_dir),
         }
@@ -88,21 +92,16 @@ impl Memory {
     pub(super) const HUGE_PAGE: u64 = loopmix_os::HUGE_PAGE as u64;
 
     fn read() -> Self {
-        let info = text("/proc/meminfo");
-        let field = |name: &str| {
-            let line = info.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default();
-            line.trim_end_matches("kB").trim().parse().map_or(0, |kibibytes: u64| kibibytes << 10)
-        };
+        let info = MemoryInfo::read();
         let pages = |name: &str| {
             let count = text(format!("/sys/kernel/mm/hugepages/hugepages-2048kB/{name}"));
             count.parse().unwrap_or(0) * Self::HUGE_PAGE
         };
-        let container = text("/sys/fs/cgroup/memory.max").parse().unwrap_or(u64::MAX);
         let transparent = text("/sys/kernel/mm/transparent_hugepage/enabled");
         Self {
-            total: field("MemTotal:").min(container),
-            available: field("MemAvailable:").min(container),
-            swap: field("SwapTotal:"),
+            total: info.total.unwrap_or(0),
+            available: info.available.unwrap_or(0),
+            swap: info.swap.unwrap_or(0),
             reserved: pages("nr_hugepages"),
             reserved_free: pages("free_hugepages").saturating_sub(pages("resv_hugepages")),
             has_transparent_huge_pages: !transparent.is_empty() && !transparent.contains("[never]"),
@@ -114,18 +113,17 @@ impl Volume {
     /// `folder` need not exist yet.
     fn of(folder: &Path) -> Option<Self> {
         let existing = folder.ancestors().find_map(|path| path.canonicalize().ok())?;
-        let device = |path: &Path| rustix::fs::stat(path).map(|status| status.st_dev);
+        let device = |path: &Path| nix::sys::stat::stat(path).map(|status| status.st_dev);
         let mount_point = existing.ancestors().take_while(|path| device(path) == device(&existing));
-        let (kind, space) =
-            (rustix::fs::statfs(&existing).ok()?, rustix::fs::statvfs(&existing).ok()?);
+        let (kind, space) = (statfs(&existing).ok()?, statvfs(&existing).ok()?);
         let filters =
             entries(folder).filter(|file| file.path().extension() == Some("filter".as_ref()));
         let own: u64 = filters.filter_map(|file| Some(file.metadata().ok()?.len())).sum();
         Some(Self {
             mount_point: mount_point.last()?.into(),
-            is_tmpfs: u64::try_from(kind.f_type) == Ok(TMPFS),
-            size: space.f_blocks * space.f_frsize,
-            room: space.f_bavail * space.f_frsize + own,
+            is_tmpfs: kind.filesystem_type() == TMPFS_MAGIC,
+            size: space.blocks() * space.fragment_size(),
+            room: space.blocks_available() * space.fragment_size() + own,
         })
     }
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use caps::Capability;
 use loopmix_router::BackendChoice;
-use rustix::thread::CapabilitySet;
 
 use super::Case;
 use super::finding::{Check, Finding, listed, mebibytes, quoted};
@@ -87,14 +87,14 @@ fn linux(case: &Case) -> Finding {
 
 fn capabilities(case: &Case) -> Finding {
     let needed = [
-        ("CAP_BPF", CapabilitySet::BPF, case.is_xdp()),
-        ("CAP_NET_ADMIN", CapabilitySet::NET_ADMIN, case.is_xdp()),
-        ("CAP_NET_RAW", CapabilitySet::NET_RAW, case.is_xdp()),
-        ("CAP_NET_BIND_SERVICE", CapabilitySet::NET_BIND_SERVICE, case.needs.listen.port() < 1024),
+        ("CAP_BPF", Capability::CAP_BPF, case.is_xdp()),
+        ("CAP_NET_ADMIN", Capability::CAP_NET_ADMIN, case.is_xdp()),
+        ("CAP_NET_RAW", Capability::CAP_NET_RAW, case.is_xdp()),
+        ("CAP_NET_BIND_SERVICE", Capability::CAP_NET_BIND_SERVICE, case.needs.listen.port() < 1024),
     ];
     let needed = || needed.iter().filter(|(.., is_needed)| *is_needed);
     let missing =
-        needed().filter(|(_, capability, _)| !case.host.capabilities.contains(*capability));
+        needed().filter(|(_, capability, _)| !case.host.capabilities.contains(capability));
     let (check, all) = (Check("capabilities"), listed(needed().map(|(name, ..)| name)));
     match listed(missing.map(|(name, ..)| name)) {
         _ if all.is_empty() => check.ok("none is needed"),
@@ -111,7 +111,7 @@ fn capabilities(case: &Case) -> Finding {
 
 fn socket_buffer(case: &Case) -> Finding {
     let check = Check("socket_buffer");
-    let is_exempt = case.host.capabilities.contains(CapabilitySet::NET_ADMIN);
+    let is_exempt = case.host.capabilities.contains(&Capability::CAP_NET_ADMIN);
     match case.host.most_receive_buffer.filter(|_| !is_exempt) {
         Some(most) if most < RECEIVE_BUFFER => check.warn(
             format!("net.core.rmem_max is {most} bytes, so bursts will overflow"),

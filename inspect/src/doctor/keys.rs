@@ -5,9 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::Result;
-use loopmix_daemon::ConfigFile;
-use loopmix_daemon::confine::Account;
-use loopmix_daemon::key_file::IDENTITY_FILE;
+use loopmix_config::ConfigFile;
+use loopmix_disk::key_file::IDENTITY_FILE;
+use loopmix_privileges::UnixUser;
 
 use super::finding::{Check, Finding, quoted};
 use super::host::entries;
@@ -29,8 +29,8 @@ pub(super) fn check(config: &ConfigFile) -> Result<Finding> {
             return Ok(check.fail(format!("{} is missing", identity.display()), fix));
         }
     }
-    let owner = match user.as_deref().map(|name| (name, Account::named(name))) {
-        None => rustix::process::geteuid().as_raw(),
+    let owner = match user.as_deref().map(|name| (name, UnixUser::named(name))) {
+        None => nix::unistd::geteuid().as_raw(),
         Some((_, Ok(account))) => account.ids().0,
         Some((name, Err(cause))) => {
             let fix = format!("useradd --system {}", quoted(name));

@@ -1,6 +1,6 @@
 //! Room for the frames and the replay filters.
 
-use rustix::thread::CapabilitySet;
+use caps::Capability;
 
 use super::Case;
 use super::finding::{Check, Finding, mebibytes, quoted};
@@ -74,7 +74,7 @@ fn memlock(case: &Case) -> Finding {
     let (check, host) = (Check("memlock"), &case.host);
     let Some(most) = host.most_locked else { return check.ok("there is no limit") };
     let limit = format!("the limit is {}", mebibytes(most));
-    if host.capabilities.contains(CapabilitySet::IPC_LOCK) {
+    if host.capabilities.contains(&Capability::CAP_IPC_LOCK) {
         check.ok("CAP_IPC_LOCK lifts the limit")
     } else if case.is_xdp() && most < frames(case) {
         check.fail(format!("{limit}, and xdp locks {}", mebibytes(frames(case))), UNLOCK)

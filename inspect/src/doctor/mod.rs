@@ -16,10 +16,10 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use loopmix_daemon::DirLock;
-use loopmix_daemon::control_socket::{self, Common};
-use loopmix_daemon::{ConfigFile, Role};
-use loopmix_router::{BackendChoice, Needs, NodeConfig, Status};
+use loopmix_config::{ConfigFile, Role};
+use loopmix_disk::DirLock;
+use loopmix_router::{BackendChoice, HostRequirements, NodeConfig, Status};
+use loopmix_sockets::control_socket::{self, Common};
 
 pub use self::finding::Report;
 use self::finding::{Finding, quoted};
@@ -28,7 +28,7 @@ use self::nic::Nic;
 
 /// A node, and all that is known of its host.
 struct Case {
-    needs: Needs,
+    needs: HostRequirements,
     host: Host,
     /// The interface that the node's packets use, if that is known.
     nic: Option<Nic>,
@@ -52,7 +52,7 @@ pub fn examine(config: Option<&ConfigFile>, interface: Option<&str>) -> Result<R
 }
 
 fn examine_node(config: &ConfigFile, interface: Option<&str>) -> Result<Vec<Finding>> {
-    let mut needs = NodeConfig::from_file(config)?.needs();
+    let mut needs = NodeConfig::from_file(config)?.host_requirements();
     if let Some(name) = interface {
         (needs.backend, needs.interface) = (BackendChoice::Xdp, Some(name.into()));
     }

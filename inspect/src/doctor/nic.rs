@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use loopmix_os::{Interface, Netlink};
-use loopmix_router::{Needs, XdpDevice};
+use loopmix_router::{HostRequirements, XdpDevice};
 
 use super::finding::{Check, Finding, quoted};
 use super::host::{cores_in, entries, text};
@@ -23,7 +23,7 @@ pub(super) struct Nic {
 
 impl Nic {
     /// The interface for xdp, or else the one with the node's address. The error says why not.
-    pub(super) fn read(needs: &Needs) -> Result<Self, Finding> {
+    pub(super) fn read(needs: &HostRequirements) -> Result<Self, Finding> {
         let (check, address) = (Check("interface"), needs.listen.ip().to_canonical());
         let unreadable = |error| check.unknown(format!("it cannot be read: {error}"));
         let mut netlink = Netlink::new().map_err(unreadable)?;
@@ -46,7 +46,7 @@ impl Nic {
         Self::of(&netlink, link, needs).map_err(unreadable)
     }
 
-    fn of(netlink: &Netlink, link: Interface, needs: &Needs) -> io::Result<Self> {
+    fn of(netlink: &Netlink, link: Interface, needs: &HostRequirements) -> io::Result<Self> {
         let (driver, address) = (netlink.ethtool(&link), needs.listen.ip().to_canonical());
         let families = [("udp4", false), ("udp6", true)].into_iter().filter(|&(_, ipv6)| {
             ipv6 == address.is_ipv6() || (address.is_ipv6() && address.is_unspecified())
@@ -77,7 +77,7 @@ impl Nic {
     }
 }
 
-fn homeless(needs: &Needs, interface: &str) -> Finding {
+fn homeless(needs: &HostRequirements, interface: &str) -> Finding {
     let address = needs.listen.ip();
     Check("interface").fail(
         format!("no interface has the address {address}"),

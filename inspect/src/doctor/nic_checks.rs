@@ -2,7 +2,7 @@
 
 use loopmix_os::XdpSupport;
 use loopmix_router::{Remedy, Status, XdpMode};
-use loopmix_xdp_prog::Envelope;
+use loopmix_xdp_prog::HeaderTemplate;
 
 use super::Case;
 use super::finding::{Check, Finding, listed};
@@ -38,7 +38,7 @@ fn interface(case: &Case, nic: &Nic) -> Finding {
 
 fn mtu(case: &Case, nic: &Nic) -> Finding {
     let needed =
-        Envelope::mtu_for(case.needs.listen.ip().to_canonical(), case.needs.datagram_bytes);
+        HeaderTemplate::mtu_for(case.needs.listen.ip().to_canonical(), case.needs.datagram_bytes);
     let summary = format!("it is {}, and packets need {needed}", nic.link.mtu);
     match nic.link.mtu >= needed {
         true => Check("mtu").ok(summary),

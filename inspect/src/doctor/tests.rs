@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use caps::Capability;
 use loopmix_os::{Interface, InterfaceIndex, MacAddress, QueueCounts, XdpSupport};
 use loopmix_router::{XdpDevice, XdpMode};
-use rustix::thread::CapabilitySet;
 
 use super::finding::Level::{self, Fail, Unknown, Warn};
 use super::host::{Clock, Memory, Volume, cores_in};
@@ -15,14 +15,14 @@ const GIB: u64 = 1 << 30;
 
 /// Two workers on a well-tuned server with two NUMA nodes.
 fn server() -> Case {
-    let mut needs = NodeConfig::from_file(&typical_mix()).unwrap().needs();
+    let mut needs = NodeConfig::from_file(&typical_mix()).unwrap().host_requirements();
     (needs.interface, needs.cores) = (Some("eth1".into()), vec![4, 5]);
     let host = Host {
         best_kernel: needs.kernel.name(),
         linux: "6.12.9-amd64".into(),
         has_af_xdp: true,
         has_io_uring: true,
-        capabilities: CapabilitySet::all(),
+        capabilities: caps::all(),
         cores: (0..8).collect(),
         possible_cpus: 8,
         clock: Clock::Within(Duration::from_millis(20)),
@@ -95,12 +95,12 @@ fn each_fault_gets_one_finding_with_the_command_that_fixes_it() {
         (|c| c.host.linux = "5.10.0-8".into(), "linux", Fail, "apt install linux-image"),
         (|c| c.host.has_af_xdp = false, "linux", Fail, "apt install linux-image"),
         (
-            |c| c.host.capabilities.remove(CapabilitySet::BPF),
+            |c| _ = c.host.capabilities.remove(&Capability::CAP_BPF),
             "capabilities",
             Fail,
             "setcap cap_bpf,",
         ),
-        (|c| c.host.capabilities.remove(CapabilitySet::IPC_LOCK), "memlock", Fail, "prlimit"),
+        (|c| _ = c.host.capabilities.remove(&Capability::CAP_IPC_LOCK), "memlock", Fail, "prlimit"),
         (
             |c| c.host.cores = vec![0, 4],
             "cores",
@@ -226,7 +226,7 @@ fn a_running_node_is_not_blamed_for_what_it_uses_itself() {
 #[test]
 fn a_socket_backend_needs_no_privilege_but_a_buffer_and_no_swap() {
     let found = complaints(|case| {
-        (case.needs.interface, case.host.capabilities) = (None, CapabilitySet::empty());
+        (case.needs.interface, case.host.capabilities) = (None, [].into());
         (case.host.has_io_uring, case.host.memory.swap) = (false, GIB);
     });
     let found = Vec::from_iter(found.iter().map(|finding| (finding.check, finding.level)));

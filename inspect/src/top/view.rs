@@ -104,7 +104,7 @@ fn summary<'a>(history: &History, status: &Status) -> Vec<Line<'a>> {
     let returning = format!(
         "{:.0}% return, in {} at the median; {:.0}/s are sent",
         100.0 * loops.returning,
-        micros(loops.latency_us.p50),
+        micros(loops.summary.latency_us.p50),
         loops.rate
     );
     let mut lines = vec![

@@ -1,6 +1,6 @@
 //! The `[dataplane]` section.
 
-use loopmix_daemon::{ConfigError, ConfigFile};
+use loopmix_config::{ConfigError, ConfigFile};
 use serde::{Deserialize, Serialize};
 
 use crate::dataplane::backend::{BackendChoice, XdpMode};

@@ -1,28 +1,29 @@
 //! The config of a mix or provider.
 
 mod dataplane;
+mod host_requirements;
 mod loops;
-mod needs;
 mod users;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use loopmix_crypto::{Geometry, Kernel};
-use loopmix_daemon::{ConfigError, ConfigFile, Network, NetworkSection, Role, key_file};
-use loopmix_os::FrameSize;
+use loopmix_config::{ConfigError, ConfigFile, Role};
+use loopmix_crypto::Kernel;
+use loopmix_directory::{Network, NetworkSection};
+use loopmix_disk::key_file;
 use loopmix_protocol::{Epoch, EpochKeys, Node, NodeId, Parameters, link};
+use loopmix_store::{Location, Users};
 use serde::{Deserialize, Serialize};
 
 use self::dataplane::DataplaneSection;
+pub use self::host_requirements::HostRequirements;
 pub(crate) use self::loops::{LoopsSection, Response};
-pub use self::needs::Needs;
 pub(crate) use self::users::UsersSection;
-use crate::control::key_store::KeyStore;
-use crate::dataplane::backend::Plan;
-use crate::dataplane::lobby;
-use crate::provider::Location;
+use crate::dataplane::backend::BackendConfig;
+use crate::dataplane::fair_queue;
+use crate::key_store::KeyStore;
 
 const SHARED_MEMORY: &str = "/dev/shm";
 
@@ -52,7 +53,7 @@ pub struct NodeConfig {
     pub(crate) settings: Settings,
     pub(crate) network: Network,
     pub(crate) kernel: Kernel,
-    pub(crate) plan: Plan,
+    pub(crate) backend_config: BackendConfig,
     /// Where other nodes reach this one.
     pub(crate) address: SocketAddr,
 }
@@ -95,27 +96,28 @@ impl NodeConfig {
         dataplane.check(file)?;
         let kernel = dataplane.kernel.parse().map_err(|e| file.invalid("dataplane.kernel", e))?;
         let datagram = link::datagram_bytes(network.geometry);
-        let frame_size = frame_size(network.geometry)
+        let frame_size = loopmix_sizing::frames::least_size(datagram)
             .map_err(|problem| file.invalid("network.payload_bytes", problem))?;
-        let plan = Plan {
+        let backend_config = BackendConfig {
             listen: settings.listen,
             workers: dataplane.workers.or(dataplane.cores.as_ref().map(Vec::len)),
             datagram_bytes: datagram..=datagram,
             frame_size,
-            held_frames: dataplane.held_packets + lobby::CAPACITY as u32,
+            held_frames: dataplane.held_packets + fair_queue::CAPACITY as u32,
             busy_poll: dataplane.busy_poll,
             xdp_mode: dataplane.xdp_mode,
         };
-        Ok(Self { settings, network, kernel, plan, address })
+        Ok(Self { settings, network, kernel, backend_config, address })
     }
 
     /// The settings in effect, as TOML, followed by comments on what they imply.
     pub fn describe(&self) -> Result<String> {
-        let needs = self.needs();
-        let Needs { kernel, datagram_bytes, filter_bytes, filters, .. } = needs;
-        let device = needs.find_device();
-        let frame_bytes = needs.frame_size(device.as_ref()).bytes();
-        let frames = needs.frame_bytes(device.as_ref()).div_ceil(1 << 20);
+        let host_requirements = self.host_requirements();
+        let HostRequirements { kernel, datagram_bytes, filter_bytes, filters, .. } =
+            host_requirements;
+        let device = host_requirements.find_device();
+        let frame_bytes = host_requirements.frame_size(device.as_ref()).bytes();
+        let frames = host_requirements.frame_bytes(device.as_ref()).div_ceil(1 << 20);
         let filter = filter_bytes.div_ceil(1 << 20);
         Ok(format!(
             "{}\n# crypto kernel: {kernel}\n# datagram: {datagram_bytes} bytes\n\
@@ -138,6 +140,14 @@ impl NodeConfig {
         KeyStore::open(&self.settings.state_dir, &runtime_dir)
     }
 
+    /// The accounts of the provider that `file` describes.
+    pub fn users_of(file: &ConfigFile) -> Result<Users, ConfigError> {
+        if file.role()? != Role::Provider {
+            return Err(file.invalid("role", "only a provider has users"));
+        }
+        Ok(Users::new(Self::from_file(file)?.store(), file.user()?))
+    }
+
     /// Where a provider has its accounts and mail.
     pub(crate) fn store(&self) -> Location {
         let UsersSection { store: url, store_ca_file: ca_file, .. } =
@@ -154,11 +164,4 @@ impl NodeConfig {
     pub(crate) fn filter_capacity(&self, parameters: &Parameters) -> u64 {
         loopmix_sizing::filter::capacity(self.settings.dataplane.max_rate.into(), parameters)
     }
-}
-
-/// The frames that packets of this geometry need.
-pub(crate) fn frame_size(geometry: Geometry) -> Result<FrameSize, String> {
-    let bytes = link::datagram_bytes(geometry);
-    FrameSize::for_datagram(bytes)
-        .ok_or(format!("{bytes}-byte datagrams do not fit a 4,096-byte frame"))
 }

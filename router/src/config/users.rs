@@ -3,11 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use loopmix_daemon::{ConfigError, ConfigFile, Span};
+use loopmix_config::{ConfigError, ConfigFile, Span};
 use loopmix_protocol::Rate;
+use loopmix_store::StoreUrl;
 use serde::{Deserialize, Serialize};
-
-use crate::provider::StoreUrl;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]

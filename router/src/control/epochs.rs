@@ -6,15 +6,16 @@ use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail};
-use loopmix_daemon::{Documents, Role};
+use loopmix_clock::Moment;
+use loopmix_config::Role;
+use loopmix_directory::Documents;
 use loopmix_os::NumaNode;
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
-use super::cautious_clock::CautiousClock;
-use super::key_store::KeyStore;
+use super::key_expiry_clock::KeyExpiryClock;
 use crate::NodeConfig;
 use crate::dataplane::snapshot::LiveEpoch;
-use crate::dataplane::time::Moment;
+use crate::key_store::KeyStore;
 
 /// The pause between sweeps of the key folders, and between attempts at a key that failed.
 const RETRY: Duration = Duration::from_secs(1);
@@ -41,7 +42,7 @@ pub(super) struct Epochs {
     next_offer: Option<(Epoch, Moment)>,
     /// How long past its end a key without a document is kept.
     grace: Duration,
-    erasing_clock: CautiousClock,
+    erasing_clock: KeyExpiryClock,
     next_sweep: Moment,
 }
 
@@ -66,7 +67,7 @@ impl Epochs {
             offered: BTreeMap::new(),
             next_offer: None,
             grace: length * Parameters::MOST_GRACE_EPOCHS,
-            erasing_clock: CautiousClock::new(length, wall, now),
+            erasing_clock: KeyExpiryClock::new(length, wall, now),
             next_sweep: now,
         }
     }
@@ -142,7 +143,7 @@ impl Epochs {
                 let _ = NumaNode::allocate_on(&numa);
                 activate(&id, &config, &store, &topology)
             };
-            match loopmix_daemon::spawn("activation", work) {
+            match loopmix_threads::spawn("activation", work) {
                 Ok(thread) => self.activating = Some((epoch, thread)),
                 Err(cause) => self.fail(epoch, &cause, now),
             }

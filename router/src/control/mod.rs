@@ -3,14 +3,13 @@
 //! Whatever can block on a peer has a thread of its own: fetching documents, posting descriptors,
 //! and the two servers.
 
-mod announcer;
-mod cautious_clock;
+mod descriptor_uploader;
 mod epochs;
-pub(crate) mod key_store;
+mod key_expiry_clock;
+mod load_meter;
 mod loops;
-mod meter;
-mod report;
-mod start;
+mod startup;
+mod status_report;
 mod watchdog;
 
 use std::io::ErrorKind;
@@ -20,19 +19,21 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use loopmix_daemon::{Directory, WallClock, control_socket, http};
+use loopmix_clock::{Moment, Stopwatch, WallClock};
+use loopmix_directory::Directory;
+use loopmix_http::server as http;
+use loopmix_sockets::control_socket;
 use mio::{Events, Poll, Waker};
 
-use self::announcer::Announcer;
+use self::descriptor_uploader::DescriptorUploader;
 use self::epochs::Epochs;
 use self::loops::Loops;
-use self::report::Reporter;
+use self::status_report::Reporter;
 use self::watchdog::Watchdog;
 use crate::NodeConfig;
 use crate::dataplane::backend::Backend;
-use crate::dataplane::crew::Crew;
 use crate::dataplane::snapshot::{Mode, Snapshot};
-use crate::dataplane::time::{Moment, Stopwatch};
+use crate::dataplane::worker_pool::WorkerPool;
 use crate::provider::Provider;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -41,13 +42,13 @@ const TICK: Duration = Duration::from_millis(50);
 const DRAIN_SLACK: Duration = Duration::from_secs(2);
 
 /// How other threads ask the control thread to end.
-pub(crate) struct Orders {
+pub(crate) struct Shutdown {
     drain: AtomicBool,
     stop: AtomicBool,
     waker: Waker,
 }
 
-impl Orders {
+impl Shutdown {
     pub(crate) fn drain(&self) {
         self.drain.store(true, Ordering::Release);
         let _ = self.waker.wake();
@@ -62,23 +63,23 @@ impl Orders {
 /// Fields drop in order, and `epochs` must be last: it holds the locks on the directories.
 pub(crate) struct Control {
     _servers: (control_socket::Server, Option<http::Server>),
-    crew: Crew,
+    worker_pool: WorkerPool,
     /// After the workers, so that it stores all the mail that they handed over.
     provider: Option<Provider>,
     backend: Arc<dyn Backend>,
     config: Arc<NodeConfig>,
     poll: Poll,
-    orders: Arc<Orders>,
+    shutdown: Arc<Shutdown>,
     clock: WallClock,
     stopwatch: Stopwatch,
     directory: Directory,
-    announcer: Option<Announcer>,
+    uploader: Option<DescriptorUploader>,
     loops: Loops,
     reporter: Reporter,
-    /// Watches the workers, and a provider's desk.
+    /// Watches the workers, and a provider's frontend.
     forwarders: Watchdog,
     /// A stuck store is no reason to stop relaying, so it has its own.
-    clerk: Watchdog,
+    store_writer: Watchdog,
     mode: Mode,
     next_hops: Vec<SocketAddr>,
     epochs: Epochs,
@@ -89,9 +90,9 @@ impl Control {
     pub(crate) fn run(mut self) -> Result<()> {
         let mut events = Events::with_capacity(1);
         let mut give_up: Option<Moment> = None;
-        while self.crew.supervise()? && !self.orders.stop.load(Ordering::Acquire) {
+        while self.worker_pool.supervise()? && !self.shutdown.stop.load(Ordering::Acquire) {
             let now = self.stopwatch.now();
-            if self.orders.drain.load(Ordering::Acquire) && give_up.is_none() {
+            if self.shutdown.drain.load(Ordering::Acquire) && give_up.is_none() {
                 give_up = Some(now.plus(self.epochs.longest_delay() + DRAIN_SLACK));
             }
             if give_up.is_some_and(|time| now > time) {
@@ -112,10 +113,10 @@ impl Control {
     }
 
     fn watch(&mut self) -> Result<()> {
-        let books = self.provider.as_ref().map(Provider::books);
-        let workers = self.crew.views().iter().map(|worker| worker.counters.pulse.get());
-        self.forwarders.listen(workers.chain(books.map(|books| books.desk.pulse.get())));
-        self.clerk.listen(books.iter().map(|books| books.clerk.pulse.get()));
+        let stats = self.provider.as_ref().map(Provider::stats);
+        let workers = self.worker_pool.views().iter().map(|worker| worker.counters.heartbeat.get());
+        self.forwarders.listen(workers.chain(stats.map(|stats| stats.frontend.heartbeat.get())));
+        self.store_writer.listen(stats.iter().map(|stats| stats.store_writer.heartbeat.get()));
         ensure!(!self.forwarders.is_hopeless(), "a worker has been stalled for half a minute");
         Ok(())
     }
@@ -125,14 +126,14 @@ impl Control {
         let current = self.config.network.epoch.epoch_at(wall);
         let documents = self.directory.documents();
         let epochs_changed = self.epochs.advance(&documents, wall, self.stopwatch.now());
-        if let Some(announcer) = &self.announcer {
+        if let Some(uploader) = &self.uploader {
             let keys = self.epochs.keys_from(current, self.stopwatch.now());
-            announcer.update(keys, !documents.contains_key(&current));
+            uploader.update(keys, !documents.contains_key(&current));
         }
 
         // A draining node turns its own loops away, which must not look like an attack.
         if !draining {
-            self.loops.settle(self.crew.hatches(), self.stopwatch.now());
+            self.loops.settle(self.worker_pool.loop_channels(), self.stopwatch.now());
         }
         let mode = match (draining, self.loops.halt()) {
             (true, halted) => Mode::Draining { halted },
@@ -145,7 +146,11 @@ impl Control {
         self.backend.maintain(&self.next_hops);
 
         let epoch = self.epochs.live().get(&current).filter(|_| !draining);
-        self.loops.send(epoch.map(Arc::as_ref), self.crew.hatches(), self.stopwatch.now());
+        self.loops.send(
+            epoch.map(Arc::as_ref),
+            self.worker_pool.loop_channels(),
+            self.stopwatch.now(),
+        );
         self.report(current, &documents);
     }
 
@@ -157,6 +162,6 @@ impl Control {
         // Routes first, so that no packet of a new epoch finds its next hop unknown.
         self.backend.maintain(&self.next_hops);
         self.mode = mode;
-        self.crew.publish(Snapshot { mode, epochs });
+        self.worker_pool.publish(Snapshot { mode, epochs });
     }
 }

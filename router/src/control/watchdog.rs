@@ -9,26 +9,26 @@ const HOPELESS: u32 = 600;
 #[derive(Default)]
 pub(super) struct Watchdog {
     /// Each thread's last count, and for how many turns it has stood.
-    pulses: Vec<(u64, u32)>,
+    heartbeats: Vec<(u64, u32)>,
 }
 
 impl Watchdog {
-    pub(super) fn listen(&mut self, pulses: impl Iterator<Item = u64>) {
-        for (index, pulse) in pulses.enumerate() {
-            match self.pulses.get_mut(index) {
-                Some((last, silence)) if *last == pulse => *silence = silence.saturating_add(1),
-                Some(changed) => *changed = (pulse, 0),
-                None => self.pulses.push((pulse, 0)),
+    pub(super) fn listen(&mut self, heartbeats: impl Iterator<Item = u64>) {
+        for (index, heartbeat) in heartbeats.enumerate() {
+            match self.heartbeats.get_mut(index) {
+                Some((last, silence)) if *last == heartbeat => *silence = silence.saturating_add(1),
+                Some(changed) => *changed = (heartbeat, 0),
+                None => self.heartbeats.push((heartbeat, 0)),
             }
         }
     }
 
     pub(super) fn is_stalled(&self) -> bool {
-        self.pulses.iter().any(|&(_, silence)| silence >= STALLED)
+        self.heartbeats.iter().any(|&(_, silence)| silence >= STALLED)
     }
 
     pub(super) fn is_hopeless(&self) -> bool {
-        self.pulses.iter().any(|&(_, silence)| silence >= HOPELESS)
+        self.heartbeats.iter().any(|&(_, silence)| silence >= HOPELESS)
     }
 }
 

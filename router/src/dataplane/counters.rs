@@ -1,34 +1,19 @@
 //! One worker's account of its packets, which other threads read without disturbing it.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
 
+use crossbeam_utils::CachePadded;
+
+use super::counter::Counter;
 use super::drop_reason::DropReason;
 use super::lateness::Lateness;
 use super::stage::Stage;
 
-/// A number with one writer, so that updating it needs no locked instruction.
-#[derive(Debug, Default)]
-pub(crate) struct Counter(AtomicU64);
-
-impl Counter {
-    pub(crate) fn add(&self, amount: usize) {
-        self.set(self.get().wrapping_add(amount as u64));
-    }
-
-    pub(crate) fn set(&self, value: u64) {
-        self.0.store(value, Relaxed);
-    }
-
-    pub(crate) fn get(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-}
+/// Padded, so that no two workers write to one cache line.
+pub(crate) type SharedCounters = Arc<CachePadded<Counters>>;
 
 /// Between batches, `received + originated = forwarded + delivered + held + dropped`.
-///
-/// Aligned so that no two workers write to one cache line, or to a pair that is fetched together.
 #[derive(Debug)]
-#[repr(align(128))]
 pub(crate) struct Counters {
     pub(crate) received: Counter,
     pub(crate) originated: Counter,
@@ -40,8 +25,8 @@ pub(crate) struct Counters {
     /// How long frames have waited for the driver with none being sent.
     pub(crate) send_blocked_millis: Counter,
     /// Turns of the owner's loop.
-    pub(crate) pulse: Counter,
-    /// Packets given to a provider's desk, and those that came back. The desk accounts for the rest.
+    pub(crate) heartbeat: Counter,
+    /// Packets given to a provider's frontend, and those that came back. The frontend accounts for the rest.
     pub(crate) handed_over: Counter,
     pub(crate) taken_back: Counter,
     /// The time spent on packets, as against waiting or polling for them.
@@ -60,7 +45,7 @@ impl Default for Counters {
             held: Counter::default(),
             waiting: Counter::default(),
             send_blocked_millis: Counter::default(),
-            pulse: Counter::default(),
+            heartbeat: Counter::default(),
             handed_over: Counter::default(),
             taken_back: Counter::default(),
             stage_nanos: Default::default(),

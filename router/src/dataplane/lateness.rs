@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
-use super::counters::Counter;
+use super::counter::Counter;
 
 /// Eight buckets to each doubling, from a microsecond to about two minutes.
 const STEPS: u64 = 8;
@@ -38,8 +38,9 @@ impl Lateness {
 
 #[cfg(test)]
 mod tests {
+    use loopmix_histogram::new_histogram;
+
     use super::*;
-    use loopmix_daemon::new_histogram;
 
     #[test]
     fn a_value_reads_back_no_lower_and_at_most_an_eighth_higher() {

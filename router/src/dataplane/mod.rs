@@ -1,21 +1,27 @@
 //! Everything that runs on a pinned worker.
+//!
+//! A [`worker`] moves frames between one queue of a [`backend`] and one [`pipeline`]. The
+//! [`worker_pool`] starts the workers. Other threads reach them only through wait-free channels and
+//! published snapshots.
 
 pub(crate) mod backend;
-pub(crate) mod conveyor;
+pub(crate) mod counter;
 pub(crate) mod counters;
-pub(crate) mod crew;
 pub(crate) mod drop_reason;
-pub(crate) mod feed;
-#[cfg(test)]
-pub(crate) mod fixture;
-pub(crate) mod hatch;
+pub(crate) mod fair_queue;
 mod lateness;
-pub(crate) mod lobby;
+pub(crate) mod loop_channel;
+pub(crate) mod packet_channel;
 mod pipeline;
+pub(crate) mod provider_channel;
 pub(crate) mod replay;
 mod send_progress;
 pub(crate) mod snapshot;
 pub(crate) mod stage;
-pub(crate) mod time;
-pub(crate) mod wicket;
+mod stage_timer;
+#[cfg(test)]
+pub(crate) mod test_network;
+mod tick;
+pub(crate) mod watch;
 mod worker;
+pub(crate) mod worker_pool;

@@ -7,7 +7,7 @@
 
 mod file;
 mod header;
-mod tally;
+mod integrity;
 #[cfg(test)]
 mod tests;
 
@@ -19,7 +19,7 @@ use loopmix_os::MappedTable;
 use siphasher::sip128::SipHasher13;
 
 use self::header::Header;
-use self::tally::{Census, Tally};
+use self::integrity::{Census, Tally};
 use super::backend::BATCH;
 
 /// Probing starts at the beginning of a cache line.

@@ -9,7 +9,7 @@ use loopmix_crypto::{LinkKey, LinkSecret, SecretKey};
 use loopmix_protocol::link::{self, Header, Kind, SenderId};
 use loopmix_protocol::{Epoch, Node, NodeId, Topology};
 
-use super::lobby::Line;
+use super::fair_queue::Flow;
 use super::replay::ReplayFilter;
 
 /// What the workers are to do.
@@ -103,9 +103,9 @@ impl LiveEpoch {
         self.topology.parameters().validity(self.topology.epoch()).contains(&time)
     }
 
-    pub(crate) fn sender(&self, sender: SenderId) -> Option<(Line, &LinkKey)> {
+    pub(crate) fn sender(&self, sender: SenderId) -> Option<(Flow, &LinkKey)> {
         let index = self.senders.binary_search_by_key(&sender, |(id, _)| *id).ok()?;
-        Some((Line::of_neighbour(index), &self.senders[index].1))
+        Some((Flow::of_neighbour(index), &self.senders[index].1))
     }
 
     pub(crate) fn next_hop(&self, id: &NodeId) -> Option<&NextHop> {

@@ -5,23 +5,23 @@ mod stall_tests;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use loopmix_clock::{Moment, Stopwatch};
 use loopmix_os::Frame;
 
 use super::backend::{BATCH, Queue};
-use super::counters::Counters;
+use super::counters::SharedCounters;
 use super::drop_reason::DropReason;
-use super::feed::Feed;
-use super::hatch::WorkerSide;
+use super::loop_channel::WorkerLoopChannel;
 use super::pipeline::{Context, Pipeline};
+use super::provider_channel::ProviderChannel;
 use super::send_progress::SendProgress;
 use super::snapshot::{Mode, Snapshot};
-use super::stage::{Laps, Stage};
-use super::time::{Moment, Stopwatch};
-use super::wicket::WorkerWicket;
+use super::stage::Stage;
+use super::stage_timer::StageTimer;
+use super::watch::Subscriber;
 
 /// A worker with nothing held still looks up this often.
 const LONGEST_SLEEP: Duration = Duration::from_millis(250);
@@ -33,10 +33,10 @@ const INTAKE_BATCHES: usize = 16;
 pub(crate) struct Worker {
     pub(crate) queue: Box<dyn Queue>,
     pub(crate) pipeline: Pipeline,
-    pub(crate) snapshots: Feed<Snapshot>,
-    pub(crate) counters: Arc<Counters>,
-    pub(crate) hatch: WorkerSide,
-    pub(crate) wicket: Option<WorkerWicket>,
+    pub(crate) snapshots: Subscriber<Snapshot>,
+    pub(crate) counters: SharedCounters,
+    pub(crate) loop_channel: WorkerLoopChannel,
+    pub(crate) provider_channel: Option<ProviderChannel>,
     pub(crate) stopwatch: Stopwatch,
     pub(crate) busy_poll: bool,
     pub(crate) send_progress: SendProgress,
@@ -48,15 +48,15 @@ impl Worker {
     /// Runs until a snapshot says to stop.
     pub(crate) fn run(&mut self) -> Result<()> {
         loop {
-            let mut laps = Laps::start(self.stopwatch);
-            let received = self.receive(&mut laps)? | self.mix(&mut laps);
-            let (sent, ring_full) = self.send_due(&mut laps)?;
+            let mut timer = StageTimer::start(self.stopwatch);
+            let received = self.receive(&mut timer)? | self.mix(&mut timer);
+            let (sent, ring_full) = self.send_due(&mut timer)?;
             let held = self.pipeline.held() + self.queue.in_flight();
             self.counters.held.set(held as u64);
             self.counters.waiting.set(self.pipeline.waiting() as u64);
-            self.counters.pulse.add(1);
+            self.counters.heartbeat.add(1);
             if received || sent {
-                laps.commit(&self.counters);
+                timer.commit(&self.counters);
             }
             match self.snapshots.get().mode {
                 Mode::Stopped => return Ok(()),
@@ -68,20 +68,20 @@ impl Worker {
         }
     }
 
-    /// Empties the receive ring into the lobby. Returns whether anything came.
-    fn receive(&mut self, laps: &mut Laps) -> Result<bool> {
+    /// Empties the receive ring into the fair queue. Returns whether anything came.
+    fn receive(&mut self, timer: &mut StageTimer) -> Result<bool> {
         self.snapshots.refresh();
         for round in 0..INTAKE_BATCHES {
             self.queue.receive(&mut self.frames, &self.counters)?;
             // Read after receiving, so that it is never before a packet's true arrival.
-            let (arrival, count) = (laps.end(Stage::Receive), self.frames.len());
+            let (arrival, count) = (timer.end(Stage::Receive), self.frames.len());
             if count == 0 {
                 return Ok(round > 0);
             }
-            self.in_pipeline(laps, |pipeline, frames, context| {
+            self.in_pipeline(timer, |pipeline, frames, context| {
                 pipeline.take_in(frames, arrival, context)
             });
-            laps.end(Stage::OpenLink);
+            timer.end(Stage::OpenLink);
             if count < BATCH {
                 break;
             }
@@ -90,11 +90,11 @@ impl Worker {
     }
 
     /// Unwraps one batch. Returns whether there was anything to unwrap.
-    fn mix(&mut self, laps: &mut Laps) -> bool {
-        if let Some(wicket) = &mut self.wicket {
-            wicket.visits.announce();
+    fn mix(&mut self, timer: &mut StageTimer) -> bool {
+        if let Some(provider_channel) = &mut self.provider_channel {
+            provider_channel.client_datagrams.notify();
         }
-        let waiting = self.in_pipeline(laps, |pipeline, _, context| {
+        let waiting = self.in_pipeline(timer, |pipeline, _, context| {
             pipeline.originate(context);
             pipeline.take_from_users(context);
             let waiting = pipeline.waiting();
@@ -103,32 +103,32 @@ impl Worker {
             }
             waiting
         });
-        if let Some(wicket) = &mut self.wicket {
-            wicket.deliveries.announce();
+        if let Some(provider_channel) = &mut self.provider_channel {
+            provider_channel.deliveries.notify();
         }
         waiting > 0
     }
 
     /// Sends all that is due, since sending is cheap beside unwrapping and must never fall behind
     /// it. Returns whether anything went, and whether the send ring filled up first.
-    fn send_due(&mut self, laps: &mut Laps) -> Result<(bool, bool)> {
-        let now = laps.end(Stage::SealAndHold);
+    fn send_due(&mut self, timer: &mut StageTimer) -> Result<(bool, bool)> {
+        let now = timer.end(Stage::SealAndHold);
         let mut room = self.queue.room();
         self.note_send_progress(now, room);
         if self.send_progress.is_stalled() {
-            self.drop_due(now, laps);
+            self.drop_due(now, timer);
             return Ok((false, false));
         }
         let mut sent = false;
         loop {
-            self.in_pipeline(laps, |pipeline, frames, context| {
+            self.in_pipeline(timer, |pipeline, frames, context| {
                 pipeline.release(now, room, frames, context)
             });
             let count = self.frames.len();
             if count > 0 {
-                laps.end(Stage::Release);
+                timer.end(Stage::Release);
                 self.queue.send(&mut self.frames, &self.counters)?;
-                laps.end(Stage::Send);
+                timer.end(Stage::Send);
                 sent = true;
             }
             if count < room || room == 0 {
@@ -145,24 +145,24 @@ impl Worker {
         self.counters.send_blocked_millis.set(self.send_progress.blocked_for().as_millis() as u64);
     }
 
-    fn drop_due(&mut self, now: Moment, laps: &mut Laps) {
-        self.in_pipeline(laps, |pipeline, _, context| {
+    fn drop_due(&mut self, now: Moment, timer: &mut StageTimer) {
+        self.in_pipeline(timer, |pipeline, _, context| {
             pipeline.drop_due(now, DropReason::SendFailed, context)
         });
     }
 
     fn in_pipeline<T>(
         &mut self,
-        laps: &mut Laps,
+        timer: &mut StageTimer,
         step: impl FnOnce(&mut Pipeline, &mut Vec<Frame>, &mut Context) -> T,
     ) -> T {
         let mut context = Context {
             pool: self.queue.pool(),
             snapshot: self.snapshots.get(),
             counters: &self.counters,
-            hatch: &mut self.hatch,
-            wicket: self.wicket.as_mut(),
-            ended: &mut |stage| _ = laps.end(stage),
+            loop_channel: &mut self.loop_channel,
+            provider_channel: self.provider_channel.as_mut(),
+            ended: &mut |stage| _ = timer.end(stage),
         };
         step(&mut self.pipeline, &mut self.frames, &mut context)
     }

@@ -1,15 +1,15 @@
 //! A throwaway network that shows mail going through it.
 
+mod network;
 mod report;
-mod stage;
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use loopmix_client::{Message, REPLY_BLOCKS};
 
+use self::network::DemoNetwork;
 pub use self::report::DemoReport;
-use self::stage::Stage;
 
 /// The client that is offline for the first half.
 const LATECOMER: usize = 2;
@@ -36,7 +36,7 @@ struct InFlight {
 }
 
 struct Demo<'a> {
-    stage: Stage,
+    network: DemoNetwork,
     audience: &'a mut dyn Audience,
     start: Instant,
     in_flight: Vec<InFlight>,
@@ -45,26 +45,26 @@ struct Demo<'a> {
 
 /// Sends mail for `length`, and waits for it. Nothing is left behind, however it ends.
 pub fn demo(length: Duration, audience: &mut dyn Audience) -> Result<DemoReport> {
-    let stage = Stage::open(LATECOMER)?;
-    audience.tell(&format!("Starting {}.", stage.description()));
+    let network = DemoNetwork::open(LATECOMER)?;
+    audience.tell(&format!("Starting {}.", network.description()));
     let mut demo = Demo {
-        stage,
+        network,
         audience,
         start: Instant::now(),
         in_flight: Vec::new(),
         latencies: Vec::new(),
     };
-    while !demo.stage.is_ready() {
+    while !demo.network.is_ready() {
         ensure!(
             demo.start.elapsed() < PATIENCE,
             "the network did not come up: {}",
-            demo.stage.excuse()
+            demo.network.why_missing()
         );
         demo.pause()?;
     }
     demo.say("the network is up; client-3 is offline");
     demo.play(length)?;
-    DemoReport::gather(&demo.stage, &demo.latencies, demo.in_flight.len())
+    DemoReport::gather(&demo.network, &demo.latencies, demo.in_flight.len())
 }
 
 impl Demo<'_> {
@@ -76,7 +76,7 @@ impl Demo<'_> {
         let (begun, mut chats) = (Instant::now(), 1);
         loop {
             let elapsed = begun.elapsed();
-            if elapsed >= length / 2 && self.stage.start_client(LATECOMER)? {
+            if elapsed >= length / 2 && self.network.start_client(LATECOMER)? {
                 self.say("client-3 comes online");
             }
             if elapsed < length && elapsed >= CHAT_INTERVAL * chats {
@@ -100,14 +100,18 @@ impl Demo<'_> {
         reply_blocks: Option<u8>,
     ) -> Result<()> {
         self.in_flight.push(InFlight { to, body: body.into(), sent: Instant::now() });
-        self.stage.clients[from].remote.send(&self.stage.clients[to].address, body, reply_blocks)
+        self.network.clients[from].remote.send(
+            &self.network.clients[to].address,
+            body,
+            reply_blocks,
+        )
     }
 
     fn collect(&mut self) -> Result<()> {
-        for to in 0..self.stage.clients.len() {
+        for to in 0..self.network.clients.len() {
             // A client that is offline or still starting has nothing to show.
-            while let Ok(Some(message)) = self.stage.clients[to].remote.receive(Duration::ZERO) {
-                self.stage.clients[to].remote.confirm(message.id)?;
+            while let Ok(Some(message)) = self.network.clients[to].remote.receive(Duration::ZERO) {
+                self.network.clients[to].remote.confirm(message.id)?;
                 self.arrived(to, &message)?;
             }
         }
@@ -121,7 +125,7 @@ impl Demo<'_> {
         let latency = self.in_flight.swap_remove(place).sent.elapsed();
         self.latencies.push(latency);
 
-        let clients = &self.stage.clients;
+        let clients = &self.network.clients;
         let sender = clients.iter().find(|client| Some(client.address) == message.sender);
         let sender = sender.map_or("anonymous", |client| &client.name);
         let shown = str::from_utf8(&message.body)
@@ -133,7 +137,7 @@ impl Demo<'_> {
         ));
         if message.sender.is_none() {
             let body = b"No idea, but I can answer.".to_vec();
-            self.stage.clients[to].remote.reply(&message.reply_to, &body)?;
+            self.network.clients[to].remote.reply(&message.reply_to, &body)?;
             self.in_flight.push(InFlight { to: 1 - to, body, sent: Instant::now() });
         }
         Ok(())
@@ -145,6 +149,6 @@ impl Demo<'_> {
 
     fn pause(&mut self) -> Result<()> {
         ensure!(!self.audience.is_gone(), "interrupted");
-        self.stage.supervise()
+        self.network.supervise()
     }
 }

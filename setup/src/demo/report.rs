@@ -4,10 +4,10 @@ use std::fmt;
 use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_daemon::Distribution;
+use loopmix_histogram::Distribution;
 use serde::Serialize;
 
-use super::stage::Stage;
+use super::network::DemoNetwork;
 
 /// What happened. The loops are those of nodes and clients together.
 #[derive(Debug, Default, Serialize)]
@@ -24,15 +24,20 @@ pub struct DemoReport {
 }
 
 impl DemoReport {
-    pub(super) fn gather(stage: &Stage, latencies: &[Duration], missing: usize) -> Result<Self> {
-        let nodes = stage.node_statuses()?;
-        let clients = stage
+    pub(super) fn gather(
+        network: &DemoNetwork,
+        latencies: &[Duration],
+        missing: usize,
+    ) -> Result<Self> {
+        let nodes = network.node_statuses()?;
+        let clients = network
             .clients
             .iter()
             .map(|client| client.remote.status())
             .collect::<Result<Vec<_>>>()?;
-        let counts =
-            nodes.iter().map(|node| [node.loops.sent, node.loops.returned, node.loops.lost]);
+        let counts = nodes.iter().map(|node| {
+            [node.loops.summary.sent, node.loops.summary.returned, node.loops.summary.lost]
+        });
         let counts = counts.chain(
             clients
                 .iter()
@@ -51,7 +56,7 @@ impl DemoReport {
             loops_sent,
             loops_returned,
             loops_lost,
-            mean_node_loop_ms: mean_ms(nodes.iter().map(|node| &node.loops.latency_us)),
+            mean_node_loop_ms: mean_ms(nodes.iter().map(|node| &node.loops.summary.latency_us)),
             mean_client_loop_ms: mean_ms(clients.iter().map(|client| &client.loops.latency_us)),
             packets_forwarded: nodes.iter().map(|node| node.forwarded).sum(),
         })

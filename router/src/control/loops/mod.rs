@@ -1,24 +1,24 @@
 //! A node's own loops: cover traffic that also shows whether anything is getting through.
 
-mod blame;
-mod source;
+mod generator;
+mod suspects;
 #[cfg(test)]
 mod tests;
 
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use loopmix_daemon::loops::{Alarm, Ledger};
-use loopmix_daemon::{Distribution, new_histogram};
+use loopmix_clock::Moment;
+use loopmix_histogram::new_histogram;
+use loopmix_loops::{Alarm, Ledger, LoopStatus};
 use loopmix_protocol::{NodeId, Rate};
 
-use self::blame::Blame;
-pub(super) use self::source::Source;
+pub(super) use self::generator::LoopGenerator;
+use self::suspects::SuspectFinder;
 use crate::config::{LoopsSection, Response};
-use crate::dataplane::hatch::ControlSide;
+use crate::dataplane::loop_channel::ControlLoopChannel;
 use crate::dataplane::snapshot::LiveEpoch;
-use crate::dataplane::time::Moment;
-use crate::status::LoopStatus;
+use crate::status::NodeLoops;
 
 /// What is remembered of a loop while it is out.
 struct Trip {
@@ -28,22 +28,22 @@ struct Trip {
 
 pub(super) struct Loops {
     settings: LoopsSection,
-    source: Source,
+    generator: LoopGenerator,
     ledger: Ledger<Moment, Trip>,
     alarm: Alarm,
-    blame: Blame,
+    suspect_finder: SuspectFinder,
     latency: Histogram<u64>,
     rate: Rate,
 }
 
 impl Loops {
-    pub(super) fn new(settings: &LoopsSection, source: Source) -> Self {
+    pub(super) fn new(settings: &LoopsSection, generator: LoopGenerator) -> Self {
         Self {
             settings: settings.clone(),
-            source,
+            generator,
             ledger: Ledger::default(),
             alarm: Alarm::new(settings.window, settings.threshold),
-            blame: Blame::default(),
+            suspect_finder: SuspectFinder::default(),
             latency: new_histogram(),
             rate: Rate::ZERO,
         }
@@ -58,40 +58,38 @@ impl Loops {
     pub(super) fn send(
         &mut self,
         epoch: Option<&LiveEpoch>,
-        hatches: &mut [ControlSide],
+        loop_channels: &mut [ControlLoopChannel],
         now: Moment,
     ) {
         let Some(epoch) = epoch else {
             self.rate = Rate::ZERO;
-            return self.source.rest();
+            return self.generator.rest();
         };
         let more_cover = self.alarm.is_raised() && self.settings.response == Response::Cover;
         let factor = if more_cover { self.settings.cover_factor } else { 1 };
         self.rate = epoch.topology.parameters().loop_rate.times(factor);
-        self.blame.learn(&epoch.topology);
-        for fresh in self.source.make(epoch, self.rate, now) {
-            if hatches[self.source.pick(hatches.len())]
-                .departures
-                .load(fresh.departure, &fresh.datagram)
-            {
+        self.suspect_finder.learn(&epoch.topology);
+        for fresh in self.generator.make(epoch, self.rate, now) {
+            let channel = &mut loop_channels[self.generator.pick(loop_channels.len())];
+            if channel.outgoing.try_send(fresh.outgoing_loop, &fresh.datagram).is_ok() {
                 let due = fresh.expected.plus(self.settings.slack.0);
                 self.ledger.sent(fresh.id, due, Trip { born: fresh.born, through: fresh.through });
             }
         }
-        hatches.iter_mut().for_each(|hatch| hatch.departures.announce());
+        loop_channels.iter_mut().for_each(|loop_channel| loop_channel.outgoing.notify());
     }
 
     /// Counts what has returned, and what should have by `now`.
-    pub(super) fn settle(&mut self, hatches: &mut [ControlSide], now: Moment) {
-        for hatch in hatches {
-            while let Ok(back) = hatch.homecomings.pop() {
+    pub(super) fn settle(&mut self, loop_channels: &mut [ControlLoopChannel], now: Moment) {
+        for loop_channel in loop_channels {
+            while let Ok(back) = loop_channel.returned.pop() {
                 if let Some(trip) = self.ledger.returned(back.id) {
                     self.latency.saturating_record(micros(back.arrival.since(trip.born)));
                 }
             }
         }
         while let Some((returned, trip)) = self.ledger.next_verdict(now) {
-            self.blame.record(trip.through, returned);
+            self.suspect_finder.record(trip.through, returned);
             if self.alarm.record(returned) {
                 self.announce_alarm();
             }
@@ -111,19 +109,16 @@ impl Loops {
         }
     }
 
-    pub(super) fn status(&self) -> LoopStatus {
-        let (tally, nodes) = (self.ledger.tally(), self.blame.report());
-        LoopStatus {
-            sent: tally.sent,
-            returned: tally.returned,
-            lost: tally.lost,
+    pub(super) fn status(&self) -> NodeLoops {
+        let tally = self.ledger.tally();
+        let nodes = self.suspect_finder.report();
+        NodeLoops {
+            summary: LoopStatus::of(tally, &self.alarm, &self.latency),
             unrecognised: tally.unrecognised,
-            alarm: self.alarm.is_raised(),
             returning: self.alarm.fraction(),
             rate: self.rate.get(),
             suspects: nodes.iter().filter(|node| node.suspect).map(|n| n.name.clone()).collect(),
             nodes,
-            latency_us: Distribution::of(&self.latency),
         }
     }
 }

@@ -8,15 +8,15 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::*;
 use crate::dataplane::drop_reason::DropReason;
-use crate::dataplane::fixture::{Bench, EPOCH, MS, Net, Parcel};
 use crate::dataplane::snapshot::Mode;
+use crate::dataplane::test_network::{EPOCH, MS, Net, PacketSpec, PipelineHarness};
 
 const US: usize = 4;
 const STEP: Duration = Duration::from_millis(5);
 
 struct World {
     net: Net,
-    nodes: Vec<Bench>,
+    nodes: Vec<PipelineHarness>,
     epoch: Arc<LiveEpoch>,
     loops: Loops,
     rng: Xoshiro256PlusPlus,
@@ -27,10 +27,12 @@ struct World {
 impl World {
     fn new(response: Response) -> Self {
         let net = Net::new(EPOCH);
-        let nodes: Vec<_> = (0..8).map(|node| Bench::new(&[net.live(node, 20_000)], 256)).collect();
-        let source = Source::new(Kernel::best(), net.geometry(), SecureRng::from_seed([3; 32]));
+        let nodes: Vec<_> =
+            (0..8).map(|node| PipelineHarness::new(&[net.live(node, 20_000)], 256)).collect();
+        let generator =
+            LoopGenerator::new(Kernel::best(), net.geometry(), SecureRng::from_seed([3; 32]));
         Self {
-            loops: Loops::new(&LoopsSection { response, ..LoopsSection::default() }, source),
+            loops: Loops::new(&LoopsSection { response, ..LoopsSection::default() }, generator),
             epoch: Arc::clone(&nodes[US].snapshot.epochs[0]),
             rng: Xoshiro256PlusPlus::seed_from_u64(1),
             loss: [0.0; 8],
@@ -53,7 +55,7 @@ impl World {
         }
     }
 
-    fn run(&mut self, seconds: u32) -> LoopStatus {
+    fn run(&mut self, seconds: u32) -> NodeLoops {
         (0..seconds * 200).for_each(|_| self.step());
         self.loops.status()
     }
@@ -71,11 +73,15 @@ impl World {
 #[test]
 fn on_a_sound_network_all_loops_return_after_four_exponential_delays() {
     let status = World::new(Response::Cover).run(21);
-    assert_eq!((status.lost, status.unrecognised, status.alarm), (0, 0, false));
-    assert!((900..1100).contains(&status.sent) && status.sent - status.returned < 40, "{status:?}");
+    assert_eq!((status.summary.lost, status.unrecognised, status.summary.alarm), (0, 0, false));
+    assert!(
+        (900..1100).contains(&status.summary.sent)
+            && status.summary.sent - status.summary.returned < 40,
+        "{status:?}"
+    );
     // Gamma(4, 50 ms) has a mean of 200 ms and a deviation of 100 ms; each hop adds half a step.
-    assert!((195e3..225e3).contains(&status.latency_us.mean), "{status:?}");
-    assert!((90e3..110e3).contains(&status.latency_us.sd), "{status:?}");
+    assert!((195e3..225e3).contains(&status.summary.latency_us.mean), "{status:?}");
+    assert!((90e3..110e3).contains(&status.summary.latency_us.sd), "{status:?}");
 }
 
 #[test]
@@ -85,7 +91,10 @@ fn an_n_minus_1_attack_raises_alarm_and_cover_within_ten_seconds_and_both_clear(
     world.loss[US] = 0.7;
     assert!(world.until_alarm(true) < 10.0);
     let (before, after) = (world.run(1), world.run(2));
-    assert!((340..460).contains(&(after.sent - before.sent)) && after.alarm, "{after:?}");
+    assert!(
+        (340..460).contains(&(after.summary.sent - before.summary.sent)) && after.summary.alarm,
+        "{after:?}"
+    );
     assert_eq!(after.suspects, [""; 0]);
 
     world.loss[US] = 0.0;
@@ -96,7 +105,7 @@ fn an_n_minus_1_attack_raises_alarm_and_cover_within_ten_seconds_and_both_clear(
 #[test]
 fn a_halted_node_lets_nothing_out_but_loops_until_they_return() {
     let mut world = World::new(Response::Halt);
-    let mut packet = |delay| world.net.datagram(2, Parcel::along(&[US, 6], delay));
+    let mut packet = |delay| world.net.datagram(2, PacketSpec::along(&[US, 6], delay));
     let (held, fresh, later) = (packet(900 * MS), packet(MS), packet(MS));
     world.loss[US] = 1.0;
     while world.loops.alarm.fraction() > 0.55 {
@@ -121,9 +130,9 @@ fn light_loss_raises_no_alarm_and_accuses_nobody() {
     world.loss = [0.03; 8];
     for _ in 0..30 {
         let status = world.run(1);
-        assert!(!status.alarm && status.suspects.is_empty(), "{status:?}");
+        assert!(!status.summary.alarm && status.suspects.is_empty(), "{status:?}");
     }
-    assert!(world.loops.status().lost > 100);
+    assert!(world.loops.status().summary.lost > 100);
 }
 
 #[test]
@@ -139,12 +148,13 @@ fn a_lossy_node_is_named_and_then_forgiven() {
 #[test]
 fn loops_leave_as_a_poisson_stream_however_the_control_thread_runs() {
     let world = World::new(Response::Cover);
-    let mut source =
-        Source::new(Kernel::best(), world.net.geometry(), SecureRng::from_seed([5; 32]));
+    let mut generator =
+        LoopGenerator::new(Kernel::best(), world.net.geometry(), SecureRng::from_seed([5; 32]));
     let mut births = Vec::new();
     for turn in 0..300 {
         let now = Moment::default().plus(turn * 150 * MS);
-        births.extend(source.make(&world.epoch, Rate::per_second(50), now).iter().map(|l| l.born));
+        births
+            .extend(generator.make(&world.epoch, Rate::per_second(50), now).iter().map(|l| l.born));
     }
     let gaps: Vec<_> = births.windows(2).map(|pair| pair[1].since(pair[0])).collect();
     for (gap, expected) in [(2 * MS, 0.905), (20 * MS, 0.368), (60 * MS, 0.050)] {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use loopmix_os::{Doorbell, Frame, FramePool, wait_readable};
 
-use super::{BATCH, Backend, KernelDrops, Plan, Queue};
+use super::{BATCH, Backend, BackendConfig, KernelDrops, Queue};
 use crate::dataplane::counters::Counters;
 
 pub(crate) const NOWHERE: SocketAddr =
@@ -19,7 +19,7 @@ pub(crate) const NOWHERE: SocketAddr =
 /// Worker `n` of `workers` takes every batch whose number leaves that remainder.
 #[derive(Clone)]
 pub(crate) struct MemoryBackend {
-    pub(crate) plan: Plan,
+    pub(crate) config: BackendConfig,
     /// End to end.
     pub(crate) datagrams: Arc<Vec<u8>>,
     pub(crate) flowing: Arc<AtomicBool>,
@@ -39,11 +39,12 @@ impl Backend for MemoryBackend {
     }
 
     fn workers(&self) -> usize {
-        self.plan.workers.unwrap_or(1)
+        self.config.workers.unwrap_or(1)
     }
 
     fn open(&self, worker: usize, doorbell: Arc<Doorbell>) -> Result<Box<dyn Queue>> {
-        let pool = FramePool::new(self.plan.frame_size, self.plan.held_frames + 2 * BATCH as u32)?;
+        let pool =
+            FramePool::new(self.config.frame_size, self.config.held_frames + 2 * BATCH as u32)?;
         Ok(Box::new(MemoryQueue {
             source: self.clone(),
             pool,
@@ -68,10 +69,10 @@ impl Queue for MemoryQueue {
     }
 
     fn receive(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
-        let bytes = *self.source.plan.datagram_bytes.end();
+        let bytes = *self.source.config.datagram_bytes.end();
         let batch = self.source.datagrams.chunks(BATCH * bytes).nth(self.next_batch);
         // One batch for each turn of the worker, which is what it can unwrap.
-        let is_new_turn = std::mem::replace(&mut self.turn, counters.pulse.get()) != self.turn;
+        let is_new_turn = std::mem::replace(&mut self.turn, counters.heartbeat.get()) != self.turn;
         if let Some(batch) = batch.filter(|_| is_new_turn && self.source.flowing.load(Relaxed)) {
             self.next_batch += self.source.workers();
             frames.extend(

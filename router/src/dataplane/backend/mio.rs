@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use loopmix_os::{Doorbell, Frame, FramePool, Mmsg, Timer};
 
 use super::sockets::{PortDraw, SizeCheck, Sockets, count_refusal};
-use super::{BATCH, Backend, KernelDrops, Plan, Queue};
+use super::{BATCH, Backend, BackendConfig, KernelDrops, Queue};
 use crate::dataplane::counters::Counters;
 
 const SOCKET: Token = Token(0);
@@ -22,8 +22,8 @@ const TIMER: Token = Token(2);
 pub(crate) struct MioBackend(Sockets);
 
 impl MioBackend {
-    pub(crate) fn new(plan: &Plan) -> Result<Self> {
-        Sockets::bind(plan).map(Self)
+    pub(crate) fn new(config: &BackendConfig) -> Result<Self> {
+        Sockets::bind(config).map(Self)
     }
 }
 

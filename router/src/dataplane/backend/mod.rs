@@ -15,7 +15,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use loopmix_os::{Doorbell, Frame, FramePool, FrameSize, Interface};
 pub(crate) use loopmix_sizing::frames::BATCH;
-use loopmix_xdp_prog::Envelope;
+use loopmix_xdp_prog::HeaderTemplate;
 
 pub use self::choice::BackendChoice;
 pub use self::xdp::{CopyCause, Remedy, XdpDevice, XdpMode};
@@ -23,7 +23,7 @@ use super::counters::Counters;
 
 /// What a node asks of its backend.
 #[derive(Clone, Debug)]
-pub(crate) struct Plan {
+pub(crate) struct BackendConfig {
     /// May be a wildcard. The IPv6 wildcard takes both families.
     pub(crate) listen: SocketAddr,
     /// `None` leaves it to the backend: one per queue on xdp, else one.
@@ -39,7 +39,7 @@ pub(crate) struct Plan {
     pub(crate) xdp_mode: XdpMode,
 }
 
-impl Plan {
+impl BackendConfig {
     /// For a test: datagrams of `datagram_bytes`, a few hundred frames, and defaults for the rest.
     #[cfg(test)]
     pub(crate) fn small(listen: SocketAddr, datagram_bytes: RangeInclusive<usize>) -> Self {
@@ -57,7 +57,7 @@ impl Plan {
     /// Datagrams are never fragmented, so a node behind a small MTU could send none.
     fn check_mtu(&self, Interface { name, mtu, .. }: &Interface) -> Result<()> {
         let bytes = *self.datagram_bytes.end();
-        let needed = Envelope::mtu_for(self.listen.ip().to_canonical(), bytes);
+        let needed = HeaderTemplate::mtu_for(self.listen.ip().to_canonical(), bytes);
         ensure!(
             *mtu >= needed,
             "{name} has an MTU of {mtu}, and datagrams of {bytes} bytes need {needed}; raise it \

@@ -2,9 +2,9 @@
 
 #[cfg(test)]
 mod namespace_tests;
-#[cfg(test)]
-mod rig;
 mod source_ports;
+#[cfg(test)]
+mod test_harness;
 #[cfg(test)]
 mod tests;
 
@@ -14,18 +14,18 @@ use std::ops::RangeInclusive;
 use std::sync::Mutex;
 
 use anyhow::{Context, Result, ensure};
-use loopmix_daemon::{Transport, listen};
 use loopmix_os::{Frame, FramePool, FrameSize, bind_udp_listeners, udp_drops};
+use loopmix_sockets::{Transport, listen};
 
 pub(super) use self::source_ports::PortDraw;
 use self::source_ports::SourcePorts;
-use super::{BATCH, KernelDrops, Plan};
+use super::{BATCH, BackendConfig, KernelDrops};
 use crate::dataplane::counters::Counters;
 use crate::dataplane::drop_reason::DropReason;
 
 /// A node's listening sockets, one for each worker, and its source ports.
 pub(super) struct Sockets {
-    plan: Plan,
+    config: BackendConfig,
     listeners: Vec<UdpSocket>,
     sources: SourcePorts,
     /// Each listener's drops, widened from the kernel's 32 bits.
@@ -33,19 +33,21 @@ pub(super) struct Sockets {
 }
 
 impl Sockets {
-    pub(super) fn bind(plan: &Plan) -> Result<Self> {
-        let workers = plan.workers.unwrap_or(1);
+    pub(super) fn bind(config: &BackendConfig) -> Result<Self> {
+        let workers = config.workers.unwrap_or(1);
         ensure!(workers > 0, "a node needs at least one worker");
         // With this much room, a datagram that was cut to fit its frame is still too long to pass.
-        let longest = *plan.datagram_bytes.end();
+        let longest = *config.datagram_bytes.end();
         ensure!(
-            FrameSize::for_datagram(longest).is_some_and(|n| n.bytes() <= plan.frame_size.bytes()),
+            FrameSize::for_datagram(longest)
+                .is_some_and(|n| n.bytes() <= config.frame_size.bytes()),
             "datagrams of {longest} bytes do not fit frames of {} bytes",
-            plan.frame_size.bytes()
+            config.frame_size.bytes()
         );
-        let listeners = listen(Transport::Udp, plan.listen, |at| bind_udp_listeners(at, workers))?;
+        let listeners =
+            listen(Transport::Udp, config.listen, |at| bind_udp_listeners(at, workers))?;
         let sources = SourcePorts::bind(listeners[0].local_addr()?)?;
-        Ok(Self { plan: plan.clone(), listeners, sources, drops: Mutex::new(vec![0; workers]) })
+        Ok(Self { config: config.clone(), listeners, sources, drops: Mutex::new(vec![0; workers]) })
     }
 
     pub(super) fn workers(&self) -> usize {
@@ -59,9 +61,9 @@ impl Sockets {
 
     /// The frames of a worker whose backend keeps `ring_frames` for itself.
     pub(super) fn frame_pool(&self, ring_frames: u32) -> Result<FramePool> {
-        let count = self.plan.held_frames.saturating_add(ring_frames + 2 * BATCH as u32);
-        let bytes = self.plan.frame_size.bytes();
-        FramePool::new(self.plan.frame_size, count).with_context(|| {
+        let count = self.config.held_frames.saturating_add(ring_frames + 2 * BATCH as u32);
+        let bytes = self.config.frame_size.bytes();
+        FramePool::new(self.config.frame_size, count).with_context(|| {
             format!("cannot reserve {count} frames of {bytes} bytes; hold fewer packets")
         })
     }
@@ -71,11 +73,11 @@ impl Sockets {
     }
 
     pub(super) fn size_check(&self) -> SizeCheck {
-        SizeCheck(self.plan.datagram_bytes.clone())
+        SizeCheck(self.config.datagram_bytes.clone())
     }
 
     pub(super) fn kernel_drops(&self) -> KernelDrops {
-        let mut totals = loopmix_daemon::lock(&self.drops);
+        let mut totals = loopmix_threads::lock(&self.drops);
         for (total, listener) in totals.iter_mut().zip(&self.listeners) {
             if let Ok(low_bits) = udp_drops(listener) {
                 *total += u64::from(low_bits.wrapping_sub(*total as u32));

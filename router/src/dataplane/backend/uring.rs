@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow};
 use loopmix_os::{Doorbell, Frame, FramePool, UdpRing};
 
 use super::sockets::{PortDraw, SizeCheck, Sockets, count_refusal};
-use super::{BATCH, Backend, KernelDrops, Plan, Queue};
+use super::{BATCH, Backend, BackendConfig, KernelDrops, Queue};
 use crate::dataplane::counters::Counters;
 use crate::dataplane::drop_reason::DropReason;
 
@@ -17,9 +17,9 @@ pub(crate) struct UringBackend(Sockets);
 
 impl UringBackend {
     /// Fails before it binds anything if [`probe`](Self::probe) does.
-    pub(crate) fn new(plan: &Plan) -> Result<Self> {
+    pub(crate) fn new(config: &BackendConfig) -> Result<Self> {
         Self::probe()?;
-        Sockets::bind(plan).map(Self)
+        Sockets::bind(config).map(Self)
     }
 
     /// Whether this host lets this process use io_uring, and if not, why.

@@ -2,7 +2,7 @@
 //! I/O, reads a clock or allocates.
 //!
 //! ```text
-//! open link -> lobby -> unwrap Sphinx -> replay check -> seal link -> timing wheel
+//! open link -> fair queue -> unwrap Sphinx -> replay check -> seal link -> timing wheel
 //!                                                     \-> last hop
 //! ```
 //!
@@ -16,6 +16,7 @@ mod tests;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
+use loopmix_clock::Moment;
 use loopmix_crypto::{Geometry, Kernel, SecureRng, Unwrapper};
 use loopmix_os::{Frame, FramePool};
 use loopmix_protocol::Epoch;
@@ -24,14 +25,16 @@ use rand::Rng;
 
 use self::steps::{Handed, Link, Routing};
 use super::backend::BATCH;
-use super::counters::{Counter, Counters};
+use super::counter::Counter;
+use super::counters::Counters;
 use super::drop_reason::DropReason;
-use super::hatch::WorkerSide;
-use super::lobby::{Line, Lobby};
+use super::fair_queue::{FairQueue, Flow};
+use super::loop_channel::WorkerLoopChannel;
+use super::packet_channel::Full;
+use super::provider_channel::{Admitted, ClientDatagram, ProviderChannel};
 use super::snapshot::{LiveEpoch, Snapshot};
 use super::stage::Stage;
-use super::time::Moment;
-use super::wicket::{Admitted, Visit, WorkerWicket};
+use super::tick;
 
 type Batch<T> = ArrayVec<T, BATCH>;
 
@@ -40,9 +43,9 @@ pub(crate) struct Context<'a> {
     pub(crate) pool: &'a mut FramePool,
     pub(crate) snapshot: &'a Snapshot,
     pub(crate) counters: &'a Counters,
-    pub(crate) hatch: &'a mut WorkerSide,
+    pub(crate) loop_channel: &'a mut WorkerLoopChannel,
     /// Only a provider has one.
-    pub(crate) wicket: Option<&'a mut WorkerWicket>,
+    pub(crate) provider_channel: Option<&'a mut ProviderChannel>,
     /// Told when a stage has ended for a whole batch, so that the worker can time it.
     pub(crate) ended: &'a mut dyn FnMut(Stage),
 }
@@ -64,7 +67,7 @@ struct Held {
 /// One worker's state between receiving and sending.
 pub(crate) struct Pipeline {
     geometry: Geometry,
-    lobby: Lobby<Packet>,
+    fair_queue: FairQueue<Packet>,
     unwrapper: Unwrapper,
     wheel: Wheel<Held>,
     rng: SecureRng,
@@ -74,51 +77,52 @@ impl Pipeline {
     pub(crate) fn new(kernel: Kernel, geometry: Geometry, capacity: usize, now: Moment) -> Self {
         Self {
             geometry,
-            lobby: Lobby::new(),
+            fair_queue: FairQueue::new(),
             unwrapper: Unwrapper::new(kernel, geometry),
-            wheel: Wheel::new(capacity, now.tick_before()),
+            wheel: Wheel::new(capacity, tick::current(now)),
             rng: SecureRng::new(),
         }
     }
 
-    /// Takes all of `frames`. Those of neighbours that prove authentic wait in the lobby.
+    /// Takes all of `frames`. Those of neighbours that prove authentic wait in the fair queue.
     pub(crate) fn take_in(&mut self, frames: &mut Vec<Frame>, arrival: Moment, cx: &mut Context) {
         for mut frame in frames.drain(..) {
             match self.open_link(cx.pool.datagram(&mut frame), cx.snapshot) {
-                Ok(Link::Node(epoch, line)) => {
-                    self.queue(line, Packet { frame, epoch, arrival, from_user: false }, cx)
+                Ok(Link::Node(epoch, flow)) => {
+                    self.queue(flow, Packet { frame, epoch, arrival, from_user: false }, cx)
                 }
-                Ok(Link::User) => cx.show_to_desk(frame, arrival),
+                Ok(Link::User) => cx.pass_to_frontend(frame, arrival),
                 Err(reason) => cx.discard(frame, reason),
             }
         }
     }
 
-    /// Takes the users' packets that the desk has admitted, a bounded number of them.
+    /// Takes the users' packets that the frontend has admitted, a bounded number of them.
     pub(crate) fn take_from_users(&mut self, cx: &mut Context) {
         for _ in 0..4 * BATCH {
-            let Some((admitted, datagram)) = cx.wicket.as_mut().and_then(|w| w.admitted.unload())
+            let Some((admitted, datagram)) =
+                cx.provider_channel.as_mut().and_then(|w| w.admitted.try_recv())
             else {
                 return;
             };
-            let Admitted { epoch, visit: Visit { peer, arrival } } = admitted;
+            let Admitted { epoch, origin: ClientDatagram { peer, arrival } } = admitted;
             cx.counters.taken_back.add(1);
             match cx.pool.take_with(datagram, peer) {
                 Some(frame) => {
-                    self.queue(Line::USERS, Packet { frame, epoch, arrival, from_user: true }, cx)
+                    self.queue(Flow::USERS, Packet { frame, epoch, arrival, from_user: true }, cx)
                 }
                 None => cx.counters.dropped(DropReason::PoolFull).add(1),
             }
         }
     }
 
-    fn queue(&mut self, line: Line, packet: Packet, cx: &mut Context) {
-        if let Some(ousted) = self.lobby.push(line, packet) {
-            cx.discard(ousted.frame, DropReason::Overload);
+    fn queue(&mut self, flow: Flow, packet: Packet, cx: &mut Context) {
+        if let Some(evicted) = self.fair_queue.push(flow, packet) {
+            cx.discard(evicted.frame, DropReason::Overload);
         }
     }
 
-    /// Takes a batch from the lobby. Each packet ends up held, delivered or dropped.
+    /// Takes a batch from the fair queue. Each packet ends up held, delivered or dropped.
     pub(crate) fn mix(&mut self, cx: &mut Context) {
         let mut packets = self.next_batch(cx);
         while let Some((epoch, mut packets)) = steps::take_one_epoch(&mut packets) {
@@ -155,7 +159,7 @@ impl Pipeline {
             }
             Routing::Final(ending) => match self.last_hop(epoch, &mut packet, ending, cx) {
                 Ok(Handed::Nobody) => cx.finish(packet.frame, &cx.counters.delivered),
-                Ok(Handed::Desk) => cx.finish(packet.frame, &cx.counters.handed_over),
+                Ok(Handed::Frontend) => cx.finish(packet.frame, &cx.counters.handed_over),
                 Err(reason) => cx.discard(packet.frame, reason),
             },
             Routing::Drop(reason) => cx.discard(packet.frame, reason),
@@ -164,17 +168,19 @@ impl Pipeline {
 
     /// Takes the loops that the control thread has made. From here on they are like any packet.
     pub(crate) fn originate(&mut self, cx: &mut Context) {
-        while let Some((departure, datagram)) = cx.hatch.departures.unload() {
+        while let Some((outgoing_loop, datagram)) = cx.loop_channel.outgoing.try_recv() {
             cx.counters.originated.add(1);
-            match cx.pool.take_with(datagram, departure.peer) {
-                Some(frame) => self.hold(Held { frame, own_loop: true }, departure.deadline, cx),
+            match cx.pool.take_with(datagram, outgoing_loop.peer) {
+                Some(frame) => {
+                    self.hold(Held { frame, own_loop: true }, outgoing_loop.deadline, cx)
+                }
                 None => cx.counters.dropped(DropReason::PoolFull).add(1),
             }
         }
     }
 
     fn hold(&mut self, held: Held, deadline: Moment, cx: &mut Context) {
-        if let Err(held) = self.wheel.insert(deadline.tick_after(), held) {
+        if let Err(held) = self.wheel.insert(tick::at_or_after(deadline), held) {
             cx.discard(held.frame, DropReason::PoolFull);
         }
     }
@@ -189,12 +195,12 @@ impl Pipeline {
     ) {
         while due.len() < room
             && let Some((tick, held)) =
-                self.wheel.pop_due(now.tick_before(), || self.rng.next_u32())
+                self.wheel.pop_due(tick::current(now), || self.rng.next_u32())
         {
             if cx.snapshot.mode.is_halted() && !held.own_loop {
                 cx.discard(held.frame, DropReason::Halted);
             } else {
-                cx.counters.lateness.record(now.since(Moment::start_of(tick)));
+                cx.counters.lateness.record(now.since(tick::start_of(tick)));
                 due.push(held.frame);
             }
         }
@@ -202,14 +208,14 @@ impl Pipeline {
 
     /// Drops all that is due.
     pub(crate) fn drop_due(&mut self, now: Moment, reason: DropReason, cx: &mut Context) {
-        while let Some((_, held)) = self.wheel.pop_due(now.tick_before(), || 0) {
+        while let Some((_, held)) = self.wheel.pop_due(tick::current(now), || 0) {
             cx.discard(held.frame, reason);
         }
     }
 
     /// How long [`release`](Self::release) can wait, if anything is held.
     pub(crate) fn idle_for(&self, now: Moment) -> Option<Duration> {
-        self.wheel.next_deadline().map(|tick| Moment::start_of(tick).since(now))
+        self.wheel.next_deadline().map(|tick| tick::start_of(tick).since(now))
     }
 
     /// All packets that it has, unwrapped or not.
@@ -218,17 +224,21 @@ impl Pipeline {
     }
 
     pub(crate) fn waiting(&self) -> usize {
-        self.lobby.len()
+        self.fair_queue.len()
     }
 }
 
 impl Context<'_> {
-    fn show_to_desk(&mut self, mut frame: Frame, arrival: Moment) {
-        let visit = Visit { peer: self.pool.peer(&frame), arrival };
+    fn pass_to_frontend(&mut self, mut frame: Frame, arrival: Moment) {
+        let origin = ClientDatagram { peer: self.pool.peer(&frame), arrival };
         let datagram = self.pool.datagram(&mut frame);
-        match self.wicket.as_mut().map(|wicket| wicket.visits.load(visit, datagram)) {
-            Some(true) => self.finish(frame, &self.counters.handed_over),
-            Some(false) => self.discard(frame, DropReason::HandoffFull),
+        match self
+            .provider_channel
+            .as_mut()
+            .map(|provider_channel| provider_channel.client_datagrams.try_send(origin, datagram))
+        {
+            Some(Ok(())) => self.finish(frame, &self.counters.handed_over),
+            Some(Err(Full)) => self.discard(frame, DropReason::HandoffFull),
             None => self.discard(frame, DropReason::UnknownSender),
         }
     }

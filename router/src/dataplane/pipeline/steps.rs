@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use loopmix_crypto::{Outcome, Rejection, ReplayTag, open_payload};
-use loopmix_daemon::loops::LoopId;
+use loopmix_loops::LoopId;
 use loopmix_os::{Frame, FramePool};
 use loopmix_protocol::link::{self, Header, Kind};
 use loopmix_protocol::user::Content;
@@ -12,24 +12,25 @@ use loopmix_protocol::{Destination, Epoch, NodeId, Position};
 use super::{Batch, Context, Packet, Pipeline};
 use crate::dataplane::backend::BATCH;
 use crate::dataplane::drop_reason::DropReason;
-use crate::dataplane::hatch::Homecoming;
-use crate::dataplane::lobby::Line;
+use crate::dataplane::fair_queue::Flow;
+use crate::dataplane::loop_channel::ReturnedLoop;
+use crate::dataplane::packet_channel::Full;
+use crate::dataplane::provider_channel::Delivery;
 use crate::dataplane::replay::Verdict;
 use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
-use crate::dataplane::wicket::Delivery;
 
 /// Whom a datagram is from.
 pub(super) enum Link {
     /// A node of the layer before. The datagram is open.
-    Node(Epoch, Line),
-    /// A user, or so it says. Only the desk has the keys to tell.
+    Node(Epoch, Flow),
+    /// A user, or so it says. Only the frontend has the keys to tell.
     User,
 }
 
 /// Who has still to account for a packet that ended here.
 pub(super) enum Handed {
     Nobody,
-    Desk,
+    Frontend,
 }
 
 /// Where a packet goes once its layer is off.
@@ -67,19 +68,19 @@ impl Pipeline {
             Kind::UserPacket | Kind::Pull => return Ok(Link::User),
             _ => return Err(DropReason::BadLinkHeader),
         }
-        let (line, key) = epoch.sender(header.sender).ok_or(DropReason::UnknownSender)?;
-        if self.lobby.refuses(line) {
+        let (flow, key) = epoch.sender(header.sender).ok_or(DropReason::UnknownSender)?;
+        if self.fair_queue.refuses(flow) {
             return Err(DropReason::Overload);
         }
         link::open(key, datagram).map_err(|_| DropReason::BadSeal)?;
-        Ok(Link::Node(header.epoch, line))
+        Ok(Link::Node(header.epoch, flow))
     }
 
     /// No more than the pool has room for. If it has none, a batch is dropped here, before the costly
     /// cryptography.
     pub(super) fn next_batch(&mut self, cx: &mut Context) -> Batch<Packet> {
         let room = self.wheel.capacity() - self.wheel.len();
-        let waiting = std::iter::from_fn(|| self.lobby.pop()).take(BATCH);
+        let waiting = std::iter::from_fn(|| self.fair_queue.pop()).take(BATCH);
         if room > 0 {
             return waiting.take(room).collect();
         }
@@ -144,17 +145,19 @@ impl Pipeline {
             Some(Destination::Drop) if is_provider => return Ok(Handed::Nobody),
             Some(Destination::Loop) => {
                 intact()?;
-                let back = Homecoming { id: LoopId(identifier), arrival: packet.arrival };
-                cx.hatch.homecomings.push(back).map_err(|_| DropReason::HandoffFull)?;
+                let back = ReturnedLoop { id: LoopId(identifier), arrival: packet.arrival };
+                cx.loop_channel.returned.push(back).map_err(|_| DropReason::HandoffFull)?;
                 return Ok(Handed::Nobody);
             }
             Some(Destination::Mailbox(mailbox)) => intact().map(|_| (mailbox, Content::Mail))?,
             Some(Destination::Reply(mailbox)) => (mailbox, Content::Reply),
             _ => return Err(DropReason::BadDestination),
         };
-        let wicket = cx.wicket.as_mut().ok_or(DropReason::BadDestination)?;
-        let loaded = wicket.deliveries.load(Delivery { mailbox, content, identifier }, payload);
-        loaded.then_some(Handed::Desk).ok_or(DropReason::HandoffFull)
+        let provider_channel = cx.provider_channel.as_mut().ok_or(DropReason::BadDestination)?;
+        let sent = provider_channel
+            .deliveries
+            .try_send(Delivery { mailbox, content, identifier }, payload);
+        sent.map(|()| Handed::Frontend).map_err(|Full| DropReason::HandoffFull)
     }
 }
 

@@ -7,8 +7,8 @@ use loopmix_protocol::{Destination, Epoch, link};
 
 use super::BATCH;
 use crate::dataplane::drop_reason::DropReason;
-use crate::dataplane::fixture::{Bench, EPOCH, MAIL, MS, Net, Parcel};
 use crate::dataplane::snapshot::Mode;
+use crate::dataplane::test_network::{EPOCH, MAIL, MS, Net, PacketSpec, PipelineHarness};
 
 /// The node under test unless a test says otherwise: the first mix of layer 1.
 const MIX: usize = 2;
@@ -16,16 +16,16 @@ const PROVIDER: usize = 0;
 
 /// What `MIX` should forward to node 4 after `delay`.
 fn good(net: &mut Net, delay: Duration) -> Vec<u8> {
-    net.datagram(PROVIDER, Parcel::along(&[MIX, 4], delay))
+    net.datagram(PROVIDER, PacketSpec::along(&[MIX, 4], delay))
 }
 
 #[test]
 fn a_packet_crosses_every_layer_in_its_own_frames_and_is_delivered() {
     let mut net = Net::new(EPOCH);
     let path = [2, 5, 6, 1];
-    let mut datagram = net.datagram(PROVIDER, Parcel::along(&path, MS));
+    let mut datagram = net.datagram(PROVIDER, PacketSpec::along(&path, MS));
     for hop in path.windows(2) {
-        let mut bench = Bench::new(&[net.live(hop[0], 100)], 64);
+        let mut bench = PipelineHarness::new(&[net.live(hop[0], 100)], 64);
         bench.take_in(&[datagram.clone()]);
         let [(peer, sent)] = bench.advance(2 * MS).try_into().unwrap();
         assert_eq!((peer, sent.len()), (net.address(hop[1]), datagram.len()));
@@ -34,7 +34,7 @@ fn a_packet_crosses_every_layer_in_its_own_frames_and_is_delivered() {
     let payload = net.peel(6, 1, &mut datagram.clone());
     assert_eq!(open_payload(&payload[net.geometry().header_bytes()..]), Some(MAIL));
 
-    let mut provider = Bench::new(&[net.live(1, 100)], 64);
+    let mut provider = PipelineHarness::new(&[net.live(1, 100)], 64);
     provider.take_in(&[datagram]);
     assert_eq!(provider.counters.delivered.get(), 1);
 }
@@ -42,7 +42,7 @@ fn a_packet_crosses_every_layer_in_its_own_frames_and_is_delivered() {
 #[test]
 fn nothing_leaves_early_and_nothing_more_than_a_tick_late() {
     let mut net = Net::new(EPOCH);
-    let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
+    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
     for nanos in [1, 8191, 8192, 8193, 1_000_001, 999_999_999] {
         let delay = Duration::from_nanos(nanos);
         bench.take_in(&[good(&mut net, delay)]);
@@ -54,10 +54,10 @@ fn nothing_leaves_early_and_nothing_more_than_a_tick_late() {
 #[test]
 fn packets_due_together_leave_in_another_order() {
     let mut net = Net::new(EPOCH);
-    let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
+    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
     let next_hops: Vec<_> = (0..BATCH).map(|n| if n < BATCH / 2 { 4 } else { 5 }).collect();
-    let parcel = |&next| net.datagram(PROVIDER, Parcel::along(&[MIX, next], MS));
-    bench.take_in(&next_hops.iter().map(parcel).collect::<Vec<_>>());
+    let spec = |&next| net.datagram(PROVIDER, PacketSpec::along(&[MIX, next], MS));
+    bench.take_in(&next_hops.iter().map(spec).collect::<Vec<_>>());
     let peers: Vec<_> = bench.advance(2 * MS).into_iter().map(|(peer, _)| peer).collect();
     assert_eq!(peers.len(), BATCH);
     // Arrival order or its reverse has two runs. A shuffle has fewer than five once in 10^15.
@@ -71,7 +71,8 @@ fn each_bad_packet_is_counted_by_reason_and_harms_no_other() {
         datagram[index] ^= 0x40;
         datagram
     };
-    let tampered = |change: fn(&mut [u8])| Parcel { change, ..Parcel::along(&[MIX, 4], MS) };
+    let tampered =
+        |change: fn(&mut [u8])| PacketSpec { change, ..PacketSpec::along(&[MIX, 4], MS) };
     let too_long = net.topology.parameters().max_delay + Duration::from_nanos(1);
     let cases = [
         (DropReason::WrongSize, Vec::new()),
@@ -79,19 +80,19 @@ fn each_bad_packet_is_counted_by_reason_and_harms_no_other() {
         (DropReason::BadLinkHeader, flipped(good(&mut net, MS), 0)),
         (DropReason::BadLinkHeader, flipped(good(&mut net, MS), 1)),
         (DropReason::UnknownEpoch, flipped(good(&mut net, MS), 5)),
-        (DropReason::UnknownSender, net.datagram(3, Parcel::along(&[MIX, 4], MS))),
-        (DropReason::UnknownSender, net.datagram(4, Parcel::along(&[MIX, 4], MS))),
+        (DropReason::UnknownSender, net.datagram(3, PacketSpec::along(&[MIX, 4], MS))),
+        (DropReason::UnknownSender, net.datagram(4, PacketSpec::along(&[MIX, 4], MS))),
         (DropReason::BadSeal, flipped(good(&mut net, MS), 700)),
         (DropReason::LowOrderPoint, net.datagram(PROVIDER, tampered(|p| p[..32].fill(0)))),
         (DropReason::BadMac, net.datagram(PROVIDER, tampered(|p| p[100] ^= 1))),
-        (DropReason::BadNextHop, net.datagram(PROVIDER, Parcel::along(&[MIX, 3], MS))),
-        (DropReason::BadNextHop, net.datagram(PROVIDER, Parcel::along(&[MIX, 6], MS))),
-        (DropReason::BadNextHop, net.datagram(PROVIDER, Parcel::along(&[MIX, 0], MS))),
+        (DropReason::BadNextHop, net.datagram(PROVIDER, PacketSpec::along(&[MIX, 3], MS))),
+        (DropReason::BadNextHop, net.datagram(PROVIDER, PacketSpec::along(&[MIX, 6], MS))),
+        (DropReason::BadNextHop, net.datagram(PROVIDER, PacketSpec::along(&[MIX, 0], MS))),
         (DropReason::ExcessiveDelay, good(&mut net, too_long)),
-        (DropReason::BadDestination, net.datagram(PROVIDER, Parcel::along(&[MIX], MS))),
+        (DropReason::BadDestination, net.datagram(PROVIDER, PacketSpec::along(&[MIX], MS))),
     ];
     for (reason, bad) in cases {
-        let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
+        let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
         bench.take_in(&[good(&mut net, MS), bad, good(&mut net, MS)]);
         assert_eq!(bench.drops(), [(reason, 1)]);
         let sent = bench.advance(2 * MS);
@@ -106,8 +107,9 @@ fn each_bad_packet_is_counted_by_reason_and_harms_no_other() {
 fn a_replay_is_caught_on_any_worker_however_it_is_dressed() {
     let mut net = Net::new(EPOCH);
     let live = [net.live(MIX, 100)];
-    let (mut first, mut second) = (Bench::new(&live, 64), Bench::new(&live, 64));
-    let mut packet = net.packet(&Parcel::along(&[MIX, 4], MS));
+    let (mut first, mut second) =
+        (PipelineHarness::new(&live, 64), PipelineHarness::new(&live, 64));
+    let mut packet = net.packet(&PacketSpec::along(&[MIX, 4], MS));
     let original = net.seal(PROVIDER, MIX, &packet);
     let from_elsewhere = net.seal(1, MIX, &packet);
     packet[31] ^= 0x80;
@@ -122,8 +124,8 @@ fn a_replay_is_caught_on_any_worker_however_it_is_dressed() {
 #[test]
 fn a_forgery_cannot_use_up_a_packets_tag() {
     let mut net = Net::new(EPOCH);
-    let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
-    let packet = net.packet(&Parcel::along(&[MIX, 4], MS));
+    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
+    let packet = net.packet(&PacketSpec::along(&[MIX, 4], MS));
     let mut forged = packet.clone();
     forged[40] ^= 1;
     bench.take_in(&[net.seal(PROVIDER, MIX, &forged), net.seal(PROVIDER, MIX, &packet)]);
@@ -133,7 +135,7 @@ fn a_forgery_cannot_use_up_a_packets_tag() {
 #[test]
 fn a_full_pool_sheds_before_any_cryptography() {
     let mut net = Net::new(EPOCH);
-    let mut bench = Bench::new(&[net.live(MIX, 100)], 2);
+    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 2);
     let datagrams: Vec<_> = (0..3).map(|_| good(&mut net, MS)).collect();
     bench.take_in(&datagrams);
     assert_eq!((bench.pipeline.waiting(), bench.drops()), (1, vec![]));
@@ -148,7 +150,7 @@ fn a_full_pool_sheds_before_any_cryptography() {
 #[test]
 fn a_full_filter_refuses_new_packets() {
     let mut net = Net::new(EPOCH);
-    let mut bench = Bench::new(&[net.live(MIX, 4)], 64);
+    let mut bench = PipelineHarness::new(&[net.live(MIX, 4)], 64);
     bench.take_in(&(0..6).map(|_| good(&mut net, MS)).collect::<Vec<_>>());
     assert_eq!(bench.drops(), [(DropReason::FilterFull, 2)]);
 }
@@ -156,7 +158,7 @@ fn a_full_filter_refuses_new_packets() {
 #[test]
 fn a_packet_keeps_its_epoch_and_outlives_its_keys() {
     let (mut old, mut new) = (Net::new(EPOCH), Net::new(EPOCH.plus(1)));
-    let mut bench = Bench::new(&[old.live(MIX, 100), new.live(MIX, 100)], 64);
+    let mut bench = PipelineHarness::new(&[old.live(MIX, 100), new.live(MIX, 100)], 64);
     bench.take_in(&[good(&mut new, MS), good(&mut old, MS), good(&mut new, MS)]);
     bench.snapshot.epochs.clear();
     let mut epochs: Vec<Epoch> = Vec::new();
@@ -172,7 +174,7 @@ fn a_packet_keeps_its_epoch_and_outlives_its_keys() {
 #[test]
 fn draining_takes_nothing_new_and_sends_the_rest_on_time() {
     let mut net = Net::new(EPOCH);
-    let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
+    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
     bench.take_in(&[good(&mut net, 10 * MS)]);
     bench.snapshot.mode = Mode::Draining { halted: false };
     bench.take_in(&[good(&mut net, MS)]);
@@ -183,35 +185,37 @@ fn draining_takes_nothing_new_and_sends_the_rest_on_time() {
 #[test]
 fn an_unknown_destination_is_dropped_even_by_a_provider() {
     let mut net = Net::new(EPOCH);
-    let mut bench = Bench::new(&[net.live(PROVIDER, 100)], 64);
+    let mut bench = PipelineHarness::new(&[net.live(PROVIDER, 100)], 64);
     let mut destination = Destination::Drop.encode();
     destination[0] += 1;
-    bench.take_in(&[net.datagram(6, Parcel { destination, ..Parcel::along(&[PROVIDER], MS) })]);
+    bench.take_in(&[
+        net.datagram(6, PacketSpec { destination, ..PacketSpec::along(&[PROVIDER], MS) })
+    ]);
     assert_eq!(bench.drops(), [(DropReason::BadDestination, 1)]);
 }
 
 #[test]
 fn a_loop_with_an_altered_payload_does_not_count_as_returned() {
     let mut net = Net::new(EPOCH);
-    let mut bench = Bench::new(&[net.live(MIX, 100)], 64);
-    let back = |change| Parcel {
+    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
+    let back = |change| PacketSpec {
         destination: Destination::Loop.encode(),
         change,
-        ..Parcel::along(&[MIX], MS)
+        ..PacketSpec::along(&[MIX], MS)
     };
     bench.take_in(&[
         net.datagram(PROVIDER, back(|_| {})),
         net.datagram(PROVIDER, back(|p| p[900] ^= 1)),
     ]);
     assert_eq!(bench.drops(), [(DropReason::BadPayload, 1)]);
-    assert_eq!(bench.control.homecomings.slots(), 1);
+    assert_eq!(bench.control.returned.slots(), 1);
 }
 
 #[test]
 fn a_flood_of_the_longest_delays_leaves_room_for_ordinary_packets() {
     let mut net = Net::new(EPOCH);
     let (mut bench, longest) =
-        (Bench::new(&[net.live(MIX, 1000)], 400), net.topology.parameters().max_delay);
+        (PipelineHarness::new(&[net.live(MIX, 1000)], 400), net.topology.parameters().max_delay);
     for _ in 0..10 {
         bench.take_in(&Vec::from_iter((0..50).map(|_| good(&mut net, longest))));
     }
@@ -223,15 +227,15 @@ fn a_flood_of_the_longest_delays_leaves_room_for_ordinary_packets() {
 #[test]
 fn under_one_neighbours_flood_the_other_is_served_at_once_and_cannot_be_impersonated() {
     let mut net = Net::new(EPOCH);
-    let mut bench = Bench::new(&[net.live(MIX, 1000)], 1200);
+    let mut bench = PipelineHarness::new(&[net.live(MIX, 1000)], 1200);
     let (flood, mut forged) =
-        (good(&mut net, 900 * MS), net.datagram(1, Parcel::along(&[MIX, 5], MS)));
+        (good(&mut net, 900 * MS), net.datagram(1, PacketSpec::along(&[MIX, 5], MS)));
     forged[99] ^= 1;
     for _ in 0..3 {
         bench.take_in(&[vec![flood.clone(); 1000], vec![forged.clone(); 10]].concat());
     }
     let mut quiet = vec![flood; 100];
-    quiet.extend((0..20).map(|_| net.datagram(1, Parcel::along(&[MIX, 5], Duration::ZERO))));
+    quiet.extend((0..20).map(|_| net.datagram(1, PacketSpec::along(&[MIX, 5], Duration::ZERO))));
     bench.take_in(&quiet);
     assert_eq!(bench.pipeline.held() - bench.pipeline.waiting(), 1 + 20);
     let [overload, replay, bad_seal] =

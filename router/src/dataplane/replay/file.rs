@@ -11,7 +11,7 @@ use loopmix_os::MappedTable;
 
 use super::ReplayFilter;
 use super::header::Header;
-use super::tally::Census;
+use super::integrity::Census;
 
 /// How long a killed process may take to unmap its filter.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);

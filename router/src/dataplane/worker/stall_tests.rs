@@ -1,6 +1,7 @@
 //! A worker behind a driver that accepts frames and keeps them, as igb does without a carrier.
 
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use loopmix_crypto::{Geometry, Kernel};
@@ -8,8 +9,9 @@ use loopmix_os::{Doorbell, FramePool, FrameSize, wait_readable};
 use loopmix_testkit::eventually;
 
 use super::*;
-use crate::dataplane::feed::Publisher;
-use crate::dataplane::hatch::{Departure, hatch};
+use crate::dataplane::counters::Counters;
+use crate::dataplane::loop_channel::{OutgoingLoop, loop_channel};
+use crate::dataplane::watch::Publisher;
 
 const RING: usize = 4;
 
@@ -58,25 +60,25 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
     for busy_poll in [false, true] {
         let doorbell = Arc::new(Doorbell::new().unwrap());
         let has_carrier = Arc::new(AtomicBool::new(false));
-        let counters = Arc::<Counters>::default();
+        let counters = SharedCounters::default();
         let stopwatch = Stopwatch::start();
         let mut snapshots = Publisher::new(Snapshot::default());
-        let (hatch, mut control) = hatch(1, Arc::clone(&doorbell));
+        let (loop_channel, mut control) = loop_channel(1, Arc::clone(&doorbell));
         let queue = StuckQueue {
             pool: FramePool::new(FrameSize::LARGEST, 64).unwrap(),
             ring: Vec::new(),
             has_carrier: Arc::clone(&has_carrier),
             doorbell,
         };
-        let (feed, worker_counters) = (snapshots.subscribe(), Arc::clone(&counters));
+        let (subscriber, worker_counters) = (snapshots.subscribe(), Arc::clone(&counters));
         let worker = std::thread::spawn(move || {
             let mut worker = Worker {
                 queue: Box::new(queue),
                 pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, 64, stopwatch.now()),
-                snapshots: feed,
+                snapshots: subscriber,
                 counters: worker_counters,
-                hatch,
-                wicket: None,
+                loop_channel,
+                provider_channel: None,
                 stopwatch,
                 busy_poll,
                 send_progress: SendProgress::default(),
@@ -85,9 +87,10 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
             worker.run().unwrap();
         });
         let mut send = |count| {
-            let due = Departure { peer: ([192, 0, 2, 1], 1).into(), deadline: Moment::default() };
-            (0..count).for_each(|_| assert!(control.departures.load(due, &[0])));
-            control.departures.announce();
+            let due =
+                OutgoingLoop { peer: ([192, 0, 2, 1], 1).into(), deadline: Moment::default() };
+            (0..count).for_each(|_| control.outgoing.try_send(due, &[0]).unwrap());
+            control.outgoing.notify();
         };
 
         send(RING + 20);
@@ -95,11 +98,11 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
             counters.dropped(DropReason::SendFailed).get() == 20
         });
         let blocked_before = counters.send_blocked_millis.get();
-        let turns_before = counters.pulse.get();
+        let turns_before = counters.heartbeat.get();
         eventually("the stall to last", || {
             counters.send_blocked_millis.get() > blocked_before + 200
         });
-        let turns = counters.pulse.get() - turns_before;
+        let turns = counters.heartbeat.get() - turns_before;
         let millis = counters.send_blocked_millis.get() - blocked_before;
         assert!(turns <= millis / 10, "{turns} turns in {millis} ms");
 

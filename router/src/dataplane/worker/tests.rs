@@ -2,18 +2,19 @@
 
 use std::net::{SocketAddr, UdpSocket};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
+use loopmix_clock::Moment;
 use loopmix_crypto::{Geometry, Kernel};
 use loopmix_os::{Doorbell, FramePool, FrameSize};
 use loopmix_protocol::link;
 use loopmix_testkit::{Host, PortBlock, eventually, have_root};
 
 use super::*;
-use crate::dataplane::backend::{BATCH, BackendChoice, Plan};
-use crate::dataplane::feed::Publisher;
-use crate::dataplane::fixture::{EPOCH, MS, Net, Parcel};
-use crate::dataplane::hatch::{Departure, hatch};
-use crate::dataplane::time::Moment;
+use crate::dataplane::backend::{BATCH, BackendChoice, BackendConfig};
+use crate::dataplane::loop_channel::{OutgoingLoop, loop_channel};
+use crate::dataplane::test_network::{EPOCH, MS, Net, PacketSpec};
+use crate::dataplane::watch::Publisher;
 
 const PACKETS: usize = 200;
 
@@ -32,21 +33,22 @@ fn allocations(
     let next_hop = peer.local_addr().unwrap();
     let (mut net, bytes) = (Net::at(EPOCH, |_| next_hop), link::datagram_bytes(Geometry::DEFAULT));
     let datagrams =
-        Vec::from_iter((0..PACKETS).map(|_| net.datagram(0, Parcel::along(&[2, 4], MS))));
+        Vec::from_iter((0..PACKETS).map(|_| net.datagram(0, PacketSpec::along(&[2, 4], MS))));
     let snapshot = Snapshot { mode: Mode::Forwarding, epochs: vec![net.live(2, 1000)] };
-    let plan = Plan { held_frames: 512, ..Plan::small(listen, bytes..=bytes) };
+    let backend_config =
+        BackendConfig { held_frames: 512, ..BackendConfig::small(listen, bytes..=bytes) };
     let (backend, doorbell) =
-        (choice.open(&plan, interface).unwrap(), Arc::new(Doorbell::new().unwrap()));
-    let (mut snapshots, (hatch, mut control)) =
-        (Publisher::new(snapshot.clone()), hatch(bytes, Arc::clone(&doorbell)));
-    let (counters, stopwatch) = (Arc::<Counters>::default(), Stopwatch::start());
+        (choice.open(&backend_config, interface).unwrap(), Arc::new(Doorbell::new().unwrap()));
+    let (mut snapshots, (loop_channel, mut control)) =
+        (Publisher::new(snapshot.clone()), loop_channel(bytes, Arc::clone(&doorbell)));
+    let (counters, stopwatch) = (SharedCounters::default(), Stopwatch::start());
     let mut worker = Worker {
         queue: backend.open(0, Arc::clone(&doorbell)).unwrap(),
         pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, 512, stopwatch.now()),
         snapshots: snapshots.subscribe(),
         counters: Arc::clone(&counters),
-        hatch,
-        wicket: None,
+        loop_channel,
+        provider_channel: None,
         stopwatch,
         busy_poll: false,
         send_progress: SendProgress::default(),
@@ -59,11 +61,10 @@ fn allocations(
             for datagram in some.iter().chain([&some[0], &vec![1; bytes]]) {
                 peer.send_to(datagram, listen).unwrap();
             }
-            assert!(
-                control
-                    .departures
-                    .load(Departure { peer: next_hop, deadline: Moment::default() }, &some[0])
-            );
+            control
+                .outgoing
+                .try_send(OutgoingLoop { peer: next_hop, deadline: Moment::default() }, &some[0])
+                .unwrap();
             snapshots.publish(snapshot.clone());
             doorbell.ring();
             eventually("forwarding", || counters.forwarded.get() == 11 * round);

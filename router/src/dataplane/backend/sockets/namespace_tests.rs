@@ -6,8 +6,8 @@ use std::io::Read;
 use loopmix_testkit::{Host, have_root};
 use socket2::{Domain, Socket, Type};
 
-use super::rig::{LONG, SIZE, Worker, on_both, peer, plan, read};
 use super::source_ports::KEEP_CLEAR;
+use super::test_harness::{LONG, SIZE, Worker, config, on_both, peer, read};
 use super::*;
 
 const ETH_P_IP: u16 = 0x0800;
@@ -28,7 +28,7 @@ fn ip_headers_are_the_same_from_every_worker_and_port() {
                 let protocol = i32::from(ethertype.to_be()).into();
                 let mut capture = Socket::new(Domain::PACKET, Type::DGRAM, Some(protocol)).unwrap();
                 capture.set_read_timeout(Some(LONG)).unwrap();
-                let backend = make(&plan(listen, 2)).unwrap();
+                let backend = make(&config(listen, 2)).unwrap();
                 let (_socket, address) = peer(ip);
                 let mut headers = HashSet::new();
                 for number in [0, 1] {
@@ -55,11 +55,11 @@ fn source_ports_keep_clear_of_the_listening_port() {
         Host::create().enter(|| {
             let allow = |range| std::fs::write("/proc/sys/net/ipv4/ip_local_port_range", range);
             allow("39900 40100").unwrap();
-            let refusal = make(&plan("127.0.0.1:40000", 1)).err().unwrap();
+            let refusal = make(&config("127.0.0.1:40000", 1)).err().unwrap();
             assert!(refusal.to_string().contains("widen net.ipv4.ip_local_port_range"));
 
             allow("39500 40500").unwrap();
-            let backend = make(&plan("127.0.0.1:40000", 1)).unwrap();
+            let backend = make(&config("127.0.0.1:40000", 1)).unwrap();
             let (socket, address) = peer("127.0.0.1");
             Worker::open(&*backend, 0).send_to(&[address; 40]);
             assert!((0..40).all(|_| read(&socket).1.port().abs_diff(40_000) > KEEP_CLEAR));
@@ -74,7 +74,7 @@ fn an_address_that_the_host_lacks_is_explained() {
     }
     let host = Host::create();
     on_both(|make| {
-        let refusal = host.enter(|| make(&plan("10.0.0.1:4000", 1)).err().unwrap());
+        let refusal = host.enter(|| make(&config("10.0.0.1:4000", 1)).err().unwrap());
         assert!(format!("{refusal:#}").contains("10.0.0.1:4000: no interface has this address"));
     });
 }
@@ -91,7 +91,7 @@ fn a_full_send_buffer_and_a_lost_link_are_counted_and_pass() {
         far.ip("address add 10.0.0.2/24 dev far");
         let (socket, alive) = far.enter(|| peer("10.0.0.2"));
         near.enter(|| {
-            let sockets = make(&plan("0.0.0.0:0", 1)).unwrap();
+            let sockets = make(&config("0.0.0.0:0", 1)).unwrap();
             let mut worker = Worker::open(&*sockets, 0);
             let free = worker.free_frames();
 

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use loopmix_testkit::{PortBlock, eventually};
 
-use super::rig::{HELD, LONG, SIZE, Worker, address_of, on_both, peer, plan, read};
 use super::source_ports::PORTS;
+use super::test_harness::{HELD, LONG, SIZE, Worker, address_of, config, on_both, peer, read};
 use super::*;
 
 #[test]
@@ -16,7 +16,7 @@ fn frames_go_back_out_in_order_and_none_leaks() {
     let cases = [("127.0.0.1", "127.0.0.1"), ("0.0.0.0", "127.0.0.1"), ("[::1]", "::1")];
     for (listen, ip) in cases.into_iter().chain([("[::]", "::1"), ("[::]", "127.0.0.1")]) {
         on_both(|make| {
-            let backend = make(&plan(&format!("{listen}:0"), 1)).unwrap();
+            let backend = make(&config(&format!("{listen}:0"), 1)).unwrap();
             let mut worker = Worker::open(&*backend, 0);
             let (socket, address) = peer(ip);
             let (free, port) = (worker.free_frames(), address_of(&*backend).port());
@@ -40,7 +40,7 @@ fn frames_go_back_out_in_order_and_none_leaks() {
 #[test]
 fn a_datagram_of_another_size_is_counted_and_never_cut_to_a_valid_one() {
     on_both(|make| {
-        let backend = make(&plan("127.0.0.1:0", 1)).unwrap();
+        let backend = make(&config("127.0.0.1:0", 1)).unwrap();
         let mut worker = Worker::open(&*backend, 0);
         let (free, (socket, _)) = (worker.free_frames(), peer("127.0.0.1"));
         for size in [0, 0, SIZE - 1, 1, SIZE - 2, SIZE + 1, 1920, 2048 + SIZE, 60_000, SIZE] {
@@ -61,7 +61,7 @@ fn a_datagram_of_another_size_is_counted_and_never_cut_to_a_valid_one() {
 #[test]
 fn reception_goes_on_with_every_frame_held_and_resumes_after_the_pool_ran_dry() {
     on_both(|make| {
-        let backend = make(&plan("127.0.0.1:0", 1)).unwrap();
+        let backend = make(&config("127.0.0.1:0", 1)).unwrap();
         let mut worker = Worker::open(&*backend, 0);
         assert!(worker.free_frames() >= HELD as usize + 2 * BATCH);
         let (socket, _) = peer("127.0.0.1");
@@ -83,7 +83,7 @@ fn reception_goes_on_with_every_frame_held_and_resumes_after_the_pool_ran_dry() 
 #[test]
 fn a_batch_that_is_waiting_comes_in_one_call() {
     on_both(|make| {
-        let backend = make(&plan("127.0.0.1:0", 1)).unwrap();
+        let backend = make(&config("127.0.0.1:0", 1)).unwrap();
         let (mut worker, (socket, _)) = (Worker::open(&*backend, 0), peer("127.0.0.1"));
         // On a busy host, a datagram can reach the socket some time after it was sent.
         eventually("a whole batch", || {
@@ -103,7 +103,7 @@ fn a_batch_that_is_waiting_comes_in_one_call() {
 fn every_datagram_of_a_burst_is_received_or_counted_by_the_kernel() {
     const BURST: u64 = 8000;
     on_both(|make| {
-        let backend = make(&plan("127.0.0.1:0", 1)).unwrap();
+        let backend = make(&config("127.0.0.1:0", 1)).unwrap();
         let mut worker = Worker::open(&*backend, 0);
         let (free, (socket, _)) = (worker.free_frames(), peer("127.0.0.1"));
         let address = address_of(&*backend);
@@ -124,7 +124,7 @@ fn every_datagram_of_a_burst_is_received_or_counted_by_the_kernel() {
 #[test]
 fn all_workers_draw_from_one_pool_of_ports_packet_by_packet() {
     on_both(|make| {
-        let backend = make(&plan("127.0.0.1:0", 2)).unwrap();
+        let backend = make(&config("127.0.0.1:0", 2)).unwrap();
         let (socket, address) = peer("127.0.0.1");
         let [first, second] = [0, 1].map(|number| {
             let mut worker = Worker::open(&*backend, number);
@@ -146,7 +146,8 @@ fn all_workers_draw_from_one_pool_of_ports_packet_by_packet() {
 #[test]
 fn one_neighbour_reaches_every_worker() {
     on_both(|make| {
-        let [neighbour, node] = [1, 4].map(|workers| make(&plan("127.0.0.1:0", workers)).unwrap());
+        let [neighbour, node] =
+            [1, 4].map(|workers| make(&config("127.0.0.1:0", workers)).unwrap());
         let mut sender = Worker::open(&*neighbour, 0);
         let mut workers: Vec<_> = (0..node.workers()).map(|n| Worker::open(&*node, n)).collect();
         for _ in 0..20 {
@@ -164,7 +165,7 @@ fn one_neighbour_reaches_every_worker() {
 #[test]
 fn a_refusing_or_unusable_neighbour_costs_only_its_own_packets() {
     on_both(|make| {
-        let backend = make(&plan("127.0.0.1:0", 1)).unwrap();
+        let backend = make(&config("127.0.0.1:0", 1)).unwrap();
         let mut worker = Worker::open(&*backend, 0);
         let (free, (socket, alive)) = (worker.free_frames(), peer("127.0.0.1"));
         let ports = PortBlock::reserve();
@@ -183,7 +184,7 @@ fn a_refusing_or_unusable_neighbour_costs_only_its_own_packets() {
 #[test]
 fn waiting_ends_at_the_timeout_the_doorbell_or_a_datagram() {
     on_both(|make| {
-        let backend = make(&plan("127.0.0.1:0", 1)).unwrap();
+        let backend = make(&config("127.0.0.1:0", 1)).unwrap();
         let mut worker = Worker::open(&*backend, 0);
         let doorbell = Arc::clone(&worker.doorbell);
         let slept = |worker: &mut Worker, timeout| {
@@ -224,24 +225,24 @@ fn waiting_ends_at_the_timeout_the_doorbell_or_a_datagram() {
 fn a_port_is_refused_while_another_node_has_it_and_free_afterwards() {
     on_both(|make| {
         let ports = PortBlock::reserve();
-        let plan = plan(&ports.address(0).to_string(), 2);
-        let backend = make(&plan).unwrap();
+        let config = config(&ports.address(0).to_string(), 2);
+        let backend = make(&config).unwrap();
         let mut worker = Worker::open(&*backend, 0);
         worker.queue.wait(Duration::ZERO).unwrap();
 
-        let refusal = format!("{:#}", make(&plan).err().unwrap());
-        assert!(refusal.contains(&format!("{}: the port is in use", plan.listen)), "{refusal}");
+        let refusal = format!("{:#}", make(&config).err().unwrap());
+        assert!(refusal.contains(&format!("{}: the port is in use", config.listen)), "{refusal}");
         drop((worker, backend));
-        assert!(make(&plan).is_ok());
+        assert!(make(&config).is_ok());
     });
 }
 
 #[test]
 fn an_impossible_plan_is_refused() {
     on_both(|make| {
-        let refusal = |plan| make(&plan).err().unwrap().to_string();
-        assert!(refusal(plan("127.0.0.1:0", 0)).contains("at least one worker"));
-        let too_long = Plan { datagram_bytes: 1..=1920, ..plan("127.0.0.1:0", 1) };
+        let refusal = |config| make(&config).err().unwrap().to_string();
+        assert!(refusal(config("127.0.0.1:0", 0)).contains("at least one worker"));
+        let too_long = BackendConfig { datagram_bytes: 1..=1920, ..config("127.0.0.1:0", 1) };
         assert!(refusal(too_long).contains("do not fit frames"));
     });
 }

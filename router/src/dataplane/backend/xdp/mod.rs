@@ -1,34 +1,34 @@
 //! The AF_XDP backend: a socket and a worker for each receive queue of one interface.
 
 mod mode;
-mod nudge;
+mod neighbour_probe;
 mod queue;
 mod requirements;
-mod resolver;
+mod route_error;
+mod route_resolver;
 #[cfg(test)]
 mod tests;
-mod trouble;
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use anyhow::{Context, Result, bail, ensure};
-use loopmix_daemon::{Transport, listen};
 use loopmix_os::bpf::Hook;
 use loopmix_os::{
     Doorbell, FramePool, FrameSize, Interface, Netlink, XdpLosses, XdpOptions, XdpSocket,
     bind_udp_sender,
 };
 use loopmix_sizing::frames;
+use loopmix_sockets::{Transport, listen};
 use loopmix_xdp_prog::{Error as FilterError, Filter, Traffic};
 
 pub use self::mode::{CopyCause, Remedy, XdpDevice, XdpMode};
 use self::queue::XdpQueue;
-use self::resolver::Resolver;
-use super::{BATCH, Backend, KernelDrops, LinkHealth, Plan, Queue};
+use self::route_resolver::Resolver;
+use super::{BATCH, Backend, BackendConfig, KernelDrops, LinkHealth, Queue};
 
 pub(crate) struct XdpBackend {
-    plan: Plan,
+    config: BackendConfig,
     interface: Interface,
     device: XdpDevice,
     filter: Filter,
@@ -49,20 +49,20 @@ struct Opened {
 
 impl XdpBackend {
     /// Attaches the filter to `interface`, in the calling thread's network namespace.
-    pub(crate) fn new(plan: &Plan, interface: &str) -> Result<Self> {
+    pub(crate) fn new(config: &BackendConfig, interface: &str) -> Result<Self> {
         let mut netlink = Netlink::new().context("cannot open a netlink socket")?;
-        let (interface, device) = requirements::check(&mut netlink, plan, interface)?;
+        let (interface, device) = requirements::check(&mut netlink, config, interface)?;
         let name = &interface.name;
-        let safe_frames = device.zero_copy_frame_size(*plan.datagram_bytes.end());
+        let safe_frames = device.zero_copy_frame_size(*config.datagram_bytes.end());
         // Attaching resets many NICs, so a start that is bound to fail ends before that.
         if let Err(cause) = &safe_frames {
-            check_copying_allowed(plan, cause)?;
+            check_copying_allowed(config, cause)?;
         }
 
         // What the filter leaves to the kernel, such as fragments, ends at this socket.
-        let reservation = listen(Transport::Udp, plan.listen, bind_udp_sender)?;
+        let reservation = listen(Transport::Udp, config.listen, bind_udp_sender)?;
         let listen = reservation.local_addr()?;
-        let traffic = Traffic { listen, datagram_bytes: plan.datagram_bytes.clone() };
+        let traffic = Traffic { listen, datagram_bytes: config.datagram_bytes.clone() };
         let unusable = || format!("cannot use XDP on {name}");
         let mut filter = Filter::load(&traffic, device.queues.receive).with_context(unusable)?;
         let not_native =
@@ -77,11 +77,11 @@ impl XdpBackend {
         }
 
         let obstacle = safe_frames.clone().err().or(not_native);
-        let asks_for_zero_copy = plan.xdp_mode != XdpMode::Copy && obstacle.is_none();
+        let asks_for_zero_copy = config.xdp_mode != XdpMode::Copy && obstacle.is_none();
         let backend = Self {
-            resolver: Mutex::new(Resolver::new(netlink, interface.clone(), plan)?),
+            resolver: Mutex::new(Resolver::new(netlink, interface.clone(), config)?),
             opened: (0..device.queues.receive).map(|_| OnceLock::new()).collect(),
-            plan: plan.clone(),
+            config: config.clone(),
             zero_copy_frames: safe_frames.ok().filter(|_| asks_for_zero_copy),
             copy_cause: OnceLock::new(),
             interface,
@@ -95,16 +95,16 @@ impl XdpBackend {
 
     /// Fails if the config requires zero-copy. Otherwise it warns, once.
     fn fall_back_to_copying(&self, cause: CopyCause) -> Result<()> {
-        check_copying_allowed(&self.plan, &cause)?;
-        if self.plan.xdp_mode == XdpMode::Auto && self.copy_cause.set(cause.clone()).is_ok() {
+        check_copying_allowed(&self.config, &cause)?;
+        if self.config.xdp_mode == XdpMode::Auto && self.copy_cause.set(cause.clone()).is_ok() {
             log::warn!("{} runs in copy mode, which is slower: {cause}", self.interface.name);
         }
         Ok(())
     }
 
     fn open_socket(&self, queue: u32) -> Result<XdpSocket> {
-        let count = self.plan.held_frames.saturating_add(frames::FOR_RINGS);
-        let pool = FramePool::new(self.zero_copy_frames.unwrap_or(self.plan.frame_size), count)
+        let count = self.config.held_frames.saturating_add(frames::FOR_RINGS);
+        let pool = FramePool::new(self.zero_copy_frames.unwrap_or(self.config.frame_size), count)
             .with_context(|| format!("no memory for {count} frames; hold fewer packets"))?;
         let options = XdpOptions {
             interface: self.interface.index,
@@ -117,7 +117,7 @@ impl XdpBackend {
         if let Some(error) = socket.zero_copy_refusal() {
             self.fall_back_to_copying(self.device.refused_frames(error))?;
         }
-        if self.plan.busy_poll
+        if self.config.busy_poll
             && let Err(error) = socket.poll_busily(BATCH as u32)
         {
             log::warn!("queue {queue} stays on interrupts, for want of CAP_NET_ADMIN: {error}");
@@ -128,7 +128,7 @@ impl XdpBackend {
 
     fn resolver(&self) -> MutexGuard<'_, Resolver> {
         // Each round starts afresh from the kernel's tables, so a broken-off one does no harm.
-        loopmix_daemon::lock(&self.resolver)
+        loopmix_threads::lock(&self.resolver)
     }
 }
 
@@ -208,8 +208,8 @@ fn attach(
     Ok(Some(cause))
 }
 
-fn check_copying_allowed(plan: &Plan, cause: &CopyCause) -> Result<()> {
-    ensure!(plan.xdp_mode != XdpMode::ZeroCopy, "`xdp_mode` requires zero-copy, but {cause}");
+fn check_copying_allowed(config: &BackendConfig, cause: &CopyCause) -> Result<()> {
+    ensure!(config.xdp_mode != XdpMode::ZeroCopy, "`xdp_mode` requires zero-copy, but {cause}");
     Ok(())
 }
 

@@ -9,11 +9,11 @@ use loopmix_crypto::SecureRng;
 use loopmix_os::{Doorbell, Frame, FramePool, XdpSocket, wait_readable};
 use loopmix_xdp_prog::Arrival;
 
-use super::resolver::Routes;
+use super::route_resolver::Routes;
 use crate::dataplane::backend::{BATCH, Queue};
 use crate::dataplane::counters::Counters;
 use crate::dataplane::drop_reason::DropReason;
-use crate::dataplane::feed::Feed;
+use crate::dataplane::watch::Subscriber;
 
 /// Every worker draws from the same source ports, so a port does not tell which one sent a packet,
 /// and the neighbour's NIC spreads our packets over its queues. They lie above the range from which
@@ -29,7 +29,7 @@ const REMOVED: &str = "the network interface has been removed; restart the node 
 
 pub(super) struct XdpQueue {
     socket: XdpSocket,
-    routes: Feed<Routes>,
+    routes: Subscriber<Routes>,
     doorbell: Arc<Doorbell>,
     rng: SecureRng,
     /// The send ring is stuck until the interface is up again.
@@ -37,7 +37,11 @@ pub(super) struct XdpQueue {
 }
 
 impl XdpQueue {
-    pub(super) fn new(socket: XdpSocket, routes: Feed<Routes>, doorbell: Arc<Doorbell>) -> Self {
+    pub(super) fn new(
+        socket: XdpSocket,
+        routes: Subscriber<Routes>,
+        doorbell: Arc<Doorbell>,
+    ) -> Self {
         Self { socket, routes, doorbell, rng: SecureRng::new(), interface_down: false }
     }
 
@@ -52,7 +56,7 @@ impl XdpQueue {
         let pool = self.socket.pool();
         let peer = pool.peer(&frame);
         let datagram = pool.span(&frame);
-        let Some(envelope) = self.routes.get().envelopes.get(&peer.ip()) else {
+        let Some(template) = self.routes.get().templates.get(&peer.ip()) else {
             return Err((frame, DropReason::NoRoute));
         };
         if !has_room {
@@ -61,7 +65,7 @@ impl XdpQueue {
         let mut draw = [0; 2];
         self.rng.fill_bytes(&mut draw);
         let source_port = FIRST_SOURCE_PORT + u16::from_ne_bytes(draw) % SOURCE_PORTS;
-        let Some(wire) = envelope.wrap(pool.bytes(&mut frame), datagram, source_port, peer.port())
+        let Some(wire) = template.wrap(pool.bytes(&mut frame), datagram, source_port, peer.port())
         else {
             return Err((frame, DropReason::SendFailed));
         };

@@ -4,12 +4,12 @@ use anyhow::{Context, Result, ensure};
 use loopmix_os::{Interface, Netlink, QueueCounts};
 
 use super::XdpDevice;
-use crate::dataplane::backend::Plan;
+use crate::dataplane::backend::BackendConfig;
 
 /// Finds the interface called `name`, and reads what its driver offers.
 pub(super) fn check(
     netlink: &mut Netlink,
-    plan: &Plan,
+    config: &BackendConfig,
     name: &str,
 ) -> Result<(Interface, XdpDevice)> {
     let interface = netlink
@@ -21,12 +21,12 @@ pub(super) fn check(
         "{name} is not an Ethernet interface; use the io-uring or mio backend on it"
     );
 
-    let address = plan.listen.ip().to_canonical();
+    let address = config.listen.ip().to_canonical();
     ensure!(
         !address.is_loopback(),
         "nothing for {address} arrives on {name}; listen on an address of that interface"
     );
-    plan.check_mtu(&interface)?;
+    config.check_mtu(&interface)?;
 
     let device = XdpDevice::read(netlink, &interface)
         .with_context(|| format!("cannot ask the driver of {name} about its queues"))?;
@@ -37,7 +37,7 @@ pub(super) fn check(
          both; even them out with `ethtool -L {name}`"
     );
     // Any queue may get any neighbour's packets, so none can be left without a worker.
-    if let Some(workers) = plan.workers {
+    if let Some(workers) = config.workers {
         ensure!(
             workers == receive as usize,
             "the xdp backend runs one worker per receive queue, but `workers` is {workers} and \

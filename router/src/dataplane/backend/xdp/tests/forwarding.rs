@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use loopmix_os::{FramePool, MacAddress, Netlink, VlanTag, XdpOptions, XdpSocket};
 use loopmix_testkit::have_root;
-use loopmix_xdp_prog::Envelope;
+use loopmix_xdp_prog::HeaderTemplate;
 
 use super::*;
 use crate::dataplane::backend::BATCH;
@@ -28,15 +28,15 @@ fn inject(wire: &Wire, vlan: Option<VlanTag>, edit: impl FnOnce(&mut [u8])) {
         let interface = Netlink::new().unwrap().interface_named("eth0").unwrap().unwrap().index;
         let options =
             XdpOptions { interface, queue: 0, receive_frames: 0, send_frames: 1, zero_copy: false };
-        XdpSocket::open(FramePool::new(plan(NODE[0]).frame_size, 1).unwrap(), options).unwrap()
+        XdpSocket::open(FramePool::new(config(NODE[0]).frame_size, 1).unwrap(), options).unwrap()
     });
     let from = (MacAddress([2, 0, 0, 0, 0, 2]), address(PEER[0]).ip());
-    let envelope = Envelope::new(from, (MacAddress(NODE_MAC), address(NODE[0]).ip()), vlan);
+    let template = HeaderTemplate::new(from, (MacAddress(NODE_MAC), address(NODE[0]).ip()), vlan);
     let pool = sender.pool();
     let mut frame = pool.take_with(&[9; BYTES], address(NODE[0])).unwrap();
     let datagram = pool.span(&frame);
     let bytes = pool.bytes(&mut frame);
-    let span = envelope.unwrap().wrap(bytes, datagram, 5000, 4000).unwrap();
+    let span = template.unwrap().wrap(bytes, datagram, 5000, 4000).unwrap();
     edit(&mut bytes[span.clone()]);
     sender.submit(frame, span);
     assert_eq!(sender.flush().unwrap().sent, 1);
@@ -53,7 +53,7 @@ fn a_frame_is_forwarded_between_any_two_families_in_native_and_generic_mode() {
         for host in [&wire.node, &wire.peer] {
             host.ip(&format!("link set eth0 mtu {mtu}"));
         }
-        let mut node = wire.start(&plan("[::]:4000"));
+        let mut node = wire.start(&config("[::]:4000"));
         assert!(wire.node.ip("link show eth0").contains(shown));
         assert_eq!(node.backend.xdp_mode(), Some("copy"));
         let peers = PEER.map(|local| socket(&wire.peer, local));
@@ -77,7 +77,8 @@ fn both_queues_receive_and_send_from_one_pool_of_ports() {
         return;
     }
     let wire = Wire::new(2);
-    let mut node = wire.start(&Plan { workers: Some(2), busy_poll: true, ..plan(NODE[0]) });
+    let mut node =
+        wire.start(&BackendConfig { workers: Some(2), busy_poll: true, ..config(NODE[0]) });
     let sink = socket(&wire.peer, PEER[0]);
     node.resolve(&[address(PEER[0])]);
 
@@ -105,7 +106,7 @@ fn whole_batches_leave_at_once_and_the_rings_wrap() {
         return;
     }
     let wire = Wire::new(1);
-    let mut node = wire.start(&plan(NODE[0]));
+    let mut node = wire.start(&config(NODE[0]));
     let peer = socket(&wire.peer, PEER[0]);
     node.resolve(&[address(PEER[0])]);
     for round in 1..=40 {
@@ -128,7 +129,7 @@ fn a_tagged_frame_leaves_untagged_and_an_inconsistent_one_is_counted() {
         return;
     }
     let wire = Wire::new(1);
-    let mut node = wire.start(&plan(NODE[0]));
+    let mut node = wire.start(&config(NODE[0]));
     let sink = socket(&wire.peer, PEER[0]);
     node.resolve(&[address(PEER[0])]);
 
@@ -158,7 +159,7 @@ fn a_route_through_a_vlan_is_tagged() {
     }
     let sink = socket(&wire.peer, "198.51.100.2:5000");
     wire.peer.enter(|| socket2::SockRef::from(&sink).bind_device(Some(b"vlan7"))).unwrap();
-    let from = wire.start(&plan("0.0.0.0:4000")).reach(&sink);
+    let from = wire.start(&config("0.0.0.0:4000")).reach(&sink);
     assert_eq!(from.ip().to_string(), "198.51.100.1");
 }
 
@@ -171,7 +172,7 @@ fn gateways_of_either_family_are_used_and_the_listening_address_is_the_source() 
     // The peer must not answer ARP for the addresses that it is the gateway to.
     wire.peer.enter(|| std::fs::write("/proc/sys/net/ipv4/conf/all/arp_ignore", "1")).unwrap();
     wire.node.ip("address add 192.0.2.77/24 dev eth0");
-    let mut node = wire.start(&plan("192.0.2.77:4000"));
+    let mut node = wire.start(&config("192.0.2.77:4000"));
     for (far, gateway, source) in [
         ("203.0.113.1:5000", "192.0.2.2", "192.0.2.77"),
         ("203.0.113.2:5000", "inet6 2001:db8::2", "192.0.2.77"),
@@ -192,7 +193,7 @@ fn other_traffic_reaches_the_kernel_and_wrong_sizes_are_counted() {
         return;
     }
     let wire = Wire::new(1);
-    let node = wire.start(&plan("[::]:4000"));
+    let node = wire.start(&config("[::]:4000"));
     for (peer, ours) in PEER.into_iter().zip(NODE) {
         let other = socket(&wire.node, &ours.replace("4000", "4001"));
         let peer = socket(&wire.peer, peer);
@@ -215,7 +216,7 @@ fn what_overflows_the_receive_ring_is_counted() {
         return;
     }
     let wire = Wire::new(1);
-    let node = wire.start(&plan(NODE[0]));
+    let node = wire.start(&config(NODE[0]));
     let peer = socket(&wire.peer, PEER[0]);
     eventually("the ring to overflow", || {
         (0..200).for_each(|_| _ = peer.send_to(&[1; 100], NODE[0]));
@@ -229,7 +230,7 @@ fn waiting_ends_for_a_datagram_the_doorbell_or_the_timeout() {
         return;
     }
     let wire = Wire::new(1);
-    let mut node = wire.start(&plan(NODE[0]));
+    let mut node = wire.start(&config(NODE[0]));
     node.doorbell.ring();
     node.queues[0].wait(Duration::MAX).unwrap();
 

@@ -6,16 +6,16 @@ mod start_up;
 
 use std::fs::File;
 use std::net::{SocketAddr, UdpSocket};
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use loopmix_os::{Doorbell, Frame};
+use loopmix_privileges::drop_capabilities;
 use loopmix_testkit::{Host, eventually, wait_for};
-use rustix::thread::{CapabilitySet, CapabilitySets, move_into_link_name_space, set_capabilities};
+use nix::sched::{CloneFlags, setns};
 
 use super::XdpBackend;
-use crate::dataplane::backend::{Backend, Plan, Queue};
+use crate::dataplane::backend::{Backend, BackendConfig, Queue};
 use crate::dataplane::counters::Counters;
 use crate::dataplane::drop_reason::DropReason;
 
@@ -28,8 +28,8 @@ fn address(text: &str) -> SocketAddr {
     text.parse().unwrap()
 }
 
-fn plan(listen: &str) -> Plan {
-    Plan::small(address(listen), 100..=BYTES)
+fn config(listen: &str) -> BackendConfig {
+    BackendConfig::small(address(listen), 100..=BYTES)
 }
 
 /// Two hosts, each with an `eth0`.
@@ -50,15 +50,15 @@ impl Wire {
         Self { node, peer }
     }
 
-    fn backend(&self, plan: &Plan) -> anyhow::Result<XdpBackend> {
-        self.node.enter(|| XdpBackend::new(plan, "eth0"))
+    fn backend(&self, config: &BackendConfig) -> anyhow::Result<XdpBackend> {
+        self.node.enter(|| XdpBackend::new(config, "eth0"))
     }
 
-    fn start(&self, plan: &Plan) -> Node {
-        let backend = self.backend(plan).unwrap();
+    fn start(&self, config: &BackendConfig) -> Node {
+        let backend = self.backend(config).unwrap();
         let doorbell = Arc::new(Doorbell::new().unwrap());
         // Workers open their queues from inside the namespace, but a queue cannot change threads.
-        let queues = visit(&self.node, || {
+        let queues = inside(&self.node, || {
             let open = |worker| backend.open(worker, Arc::clone(&doorbell)).unwrap();
             (0..backend.workers()).map(open).collect()
         });
@@ -67,20 +67,13 @@ impl Wire {
 }
 
 /// Runs `work` on `host` and on this thread.
-fn visit<T>(host: &Host, work: impl FnOnce() -> T) -> T {
+fn inside<T>(host: &Host, work: impl FnOnce() -> T) -> T {
     let here = || File::open("/proc/thread-self/ns/net").unwrap();
     let home = here();
-    move_into_link_name_space(host.enter(here).as_fd(), None).unwrap();
+    setns(host.enter(here), CloneFlags::CLONE_NEWNET).unwrap();
     let result = work();
-    move_into_link_name_space(home.as_fd(), None).unwrap();
+    setns(home, CloneFlags::CLONE_NEWNET).unwrap();
     result
-}
-
-/// Affects the calling thread alone.
-fn give_up_capabilities() {
-    let none = CapabilitySet::empty();
-    set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none })
-        .unwrap();
 }
 
 fn socket(host: &Host, local: &str) -> UdpSocket {
@@ -151,7 +144,7 @@ impl Node {
     fn resolve(&self, next_hops: &[SocketAddr]) {
         eventually("the next hops to be resolved", || {
             self.backend.maintain(next_hops);
-            self.backend.resolver().subscribe().get().envelopes.len() == next_hops.len()
+            self.backend.resolver().subscribe().get().templates.len() == next_hops.len()
         });
     }
 

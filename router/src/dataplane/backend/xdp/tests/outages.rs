@@ -22,7 +22,7 @@ fn a_neighbour_is_followed_through_a_new_mac_death_and_return() {
     }
     let wire = Wire::new(1);
     hurry_neighbour_timers(&wire);
-    let mut node = wire.start(&plan("[::]:4000"));
+    let mut node = wire.start(&config("[::]:4000"));
     for (family, peer) in PEER.into_iter().enumerate() {
         let sink = socket(&wire.peer, peer);
         node.reach(&sink);
@@ -45,13 +45,13 @@ fn neighbours_are_resolved_and_given_up_without_any_capability() {
     }
     let wire = Wire::new(1);
     hurry_neighbour_timers(&wire);
-    let backend = wire.backend(&plan("[::]:4000")).unwrap();
+    let backend = wire.backend(&config("[::]:4000")).unwrap();
     let expect_reachable = |count| {
         wire.node.enter(|| {
-            give_up_capabilities();
+            drop_capabilities().unwrap();
             eventually("the routes to follow", || {
                 backend.maintain(&PEER.map(address));
-                backend.resolver().subscribe().get().envelopes.len() == count
+                backend.resolver().subscribe().get().templates.len() == count
             });
         });
     };
@@ -68,7 +68,7 @@ fn a_permanent_neighbour_is_used_and_left_alone() {
     let wire = Wire::new(1);
     wire.peer.ip("link set eth0 arp off");
     wire.node.ip("neighbour add 192.0.2.2 lladdr 02:00:00:00:00:02 dev eth0");
-    wire.start(&plan(NODE[0])).reach(&socket(&wire.peer, PEER[0]));
+    wire.start(&config(NODE[0])).reach(&socket(&wire.peer, PEER[0]));
     assert!(wire.node.ip("neighbour show 192.0.2.2").contains("PERMANENT"));
 }
 
@@ -78,7 +78,7 @@ fn service_returns_after_either_end_of_the_link_was_down_and_every_frame_is_coun
         return;
     }
     let wire = Wire::new(1);
-    let mut node = wire.start(&plan(NODE[0]));
+    let mut node = wire.start(&config(NODE[0]));
     let sink = socket(&wire.peer, PEER[0]);
     let to = address(PEER[0]);
     let accounted = |node: &Node| {
@@ -118,7 +118,7 @@ fn next_hops_that_the_interface_cannot_reach_do_not_disturb_the_others() {
     wire.node.link("eth1", &wire.peer, "eth1", 1);
     wire.node.ip("address add 198.51.100.1/24 dev eth1");
     wire.peer.ip("address add 198.51.100.2/24 dev eth1");
-    let mut node = wire.start(&plan("0.0.0.0:4000"));
+    let mut node = wire.start(&config("0.0.0.0:4000"));
     let sink = socket(&wire.peer, PEER[0]);
     node.reach(&sink);
 
@@ -138,7 +138,7 @@ fn a_removed_interface_stops_the_worker() {
         return;
     }
     let wire = Wire::new(1);
-    let mut node = wire.start(&plan(NODE[0]));
+    let mut node = wire.start(&config(NODE[0]));
     wire.node.ip("link del eth0");
     node.backend.maintain(&[]);
     let error = node.queues[0].receive(&mut Vec::new(), &node.counters).unwrap_err();

@@ -2,10 +2,10 @@
 
 use std::io;
 
+use caps::{CapSet, Capability};
 use loopmix_os::{FramePool, FrameSize, Netlink, XdpOptions, XdpSocket};
 use loopmix_testkit::have_root;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use rustix::thread::capabilities;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::*;
 use crate::XdpMode;
@@ -22,18 +22,18 @@ fn an_unfit_host_is_refused_with_the_remedy() {
         return;
     }
     let wire = Wire::new(2);
-    let good = plan(NODE[1]);
+    let good = config(NODE[1]);
     for (name, remedy) in [("eth9", "`ip link` lists"), ("", "`ip link` lists"), ("lo", "Ethernet")]
     {
         assert_refused(wire.node.enter(|| XdpBackend::new(&good, name)), remedy);
     }
-    let one_worker = Plan { workers: Some(1), ..good.clone() };
+    let one_worker = BackendConfig { workers: Some(1), ..good.clone() };
     assert_refused(wire.backend(&one_worker), "ethtool -L eth0 combined 1");
-    assert_refused(wire.backend(&plan("127.0.0.1:4000")), "an address of that interface");
-    assert_refused(wire.backend(&plan(PEER[0])), "use one that `ip address` lists");
+    assert_refused(wire.backend(&config("127.0.0.1:4000")), "an address of that interface");
+    assert_refused(wire.backend(&config(PEER[0])), "use one that `ip address` lists");
 
     let unprivileged = wire.node.enter(|| {
-        give_up_capabilities();
+        drop_capabilities().unwrap();
         XdpBackend::new(&good, "eth0")
     });
     assert_refused(unprivileged, "CAP_BPF");
@@ -42,9 +42,9 @@ fn an_unfit_host_is_refused_with_the_remedy() {
     assert_refused(wire.backend(&good), "ip link set eth0 mtu 1461");
     assert!(!wire.node.ip("link show eth0").contains("xdp"));
 
-    let _first = wire.backend(&plan(NODE[0])).unwrap();
-    assert_refused(wire.backend(&plan(NODE[0])), "the port is in use");
-    assert_refused(wire.backend(&plan("192.0.2.1:4001")), "already has an XDP program");
+    let _first = wire.backend(&config(NODE[0])).unwrap();
+    assert_refused(wire.backend(&config(NODE[0])), "the port is in use");
+    assert_refused(wire.backend(&config("192.0.2.1:4001")), "already has an XDP program");
 }
 
 #[test]
@@ -53,16 +53,13 @@ fn a_low_memlock_limit_is_named() {
         return;
     }
     // The limit is the whole process's, but the other tests have the capability that lifts it.
-    let limit = getrlimit(Resource::Memlock);
-    let usual = limit.current.unwrap_or(u64::MAX).min(8 << 20);
-    setrlimit(Resource::Memlock, Rlimit { current: Some(usual), ..limit }).unwrap();
+    let (soft, hard) = getrlimit(Resource::RLIMIT_MEMLOCK).unwrap();
+    setrlimit(Resource::RLIMIT_MEMLOCK, soft.min(8 << 20), hard).unwrap();
 
     let wire = Wire::new(1);
-    let backend = wire.backend(&Plan { held_frames: 8192, ..plan(NODE[0]) }).unwrap();
+    let backend = wire.backend(&BackendConfig { held_frames: 8192, ..config(NODE[0]) }).unwrap();
     let opened = wire.node.enter(|| {
-        let mut sets = capabilities(None).unwrap();
-        sets.effective.remove(CapabilitySet::IPC_LOCK);
-        set_capabilities(None, sets).unwrap();
+        caps::drop(None, CapSet::Effective, Capability::CAP_IPC_LOCK).unwrap();
         backend.open(0, Arc::new(Doorbell::new().unwrap())).map(drop)
     });
     assert_refused(opened, "ulimit -l");
@@ -76,7 +73,7 @@ fn a_node_can_restart_at_once_and_takes_its_program_with_it() {
     let wire = Wire::new(1);
     let sink = socket(&wire.peer, PEER[0]);
     for _ in 0..3 {
-        wire.start(&plan(NODE[0])).reach(&sink);
+        wire.start(&config(NODE[0])).reach(&sink);
     }
     eventually("the program to go", || !wire.node.ip("link show eth0").contains("xdp"));
     let successor = wait_for("the port", || wire.node.enter(|| UdpSocket::bind(NODE[0])).ok());
@@ -91,7 +88,7 @@ fn copy_mode_is_explained_unless_it_was_asked_for_and_refused_if_zero_copy_is_re
         return;
     }
     let wire = Wire::new(1);
-    let in_mode = |xdp_mode| Plan { xdp_mode, ..plan(NODE[0]) };
+    let in_mode = |xdp_mode| BackendConfig { xdp_mode, ..config(NODE[0]) };
     let required = wire.backend(&in_mode(XdpMode::ZeroCopy)).and_then(|backend| {
         wire.node.enter(|| backend.open(0, Arc::new(Doorbell::new().unwrap())).map(drop))
     });

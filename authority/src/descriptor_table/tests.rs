@@ -1,0 +1,152 @@
+use loopmix_crypto::SecretKey;
+use loopmix_protocol::{EpochKeys, EpochLength, Identity};
+
+use super::*;
+
+const FIRST: Epoch = Epoch(1_500_000);
+const AUTHORITY: NodeId = NodeId([9; 32]);
+
+/// Node 0 is the provider, and nodes 1 and 2 share the one mix layer.
+struct Scene {
+    config: AuthorityConfig,
+    descriptor_table: DescriptorTable,
+    seconds: u64,
+}
+
+fn identity(node: u8) -> Identity {
+    Identity::from_seed(&[node; 32])
+}
+
+impl Scene {
+    fn new() -> Self {
+        let mut text =
+            "role = 'authority'\nlisten = '127.0.0.1:1'\nparameters.layers = 1\n".to_owned();
+        for (node, role) in [(0, "'provider'"), (1, "'mix'\nlayer = 1"), (2, "'mix'\nlayer = 1")] {
+            let id = identity(node).id();
+            text += &format!("[[node]]\nname = '{node}'\nidentity = '{id}'\nrole = {role}\n");
+        }
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text).unwrap();
+        let config = AuthorityConfig::load(&file).unwrap();
+        Self {
+            config,
+            descriptor_table: DescriptorTable::new(AUTHORITY, Moment::default()),
+            seconds: 0,
+        }
+    }
+
+    fn times(&self) -> (SystemTime, Moment) {
+        let elapsed = Duration::from_secs(self.seconds);
+        (EpochLength::DEFAULT.start_of(FIRST) + elapsed, Moment::default().plus(elapsed))
+    }
+
+    fn descriptor(&self) -> Descriptor {
+        let key = SecretKey::from_bytes([1; 32]).public();
+        let keys = FIRST.through(FIRST.plus(2)).map(|epoch| (epoch, EpochKeys::new(key, key)));
+        let address = ([192, 0, 2, 1], 7400).into();
+        Descriptor::new(AUTHORITY, self.times().0, EpochLength::DEFAULT, address, keys.collect())
+    }
+
+    fn post(&mut self, document: &[u8]) -> Result<(), Refusal> {
+        let (wall, now) = self.times();
+        self.descriptor_table.post(&self.config, document, wall, now)
+    }
+
+    /// Moves to `seconds`, with `nodes` posting all the while.
+    fn until(&mut self, seconds: u64, nodes: &[u8]) {
+        while self.seconds < seconds {
+            self.seconds = seconds.min(self.seconds + 30);
+            for &node in nodes {
+                self.post(&self.descriptor().sign(&identity(node))).unwrap();
+            }
+        }
+    }
+
+    fn decide(&self, ahead: u32) -> String {
+        let (wall, now) = self.times();
+        let names = |nodes: Vec<Node>| nodes.into_iter().map(|node| node.name).collect::<String>();
+        match self.descriptor_table.decide(&self.config, FIRST.plus(ahead), wall, now) {
+            Decision::Sign(nodes) => format!("sign {}", names(nodes)),
+            Decision::SignWithSilent(_, nodes) => format!("last resort {}", names(nodes)),
+            Decision::Wait => "wait".into(),
+            Decision::HoldBack(position) => format!("hold for {}", position.0),
+        }
+    }
+}
+
+#[test]
+fn a_complete_network_is_published_at_once() {
+    let mut scene = Scene::new();
+    scene.until(1, &[2]);
+    assert_eq!(scene.decide(0), "hold for 0");
+    scene.until(2, &[0, 1]);
+    assert_eq!([scene.decide(0), scene.decide(2)], ["sign 012"; 2]);
+}
+
+#[test]
+fn an_incomplete_one_starts_within_seconds_and_leaves_room_for_latecomers() {
+    let mut scene = Scene::new();
+    scene.until(1, &[0, 1]);
+    assert_eq!(scene.decide(0), "wait");
+    scene.until(4, &[0, 1]);
+    assert_eq!([scene.decide(0), scene.decide(1)], ["sign 01", "wait"]);
+    scene.until(121, &[0, 1]);
+    assert_eq!(scene.decide(1), "sign 01");
+}
+
+#[test]
+fn a_node_that_stops_posting_leaves() {
+    let mut scene = Scene::new();
+    scene.until(10, &[0, 1, 2]);
+    scene.until(129, &[0, 2]);
+    assert_eq!(scene.decide(2), "sign 012");
+    scene.until(130, &[0, 2]);
+    assert_eq!(scene.decide(2), "sign 02");
+}
+
+#[test]
+fn a_document_that_would_lack_a_layer_is_held_back_until_the_last_moment() {
+    let mut scene = Scene::new();
+    scene.until(10, &[0, 1, 2]);
+    scene.until(1109, &[1, 2]);
+    assert_eq!(scene.decide(1), "hold for 0");
+    scene.until(1110, &[1, 2]);
+    assert_eq!([scene.decide(1), scene.decide(2)], ["last resort 120", "hold for 0"]);
+    scene.until(1111, &[0]);
+    assert_eq!(scene.decide(2), "sign 012");
+}
+
+#[test]
+fn a_descriptor_is_refused_with_its_cause() {
+    let mut scene = Scene::new();
+    let (old, node) = (scene.descriptor().sign(&identity(1)), identity(1));
+    assert_eq!(scene.post(&old), Ok(()));
+    assert_eq!(scene.post(&old), Err(Refusal::Replayed));
+    assert_eq!(scene.post(&old[..500]), Err(Refusal::Document(DocumentError::Truncated)));
+    scene.seconds = 41;
+    assert_eq!(scene.post(&old), Err(Refusal::Clock));
+
+    let mut descriptor = scene.descriptor();
+    assert_eq!(
+        scene.post(&descriptor.sign(&identity(3))),
+        Err(Refusal::NotAdmitted(identity(3).id()))
+    );
+    descriptor.epoch = 60.try_into().unwrap();
+    assert_eq!(scene.post(&descriptor.sign(&node)), Err(Refusal::OtherEpochLength(1200)));
+    descriptor.authority = NodeId([8; 32]);
+    assert_eq!(scene.post(&descriptor.sign(&node)), Err(Refusal::OtherAuthority));
+}
+
+#[test]
+fn nothing_is_signed_by_a_clock_that_has_jumped() {
+    let mut scene = Scene::new();
+    scene.until(10, &[0, 1, 2]);
+    let (wall, now) = scene.times();
+    let decision = scene.descriptor_table.decide(
+        &scene.config,
+        FIRST.plus(2),
+        wall + Duration::from_secs(2400),
+        now,
+    );
+    assert_eq!(decision, Decision::HoldBack(Position::PROVIDER));
+}

@@ -1,0 +1,100 @@
+//! The directory authority: it collects descriptors over HTTP, and signs one topology for each epoch.
+//!
+//! [`Authority`] runs one from an [`AuthorityConfig`], and reports an [`AuthorityStatus`].
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
+
+#![forbid(unsafe_code)]
+
+mod archive;
+mod config;
+mod descriptor_table;
+mod state;
+
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::Result;
+use loopmix_clock::WallClock;
+use loopmix_disk::DirLock;
+use loopmix_http::server as http;
+use loopmix_loops::LoopStatus;
+use loopmix_privileges::UnixUser;
+use loopmix_sockets::control_socket::{self, Common};
+use loopmix_threads::{Pause, Waker, lock};
+use serde_json::json;
+
+pub use self::config::AuthorityConfig;
+use self::state::AuthorityState;
+pub use self::state::AuthorityStatus;
+
+const TICK: Duration = Duration::from_millis(100);
+
+/// A running authority. Dropping it stops it.
+pub struct Authority {
+    state: Arc<Mutex<AuthorityState>>,
+    signer: Option<(Waker, JoinHandle<()>)>,
+    _servers: (http::Server, control_socket::Server),
+    _lock: DirLock,
+}
+
+impl Authority {
+    /// Starts serving.
+    pub fn start(config: AuthorityConfig) -> Result<Self> {
+        let (listen, state_dir) = (config.listen(), config.state_dir().to_owned());
+        let unix_user = config.user().map(UnixUser::named).transpose()?;
+        let open_state = || {
+            Ok((DirLock::acquire(&state_dir)?, AuthorityState::open(config, WallClock::default())?))
+        };
+        let (dir_lock, state) = UnixUser::borrow(unix_user, open_state)?;
+        let (state, port) = (Arc::new(Mutex::new(state)), http::listen(listen)?);
+        unix_user.map(UnixUser::become_for_good).transpose()?;
+        let [for_http, for_status, for_signing] = [(); 3].map(|()| Arc::clone(&state));
+
+        let web = http::Server::start(port, move |request| lock(&for_http).answer(&request))?;
+        let control = control_socket::Server::start(&state_dir, move |Common::Status| {
+            let mut status = serde_json::to_value(lock(&for_status).status())?;
+            // Scripts may read these keys of every role. An authority carries no packets.
+            for key in ["received", "forwarded", "held"] {
+                status[key] = json!(0);
+            }
+            status["dropped"] = json!({});
+            status["loops"] = json!(LoopStatus::default());
+            Ok(status)
+        })?;
+        log::info!("authority {} listens on http://{listen}", lock(&state).status().identity);
+
+        let (pause, waker) = Pause::pair();
+        let thread = loopmix_threads::spawn("signer", move || {
+            while pause.sleep(TICK) {
+                lock(&for_signing).tick();
+            }
+        })?;
+        Ok(Self { state, signer: Some((waker, thread)), _servers: (web, control), _lock: dir_lock })
+    }
+
+    /// Uses `config` for all documents that are not signed yet. After an error the old one stays.
+    pub fn reload(&self, config: AuthorityConfig) -> Result<()> {
+        lock(&self.state).reload(config)
+    }
+
+    /// Its state now.
+    pub fn status(&self) -> AuthorityStatus {
+        lock(&self.state).status()
+    }
+
+    /// Whether it is still signing.
+    pub fn is_running(&self) -> bool {
+        self.signer.as_ref().is_some_and(|(_, thread)| !thread.is_finished())
+    }
+}
+
+impl Drop for Authority {
+    fn drop(&mut self) {
+        if let Some((waker, thread)) = self.signer.take() {
+            drop(waker);
+            let _ = thread.join();
+        }
+    }
+}

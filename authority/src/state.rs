@@ -1,0 +1,166 @@
+//! The authority's state, and all that it does with it.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use loopmix_clock::{Moment, Stopwatch, WallClock};
+use loopmix_config::Role;
+use loopmix_disk::key_file;
+use loopmix_http::server::{Method, Request, Response, StatusCode};
+use loopmix_protocol::{Epoch, NodeId, Topology};
+use serde::{Deserialize, Serialize};
+
+use super::AuthorityConfig;
+use super::archive::Archive;
+use super::descriptor_table::{Decision, DescriptorTable, Refusal};
+
+/// The state of a running authority.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct AuthorityStatus {
+    /// `authority`.
+    pub role: String,
+    /// The key that nodes pin, in hex.
+    pub identity: String,
+    /// The current epoch by its clock.
+    pub epoch: u32,
+    /// Whether that epoch has a document.
+    pub serving: bool,
+    /// The last epoch that it has signed.
+    pub topology_until: Option<u32>,
+    /// Why the next document is held back.
+    pub problem: Option<String>,
+    /// Whether each admitted node is posting descriptors.
+    pub nodes: BTreeMap<String, bool>,
+}
+
+pub(super) struct AuthorityState {
+    id: NodeId,
+    config: AuthorityConfig,
+    descriptor_table: DescriptorTable,
+    archive: Archive,
+    clock: WallClock,
+    stopwatch: Stopwatch,
+    problem: Option<String>,
+    /// The problem that the log last had, and when to repeat it.
+    logged: Option<(String, Moment)>,
+}
+
+impl AuthorityState {
+    pub(super) fn open(config: AuthorityConfig, clock: WallClock) -> Result<Self> {
+        let identity = key_file::read_identity(config.state_dir())?;
+        let (id, stopwatch) = (identity.id(), Stopwatch::start());
+        let archive = Archive::open(config.state_dir(), identity)?;
+        archive.check_compatible(&config.parameters)?;
+        let descriptor_table = DescriptorTable::new(id, stopwatch.now());
+        Ok(Self {
+            id,
+            config,
+            descriptor_table,
+            archive,
+            clock,
+            stopwatch,
+            problem: None,
+            logged: None,
+        })
+    }
+
+    pub(super) fn reload(&mut self, config: AuthorityConfig) -> Result<()> {
+        ensure!(
+            (config.listen(), config.state_dir(), config.user())
+                == (self.config.listen(), self.config.state_dir(), self.config.user()),
+            "`listen`, `state_dir` and `user` change only with a restart"
+        );
+        self.archive.check_compatible(&config.parameters)?;
+        log::info!("reloaded the config: {} nodes are admitted", config.members.len());
+        self.config = config;
+        Ok(())
+    }
+
+    pub(super) fn answer(&mut self, request: &Request) -> Response {
+        let name = request.path.strip_prefix('/').and_then(|name| name.strip_suffix(".topology"));
+        let document = name.and_then(|number| self.archive.document(Epoch(number.parse().ok()?)));
+        match (&request.method, document) {
+            (&Method::POST, _) if request.path == "/descriptors" => self.take(&request.body),
+            (&Method::GET | &Method::HEAD, Some(document)) => {
+                Response::text(StatusCode::OK, document.to_vec())
+                    .with_header("cache-control", "public, max-age=604800, immutable")
+            }
+            _ => Response::text(
+                StatusCode::NOT_FOUND,
+                "not found; this authority has GET /EPOCH.topology and POST /descriptors\n",
+            ),
+        }
+    }
+
+    fn take(&mut self, descriptor: &[u8]) -> Response {
+        match self.descriptor_table.post(
+            &self.config,
+            descriptor,
+            self.clock.now(),
+            self.stopwatch.now(),
+        ) {
+            Ok(()) => Response::text(StatusCode::OK, "accepted\n"),
+            Err(refusal @ Refusal::NotAdmitted(_)) => {
+                Response::text(StatusCode::FORBIDDEN, format!("{refusal}\n"))
+            }
+            Err(refusal) => Response::text(StatusCode::BAD_REQUEST, format!("{refusal}\n")),
+        }
+    }
+
+    /// Signs whatever is ready.
+    pub(super) fn tick(&mut self) {
+        self.problem = self.publish().err().map(|cause| format!("{cause:#}"));
+        let (now, interval) =
+            (self.stopwatch.now(), self.config.parameters.epoch.polling_interval());
+        let Some(problem) = &self.problem else { return self.logged = None };
+        if self.logged.as_ref().is_none_or(|(last, again)| last != problem || now >= *again) {
+            // Just after a start, the nodes have simply not posted yet.
+            let starting = now.since(Moment::default()) < 2 * interval;
+            log::log!(if starting { log::Level::Info } else { log::Level::Error }, "{problem}");
+            self.logged = Some((problem.clone(), now.plus(2 * interval)));
+        }
+    }
+
+    fn publish(&mut self) -> Result<()> {
+        let (wall, now) = (self.clock.now(), self.stopwatch.now());
+        let current = self.config.parameters.epoch.epoch_at(wall);
+        let first = self.archive.last_signed().map_or(current, |last| last.plus(1).max(current));
+        for epoch in first.through(current.plus(self.config.epochs_ahead())) {
+            let nodes = match self.descriptor_table.decide(&self.config, epoch, wall, now) {
+                Decision::Wait => break,
+                Decision::HoldBack(position) => {
+                    anyhow::bail!("holding back epoch {epoch}: no node of {position} is posting")
+                }
+                Decision::Sign(nodes) => nodes,
+                Decision::SignWithSilent(position, nodes) => {
+                    log::error!(
+                        "epoch {epoch} cannot wait, so it lists silent nodes in {position}"
+                    );
+                    nodes
+                }
+            };
+            let (listed, admitted) = (nodes.len(), self.config.members.len());
+            self.archive.publish(&Topology::new(epoch, self.config.parameters.clone(), nodes)?)?;
+            self.archive.forget_expired(wall);
+            log::info!("published epoch {epoch} with {listed} of {admitted} admitted nodes");
+        }
+        Ok(())
+    }
+
+    pub(super) fn status(&self) -> AuthorityStatus {
+        let (epoch, now) =
+            (self.config.parameters.epoch.epoch_at(self.clock.now()), self.stopwatch.now());
+        let present = |id| self.descriptor_table.is_present(&self.config, id, now);
+        AuthorityStatus {
+            role: Role::Authority.to_string(),
+            identity: self.id.to_string(),
+            epoch: epoch.0,
+            serving: self.archive.document(epoch).is_some(),
+            topology_until: self.archive.last_signed().map(|epoch| epoch.0),
+            problem: self.problem.clone(),
+            nodes: self.config.members.iter().map(|m| (m.name.clone(), present(&m.id))).collect(),
+        }
+    }
+}

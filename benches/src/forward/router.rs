@@ -1,0 +1,174 @@
+//! The router under test.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+use std::{env, fs};
+
+use anyhow::{Context, Result};
+use loopmix_crypto::{Kernel, SecureRng};
+use loopmix_protocol::{Epoch, EpochKeys, Identity, NodeId, Parameters, Topology};
+use loopmix_router::{Node, NodeConfig, Status};
+use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
+
+use crate::observer::{Observer, check_interrupt};
+use crate::wait::wait_until;
+
+/// A router that can be started again with the same keys and an empty filter. A real one never
+/// does that; here it lets one supply of packets serve many trials.
+pub(crate) trait RouterUnderTest: Send + Sync {
+    fn restart(&mut self, trial: &Trial, observer: &dyn Observer) -> Result<()>;
+
+    fn status(&self, observer: &dyn Observer) -> Result<Status>;
+}
+
+/// What packets must be built for.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Target {
+    pub(crate) id: NodeId,
+    pub(crate) keys: EpochKeys,
+    pub(crate) epoch: Epoch,
+    pub(crate) address: SocketAddr,
+}
+
+/// What the router is to expect.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Trial {
+    pub(crate) parameters: Parameters,
+    pub(crate) nodes: Vec<loopmix_protocol::Node>,
+    /// The least that its filter must hold.
+    pub(crate) tags: u64,
+    /// For each worker.
+    pub(crate) held_packets: usize,
+}
+
+/// How the router is to run.
+#[derive(Clone, Debug)]
+pub(crate) struct Hardware {
+    pub(crate) listen: SocketAddr,
+    pub(crate) backend: String,
+    pub(crate) interface: Option<String>,
+    /// `None` gives the backend's own number of workers.
+    pub(crate) cores: Option<Vec<usize>>,
+    pub(crate) kernel: Kernel,
+    pub(crate) busy_poll: bool,
+}
+
+/// A router in this process, started as `loopmix run` does it: from a config and a signed topology.
+pub(crate) struct Local {
+    // Fields drop in this order, and the router must stop before its files go.
+    node: Option<Node>,
+    pub(crate) target: Target,
+    folder: Folder,
+    unused_key: Vec<u8>,
+}
+
+struct Folder {
+    hardware: Hardware,
+    authority: Identity,
+    scratch: TempDir,
+}
+
+impl Local {
+    /// Makes its keys. It does not run yet.
+    pub(crate) fn new(hardware: Hardware, parameters: &Parameters) -> Result<Self> {
+        let authority = Identity::generate(&mut SecureRng::new());
+        let folder = Folder { hardware, authority, scratch: scratch_folder()? };
+        let epoch = parameters.epoch.epoch_at(SystemTime::now());
+        let (id, keys) = folder.configure(parameters, 1, 64)?.prepare_keys(epoch)?;
+        let unused_key = fs::read(folder.key_path(epoch))?;
+        Ok(Self {
+            node: None,
+            target: Target { id, keys, epoch, address: folder.hardware.listen },
+            folder,
+            unused_key,
+        })
+    }
+
+    /// Stops it, and lays out its files for `trial`.
+    pub(crate) fn prepare(&mut self, trial: &Trial) -> Result<(NodeConfig, Topology)> {
+        self.node = None;
+        let (folder, epoch) = (&self.folder, self.target.epoch);
+        for used in ["runtime", "state/topology"] {
+            let _ = fs::remove_dir_all(folder.scratch.path().join(used));
+        }
+        loopmix_disk::files::replace(&folder.key_path(epoch), &self.unused_key)?;
+        let topology = Topology::new(epoch, trial.parameters.clone(), trial.nodes.clone())?;
+        folder.write(&Topology::file_name(epoch), &topology.sign(&folder.authority))?;
+        Ok((folder.configure(&trial.parameters, trial.tags, trial.held_packets)?, topology))
+    }
+}
+
+impl RouterUnderTest for Local {
+    fn restart(&mut self, trial: &Trial, observer: &dyn Observer) -> Result<()> {
+        let (config, _) = self.prepare(trial)?;
+        let node = self.node.insert(Node::start(config).context("the router cannot start")?);
+        let serves = || check_interrupt(observer).map(|()| node.status().serving);
+        wait_until("the router to serve", Duration::from_secs(60), serves)
+            .with_context(|| node.status().problem.unwrap_or_default())
+    }
+
+    fn status(&self, _: &dyn Observer) -> Result<Status> {
+        Ok(self.node.as_ref().context("the router is not running")?.status())
+    }
+}
+
+impl Folder {
+    fn key_path(&self, epoch: Epoch) -> PathBuf {
+        self.scratch.path().join(format!("state/keys/{epoch}.key"))
+    }
+
+    fn write(&self, name: &str, contents: &[u8]) -> Result<PathBuf> {
+        let file = self.scratch.path().join(name);
+        fs::write(&file, contents).with_context(|| format!("cannot write {}", file.display()))?;
+        Ok(file)
+    }
+
+    fn configure(
+        &self,
+        parameters: &Parameters,
+        tags: u64,
+        held_packets: usize,
+    ) -> Result<NodeConfig> {
+        let Hardware { listen, backend, interface, cores, kernel, busy_poll } = &self.hardware;
+        let text = format!(
+            r#"role = "mix"
+listen = "{listen}"
+runtime_dir = "runtime"
+
+[network]
+authority_key = "{authority}"
+mirrors = ["."]
+epoch = "{epoch}s"
+payload_bytes = {payload_bytes}
+
+[dataplane]
+backend = {backend:?}
+{interface}
+{cores}
+kernel = "{kernel}"
+busy_poll = {busy_poll}
+max_rate = {max_rate}
+held_packets = {held_packets}
+"#,
+            authority = self.authority.id(),
+            epoch = parameters.epoch.get().as_secs(),
+            payload_bytes = parameters.geometry.payload_bytes(),
+            interface =
+                interface.as_ref().map(|name| format!("interface = {name:?}")).unwrap_or_default(),
+            cores = cores.as_ref().map(|cores| format!("cores = {cores:?}")).unwrap_or_default(),
+            // The filter holds `max_rate` tags for each second of a key's life.
+            max_rate = tags.div_ceil(parameters.key_lifetime().as_secs()).max(1),
+        );
+        Ok(NodeConfig::load(self.write("config.toml", text.as_bytes())?)?)
+    }
+}
+
+/// In memory unless `TMPDIR` says otherwise, since that is where a real node has its replay filter.
+pub(crate) fn scratch_folder() -> Result<TempDir> {
+    let make_in = |parent| tempfile::Builder::new().prefix("loopmix-bench-").tempdir_in(parent);
+    let in_memory = env::var_os("TMPDIR").is_none().then(|| make_in("/dev/shm".into()));
+    let made = in_memory.filter(Result::is_ok).unwrap_or_else(|| make_in(env::temp_dir()));
+    made.context("cannot make a scratch folder; set TMPDIR to a writable folder")
+}

@@ -1,0 +1,19 @@
+//! Polling for a condition, for a bounded time.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+pub(crate) fn wait_until(
+    what: &str,
+    patience: Duration,
+    mut done: impl FnMut() -> Result<bool>,
+) -> Result<()> {
+    let start = Instant::now();
+    while !done()? {
+        ensure!(start.elapsed() < patience, "gave up waiting for {what}");
+        thread::sleep(Duration::from_millis(5));
+    }
+    Ok(())
+}

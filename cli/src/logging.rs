@@ -1,0 +1,114 @@
+//! Levelled logs on standard error, with a limit on each message so that none can flood them.
+
+use std::collections::HashMap;
+use std::io::Write;
+use std::sync::Mutex;
+use std::time::{Duration, Instant, SystemTime};
+
+use log::{LevelFilter, Log, Metadata, Record};
+
+const WINDOW: Duration = Duration::from_secs(10);
+const LINES_PER_WINDOW: u32 = 10;
+
+/// Starts logging at level `info`, unless `LOOPMIX_LOG` says otherwise.
+pub(crate) fn init() {
+    let mut builder = env_logger::Builder::new();
+    builder.filter_level(LevelFilter::Error).filter_module("loopmix", LevelFilter::Info);
+    let to_journal = is_journal();
+    builder.format(move |out, record| {
+        if to_journal {
+            // The journal adds the time, and takes syslog's numbers for the levels.
+            let priority = [3, 4, 6, 7, 7][record.level() as usize - 1];
+            return writeln!(out, "<{priority}>{}", record.args());
+        }
+        let time = humantime::format_rfc3339_seconds(SystemTime::now());
+        writeln!(out, "{time} {:5} {}", record.level(), record.args())
+    });
+    let inner = builder.parse_env("LOOPMIX_LOG").build();
+    let level = inner.filter();
+    if log::set_logger(Box::leak(Box::new(Limited { inner, sites: Mutex::default() }))).is_ok() {
+        log::set_max_level(level);
+    }
+}
+
+/// Whether standard error is the stream that systemd has connected to its journal.
+fn is_journal() -> bool {
+    let stream =
+        nix::sys::stat::fstat(std::io::stderr()).map(|s| format!("{}:{}", s.st_dev, s.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
+}
+
+/// A place in the source that logs.
+type Site = (Option<&'static str>, Option<u32>);
+
+struct Limited {
+    inner: env_logger::Logger,
+    sites: Mutex<HashMap<Site, Allowance>>,
+}
+
+struct Allowance {
+    since: Instant,
+    used: u32,
+    suppressed: u64,
+}
+
+impl Allowance {
+    fn new(now: Instant) -> Self {
+        Self { since: now, used: 0, suppressed: 0 }
+    }
+
+    /// If a line may be written now, how many were suppressed since the last one.
+    fn admit(&mut self, now: Instant) -> Option<u64> {
+        if now.duration_since(self.since) >= WINDOW {
+            (self.since, self.used) = (now, 0);
+        }
+        if self.used == LINES_PER_WINDOW {
+            self.suppressed += 1;
+            return None;
+        }
+        self.used += 1;
+        Some(std::mem::take(&mut self.suppressed))
+    }
+}
+
+impl Log for Limited {
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        self.inner.enabled(metadata)
+    }
+
+    fn log(&self, record: &Record) {
+        if !self.inner.matches(record) {
+            return;
+        }
+        let (site, now) = ((record.file_static(), record.line()), Instant::now());
+        let mut sites = loopmix_threads::lock(&self.sites);
+        let admitted = sites.entry(site).or_insert_with(|| Allowance::new(now)).admit(now);
+        drop(sites);
+        match admitted {
+            None => {}
+            Some(0) => self.inner.log(record),
+            Some(count) => self.inner.log(
+                &Record::builder()
+                    .metadata(record.metadata().clone())
+                    .args(format_args!("{} ({count} like it were suppressed)", record.args()))
+                    .build(),
+            ),
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_is_cut_off_and_owned_up_to() {
+        let start = Instant::now();
+        let mut allowance = Allowance::new(start);
+        assert_eq!((0..1000).filter_map(|_| allowance.admit(start)).count(), 10);
+        assert_eq!(allowance.admit(start + WINDOW), Some(990));
+        assert_eq!(allowance.admit(start + WINDOW), Some(0));
+    }
+}

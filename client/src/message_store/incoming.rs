@@ -1,0 +1,132 @@
+//! Filing what pulls bring.
+
+use std::time::SystemTime;
+
+use anyhow::Result;
+use loopmix_crypto::{Geometry, SecureRng, open_payload};
+use loopmix_loops::LoopId;
+use loopmix_protocol::user::Content;
+use loopmix_protocol::{Address, Epoch};
+use rand::RngExt;
+use rusqlite::Connection;
+
+use super::MessageStore;
+use crate::ReplyHandle;
+use crate::handle::Way;
+use crate::keys::Keys;
+use crate::mail::content::{self, Origin};
+use crate::mail::fragment::Fragment;
+use crate::status::Loss;
+use crate::store::{inbox, partials, replies};
+
+/// One packet from the mailbox.
+#[derive(Clone, Debug)]
+pub(crate) struct Piece {
+    pub(crate) content: Content,
+    pub(crate) identifier: [u8; 16],
+    pub(crate) payload: Vec<u8>,
+}
+
+/// What became of some pieces.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Filed {
+    pub(crate) loops: Vec<LoopId>,
+    pub(crate) losses: Vec<Loss>,
+    pub(crate) messages: usize,
+}
+
+struct Filing<'a> {
+    db: &'a Connection,
+    keys: &'a Keys,
+    geometry: Geometry,
+    rng: &'a mut SecureRng,
+    epoch: Epoch,
+    now: SystemTime,
+    filed: Filed,
+    added_fragments: bool,
+}
+
+impl MessageStore {
+    /// Once this returns, the provider may delete the pieces. Filing one again does no harm.
+    pub(crate) fn file(
+        &mut self,
+        pieces: &[Piece],
+        epoch: Epoch,
+        now: SystemTime,
+    ) -> Result<Filed> {
+        let Self { database, keys, geometry, rng, .. } = self;
+        database.change(|db| {
+            let (geometry, filed) = (*geometry, Filed::default());
+            let mut filing =
+                Filing { db, keys, geometry, rng, epoch, now, filed, added_fragments: false };
+            pieces.iter().try_for_each(|piece| filing.take(piece))?;
+            if filing.added_fragments {
+                let given_up = partials::make_room(db, partials::MOST_FRAGMENTS, now)?;
+                filing.filed.losses.extend(vec![Loss::Incomplete; given_up]);
+            }
+            Ok(filing.filed)
+        })
+    }
+}
+
+impl Filing<'_> {
+    fn take(&mut self, piece: &Piece) -> rusqlite::Result<()> {
+        match self.open(piece)? {
+            Err(loss) => self.filed.losses.push(loss),
+            Ok((fragment, _)) if fragment.is_loop() => {
+                self.filed.loops.push(LoopId(fragment.message))
+            }
+            Ok((fragment, replier)) => {
+                // A replier cannot add to a message that came another way.
+                let name =
+                    [&fragment.message[..], &replier.map(|r| r.to_bytes()).unwrap_or_default()]
+                        .concat();
+                self.added_fragments = true;
+                if let Some(content) = partials::add(self.db, &name, &fragment, self.now)? {
+                    match content::read(
+                        &fragment.message,
+                        &content,
+                        replier,
+                        self.keys,
+                        self.geometry,
+                    ) {
+                        Some((origin, body)) => self.deliver(origin, &body)?,
+                        None => self.filed.losses.push(Loss::Unreadable),
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn open(&self, piece: &Piece) -> rusqlite::Result<Result<(Fragment, Option<Address>), Loss>> {
+        if piece.content == Content::Mail {
+            let fragment = open_payload(&piece.payload)
+                .and_then(|sealed| Fragment::open(&self.keys.mail, sealed));
+            return Ok(fragment.map(|fragment| (fragment, None)).ok_or(Loss::Unreadable));
+        }
+        let Some(stub) = replies::stub(self.db, piece.identifier)? else {
+            return Ok(Err(Loss::UnknownReplyBlock));
+        };
+        let Some(fragment) = stub.open(&piece.payload) else { return Ok(Err(Loss::Unreadable)) };
+        replies::spend(self.db, piece.identifier)?;
+        Ok(Ok((fragment, Some(stub.holder))))
+    }
+
+    fn deliver(&mut self, origin: Origin, body: &[u8]) -> rusqlite::Result<()> {
+        let way = match origin {
+            Origin::Named(sender) => Way::Openly(sender),
+            Origin::Reply(replier) => Way::Anonymously(replier),
+            Origin::Anonymous(slots) => {
+                let name = self.rng.random();
+                for mut slot in slots {
+                    slot.keep_from(self.epoch);
+                    replies::add_slot(self.db, &name, &slot)?;
+                }
+                Way::Blocks(name)
+            }
+        };
+        self.filed.messages += 1;
+        inbox::add(self.db, &ReplyHandle(way), body)
+    }
+}

@@ -1,0 +1,87 @@
+//! Making a client's folder: its identity and its config.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::anyhow;
+use loopmix_config::{ConfigFile, Span};
+use loopmix_disk::{files, key_file};
+
+use crate::config::ClientConfig;
+use crate::error::{Error, system};
+
+/// What a new client must know of its network. [`ClientConfig::create`] checks the values.
+#[derive(Clone, Debug)]
+pub struct NewClient {
+    provider: String,
+    authority_url: String,
+    authority_key: String,
+    epoch: Option<Duration>,
+    mirrors: Vec<String>,
+}
+
+impl NewClient {
+    /// `provider` and `authority_key` are public identities in hex, as `loopmix init` prints them.
+    pub fn new(provider: &str, authority_url: &str, authority_key: &str) -> Self {
+        Self {
+            provider: provider.into(),
+            authority_url: authority_url.into(),
+            authority_key: authority_key.into(),
+            epoch: None,
+            mirrors: Vec::new(),
+        }
+    }
+
+    /// Sets the network's epoch length, if that is not the default of 20 minutes.
+    #[must_use]
+    pub fn epoch(self, length: Duration) -> Self {
+        Self { epoch: Some(length), ..self }
+    }
+
+    /// Adds a mirror of the topology documents: a URL or a folder. Mirrors are asked in order.
+    #[must_use]
+    pub fn mirror(mut self, place: &str) -> Self {
+        self.mirrors.push(place.into());
+        self
+    }
+
+    /// The text of its config.
+    #[doc(hidden)]
+    pub fn to_toml(&self) -> String {
+        let line = |key: &str, value: toml::Value| format!("{key} = {value}\n");
+        let mut text = line("role", "client".into());
+        text += &line("provider", self.provider.as_str().into());
+        text += "\n[network]\n";
+        text += &line("authority", self.authority_url.as_str().into());
+        text += &line("authority_key", self.authority_key.as_str().into());
+        text.extend(self.epoch.map(|length| line("epoch", Span(length).to_string().into())));
+        if !self.mirrors.is_empty() {
+            text += &line("mirrors", self.mirrors.clone().into());
+        }
+        text
+    }
+}
+
+impl ClientConfig {
+    /// Makes a client in `folder`: it writes `config.toml`, and an identity unless the folder has
+    /// one. It never overwrites a config, and writes nothing if the settings are bad.
+    ///
+    /// The provider must register the client's [`account_key`](Self::account_key) before it can
+    /// connect. Later runs [`load`](Self::load) the config.
+    pub fn create(folder: impl AsRef<Path>, settings: &NewClient) -> Result<Self, Error> {
+        let folder = folder.as_ref();
+        let path = folder.join("config.toml");
+        let text = settings.to_toml();
+        let config = Self::from_file(&ConfigFile::draft(&path, &text)).map_err(Error::Config)?;
+        let write = || {
+            if path.exists() {
+                return Err(anyhow!("{} exists; load it, or remove it first", path.display()));
+            }
+            std::fs::create_dir_all(folder).map_err(files::explain("make the folder", folder))?;
+            key_file::ensure_identity(&config.settings.state_dir)?;
+            files::create(&path, text.as_bytes())
+        };
+        write().map_err(system)?;
+        Ok(config)
+    }
+}

@@ -1,0 +1,16 @@
+//! How nodes and clients get the topology.
+//!
+//! A [`Directory`] polls the mirrors of a [`Network`], verifies each signed document, and caches it
+//! on disk. [`NetworkSection`] is the `[network]` part of a config.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
+
+#![forbid(unsafe_code)]
+
+mod cache;
+mod mirror;
+mod network;
+
+pub use cache::{Directory, Documents};
+pub use mirror::WebClient;
+pub use network::{Network, NetworkSection};

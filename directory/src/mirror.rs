@@ -1,0 +1,145 @@
+//! The places that documents come from. None of them is trusted.
+
+use std::io::{ErrorKind, Read};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use loopmix_config::ConfigFile;
+use loopmix_disk::{files, text};
+use loopmix_protocol::{Epoch, Topology};
+use ureq::http::{Response, StatusCode, Uri};
+use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
+use ureq::{Agent, Body};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const WHOLE_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug)]
+pub(crate) enum Mirror {
+    Folder(PathBuf),
+    Web(String),
+}
+
+impl Mirror {
+    pub(crate) fn parse(text: &str, config: &ConfigFile) -> Result<Self, &'static str> {
+        match text.trim().split_once("://") {
+            None => Ok(Self::Folder(config.resolve(text.trim()))),
+            Some(("file", path)) => Ok(Self::Folder(config.resolve(path))),
+            Some(_) => check_url(text).map(Self::Web),
+        }
+    }
+
+    pub(crate) fn place_of(&self, epoch: Epoch) -> String {
+        match self {
+            Self::Folder(folder) => format!("{}/{}", folder.display(), Topology::file_name(epoch)),
+            Self::Web(url) => format!("{url}/{}", Topology::file_name(epoch)),
+        }
+    }
+
+    /// `None` means that it has no such document. One byte past the limit is read, so that the
+    /// parser can call a document oversized.
+    pub(crate) fn fetch(&self, epoch: Epoch, web: &WebClient) -> Result<Option<Vec<u8>>> {
+        let limit = Topology::MAX_BYTES + 1;
+        match self {
+            Self::Web(_) => web.get(&self.place_of(epoch), limit),
+            Self::Folder(folder) => {
+                match files::read_at_most(&folder.join(Topology::file_name(epoch)), limit) {
+                    Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+                    read => Ok(Some(read?)),
+                }
+            }
+        }
+    }
+}
+
+/// Returns the URL without a slash at its end.
+pub(crate) fn check_url(text: &str) -> Result<String, &'static str> {
+    let url = text.trim().trim_end_matches('/');
+    let usable = |uri: Uri| {
+        matches!(uri.scheme_str(), Some("http" | "https"))
+            && uri.host().is_some_and(|host| !host.is_empty())
+            && uri.query().is_none()
+    };
+    if url.parse().is_ok_and(usable) {
+        return Ok(url.into());
+    }
+    Err("expected a URL such as \"http://192.0.2.1:7401\" or \"https://example.org/loopmix\"")
+}
+
+/// An HTTP client that talks only to the hosts that it is given, within time and size limits.
+#[derive(Clone, Debug)]
+pub struct WebClient(Agent);
+
+impl WebClient {
+    /// HTTPS trusts the certificates in `ca_file`, or else Mozilla's roots.
+    pub fn new(ca_file: Option<&Path>) -> Result<Self> {
+        let roots = ca_file.map(read_roots).transpose()?.unwrap_or(RootCerts::WebPki);
+        #[allow(deprecated, reason = "it lacks post-quantum secrecy, and documents are public")]
+        let ring = rustls::crypto::ring::default_provider().into();
+        let config = Agent::config_builder()
+            .tls_config(
+                TlsConfig::builder()
+                    .root_certs(roots)
+                    .unversioned_rustls_crypto_provider(ring)
+                    .build(),
+            )
+            .timeout_connect(Some(CONNECT_TIMEOUT))
+            .timeout_global(Some(WHOLE_TIMEOUT))
+            .http_status_as_error(false)
+            .max_redirects(0)
+            .max_idle_connections(0)
+            .proxy(None)
+            .user_agent("loopmix");
+        Ok(Self(config.build().into()))
+    }
+
+    /// The first `limit` bytes at `url`, or `None` if there is nothing there.
+    pub fn get(&self, url: &str, limit: usize) -> Result<Option<Vec<u8>>> {
+        let response = self.0.get(url).call().map_err(explain)?;
+        // Object stores answer 403 for a file that does not exist.
+        if [StatusCode::NOT_FOUND, StatusCode::FORBIDDEN].contains(&response.status()) {
+            return Ok(None);
+        }
+        content(response, limit).map(Some)
+    }
+
+    /// Posts `body`. A refusal comes back as an error with the server's reason.
+    pub fn post(&self, url: &str, body: &[u8]) -> Result<()> {
+        content(self.0.post(url).send(body).map_err(explain)?, 0).map(drop)
+    }
+}
+
+fn content(response: Response<Body>, limit: usize) -> Result<Vec<u8>> {
+    let status = response.status();
+    let limit = if status.is_success() { limit } else { 300 };
+    let mut bytes = Vec::new();
+    let read = response.into_body().into_reader().take(limit as u64).read_to_end(&mut bytes);
+    ensure!(!status.is_redirection(), "it redirects ({status}); configure the final URL");
+    if !status.is_success() {
+        // The text is a stranger's, and goes into our log.
+        let reason = String::from_utf8_lossy(&bytes).replace(char::is_control, " ");
+        bail!("it answers {status}: {}", reason.trim());
+    }
+    read.context("it is truncated")?;
+    Ok(bytes)
+}
+
+fn explain(error: ureq::Error) -> anyhow::Error {
+    match error {
+        ureq::Error::Io(error) => anyhow!("{error}"),
+        ureq::Error::Timeout(_) => anyhow!("it timed out"),
+        other => anyhow!("{other}"),
+    }
+}
+
+fn read_roots(path: &Path) -> Result<RootCerts> {
+    let pem = text::read(path, 1 << 20)?;
+    let certificate = |item| match item {
+        Ok(PemItem::Certificate(certificate)) => Some(certificate),
+        _ => None,
+    };
+    let roots: Vec<_> = parse_pem(pem.as_bytes()).filter_map(certificate).collect();
+    ensure!(!roots.is_empty(), "{} holds no PEM certificate", path.display());
+    Ok(RootCerts::new_with_certs(&roots))
+}

@@ -1,0 +1,147 @@
+//! Fetching topology documents from mirrors, good and bad.
+
+#![allow(clippy::unwrap_used, reason = "tests")]
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use loopmix_clock::WallClock;
+use loopmix_config::ConfigFile;
+use loopmix_crypto::{Geometry, SecretKey};
+use loopmix_directory::{Directory, NetworkSection};
+use loopmix_http::server::{Response, Server, StatusCode};
+use loopmix_protocol::{
+    Epoch, EpochKeys, EpochLength, Identity, Node, NodeId, Parameters, Position, Topology,
+};
+use loopmix_testkit::{PortBlock, eventually, wait_for};
+use tempfile::TempDir;
+
+const NOW: Epoch = Epoch(1_500_000);
+
+fn authority() -> Identity {
+    Identity::from_seed(&[1; 32])
+}
+
+fn topology(epoch: Epoch, parameters: Parameters) -> Topology {
+    let key = SecretKey::from_bytes([1; 32]).public();
+    let node = |n: u8| {
+        let (address, keys) = (([127, 0, 0, 1], 1).into(), EpochKeys::new(key, key));
+        Node::new(format!("n{n}"), NodeId([n; 32]), Position(n), address, keys)
+    };
+    Topology::new(epoch, parameters, (0..4).map(node).collect()).unwrap()
+}
+
+fn document(epoch: Epoch) -> Vec<u8> {
+    topology(epoch, Parameters::default()).sign(&authority())
+}
+
+/// A directory at the start of epoch `NOW`, with these lines in its `[network]` section.
+fn start(dir: &TempDir, lines: &str) -> Directory {
+    #[derive(serde::Deserialize)]
+    struct Config {
+        network: NetworkSection,
+    }
+    let path = dir.path().join("config.toml");
+    std::fs::write(&path, format!("[network]\nauthority_key = '{}'\n{lines}", authority().id()))
+        .unwrap();
+    let file = ConfigFile::read(&path).unwrap();
+    let network = file.parse::<Config>().unwrap().network.check(&file).unwrap();
+    let since_1970 = |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).unwrap();
+    let clock = WallClock::default();
+    clock.step(since_1970(EpochLength::DEFAULT.start_of(NOW)).as_millis() as i64 + 1000);
+    clock.step(-(since_1970(SystemTime::now()).as_millis() as i64));
+    Directory::start(&network, dir.path(), &clock).unwrap()
+}
+
+fn epochs(directory: &Directory) -> Vec<Epoch> {
+    directory.documents().into_keys().collect()
+}
+
+/// Serves `documents` as those of epoch `NOW` and the following ones.
+fn mirror(ports: &PortBlock, offset: u16, documents: Vec<Vec<u8>>) -> (Server, String) {
+    let server = Server::start(
+        loopmix_http::server::listen(ports.address(offset)).unwrap(),
+        move |request| {
+            let mut served = NOW.through(NOW.plus(9)).zip(&documents);
+            match served.find(|(epoch, _)| request.path == format!("/a/{epoch}.topology")) {
+                Some((_, document)) => Response::text(StatusCode::OK, document.clone()),
+                None => Response::text(StatusCode::NOT_FOUND, ""),
+            }
+        },
+    );
+    (server.unwrap(), format!("http://{}/a/", ports.address(offset)))
+}
+
+#[test]
+fn a_bad_document_is_refused_with_its_cause_and_the_good_one_stays() {
+    let ports = PortBlock::reserve();
+    let next = document(NOW.plus(1));
+    let forged = String::from_utf8(next.clone()).unwrap().replace("n2", "nx").into_bytes();
+    let foreign = topology(NOW.plus(1), Parameters::default()).sign(&Identity::from_seed(&[2; 32]));
+    let mut larger = Parameters::default();
+    larger.geometry = Geometry::new(5, 2065).unwrap();
+    let cases = [
+        (forged, "forged"),
+        (foreign, "not a trusted key"),
+        (next[..next.len() - 9].to_vec(), "truncated"),
+        (document(NOW.minus(50)), "stale"),
+        (vec![b' '; 6 << 20], "oversized"),
+        (topology(NOW.plus(1), larger).sign(&authority()), "payload_bytes = 2065"),
+    ];
+    for ((bad, cause), offset) in cases.into_iter().zip(0..) {
+        let (_server, url) = mirror(&ports, offset, vec![document(NOW), bad]);
+        let dir = tempfile::tempdir().unwrap();
+        let directory = start(&dir, &format!("mirrors = ['{url}']"));
+        let problem = wait_for("a refusal", || directory.problem());
+        assert!(problem.contains(cause) && problem.contains("1500001.topology"), "{problem}");
+        assert_eq!(epochs(&directory), [NOW]);
+    }
+}
+
+#[test]
+fn dead_and_lying_mirrors_are_passed_over_and_the_cache_outlives_them_all() {
+    let (ports, dir) = (PortBlock::reserve(), tempfile::tempdir().unwrap());
+    let (_liar, lying) = mirror(&ports, 1, vec![b"<html>\n".to_vec()]);
+    let (server, honest) = mirror(&ports, 2, vec![document(NOW), document(NOW.plus(1))]);
+    std::fs::create_dir(dir.path().join("usb stick")).unwrap();
+    std::fs::write(dir.path().join("usb stick/1500002.topology"), document(NOW.plus(2))).unwrap();
+    let dead = format!("http://{}", ports.address(0));
+    let directory =
+        start(&dir, &format!("mirrors = ['{dead}', '{lying}', '{honest}', 'usb stick']"));
+    eventually("three documents", || dir.path().join("topology/1500002.topology").exists());
+
+    drop((directory, server));
+    std::fs::write(dir.path().join("topology/1500001.topology"), "damaged").unwrap();
+    assert_eq!(epochs(&start(&dir, &format!("authority = '{dead}'"))), [NOW, NOW.plus(2)]);
+}
+
+#[test]
+fn https_works_with_a_trusted_certificate_and_with_no_other() {
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+    let key = rustls::pki_types::PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
+    #[allow(deprecated, reason = "ring has no post-quantum exchange, which a test can do without")]
+    let config = rustls::ServerConfig::builder().with_no_client_auth();
+    let config = config.with_single_cert(vec![made.cert.der().clone()], key.into()).unwrap();
+    let (config, listener) = (Arc::new(config), TcpListener::bind("127.0.0.1:0").unwrap());
+    let mirrors = format!("mirrors = ['https://{}']", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        for stream in listener.incoming().take(1000) {
+            let connection = rustls::ServerConnection::new(Arc::clone(&config)).unwrap();
+            let mut tls = rustls::StreamOwned::new(connection, stream.unwrap());
+            BufReader::new(&mut tls).lines().map_while(Result::ok).find(String::is_empty);
+            let body = String::from_utf8(document(NOW)).unwrap();
+            let _ = write!(tls, "HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+        }
+    });
+
+    let dir = tempfile::tempdir().unwrap();
+    let wary = start(&dir, &mirrors);
+    assert!(wait_for("a refusal", || wary.problem()).contains("certificate"));
+    assert_eq!(epochs(&wary), []);
+
+    std::fs::write(dir.path().join("ca.pem"), made.cert.pem()).unwrap();
+    let trusting = start(&dir, &format!("{mirrors}\nca_file = 'ca.pem'"));
+    eventually("the document", || epochs(&trusting) == [NOW]);
+}

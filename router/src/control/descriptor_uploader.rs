@@ -1,0 +1,80 @@
+//! Posting this node's descriptor to the authority, on a thread of its own since HTTP blocks.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::Result;
+use loopmix_clock::WallClock;
+use loopmix_directory::Network;
+use loopmix_protocol::{Descriptor, Epoch, EpochKeys, Identity};
+use loopmix_threads::{Backoff, Pause, Waker, lock};
+
+/// While a node has no topology, the authority may be waiting for just its descriptor.
+const EAGER: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Notice {
+    keys: BTreeMap<Epoch, EpochKeys>,
+    eager: bool,
+    problem: Option<String>,
+}
+
+pub(super) struct DescriptorUploader {
+    notice: Arc<Mutex<Notice>>,
+    waker: Waker,
+}
+
+impl DescriptorUploader {
+    pub(super) fn start(
+        authority: &str,
+        network: Network,
+        identity: Identity,
+        address: SocketAddr,
+        clock: WallClock,
+    ) -> Result<Self> {
+        let (notice, (pause, waker)) = (Arc::<Mutex<Notice>>::default(), Pause::pair());
+        let (shared, url) = (Arc::clone(&notice), format!("{authority}/descriptors"));
+        let interval = network.epoch.polling_interval();
+        let start_uploader = move || {
+            let (mut backoff, mut wait) = (Backoff::default(), interval);
+            while pause.sleep(wait) {
+                let keys = lock(&shared).keys.clone();
+                let (authority, now) = (network.authority_key, clock.now());
+                let descriptor = Descriptor::new(authority, now, network.epoch, address, keys);
+                let posted = network.web.post(&url, &descriptor.sign(&identity));
+                let problem = posted.err().map(|cause| format!("cannot post to {url}: {cause:#}"));
+                let mut notice = lock(&shared);
+                wait = if notice.eager { interval.min(EAGER) } else { interval };
+                match &problem {
+                    None => backoff = Backoff::default(),
+                    Some(problem) => {
+                        if notice.problem.as_ref() != Some(problem) {
+                            log::warn!("{problem}; trying again");
+                        }
+                        backoff.fail();
+                        wait = backoff.pause(wait);
+                    }
+                }
+                notice.problem = problem;
+            }
+        };
+        loopmix_threads::spawn("announcer", start_uploader)?;
+        Ok(Self { notice, waker })
+    }
+
+    /// Any change is posted at once.
+    pub(super) fn update(&self, keys: &BTreeMap<Epoch, EpochKeys>, eager: bool) {
+        let mut notice = lock(&self.notice);
+        if notice.keys != *keys || notice.eager != eager {
+            (notice.keys, notice.eager) = (keys.clone(), eager);
+            self.waker.wake();
+        }
+    }
+
+    /// Why the last post failed, if it did.
+    pub(super) fn problem(&self) -> Option<String> {
+        lock(&self.notice).problem.clone()
+    }
+}

@@ -1,0 +1,133 @@
+//! Starting a node: everything that needs a privilege, or can fail for good.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use loopmix_clock::{Stopwatch, WallClock};
+use loopmix_config::Role;
+use loopmix_crypto::SecureRng;
+use loopmix_directory::Directory;
+use loopmix_disk::key_file;
+use loopmix_http::server as http;
+use loopmix_os::Doorbell;
+use loopmix_privileges::UnixUser;
+use loopmix_sockets::control_socket;
+use mio::{Poll, Token, Waker};
+
+use super::descriptor_uploader::DescriptorUploader;
+use super::epochs::Epochs;
+use super::loops::{LoopGenerator, Loops};
+use super::status_report::Reporter;
+use super::watchdog::Watchdog;
+use super::{Control, Shutdown};
+use crate::dataplane::snapshot::Mode;
+use crate::dataplane::worker_pool::{WorkerConfig, WorkerPool};
+use crate::provider::{FrontendIo, Provider, Request};
+use crate::status_collector::StatusCollector;
+use crate::{NodeConfig, metrics};
+
+impl Control {
+    /// The node listens before it announces itself, so one that cannot start is never listed.
+    pub(crate) fn start(
+        config: NodeConfig,
+        clock: WallClock,
+    ) -> Result<(Self, Arc<Shutdown>, StatusCollector)> {
+        let config = Arc::new(config);
+        let NodeConfig { settings, network, kernel, backend_config, address } = &*config;
+        let unix_user = settings.user.as_deref().map(UnixUser::named).transpose()?;
+        let open_state = || {
+            let identity = key_file::read_identity(&settings.state_dir)?;
+            Ok((config.open_key_store(&identity.id())?, identity))
+        };
+        let (store, identity) = UnixUser::borrow(unix_user, open_state)?;
+        let id = identity.id();
+
+        let backend = settings
+            .dataplane
+            .backend
+            .open(backend_config, settings.dataplane.interface.as_deref())?;
+        let stopwatch = Stopwatch::start();
+        let frontend =
+            (settings.role == Role::Provider).then(Doorbell::new).transpose()?.map(Arc::new);
+        let worker_config = WorkerConfig {
+            backend: Arc::clone(&backend),
+            backend_config: backend_config.clone(),
+            kernel: *kernel,
+            geometry: network.geometry,
+            stopwatch,
+            pool_capacity: config.pool_capacity(),
+            unix_user,
+            frontend: frontend.clone(),
+        };
+        let mut worker_pool =
+            WorkerPool::start(&worker_config, &settings.dataplane.placement(backend.workers()))?;
+        let metrics = settings.metrics.map(http::listen).transpose()?;
+        // The workers have their queues, and nothing from here on needs a privilege.
+        unix_user.map(UnixUser::become_for_good).transpose()?;
+
+        let start_provider = |doorbell| {
+            let (frontend_channels, snapshots) = worker_pool.connect_frontend();
+            let socket = backend.listening_socket()?;
+            let clock = clock.clone();
+            Provider::start(
+                &config,
+                FrontendIo { frontend_channels, snapshots, doorbell, socket, stopwatch, clock },
+            )
+        };
+        let provider = frontend.map(start_provider).transpose()?;
+
+        let stats = provider.as_ref().map(|provider| Arc::clone(provider.stats()));
+        let collector = StatusCollector::new(&config, id, &backend, worker_pool.views(), stats);
+        let (watched, account_sync) =
+            (collector.clone(), provider.as_ref().map(Provider::account_sync));
+        let control_socket =
+            control_socket::Server::start(&settings.state_dir, move |request| match request {
+                Request::Status => Ok(serde_json::to_value(watched.status())?),
+                Request::Users(event) => account_sync
+                    .as_ref()
+                    .context("a mix has no users")?
+                    .apply(event)
+                    .map(Into::into),
+            })?;
+        let metrics = metrics.map(|port| metrics::serve(port, collector.clone())).transpose()?;
+        log::info!(
+            "{} {id:.16} listens on {}: backend {}{}, kernel {}, {} worker(s)",
+            settings.role,
+            settings.listen,
+            backend.name(),
+            backend.xdp_mode().map(|mode| format!(" in {mode} mode")).unwrap_or_default(),
+            kernel.name(),
+            backend.workers(),
+        );
+
+        let start_uploader = |url| {
+            DescriptorUploader::start(url, network.clone(), identity, *address, clock.clone())
+        };
+        let numa = worker_pool.views().iter().map(|worker| worker.numa).collect();
+        let poll = Poll::new()?;
+        let waker = Waker::new(poll.registry(), Token(0))?;
+        let shutdown = Arc::new(Shutdown { drain: false.into(), stop: false.into(), waker });
+        let generator = LoopGenerator::new(*kernel, network.geometry, SecureRng::new());
+        let control = Self {
+            _servers: (control_socket, metrics),
+            directory: Directory::start(network, &settings.state_dir, &clock)?,
+            uploader: network.authority.as_deref().map(start_uploader).transpose()?,
+            epochs: Epochs::new(id, Arc::clone(&config), store, numa, clock.now(), stopwatch.now()),
+            loops: Loops::new(&settings.loops, generator),
+            reporter: Reporter::new(collector.clone(), worker_pool.views().len()),
+            shutdown: Arc::clone(&shutdown),
+            forwarders: Watchdog::default(),
+            store_writer: Watchdog::default(),
+            mode: Mode::Forwarding,
+            next_hops: Vec::new(),
+            config: Arc::clone(&config),
+            worker_pool,
+            provider,
+            backend,
+            poll,
+            clock,
+            stopwatch,
+        };
+        Ok((control, shutdown, collector))
+    }
+}

@@ -1,0 +1,164 @@
+//! The control plane's account of itself, for the status and the log.
+
+use std::time::Duration;
+
+use loopmix_clock::Moment;
+use loopmix_directory::Documents;
+use loopmix_protocol::Epoch;
+
+use super::Control;
+use super::load_meter::LoadMeter;
+use crate::dataplane::worker_pool::WorkerView;
+use crate::status::{FilterStatus, Status};
+use crate::status_collector::StatusCollector;
+
+/// A node that has just started is not yet expected to have a topology.
+const START_UP: Duration = Duration::from_secs(5);
+
+/// The last few places of a filter can stay unused, as workers reserve them a batch at a time.
+const FULL: f64 = 0.999;
+
+/// How long a worker's sending may be blocked before the alarm rises.
+const SEND_STALL: Duration = Duration::from_secs(1);
+
+pub(super) struct Reporter {
+    collector: StatusCollector,
+    /// What the log said last.
+    logged: Option<(Epoch, Option<String>)>,
+    filter_was_full: bool,
+    link_warning: Option<String>,
+    /// When the link was last seen down.
+    link_down_at: Moment,
+    meter: LoadMeter,
+}
+
+impl Reporter {
+    pub(super) fn new(collector: StatusCollector, workers: usize) -> Self {
+        Self {
+            collector,
+            logged: None,
+            filter_was_full: false,
+            link_warning: None,
+            link_down_at: Moment::default(),
+            meter: LoadMeter::new(workers),
+        }
+    }
+
+    fn log_service(&mut self, epoch: Epoch, problem: &Option<String>, now: Moment) {
+        let news = Some((epoch, problem.clone()));
+        let starting = self.logged.is_none() && now.since(Moment::default()) < START_UP;
+        match problem {
+            _ if news == self.logged => return,
+            None => log::info!("serving epoch {epoch}"),
+            Some(_) if starting => return,
+            Some(problem) => log::error!("not forwarding in epoch {epoch}: {problem}"),
+        }
+        self.logged = news;
+    }
+
+    fn log_link(&mut self, warning: &Option<String>) {
+        if *warning != self.link_warning {
+            warning.iter().for_each(|warning| log::warn!("{warning}"));
+            self.link_warning.clone_from(warning);
+        }
+    }
+
+    fn log_filter(&mut self, full: bool) {
+        if full && !self.filter_was_full {
+            log::error!(
+                "a replay filter is full, so its epoch's new packets are refused; raise \
+                 `dataplane.max_rate`"
+            );
+        }
+        self.filter_was_full = full;
+    }
+}
+
+impl Control {
+    /// Why the node is not forwarding.
+    fn problem(&self, current: Epoch, documents: &Documents) -> Option<String> {
+        if self.forwarders.is_stalled() {
+            return Some("a worker has stalled; check what else runs on its core".into());
+        }
+        match self.epochs.failure(current) {
+            _ if self.epochs.live().contains_key(&current) => None,
+            Some(failure) => Some(failure.into()),
+            None if documents.contains_key(&current) => Some("its key is being prepared".into()),
+            None => Some(self.directory.why_missing(current)),
+        }
+    }
+
+    /// Names the first worker whose send ring does not move although the link is up.
+    fn send_stall(&self, now: Moment) -> Option<String> {
+        if now.since(self.reporter.link_down_at) < SEND_STALL {
+            return None;
+        }
+        let is_stuck = |worker: &WorkerView| {
+            Duration::from_millis(worker.counters.send_blocked_millis.get()) >= SEND_STALL
+        };
+        let worker = self.worker_pool.views().iter().position(is_stuck)?;
+        Some(format!(
+            "the driver takes no packets from worker {worker}; check the link, `dmesg` and \
+             `ethtool -S` for pause frames"
+        ))
+    }
+
+    pub(super) fn report(&mut self, current: Epoch, documents: &Documents) {
+        let now = self.stopwatch.now();
+        let posting = self.uploader.as_ref().and_then(|uploader| uploader.problem());
+        let link = self.backend.link_health();
+        if link.problem.is_some() {
+            self.reporter.link_down_at = now;
+        }
+        let send_stall = self.send_stall(now);
+        let problem = self.problem(current, documents).or(link.problem).or(send_stall.clone());
+        let problem = problem.map(|problem| match &posting {
+            Some(posting) => format!("{problem}; {posting}"),
+            None => problem,
+        });
+        let fills = self.epochs.live().values().map(|live| FilterStatus::of(&live.filter));
+        let filter = fills.max_by(|a, b| a.fill.total_cmp(&b.fill)).unwrap_or_default();
+        self.reporter.log_service(current, &problem, now);
+        self.reporter.log_link(&link.warning);
+        self.reporter.log_filter(filter.fill >= FULL);
+
+        let loops = self.loops.status();
+        let store_failing =
+            self.provider.as_ref().is_some_and(|p| p.stats().status().problem.is_some());
+        let alarms = Status::ALARMS.iter().zip([
+            problem.is_some(),
+            loops.summary.alarm,
+            filter.fill >= FULL,
+            store_failing || self.store_writer.is_stalled(),
+            self.forwarders.is_stalled(),
+            send_stall.is_some(),
+        ]);
+        let epoch_end = self.config.network.epoch.end_of(current);
+        let us = self.epochs.live().values().next_back().map(|live| &live.us);
+        self.reporter.meter.advance(self.worker_pool.views(), now);
+        let status = Status {
+            name: us.map(|us| us.name.clone()),
+            layer: us.map(|us| us.position.0),
+            uptime_seconds: now.since(Moment::default()).as_secs(),
+            epoch: current.0,
+            next_epoch_seconds: epoch_end
+                .duration_since(self.clock.now())
+                .unwrap_or_default()
+                .as_secs(),
+            live_epochs: self.epochs.live().keys().map(|epoch| epoch.0).collect(),
+            topology_until: documents.keys().next_back().map(|epoch| epoch.0),
+            serving: problem.is_none(),
+            problem,
+            warnings: [self.directory.problem(), posting, link.warning]
+                .into_iter()
+                .flatten()
+                .collect(),
+            alarms: alarms.filter(|(_, up)| *up).map(|(name, _)| name.to_string()).collect(),
+            recent_lateness_us: self.reporter.meter.lateness.clone(),
+            loops,
+            filter,
+            ..Status::default()
+        };
+        self.reporter.collector.update(status, self.reporter.meter.loads.clone());
+    }
+}

@@ -1,0 +1,52 @@
+//! The loop channel between a worker and the control thread: loops go in, and returned loops come out.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use loopmix_clock::Moment;
+use loopmix_loops::LoopId;
+use loopmix_os::Doorbell;
+use rtrb::{Consumer, Producer, RingBuffer};
+
+use super::packet_channel::{Receiver, Sender, channel, make_resident};
+
+/// Above what the highest loop rate makes in one turn of the control thread.
+const LOOPS_OUT: usize = 1024;
+const LOOPS_BACK: usize = 8192;
+
+/// The label of a sealed datagram that this node made.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct OutgoingLoop {
+    pub(crate) peer: SocketAddr,
+    pub(crate) deadline: Moment,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ReturnedLoop {
+    pub(crate) id: LoopId,
+    pub(crate) arrival: Moment,
+}
+
+pub(crate) struct WorkerLoopChannel {
+    pub(crate) outgoing: Receiver<OutgoingLoop>,
+    pub(crate) returned: Producer<ReturnedLoop>,
+}
+
+pub(crate) struct ControlLoopChannel {
+    pub(crate) outgoing: Sender<OutgoingLoop>,
+    /// These carry their own time, so they can wait for the control thread's next turn.
+    pub(crate) returned: Consumer<ReturnedLoop>,
+}
+
+pub(crate) fn loop_channel(
+    datagram_bytes: usize,
+    worker: Arc<Doorbell>,
+) -> (WorkerLoopChannel, ControlLoopChannel) {
+    let (sender, receiver) = channel(LOOPS_OUT, datagram_bytes, worker);
+    let (mut producer, consumer) = RingBuffer::new(LOOPS_BACK);
+    make_resident(&mut producer);
+    (
+        WorkerLoopChannel { outgoing: receiver, returned: producer },
+        ControlLoopChannel { outgoing: sender, returned: consumer },
+    )
+}

@@ -1,0 +1,240 @@
+//! For tests: a network whose secrets are all known, and a pipeline on a virtual clock.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use loopmix_clock::Moment;
+use loopmix_crypto::{
+    Builder, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret, Outcome, SecretKey, SecureRng,
+    Unwrapper,
+};
+use loopmix_os::{Doorbell, FramePool, FrameSize};
+use loopmix_protocol::link::{self, Header, Kind, SenderId};
+use loopmix_protocol::{Destination, Epoch, Node, NodeId, Parameters, Position, Rate, Topology};
+
+use super::backend::BATCH;
+use super::counters::Counters;
+use super::drop_reason::DropReason;
+use super::fair_queue;
+use super::loop_channel::{ControlLoopChannel, WorkerLoopChannel, loop_channel};
+use super::pipeline::{Context, Pipeline};
+use super::provider_channel::ProviderChannel;
+use super::replay::ReplayFilter;
+use super::snapshot::{EpochSecrets, LiveEpoch, Snapshot};
+
+pub(crate) const EPOCH: Epoch = Epoch(1000);
+pub(crate) const MS: Duration = Duration::from_millis(1);
+pub(crate) const MAIL: &[u8] = b"the plaintext";
+
+/// One epoch of eight nodes: 0 and 1 are providers, 2 and 3 the first layer, and so on.
+pub(crate) struct Net {
+    pub(crate) topology: Arc<Topology>,
+    rng: SecureRng,
+}
+
+/// The recipe for a Sphinx packet.
+pub(crate) struct PacketSpec {
+    pub(crate) path: Vec<usize>,
+    pub(crate) delay: Duration,
+    pub(crate) destination: [u8; 32],
+    /// Applied to the finished packet.
+    pub(crate) change: fn(&mut [u8]),
+}
+
+impl PacketSpec {
+    pub(crate) fn along(path: &[usize], delay: Duration) -> Self {
+        Self { path: path.into(), delay, destination: Destination::Drop.encode(), change: |_| {} }
+    }
+}
+
+fn secrets(epoch: Epoch, node: usize) -> EpochSecrets {
+    let key = |purpose| {
+        let mut bytes = [purpose; 32];
+        bytes[1..3].copy_from_slice(&[epoch.0 as u8, node as u8]);
+        SecretKey::from_bytes(bytes)
+    };
+    EpochSecrets { sphinx: key(1), link: key(2) }
+}
+
+impl Net {
+    pub(crate) fn new(epoch: Epoch) -> Self {
+        Self::at(epoch, |n| ([192, 0, 2, n + 1], 7400).into())
+    }
+
+    pub(crate) fn at(epoch: Epoch, address: impl Fn(u8) -> SocketAddr) -> Self {
+        let node = |n: u8| {
+            let keys = secrets(epoch, n.into()).public();
+            Node::new(format!("node-{n}"), NodeId([n; 32]), Position(n / 2), address(n), keys)
+        };
+        let mut parameters = Parameters::default();
+        parameters.loop_rate = Rate::per_second(50);
+        let topology = Topology::new(epoch, parameters, (0..8).map(node).collect());
+        Self { topology: Arc::new(topology.unwrap()), rng: SecureRng::from_seed([7; 32]) }
+    }
+
+    pub(crate) fn geometry(&self) -> Geometry {
+        self.topology.parameters().geometry
+    }
+
+    pub(crate) fn address(&self, node: usize) -> SocketAddr {
+        self.node(node).address
+    }
+
+    pub(crate) fn live(&self, node: usize, tags: u64) -> Arc<LiveEpoch> {
+        let filter = ReplayFilter::in_memory(tags).unwrap();
+        Arc::new(
+            LiveEpoch::new(&self.topology, self.node(node), self.secrets(node), filter).unwrap(),
+        )
+    }
+
+    pub(crate) fn packet(&mut self, spec: &PacketSpec) -> Vec<u8> {
+        let delay_ns = spec.delay.as_nanos() as u64;
+        let hop = |&n| Hop { key: self.node(n).keys.sphinx, address: self.node(n).id.0, delay_ns };
+        let path = &spec.path.iter().map(hop).collect::<Vec<_>>();
+        let destination = spec.destination;
+        let letter = Letter { path, destination, identifier: [0; 16], message: MAIL };
+        let mut packet = vec![0; self.geometry().packet_bytes()];
+        let mut builder = Builder::new(Kernel::best(), self.geometry());
+        builder.build(&mut self.rng, &[letter], &mut [&mut packet]).unwrap();
+        (spec.change)(&mut packet);
+        packet
+    }
+
+    pub(crate) fn seal(&mut self, from: usize, to: usize, packet: &[u8]) -> Vec<u8> {
+        let mut datagram = vec![0; link::datagram_bytes(self.geometry())];
+        link::body(&mut datagram).copy_from_slice(packet);
+        let sender = SenderId::of(&self.node(from).id);
+        let header = Header::new(Kind::Node, self.topology.epoch(), sender);
+        header.seal(&self.link_key(from, to), &mut self.rng, &mut datagram);
+        datagram
+    }
+
+    /// The packet as `from` would send it to its first hop.
+    pub(crate) fn datagram(&mut self, from: usize, spec: PacketSpec) -> Vec<u8> {
+        let packet = self.packet(&spec);
+        self.seal(from, spec.path[0], &packet)
+    }
+
+    /// Opens and unwraps a datagram as `to` would, and insists that both work.
+    pub(crate) fn peel(&self, from: usize, to: usize, datagram: &mut [u8]) -> Vec<u8> {
+        let packet = link::open(&self.link_key(from, to), datagram).unwrap();
+        let mut outcome = [Outcome::default()];
+        let mut unwrapper = Unwrapper::new(Kernel::best(), self.geometry());
+        unwrapper.unwrap(&self.secrets(to).sphinx, &mut [packet], &mut outcome);
+        assert!(!matches!(outcome, [Outcome::Rejected(_)]), "{outcome:?}");
+        packet.to_vec()
+    }
+
+    fn node(&self, node: usize) -> &Node {
+        &self.topology.nodes()[node]
+    }
+
+    fn secrets(&self, node: usize) -> EpochSecrets {
+        secrets(self.topology.epoch(), node)
+    }
+
+    fn link_key(&self, from: usize, to: usize) -> LinkKey {
+        let shared = LinkSecret::agree(&self.secrets(from).link, &self.node(to).keys.link).unwrap();
+        link::node_key(&shared, self.topology.epoch(), &self.node(from).id, &self.node(to).id)
+    }
+}
+
+/// One worker's pipeline. After every step it checks that each packet and frame is accounted for.
+pub(crate) struct PipelineHarness {
+    pub(crate) pipeline: Pipeline,
+    pub(crate) snapshot: Snapshot,
+    pub(crate) counters: Counters,
+    pub(crate) now: Moment,
+    /// Where datagrams seem to come from.
+    pub(crate) source: SocketAddr,
+    pub(crate) control: ControlLoopChannel,
+    pub(crate) provider_channel: Option<ProviderChannel>,
+    loop_channel: WorkerLoopChannel,
+    pool: FramePool,
+}
+
+impl PipelineHarness {
+    pub(crate) fn new(epochs: &[Arc<LiveEpoch>], capacity: usize) -> Self {
+        let now = Moment::default().plus(Duration::from_nanos(123_456_789));
+        let size = FrameSize::for_datagram(link::datagram_bytes(Geometry::DEFAULT)).unwrap();
+        let (loop_channel, control) =
+            loop_channel(size.bytes(), Arc::new(Doorbell::new().unwrap()));
+        Self {
+            loop_channel,
+            provider_channel: None,
+            source: ([198, 51, 100, 1], 1).into(),
+            control,
+            pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, capacity, now),
+            snapshot: Snapshot { epochs: epochs.into(), ..Snapshot::default() },
+            counters: Counters::default(),
+            now,
+            pool: FramePool::new(size, (capacity + fair_queue::CAPACITY + 2 * BATCH) as u32)
+                .unwrap(),
+        }
+    }
+
+    pub(crate) fn take_in(&mut self, datagrams: &[Vec<u8>]) {
+        let frame = |datagram: &Vec<u8>| self.pool.take_with(datagram, self.source).unwrap();
+        let mut frames = datagrams.iter().map(frame).collect();
+        self.counters.received.add(datagrams.len());
+        self.with_context(|pipeline, now, context| {
+            pipeline.take_in(&mut frames, now, context);
+            pipeline.mix(context);
+        });
+        self.audit();
+    }
+
+    /// Lets time pass, and returns what is sent.
+    pub(crate) fn advance(&mut self, time: Duration) -> Vec<(SocketAddr, Vec<u8>)> {
+        self.now = self.now.plus(time);
+        let (mut due, mut sent) = (Vec::new(), Vec::new());
+        self.with_context(|pipeline, now, context| {
+            pipeline.originate(context);
+            pipeline.take_from_users(context);
+            pipeline.mix(context);
+            pipeline.release(now, usize::MAX, &mut due, context);
+        });
+        for mut frame in due {
+            sent.push((self.pool.peer(&frame), self.pool.datagram(&mut frame).to_vec()));
+            self.pool.release(frame);
+        }
+        self.counters.forwarded.add(sent.len());
+        self.audit();
+        sent
+    }
+
+    pub(crate) fn drops(&self) -> Vec<(DropReason, u64)> {
+        let count = |&reason| (reason, self.counters.dropped(reason).get());
+        DropReason::ALL.iter().map(count).filter(|&(_, count)| count > 0).collect()
+    }
+
+    fn with_context(&mut self, step: impl FnOnce(&mut Pipeline, Moment, &mut Context)) {
+        let Self {
+            pipeline, snapshot, counters, now, loop_channel, provider_channel, pool, ..
+        } = self;
+        step(
+            pipeline,
+            *now,
+            &mut Context {
+                pool,
+                snapshot,
+                counters,
+                loop_channel,
+                provider_channel: provider_channel.as_mut(),
+                ended: &mut |_| {},
+            },
+        );
+    }
+
+    fn audit(&self) {
+        let (counters, held) = (&self.counters, self.pipeline.held());
+        let dropped: u64 = self.drops().iter().map(|(_, count)| count).sum();
+        assert_eq!(
+            counters.received.get() + counters.originated.get() + counters.taken_back.get()
+                - counters.handed_over.get(),
+            counters.forwarded.get() + counters.delivered.get() + held as u64 + dropped
+        );
+        assert_eq!(self.pool.available() + held, self.pool.capacity());
+    }
+}

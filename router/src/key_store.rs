@@ -1,0 +1,167 @@
+//! Epoch keys on disk, and the rule that none is ever used without its complete replay filter.
+//!
+//! A key waits, unused, in the state directory. When its epoch comes it gets a new filter in the
+//! runtime directory, moves there, and is durably removed from the state directory, in that order
+//! and all before its first packet. So a key in the state directory has never been used, and a key
+//! in the runtime directory is only good with the filter beside it. A crash keeps both. A reboot
+//! may lose the filter's last writes, so a moved key records the boot that it belongs to.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use loopmix_crypto::{SecretKey, SecureRng};
+use loopmix_disk::{DirLock, files, key_file};
+use loopmix_protocol::{Epoch, EpochKeys, parse_hex};
+
+use crate::dataplane::replay::ReplayFilter;
+use crate::dataplane::snapshot::EpochSecrets;
+
+const WAITING: &str = "epoch-key";
+const MOVED: &str = "live-key";
+
+pub(crate) struct KeyStore {
+    waiting_dir: PathBuf,
+    runtime_dir: PathBuf,
+    boot: [u8; 32],
+    _locks: [DirLock; 2],
+}
+
+impl KeyStore {
+    /// Locks both directories against other processes.
+    pub(crate) fn open(state_dir: &Path, runtime_dir: &Path) -> Result<Self> {
+        let locks = [DirLock::acquire(state_dir)?, DirLock::acquire(runtime_dir)?];
+        let waiting_dir = state_dir.join("keys");
+        files::private_dir(&waiting_dir)?;
+        Ok(Self { waiting_dir, runtime_dir: runtime_dir.into(), boot: boot_id()?, _locks: locks })
+    }
+
+    /// The public keys of `epoch`, made now if there are none.
+    pub(crate) fn prepare(&self, epoch: Epoch) -> Result<EpochKeys> {
+        let (waiting, moved) = (self.waiting_path(epoch), self.moved_path(epoch));
+        if moved.exists() {
+            return Ok(self.read_moved(epoch)?.public());
+        }
+        if !waiting.exists() {
+            let mut rng = SecureRng::new();
+            let [sphinx, link] = [(); 2].map(|()| SecretKey::generate(&mut rng));
+            key_file::create(&waiting, WAITING, &[sphinx.expose(), link.expose()])?;
+        }
+        Ok(self.read_waiting(epoch)?.public())
+    }
+
+    /// Brings into use the keys that the topology has `listed` for `epoch`.
+    pub(crate) fn activate(
+        &self,
+        epoch: Epoch,
+        listed: &EpochKeys,
+        capacity: u64,
+    ) -> Result<(EpochSecrets, ReplayFilter)> {
+        // Shared memory can be cleared under a running process, as systemd does at logout.
+        files::private_dir(&self.runtime_dir)?;
+        let (waiting, moved) = (self.waiting_path(epoch), self.moved_path(epoch));
+        let (filter_path, owner) = (self.filter_path(epoch), *listed.sphinx.as_bytes());
+        let secrets = match (moved.exists(), waiting.exists()) {
+            (true, _) => Some(self.read_moved(epoch)?),
+            (false, true) => Some(self.read_waiting(epoch)?),
+            (false, false) => None,
+        };
+        let Some(secrets) = secrets.filter(|secrets| secrets.public() == *listed) else {
+            bail!(
+                "the key that the topology lists is gone from {}, as after a reboot; {REJOIN}",
+                moved.display()
+            );
+        };
+        let filter = if moved.exists() {
+            ReplayFilter::open(&filter_path, owner).map_err(|cause| {
+                anyhow!("{cause:#}; its key stays unused to rule out replays, and {REJOIN}")
+            })?
+        } else {
+            // A filter without a moved key is what a crash left between the next two steps.
+            let _ = std::fs::remove_file(&filter_path);
+            let filter = ReplayFilter::create(&filter_path, capacity, owner)?;
+            let values = [secrets.sphinx.expose(), secrets.link.expose(), &self.boot];
+            key_file::create(&moved, MOVED, &values)?;
+            filter
+        };
+        files::erase(&waiting)?;
+        Ok((secrets, filter))
+    }
+
+    /// Erases the keys and filters of every epoch that has `expired`. Keys that were never used
+    /// protect nothing, so they go only if `unused_too`.
+    pub(crate) fn erase(&self, expired: impl Fn(Epoch) -> bool, unused_too: bool) -> Result<()> {
+        let mut doomed = files::by_epoch(&self.runtime_dir);
+        if unused_too {
+            doomed.extend(files::by_epoch(&self.waiting_dir));
+        }
+        doomed.retain(|&(epoch, _)| expired(epoch));
+        let named = |path: &Path, part| {
+            path.file_name().is_some_and(|name| name.to_string_lossy().contains(part))
+        };
+        // Keys go first: a filter without its key is harmless.
+        for (_, key) in doomed.iter().filter(|(_, path)| named(path, ".key")) {
+            files::erase(key)?;
+        }
+        for (_, filter) in doomed.iter().filter(|(_, path)| named(path, ".filter")) {
+            std::fs::remove_file(filter)
+                .with_context(|| format!("cannot remove {}", filter.display()))?;
+        }
+        Ok(())
+    }
+
+    fn read_waiting(&self, epoch: Epoch) -> Result<EpochSecrets> {
+        let values = key_file::read(&self.waiting_path(epoch), WAITING).map_err(unusable)?;
+        let [sphinx, link] = &*values;
+        Ok(EpochSecrets::new(sphinx, link))
+    }
+
+    fn read_moved(&self, epoch: Epoch) -> Result<EpochSecrets> {
+        let path = self.moved_path(epoch);
+        let values = key_file::read(&path, MOVED).map_err(unusable)?;
+        let [sphinx, link, boot] = &*values;
+        if *boot != self.boot {
+            bail!(
+                "{} dates from before a reboot, so its filter is in doubt; {REJOIN}",
+                path.display()
+            );
+        }
+        Ok(EpochSecrets::new(sphinx, link))
+    }
+
+    fn waiting_path(&self, epoch: Epoch) -> PathBuf {
+        self.waiting_dir.join(format!("{epoch}.key"))
+    }
+
+    fn moved_path(&self, epoch: Epoch) -> PathBuf {
+        self.runtime_dir.join(format!("{epoch}.key"))
+    }
+
+    fn filter_path(&self, epoch: Epoch) -> PathBuf {
+        self.runtime_dir.join(format!("{epoch}.filter"))
+    }
+}
+
+const REJOIN: &str = "the node rejoins by itself at the next epoch";
+
+fn unusable(cause: anyhow::Error) -> anyhow::Error {
+    anyhow!("{cause:#}; {REJOIN}")
+}
+
+fn boot_id() -> Result<[u8; 32]> {
+    const PATH: &str = "/proc/sys/kernel/random/boot_id";
+    let text = std::fs::read_to_string(PATH).context(format!("cannot read {PATH}; mount /proc"))?;
+    parse_hex(&format!("{:0<64}", text.trim().replace('-', ""))).context(PATH)
+}
+
+impl EpochSecrets {
+    fn new(sphinx: &[u8; 32], link: &[u8; 32]) -> Self {
+        Self { sphinx: SecretKey::from_bytes(*sphinx), link: SecretKey::from_bytes(*link) }
+    }
+
+    pub(crate) fn public(&self) -> EpochKeys {
+        EpochKeys::new(self.sphinx.public(), self.link.public())
+    }
+}
+
+#[cfg(test)]
+mod tests;

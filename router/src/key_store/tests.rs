@@ -1,0 +1,116 @@
+use std::fs;
+
+use loopmix_crypto::ReplayTag;
+use tempfile::TempDir;
+
+use super::*;
+use crate::dataplane::replay::Verdict;
+
+const EPOCH: Epoch = Epoch(7);
+
+fn open(dir: &TempDir) -> KeyStore {
+    KeyStore::open(&dir.path().join("state"), &dir.path().join("run")).unwrap()
+}
+
+/// Activates the key as a starting node would, and shows its filter one fixed tag.
+fn see_tag(store: &KeyStore, listed: &EpochKeys) -> Result<Verdict> {
+    let (_, filter) = store.activate(EPOCH, listed, 1000)?;
+    let mut verdict = [Verdict::Full];
+    filter.admit(&[ReplayTag::from_bytes([9; 32])], &mut verdict);
+    Ok(verdict[0])
+}
+
+fn used_store() -> (TempDir, KeyStore, EpochKeys) {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(&dir);
+    let listed = store.prepare(EPOCH).unwrap();
+    assert_eq!(see_tag(&store, &listed).unwrap(), Verdict::Fresh);
+    (dir, store, listed)
+}
+
+#[test]
+fn a_restart_keeps_key_and_filter() {
+    let (dir, store, listed) = used_store();
+    assert!(!store.waiting_path(EPOCH).exists());
+    drop(store);
+    let store = open(&dir);
+    assert_eq!(store.prepare(EPOCH).unwrap(), listed);
+    assert_eq!(see_tag(&store, &listed).unwrap(), Verdict::Replay);
+}
+
+#[test]
+fn a_used_key_never_gets_a_second_filter() {
+    let (_dir, store, listed) = used_store();
+    fs::remove_file(store.filter_path(EPOCH)).unwrap();
+    for _ in 0..2 {
+        let message = see_tag(&store, &listed).unwrap_err().to_string();
+        assert!(message.contains("7.filter") && message.contains("next epoch"), "{message}");
+    }
+}
+
+#[test]
+fn a_reboot_loses_the_key_whether_or_not_the_runtime_directory_survives() {
+    let (dir, mut store, listed) = used_store();
+    store.boot[0] ^= 1;
+    assert!(see_tag(&store, &listed).unwrap_err().to_string().contains("before a reboot"));
+
+    drop(store);
+    fs::remove_dir_all(dir.path().join("run")).unwrap();
+    let store = open(&dir);
+    assert_ne!(store.prepare(EPOCH).unwrap(), listed);
+    assert!(see_tag(&store, &listed).unwrap_err().to_string().contains("is gone"));
+}
+
+#[test]
+fn a_runtime_directory_that_vanishes_costs_only_its_own_epoch() {
+    let (_dir, store, listed) = used_store();
+    let next = store.prepare(EPOCH.plus(1)).unwrap();
+    fs::remove_dir_all(&store.runtime_dir).unwrap();
+    assert!(see_tag(&store, &listed).is_err());
+    store.activate(EPOCH.plus(1), &next, 1000).unwrap();
+}
+
+#[test]
+fn a_crash_in_the_middle_of_the_move_loses_nothing() {
+    for got_as_far_as_the_key in [false, true] {
+        let dir = tempfile::tempdir().unwrap();
+        let store = open(&dir);
+        let listed = store.prepare(EPOCH).unwrap();
+        let waiting = fs::read(store.waiting_path(EPOCH)).unwrap();
+        store.activate(EPOCH, &listed, 1000).unwrap();
+        files::create(&store.waiting_path(EPOCH), &waiting).unwrap();
+        if !got_as_far_as_the_key {
+            fs::remove_file(store.moved_path(EPOCH)).unwrap();
+        }
+        assert_eq!(see_tag(&store, &listed).unwrap(), Verdict::Fresh);
+        assert!(!store.waiting_path(EPOCH).exists());
+    }
+}
+
+#[test]
+fn erasing_takes_key_and_filter_of_expired_epochs_only() {
+    let (_dir, store, _) = used_store();
+    for epoch in [6, 8] {
+        store.prepare(Epoch(epoch)).unwrap();
+    }
+    store.erase(|epoch| epoch <= EPOCH, false).unwrap();
+    assert_eq!(files::by_epoch(&store.runtime_dir), []);
+    assert!(store.waiting_path(Epoch(6)).exists());
+    store.erase(|epoch| epoch <= EPOCH, true).unwrap();
+    assert_eq!(files::by_epoch(&store.waiting_dir), [(Epoch(8), store.waiting_path(Epoch(8)))]);
+}
+
+#[test]
+fn version_1_opens_whole() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut store = open(&dir);
+    store.boot = [3; 32];
+    let waiting = include_bytes!("../../tests/fixtures/v1-epoch.key");
+    let moved = include_bytes!("../../tests/fixtures/v1-live.key");
+    files::create(&store.waiting_path(Epoch(1)), waiting).unwrap();
+    files::create(&store.moved_path(Epoch(2)), moved).unwrap();
+    for epoch in [1, 2] {
+        let expected = EpochSecrets::new(&[1; 32], &[2; 32]).public();
+        assert_eq!(store.prepare(Epoch(epoch)).unwrap(), expected);
+    }
+}

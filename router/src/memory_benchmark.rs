@@ -1,0 +1,111 @@
+//! A node's workers, fed from memory. This serves `loopmix bench memory`, and is not a stable API.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use loopmix_clock::Stopwatch;
+use loopmix_crypto::{ReplayTag, SecureRng};
+use loopmix_disk::key_file;
+use loopmix_protocol::Topology;
+use rand::RngExt;
+
+use crate::dataplane::backend::memory::{MemoryBackend, NOWHERE};
+use crate::dataplane::backend::{BATCH, Backend};
+use crate::dataplane::loop_channel::OutgoingLoop;
+use crate::dataplane::replay::Verdict;
+use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
+use crate::dataplane::worker_pool::{WorkerConfig, WorkerPool};
+use crate::status::FilterStatus;
+use crate::status_collector::StatusCollector;
+use crate::{NodeConfig, Status};
+
+/// The workers, pipeline and filter of a real node, without its backend or its control plane.
+pub struct Workers {
+    worker_pool: WorkerPool,
+    collector: StatusCollector,
+    epoch: Arc<LiveEpoch>,
+    stopwatch: Stopwatch,
+    flowing: Arc<AtomicBool>,
+    filler: Vec<u8>,
+}
+
+impl Workers {
+    /// Starts them idle. `datagrams` lie end to end, and are each taken once.
+    pub fn start(config: &NodeConfig, topology: Topology, datagrams: Vec<u8>) -> Result<Self> {
+        let id = key_file::read_identity(&config.settings.state_dir)?.id();
+        let (topology, store) = (Arc::new(topology), config.open_key_store(&id)?);
+        let us = topology.node(&id).context("the topology does not list the node")?;
+        let capacity = config.filter_capacity(topology.parameters());
+        let (secrets, filter) = store.activate(topology.epoch(), &us.keys, capacity)?;
+        let epoch = Arc::new(LiveEpoch::new(&topology, us, secrets, filter)?);
+
+        let (backend_config, flowing, stopwatch) =
+            (config.backend_config.clone(), Arc::default(), Stopwatch::start());
+        let backend: Arc<dyn Backend> = Arc::new(MemoryBackend {
+            config: backend_config.clone(),
+            datagrams: datagrams.into(),
+            flowing: Arc::clone(&flowing),
+        });
+        let (kernel, geometry, filler) =
+            (config.kernel, config.network.geometry, vec![1; *backend_config.datagram_bytes.end()]);
+        let worker_config = WorkerConfig {
+            backend: Arc::clone(&backend),
+            backend_config,
+            kernel,
+            geometry,
+            stopwatch,
+            pool_capacity: config.pool_capacity(),
+            unix_user: None,
+            frontend: None,
+        };
+        let mut worker_pool = WorkerPool::start(
+            &worker_config,
+            &config.settings.dataplane.placement(backend.workers()),
+        )?;
+        worker_pool.publish(Snapshot { mode: Mode::Forwarding, epochs: vec![Arc::clone(&epoch)] });
+        let collector = StatusCollector::new(config, id, &backend, worker_pool.views(), None);
+        Ok(Self { worker_pool, collector, epoch, stopwatch, flowing, filler })
+    }
+
+    /// Adds about `count` random tags to the filter.
+    pub fn fill_filter(&self, count: usize) {
+        let mut rng = SecureRng::new();
+        for _ in 0..count.div_ceil(BATCH) {
+            let tags = [(); BATCH].map(|()| ReplayTag::from_bytes(rng.random()));
+            self.epoch.filter.admit(&tags, &mut [Verdict::Full; BATCH]);
+        }
+    }
+
+    /// Gives the workers in turn a packet to hold for each of `delays`, counted from now.
+    pub fn fill_pool(&mut self, delays: impl Iterator<Item = Duration>) -> Result<()> {
+        let now = self.stopwatch.now();
+        for (delay, worker) in delays.zip((0..self.worker_pool.views().len()).cycle()) {
+            let outgoing_loop = OutgoingLoop { peer: NOWHERE, deadline: now.plus(delay) };
+            while self.worker_pool.loop_channels()[worker]
+                .outgoing
+                .try_send(outgoing_loop, &self.filler)
+                .is_err()
+            {
+                ensure!(self.worker_pool.supervise()?, "the workers have stopped");
+                self.worker_pool.loop_channels()[worker].outgoing.notify();
+                std::thread::sleep(Duration::from_micros(100));
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets the datagrams in.
+    pub fn open_tap(&self) {
+        self.flowing.store(true, Relaxed);
+    }
+
+    /// The data plane's part of a status.
+    pub fn status(&self) -> Status {
+        let mut status = self.collector.status();
+        status.filter = FilterStatus::of(&self.epoch.filter);
+        status
+    }
+}

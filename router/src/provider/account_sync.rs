@@ -1,0 +1,52 @@
+//! How a running provider hears of changes to its accounts.
+
+use std::sync::{Arc, Mutex};
+
+use anyhow::Result;
+use loopmix_store::{AccountEvent, Location, Store};
+use loopmix_threads::lock;
+use serde::{Deserialize, Serialize};
+
+use super::ProviderStats;
+use super::account_registry::Registry;
+
+/// What a node's control socket takes.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Request {
+    Status,
+    Users(AccountEvent),
+}
+
+/// Keeps a running provider's memory in step with its store.
+#[derive(Clone)]
+pub(crate) struct AccountSync {
+    pub(super) location: Location,
+    pub(super) registry: Arc<Mutex<Registry>>,
+    pub(super) stats: Arc<ProviderStats>,
+}
+
+impl AccountSync {
+    pub(crate) fn apply(&self, event: AccountEvent) -> Result<()> {
+        match event {
+            AccountEvent::Added(key) => lock(&self.registry).add(key.parse()?),
+            AccountEvent::Removed(key) => lock(&self.registry).remove(&key.parse()?),
+            AccountEvent::Imported => return self.load(&mut *self.location.open()?),
+        }
+        self.recount();
+        Ok(())
+    }
+
+    /// Takes in every account of `store`.
+    pub(super) fn load(&self, store: &mut dyn Store) -> Result<()> {
+        // The lock is taken for each account, so that the frontend goes on meanwhile.
+        store.each_account(&mut |key| lock(&self.registry).add(key))?;
+        self.recount();
+        Ok(())
+    }
+
+    fn recount(&self) {
+        let registry = lock(&self.registry);
+        self.stats.accounts.set(registry.len());
+    }
+}

@@ -1,0 +1,333 @@
+//! A provider's worker, frontend and store together, on a virtual clock.
+
+use std::net::SocketAddr;
+use std::sync::mpsc::{self, Receiver};
+
+use loopmix_clock::WallClock;
+use loopmix_crypto::{PublicKey, SecretKey};
+use loopmix_os::Doorbell;
+use loopmix_protocol::link::SenderId;
+use loopmix_protocol::user::{AccountKey, Answer, Content, Cookie, Receipt};
+use loopmix_protocol::{Destination, NodeId};
+use loopmix_store::Location;
+use tempfile::TempDir;
+
+use super::*;
+use crate::dataplane::provider_channel::provider_channel;
+use crate::dataplane::test_network::{EPOCH, MS, Net, PacketSpec, PipelineHarness};
+use crate::provider::pull_answers::{ANSWER_DELAY, Lookup, look_up};
+use crate::provider::store_writer::StoreWriter;
+
+const ANN: u8 = 1;
+const BEN: u8 = 2;
+const STRANGER: u8 = 3;
+const PULL_SIZE: usize = 8;
+
+fn account(user: u8) -> AccountKey {
+    AccountKey(SecretKey::from_bytes([user; 32]).public())
+}
+
+struct Scene {
+    net: Net,
+    worker: PipelineHarness,
+    provider_channel: FrontendChannel,
+    frontend: Frontend,
+    store_writer: StoreWriter,
+    jobs: Receiver<Job>,
+    lookups: Receiver<Lookup>,
+    store_is_stuck: bool,
+    rng: SecureRng,
+    _dir: TempDir,
+}
+
+/// What a client can read in one datagram.
+type Slot = (Content, Cookie, Receipt);
+
+impl Scene {
+    fn new() -> Self {
+        let (net, dir, stats) =
+            (Net::new(EPOCH), tempfile::tempdir().unwrap(), Arc::<ProviderStats>::default());
+        let (mut worker, bell) =
+            (PipelineHarness::new(&[net.live(0, 10_000)], 256), Arc::new(Doorbell::new().unwrap()));
+        let (worker_side, provider_channel) =
+            provider_channel(link::datagram_bytes(net.geometry()), &bell, &bell);
+        worker.provider_channel = Some(worker_side);
+        let mut registry = Registry::default();
+        [ANN, BEN].into_iter().for_each(|user| registry.add(account(user)));
+        let ((to_writer, jobs), (to_reader, lookups)) =
+            (mpsc::sync_channel(99), mpsc::sync_channel(99));
+        let settings = UsersSection { burst: 3, quota: 20, ..UsersSection::default() };
+        let answers = Answers::new(net.geometry(), to_reader, Arc::clone(&stats));
+        let registry = Arc::new(Mutex::new(registry));
+        let frontend = Frontend::new(
+            settings.clone(),
+            Arc::clone(&registry),
+            answers,
+            to_writer,
+            Arc::clone(&stats),
+        );
+        let store =
+            Location { state_dir: dir.path().into(), url: None, ca_file: None }.open().unwrap();
+        let store_writer = StoreWriter::new(store, settings, registry, WallClock::default(), stats);
+        let rng = SecureRng::from_seed([1; 32]);
+        Self {
+            net,
+            worker,
+            provider_channel,
+            frontend,
+            store_writer,
+            jobs,
+            lookups,
+            store_is_stuck: false,
+            rng,
+            _dir: dir,
+        }
+    }
+
+    fn key(&self, user: u8, sender: SenderId, direction: Direction) -> loopmix_crypto::LinkKey {
+        let provider = &self.net.topology.nodes()[0].keys.link;
+        let secret = LinkSecret::agree(&SecretKey::from_bytes([user; 32]), provider).unwrap();
+        user::link_key(&secret, EPOCH, &NodeId([0; 32]), sender, direction)
+    }
+
+    /// A datagram that `user` seals in the name of `claimed`.
+    fn seal(&mut self, user: u8, claimed: u8, kind: Kind, body: &[u8]) -> Vec<u8> {
+        let (mut datagram, sender) =
+            (vec![0; link::datagram_bytes(self.net.geometry())], account(claimed).sender());
+        link::body(&mut datagram).copy_from_slice(body);
+        let key = self.key(user, sender, Direction::Up);
+        Header::new(kind, EPOCH, sender).seal(&key, &mut self.rng, &mut datagram);
+        datagram
+    }
+
+    fn packet(&mut self, user: u8, spec: &PacketSpec) -> Vec<u8> {
+        let packet = self.net.packet(spec);
+        self.seal(user, user, Kind::UserPacket, &packet)
+    }
+
+    fn pull(&mut self, user: u8, claimed: u8, cookie: Cookie, receipts: &[Receipt]) -> Vec<u8> {
+        let mut body = vec![0; self.net.geometry().packet_bytes()];
+        Pull { number: 7, cookie, receipts: receipts.into() }.write(&mut body);
+        self.seal(user, claimed, Kind::Pull, &body)
+    }
+
+    fn deliver(&mut self, user: u8, count: usize) {
+        let destination = Destination::Mailbox(account(user).mailbox()).encode();
+        let datagram =
+            |_| self.net.datagram(6, PacketSpec { destination, ..PacketSpec::along(&[0], MS) });
+        let datagrams: Vec<_> = (0..count).map(datagram).collect();
+        self.exchange(&datagrams);
+    }
+
+    /// Takes datagrams in and lets a second pass. Returns what the frontend sent, and after how long.
+    fn exchange(&mut self, datagrams: &[Vec<u8>]) -> Vec<(Duration, SocketAddr, Vec<u8>)> {
+        let (start, mut sent) = (self.worker.now, Vec::new());
+        self.worker.take_in(datagrams);
+        self.frontend.serve(&mut self.provider_channel, &self.worker.snapshot);
+        look_up(
+            &mut *self.store_writer.store,
+            self.lookups.try_iter().filter(|_| !self.store_is_stuck),
+        )
+        .unwrap();
+        self.store_writer.work(self.jobs.try_iter());
+        for _ in 0..1000 {
+            self.worker.advance(MS);
+            let (now, Frontend { answers, tokens, .. }) = (self.worker.now, &mut self.frontend);
+            answers.send_due(now, tokens, |peer, bytes| {
+                sent.push((now.since(start), peer, bytes.into()))
+            });
+        }
+        sent
+    }
+
+    fn fetch(&mut self, user: u8, cookie: Cookie, receipts: &[Receipt]) -> Vec<Slot> {
+        let (pull, key) = (
+            self.pull(user, user, cookie, receipts),
+            self.key(user, account(user).sender(), Direction::Down),
+        );
+        let geometry = self.net.geometry();
+        let read = |(_, _, mut datagram): (_, _, Vec<u8>)| {
+            let answer = Answer::parse(link::open(&key, &mut datagram).unwrap(), geometry).unwrap();
+            (answer.content, answer.cookie, answer.receipt)
+        };
+        self.exchange(&[pull]).into_iter().map(read).collect()
+    }
+
+    fn cookie(&mut self, user: u8) -> Cookie {
+        let [(Content::Challenge, cookie, _)] = self.fetch(user, Cookie::default(), &[])[..] else {
+            panic!("an unproved address got more than a challenge");
+        };
+        cookie
+    }
+
+    fn drops(&self) -> Vec<(DropReason, u64)> {
+        let stats = &self.frontend.stats;
+        let count = |&r| (r, stats.frontend.dropped(r).get() + stats.store_writer.dropped(r).get());
+        DropReason::ALL.iter().map(count).filter(|&(_, count)| count > 0).collect()
+    }
+}
+
+fn receipts(slots: &[Slot]) -> Vec<Receipt> {
+    slots.iter().filter(|slot| slot.0 == Content::Mail).map(|slot| slot.2).collect()
+}
+
+#[test]
+fn mail_is_sent_again_until_it_is_confirmed() {
+    let mut scene = Scene::new();
+    scene.deliver(ANN, 10);
+    let cookie = scene.cookie(ANN);
+    let first = receipts(&scene.fetch(ANN, cookie, &[]));
+    assert_eq!((first.len(), &first), (PULL_SIZE, &receipts(&scene.fetch(ANN, cookie, &[]))));
+    let rest = receipts(&scene.fetch(ANN, cookie, &first[1..]));
+    assert_eq!((rest.len(), rest[0]), (3, first[0]));
+    assert_eq!(receipts(&scene.fetch(ANN, cookie, &rest)), []);
+    assert_eq!(scene.frontend.stats.stored.get(), 0);
+}
+
+#[test]
+fn answers_look_the_same_for_empty_full_and_unreadable_mailboxes() {
+    let mut scene = Scene::new();
+    scene.deliver(ANN, 20);
+    let mut histograms = Vec::new();
+    for (user, stuck) in [(BEN, false), (ANN, false), (ANN, true)] {
+        let (cookie, mut histogram) = (scene.cookie(user), [0f64; 256]);
+        scene.store_is_stuck = stuck;
+        for _ in 0..20 {
+            let pull = scene.pull(user, user, cookie, &[]);
+            let sent = scene.exchange(std::slice::from_ref(&pull));
+            let shape = sent
+                .iter()
+                .map(|(delay, _, datagram)| (*delay, datagram.len(), datagram[..14].to_vec()));
+            let header = [&[1, 4][..], &EPOCH.0.to_be_bytes(), &[0; 8]].concat();
+            assert_eq!(
+                shape.collect::<Vec<_>>(),
+                vec![(ANSWER_DELAY, pull.len(), header); PULL_SIZE]
+            );
+            sent.iter()
+                .flat_map(|(_, _, datagram)| &datagram[14..])
+                .for_each(|&b| histogram[usize::from(b)] += 1.0);
+        }
+        histograms.push(histogram);
+    }
+    for other in &histograms[1..] {
+        // With 255 degrees of freedom, chance exceeds 420 less than once in a billion runs.
+        let chi_squared: f64 =
+            histograms[0].iter().zip(other).map(|(a, b)| (a - b).powi(2) / (a + b)).sum();
+        assert!(chi_squared < 420.0, "{chi_squared}");
+    }
+    assert_eq!(scene.frontend.stats.late_pulls.get(), 20);
+}
+
+#[test]
+fn a_cookie_proves_one_address_of_one_user_for_a_while() {
+    let mut scene = Scene::new();
+    let cookie = scene.cookie(ANN);
+    assert_eq!(scene.fetch(ANN, cookie, &[]).len(), PULL_SIZE);
+    assert_eq!(scene.fetch(BEN, cookie, &[]).len(), 1);
+    let home = scene.worker.source;
+    for elsewhere in [(home.ip(), 2).into(), ([198, 51, 100, 2], home.port()).into()] {
+        scene.worker.source = elsewhere;
+        let pull = scene.pull(ANN, ANN, cookie, &[]);
+        let [(_, to, answer)] = scene.exchange(std::slice::from_ref(&pull)).try_into().unwrap();
+        assert!(to == elsewhere && answer.len() <= pull.len());
+    }
+    scene.worker.source = home;
+    scene.worker.advance(Duration::from_secs(120));
+    assert_eq!(scene.fetch(ANN, cookie, &[]).len(), 1);
+}
+
+#[test]
+fn nobody_can_pull_or_delete_the_mail_of_another() {
+    let mut scene = Scene::new();
+    scene.deliver(ANN, 2);
+    let (anns, bens) = (scene.cookie(ANN), scene.cookie(BEN));
+    let stolen = receipts(&scene.fetch(ANN, anns, &[]));
+    let pulls =
+        [scene.pull(BEN, ANN, anns, &stolen), scene.pull(STRANGER, STRANGER, anns, &stolen)];
+    assert_eq!(scene.exchange(&pulls), []);
+    assert_eq!(scene.drops(), [(DropReason::BadSeal, 1), (DropReason::UnknownUser, 1)]);
+    assert_eq!(receipts(&scene.fetch(BEN, bens, &stolen)), []);
+    assert_eq!(receipts(&scene.fetch(ANN, anns, &[])), stolen);
+}
+
+#[test]
+fn a_replayed_datagram_gets_no_answer_and_costs_no_token() {
+    let mut scene = Scene::new();
+    let (cookie, spec) = (scene.cookie(ANN), PacketSpec::along(&[0, 2], MS));
+    let seen = [scene.pull(ANN, ANN, cookie, &[]), scene.packet(ANN, &spec)];
+    scene.exchange(&seen);
+    let mut again: Vec<_> = seen.iter().cycle().take(20).cloned().collect();
+    again.extend((0..3).map(|_| scene.packet(ANN, &spec)));
+    assert_eq!(scene.exchange(&again), []);
+    assert_eq!(
+        (scene.drops(), scene.worker.counters.forwarded.get()),
+        (vec![(DropReason::Replay, 20)], 4)
+    );
+}
+
+#[test]
+fn a_user_over_the_limit_loses_only_its_own_packets() {
+    let mut scene = Scene::new();
+    let packets = [ANN, ANN, ANN, ANN, ANN, BEN]
+        .map(|user| scene.packet(user, &PacketSpec::along(&[0, 3], MS)));
+    scene.exchange(&packets);
+    assert_eq!(
+        (scene.drops(), scene.worker.counters.forwarded.get()),
+        (vec![(DropReason::RateLimited, 2)], 4)
+    );
+}
+
+#[test]
+fn a_user_cannot_skip_the_mixes() {
+    let mut scene = Scene::new();
+    let destination = Destination::Mailbox(account(BEN).mailbox()).encode();
+    let short_cuts =
+        [PacketSpec { destination, ..PacketSpec::along(&[0], MS) }, PacketSpec::along(&[0, 6], MS)];
+    let packets = short_cuts.map(|spec| scene.packet(ANN, &spec));
+    scene.exchange(&packets);
+    assert_eq!(
+        scene.worker.drops(),
+        [(DropReason::BadNextHop, 1), (DropReason::BadDestination, 1)]
+    );
+}
+
+#[test]
+fn mail_that_has_no_place_is_counted() {
+    let mut scene = Scene::new();
+    scene.deliver(STRANGER, 1);
+    scene.deliver(ANN, 22);
+    assert_eq!(scene.drops(), [(DropReason::UnknownMailbox, 1), (DropReason::MailboxFull, 2)]);
+    let stats = &scene.frontend.stats;
+    assert_eq!(
+        stats.frontend.settled() + stats.store_writer.settled(),
+        scene.worker.counters.handed_over.get()
+    );
+}
+
+#[test]
+fn forgeries_in_many_names_get_a_bounded_number_of_key_agreements() {
+    let mut scene = Scene::new();
+    let template = scene.pull(ANN, ANN, Cookie::default(), &[]);
+    scene.exchange(std::slice::from_ref(&template));
+    let forge = |number: u16| {
+        let key = AccountKey(PublicKey::from_bytes(std::array::from_fn(|at| {
+            number.to_be_bytes()[at % 2]
+        })));
+        if number.is_multiple_of(2) {
+            lock(&scene.frontend.registry).add(key);
+        }
+        [&template[..6], &key.sender().0.to_be_bytes(), &template[14..]].concat()
+    };
+    for some in Vec::from_iter((1..=2400).map(forge)).chunks(BATCH) {
+        scene.worker.take_in(some);
+        scene.frontend.serve(&mut scene.provider_channel, &scene.worker.snapshot);
+    }
+    let expected = [
+        (DropReason::BadSeal, 1000),
+        (DropReason::UnknownUser, 1200),
+        (DropReason::KeyWorkLimited, 200),
+    ];
+    assert_eq!(scene.drops(), expected);
+    // A user who is known already is served all the while.
+    scene.cookie(ANN);
+}

@@ -1,0 +1,176 @@
+//! Answering pulls so that an empty mailbox looks like a full one.
+//!
+//! Every answer has the same number of datagrams, is made by the same steps, and leaves a fixed
+//! time after its pull came. If the store has not found the mail by then, dummies go instead.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::mpsc::{Receiver, SyncSender};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use loopmix_clock::Moment;
+use loopmix_crypto::{Geometry, LinkKey, SecureRng};
+use loopmix_protocol::link::{self, Header, SenderId};
+use loopmix_protocol::user::{Answer, Content, Cookie};
+use loopmix_store::{Serial, Store, StoredPacket, Want};
+
+use super::pull_tokens::Tokens;
+use super::{BACKLOG, ProviderStats};
+use crate::dataplane::drop_reason::DropReason;
+
+/// The time that the store has. It is half the shortest pull interval.
+pub(super) const ANSWER_DELAY: Duration = Duration::from_millis(50);
+
+/// The most pulls that are looked up together.
+pub(super) const MOST_LOOKUPS: usize = 256;
+
+type Found = Arc<OnceLock<Vec<(Serial, StoredPacket)>>>;
+
+/// A question to the reader.
+pub(super) struct Lookup {
+    /// It skips what the pull has confirmed, which may not be deleted yet.
+    want: Want,
+    found: Found,
+}
+
+/// Where an answer goes, and how it is sealed.
+pub(super) struct AnswerTarget {
+    pub(super) user: SenderId,
+    pub(super) peer: SocketAddr,
+    pub(super) header: Header,
+    pub(super) key: LinkKey,
+    pub(super) number: u64,
+    pub(super) cookie: Cookie,
+}
+
+struct Waiting {
+    due: Moment,
+    to: AnswerTarget,
+    count: usize,
+    /// What stands in where there is no mail.
+    filler: Content,
+    found: Found,
+}
+
+pub(super) struct Answers {
+    waiting: VecDeque<Waiting>,
+    lookups: SyncSender<Lookup>,
+    stats: Arc<ProviderStats>,
+    blank: Vec<u8>,
+    datagram: Vec<u8>,
+    rng: SecureRng,
+}
+
+impl Answers {
+    pub(super) fn new(
+        geometry: Geometry,
+        lookups: SyncSender<Lookup>,
+        stats: Arc<ProviderStats>,
+    ) -> Self {
+        Self {
+            waiting: VecDeque::new(),
+            lookups,
+            stats,
+            blank: vec![0; geometry.payload_bytes()],
+            datagram: vec![0; link::datagram_bytes(geometry)],
+            rng: SecureRng::new(),
+        }
+    }
+
+    /// One datagram, no larger than the pull, for an address that may be someone else's.
+    pub(super) fn challenge(
+        &mut self,
+        to: AnswerTarget,
+        arrival: Moment,
+    ) -> Result<(), DropReason> {
+        let (due, found) = (arrival.plus(ANSWER_DELAY), Arc::new(Vec::new().into()));
+        self.enqueue(Waiting { due, to, count: 1, filler: Content::Challenge, found })
+    }
+
+    pub(super) fn serve(
+        &mut self,
+        to: AnswerTarget,
+        arrival: Moment,
+        count: usize,
+        confirmed: Vec<Serial>,
+    ) -> Result<(), DropReason> {
+        let (due, found) = (arrival.plus(ANSWER_DELAY), Found::default());
+        let lookup = Lookup {
+            want: Want { user: to.user, count, skip: confirmed },
+            found: Arc::clone(&found),
+        };
+        self.enqueue(Waiting { due, to, count, filler: Content::Dummy, found })?;
+        // If the reader is this far behind, the answer is all dummies and counts as late.
+        let _ = self.lookups.try_send(lookup);
+        Ok(())
+    }
+
+    fn enqueue(&mut self, waiting: Waiting) -> Result<(), DropReason> {
+        if self.waiting.len() >= BACKLOG {
+            return Err(DropReason::HandoffFull);
+        }
+        self.waiting.push_back(waiting);
+        Ok(())
+    }
+
+    pub(super) fn next_due(&self) -> Option<Moment> {
+        self.waiting.front().map(|waiting| waiting.due)
+    }
+
+    pub(super) fn send_due(
+        &mut self,
+        now: Moment,
+        tokens: &Tokens,
+        mut send: impl FnMut(SocketAddr, &[u8]),
+    ) {
+        while let Some(Waiting { to, count, filler, found, .. }) =
+            self.waiting.pop_front_if(|waiting| waiting.due <= now)
+        {
+            self.stats.pulls.add(1);
+            let found = found.get();
+            self.stats.late_pulls.add(found.is_none().into());
+            for slot in 0..count {
+                let (serial, content, identifier, payload) =
+                    match found.and_then(|all| all.get(slot)) {
+                        Some((serial, piece)) => {
+                            (*serial, piece.content, piece.identifier, &piece.payload)
+                        }
+                        None => (Serial(0), filler, [0; 16], &self.blank),
+                    };
+                let (number, cookie, receipt) =
+                    (to.number, to.cookie, tokens.receipt(to.user, serial));
+                Answer { number, cookie, content, receipt, identifier, payload }
+                    .write(link::body(&mut self.datagram));
+                to.header.seal(&to.key, &mut self.rng, &mut self.datagram);
+                send(to.peer, &self.datagram);
+            }
+        }
+    }
+}
+
+pub(super) fn look_up(
+    store: &mut dyn Store,
+    lookups: impl Iterator<Item = Lookup>,
+) -> anyhow::Result<()> {
+    // Once an answer has left, nobody is waiting for its mail.
+    let lookups = Vec::from_iter(lookups.filter(|lookup| Arc::strong_count(&lookup.found) > 1));
+    let found = store.oldest(&Vec::from_iter(lookups.iter().map(|lookup| &lookup.want)))?;
+    lookups.iter().zip(found).for_each(|(lookup, pieces)| _ = lookup.found.set(pieces));
+    Ok(())
+}
+
+/// The reader's thread. It has its own connection, so it never waits for a write to reach the disk.
+pub(super) fn read_for_pulls(
+    mut store: Box<dyn Store>,
+    lookups: &Receiver<Lookup>,
+    stats: &ProviderStats,
+) {
+    for first in lookups {
+        if let Err(cause) =
+            look_up(&mut *store, [first].into_iter().chain(lookups.try_iter()).take(MOST_LOOKUPS))
+        {
+            stats.store_failed(&cause);
+        }
+    }
+}

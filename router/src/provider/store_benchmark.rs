@@ -1,0 +1,80 @@
+//! A provider's store, without the provider. This serves `loopmix bench mailbox`, and is not a
+//! stable API.
+
+use std::time::SystemTime;
+
+use anyhow::Result;
+use loopmix_protocol::link::SenderId;
+use loopmix_protocol::user::Content;
+use loopmix_store::{Batch, Location, Store, StoredPacket, Want};
+
+use super::account_registry::Registry;
+use crate::NodeConfig;
+
+/// The most deliveries that a provider puts in one transaction.
+pub const DELIVERY_BATCH: usize = super::store_writer::MOST_JOBS;
+
+/// The most pulls that it looks up together.
+const PULL_BATCH: usize = super::pull_answers::MOST_LOOKUPS;
+
+/// What a running provider has of its store. Dropping it removes its rows from a shared database.
+pub struct Mailboxes {
+    location: Location,
+    writer: Box<dyn Store>,
+    reader: Box<dyn Store>,
+    registry: Registry,
+    batches: i64,
+}
+
+impl Mailboxes {
+    /// Does what a provider does when it starts.
+    pub fn open(config: &NodeConfig) -> Result<Self> {
+        let (location, mut registry) = (config.store(), Registry::default());
+        let (mut writer, reader) = (location.open()?, location.open()?);
+        writer.each_account(&mut |key| registry.add(key))?;
+        writer.count_mail()?;
+        Ok(Self { location, writer, reader, registry, batches: 0 })
+    }
+
+    /// How many accounts it has loaded.
+    pub fn accounts(&self) -> u64 {
+        self.registry.len()
+    }
+
+    /// Commits each payload to its user's mailbox, and says how many were stored.
+    pub fn deliver(&mut self, mail: impl Iterator<Item = (SenderId, Vec<u8>)>) -> Result<usize> {
+        let mail = mail.map(|(user, payload)| {
+            (user, StoredPacket { content: Content::Mail, identifier: [0; 16], payload })
+        });
+        self.batches += 1;
+        let batch = Batch { token: self.batches, mail: mail.collect(), usage: Vec::new() };
+        Ok(self
+            .writer
+            .commit(&batch, u32::MAX, SystemTime::now())?
+            .iter()
+            .filter(|&&stored| stored)
+            .count())
+    }
+
+    /// Fetches up to `count` payloads for each of `users`, and deletes them.
+    pub fn pull(&mut self, users: &[SenderId], count: usize) -> Result<Vec<(SenderId, Vec<u8>)>> {
+        let (mut confirmed, mut payloads) = (Vec::new(), Vec::new());
+        for users in users.chunks(PULL_BATCH) {
+            let wants =
+                Vec::from_iter(users.iter().map(|&user| Want { user, count, skip: Vec::new() }));
+            for (&user, pieces) in users.iter().zip(self.reader.oldest(&Vec::from_iter(&wants))?) {
+                confirmed.extend(pieces.iter().map(|(serial, _)| (user, *serial)));
+                payloads.extend(pieces.into_iter().map(|(_, piece)| (user, piece.payload)));
+            }
+        }
+        self.writer.delete(&confirmed).map(|_| payloads)
+    }
+}
+
+impl Drop for Mailboxes {
+    fn drop(&mut self) {
+        if let Err(cause) = self.location.purge() {
+            log::error!("the benchmark's rows are still in the database: {cause:#}");
+        }
+    }
+}

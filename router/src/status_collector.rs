@@ -1,0 +1,140 @@
+//! Putting a [`Status`] together from any thread.
+
+use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
+
+use loopmix_config::Role;
+use loopmix_histogram::Distribution;
+use loopmix_protocol::NodeId;
+use loopmix_threads::lock;
+
+use crate::NodeConfig;
+use crate::dataplane::backend::Backend;
+use crate::dataplane::counter::Counter;
+use crate::dataplane::counters::Counters;
+use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::stage::Stage;
+use crate::dataplane::worker_pool::WorkerView;
+use crate::provider::ProviderStats;
+use crate::status::{StageStatus, Status, WorkerStatus};
+
+/// The control thread reports twenty times a second.
+const STALE: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub(crate) struct StatusCollector {
+    role: Role,
+    id: NodeId,
+    kernel: &'static str,
+    backend_name: &'static str,
+    xdp_mode: Option<&'static str>,
+    xdp_copy_cause: Option<String>,
+    pool_capacity: u64,
+    /// Weak, so that a monitor keeps no port bound.
+    backend: Weak<dyn Backend>,
+    workers: Arc<[WorkerView]>,
+    stats: Option<Arc<ProviderStats>>,
+    /// The control plane's part of the status, each worker's load, and when they were given.
+    report: Arc<Mutex<(Status, Vec<f64>, Instant)>>,
+}
+
+impl StatusCollector {
+    pub(crate) fn new(
+        config: &NodeConfig,
+        id: NodeId,
+        backend: &Arc<dyn Backend>,
+        workers: &[WorkerView],
+        stats: Option<Arc<ProviderStats>>,
+    ) -> Self {
+        let epoch = config.network.epoch.epoch_at(std::time::SystemTime::now()).0;
+        let starting = Status { epoch, problem: Some("starting".into()), ..Status::default() };
+        Self {
+            role: config.settings.role,
+            id,
+            kernel: config.kernel.name(),
+            backend_name: backend.name(),
+            xdp_mode: backend.xdp_mode(),
+            xdp_copy_cause: backend.copy_cause().map(ToString::to_string),
+            pool_capacity: (config.pool_capacity() * workers.len()) as u64,
+            backend: Arc::downgrade(backend),
+            report: Arc::new(Mutex::new((starting, vec![0.0; workers.len()], Instant::now()))),
+            workers: workers.into(),
+            stats,
+        }
+    }
+
+    pub(crate) fn update(&self, report: Status, loads: Vec<f64>) {
+        *lock(&self.report) = (report, loads, Instant::now());
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        let (mut report, loads, given) = lock(&self.report).clone();
+        if given.elapsed() > STALE {
+            (report.serving, report.problem) =
+                (false, Some("the control thread has stalled".into()));
+            report.alarms = vec!["not_serving".into(), "stalled".into()];
+        }
+        let kernel =
+            self.backend.upgrade().map(|backend| backend.kernel_drops()).unwrap_or_default();
+        let dropped = |&reason: &DropReason| {
+            let before_the_workers = match reason {
+                DropReason::ReceiveRingFull => kernel.ring_full,
+                DropReason::WrongSize => kernel.wrong_size,
+                _ => 0,
+            };
+            (reason.name().into(), before_the_workers + self.total(|c| c.dropped(reason)))
+        };
+        let stage = |(index, name): (usize, &&str)| {
+            let seconds = self.total(|counters| &counters.stage_nanos[index]) as f64 / 1e9;
+            StageStatus { name: name.to_string(), seconds }
+        };
+        Status {
+            role: self.role.to_string(),
+            identity: self.id.to_string(),
+            backend: self.backend_name.into(),
+            xdp_mode: self.xdp_mode.map(String::from),
+            xdp_copy_cause: self.xdp_copy_cause.clone(),
+            kernel: self.kernel.into(),
+            received: self.total(|c| &c.received) + kernel.ring_full + kernel.wrong_size,
+            originated: self.total(|c| &c.originated),
+            forwarded: self.total(|c| &c.forwarded),
+            delivered: self.total(|c| &c.delivered),
+            held: self.total(|c| &c.held) + self.with_the_provider(),
+            mail: self.stats.as_ref().map(|stats| stats.status()),
+            waiting: self.total(|c| &c.waiting),
+            pool_capacity: self.pool_capacity,
+            dropped: DropReason::ALL.iter().map(dropped).collect(),
+            lateness_us: Distribution::of(&WorkerView::lateness(&self.workers)),
+            stages: Stage::NAMES.iter().enumerate().map(stage).collect(),
+            workers: self.workers.iter().zip(loads).map(worker_status).collect(),
+            ..report
+        }
+    }
+
+    fn total(&self, counter: impl Fn(&Counters) -> &Counter) -> u64 {
+        let workers = self.workers.iter().map(|worker| &**worker.counters);
+        workers.chain(self.provider_counters()).map(|counters| counter(counters).get()).sum()
+    }
+
+    /// Packets between a worker and their end at a provider's frontend or store.
+    fn with_the_provider(&self) -> u64 {
+        let settled: u64 = self.provider_counters().map(Counters::settled).sum();
+        let gone = settled + self.total(|c| &c.taken_back);
+        self.total(|c| &c.handed_over).saturating_sub(gone)
+    }
+
+    fn provider_counters(&self) -> impl Iterator<Item = &Counters> {
+        self.stats.iter().flat_map(|stats| [&*stats.frontend, &*stats.store_writer])
+    }
+}
+
+fn worker_status((worker, load): (&WorkerView, f64)) -> WorkerStatus {
+    WorkerStatus {
+        core: worker.core,
+        received: worker.counters.received.get(),
+        forwarded: worker.counters.forwarded.get(),
+        held: worker.counters.held.get(),
+        load,
+        cpu_seconds: worker.cpu.read().unwrap_or_default().as_secs_f64(),
+    }
+}

@@ -1,0 +1,117 @@
+//! The demo's network: real processes, in a folder that goes with them.
+
+use std::net::TcpListener;
+
+use anyhow::{Context, Result};
+use loopmix_client::remote::Remote;
+use loopmix_client::{Address, ClientConfig};
+use loopmix_protocol::Parameters;
+use loopmix_router::Status;
+use loopmix_sockets::control_socket::{self, Common};
+use tempfile::TempDir;
+
+use crate::draft::CONFIG_FILE;
+use crate::{Fleet, Loopback};
+
+/// The authority's port, and one for each node.
+const PORTS: u16 = 9;
+
+pub(super) struct Player {
+    pub(super) name: String,
+    pub(super) address: Address,
+    pub(super) remote: Remote,
+    started: bool,
+}
+
+/// Fields drop in order, so the processes end before their folder goes.
+pub(super) struct DemoNetwork {
+    fleet: Fleet,
+    pub(super) clients: Vec<Player>,
+    nodes: Vec<String>,
+    plan: Loopback,
+    /// Keeps another demo from choosing the same ports.
+    _claim: TcpListener,
+    dir: TempDir,
+}
+
+impl DemoNetwork {
+    /// Starts all but the client `offline`.
+    pub(super) fn open(offline: usize) -> Result<Self> {
+        let dir = tempfile::Builder::new().prefix("loopmix-demo-").tempdir();
+        let dir = dir.context("cannot make a temporary folder; set TMPDIR")?;
+        let (base_port, claim) = Loopback::free_ports(PORTS)?;
+        let defaults = Parameters::default();
+        let plan = Loopback {
+            layers: 3,
+            mixes_per_layer: 2,
+            providers: 2,
+            clients: 3,
+            epoch: loopmix_config::Span(defaults.epoch.get()),
+            mean_delay: loopmix_config::Span(defaults.mean_delay),
+            loop_rate: defaults.loop_rate,
+            base_port,
+        };
+        let names = plan.write(dir.path())?;
+        let fleet = Fleet::new(dir.path(), |name, line| log::debug!("{name}: {line}"));
+        let mut network =
+            Self { fleet, clients: Vec::new(), nodes: Vec::new(), plan, _claim: claim, dir };
+        for name in names {
+            if name.starts_with("client") {
+                let config = ClientConfig::load(network.dir.path().join(&name).join(CONFIG_FILE))?;
+                let (address, remote) = (config.address()?, Remote::new(&config));
+                network.clients.push(Player { name, address, remote, started: false });
+            } else {
+                network.fleet.start(&name)?;
+                network.nodes.extend(Some(name).filter(|name| name != "authority"));
+            }
+        }
+        for client in (0..network.clients.len()).filter(|&client| client != offline) {
+            network.start_client(client)?;
+        }
+        Ok(network)
+    }
+
+    pub(super) fn description(&self) -> String {
+        let Loopback { layers, mixes_per_layer, providers, clients, .. } = self.plan;
+        format!(
+            "an authority, {layers} layers of {mixes_per_layer} mixes, {providers} providers and {clients} clients on loopback"
+        )
+    }
+
+    /// Returns whether it had not been started before.
+    pub(super) fn start_client(&mut self, client: usize) -> Result<bool> {
+        let Player { name, started, .. } = &mut self.clients[client];
+        if std::mem::replace(started, true) {
+            return Ok(false);
+        }
+        self.fleet.start(name).map(|()| true)
+    }
+
+    pub(super) fn supervise(&mut self) -> Result<()> {
+        self.fleet.supervise().map(drop)
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        let connected =
+            |client: &Player| !client.started || client.remote.status().is_ok_and(|s| s.serving);
+        self.clients.iter().all(connected)
+            && self.node_statuses().is_ok_and(|all| all.iter().all(|s| s.serving))
+    }
+
+    /// The first reason that any member gives for not serving.
+    pub(super) fn why_missing(&self) -> String {
+        let nodes = self.node_statuses().into_iter().flatten().map(|status| status.problem);
+        let clients = self
+            .clients
+            .iter()
+            .flat_map(|client| client.remote.status())
+            .map(|status| status.problem);
+        nodes.chain(clients).flatten().next().unwrap_or("a process does not answer".into())
+    }
+
+    pub(super) fn node_statuses(&self) -> Result<Vec<Status>> {
+        let ask =
+            |name| control_socket::ask(&self.dir.path().join(name).join("state"), &Common::Status);
+        self.nodes.iter().map(ask).collect()
+    }
+}

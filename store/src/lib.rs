@@ -1,0 +1,139 @@
+//! A provider's accounts and mail: in SQLite, or in a PostgreSQL database that providers share.
+//!
+//! [`Store`] is a connection to either, opened from a [`Location`]. [`Users`] manages the accounts,
+//! whether or not the provider is running.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
+
+#![forbid(unsafe_code)]
+
+mod location;
+mod postgres;
+mod sizes;
+mod sqlite;
+#[cfg(test)]
+mod tests;
+mod url;
+mod users;
+mod users_csv;
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use anyhow::Result;
+use loopmix_protocol::link::SenderId;
+use loopmix_protocol::user::{AccountKey, Content};
+
+pub use self::location::Location;
+pub use self::url::StoreUrl;
+pub use self::users::{AccountEvent, User, Users};
+
+/// The most that one call expires, so that deliveries are not kept waiting.
+const EXPIRY_BATCH: u32 = 4096;
+
+/// Numbers a piece of mail. The first is 1, and none is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Serial(pub i64);
+
+/// One packet's worth of mail.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StoredPacket {
+    /// Whether it is mail or a reply.
+    pub content: Content,
+    /// From the last routing block. It names the reply block of a reply.
+    pub identifier: [u8; 16],
+    /// The Sphinx payload, as it arrived.
+    pub payload: Vec<u8>,
+}
+
+/// What is to be added to an account's totals; see [`User`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// Packets that the user sent.
+    pub sent: i64,
+    /// Packets stored for the user.
+    pub received: i64,
+    /// Datagrams over the rate limit.
+    pub rate_limited: i64,
+    /// Packets that found the mailbox full.
+    pub over_quota: i64,
+}
+
+/// What is written together, once, however often it is tried.
+#[derive(Default)]
+pub struct Batch {
+    /// Random. A store that may commit without being able to say so remembers the last one.
+    pub token: i64,
+    /// Each packet, with the user whose mailbox it is for.
+    pub mail: Vec<(SenderId, StoredPacket)>,
+    /// Additions to the totals of accounts.
+    pub usage: Vec<(SenderId, Usage)>,
+}
+
+/// A mailbox's oldest `count` pieces, leaving out those to `skip`.
+pub struct Want {
+    /// Whose mailbox.
+    pub user: SenderId,
+    /// The most packets to return.
+    pub count: usize,
+    /// Packets that are confirmed, and perhaps not yet deleted.
+    pub skip: Vec<Serial>,
+}
+
+/// The account at this index cannot be added, because the one with this name has its name or key.
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("{}", if *same_name { format!("there is a user {other:?} already, with another key") } else { format!("this key is registered already, as {other:?}") })]
+pub(crate) struct Clash {
+    pub(crate) index: usize,
+    pub(crate) other: String,
+    pub(crate) same_name: bool,
+}
+
+/// One connection to one provider's accounts and mail. An error that is
+/// [`Unavailable`](loopmix_database::Unavailable) is worth trying again.
+pub trait Store: Send {
+    /// Adds all or, if one clashes with another account, none. Repeating an account is no clash. The accounts
+    /// must differ from each other. `progress` hears how many are done.
+    fn add_accounts(
+        &mut self,
+        accounts: &[(String, AccountKey)],
+        progress: &dyn Fn(usize),
+    ) -> Result<()>;
+
+    /// The mail stays until it expires, so adding the account again brings it back.
+    fn remove_account(&mut self, name: &str) -> Result<Option<AccountKey>>;
+
+    /// Calls `visit` with the key of every account.
+    fn each_account(&mut self, visit: &mut dyn FnMut(AccountKey)) -> Result<()>;
+
+    /// Up to `count` users whose names sort after `after`, byte by byte.
+    fn users(&mut self, after: &str, count: u32) -> Result<Vec<User>>;
+
+    /// The packets in all mailboxes.
+    fn count_mail(&mut self) -> Result<u64>;
+
+    /// Stores the mail that fits its mailbox's quota, and says for each piece whether it did.
+    fn commit(&mut self, batch: &Batch, quota: u32, now: SystemTime) -> Result<Vec<bool>>;
+
+    /// Answers each of `wants`, in order.
+    fn oldest(&mut self, wants: &[&Want]) -> Result<Vec<Vec<(Serial, StoredPacket)>>>;
+
+    /// Deletes confirmed mail, and says how much of it was still there.
+    fn delete(&mut self, confirmed: &[(SenderId, Serial)]) -> Result<usize>;
+
+    /// Deletes some of the mail from before `cutoff`, and says how much.
+    fn expire(&mut self, cutoff: SystemTime) -> Result<usize>;
+}
+
+fn number(user: SenderId) -> i64 {
+    user.0.cast_signed()
+}
+
+fn seconds(time: SystemTime) -> i64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed()
+}
+
+/// From the columns `name, key, stored, sent, received, rate_limited, over_quota`.
+fn user(name: String, key: AccountKey, counts: [i64; 5]) -> User {
+    let [stored, sent, received, rate_limited, over_quota] = counts.map(i64::cast_unsigned);
+    User { name, key: key.to_string(), stored, sent, received, rate_limited, over_quota }
+}

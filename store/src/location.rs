@@ -1,0 +1,69 @@
+//! Which store a provider has, and moving from one to the other.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use loopmix_disk::{DirLock, key_file};
+
+use super::postgres::Postgres;
+use super::sqlite::{FILE, Sqlite};
+use super::{Store, StoreUrl};
+
+/// Where one provider's accounts and mail are.
+#[derive(Clone, Debug)]
+pub struct Location {
+    /// The provider's state directory.
+    pub state_dir: PathBuf,
+    /// Without one, the store is the embedded one.
+    pub url: Option<StoreUrl>,
+    /// The certificates that the database's must be signed by.
+    pub ca_file: Option<PathBuf>,
+}
+
+impl Location {
+    /// Makes a new connection.
+    pub fn open(&self) -> Result<Box<dyn Store>> {
+        let Some(url) = &self.url else { return Ok(Box::new(Sqlite::open(&self.state_dir)?)) };
+        let embedded = self.state_dir.join(FILE);
+        ensure!(
+            !embedded.exists() || Sqlite::open(&self.state_dir)?.users("", 1)?.is_empty(),
+            "{} still has accounts; move them with `loopmix user migrate`",
+            embedded.display()
+        );
+        Ok(Box::new(self.connect(url)?))
+    }
+
+    fn connect(&self, url: &StoreUrl) -> Result<Postgres> {
+        Postgres::open(
+            url,
+            self.ca_file.as_deref(),
+            &key_file::read_identity(&self.state_dir)?.id(),
+        )
+    }
+
+    /// Moves the embedded store's accounts and mail to PostgreSQL, and says how many of each. The
+    /// old file stays, under another name.
+    pub(crate) fn migrate(&self) -> Result<(usize, usize)> {
+        let url =
+            self.url.as_ref().context("set `store` under [users] to the database's URL first")?;
+        let _lock = DirLock::acquire(&self.state_dir)?;
+        let embedded = self.state_dir.join(FILE);
+        ensure!(embedded.exists(), "there is no {} to move", embedded.display());
+        let counts =
+            self.connect(url)?.adopt(&mut Sqlite::open(&self.state_dir)?).with_context(|| {
+                format!(
+                    "cannot move {}; if an earlier run did move it, rename that file",
+                    embedded.display()
+                )
+            })?;
+        let kept = embedded.with_added_extension("migrated");
+        std::fs::rename(&embedded, &kept)
+            .with_context(|| format!("all is moved, but {} must be renamed", embedded.display()))?;
+        Ok(counts)
+    }
+
+    /// Removes this provider's rows from a shared database. For benchmarks.
+    pub fn purge(&self) -> Result<()> {
+        self.url.iter().try_for_each(|url| self.connect(url)?.purge())
+    }
+}

@@ -1,0 +1,55 @@
+//! Taking over an embedded store.
+
+use anyhow::{Result, ensure};
+use loopmix_protocol::user::AccountKey;
+use postgres::Transaction;
+
+use super::writes::{add_usage, insert_accounts, insert_mail};
+use super::{CHUNK, Postgres};
+use crate::sqlite::Sqlite;
+use crate::{Serial, Store, Usage, User};
+
+impl Postgres {
+    /// Copies all of `from` in one transaction. Returns the accounts and the pieces of mail.
+    pub(crate) fn adopt(&mut self, from: &mut Sqlite) -> Result<(usize, usize)> {
+        ensure!(
+            self.users("", 1)?.is_empty() && self.count_mail()? == 0,
+            "the database has accounts or mail of this provider already, so nothing was moved"
+        );
+        let provider = self.provider;
+        self.session.run(|client| {
+            let mut all = client.transaction()?;
+            let copied = copy(&mut all, provider, from);
+            if copied.is_ok() { all.commit().map(|()| copied) } else { Ok(copied) }
+        })?
+    }
+}
+
+fn copy(all: &mut Transaction, provider: i32, from: &mut Sqlite) -> Result<(usize, usize)> {
+    let (mut counts, mut last_name, mut last_serial) = ((0, 0), String::new(), Serial(0));
+    while let users @ [.., last] = &from.users(&last_name, CHUNK as u32)?[..] {
+        let accounts = users
+            .iter()
+            .map(|user| Ok((user.name.clone(), user.key.parse()?)))
+            .collect::<Result<Vec<_>>>()?;
+        insert_accounts(all, provider, &accounts)?.map_or(Ok(()), Err)?;
+        let usage = |(user, (_, key)): (&User, &(_, AccountKey))| {
+            let [sent, received, rate_limited, over_quota] =
+                [user.sent, user.received, user.rate_limited, user.over_quota]
+                    .map(u64::cast_signed);
+            Some((key.sender(), Usage { sent, received, rate_limited, over_quota }))
+                .filter(|used| used.1 != Usage::default())
+        };
+        add_usage(all, provider, &Vec::from_iter(users.iter().zip(&accounts).filter_map(usage)))?;
+        (counts.0, last_name) = (counts.0 + users.len(), last.name.clone());
+    }
+    while let mail @ [.., last] = &from.mail_after(last_serial)?[..] {
+        insert_mail(
+            all,
+            provider,
+            &Vec::from_iter(mail.iter().map(|(_, owner, time, piece)| (*owner, *time, piece))),
+        )?;
+        (counts.1, last_serial) = (counts.1 + mail.len(), last.0);
+    }
+    Ok(counts)
+}

@@ -1,0 +1,224 @@
+//! The shared store. Each call is one transaction of a few statements, with whole arrays as values.
+
+mod adopt;
+mod session;
+mod writes;
+
+use std::path::Path;
+use std::time::SystemTime;
+
+use anyhow::Result;
+use loopmix_crypto::PublicKey;
+use loopmix_protocol::NodeId;
+use loopmix_protocol::link::SenderId;
+use loopmix_protocol::user::{AccountKey, Content};
+use postgres::fallible_iterator::FallibleIterator;
+use postgres::{Error, Row};
+
+use self::session::Session;
+use self::writes::{add_usage, insert_accounts, insert_mail};
+use super::sizes::Sizes;
+use super::{
+    Batch, Clash, EXPIRY_BATCH, Serial, Store, StoreUrl, StoredPacket, Want, number, seconds, user,
+};
+use crate::User;
+
+/// The rows of one statement.
+const CHUNK: usize = 20_000;
+
+pub(super) struct Postgres {
+    session: Session,
+    provider: i32,
+    sizes: Sizes,
+}
+
+impl Postgres {
+    pub(super) fn open(url: &StoreUrl, ca_file: Option<&Path>, identity: &NodeId) -> Result<Self> {
+        let mut session = Session::new(url.config(), url.to_string(), ca_file)?;
+        Ok(Self { provider: session.migrate(identity)?, session, sizes: Sizes::default() })
+    }
+
+    /// Removes every trace of this provider.
+    pub(super) fn purge(&mut self) -> Result<()> {
+        let provider = self.provider;
+        let tables = [("mail", "provider"), ("accounts", "provider"), ("providers", "id")];
+        let delete =
+            |(table, column)| format!("DELETE FROM loopmix_{table} WHERE {column} = {provider};");
+        self.session.run(|client| client.batch_execute(&tables.map(delete).concat()))
+    }
+
+    fn deleted(&mut self, rows: Result<Vec<i64>>) -> Result<usize> {
+        rows.map(|owners| self.sizes.shrink(&owners)).inspect_err(|_| self.sizes.forget())
+    }
+}
+
+impl Store for Postgres {
+    fn add_accounts(
+        &mut self,
+        accounts: &[(String, AccountKey)],
+        progress: &dyn Fn(usize),
+    ) -> Result<()> {
+        let provider = self.provider;
+        let clash = self.session.run(|client| {
+            let mut all = client.transaction()?;
+            for (first, chunk) in (0..).step_by(CHUNK).zip(accounts.chunks(CHUNK)) {
+                if let Some(clash) = insert_accounts(&mut all, provider, chunk)? {
+                    return Ok(Some(Clash { index: first + clash.index, ..clash }));
+                }
+                progress(first + chunk.len());
+            }
+            all.commit().map(|()| None)
+        })?;
+        clash.map_or(Ok(()), |clash| Err(clash.into()))
+    }
+
+    fn remove_account(&mut self, name: &str) -> Result<Option<AccountKey>> {
+        let sql = "DELETE FROM loopmix_accounts WHERE provider = $1 AND name = $2 RETURNING key";
+        self.session.run(|client| {
+            client.query_opt(sql, &[&self.provider, &name])?.map(|row| key_in(&row, 0)).transpose()
+        })
+    }
+
+    fn each_account(&mut self, visit: &mut dyn FnMut(AccountKey)) -> Result<()> {
+        self.session.run(|client| {
+            let rows = client.query_raw(
+                "SELECT key FROM loopmix_accounts WHERE provider = $1",
+                [self.provider],
+            )?;
+            rows.for_each(|row| key_in(&row, 0).map(&mut *visit))
+        })
+    }
+
+    fn users(&mut self, after: &str, count: u32) -> Result<Vec<User>> {
+        let sql = "SELECT name, key, (SELECT count(*) FROM loopmix_mail m WHERE m.provider = $1 AND m.account = a.id),
+                   sent, received, rate_limited, over_quota
+                   FROM loopmix_accounts a WHERE provider = $1 AND name > $2 ORDER BY name LIMIT $3";
+        let read = |row: &Row| {
+            let counts = [
+                row.try_get(2)?,
+                row.try_get(3)?,
+                row.try_get(4)?,
+                row.try_get(5)?,
+                row.try_get(6)?,
+            ];
+            Ok(user(row.try_get(0)?, key_in(row, 1)?, counts))
+        };
+        self.session.run(|client| {
+            client
+                .query(sql, &[&self.provider, &after, &i64::from(count)])?
+                .iter()
+                .map(read)
+                .collect()
+        })
+    }
+
+    fn count_mail(&mut self) -> Result<u64> {
+        let sql = "SELECT count(*) FROM loopmix_mail WHERE provider = $1";
+        self.session
+            .run(|client| client.query_one(sql, &[&self.provider])?.try_get(0))
+            .map(i64::cast_unsigned)
+    }
+
+    fn commit(&mut self, batch: &Batch, quota: u32, now: SystemTime) -> Result<Vec<bool>> {
+        let Self { session, provider, sizes } = self;
+        let stored = session.run(|client| {
+            let mut all = client.transaction()?;
+            // The lock also waits for an earlier attempt that the server is still committing.
+            let sql = "SELECT last_batch, last_stored FROM loopmix_providers WHERE id = $1 FOR UPDATE";
+            let last = all.query_one(sql, &[provider])?;
+            if last.try_get::<_, Option<i64>>(0)? == Some(batch.token) {
+                return last.try_get(1);
+            }
+            let fits = sizes.admit(batch, quota, |owners| {
+                let sql = "SELECT owner, (SELECT count(*) FROM loopmix_mail WHERE provider = $1 AND account = owner)
+                           FROM unnest($2::bigint[]) owner";
+                let read = |row: &Row| Ok((row.try_get(0)?, row.try_get::<_, i64>(1)? as u32));
+                all.query(sql, &[provider, &owners])?.iter().map(read).collect::<Result<_, Error>>()
+            })?;
+            let admitted = batch.mail.iter().zip(&fits).filter(|(_, fits)| **fits);
+            let mail = Vec::from_iter(admitted.map(|((user, piece), _)| (number(*user), seconds(now), piece)));
+            insert_mail(&mut all, *provider, &mail)?;
+            add_usage(&mut all, *provider, &batch.usage)?;
+            let sql = "UPDATE loopmix_providers SET last_batch = $2, last_stored = $3 WHERE id = $1";
+            all.execute(sql, &[provider, &batch.token, &fits])?;
+            all.commit().map(|()| fits)
+        });
+        stored.inspect_err(|_| sizes.forget())
+    }
+
+    fn oldest(&mut self, wants: &[&Want]) -> Result<Vec<Vec<(Serial, StoredPacket)>>> {
+        let sql = "SELECT place, serial, content, identifier, payload
+                   FROM unnest($2::bigint[], $3::bigint[]) WITH ORDINALITY AS want (owner, most, place),
+                   LATERAL (SELECT * FROM loopmix_mail WHERE provider = $1 AND account = owner ORDER BY serial LIMIT most) mail";
+        let owners = Vec::from_iter(wants.iter().map(|want| number(want.user)));
+        let limits = Vec::from_iter(wants.iter().map(|want| (want.count + want.skip.len()) as i64));
+        let mut found = vec![Vec::new(); wants.len()];
+        self.session.run(|client| {
+            client.query(sql, &[&self.provider, &owners, &limits])?.iter().try_for_each(|row| {
+                let content =
+                    Content::from_code(row.try_get::<_, i16>(2)? as u8).unwrap_or(Content::Mail);
+                let piece = StoredPacket {
+                    content,
+                    identifier: array_in(row, 3)?,
+                    payload: row.try_get(4)?,
+                };
+                let (place, serial) =
+                    ((row.try_get::<_, i64>(0)? as usize).wrapping_sub(1), Serial(row.try_get(1)?));
+                found
+                    .get_mut(place)
+                    .into_iter()
+                    .zip([piece])
+                    .for_each(|(pieces, piece)| pieces.push((serial, piece)));
+                Ok(())
+            })
+        })?;
+        for (pieces, want) in found.iter_mut().zip(wants) {
+            pieces.retain(|(serial, _)| !want.skip.contains(serial));
+            pieces.sort_by_key(|(serial, _)| serial.0);
+            pieces.truncate(want.count);
+        }
+        Ok(found)
+    }
+
+    fn delete(&mut self, confirmed: &[(SenderId, Serial)]) -> Result<usize> {
+        // By row address, so that no plan can scan the table, whatever its statistics say.
+        let sql = "DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
+                       SELECT (SELECT ctid FROM loopmix_mail WHERE provider = $1 AND account = owner AND serial = piece)
+                       FROM unnest($2::bigint[], $3::bigint[]) AS gone (owner, piece)
+                   )) RETURNING account";
+        let (owners, serials): (Vec<_>, Vec<_>) =
+            confirmed.iter().map(|(user, serial)| (number(*user), serial.0)).unzip();
+        let rows = self.session.run(|client| {
+            client
+                .query(sql, &[&self.provider, &owners, &serials])?
+                .iter()
+                .map(|row| row.try_get(0))
+                .collect()
+        });
+        self.deleted(rows)
+    }
+
+    fn expire(&mut self, cutoff: SystemTime) -> Result<usize> {
+        let sql = "DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
+                       SELECT ctid FROM loopmix_mail WHERE provider = $1 AND received >= 0 AND received < $2 ORDER BY received LIMIT $3
+                   )) RETURNING account";
+        let (cutoff, most) = (seconds(cutoff), i64::from(EXPIRY_BATCH));
+        let rows = self.session.run(|client| {
+            client
+                .query(sql, &[&self.provider, &cutoff, &most])?
+                .iter()
+                .map(|row| row.try_get(0))
+                .collect()
+        });
+        self.deleted(rows)
+    }
+}
+
+/// The table's checks keep the length right.
+fn array_in<const N: usize>(row: &Row, column: usize) -> Result<[u8; N], Error> {
+    Ok(row.try_get::<_, &[u8]>(column)?.try_into().unwrap_or([0; N]))
+}
+
+fn key_in(row: &Row, column: usize) -> Result<AccountKey, Error> {
+    array_in(row, column).map(PublicKey::from_bytes).map(AccountKey)
+}

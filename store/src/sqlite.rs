@@ -1,0 +1,224 @@
+//! The embedded store.
+
+use std::path::Path;
+use std::time::SystemTime;
+
+use anyhow::Result;
+use loopmix_crypto::PublicKey;
+use loopmix_database::{Database, Schema};
+use loopmix_protocol::link::SenderId;
+use loopmix_protocol::user::{AccountKey, Content};
+use rusqlite::{OptionalExtension, Row, params};
+
+use super::sizes::Sizes;
+use super::{Batch, Clash, EXPIRY_BATCH, Serial, Store, StoredPacket, Want, number, seconds, user};
+use crate::User;
+
+pub(super) const FILE: &str = "mail.db";
+
+/// Mail is appended in order of arrival, so writing is sequential and the oldest is at the front.
+/// AUTOINCREMENT never reuses a serial number, so an old receipt cannot delete new mail.
+const SCHEMA: Schema = Schema {
+    application: i32::from_be_bytes(*b"lmxP"),
+    migrations: &["
+        CREATE TABLE accounts (
+            id INTEGER PRIMARY KEY,
+            name TEXT NOT NULL UNIQUE,
+            key BLOB NOT NULL,
+            sent INTEGER NOT NULL DEFAULT 0,
+            received INTEGER NOT NULL DEFAULT 0,
+            rate_limited INTEGER NOT NULL DEFAULT 0,
+            over_quota INTEGER NOT NULL DEFAULT 0
+        );
+        CREATE TABLE mail (
+            serial INTEGER PRIMARY KEY AUTOINCREMENT,
+            account INTEGER NOT NULL,
+            received INTEGER NOT NULL,
+            content INTEGER NOT NULL,
+            identifier BLOB NOT NULL,
+            payload BLOB NOT NULL
+        );
+        CREATE INDEX mailboxes ON mail (account);
+    "],
+};
+
+/// In KiB, for each connection: enough for the index of some millions of pieces.
+const CACHE: i32 = 96 << 10;
+
+pub(super) struct Sqlite {
+    pub(super) database: Database,
+    sizes: Sizes,
+}
+
+impl Sqlite {
+    pub(super) fn open(state_dir: &Path) -> Result<Self> {
+        let mut database = Database::open(&state_dir.join(FILE), &SCHEMA)?;
+        database.with(|db| db.pragma_update(None, "cache_size", -CACHE))?;
+        Ok(Self { database, sizes: Sizes::default() })
+    }
+
+    /// Some of all mail, in order, with each piece's account and time of arrival.
+    pub(super) fn mail_after(
+        &mut self,
+        after: Serial,
+    ) -> Result<Vec<(Serial, i64, i64, StoredPacket)>> {
+        let sql = "SELECT serial, content, identifier, payload, account, received FROM mail
+                   WHERE serial > ? ORDER BY serial LIMIT 8192";
+        let read = |row: &Row| Ok((Serial(row.get(0)?), row.get(4)?, row.get(5)?, piece_in(row)?));
+        self.database.with(|db| db.prepare_cached(sql)?.query_map([after.0], read)?.collect())
+    }
+}
+
+impl Store for Sqlite {
+    fn add_accounts(
+        &mut self,
+        accounts: &[(String, AccountKey)],
+        progress: &dyn Fn(usize),
+    ) -> Result<()> {
+        // In the table's order, so that each page is written once.
+        let mut order = Vec::from_iter(
+            accounts.iter().enumerate().map(|(index, (_, key))| (number(key.sender()), index)),
+        );
+        order.sort_unstable();
+        let clash = self.database.with(|db| {
+            let all = db.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
+            let mut insert = all.prepare("INSERT OR IGNORE INTO accounts (id, name, key) VALUES (?, ?, ?)")?;
+            let mut rival = all.prepare("SELECT name FROM accounts WHERE (id = ?1 OR name = ?2) AND (name != ?2 OR key != ?3)")?;
+            for (done, &(id, index)) in order.iter().enumerate() {
+                let (name, key) = &accounts[index];
+                let account = params![id, name, key.0.as_bytes()];
+                if insert.execute(account)? == 0
+                    && let Some(other) = rival.query_row(account, |row| row.get::<_, String>(0)).optional()?
+                {
+                    return Ok(Some(Clash { index, same_name: other == *name, other }));
+                }
+                progress(done);
+            }
+            drop((insert, rival));
+            all.commit().map(|()| None)
+        })?;
+        clash.map_or(Ok(()), |clash| Err(clash.into()))
+    }
+
+    fn remove_account(&mut self, name: &str) -> Result<Option<AccountKey>> {
+        let sql = "DELETE FROM accounts WHERE name = ? RETURNING key";
+        self.database.change(|db| db.query_row(sql, [name], |row| key_in(row, 0)).optional())
+    }
+
+    fn each_account(&mut self, visit: &mut dyn FnMut(AccountKey)) -> Result<()> {
+        self.database.with(|db| {
+            let mut all = db.prepare("SELECT key FROM accounts")?;
+            all.query_map([], |row| key_in(row, 0))?.try_for_each(|key| key.map(&mut *visit))
+        })
+    }
+
+    fn users(&mut self, after: &str, count: u32) -> Result<Vec<User>> {
+        let sql = "SELECT name, key, (SELECT count(*) FROM mail WHERE account = id), sent, received, rate_limited, over_quota
+                   FROM accounts WHERE name > ? ORDER BY name LIMIT ?";
+        let read = |row: &Row| {
+            Ok(user(
+                row.get(0)?,
+                key_in(row, 1)?,
+                [row.get(2)?, row.get(3)?, row.get(4)?, row.get(5)?, row.get(6)?],
+            ))
+        };
+        self.database
+            .with(|db| db.prepare_cached(sql)?.query_map(params![after, count], read)?.collect())
+    }
+
+    fn count_mail(&mut self) -> Result<u64> {
+        let count = |row: &Row| row.get(0).map(i64::cast_unsigned);
+        self.database.with(|db| db.query_row("SELECT count(*) FROM mail", [], count))
+    }
+
+    fn commit(&mut self, batch: &Batch, quota: u32, now: SystemTime) -> Result<Vec<bool>> {
+        let stored = self.database.change(|db| {
+            let mut count = db.prepare_cached("SELECT count(*) FROM mail WHERE account = ?")?;
+            let size = |&owner: &i64| Ok((owner, count.query_row([owner], |row| row.get(0))?));
+            let fits = self.sizes.admit(batch, quota, |owners| {
+                owners.iter().map(size).collect::<rusqlite::Result<_>>()
+            })?;
+            let mut insert = db.prepare_cached("INSERT INTO mail VALUES (NULL, ?, ?, ?, ?, ?)")?;
+            for ((user, piece), _) in batch.mail.iter().zip(&fits).filter(|(_, fits)| **fits) {
+                insert.execute(params![
+                    number(*user),
+                    seconds(now),
+                    piece.content as u8,
+                    piece.identifier,
+                    piece.payload
+                ])?;
+            }
+            let mut add = db.prepare_cached(
+                "UPDATE accounts SET sent = sent + ?, received = received + ?,
+                 rate_limited = rate_limited + ?, over_quota = over_quota + ? WHERE id = ?",
+            )?;
+            for (user, used) in &batch.usage {
+                add.execute([
+                    used.sent,
+                    used.received,
+                    used.rate_limited,
+                    used.over_quota,
+                    number(*user),
+                ])?;
+            }
+            Ok(fits)
+        });
+        stored.inspect_err(|_| self.sizes.forget())
+    }
+
+    fn oldest(&mut self, wants: &[&Want]) -> Result<Vec<Vec<(Serial, StoredPacket)>>> {
+        let sql = "SELECT serial, content, identifier, payload FROM mail WHERE account = ? ORDER BY serial";
+        self.database.with(|db| {
+            let snapshot = db.transaction()?;
+            let mut select = snapshot.prepare_cached(sql)?;
+            let find = |want: &&Want| {
+                let all = select.query_map([number(want.user)], |row| {
+                    Ok((Serial(row.get(0)?), piece_in(row)?))
+                })?;
+                all.filter(|found| {
+                    !found.as_ref().is_ok_and(|(serial, _)| want.skip.contains(serial))
+                })
+                .take(want.count)
+                .collect()
+            };
+            wants.iter().map(find).collect()
+        })
+    }
+
+    fn delete(&mut self, confirmed: &[(SenderId, Serial)]) -> Result<usize> {
+        let owners = self.database.change(|db| {
+            let mut delete =
+                db.prepare_cached("DELETE FROM mail WHERE account = ? AND serial = ?")?;
+            let mut owners = Vec::new();
+            for &(user, serial) in confirmed {
+                if delete.execute([number(user), serial.0])? > 0 {
+                    owners.push(number(user));
+                }
+            }
+            Ok(owners)
+        })?;
+        Ok(self.sizes.shrink(&owners))
+    }
+
+    /// It also gives unused pages back to the file system.
+    fn expire(&mut self, cutoff: SystemTime) -> Result<usize> {
+        let sql = "DELETE FROM mail WHERE received < ?
+                   AND serial IN (SELECT serial FROM mail ORDER BY serial LIMIT ?) RETURNING account";
+        let owners: Vec<i64> = self.database.change(|db| {
+            db.prepare_cached(sql)?
+                .query_map(params![seconds(cutoff), EXPIRY_BATCH], |row| row.get(0))?
+                .collect()
+        })?;
+        let count = self.sizes.shrink(&owners);
+        self.database.shrink().map(|()| count)
+    }
+}
+
+fn key_in(row: &Row, column: usize) -> rusqlite::Result<AccountKey> {
+    row.get(column).map(PublicKey::from_bytes).map(AccountKey)
+}
+
+fn piece_in(row: &Row) -> rusqlite::Result<StoredPacket> {
+    let content = Content::from_code(row.get(1)?).unwrap_or(Content::Mail);
+    Ok(StoredPacket { content, identifier: row.get(2)?, payload: row.get(3)? })
+}

@@ -1,0 +1,14 @@
+//! TOML config files, with errors that name the line and the key.
+//!
+//! [`ConfigFile`] reads one and [`ConfigError`] says what is wrong with it. [`Role`] and [`Span`]
+//! are values that every kind of config has.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
+
+#![forbid(unsafe_code)]
+
+mod file;
+mod span;
+
+pub use file::{ConfigError, ConfigFile, Role};
+pub use span::Span;

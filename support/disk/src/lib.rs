@@ -1,0 +1,15 @@
+//! The files that a process keeps or is given.
+//!
+//! [`files`] writes private files atomically, [`key_file`] stores secret keys, [`text`] decodes what
+//! people save, and [`DirLock`] keeps a second process out of a folder.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
+
+#![forbid(unsafe_code)]
+
+mod dir_lock;
+pub mod files;
+pub mod key_file;
+pub mod text;
+
+pub use dir_lock::DirLock;

@@ -1,0 +1,13 @@
+//! The sockets that a process listens on.
+//!
+//! [`listen`] takes a port, and says what to do if that fails. The [`control_socket`] is how verbs
+//! such as `status` reach a running process.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
+
+#![forbid(unsafe_code)]
+
+pub mod control_socket;
+mod listen;
+
+pub use listen::{Transport, listen};

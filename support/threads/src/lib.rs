@@ -1,0 +1,14 @@
+//! Background threads.
+//!
+//! [`spawn`], [`lock`] and [`join_within`] start, share with and stop them. [`Pause`] and [`Backoff`]
+//! are how they wait between attempts.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
+
+#![forbid(unsafe_code)]
+
+mod lifecycle;
+mod pause;
+
+pub use lifecycle::{join_within, lock, spawn};
+pub use pause::{Backoff, Pause, Waker};
