@@ -24,7 +24,8 @@ pub(super) struct Archive {
 
 impl Archive {
     pub(super) fn open(state_dir: &Path, identity: Identity) -> Result<Self> {
-        let (folder, mark) = (state_dir.join("topology"), state_dir.join("last-signed"));
+        let folder = state_dir.join("topology");
+        let mark = state_dir.join("last-signed");
         files::private_dir(&folder)?;
         let mut last_signed = mark.exists().then(|| read_mark(&mark)).transpose()?;
         let mut documents = BTreeMap::new();
@@ -148,7 +149,8 @@ mod tests {
     #[test]
     fn the_constants_of_a_published_network_cannot_change() {
         let dir = tempfile::tempdir().unwrap();
-        let (mut archive, mut parameters) = (open(dir.path()), Parameters::default());
+        let mut archive = open(dir.path());
+        let mut parameters = Parameters::default();
         archive.publish(&topology(EPOCH)).unwrap();
         parameters.layers = 2;
         archive.check_compatible(&parameters).unwrap();

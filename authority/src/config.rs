@@ -155,7 +155,8 @@ impl ParametersSection {
         p.mean_delay = self.mean_delay.get_or_insert(Span(p.mean_delay)).0;
         p.max_delay = self.max_delay.get_or_insert(Span(Parameters::max_delay_for(p.mean_delay))).0;
         p.loop_rate = *self.loop_rate.get_or_insert(p.loop_rate);
-        let (section, c) = (&mut self.clients, &mut p.clients);
+        let section = &mut self.clients;
+        let c = &mut p.clients;
         c.payload_rate = *section.payload_rate.get_or_insert(c.payload_rate);
         c.loop_rate = *section.loop_rate.get_or_insert(c.loop_rate);
         c.drop_rate = *section.drop_rate.get_or_insert(c.drop_rate);
@@ -167,7 +168,8 @@ impl ParametersSection {
 }
 
 fn admit(entries: &[NodeEntry], layers: u8, file: &ConfigFile) -> Result<Vec<Member>, ConfigError> {
-    let (mut names, mut senders) = (HashSet::new(), HashSet::new());
+    let mut names = HashSet::new();
+    let mut senders = HashSet::new();
     let member = |(number, entry): (usize, &NodeEntry)| {
         let invalid =
             |key: &str, problem: &str| file.invalid(&format!("node[{number}].{key}"), problem);

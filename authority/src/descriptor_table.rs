@@ -119,7 +119,8 @@ impl DescriptorTable {
         };
         // Nodes need a round or two of polling to have the document when its keys become valid.
         let needed = parameters.validity(epoch).start - 2 * parameters.epoch.polling_interval();
-        let (urgent, quiet) = (wall >= needed, now.since(self.last_arrival));
+        let urgent = wall >= needed;
+        let quiet = now.since(self.last_arrival);
 
         let settled = quiet >= if urgent { GATHERING } else { silence(config) };
 

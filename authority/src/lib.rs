@@ -42,13 +42,15 @@ pub struct Authority {
 impl Authority {
     /// Starts serving.
     pub fn start(config: AuthorityConfig) -> Result<Self> {
-        let (listen, state_dir) = (config.listen(), config.state_dir().to_owned());
+        let listen = config.listen();
+        let state_dir = config.state_dir().to_owned();
         let unix_user = config.user().map(UnixUser::named).transpose()?;
         let open_state = || {
             Ok((DirLock::acquire(&state_dir)?, AuthorityState::open(config, WallClock::default())?))
         };
         let (dir_lock, state) = UnixUser::borrow(unix_user, open_state)?;
-        let (state, port) = (Arc::new(Mutex::new(state)), http::listen(listen)?);
+        let state = Arc::new(Mutex::new(state));
+        let port = http::listen(listen)?;
         unix_user.map(UnixUser::become_for_good).transpose()?;
         let [for_http, for_status, for_signing] = [(); 3].map(|()| Arc::clone(&state));
 

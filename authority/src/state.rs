@@ -50,7 +50,8 @@ pub(super) struct AuthorityState {
 impl AuthorityState {
     pub(super) fn open(config: AuthorityConfig, clock: WallClock) -> Result<Self> {
         let identity = key_file::read_identity(config.state_dir())?;
-        let (id, stopwatch) = (identity.id(), Stopwatch::start());
+        let id = identity.id();
+        let stopwatch = Stopwatch::start();
         let archive = Archive::open(config.state_dir(), identity)?;
         archive.check_compatible(&config.parameters)?;
         let descriptor_table = DescriptorTable::new(id, stopwatch.now());
@@ -112,8 +113,8 @@ impl AuthorityState {
     /// Signs whatever is ready.
     pub(super) fn tick(&mut self) {
         self.problem = self.publish().err().map(|cause| format!("{cause:#}"));
-        let (now, interval) =
-            (self.stopwatch.now(), self.config.parameters.epoch.polling_interval());
+        let now = self.stopwatch.now();
+        let interval = self.config.parameters.epoch.polling_interval();
         let Some(problem) = &self.problem else { return self.logged = None };
         if self.logged.as_ref().is_none_or(|(last, again)| last != problem || now >= *again) {
             // Just after a start, the nodes have simply not posted yet.
@@ -124,7 +125,8 @@ impl AuthorityState {
     }
 
     fn publish(&mut self) -> Result<()> {
-        let (wall, now) = (self.clock.now(), self.stopwatch.now());
+        let wall = self.clock.now();
+        let now = self.stopwatch.now();
         let current = self.config.parameters.epoch.epoch_at(wall);
         let first = self.archive.last_signed().map_or(current, |last| last.plus(1).max(current));
         for epoch in first.through(current.plus(self.config.epochs_ahead())) {
@@ -141,7 +143,8 @@ impl AuthorityState {
                     nodes
                 }
             };
-            let (listed, admitted) = (nodes.len(), self.config.members.len());
+            let listed = nodes.len();
+            let admitted = self.config.members.len();
             self.archive.publish(&Topology::new(epoch, self.config.parameters.clone(), nodes)?)?;
             self.archive.forget_expired(wall);
             log::info!("published epoch {epoch} with {listed} of {admitted} admitted nodes");
@@ -150,8 +153,8 @@ impl AuthorityState {
     }
 
     pub(super) fn status(&self) -> AuthorityStatus {
-        let (epoch, now) =
-            (self.config.parameters.epoch.epoch_at(self.clock.now()), self.stopwatch.now());
+        let epoch = self.config.parameters.epoch.epoch_at(self.clock.now());
+        let now = self.stopwatch.now();
         let present = |id| self.descriptor_table.is_present(&self.config, id, now);
         AuthorityStatus {
             role: Role::Authority.to_string(),

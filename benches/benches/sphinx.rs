@@ -99,7 +99,8 @@ fn reference() -> Score {
 }
 
 fn measure(rounds: impl Fn(usize) -> usize) -> Results {
-    let (kernels, mut results) = (Kernel::available(), Results::default());
+    let kernels = Kernel::available();
+    let mut results = Results::default();
     for payload_bytes in PAYLOAD_SIZES {
         let workload = Workload::new(payload_bytes);
 
@@ -223,8 +224,8 @@ impl Workload {
         let mut unwrapper = Unwrapper::new(kernel, self.geometry);
         let round = move || {
             let mut packets = self.packets.clone();
-            let (mut packets, mut outcomes) =
-                (slices(&mut packets), [Outcome::default(); MAX_BATCH]);
+            let mut packets = slices(&mut packets);
+            let mut outcomes = [Outcome::default(); MAX_BATCH];
             let time = timed(|| {
                 for (packets, outcomes) in packets.chunks_mut(batch).zip(outcomes.chunks_mut(batch))
                 {
@@ -258,8 +259,10 @@ impl Workload {
     }
 
     fn builder(&self, kernel: Kernel, batch: usize) -> Contender<'_> {
-        let (mut builder, mut rng) = (Builder::new(kernel, self.geometry), SecureRng::new());
-        let (letters, mut packets) = (vec![self.letter(); batch], self.packets.clone());
+        let mut builder = Builder::new(kernel, self.geometry);
+        let mut rng = SecureRng::new();
+        let letters = vec![self.letter(); batch];
+        let mut packets = self.packets.clone();
         let round = move || {
             let mut packets = slices(&mut packets);
             timed(|| {

@@ -59,7 +59,9 @@ impl Cores {
     }
 
     fn place_by<Core: Eq>(&self, count: usize, core_of: impl Fn(usize) -> Core) -> Placement {
-        let (mut taken, mut workers, mut spare) = (Vec::new(), Vec::new(), Vec::new());
+        let mut taken = Vec::new();
+        let mut workers = Vec::new();
+        let mut spare = Vec::new();
         let mut siblings = Vec::new();
         for &cpu in self.0.iter().rev() {
             let core = core_of(cpu);

@@ -68,12 +68,15 @@ pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Re
     let start = Instant::now();
     NodeConfig::users_of(&file)?
         .import(&sheet, &|done, total| observer.progress("importing", done, total))?;
-    let (import_seconds, start) = (start.elapsed().as_secs_f64(), Instant::now());
+    let import_seconds = start.elapsed().as_secs_f64();
+    let start = Instant::now();
     let mut mailboxes = Mailboxes::open(&NodeConfig::from_file(&file)?)?;
     let startup_seconds = start.elapsed().as_secs_f64();
     ensure!(mailboxes.accounts() == u64::from(users), "accounts were lost in the import");
 
-    let (mut rng, mut owners, start) = (SecureRng::new(), Vec::new(), Instant::now());
+    let mut rng = SecureRng::new();
+    let mut owners = Vec::new();
+    let start = Instant::now();
     let filler = Vec::from_iter((8..PAYLOAD_BYTES).map(|_| rng.random::<u8>()));
     while start.elapsed() < duration && owners.len() < MOST_DELIVERIES {
         check_interrupt(observer)?;
@@ -93,7 +96,8 @@ pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Re
             duration.as_millis() as usize,
         );
     }
-    let (deliveries, delivering) = (owners.len(), start.elapsed());
+    let deliveries = owners.len();
+    let delivering = start.elapsed();
     let (pulls_per_second, lost) = pull_all(&mut mailboxes, owners, &filler, observer)?;
     Ok(Report {
         store: name,
@@ -128,7 +132,8 @@ fn configure(store: &str, folder: &Path) -> Result<(&'static str, ConfigFile)> {
 }
 
 fn write_accounts(users: u32, folder: &Path) -> Result<(Vec<SenderId>, std::path::PathBuf)> {
-    let (path, mut rng) = (folder.join("users.csv"), SecureRng::new());
+    let path = folder.join("users.csv");
+    let mut rng = SecureRng::new();
     let mut sheet = BufWriter::new(fs::File::create(&path)?);
     writeln!(sheet, "name,key")?;
     let account = |number| {
@@ -147,9 +152,13 @@ fn pull_all(
     filler: &[u8],
     observer: &dyn Observer,
 ) -> Result<(f64, usize)> {
-    let (mut pulls, mut found, mut wrong, start) = (0, 0, 0, Instant::now());
+    let mut pulls = 0;
+    let mut found = 0;
+    let mut wrong = 0;
+    let start = Instant::now();
     loop {
-        let (mut waiting, before) = (Vec::from_iter(owners.iter().flatten().copied()), found);
+        let mut waiting = Vec::from_iter(owners.iter().flatten().copied());
+        let before = found;
         // In an order that favours no index.
         waiting.sort_unstable_by_key(|user| user.0.swap_bytes());
         waiting.dedup();

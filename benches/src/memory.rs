@@ -91,7 +91,8 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     let filling = Duration::from_micros(4 * options.held as u64);
     let start = options.start_at.unwrap_or(SystemTime::now() + filling);
     let until_start = || start.duration_since(SystemTime::now()).ok();
-    let (lead, factors) = (until_start().unwrap_or_default(), Exp1.sample_iter(SecureRng::new()));
+    let lead = until_start().unwrap_or_default();
+    let factors = Exp1.sample_iter(SecureRng::new());
     workers.fill_pool(
         factors.take(options.held).map(|factor: f64| lead + mean_delay.mul_f64(factor)),
     )?;
@@ -142,14 +143,16 @@ fn measure(plan: &RunPlan, workers: &Workers, observer: &dyn Observer) -> Result
         observer.progress("forwarding", marks.len() - 1, total);
     }
     let rate = |marks: &[(Instant, Status)]| {
-        let ((start, before), (end, after)) = (&marks[0], &marks[marks.len() - 1]);
+        let (start, before) = &marks[0];
+        let (end, after) = &marks[marks.len() - 1];
         (after.received - before.received) as f64 / (*end - *start).as_secs_f64()
     };
     // Counters move a batch at a time, so a round that is compared spans several marks.
     let mut rates: Vec<_> = marks.windows(marks.len().min(6)).map(rate).collect();
     rates.sort_by(f64::total_cmp);
 
-    let (first, last) = (&marks[0].1, &marks[marks.len() - 1].1);
+    let first = &marks[0].1;
+    let last = &marks[marks.len() - 1].1;
     let dropped: u64 = last.dropped.values().sum();
     ensure!(dropped == 0, "the workers dropped {dropped} valid packets: {:?}", last.dropped);
     Ok(Report {

@@ -35,7 +35,9 @@ pub(crate) fn on_all_cores<Job, Worker: FnMut(Job) -> Result<()>>(
     jobs: impl ExactSizeIterator<Item = Job> + Send,
     make_worker: impl Fn() -> Worker + Sync,
 ) -> Result<()> {
-    let (total, done, jobs) = (jobs.len(), AtomicUsize::new(0), Mutex::new(jobs));
+    let total = jobs.len();
+    let done = AtomicUsize::new(0);
+    let jobs = Mutex::new(jobs);
     let next_job = || jobs.lock().ok()?.next();
     let work = || {
         let mut worker = make_worker();

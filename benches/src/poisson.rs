@@ -81,7 +81,8 @@ fn analyse(
     departures: &[SystemTime],
     mean_delay: Duration,
 ) -> Result<Report> {
-    let (start, end) = (arrivals[0] + WARM_UP * mean_delay, arrivals[arrivals.len() - 1]);
+    let start = arrivals[0] + WARM_UP * mean_delay;
+    let end = arrivals[arrivals.len() - 1];
     let seconds = |from: SystemTime, to: SystemTime| {
         to.duration_since(from).unwrap_or_default().as_secs_f64()
     };
@@ -90,8 +91,10 @@ fn analyse(
     );
     events.sort();
 
-    let (mut meter, mut last, mut occupancy, mut left) =
-        (EntropyMeter::default(), start, Vec::new(), Vec::new());
+    let mut meter = EntropyMeter::default();
+    let mut last = start;
+    let mut occupancy = Vec::new();
+    let mut left = Vec::new();
     for &(time, is_departure) in events.iter().take_while(|event| event.0 <= end) {
         let size = meter.size() as usize;
         occupancy.resize(occupancy.len().max(size + 1), 0.0);

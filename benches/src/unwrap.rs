@@ -73,7 +73,8 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     let batch = Batch::build(options.kernel, geometry)?;
 
     let rounds = duration.div_duration_f64(ROUND).ceil() as usize;
-    let (mut rates, mut packets) = (Vec::new(), 0);
+    let mut rates = Vec::new();
+    let mut packets = 0;
     for round in 1..=rounds {
         check_interrupt(observer)?;
         let start = Instant::now();
@@ -83,7 +84,8 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
         observer.progress("unwrapping", round, rounds);
     }
     rates.sort_by(f64::total_cmp);
-    let (median, best) = (rates[(rounds - 1) / 2], rates[rounds - 1]);
+    let median = rates[(rounds - 1) / 2];
+    let best = rates[rounds - 1];
     let stages = time_stages(options.kernel, geometry, STAGE_ROUNDS).into_iter();
     let stages = stages.filter(|stage| !stage.name.starts_with("link"));
     let ns_per_packet = |rate: f64| 1e9 * options.workers as f64 / rate;
@@ -161,7 +163,8 @@ impl Batch {
     fn repeat_on(&self, cores: &Cores, end: Instant) -> Result<usize> {
         let repeat = |core: Cores| {
             core.confine_this_thread()?;
-            let (mut unwrap, mut packets) = (self.worker(), 0);
+            let mut unwrap = self.worker();
+            let mut packets = 0;
             while packets == 0 || Instant::now() < end {
                 unwrap()?;
                 packets += MAX_BATCH;

@@ -60,7 +60,8 @@ impl Allowance {
     /// If a line may be written now, how many were suppressed since the last one.
     fn admit(&mut self, now: Instant) -> Option<u64> {
         if now.duration_since(self.since) >= WINDOW {
-            (self.since, self.used) = (now, 0);
+            self.since = now;
+            self.used = 0;
         }
         if self.used == LINES_PER_WINDOW {
             self.suppressed += 1;
@@ -80,7 +81,8 @@ impl Log for Limited {
         if !self.inner.matches(record) {
             return;
         }
-        let (site, now) = ((record.file_static(), record.line()), Instant::now());
+        let site = (record.file_static(), record.line());
+        let now = Instant::now();
         let mut sites = loopmix_threads::lock(&self.sites);
         let admitted = sites.entry(site).or_insert_with(|| Allowance::new(now)).admit(now);
         drop(sites);

@@ -36,7 +36,8 @@ impl Config {
 
     /// The running client. One that a script has only just started gets a moment to appear.
     pub(crate) fn remote(&self) -> Result<(Remote, Status)> {
-        let (remote, start) = (Remote::new(&self.client()?), Instant::now());
+        let remote = Remote::new(&self.client()?);
+        let start = Instant::now();
         loop {
             match remote.status() {
                 Ok(status) => return Ok((remote, status)),

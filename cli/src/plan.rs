@@ -29,8 +29,10 @@ pub(crate) fn main(Args { request, json }: &Args) -> Result<()> {
 
 fn measure(request: &PlanRequest) -> Result<f64> {
     crate::bench::hush();
-    let (progress, mut options) = (Progress::new()?, forward::Options::default());
-    (options.seconds, options.payload_bytes) = (1.0, request.payload_bytes);
+    let progress = Progress::new()?;
+    let mut options = forward::Options::default();
+    options.seconds = 1.0;
+    options.payload_bytes = request.payload_bytes;
     progress.note("measuring this machine; --core-rate gives a rate instead");
     let report = forward::run(&options, &progress).context("cannot measure; give --core-rate")?;
     report.verdict().map(|()| report.pps_per_core)

@@ -35,7 +35,8 @@ pub(crate) fn main(args: &Args) -> Result<()> {
 }
 
 fn receive(args: &Args, remote: &Remote) -> Result<()> {
-    let (start, timeout) = (Instant::now(), args.timeout.map_or(Duration::MAX, |span| span.0));
+    let start = Instant::now();
+    let timeout = args.timeout.map_or(Duration::MAX, |span| span.0);
     for received in 0..if args.follow { u64::MAX } else { args.count } {
         let Some(message) = remote.receive(timeout.saturating_sub(start.elapsed()))? else {
             let status = remote.status()?;

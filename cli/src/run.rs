@@ -23,7 +23,8 @@ pub(crate) struct Args {
 pub(crate) fn main(args: &Args) -> Result<()> {
     args.parent.map(Fleet::die_with).transpose()?;
     loopmix_privileges::allow_open_files()?;
-    let (file, signals) = (args.config.read()?, Signals::listen()?);
+    let file = args.config.read()?;
+    let signals = Signals::listen()?;
     if !loopmix_privileges::protect_secrets(file.user()?.is_some())? {
         log::debug!("memory is not locked, so secrets can reach swap; lift the memlock limit");
     }
@@ -37,7 +38,8 @@ pub(crate) fn main(args: &Args) -> Result<()> {
 }
 
 fn node(node: Node, mut signals: Signals) -> Result<()> {
-    let (mut supervisor, mut draining) = (Supervisor::ready(), false);
+    let mut supervisor = Supervisor::ready();
+    let mut draining = false;
     while node.is_running() {
         supervisor.report(|| node_health(node.status()));
         match signals.next() {

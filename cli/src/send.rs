@@ -39,7 +39,8 @@ impl Submission {
         if std::io::stdin().is_terminal() {
             let _ = writeln!(std::io::stderr(), "Type the message, and end it with Ctrl-D.");
         }
-        let (mut body, limit) = (Vec::new(), MAX_MESSAGE_BYTES as u64 + 1);
+        let mut body = Vec::new();
+        let limit = MAX_MESSAGE_BYTES as u64 + 1;
         std::io::stdin()
             .take(limit)
             .read_to_end(&mut body)

@@ -54,7 +54,8 @@ fn simulate(args: &Args<impl Experiment + clap::Args>) -> Result<()> {
         args.svg.is_none() || !args.runs.sweep.is_empty(),
         UsageError("--svg needs --sweep".into())
     );
-    let (progress, start) = (Progress::without_cleanup(), Instant::now());
+    let progress = Progress::without_cleanup();
+    let start = Instant::now();
     let table = args.runs.run(&args.experiment, &|done, total| {
         if start.elapsed() > SILENCE {
             progress.progress("simulating", done, total);

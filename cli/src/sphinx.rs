@@ -63,7 +63,8 @@ fn read_batch(input: &mut BufReader<impl Read>) -> io::Result<Vec<Line>> {
             break;
         }
         lines.push(hex::decode(line.trim_ascii()).map_err(|_| "hex").and_then(|packet| {
-            let (hops, header) = (Geometry::DEFAULT.hops(), Geometry::DEFAULT.header_bytes());
+            let hops = Geometry::DEFAULT.hops();
+            let header = Geometry::DEFAULT.header_bytes();
             let geometry = Geometry::new(hops, packet.len().saturating_sub(header));
             Ok((geometry.map_err(|_| "size")?, packet))
         }));

@@ -31,7 +31,8 @@ pub(crate) fn main(args: &Args) -> Result<()> {
 
 /// One layout serves all roles, since what a role does not report is left out.
 fn rows(status: &Value) -> Vec<(&'static str, String)> {
-    let (loops, filter) = (&status["loops"], &status["filter"]);
+    let loops = &status["loops"];
+    let filter = &status["filter"];
     let quantiles = ["p50", "p99", "p999"];
     let mut rows = vec![
         ("role", join(" ", [plain(&status["role"]), plain(&status["name"])])),

@@ -20,7 +20,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn main(Args { config, interval }: &Args) -> Result<()> {
-    let (file, usage) = (config.read()?, |problem: &str| UsageError(problem.into()));
+    let file = config.read()?;
+    let usage = |problem: &str| UsageError(problem.into());
     ensure!(interval.0 >= Duration::from_millis(100), usage("--interval must be at least 100ms"));
     ensure!(
         matches!(file.role()?, Role::Mix | Role::Provider),
@@ -30,7 +31,8 @@ pub(crate) fn main(Args { config, interval }: &Args) -> Result<()> {
         std::io::stdout().is_terminal(),
         usage("`top` needs a terminal; in a script, use `loopmix status --json`")
     );
-    let (state_dir, mut signals) = (file.state_dir()?, Signals::listen()?);
+    let state_dir = file.state_dir()?;
+    let mut signals = Signals::listen()?;
     let ask = move || control_socket::ask(&state_dir, &Common::Status);
     loopmix_inspect::top::run(interval.0, ask, || signals.any())
 }

@@ -85,9 +85,11 @@ impl Client {
     }
 
     fn open(config: ClientConfig, keys: Keys) -> anyhow::Result<Self> {
-        let (state_dir, geometry) = (&config.settings.state_dir, config.network.geometry);
-        let (dir_lock, keys, clock) =
-            (DirLock::acquire(state_dir)?, Arc::new(keys), WallClock::default());
+        let state_dir = &config.settings.state_dir;
+        let geometry = config.network.geometry;
+        let dir_lock = DirLock::acquire(state_dir)?;
+        let keys = Arc::new(keys);
+        let clock = WallClock::default();
         let mut database = store::open(state_dir)?;
         let queued = database.with(|db| outbox::all(db, geometry))?;
         // Unconnected and on a wildcard, the socket follows the host from address to address.
@@ -187,7 +189,8 @@ impl Client {
     /// Waits up to `timeout` for the oldest message. It stays on disk until it is
     /// [confirmed](Self::confirm), and is offered again after 30 seconds or a restart if it is not.
     pub fn receive(&self, timeout: Duration) -> Result<Option<Message>, Error> {
-        let (start, mut message_store) = (Instant::now(), lock(&self.shared.message_store));
+        let start = Instant::now();
+        let mut message_store = lock(&self.shared.message_store);
         loop {
             let MessageStore { database, leases, .. } = &mut *message_store;
             leases.retain(|_, until| Instant::now() < *until);
@@ -224,7 +227,8 @@ impl Client {
 
     /// Its state now.
     pub fn status(&self) -> Status {
-        let (shared, problem) = (&self.shared, self.shared.problem());
+        let shared = &self.shared;
+        let problem = self.shared.problem();
         let state = lock(&shared.state);
         Status {
             role: Role::Client.to_string(),

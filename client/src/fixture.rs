@@ -21,7 +21,8 @@ fn secret(epoch: Epoch, node: u8) -> SecretKey {
 /// Nodes 0 and 1 are the providers, and each layer has two mixes.
 pub(crate) fn topology(epoch: Epoch) -> Arc<Topology> {
     let node = |n: u8| {
-        let (key, address) = (secret(epoch, n).public(), ([192, 0, 2, n + 1], 7400).into());
+        let key = secret(epoch, n).public();
+        let address = ([192, 0, 2, n + 1], 7400).into();
         Node::new(
             format!("node-{n}"),
             NodeId([n; 32]),
@@ -51,7 +52,9 @@ pub(crate) fn carry(
     provider: u8,
     packet: &mut [u8],
 ) -> (Vec<(u8, u64)>, Destination, Piece) {
-    let (mut at, mut way, mut outcome) = (provider, Vec::new(), [Outcome::default()]);
+    let mut at = provider;
+    let mut way = Vec::new();
+    let mut outcome = [Outcome::default()];
     loop {
         Unwrapper::new(Kernel::best(), GEOMETRY).unwrap(
             &secret(epoch, at),

@@ -46,7 +46,8 @@ impl User {
 
     /// The data in a reply's payload that has passed no hop.
     pub fn open_reply(&self, key: [u8; 32], payload: &[u8]) -> Option<Vec<u8>> {
-        let (hops, holder) = (ReplyKeys::from_bytes(&[]), self.address());
+        let hops = ReplyKeys::from_bytes(&[]);
+        let holder = self.address();
         let stub = Stub { identifier: MESSAGE, key: key.into(), hops, holder };
         stub.open(payload).map(|fragment| fragment.data)
     }
@@ -62,7 +63,8 @@ impl ReplySlot {
     /// The packet that answers with `data` in `epoch`.
     pub fn answer(mut self, epoch: Epoch, data: &[u8], geometry: Geometry) -> Option<Vec<u8>> {
         let fragment = Fragment { message: MESSAGE, index: 0, count: 1, data: data.into() };
-        let (mut packet, mut rng) = (vec![0; geometry.packet_bytes()], SecureRng::new());
+        let mut packet = vec![0; geometry.packet_bytes()];
+        let mut rng = SecureRng::new();
         self.0.keep_from(epoch);
         self.0.write_packet(epoch, &fragment.encode(geometry), &mut packet, &mut rng)?;
         Some(packet)

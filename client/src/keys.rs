@@ -19,12 +19,14 @@ impl Keys {
     pub(crate) fn derive(seed: &[u8; 32], provider: NodeId) -> Self {
         let derive = |label: &[u8]| {
             let mut key = Zeroizing::new([0; 32]);
-            let (root, info) = (Salt::new(HKDF_SHA256, &[]).extract(seed), [label]);
+            let root = Salt::new(HKDF_SHA256, &[]).extract(seed);
+            let info = [label];
             let filled = root.expand(&info, HKDF_SHA256).and_then(|output| output.fill(&mut *key));
             filled.expect("HKDF yields 32 bytes");
             SecretKey::from_bytes(*key)
         };
-        let (link, mail) = (derive(b"loopmix client link 1"), derive(b"loopmix client mail 1"));
+        let link = derive(b"loopmix client link 1");
+        let mail = derive(b"loopmix client mail 1");
         let account = AccountKey(link.public());
         Self {
             address: Address::new(provider, account.mailbox(), mail.public()),

@@ -58,7 +58,8 @@ struct Comparison {
 fn main() -> ExitCode {
     let kernels = Kernel::available();
     let time = TOTAL_TIME / (4 * kernels.len() as u32);
-    let (rng, mut as_expected) = (&mut SecureRng::new(), true);
+    let rng = &mut SecureRng::new();
+    let mut as_expected = true;
     println!("kernel    secret  code     samples  largest |t|  fixed - random  verdict");
     for kernel in kernels {
         for (secret, name) in [(Secret::Node, "node"), (Secret::Packet, "packet")] {
@@ -142,7 +143,8 @@ fn sample(
     let mut outcomes = vec![Outcome::default(); split(&mut buffer).len()];
     let mut unwrap = |input: &Input, guess: Option<&[u8; 32]>| {
         buffer.copy_from_slice(&input.packets);
-        let (node, mut packets) = (input.node.clone(), split(&mut buffer));
+        let node = input.node.clone();
+        let mut packets = split(&mut buffer);
         let start = Instant::now();
         unwrapper.unwrap(&node, &mut packets, &mut outcomes);
         let Outcome::Forward { tag, .. } = outcomes[0] else { panic!("the packets are valid") };
@@ -156,7 +158,8 @@ fn sample(
 
     let fixed = inputs.iter().find(|input| input.fixed).expect("half of the inputs are fixed");
     let guess = plant.map(|_| unwrap(fixed, None).1);
-    let (start, mut samples) = (Instant::now(), Vec::new());
+    let start = Instant::now();
+    let mut samples = Vec::new();
     while start.elapsed() < time {
         samples.push(unwrap(&inputs[rng.random_range(..inputs.len())], guess.as_ref()).0);
     }

@@ -41,7 +41,8 @@ pub fn time_stages(kernel: Kernel, geometry: Geometry, rounds: usize) -> Vec<Sta
     let mut curve = primitives.two_products();
     let mut best = BestTimes(Vec::new());
     for _ in 0..rounds.max(1) {
-        let (mut shared, mut blinded) = (alphas, alphas);
+        let mut shared = alphas;
+        let mut blinded = alphas;
         best.time("curve", || {
             curve.first(&scalars, &mut shared);
             curve.second(&slots, &scalars, &mut blinded);

@@ -93,7 +93,8 @@ impl Source {
             log::warn!("{problem}");
         }
         self.backoff.fail();
-        (self.failed_at, self.problem) = (Instant::now(), Some(problem));
+        self.failed_at = Instant::now();
+        self.problem = Some(problem);
     }
 }
 
@@ -125,7 +126,8 @@ impl Fetcher {
 
     /// Whether the next epoch could begin before the next leisurely round.
     fn is_late(&self) -> bool {
-        let (length, now) = (self.network.epoch, self.clock.now());
+        let length = self.network.epoch;
+        let now = self.clock.now();
         length.epoch_at(now + length.polling_interval()) > length.epoch_at(now)
     }
 

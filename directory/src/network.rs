@@ -85,7 +85,8 @@ impl NetworkSection {
 impl Network {
     /// Says which key to change if a document's `parameters` are not those of this config.
     pub(crate) fn check_agrees(&self, parameters: &Parameters) -> Result<(), String> {
-        let (ours, theirs) = (self.geometry, parameters.geometry);
+        let ours = self.geometry;
+        let theirs = parameters.geometry;
         let setting = if parameters.epoch != self.epoch {
             format!("epoch = \"{}\"", Span(parameters.epoch.get()))
         } else if theirs.hops() != ours.hops() {

@@ -27,7 +27,8 @@ fn authority() -> Identity {
 fn topology(epoch: Epoch, parameters: Parameters) -> Topology {
     let key = SecretKey::from_bytes([1; 32]).public();
     let node = |n: u8| {
-        let (address, keys) = (([127, 0, 0, 1], 1).into(), EpochKeys::new(key, key));
+        let address = ([127, 0, 0, 1], 1).into();
+        let keys = EpochKeys::new(key, key);
         Node::new(format!("n{n}"), NodeId([n; 32]), Position(n), address, keys)
     };
     Topology::new(epoch, parameters, (0..4).map(node).collect()).unwrap()
@@ -102,7 +103,8 @@ fn a_bad_document_is_refused_with_its_cause_and_the_good_one_stays() {
 
 #[test]
 fn dead_and_lying_mirrors_are_passed_over_and_the_cache_outlives_them_all() {
-    let (ports, dir) = (PortBlock::reserve(), tempfile::tempdir().unwrap());
+    let ports = PortBlock::reserve();
+    let dir = tempfile::tempdir().unwrap();
     let (_liar, lying) = mirror(&ports, 1, vec![b"<html>\n".to_vec()]);
     let (server, honest) = mirror(&ports, 2, vec![document(NOW), document(NOW.plus(1))]);
     std::fs::create_dir(dir.path().join("usb stick")).unwrap();
@@ -124,7 +126,8 @@ fn https_works_with_a_trusted_certificate_and_with_no_other() {
     #[allow(deprecated, reason = "ring has no post-quantum exchange, which a test can do without")]
     let config = rustls::ServerConfig::builder().with_no_client_auth();
     let config = config.with_single_cert(vec![made.cert.der().clone()], key.into()).unwrap();
-    let (config, listener) = (Arc::new(config), TcpListener::bind("127.0.0.1:0").unwrap());
+    let config = Arc::new(config);
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let mirrors = format!("mirrors = ['https://{}']", listener.local_addr().unwrap());
     std::thread::spawn(move || {
         for stream in listener.incoming().take(1000) {

@@ -82,13 +82,15 @@ impl Ethtool<'_> {
         let mut counts = [0, 0, low, high, 0];
         // SAFETY: the kernel appends one word for each bit of the mask.
         unsafe { self.ask(Command::StringCounts, &mut counts) }?;
-        let (count, blocks) = (counts[4], counts[4].div_ceil(32));
+        let count = counts[4];
+        let blocks = counts[4].div_ceil(32);
         if count == 0 {
             return Ok(Vec::new());
         }
 
         let mut names = vec![0; 3 + count as usize * NAME_WORDS];
-        (names[1], names[2]) = (FEATURES, count);
+        names[1] = FEATURES;
+        names[2] = count;
         // SAFETY: the kernel appends a name for each feature, and their number is a constant of it.
         unsafe { self.ask(Command::Strings, &mut names) }?;
         let mut states = vec![0; 2 + blocks as usize * 4];

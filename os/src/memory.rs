@@ -42,7 +42,8 @@ impl Memory {
 
     /// Places the pages of up to the first `bytes` now. Before Linux 5.14 it does nothing.
     pub(crate) fn make_resident(&self, bytes: usize) {
-        let (start, len) = (self.base.as_ptr().cast(), bytes.min(self.len));
+        let start = self.base.as_ptr().cast();
+        let len = bytes.min(self.len);
         // SAFETY: the range is inside this value's own mapping, and its contents do not change.
         unsafe { libc::madvise(start, len, libc::MADV_POPULATE_WRITE) };
     }

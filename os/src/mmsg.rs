@@ -39,7 +39,8 @@ impl Mmsg {
         for (place, frame) in frames[first..].iter_mut().enumerate() {
             self.point(place, &mut pool.bytes(frame)[DATAGRAM_START..], RawAddress::default());
         }
-        let (fd, headers) = (socket.as_raw_fd(), self.link(frames.len() - first));
+        let fd = socket.as_raw_fd();
+        let headers = self.link(frames.len() - first);
         // SAFETY: each header points at its own address in `self` and into its own frame, whose
         // handle we hold. The kernel is done with them all when the call returns.
         let result = check(unsafe {
@@ -79,7 +80,8 @@ impl Mmsg {
             let peer = RawAddress::new(pool.peer(frame));
             self.point(place, pool.datagram(frame), peer);
         }
-        let (fd, headers) = (socket.as_raw_fd(), self.link(count).as_mut_ptr());
+        let fd = socket.as_raw_fd();
+        let headers = self.link(count).as_mut_ptr();
         // SAFETY: as in `receive`, for the first `count` headers.
         let sent = unsafe { libc::sendmmsg(fd, headers, count as _, libc::MSG_DONTWAIT as _) };
         check(sent).map(|sent| sent as usize)

@@ -13,7 +13,8 @@ pub struct NumaNode(u32);
 impl NumaNode {
     /// The node on which the calling thread is running.
     pub fn current() -> Self {
-        let (mut node, none) = (0u32, ptr::null_mut::<u32>());
+        let mut node = 0u32;
+        let none = ptr::null_mut::<u32>();
         // SAFETY: `node` is writable, and the other two arguments may be null.
         unsafe { libc::syscall(libc::SYS_getcpu, none, &raw mut node, none) };
         Self(node)

@@ -53,7 +53,8 @@ pub fn bind_udp_sender(address: SocketAddr) -> io::Result<UdpSocket> {
 pub fn udp_drops(socket: &UdpSocket) -> io::Result<u32> {
     let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let mut len = size_of_val(&info) as libc::socklen_t;
-    let (fd, out) = (socket.as_raw_fd(), info.as_mut_ptr().cast());
+    let fd = socket.as_raw_fd();
+    let out = info.as_mut_ptr().cast();
     // SAFETY: the kernel writes at most `len` bytes to `out`, which has that many.
     check(unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, out, &mut len) })?;
     Ok(info[libc::SK_MEMINFO_DROPS as usize])
@@ -81,7 +82,8 @@ fn enlarge(socket: &Socket, forced: c_int, limited: c_int, bytes: c_int) -> io::
 }
 
 fn set(socket: &Socket, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
-    let (fd, len) = (socket.as_raw_fd(), size_of::<c_int>() as libc::socklen_t);
+    let fd = socket.as_raw_fd();
+    let len = size_of::<c_int>() as libc::socklen_t;
     // SAFETY: the kernel reads `len` bytes, which is the size of `value`.
     check(unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), len) }).map(drop)
 }

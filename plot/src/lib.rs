@@ -90,7 +90,8 @@ impl Series {
 
 /// Draws the panels side by side.
 pub fn svg(panels: &[Panel]) -> Result<String> {
-    let (mut text, count) = (String::new(), panels.len().max(1));
+    let mut text = String::new();
+    let count = panels.len().max(1);
     let page =
         SVGBackend::with_string(&mut text, (PANEL.0 * count as u32, PANEL.1)).into_drawing_area();
     page.fill(&WHITE)?;
@@ -148,7 +149,8 @@ impl Axis {
 }
 
 fn draw(area: &DrawingArea<SVGBackend, Shift>, panel: &Panel) -> Result<()> {
-    let (across, up) = (Axis { log: panel.log_x }, Axis { log: panel.log_y });
+    let across = Axis { log: panel.log_x };
+    let up = Axis { log: panel.log_y };
     let all = || panel.series.iter().flat_map(|series| &series.points);
     let x_range = across.range(all().map(|point| across.place(point.x)), false);
     let y_range =

@@ -115,7 +115,8 @@ mod tests {
     fn every_slip_of_one_key_is_refused() {
         let text = address().to_string();
         for at in "loopmix1".len()..text.len() {
-            let (before, after) = (&text[..at], &text[at + 1..]);
+            let before = &text[..at];
+            let after = &text[at + 1..];
             let slips =
                 ["", "q", "p", "1", "b", "é", "qq"].map(|slip| format!("{before}{slip}{after}"));
             for slip in slips.iter().filter(|slip| **slip != text).chain([&before.to_owned()]) {

@@ -99,7 +99,8 @@ mod tests {
 
     #[test]
     fn an_epoch_includes_its_start_and_not_its_end() {
-        let (length, epoch) = (EpochLength::DEFAULT, Epoch(1_500_000));
+        let length = EpochLength::DEFAULT;
+        let epoch = Epoch(1_500_000);
         assert_eq!(length.start_of(epoch), UNIX_EPOCH + Duration::from_secs(1_800_000_000));
         assert_eq!(length.epoch_at(length.start_of(epoch)), epoch);
         assert_eq!(length.epoch_at(length.end_of(epoch) - Duration::from_nanos(1)), epoch);

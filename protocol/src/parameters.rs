@@ -115,7 +115,8 @@ impl Parameters {
             return refuse("layers", "must be from 1 to 10");
         }
         if self.path_hops() > self.geometry.hops() {
-            let (layers, hops) = (self.layers, self.path_hops());
+            let layers = self.layers;
+            let hops = self.path_hops();
             return refuse("header_hops", &format!("must be at least {hops} for {layers} layers"));
         }
         if self.max_delay > LONGEST_DELAY {

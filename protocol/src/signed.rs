@@ -66,7 +66,8 @@ impl Envelope {
             return Err(wrong_kind);
         }
         let end = bytes.iter().position(|&b| b == b'\n').ok_or(DocumentError::Truncated)?;
-        let (line, body) = (String::from_utf8_lossy(&bytes[..end]), &bytes[end + 1..]);
+        let line = String::from_utf8_lossy(&bytes[..end]);
+        let body = &bytes[end + 1..];
         let (signer, length, signature) = match line.split(' ').collect::<Vec<_>>()[..] {
             [kind, ..] if kind != self.kind => return Err(wrong_kind),
             [_, version, ..] if version != VERSION => return Err(DocumentError::Version),

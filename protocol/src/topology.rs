@@ -119,7 +119,8 @@ impl Topology {
         mut nodes: Vec<Node>,
     ) -> Result<Self, DocumentError> {
         parameters.validate().map_err(DocumentError::invalid)?;
-        let (mut names, mut senders) = (HashSet::new(), HashSet::new());
+        let mut names = HashSet::new();
+        let mut senders = HashSet::new();
         for node in &nodes {
             let refuse = |why| DocumentError::Invalid(format!("node {:.16}: {why}", node.id));
             node.validate(parameters.layers).map_err(refuse)?;

@@ -74,7 +74,8 @@ pub fn link_key(
     user: SenderId,
     direction: Direction,
 ) -> LinkKey {
-    let (epoch, user) = (epoch.0.to_be_bytes(), user.0.to_be_bytes());
+    let epoch = epoch.0.to_be_bytes();
+    let user = user.0.to_be_bytes();
     secret.key(&[b"loopmix user link 1", &epoch, &provider.0, &user, &[direction as u8]])
 }
 
@@ -179,7 +180,8 @@ impl<'a> Answer<'a> {
         let (number, cookie, code, rest) = split_common(body)?;
         let (receipt, rest) = rest.split_first_chunk()?;
         let (&identifier, rest) = rest.split_first_chunk()?;
-        let (content, payload) = (Content::from_code(code)?, rest.get(..geometry.payload_bytes())?);
+        let content = Content::from_code(code)?;
+        let payload = rest.get(..geometry.payload_bytes())?;
         Some(Self { number, cookie, content, receipt: Receipt(*receipt), identifier, payload })
     }
 }
@@ -216,8 +218,9 @@ mod tests {
             assert_eq!(Pull::parse(&body), Some(pull));
             assert!((0..300).all(|length| Pull::parse(&body[..length]).is_none()));
 
-            let (cookie, receipt, payload) =
-                (Cookie([1; 16]), Receipt([2; 16]), &vec![3; geometry.payload_bytes()]);
+            let cookie = Cookie([1; 16]);
+            let receipt = Receipt([2; 16]);
+            let payload = &vec![3; geometry.payload_bytes()];
             let answer = Answer {
                 number: 9,
                 cookie,

@@ -44,7 +44,8 @@ fn a_key_serves_one_direction_in_one_epoch() {
 
 #[test]
 fn every_byte_is_authenticated() {
-    let (datagram, key) = (sealed(&mut SecureRng::from_seed([3; 32])), key(2, 9, &A, &B));
+    let datagram = sealed(&mut SecureRng::from_seed([3; 32]));
+    let key = key(2, 9, &A, &B);
     for index in 0..datagram.len() {
         let mut changed = datagram.clone();
         changed[index] ^= 0x80;

@@ -19,7 +19,8 @@ fn authority() -> Identity {
 fn nodes() -> Vec<Node> {
     let key = |byte| SecretKey::from_bytes([byte; 32]).public();
     let node = |n: u8| {
-        let (id, address) = (Identity::from_seed(&[n; 32]).id(), ([192, 0, 2, n + 1], 7400));
+        let id = Identity::from_seed(&[n; 32]).id();
+        let address = ([192, 0, 2, n + 1], 7400);
         let keys = EpochKeys::new(key(n + 100), key(n + 200));
         Node::new(format!("node-{n}"), id, Position(n / 2), address.into(), keys)
     };
@@ -114,7 +115,8 @@ fn an_unusable_network_is_refused() {
 
 #[test]
 fn a_loop_takes_one_node_of_every_other_layer_at_random_and_comes_home() {
-    let (topology, mut rng) = (topology(nodes()).unwrap(), SecureRng::from_seed([1; 32]));
+    let topology = topology(nodes()).unwrap();
+    let mut rng = SecureRng::from_seed([1; 32]);
     for home in topology.nodes() {
         let mut seen = HashSet::new();
         for _ in 0..200 {
@@ -133,7 +135,8 @@ fn a_loop_takes_one_node_of_every_other_layer_at_random_and_comes_home() {
 
 #[test]
 fn a_descriptor_is_bound_to_its_signer_and_its_kind() {
-    let (node, listed) = (Identity::from_seed(&[0; 32]), &nodes()[0]);
+    let node = Identity::from_seed(&[0; 32]);
+    let listed = &nodes()[0];
     let keys = [(Epoch(5), listed.keys)].into();
     let descriptor =
         Descriptor::new(authority().id(), UNIX_EPOCH, EpochLength::DEFAULT, listed.address, keys);

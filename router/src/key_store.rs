@@ -37,7 +37,8 @@ impl KeyStore {
 
     /// The public keys of `epoch`, made now if there are none.
     pub(crate) fn prepare(&self, epoch: Epoch) -> Result<EpochKeys> {
-        let (waiting, moved) = (self.waiting_path(epoch), self.moved_path(epoch));
+        let waiting = self.waiting_path(epoch);
+        let moved = self.moved_path(epoch);
         if moved.exists() {
             return Ok(self.read_moved(epoch)?.public());
         }
@@ -58,8 +59,10 @@ impl KeyStore {
     ) -> Result<(EpochSecrets, ReplayFilter)> {
         // Shared memory can be cleared under a running process, as systemd does at logout.
         files::private_dir(&self.runtime_dir)?;
-        let (waiting, moved) = (self.waiting_path(epoch), self.moved_path(epoch));
-        let (filter_path, owner) = (self.filter_path(epoch), *listed.sphinx.as_bytes());
+        let waiting = self.waiting_path(epoch);
+        let moved = self.moved_path(epoch);
+        let filter_path = self.filter_path(epoch);
+        let owner = *listed.sphinx.as_bytes();
         let secrets = match (moved.exists(), waiting.exists()) {
             (true, _) => Some(self.read_moved(epoch)?),
             (false, true) => Some(self.read_waiting(epoch)?),

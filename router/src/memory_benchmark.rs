@@ -36,21 +36,24 @@ impl Workers {
     /// Starts them idle. `datagrams` lie end to end, and are each taken once.
     pub fn start(config: &NodeConfig, topology: Topology, datagrams: Vec<u8>) -> Result<Self> {
         let id = key_file::read_identity(&config.settings.state_dir)?.id();
-        let (topology, store) = (Arc::new(topology), config.open_key_store(&id)?);
+        let topology = Arc::new(topology);
+        let store = config.open_key_store(&id)?;
         let us = topology.node(&id).context("the topology does not list the node")?;
         let capacity = config.filter_capacity(topology.parameters());
         let (secrets, filter) = store.activate(topology.epoch(), &us.keys, capacity)?;
         let epoch = Arc::new(LiveEpoch::new(&topology, us, secrets, filter)?);
 
-        let (backend_config, flowing, stopwatch) =
-            (config.backend_config.clone(), Arc::default(), Stopwatch::start());
+        let backend_config = config.backend_config.clone();
+        let flowing = Arc::default();
+        let stopwatch = Stopwatch::start();
         let backend: Arc<dyn Backend> = Arc::new(MemoryBackend {
             config: backend_config.clone(),
             datagrams: datagrams.into(),
             flowing: Arc::clone(&flowing),
         });
-        let (kernel, geometry, filler) =
-            (config.kernel, config.network.geometry, vec![1; *backend_config.datagram_bytes.end()]);
+        let kernel = config.kernel;
+        let geometry = config.network.geometry;
+        let filler = vec![1; *backend_config.datagram_bytes.end()];
         let worker_config = WorkerConfig {
             backend: Arc::clone(&backend),
             backend_config,

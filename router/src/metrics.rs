@@ -125,7 +125,8 @@ impl Page {
             bucket.set_cumulative_count(*total);
             Some(bucket)
         });
-        let (mut histogram, mut metric) = (Histogram::default(), Metric::default());
+        let mut histogram = Histogram::default();
+        let mut metric = Metric::default();
         histogram.set_bucket(buckets.collect());
         histogram.set_sample_count(micros.count);
         histogram.set_sample_sum(micros.mean * micros.count as f64 / 1e6);
@@ -147,7 +148,8 @@ impl Page {
 }
 
 fn counter(value: u64) -> Metric {
-    let (mut counter, mut metric) = (Counter::default(), Metric::default());
+    let mut counter = Counter::default();
+    let mut metric = Metric::default();
     counter.set_value(value as f64);
     metric.set_counter(counter);
     metric

@@ -166,7 +166,8 @@ pub struct FilterStatus {
 
 impl FilterStatus {
     pub(crate) fn of(filter: &ReplayFilter) -> Self {
-        let (tags, capacity) = (filter.len(), filter.capacity());
+        let tags = filter.len();
+        let capacity = filter.capacity();
         Self { tags, capacity, fill: tags as f64 / capacity as f64 }
     }
 }

@@ -70,8 +70,8 @@ impl StatusCollector {
     pub(crate) fn status(&self) -> Status {
         let (mut report, loads, given) = lock(&self.report).clone();
         if given.elapsed() > STALE {
-            (report.serving, report.problem) =
-                (false, Some("the control thread has stalled".into()));
+            report.serving = false;
+            report.problem = Some("the control thread has stalled".into());
             report.alarms = vec!["not_serving".into(), "stalled".into()];
         }
         let kernel =

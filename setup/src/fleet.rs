@@ -65,7 +65,8 @@ impl Fleet {
         command.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
         let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
         let stderr = BufReader::new(child.stderr.take().context("no pipe to the child")?);
-        let (log, source) = (Arc::clone(&self.log), name.to_owned());
+        let log = Arc::clone(&self.log);
+        let source = name.to_owned();
         let log_reader = thread::spawn(move || {
             let lines = stderr.lines().map_while(Result::ok);
             lines.inspect(|line| log(&source, line)).last().unwrap_or_default()
@@ -80,7 +81,8 @@ impl Fleet {
     pub fn supervise(&mut self) -> Result<bool> {
         let ended = |member: &mut Member| !matches!(member.child.try_wait(), Ok(None));
         for mut member in self.members.extract_if(.., ended) {
-            let (status, name) = (member.child.wait()?, member.name);
+            let status = member.child.wait()?;
+            let name = member.name;
             let last_line = member.log_reader.join().unwrap_or_default();
             match status.code() {
                 _ if self.stopping => {}

@@ -129,7 +129,8 @@ impl Init {
     }
 
     fn network_section(&self) -> Option<String> {
-        let (url, key) = (quoted(self.authority.as_ref()?), self.authority_key?);
+        let url = quoted(self.authority.as_ref()?);
+        let key = self.authority_key?;
         let mut text = format!("\n[network]\nauthority = {url}\nauthority_key = \"{key}\"\n");
         text.extend(self.epoch.map(|epoch| format!("epoch = \"{epoch}\"\n")));
         Some(text)

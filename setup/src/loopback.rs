@@ -80,7 +80,8 @@ impl Loopback {
         }
 
         let providers = nodes.iter().filter(|node| node.layer.is_none()).cycle();
-        let (mut clients, mut homes) = (Vec::new(), Vec::new());
+        let mut clients = Vec::new();
+        let mut homes = Vec::new();
         for (number, provider) in (1..=self.clients).zip(providers) {
             let client = Member::new(format!("client-{number}"), None, &mut rng);
             let network = self.network_section(&authority.identity.id());

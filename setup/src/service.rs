@@ -32,7 +32,8 @@ pub(crate) fn prepare() -> Result<UnixUser> {
     ensure!(nix::unistd::geteuid().is_root(), "--service writes to {FOLDER}; run it as root");
     let unix_user =
         UnixUser::named(USER).context("the package, which adds this user, is not installed")?;
-    let (folder, (uid, gid)) = (Path::new(STATE_DIR), unix_user.ids());
+    let folder = Path::new(STATE_DIR);
+    let (uid, gid) = unix_user.ids();
     let make = || {
         std::fs::create_dir_all(folder)?;
         std::fs::set_permissions(folder, PermissionsExt::from_mode(0o700))?;

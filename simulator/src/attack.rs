@@ -66,7 +66,8 @@ impl Attack {
 
     /// The attacker's best guess is that the next packet out is the target. Time is in mean delays.
     fn success(&self, random: &mut Random) -> f64 {
-        let (mut events, mut hits) = (EventQueue::new(), 0);
+        let mut events = EventQueue::new();
+        let mut hits = 0;
         events.add(gap(self.company(), random), Event::Arrival);
         let mut next_departure = |events: &mut EventQueue<Event>, end: f64, target: Option<f64>| {
             target.inspect(|&now| {
@@ -88,7 +89,8 @@ impl Attack {
             time += DRAINING;
             while next_departure(&mut events, time, None).is_some() {}
             if let Some((now, is_target)) = next_departure(&mut events, f64::INFINITY, Some(time)) {
-                (time, hits) = (now, hits + u32::from(is_target));
+                time = now;
+                hits = hits + u32::from(is_target);
             }
         }
         f64::from(hits) / f64::from(TARGETS)
@@ -96,9 +98,10 @@ impl Attack {
 
     /// Runs a node's own alarm. The blocking starts at time `start`, with loops under way.
     fn alarm_seconds(&self, random: &mut Random) -> Option<f64> {
-        let (mut alarm, mut verdicts) =
-            (Alarm::new(self.window as usize, self.threshold), EventQueue::new());
-        let (start, mut born) = (4.0 * f64::from(self.layers + 1) / self.mu, 0.0);
+        let mut alarm = Alarm::new(self.window as usize, self.threshold);
+        let mut verdicts = EventQueue::new();
+        let start = 4.0 * f64::from(self.layers + 1) / self.mu;
+        let mut born = 0.0;
         while born < start + GIVE_UP * f64::from(self.window) / self.loop_rate {
             born += gap(self.loop_rate, random);
             while let Some((now, returned)) = verdicts.next_before(born) {

@@ -18,7 +18,8 @@ impl EntropyMeter {
 
     /// A packet leaves. Returns its entropy.
     pub fn depart(&mut self) -> f64 {
-        let (size, share) = (self.size() as f64, self.old as f64 / self.size().max(1) as f64);
+        let size = self.size() as f64;
+        let share = self.old as f64 / self.size().max(1) as f64;
         // It is one of the new, each with chance 1/size, or else it is like any of the old.
         let of_new = if self.new > 0 { (1.0 - share) * size.log2() } else { 0.0 };
         let of_old = if self.old > 0 { share * (self.old_entropy - share.log2()) } else { 0.0 };
@@ -41,7 +42,8 @@ mod tests {
 
     #[test]
     fn it_agrees_with_keeping_every_arrivals_probability() {
-        let (mut meter, mut random) = (EntropyMeter::default(), Random::seed_from_u64(1));
+        let mut meter = EntropyMeter::default();
+        let mut random = Random::seed_from_u64(1);
         // For each arrival so far, the chance that it is still in the pool.
         let mut present: Vec<f64> = Vec::new();
         for _ in 0..2000 {

@@ -31,7 +31,9 @@ pub(crate) fn within(
     value: impl Into<f64>,
     range: RangeInclusive<f64>,
 ) -> Result<(), Impossible> {
-    let (value, low, high) = (value.into(), range.start(), range.end());
+    let value = value.into();
+    let low = range.start();
+    let high = range.end();
     range
         .contains(&value)
         .then_some(())
@@ -117,7 +119,8 @@ impl Runs {
                 "that is about {events:.0e} events, which would take hours; ask for less"
             )));
         }
-        let (done, total) = (AtomicUsize::new(0), points.len() * repetitions as usize);
+        let done = AtomicUsize::new(0);
+        let total = points.len() * repetitions as usize;
         let tick = || progress(done.fetch_add(1, Relaxed) + 1, total);
         let rows = points.into_iter().map(|(parameters, point)| {
             (parameters, point.summarise(&self.repeat(&point, repetitions as usize, &tick)))

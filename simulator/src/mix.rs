@@ -82,13 +82,18 @@ impl Experiment for Mix {
 
     /// Time is in mean delays. Loops are one more Poisson stream, so they merge with the arrivals.
     fn sample(&self, random: &mut Random) -> Sample {
-        let (mut events, mut meter) = (EventQueue::new(), EntropyMeter::default());
-        let (mut last, mut sums, mut departures) = (WARM_UP, [0.0; 3], 0.0);
+        let mut events = EventQueue::new();
+        let mut meter = EntropyMeter::default();
+        let mut last = WARM_UP;
+        let mut sums = [0.0; 3];
+        let mut departures = 0.0;
         events.add(gap(self.load(), random), Event::Arrival);
         while let Some((now, event)) = events.next_before(WARM_UP + self.span()) {
-            let (size, elapsed) = (meter.size() as f64, (now - last).max(0.0));
-            (sums[0], sums[1], last) =
-                (sums[0] + size * elapsed, sums[1] + size * size * elapsed, last.max(now));
+            let size = meter.size() as f64;
+            let elapsed = (now - last).max(0.0);
+            sums[0] += size * elapsed;
+            sums[1] += size * size * elapsed;
+            last = last.max(now);
             match event {
                 Event::Arrival => {
                     meter.arrive();
@@ -107,7 +112,8 @@ impl Experiment for Mix {
 
     fn summarise(&self, samples: &[Sample]) -> Vec<(&'static str, f64)> {
         let over = |part: fn(&Sample) -> f64| mean_and_sd(samples.iter().map(part));
-        let (pool, entropy) = (over(|sample| sample.pool), over(|sample| sample.entropy));
+        let pool = over(|sample| sample.pool);
+        let entropy = over(|sample| sample.entropy);
         vec![
             ("pool_mean", pool.0),
             ("pool_mean_sd", pool.1),

@@ -115,8 +115,8 @@ impl Experiment for Network {
     }
 
     fn sample(&self, random: &mut Random) -> Label {
-        let (width, mixes) =
-            (self.mixes_per_layer as usize, (self.layers * self.mixes_per_layer) as usize);
+        let width = self.mixes_per_layer as usize;
+        let mixes = (self.layers * self.mixes_per_layer) as usize;
         let mut run = Run { setting: self, pools: Vec::new(), events: EventQueue::new(), random };
         // Steady pools are independent and Poisson, so drawing them replaces the paper's burn-in.
         for mix in 0..mixes {

@@ -157,7 +157,8 @@ impl PlanRequest {
     pub fn plan(&self, core_rate: f64) -> Result<CapacityPlan, Impossible> {
         let parameters = self.parameters()?;
         let delay = parameters.mean_delay.as_secs_f64();
-        let (mixed, users) = (self.mix_rate(), f64::from(self.users) / f64::from(self.providers));
+        let mixed = self.mix_rate();
+        let users = f64::from(self.users) / f64::from(self.providers);
         let mix = Load {
             unwrapped: mixed,
             delayed: mixed,
@@ -166,8 +167,8 @@ impl PlanRequest {
             datagrams_out: mixed,
         };
         // A provider is the first hop of its users' packets and the last of as many others.
-        let (own, loops) =
-            (users * self.user_rate(), self.node_loops() / f64::from(self.providers));
+        let own = users * self.user_rate();
+        let loops = self.node_loops() / f64::from(self.providers);
         let pulls = users * self.pull_rate / f64::from(Traffic::default().pull_size);
         let provider = Load {
             unwrapped: 2.0 * own + loops,
@@ -233,12 +234,10 @@ impl PlanRequest {
 
 fn size(load: &Load, parameters: &Parameters, core_rate: f64) -> NodePlan {
     let datagram = link::datagram_bytes(parameters.geometry);
-    let (pool_mean, cores) = (
-        load.delayed * parameters.mean_delay.as_secs_f64(),
-        (HEADROOM * load.unwrapped / core_rate).ceil(),
-    );
-    let (held_packets, max_rate) =
-        ((HEADROOM * pool_mean / cores).ceil().max(4096.0), (HEADROOM * load.tags).ceil());
+    let pool_mean = load.delayed * parameters.mean_delay.as_secs_f64();
+    let cores = (HEADROOM * load.unwrapped / core_rate).ceil();
+    let held_packets = (HEADROOM * pool_mean / cores).ceil().max(4096.0);
+    let max_rate = (HEADROOM * load.tags).ceil();
     // The plan does not know the NIC.
     let frames_per_worker =
         frames::bytes_per_worker(held_packets as u64, ReceiveBuffer::safe_frame_size());

@@ -40,7 +40,8 @@ fn the_pool_is_poisson_and_the_entropy_is_the_log_of_e_times_its_mean() {
 /// Five packets come and three leave; then three more come. Returns how often the next to leave is
 /// the first of the five, the first of the three, and a loop, which leave at `loop_rate`.
 fn next_out(loop_rate: f64) -> Vec<f64> {
-    let (mut random, mut counts) = (Random::seed_from_u64(1), [0u32; 9]);
+    let mut random = Random::seed_from_u64(1);
+    let mut counts = [0u32; 9];
     for _ in 0..60_000 {
         let mut pool = EventQueue::new();
         (0..5).for_each(|packet| pool.add(gap(2.0, &mut random), packet));
@@ -54,7 +55,10 @@ fn next_out(loop_rate: f64) -> Vec<f64> {
 
 #[test]
 fn theorems_1_and_2_hold() {
-    let (n, k, l, mu) = (5.0, 2.0, 3.0, 2.0);
+    let n = 5.0;
+    let k = 2.0;
+    let l = 3.0;
+    let mu = 2.0;
     assert_near(&next_out(0.0), &[k / (n * (l + k)), 1.0 / (l + k), 0.0], 0.006);
     let all = (l + k) * mu + 6.0;
     assert_near(&next_out(6.0), &[k / n * mu / all, mu / all, 6.0 / all], 0.006);

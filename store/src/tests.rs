@@ -80,7 +80,8 @@ fn mail_stays_in_order_until_its_owner_confirms_it(place: &Location) {
     deliver(store, [mail(ANN, 1..=2), mail(BEN, [9]), mail(ANN, 3..=4)].concat(), 10, 0);
     let all = mailbox(store, ANN);
     assert_eq!([(ANN, all[0].1.clone())][..], mail(ANN, [1]));
-    let (first, want) = (all[0].0, |user, skip| Want { user, count: 2, skip });
+    let first = all[0].0;
+    let want = |user, skip| Want { user, count: 2, skip };
     let found = store
         .oldest(&[&want(SenderId(7), vec![]), &want(ANN, vec![first]), &want(ANN, vec![])])
         .unwrap();

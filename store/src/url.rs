@@ -54,12 +54,12 @@ impl fmt::Display for StoreUrl {
             Host::Tcp(name) => name.clone(),
             Host::Unix(path) => path.to_string_lossy().replace('/', "%2F"),
         };
-        let (config, hosts) =
-            (&self.0, Vec::from_iter(self.0.get_hosts().iter().map(name)).join(","));
-        let (user, password) =
-            (config.get_user().unwrap_or_default(), config.get_password().map_or("", |_| ":***"));
-        let (port, database) =
-            (config.get_ports().first().unwrap_or(&5432), config.get_dbname().unwrap_or_default());
+        let config = &self.0;
+        let hosts = Vec::from_iter(self.0.get_hosts().iter().map(name)).join(",");
+        let user = config.get_user().unwrap_or_default();
+        let password = config.get_password().map_or("", |_| ":***");
+        let port = config.get_ports().first().unwrap_or(&5432);
+        let database = config.get_dbname().unwrap_or_default();
         let tls = if config.get_ssl_mode() == SslMode::Disable { "disable" } else { "require" };
         write!(f, "postgres://{user}{password}@{hosts}:{port}/{database}?sslmode={tls}")
     }

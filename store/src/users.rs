@@ -91,7 +91,8 @@ impl Users {
 
     /// Visits all accounts, by name.
     pub fn each(&self, mut visit: impl FnMut(User) -> Result<()>) -> Result<()> {
-        let (mut store, mut after) = (self.open()?, String::new());
+        let mut store = self.open()?;
+        let mut after = String::new();
         loop {
             let page = store.users(&after, PAGE)?;
             let Some(last) = page.last() else { return Ok(()) };
@@ -106,8 +107,10 @@ impl Users {
         let at_line = |line: u64, problem: &dyn std::fmt::Display| {
             anyhow!("{}, line {line}: {problem}; nothing was imported", path.display())
         };
-        let (mut lines, mut accounts) = (Vec::new(), Vec::<(String, AccountKey)>::new());
-        let (mut names, mut keys) = (HashMap::new(), HashMap::new());
+        let mut lines = Vec::new();
+        let mut accounts = Vec::<(String, AccountKey)>::new();
+        let mut names = HashMap::new();
+        let mut keys = HashMap::new();
         for (line, name, key) in users_csv::read(path).context("nothing was imported")? {
             check(&name, &key).map_err(|problem| at_line(line, &problem))?;
             match (

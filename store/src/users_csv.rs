@@ -20,7 +20,8 @@ const FORMULA_STARTS: [char; 9] = ['=', '+', '-', '@', '＝', '＋', '－', '＠
 
 /// Each account, with its line.
 pub(super) fn read(path: &Path) -> Result<Vec<(u64, String, AccountKey)>> {
-    let (text, shown) = (text::read(path, MAX_BYTES)?, path.display());
+    let text = text::read(path, MAX_BYTES)?;
+    let shown = path.display();
     for delimiter in *b",;\t|" {
         let mut reader = ReaderBuilder::new()
             .delimiter(delimiter)

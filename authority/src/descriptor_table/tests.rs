@@ -119,7 +119,8 @@ fn a_document_that_would_lack_a_layer_is_held_back_until_the_last_moment() {
 #[test]
 fn a_descriptor_is_refused_with_its_cause() {
     let mut scene = Scene::new();
-    let (old, node) = (scene.descriptor().sign(&identity(1)), identity(1));
+    let old = scene.descriptor().sign(&identity(1));
+    let node = identity(1);
     assert_eq!(scene.post(&old), Ok(()));
     assert_eq!(scene.post(&old), Err(Refusal::Replayed));
     assert_eq!(scene.post(&old[..500]), Err(Refusal::Document(DocumentError::Truncated)));

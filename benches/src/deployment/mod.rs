@@ -113,8 +113,10 @@ fn measure(
         }
         anyhow::Ok((network.mixes(), Instant::now(), network.dropped()))
     };
-    let ((before, start, dropped), queued_before) = (mark(warm_up, "warming up")?, queued());
-    let ((after, end, dropped_after), queued_after) = (mark(duration, "measuring")?, queued());
+    let (before, start, dropped) = mark(warm_up, "warming up")?;
+    let queued_before = queued();
+    let (after, end, dropped_after) = mark(duration, "measuring")?;
+    let queued_after = queued();
 
     let per_second = |count: u64| count as f64 / (end - start).as_secs_f64();
     let forwarded = |mixes: &[Status]| mixes.iter().map(|mix| mix.forwarded).sum::<u64>();
@@ -149,8 +151,8 @@ fn latency_between(before: &[Status], after: &[Status]) -> (f64, f64, u64) {
         sum(after) - sum(before)
     };
     let count = gain(|_| 1.0);
-    let (mean, square) =
-        (gain(|d| d.mean) / count, gain(|d| d.mean * d.mean + d.sd * d.sd) / count);
+    let mean = gain(|d| d.mean) / count;
+    let square = gain(|d| d.mean * d.mean + d.sd * d.sd) / count;
     (mean, (square - mean * mean).max(0.0).sqrt(), count as u64)
 }
 

@@ -42,7 +42,8 @@ impl Network {
     /// Returns once every client is connected.
     pub(super) fn start(setting: Setting, observer: &dyn Observer) -> Result<Self> {
         loopmix_privileges::allow_open_files()?;
-        let (scratch, (base_port, _claim)) = (scratch_folder()?, Loopback::free_ports(11)?);
+        let scratch = scratch_folder()?;
+        let (base_port, _claim) = Loopback::free_ports(11)?;
         let Setting { clients, mean_delay, node_loops, client_rates: [payload, loops, drops] } =
             setting;
         let plan = Loopback {

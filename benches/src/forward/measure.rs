@@ -97,7 +97,9 @@ fn drive(
     observer: &dyn Observer,
 ) -> Result<(Vec<SystemTime>, Timeline)> {
     let pace = plan.pace(ends.sink.buffer_bytes()?);
-    let (start, began, mut warm) = (Mark::take(ends, observer)?, Instant::now(), None);
+    let start = Mark::take(ends, observer)?;
+    let began = Instant::now();
+    let mut warm = None;
     let total = plan.duration.as_millis() as usize;
     let sent = ends.generator.run(supply, plan.packets, pace, plan.duration, || {
         check_interrupt(observer)?;
@@ -132,13 +134,16 @@ fn drain(
     deadline: Instant,
     observer: &dyn Observer,
 ) -> Result<Mark> {
-    let (mut settled, mut last_activity) = (0, Instant::now());
+    let mut settled = 0;
+    let mut last_activity = Instant::now();
     loop {
         check_interrupt(observer)?;
-        let (mark, now) = (Mark::take(ends, observer)?, Instant::now());
+        let mark = Mark::take(ends, observer)?;
+        let now = Instant::now();
         let count = ends.sink.count() + mark.dropped() as usize;
         if count != settled || mark.status.held > 0 {
-            (settled, last_activity) = (count, now);
+            settled = count;
+            last_activity = now;
         }
         observer.progress("waiting for held packets", settled.min(sent), sent);
         if settled >= sent || now - last_activity > QUIET || now > deadline {

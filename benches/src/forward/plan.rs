@@ -60,11 +60,12 @@ impl RunPlan {
         workers: usize,
         core_ceiling: f64,
     ) -> Result<Self> {
-        let (options, ceiling) =
-            (Options { workers, ..options.clone() }, core_ceiling * workers as f64);
+        let options = Options { workers, ..options.clone() };
+        let ceiling = core_ceiling * workers as f64;
         let (packets, held_packets) =
             sizes(&options, parameters.geometry, ceiling, memory_budget());
-        let (duration, placement) = (check_seconds(options.seconds)?, Cores::usable()?.place(0));
+        let duration = check_seconds(options.seconds)?;
+        let placement = Cores::usable()?.place(0);
         let mut plan =
             Self { options, duration, parameters, placement, packets, held_packets, ceiling };
         plan.set_mean_delay(plan.options.mean_delay);
@@ -76,8 +77,8 @@ impl RunPlan {
     }
 
     pub(crate) fn set_mean_delay(&mut self, mean: Duration) {
-        (self.parameters.mean_delay, self.parameters.max_delay) =
-            (mean, Parameters::max_delay_for(mean));
+        self.parameters.mean_delay = mean;
+        self.parameters.max_delay = Parameters::max_delay_for(mean);
     }
 
     /// The same, at a fixed rate.

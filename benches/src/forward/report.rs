@@ -83,7 +83,8 @@ impl Report {
         let Timeline { start, load_end, drained, .. } = &run.timeline;
         let steady = Window::steady(run);
         let window = steady.clone().unwrap_or_else(|| Window::between(start, drained, run));
-        let (offered, forwarded) = (run.sent.len() as u64, run.capture.count() as u64);
+        let offered = run.sent.len() as u64;
+        let forwarded = run.capture.count() as u64;
         let seconds = seconds_between(start, load_end);
         let lateness = |quantile| audit.lateness.value_at_quantile(quantile) as f64 / 1e3;
         let mut dropped_by_reason = drained.status.dropped.clone();

@@ -59,7 +59,8 @@ impl Rig {
             ..plan.hardware(free_port.local_addr()?)
         };
         let router = Local::new(hardware, &plan.parameters)?;
-        let (target, here) = (router.target, wire.address(Side::Load));
+        let target = router.target;
+        let here = wire.address(Side::Load);
         let mut rig = Self::attach(Box::new(router), target, wire, here, plan)?;
         drop(free_port);
         rig.restart(plan, observer)?;

@@ -89,7 +89,8 @@ impl Local {
     /// Stops it, and lays out its files for `trial`.
     pub(crate) fn prepare(&mut self, trial: &Trial) -> Result<(NodeConfig, Topology)> {
         self.node = None;
-        let (folder, epoch) = (&self.folder, self.target.epoch);
+        let folder = &self.folder;
+        let epoch = self.target.epoch;
         for used in ["runtime", "state/topology"] {
             let _ = fs::remove_dir_all(folder.scratch.path().join(used));
         }

@@ -36,7 +36,8 @@ pub(super) enum Wire {
 impl Wire {
     /// Two new namespaces, joined by a veth pair with `queues` queues.
     pub(super) fn veth(queues: usize, datagram_bytes: usize) -> Result<Self> {
-        let (router, load) = (Namespace::create()?, Namespace::create()?);
+        let router = Namespace::create()?;
+        let load = Namespace::create()?;
         let mtu = ETHERNET_MTU.max(datagram_bytes + IP_AND_UDP_BYTES);
         router.enter(|| {
             let added =
@@ -44,7 +45,8 @@ impl Wire {
             added.context("cannot make a veth pair; the kernel needs the veth module")
         })?;
         let wire = Self::Veth { router, load };
-        let (at_router, at_load) = (wire.bring_up(Side::Router)?, wire.bring_up(Side::Load)?);
+        let at_router = wire.bring_up(Side::Router)?;
+        let at_load = wire.bring_up(Side::Load)?;
         wire.introduce(Side::Router, Side::Load, at_load)?;
         wire.introduce(Side::Load, Side::Router, at_router)?;
         Ok(wire)

@@ -105,7 +105,8 @@ fn identify(path: &Path, capture: &Capture, observer: &dyn Observer) -> Result<V
 
 /// Takes each sampled packet through all remaining hops, and numbers those that prove intact.
 fn verify_sample(path: &Path, capture: &Capture, observer: &dyn Observer) -> Result<Vec<Number>> {
-    let (geometry, bytes) = (path.geometry, path.geometry.packet_bytes());
+    let geometry = path.geometry;
+    let bytes = path.geometry.packet_bytes();
     let mut numbers = vec![None; capture.sample.len() / bytes];
     let batches = capture.sample.chunks(MAX_BATCH * bytes).zip(numbers.chunks_mut(MAX_BATCH));
     on_all_cores(observer, "verifying the sample", batches, || {

@@ -33,7 +33,8 @@ impl Pace {
     /// When each packet is due, at a fixed rate.
     fn timetable(self, count: usize) -> Vec<Duration> {
         let Self::Fixed { per_second, poisson } = self else { return Vec::new() };
-        let (mut rng, mut gaps) = (SecureRng::new(), 0.0);
+        let mut rng = SecureRng::new();
+        let mut gaps = 0.0;
         let next = |_| {
             let due = Duration::from_secs_f64(gaps / per_second);
             gaps += if poisson { Exp1.sample(&mut rng) } else { 1.0 };
@@ -92,7 +93,8 @@ impl Generator {
             let taken = watch()?;
             let (due, pause) = match pace {
                 Pace::Fixed { .. } => {
-                    let (now, ahead) = (start.elapsed(), &timetable[sent.len()..]);
+                    let now = start.elapsed();
+                    let ahead = &timetable[sent.len()..];
                     let due =
                         ahead.iter().take(SOURCE_PORTS).take_while(|&&due| due <= now).count();
                     (due, ahead[0].saturating_sub(now))
@@ -131,9 +133,11 @@ impl Backlog {
     fn at(&mut self, now: Instant, sent: usize, taken: usize) -> usize {
         let missing = sent.saturating_sub(taken);
         if taken != self.taken {
-            (self.taken, self.last_change) = (taken, now);
+            self.taken = taken;
+            self.last_change = now;
         } else if now - self.last_change > STALL {
-            (self.written_off, self.last_change) = (missing, now);
+            self.written_off = missing;
+            self.last_change = now;
         }
         self.written_off = self.written_off.min(missing);
         missing - self.written_off

@@ -18,7 +18,8 @@ pub(crate) struct StandIn {
 
 impl StandIn {
     pub(crate) fn generate(rng: &mut SecureRng) -> Self {
-        let (sphinx, link) = (SecretKey::generate(rng), SecretKey::generate(rng));
+        let sphinx = SecretKey::generate(rng);
+        let link = SecretKey::generate(rng);
         Self { id: Identity::generate(rng).id(), sphinx, link }
     }
 
@@ -90,21 +91,24 @@ impl Path {
     /// The number goes in the place of the second hop's delay, where one unwrap of the header
     /// alone reveals it.
     pub(crate) fn builder(&self) -> impl FnMut(usize, &[Duration], &mut [&mut [u8]]) -> Result<()> {
-        let (mut builder, mut rng) =
-            (Builder::new(Kernel::best(), self.geometry), SecureRng::new());
+        let mut builder = Builder::new(Kernel::best(), self.geometry);
+        let mut rng = SecureRng::new();
         let mut hops =
             [Hop { key: self.router_keys.sphinx, address: self.router.0, delay_ns: 0 }; 5];
         for (hop, node) in hops[1..].iter_mut().zip(&self.after) {
-            (hop.key, hop.address) = (node.sphinx.public(), node.id.0);
+            hop.key = node.sphinx.public();
+            hop.address = node.id.0;
         }
         move |first, delays, packets| {
             let draft = |(number, delay): (usize, &Duration)| {
                 let mut hops = hops;
-                (hops[0].delay_ns, hops[1].delay_ns) = (delay.as_nanos() as u64, number as u64);
+                hops[0].delay_ns = delay.as_nanos() as u64;
+                hops[1].delay_ns = number as u64;
                 (hops, self.message(number))
             };
             let drafts: Vec<_> = (first..).zip(delays).map(draft).collect();
-            let (destination, identifier) = (Destination::Drop.encode(), [0; 16]);
+            let destination = Destination::Drop.encode();
+            let identifier = [0; 16];
             let letters: Vec<_> = (drafts.iter())
                 .map(|(path, message)| Letter { path, destination, identifier, message })
                 .collect();

@@ -65,7 +65,8 @@ impl Sink {
         loop {
             let last_look = finished();
             let mut slots: Vec<_> = buffer.chunks_mut(slot).map(|s| [IoSliceMut::new(s)]).collect();
-            let (fd, flags) = (self.socket.as_raw_fd(), MsgFlags::MSG_DONTWAIT);
+            let fd = self.socket.as_raw_fd();
+            let flags = MsgFlags::MSG_DONTWAIT;
             let arrivals: Vec<_> = match recvmmsg(fd, &mut headers, &mut slots, flags, None) {
                 Ok(messages) => messages.map(|got| (got.bytes, arrival_time(&got))).collect(),
                 Err(Errno::EAGAIN | Errno::EINTR) => Vec::new(),

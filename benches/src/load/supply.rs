@@ -37,7 +37,8 @@ impl Supply {
         let batches = datagrams.chunks_mut(MAX_BATCH * datagram_bytes);
         let batches = batches.zip(delays.chunks(MAX_BATCH)).enumerate();
         on_all_cores(observer, &format!("preparing {count} packets"), batches, || {
-            let (mut build, mut rng) = (path.builder(), SecureRng::new());
+            let mut build = path.builder();
+            let mut rng = SecureRng::new();
             move |(batch, (datagrams, delays)): (usize, (&mut [u8], &[Duration]))| {
                 let mut packets: Vec<_> =
                     datagrams.chunks_mut(datagram_bytes).map(link::body).collect();

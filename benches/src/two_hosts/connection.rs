@@ -53,7 +53,8 @@ impl Connection {
         &mut self,
         go_on: impl Fn() -> Result<()>,
     ) -> Result<Option<T>> {
-        let (mut line, start) = (Vec::new(), Instant::now());
+        let mut line = Vec::new();
+        let start = Instant::now();
         loop {
             match (&mut self.0).take((MAX_BYTES - line.len()) as u64).read_until(b'\n', &mut line) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => go_on()?,

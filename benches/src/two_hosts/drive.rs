@@ -93,7 +93,9 @@ pub fn drive(router: SocketAddr, options: &Options, observer: &dyn Observer) -> 
         Rig::remote(Box::new(Remote(connection.into())), target, here, &plan(1)?, observer)?;
     let workers = rig.router.status(observer)?.workers.len().max(1);
     let plan = plan(workers)?;
-    let (mut good, mut bad, mut limited_elsewhere) = (0.0, plan.ceiling * HEADROOM, false);
+    let mut good = 0.0;
+    let mut bad = plan.ceiling * HEADROOM;
+    let mut limited_elsewhere = false;
     let largest = plan.at_rate(bad);
     largest.shortage().inspect(|caveat| observer.note(caveat));
     rig.restart(&largest, observer)?;

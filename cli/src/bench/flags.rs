@@ -27,8 +27,9 @@ pub(super) struct Common {
 impl Common {
     pub(super) fn options(&self) -> Options {
         let mut options = Options::default();
-        (options.kernel, options.workers, options.payload_bytes) =
-            (self.kernel, self.workers, self.payload_bytes);
+        options.kernel = self.kernel;
+        options.workers = self.workers;
+        options.payload_bytes = self.payload_bytes;
         options
     }
 }
@@ -49,7 +50,8 @@ pub(super) struct Router {
 impl Router {
     pub(super) fn options(&self) -> Options {
         let mut options = self.common.options();
-        (options.backend, options.busy_poll) = (self.backend.clone(), self.busy_poll);
+        options.backend = self.backend.clone();
+        options.busy_poll = self.busy_poll;
         options
     }
 }
@@ -67,7 +69,8 @@ pub(super) struct Load {
 
 impl Load {
     pub(super) fn apply(&self, mut options: Options) -> Options {
-        (options.seconds, options.mean_delay) = (self.seconds, self.mean_delay.0);
+        options.seconds = self.seconds;
+        options.mean_delay = self.mean_delay.0;
         options
     }
 }

@@ -31,7 +31,8 @@ fn text(report: &Report) -> String {
     let Report { offered, forwarded, verified, wrong, early, lost, .. } = report;
     let Lateness { p50, p99, p999, .. } = report.lateness_us;
     let cpu = report.cpu_ns_per_packet.map(|ns| format!(" ({:.2} µs of CPU each)", ns / 1e3));
-    let (rate, busy) = (report.packets_per_second, report.busy * 100.0);
+    let rate = report.packets_per_second;
+    let busy = report.busy * 100.0;
     [
         format!("backend    {}", report.backend_and_mode()),
         format!("kernel     {kernel}"),

@@ -31,7 +31,8 @@ pub(super) fn main(args: &Args) -> Result<()> {
     let mut options = Options::default();
     options.router = args.common.options();
     options.router.seconds = args.seconds;
-    (options.held, options.filter_tags) = (args.held, args.filter_tags);
+    options.held = args.held;
+    options.filter_tags = args.filter_tags;
     options.start_at =
         args.start_at.map(|seconds| UNIX_EPOCH + Duration::from_secs(seconds.into()));
     let report = run(&options, &Progress::new()?)?;

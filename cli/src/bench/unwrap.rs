@@ -28,7 +28,8 @@ pub(super) fn main(Args { seconds, common }: &Args) -> Result<()> {
 
 fn text(report: &Report) -> String {
     let Report { kernel, workers, packet_bytes, packets, packets_per_second, .. } = report;
-    let (median, best) = (report.ns_per_packet / 1e3, report.best_ns_per_packet / 1e3);
+    let median = report.ns_per_packet / 1e3;
+    let best = report.best_ns_per_packet / 1e3;
     [
         format!("kernel     {kernel}"),
         format!("workers    {workers}"),

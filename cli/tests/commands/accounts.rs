@@ -81,7 +81,8 @@ fn a_user_over_the_rate_limit_is_cut_back_and_others_are_not() {
 fn a_user_cannot_pull_the_mail_of_another() {
     let mut net =
         Net::init("--layers 1 --mixes-per-layer 1 --providers 1 --clients 2 --mean-delay 10ms");
-    let (thief, mut rng) = (SecretKey::from_bytes([9; 32]), SecureRng::new());
+    let thief = SecretKey::from_bytes([9; 32]);
+    let mut rng = SecureRng::new();
     run(
         &mut net.verb(&format!("user add thief {}", AccountKey(thief.public())), "provider-1"),
         b"",
@@ -99,7 +100,8 @@ fn a_user_cannot_pull_the_mail_of_another() {
     let topology =
         Topology::verify(&document, &status["identity"].as_str().unwrap().parse().unwrap())
             .unwrap();
-    let (provider, socket) = (&topology.nodes()[0], UdpSocket::bind("127.0.0.1:0").unwrap());
+    let provider = &topology.nodes()[0];
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     let secret = LinkSecret::agree(&thief, &provider.keys.link).unwrap();
     for name in [account_key(&net, BEN).parse().unwrap(), AccountKey(thief.public())] {
         let key = user::link_key(&secret, epoch, &provider.id, name.sender(), Direction::Up);

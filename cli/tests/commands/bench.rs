@@ -237,7 +237,8 @@ fn two_hosts_find_a_rate_without_loss() {
     if !have_root() {
         return;
     }
-    let (router, load) = (Host::create(), Host::create());
+    let router = Host::create();
+    let load = Host::create();
     router.link("eth0", &load, "eth0", 2);
     router.ip("addr add 192.0.2.1/24 dev eth0");
     load.ip("addr add 192.0.2.2/24 dev eth0");
@@ -256,7 +257,8 @@ fn two_hosts_find_a_rate_without_loss() {
     assert!(drive(&router).exits_with(1).1.contains("--load-host 192.0.2.1"));
 
     let outcome = parse(&drive(&load).exits_with(0).0);
-    let (best, steps) = (&outcome["packets_per_second"], outcome["steps"].as_array().unwrap());
+    let best = &outcome["packets_per_second"];
+    let steps = outcome["steps"].as_array().unwrap();
     assert!(
         steps
             .iter()

@@ -46,7 +46,8 @@ impl Network {
 
     /// Seals `packet` afresh, and sends it to the first mix from a new source port.
     fn send(&self, packet: &[u8]) -> Result<()> {
-        let (first, mut datagram) = (&self.mixes()[0], packet.to_vec());
+        let first = &self.mixes()[0];
+        let mut datagram = packet.to_vec();
         self.provider().sealer(first, self.0.epoch).seal(&mut datagram);
         self.provider().connect(first).send(&datagram)?;
         Ok(())
@@ -60,7 +61,8 @@ impl Network {
     /// The plaintext of the next packet from the last mix.
     fn receive(&self) -> Result<String> {
         eventually("a packet from the last mix", || self.has_mail());
-        let (mut datagram, last) = ([0; 2048], self.mixes().last().expect("a mix"));
+        let mut datagram = [0; 2048];
+        let last = self.mixes().last().expect("a mix");
         let (bytes, source) = self.provider().socket.recv_from(&mut datagram)?;
         assert_eq!(source.ip(), last.address.ip());
         Ok(String::from_utf8(self.provider().open(last, vec![datagram[..bytes].into()]).concat())?)
@@ -118,7 +120,8 @@ fn two_queues_forward_once(backend: &'static str) -> Result<()> {
     assert_eq!((node.status().backend.as_str(), node.status().workers.len()), (backend, QUEUES));
 
     // The source port picks the queue, by a hash that only the kernel knows.
-    let (packet, mut copies) = (network.packet("once"), 0);
+    let packet = network.packet("once");
+    let mut copies = 0;
     while node.status().workers.iter().any(|worker| worker.received == 0) {
         assert!(copies < 100, "one worker got every copy");
         network.send(&packet)?;

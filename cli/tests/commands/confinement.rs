@@ -32,8 +32,9 @@ fn a_node_on_xdp_becomes_its_user_with_no_capabilities_and_still_changes_keys() 
     if !have_root() {
         return;
     }
-    let (edge, rest, mut net) =
-        (Host::create(), Host::create(), Net::init(&format!("{TINY_NET} --epoch 2s")));
+    let edge = Host::create();
+    let rest = Host::create();
+    let mut net = Net::init(&format!("{TINY_NET} --epoch 2s"));
     net.put_on_xdp("mix-1-1", &edge, &rest);
     net.edit("mix-1-1", "runtime_dir", "user = \"nobody\"\nruntime_dir");
     fs::set_permissions(net.path(".."), fs::Permissions::from_mode(0o755)).unwrap();
@@ -68,7 +69,8 @@ fn an_authority_takes_its_port_and_then_becomes_its_user() {
     if !have_root() {
         return;
     }
-    let (host, mut net) = (Host::create(), Net::init(TINY_NET));
+    let host = Host::create();
+    let mut net = Net::init(TINY_NET);
     net.edit("authority", &format!(":{}\"", net.ports.base()), ":80\"\nuser = \"nobody\"");
     fs::set_permissions(net.path(".."), fs::Permissions::from_mode(0o755)).unwrap();
     run(Command::new("chown").args(["-R", "nobody"]).arg(net.path("authority")), b"").text();

@@ -105,7 +105,8 @@ fn a_full_disk_is_named_and_service_returns_when_there_is_room() {
     }
     let mut net = Net::init(&format!("{TINY_NET} --clients 2"));
     // The provider gets a private mount of 40 MiB, which the test reaches through its process.
-    let (folder, binary) = (net.path("provider-1"), binary_path());
+    let folder = net.path("provider-1");
+    let binary = binary_path();
     let script = r#"cd "$1" && mount -t tmpfs -o size=40m,mode=700 none "$1" && cp -a . "$1" &&
                     (cat /dev/zero > "$1/ballast"; truncate -s -1M "$1/ballast") 2>/dev/null
                     exec "$2" run --config "$1/config.toml""#;

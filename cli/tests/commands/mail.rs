@@ -182,7 +182,9 @@ fn a_provider_on_xdp_serves_its_users() {
     if !have_root() {
         return;
     }
-    let (edge, rest, mut net) = (Host::create(), Host::create(), Net::init(MAIL_NET));
+    let edge = Host::create();
+    let rest = Host::create();
+    let mut net = Net::init(MAIL_NET);
     net.put_on_xdp("provider-2", &edge, &rest);
     net.start_across("provider-2", &edge, &rest);
     assert_eq!(net.status("provider-2")["backend"], "xdp");

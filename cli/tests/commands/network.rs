@@ -151,8 +151,8 @@ fn start_with_clocks(net: &mut Net, offsets_ms: [i64; 2]) -> [(Node, WallClock);
     net.start("authority");
     let nodes =
         [("mix-1-1", offsets_ms[0]), ("provider-1", offsets_ms[1])].map(|(name, offset)| {
-            let (config, clock) =
-                (NodeConfig::load(net.config(name)).unwrap(), WallClock::default());
+            let config = NodeConfig::load(net.config(name)).unwrap();
+            let clock = WallClock::default();
             clock.step(offset);
             (Node::start_with_clock(config, clock.clone()).unwrap(), clock)
         });
@@ -181,7 +181,8 @@ fn a_step_of_the_wall_clock_does_not_disturb_held_packets() {
     let [(mix, clock), (provider, _)] = start_with_clocks(&mut net, [0, 0]);
     for step in [86_400_000, -86_400_000, -7_200_000, 7_200_000] {
         eventually("a pool", || mix.status().held >= 8);
-        let (before, trips) = (mix.status(), provider.status().loops);
+        let before = mix.status();
+        let trips = provider.status().loops;
         clock.step(step);
         eventually("traffic", || {
             provider.status().loops.summary.returned > trips.summary.returned + 40

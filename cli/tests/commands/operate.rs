@@ -20,8 +20,8 @@ fn init_makes_a_private_identity_and_never_replaces_it() {
         key.as_str().unwrap()
     );
     let advice = init("mix-a", &flags).text().to_owned();
-    let (config, identity) =
-        (dir.path().join("mix-a/config.toml"), dir.path().join("mix-a/state/identity.key"));
+    let config = dir.path().join("mix-a/config.toml");
+    let identity = dir.path().join("mix-a/state/identity.key");
     assert_eq!(identity.metadata().unwrap().mode() & 0o777, 0o600);
     run(loopmix("check --config").arg(&config), b"").text();
 

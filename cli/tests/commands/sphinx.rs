@@ -51,7 +51,8 @@ fn two_hops_give_the_plaintext() {
 
 #[test]
 fn every_line_gets_its_own_answer_in_order() {
-    let (small, large) = (packet(40), packet(70_000));
+    let small = packet(40);
+    let large = packet(70_000);
     let low_order = "00".repeat(32) + &small[64..];
     let lines = [&small, "", "xyz", &small.to_uppercase(), &low_order, &large, &small[..700]];
     let input = format!("\u{feff}{}", vec![lines.join(" \r\n"); 20].join("\n"));

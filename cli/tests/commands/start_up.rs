@@ -49,7 +49,9 @@ fn so_do_a_missing_address_or_capability_and_a_small_mtu() {
     if !have_root() {
         return;
     }
-    let (net, host, peer) = (small_net(), Host::create(), Host::create());
+    let net = small_net();
+    let host = Host::create();
+    let peer = Host::create();
     let start = |wrapper| host.enter(|| run(&mut under(wrapper, &net), b""));
     host.link("wire0", &peer, "wire1", 1);
     net.edit(MIX, "listen = \"127.0.0.1", "listen = \"192.0.2.1");

@@ -48,7 +48,8 @@ fn an_import_reads_what_spreadsheets_save_and_an_export_holds_no_formula() {
 
 #[test]
 fn a_bad_row_is_named_by_its_line_and_nothing_is_imported() {
-    let ([one, two, three], net) = (['1', '2', '3'].map(key), Net::init(""));
+    let [one, two, three] = ['1', '2', '3'].map(key);
+    let net = Net::init("");
     import(&net, format!("name,key\nann,{one}")).text();
     let before = export(&net);
     for (row, words) in [

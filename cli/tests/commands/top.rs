@@ -44,7 +44,8 @@ fn it_shows_a_node_through_a_restart_and_restores_the_terminal() {
         return;
     }
     let top = format!("{:?} top --interval 100ms -c {:?}", binary_path(), net.config("mix-1-1"));
-    let (terminal, pid_file) = (Terminal(net.path("tmux")), net.path("top.pid"));
+    let terminal = Terminal(net.path("tmux"));
+    let pid_file = net.path("top.pid");
     let script = format!(
         "before=$(stty -g); for run in 1 2 3; do
             sh -c 'echo $$ > {pid_file:?}; exec {top}'; status=$?

@@ -21,7 +21,9 @@ struct Server {
 
 impl Server {
     fn new() -> Self {
-        let (host, _peer, dir) = (Host::create(), Host::create(), tempfile::tempdir().unwrap());
+        let host = Host::create();
+        let _peer = Host::create();
+        let dir = tempfile::tempdir().unwrap();
         host.link("tune0", &_peer, "tune1", 4);
         host.ip("address add 192.0.2.1/24 dev tune0");
         fs::create_dir(dir.path().join("run")).unwrap();
@@ -61,7 +63,8 @@ fn doctor_changes_nothing_and_its_own_commands_fix_what_it_finds() {
     if !have_root() {
         return;
     }
-    let (server, net) = (Server::new(), Net::init("--layers 1"));
+    let server = Server::new();
+    let net = Net::init("--layers 1");
     net.edit("mix-1-1", "listen = \"127.0.0.1", "listen = \"192.0.2.1");
     net.edit("mix-1-1", "[dataplane]", "[dataplane]\ninterface = \"tune0\"\nworkers = 1");
     let key = net.path("mix-1-1/state/identity.key");
@@ -69,8 +72,8 @@ fn doctor_changes_nothing_and_its_own_commands_fix_what_it_finds() {
     server.shell("ip link set tune0 mtu 1400 down; ethtool -K tune0 rx-gro-list on").text();
 
     let files = || run(std::process::Command::new("ls").arg("-lRA").arg(net.path("")), b"").stdout;
-    let (flags, before) =
-        (format!("--config {:?}", net.config("mix-1-1")), (server.settings(), files()));
+    let flags = format!("--config {:?}", net.config("mix-1-1"));
+    let before = (server.settings(), files());
     let checks = ["interface", "mtu", "queues", "offloads", "keys"];
     let found = server.complaints(&flags, &checks);
     assert_eq!(Vec::from_iter(found.iter().map(|finding| &finding["check"])), checks);
@@ -91,8 +94,8 @@ fn tuning_has_a_dry_run_and_is_undone_whole_however_often_it_was_applied() {
     }
     let server = Server::new();
     server.shell("ethtool -K tune0 rx-udp-gro-forwarding on").text();
-    let (before, tune) =
-        (server.settings(), |flags| server.shell(&format!("\"$tune\" {flags} tune0")));
+    let before = server.settings();
+    let tune = |flags| server.shell(&format!("\"$tune\" {flags} tune0"));
     let planned = tune("--dry-run --cores 0 --mtu 1600 --busy-poll");
     assert_eq!((planned.text().lines().count(), server.settings()), (5, before.clone()));
 

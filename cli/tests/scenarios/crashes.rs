@@ -41,7 +41,8 @@ impl Record {
 
 /// Sends until `stop`, and returns all that it sent.
 fn load(rig: &Rig, stop: &AtomicBool) -> Vec<u8> {
-    let (sender, mut captured) = (rig.sender(0), Vec::new());
+    let sender = rig.sender(0);
+    let mut captured = Vec::new();
     // It ends by itself before the first epoch's keys do.
     for _ in (0..sized(110, 220) * RATE / SLICE).take_while(|_| !stop.load(Relaxed)) {
         let sealer = rig.neighbour(0).sealer(rig.node(), rig.current_epoch());
@@ -55,9 +56,11 @@ fn load(rig: &Rig, stop: &AtomicBool) -> Vec<u8> {
 
 /// Kills the node at least `kills` times, and if epochs are short, until one has ended.
 fn kill_repeatedly(rig: &Rig, sink: &Sink, kills: usize) -> (Process, Record) {
-    let (node, first_epoch) = (rig.node(), rig.current_epoch());
+    let node = rig.node();
+    let first_epoch = rig.current_epoch();
     let across_epochs = rig.bed.parameters.epoch != EpochLength::DEFAULT;
-    let (mut record, mut rng) = (Record::default(), Xoshiro256PlusPlus::seed_from_u64(1));
+    let mut record = Record::default();
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     let mut process = node.start();
     record.await_arrival(sink, SystemTime::now());
     while record.outages.len() < kills || (across_epochs && rig.current_epoch() == first_epoch) {
@@ -81,7 +84,8 @@ fn kill_repeatedly(rig: &Rig, sink: &Sink, kills: usize) -> (Process, Record) {
 }
 
 fn crash_and_replay(name: &str, plan: TestbedOptions, kills: usize) {
-    let (rig, stop) = (Rig::new(plan), AtomicBool::new(false));
+    let rig = Rig::new(plan);
+    let stop = AtomicBool::new(false);
     let sink = rig.sink(1);
     let (captured, (_process, mut record)) = scope(|scope| {
         let killer = scope.spawn(|| {
@@ -104,7 +108,8 @@ fn crash_and_replay(name: &str, plan: TestbedOptions, kills: usize) {
     record.numbers.extend(sink.take().iter().map(|arrival| arrival.number));
     let twice = record.numbers.len() - record.numbers.iter().collect::<BTreeSet<_>>().len();
 
-    let (name, outages) = (format!("kill -9, {name}"), record.outages);
+    let name = format!("kill -9, {name}");
+    let outages = record.outages;
     Figure::count(format!("{name}: kills while forwarding"), outages.len()).show();
     Figure::count(format!("{name}: epochs"), epochs.count()).show();
     Figure::new(format!("{name}: longest outage"), quantile(outages, 1.0), "s").at_most(2.0);
@@ -134,7 +139,8 @@ fn across_epochs(backend: &'static str, kills: usize) {
     let mut plan = TestbedOptions { workers: 2, epochs: 64, ..plan(backend, 4096) };
     let epoch = Duration::from_secs(sized(2, 4));
     plan.parameters.epoch = EpochLength::new(epoch).unwrap();
-    (plan.parameters.clock_skew, plan.parameters.max_delay) = (epoch / 2, epoch * 30);
+    plan.parameters.clock_skew = epoch / 2;
+    plan.parameters.max_delay = epoch * 30;
     crash_and_replay(backend, plan, kills);
 }
 

@@ -30,7 +30,8 @@ struct Frame {
 fn ports_by_worker(rig: &Rig) -> Sender {
     let mut ports: [Option<UdpSocket>; 2] = [None, None];
     wait_for("a source port for each worker", || {
-        let (socket, before) = (rig.neighbour(0).connect(rig.node()), received(rig));
+        let socket = rig.neighbour(0).connect(rig.node());
+        let before = received(rig);
         socket.send(&rig.supply(0, 1, |_| (0, Duration::ZERO)).datagrams).unwrap();
         let after =
             wait_for("the packet to arrive", || Some(received(rig)).filter(|r| *r != before));
@@ -48,9 +49,11 @@ fn received(rig: &Rig) -> [u64; 2] {
 /// Sends to the workers in turn, with the network's usual delays, and returns the frames that came
 /// out. At full size, those after the end of the load are left out, as their timing is another.
 fn capture(rig: &Rig, sender: &Sender, count: usize, rate: f64) -> Vec<Frame> {
-    let (mean, mut rng) = (rig.bed.parameters.mean_delay, Xoshiro256PlusPlus::seed_from_u64(1));
+    let mean = rig.bed.parameters.mean_delay;
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     let supply = rig.supply(0, count, |_| (1, exponential(mean, &mut rng)));
-    let (tap, before) = (Sink::frames(rig.neighbour(1), rig.node()), rig.settle());
+    let tap = Sink::frames(rig.neighbour(1), rig.node());
+    let before = rig.settle();
     let end = *sender.send(&supply.datagrams, rate).last().unwrap();
     let is_second = |place: usize| place / burst_at(rate) % 2 == 1;
 
@@ -72,7 +75,8 @@ fn capture(rig: &Rig, sender: &Sender, count: usize, rate: f64) -> Vec<Frame> {
 /// How surely the values of two classes differ: Pearson's chi-squared, as standard deviations of a
 /// normal variable by Wilson and Hilferty's approximation.
 fn difference(samples: impl Iterator<Item = (bool, u16)>) -> f64 {
-    let (mut table, mut totals) = (HashMap::<u16, [f64; 2]>::new(), [0.0; 2]);
+    let mut table = HashMap::<u16, [f64; 2]>::new();
+    let mut totals = [0.0; 2];
     for (class, value) in samples {
         table.entry(value).or_default()[usize::from(class)] += 1.0;
         totals[usize::from(class)] += 1.0;
@@ -121,7 +125,8 @@ fn timing(frames: &[Frame]) -> (f64, f64) {
     pairs.sort_by_key(|&(gap, _)| gap);
     let alike = pairs.iter().filter(|(_, same)| *same).count();
     // The rule is "one worker if the gap is below the threshold", or its opposite.
-    let (mut right, mut best) = (pairs.len() - alike, 0);
+    let mut right = pairs.len() - alike;
+    let mut best = 0;
     for tied in pairs.chunk_by(|a, b| a.0 == b.0) {
         right = right + 2 * tied.iter().filter(|(_, same)| *same).count() - tied.len();
         best = best.max(right).max(pairs.len() - right);
@@ -142,14 +147,16 @@ fn observe(backend: &'static str) {
     let _process = rig.node().start();
     rig.await_service(0);
     rig.await_service(1);
-    let (sender, capacity) = (ports_by_worker(&rig), 2.0 * rig.capacity(sized(1024, 20_000)));
+    let sender = ports_by_worker(&rig);
+    let capacity = 2.0 * rig.capacity(sized(1024, 20_000));
 
     let loads = [("light", 0.01), ("half", 0.5), ("full", 1.0)];
     for (load, share) in &loads[..sized(1, 3)] {
         let rate = sized(5000.0, share * capacity);
         let frames = capture(&rig, &sender, 3000.max(sized(0, (1.5 * rate) as usize)), rate);
         assert!(frames.len() > 1000, "only {} frames came", frames.len());
-        let (name, telling) = (format!("workers, {backend}, {load}"), telling_fields(&frames));
+        let name = format!("workers, {backend}, {load}");
+        let telling = telling_fields(&frames);
         let span = frames[frames.len() - 1].time.duration_since(frames[0].time).unwrap();
         let (alike, best) = timing(&frames);
         Figure::new(format!("{name}: frames"), frames.len() as f64 / span.as_secs_f64(), "/s")
@@ -178,8 +185,10 @@ fn no_field_tells_the_workers_apart_on_mio() {
 
 #[test]
 fn the_statistics_find_planted_leaks_and_no_others() {
-    let (mut rng, mut counters) = (Xoshiro256PlusPlus::seed_from_u64(1), [0_u8, 100]);
-    let (mut time, mut last) = (SystemTime::UNIX_EPOCH, false);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut counters = [0_u8, 100];
+    let mut time = SystemTime::UNIX_EPOCH;
+    let mut last = false;
     let frame = |_| {
         let is_second_workers: bool = rng.random();
         let mut headers: Vec<u8> = (0..40).map(|_| rng.random()).collect();

@@ -33,7 +33,8 @@ impl Sender {
     /// Sends each datagram once, evenly at `rate` a second or else as fast as it can, and returns
     /// for each the time just before it left.
     pub(crate) fn send(&self, datagrams: &[u8], rate: f64) -> Vec<SystemTime> {
-        let (size, start) = (datagram_bytes(), Instant::now());
+        let size = datagram_bytes();
+        let start = Instant::now();
         let burst = burst_at(rate);
         let mut times = Vec::with_capacity(datagrams.len() / size);
         for (chunk, socket) in datagrams.chunks(burst * size).zip(self.0.iter().cycle()) {

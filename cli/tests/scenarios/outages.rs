@@ -57,8 +57,10 @@ impl Fault {
     }
 
     fn set(self, rig: &Rig, is_on: bool) {
-        let (node, neighbour) = (&rig.node().station, &rig.neighbour(AFFECTED).station);
-        let (lan, state) = (&rig.bed.lan, if is_on { "down" } else { "up" });
+        let node = &rig.node().station;
+        let neighbour = &rig.neighbour(AFFECTED).station;
+        let lan = &rig.bed.lan;
+        let state = if is_on { "down" } else { "up" };
         match (self, is_on) {
             (Self::DeadNeighbour, _) => {
                 neighbour.host.ip(&format!("link set eth0 {state}"));
@@ -84,8 +86,10 @@ impl Fault {
 /// A token bucket fills the buffers of sockets, but AF_XDP passes it by. So the switch's port is
 /// also made to empty its ring only twice a second, and veth then tells the sender that it is full.
 fn throttle(rig: &Rig, is_on: bool) {
-    let (node, neighbour) = (&rig.node().station, &rig.neighbour(AFFECTED).station);
-    let (hub, port) = (&rig.bed.lan.hub, &node.port);
+    let node = &rig.node().station;
+    let neighbour = &rig.neighbour(AFFECTED).station;
+    let hub = &rig.bed.lan.hub;
+    let port = &node.port;
     if is_on {
         // ARP would be stuck too, and turn this into the case of a dead neighbour.
         node.introduce(neighbour);
@@ -120,7 +124,9 @@ fn hasten_arp(rig: &Rig) {
 fn interrupt(rig: &Rig, name: &str, fault: Fault) {
     let count = sized(1000, 8000);
     let supply = rig.supply(SOURCE, count, |place| ([HEALTHY, AFFECTED][place % 2], DELAY));
-    let (sender, sink, before) = (rig.sender(SOURCE), rig.sink(HEALTHY), rig.settle());
+    let sender = rig.sender(SOURCE);
+    let sink = rig.sink(HEALTHY);
+    let before = rig.settle();
     scope(|scope| {
         scope.spawn(|| sender.send(&supply.datagrams, RATE));
         sleep(2 * DELAY);
@@ -140,7 +146,8 @@ fn interrupt(rig: &Rig, name: &str, fault: Fault) {
 /// Sends into a link that takes nearly nothing, until the node has had to refuse packets.
 fn jam(rig: &Rig) {
     let refused = || dropped(&rig.node().status(), &["send_failed", "pool_full", "pool_crowded"]);
-    let (sender, enough) = (rig.sender(SOURCE), refused() + sized(100, 10_000));
+    let sender = rig.sender(SOURCE);
+    let enough = refused() + sized(100, 10_000);
     Fault::FullSendRing.set(rig, true);
     // The socket backends' 128 send buffers take about 30,000 datagrams.
     let has_filled = (0..100).any(|_| {

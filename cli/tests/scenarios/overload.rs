@@ -52,7 +52,8 @@ struct Spell {
 impl Spell {
     fn of(rig: &Rig, supply: &Supply, rate: f64) -> Self {
         let sender = rig.sender(LOUD);
-        let (before, start) = (rig.node().status().forwarded, Instant::now());
+        let before = rig.node().status().forwarded;
+        let start = Instant::now();
         let sent = sender.send(&supply.datagrams, rate);
         let forwarded = rig.node().status().forwarded - before;
         let seconds = start.elapsed().as_secs_f64();
@@ -77,7 +78,8 @@ fn seconds(from: SystemTime, to: SystemTime) -> f64 {
 /// The goodput while `rate` is offered for a moment. Returns once the node is idle again.
 fn goodput_at(rig: &Rig, rate: f64) -> f64 {
     let supply = flood(rig, rate * sized(0.05, 0.5));
-    let (before, spell) = (rig.settle(), Spell::of(rig, &supply, rate));
+    let before = rig.settle();
+    let spell = Spell::of(rig, &supply, rate);
     rig.settle_after(&before, spell.sent.len());
     spell.goodput
 }
@@ -89,7 +91,8 @@ fn goodput_at(rig: &Rig, rate: f64) -> f64 {
 fn peak_and_share(rig: &Rig) -> (f64, f64) {
     let mut best = rig.capacity(sized(2048, 20_000));
     let round = |_| {
-        let (peak, flooded) = (goodput_at(rig, 1.1 * best), goodput_at(rig, 2.0 * best));
+        let peak = goodput_at(rig, 1.1 * best);
+        let flooded = goodput_at(rig, 2.0 * best);
         best = best.max(peak).max(flooded);
         flooded / peak
     };
@@ -102,17 +105,22 @@ fn twice_capacity(backend: &'static str) {
         return;
     }
     let (rig, _process) = start(backend, 8192);
-    let ((peak, share), duration) = (peak_and_share(&rig), sized(0.3, 2.0));
-    let (storm, calm) = (flood(&rig, 2.0 * peak * duration), flood(&rig, 0.3 * peak * duration));
+    let (peak, share) = peak_and_share(&rig);
+    let duration = sized(0.3, 2.0);
+    let storm = flood(&rig, 2.0 * peak * duration);
+    let calm = flood(&rig, 0.3 * peak * duration);
     let quiet = rig.supply(QUIET, (1000.0 * duration) as usize, |_| (WATCHED, Duration::ZERO));
-    let (quiet_sender, sink, before) = (rig.sender(QUIET), rig.sink(WATCHED), rig.settle());
+    let quiet_sender = rig.sender(QUIET);
+    let sink = rig.sink(WATCHED);
+    let before = rig.settle();
 
     let (during, after) = scope(|scope| {
         scope.spawn(|| quiet_sender.send(&quiet.datagrams, 1000.0));
         (Spell::of(&rig, &storm, 2.0 * peak), Spell::of(&rig, &calm, 0.5 * peak))
     });
     let count = [&storm, &calm, &quiet].map(|supply| supply.numbers.len()).iter().sum();
-    let (status, arrivals) = (rig.settle_after(&before, count), sink.take());
+    let status = rig.settle_after(&before, count);
+    let arrivals = sink.take();
     rig.await_service(WATCHED);
 
     let arrived = arrivals.iter().map(|arrival| (arrival.number, arrival.time)).collect();
@@ -158,7 +166,8 @@ fn junk_of_the_right_size_stops_at_the_seal() {
     if !have_root() {
         return;
     }
-    let ((rig, _process), count) = (start("xdp", 8192), sized(2048, 50_000));
+    let (rig, _process) = start("xdp", 8192);
+    let count = sized(2048, 50_000);
     let valid = rig.supply(LOUD, count, |_| (LOUD, Duration::ZERO)).datagrams;
     let mut junk = valid.clone();
     junk.chunks_mut(datagram_bytes()).for_each(|datagram| link::body(datagram)[0] ^= 1);
@@ -181,16 +190,20 @@ fn maximum_delays_do_not_keep_others_out_of_the_pool() {
         return;
     }
     const POOL: usize = 1024;
-    let ((rig, _process), mut rng) = (start("xdp", POOL), Xoshiro256PlusPlus::seed_from_u64(1));
-    let (mean, longest) = (rig.bed.parameters.mean_delay, rig.bed.parameters.max_delay);
+    let (rig, _process) = start("xdp", POOL);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    let mean = rig.bed.parameters.mean_delay;
+    let longest = rig.bed.parameters.max_delay;
     // Both kinds come from one neighbour, as they do behind an honest mix. The flood asks for
     // about nine times the pool.
-    let (rate, ordinary) = (10_000, |place| place % 10 == 0);
+    let rate = 10_000;
+    let ordinary = |place| place % 10 == 0;
     let route = |place| match ordinary(place) {
         true => (WATCHED, exponential(mean, &mut rng)),
         false => (LOUD, longest),
     };
-    let (supply, sink) = (rig.supply(LOUD, rate * sized(1, 5), route), rig.sink(WATCHED));
+    let supply = rig.supply(LOUD, rate * sized(1, 5), route);
+    let sink = rig.sink(WATCHED);
     let before = rig.settle();
     rig.sender(LOUD).send(&supply.datagrams, rate as f64);
     let status = rig.settle_after(&before, supply.numbers.len());

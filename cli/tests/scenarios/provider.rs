@@ -54,9 +54,11 @@ impl Provider {
 
     fn register(&self) -> Sealer {
         let secret = SecretKey::generate(&mut SecureRng::new());
-        let (account, epoch) = (AccountKey(secret.public()), self.rig.bed.epoch);
+        let account = AccountKey(secret.public());
+        let epoch = self.rig.bed.epoch;
         self.users.add(&account.to_string(), &account).unwrap();
-        let (provider, sender) = (self.rig.node().listing(epoch), account.sender());
+        let provider = self.rig.node().listing(epoch);
+        let sender = account.sender();
         let shared = LinkSecret::agree(&secret, &provider.keys.link).unwrap();
         let key = user::link_key(&shared, epoch, &provider.id, sender, Direction::Up);
         Sealer { header: Header::new(Kind::UserPacket, epoch, sender), key }
@@ -64,9 +66,11 @@ impl Provider {
 
     /// Sends forgeries in the names of `senders`, in turn, while an honest user goes on sending.
     fn flood(&self, name: &str, senders: impl Iterator<Item = SenderId>, reasons: &[&str]) {
-        let (rig, seconds) = (&self.rig, sized(0.25, 3.0));
+        let rig = &self.rig;
+        let seconds = sized(0.25, 3.0);
         let count = (FLOOD_RATE * seconds) as usize;
-        let (mut forgeries, mut rng) = (vec![0; count * datagram_bytes()], SecureRng::new());
+        let mut forgeries = vec![0; count * datagram_bytes()];
+        let mut rng = SecureRng::new();
         let wrong_key = LinkKey::from_bytes(&[0; 32]);
         for (datagram, sender) in forgeries.chunks_mut(datagram_bytes()).zip(senders) {
             Header::new(Kind::UserPacket, rig.bed.epoch, sender)
@@ -77,7 +81,9 @@ impl Provider {
         let honest =
             rig.supply_sealed(&user, (HONEST_RATE * seconds) as usize, |_| (0, Duration::ZERO));
 
-        let (sink, before, cpu_before) = (rig.sink(0), rig.settle(), cpu_time(&self.process));
+        let sink = rig.sink(0);
+        let before = rig.settle();
+        let cpu_before = cpu_time(&self.process);
         scope(|scope| {
             scope.spawn(|| rig.sender(0).send(&honest.datagrams, HONEST_RATE));
             rig.sender(0).send(&forgeries, FLOOD_RATE);

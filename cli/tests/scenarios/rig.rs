@@ -110,7 +110,9 @@ impl Rig {
     }
 
     pub(crate) fn await_service_for(&self, sealer: &Sealer, exit: usize) -> Duration {
-        let (start, sink, mut latest) = (Instant::now(), self.sink(exit), None);
+        let start = Instant::now();
+        let sink = self.sink(exit);
+        let mut latest = None;
         let sender = Sender::new([self.neighbour(0).connect(self.node())]);
         // Only the latest counts, so that none is still on its way afterwards.
         eventually("a packet to get through", || {
@@ -155,7 +157,8 @@ impl Rig {
     /// Sends in lumps, each when the node has taken the last. So its batches are full, and its
     /// queues never overflow. Returns when all has gone through.
     pub(crate) fn feed(&self, datagrams: &[u8]) -> Status {
-        let (sender, mut received) = (self.sender(0), self.node().status().received);
+        let sender = self.sender(0);
+        let mut received = self.node().status().received;
         for lump in datagrams.chunks(LUMP * datagram_bytes()) {
             received += sender.send(lump, f64::INFINITY).len() as u64;
             eventually("the node to take a lump", || {

@@ -53,7 +53,8 @@ impl<'a> Sink<'a> {
 
     /// All that has come since the last call, in order of time.
     pub(crate) fn take(&self) -> Vec<Arrival> {
-        let (mut arrivals, mut datagrams) = (Vec::new(), Vec::new());
+        let mut arrivals = Vec::new();
+        let mut datagrams = Vec::new();
         while let Some((bytes, time)) = self.next() {
             // Anything shorter is an ICMP error, or an xdp node prompting the kernel for ARP.
             if let Some(start) = bytes.len().checked_sub(datagram_bytes()) {
@@ -70,8 +71,10 @@ impl<'a> Sink<'a> {
     }
 
     fn next(&self) -> Option<(Vec<u8>, SystemTime)> {
-        let (mut bytes, mut control) = (vec![0; 2048], nix::cmsg_space!(TimeSpec));
-        let (fd, parts) = (self.socket.as_raw_fd(), &mut [IoSliceMut::new(&mut bytes)]);
+        let mut bytes = vec![0; 2048];
+        let mut control = nix::cmsg_space!(TimeSpec);
+        let fd = self.socket.as_raw_fd();
+        let parts = &mut [IoSliceMut::new(&mut bytes)];
         let message = match recvmsg::<()>(fd, parts, Some(&mut control), MsgFlags::MSG_DONTWAIT) {
             Err(Errno::EAGAIN) => return None,
             other => other.unwrap(),

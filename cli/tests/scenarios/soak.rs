@@ -72,7 +72,8 @@ impl Soak {
             };
             net.edit(&name, "[dataplane]", &format!("[dataplane]\nheld_packets = 1024\n{backend}"));
         }
-        let (post, rng) = (Post::new(&net), Xoshiro256PlusPlus::seed_from_u64(1));
+        let post = Post::new(&net);
+        let rng = Xoshiro256PlusPlus::seed_from_u64(1);
         let mut soak = Self { net, lan, stations, post, history: BTreeMap::new(), rng };
         soak.net.names.clone().iter().for_each(|name| soak.launch(name));
         soak.expect_mail_to_flow();
@@ -227,10 +228,12 @@ fn a_network_outlasts_loss_partitions_and_restarts() {
     if !have_root() {
         return;
     }
-    let (start, mut soak) = (Instant::now(), Soak::start());
+    let start = Instant::now();
+    let mut soak = Soak::start();
     for number in (0..).take_while(|&number| number < KINDS || start.elapsed() < duration()) {
         soak.round(number);
-        let (sent, arrived) = (soak.post.recipients.len(), soak.post.arrived.len());
+        let sent = soak.post.recipients.len();
+        let arrived = soak.post.arrived.len();
         println!("{} s: {arrived} of {sent} messages are in", start.elapsed().as_secs());
     }
     soak.expect_mail_to_flow();

@@ -39,8 +39,10 @@ impl Lan {
 
     pub(crate) fn join(&mut self, queues: usize) -> Station {
         self.stations += 1;
-        let (host, number) = (Host::create(), self.stations);
-        let (port, mac) = (format!("port{number}"), format!("02:00:00:00:00:{number:02x}"));
+        let host = Host::create();
+        let number = self.stations;
+        let port = format!("port{number}");
+        let mac = format!("02:00:00:00:00:{number:02x}");
         self.hub.link(&port, &host, "eth0", queues);
         self.hub.ip(&format!("link set {port} master switch"));
         let (ip, rest) = match self.family {

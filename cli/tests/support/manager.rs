@@ -14,7 +14,8 @@ pub(crate) struct Manager {
 
 impl Manager {
     pub(crate) fn listen(path: PathBuf) -> Self {
-        let (socket, (sender, notices)) = (UnixDatagram::bind(&path).unwrap(), mpsc::channel());
+        let socket = UnixDatagram::bind(&path).unwrap();
+        let (sender, notices) = mpsc::channel();
         // A sender waits while the socket's short queue is full.
         std::thread::spawn(move || {
             let mut buffer = [0; 4096];

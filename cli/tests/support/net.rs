@@ -24,7 +24,8 @@ pub(crate) struct Net {
 impl Net {
     /// Runs `net init` with `flags`.
     pub(crate) fn init(flags: &str) -> Self {
-        let (ports, dir) = (PortBlock::reserve(), tempfile::tempdir().unwrap());
+        let ports = PortBlock::reserve();
+        let dir = tempfile::tempdir().unwrap();
         let clients = if flags.contains("--clients") { "" } else { "--clients 0" };
         let mut init =
             loopmix(&format!("net init --json --base-port {} {clients} {flags}", ports.base()));

@@ -35,16 +35,19 @@ impl Faults {
 
 /// Puts a relay before `provider`, which listens on port `offset`. It ends with the result.
 pub(crate) fn relay(net: &Net, provider: &str, offset: u16) -> Arc<Faults> {
-    let (behind, before) = (net.ports.address(offset), net.ports.address(60));
+    let behind = net.ports.address(offset);
+    let before = net.ports.address(60);
     net.edit(provider, "runtime_dir", &format!("address = \"{before}\"\nruntime_dir"));
     let bind = |address| Arc::new(UdpSocket::bind(address).unwrap());
-    let (front, outside) = (bind(before), [61, 62].map(|offset| bind(net.ports.address(offset))));
+    let front = bind(before);
+    let outside = [61, 62].map(|offset| bind(net.ports.address(offset)));
     let faults = Arc::<Faults>::default();
 
     for (moved, socket) in [false, true].into_iter().zip(&outside) {
         // Like a NAT, it lets in only what comes from the port that was sent to.
         socket.connect(behind).unwrap();
-        let (front, mut seen) = (Arc::clone(&front), 7);
+        let front = Arc::clone(&front);
+        let mut seen = 7;
         pump(socket, &faults, move |faults, datagram, _| {
             let client =
                 faults.client.lock().unwrap().filter(|_| faults.moved.load(Relaxed) == moved);
@@ -55,7 +58,8 @@ pub(crate) fn relay(net: &Net, provider: &str, offset: u16) -> Arc<Faults> {
             }
         });
     }
-    let (mut pulls, mut packets) = (0, 0);
+    let mut pulls = 0;
+    let mut packets = 0;
     pump(&front, &faults, move |faults, datagram, from| {
         let passes = match datagram[1] {
             PULL => {
@@ -77,7 +81,8 @@ fn pump(
     faults: &Arc<Faults>,
     mut pass: impl FnMut(&Faults, &[u8], SocketAddr) + Send + 'static,
 ) {
-    let (socket, faults) = (Arc::clone(socket), Arc::downgrade(faults));
+    let socket = Arc::clone(socket);
+    let faults = Arc::downgrade(faults);
     socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
     std::thread::spawn(move || {
         let mut buffer = [0; 2048];

@@ -26,7 +26,8 @@ pub(crate) fn build<'a>(
     drafts: impl IntoIterator<Item = (&'a [Hop], &'a [u8])>,
     datagrams: &mut [u8],
 ) {
-    let (destination, identifier) = (Destination::Drop.encode(), [0; 16]);
+    let destination = Destination::Drop.encode();
+    let identifier = [0; 16];
     let letter = |(path, message)| Letter { path, destination, identifier, message };
     let letters: Vec<_> = drafts.into_iter().map(letter).collect();
     let mut packets: Vec<_> = datagrams.chunks_mut(datagram_bytes()).map(link::body).collect();
@@ -62,7 +63,8 @@ impl StandIn {
     pub(super) fn new(station: Station, position: Position, port: u16) -> Self {
         let mut rng = SecureRng::new();
         let [sphinx, link] = [(); 2].map(|()| SecretKey::generate(&mut rng));
-        let (id, address) = (Identity::generate(&mut rng).id(), SocketAddr::new(station.ip, port));
+        let id = Identity::generate(&mut rng).id();
+        let address = SocketAddr::new(station.ip, port);
         let keys = EpochKeys::new(sphinx.public(), link.public());
         let listing = Node::new(&station.port, id, position, address, keys);
         let socket = station.host.enter(|| UdpSocket::bind(address)).unwrap();
@@ -77,7 +79,8 @@ impl StandIn {
     }
 
     pub(crate) fn sealer(&self, to: &Member, epoch: Epoch) -> Sealer {
-        let (us, to) = (&self.listing, to.listing(epoch));
+        let us = &self.listing;
+        let to = to.listing(epoch);
         let secret = LinkSecret::agree(&self.link, &to.keys.link).unwrap();
         let header = Header::new(Kind::Node, epoch, SenderId::of(&us.id));
         Sealer { header, key: link::node_key(&secret, epoch, &us.id, &to.id) }

@@ -121,8 +121,8 @@ impl Testbed {
         // Replay filters belong on tmpfs.
         let folder =
             tempfile::Builder::new().prefix("loopmix-test-").tempdir_in("/dev/shm").unwrap();
-        let (mut lan, authority) =
-            (Lan::new(plan.family), Identity::generate(&mut SecureRng::new()));
+        let mut lan = Lan::new(plan.family);
+        let authority = Identity::generate(&mut SecureRng::new());
         let stand_in = |&layer| StandIn::new(lan.join(plan.workers), Position(layer), PORT);
         let stand_ins: Vec<_> = plan.stand_ins.iter().map(stand_in).collect();
         let first_epoch = plan.parameters.epoch.epoch_at(SystemTime::now());
@@ -130,7 +130,8 @@ impl Testbed {
 
         let member = |&(layer, backend)| {
             let station = lan.join(plan.workers);
-            let (name, address) = (&station.port, SocketAddr::new(station.ip, PORT));
+            let name = &station.port;
+            let address = SocketAddr::new(station.ip, PORT);
             let config = folder.path().join(name).join("config.toml");
             fs::create_dir(folder.path().join(name)).unwrap();
             fs::write(&config, plan.config(layer, backend, address, &authority)).unwrap();

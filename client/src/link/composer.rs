@@ -57,7 +57,8 @@ impl Composer {
     ) -> Option<Datagram> {
         let provider = topology.provider(&self.keys.address.provider)?;
         let mut bytes = vec![0; link::datagram_bytes(self.geometry)];
-        let (body, mut carries) = (link::body(&mut bytes), None);
+        let body = link::body(&mut bytes);
+        let mut carries = None;
         let filled = match stream {
             Stream::Pull => self.write_pull(&mut lock(state), body),
             Stream::Loop => self.write_loop(due, topology, state, body),
@@ -84,7 +85,8 @@ impl Composer {
     }
 
     fn write_pull(&mut self, state: &mut State, body: &mut [u8]) -> Option<()> {
-        let (number, mut receipts) = (self.rng.random(), std::mem::take(&mut state.receipts));
+        let number = self.rng.random();
+        let mut receipts = std::mem::take(&mut state.receipts);
         // A receipt that is left out, or lost, only makes its mail come again.
         receipts.truncate(Pull::most_receipts(self.geometry));
         state.pulls.push_back(number);
@@ -101,7 +103,8 @@ impl Composer {
         state: &Mutex<State>,
         body: &mut [u8],
     ) -> Option<()> {
-        let (id, us) = (LoopId::generate(&mut self.rng), self.keys.address);
+        let id = LoopId::generate(&mut self.rng);
+        let us = self.keys.address;
         let sealed = Fragment::of_loop(id.0).seal(&us.key, self.geometry, &mut self.rng)?;
         let delay = self.write_mail(&us, &sealed, topology, body)?;
         let pulls = 3 * topology.parameters().clients.pull_interval;
@@ -147,7 +150,8 @@ impl Composer {
     ) -> Option<Duration> {
         let first = topology.provider(&self.keys.address.provider)?;
         let path = Path::across(topology, first, last, &mut self.rng);
-        let (destination, identifier) = (destination.encode(), self.rng.random());
+        let destination = destination.encode();
+        let identifier = self.rng.random();
         let letter = Letter { path: path.hops(), destination, identifier, message };
         self.builder.build(&mut self.rng, &[letter], &mut [body]).ok()?;
         Some(path.delay())

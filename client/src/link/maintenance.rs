@@ -106,7 +106,8 @@ impl Maintenance {
     }
 
     fn survey(&mut self, shared: &Shared, now: Instant) -> Result<()> {
-        let (wall, mut message_store) = (shared.clock.now(), lock(&shared.message_store));
+        let wall = shared.clock.now();
+        let mut message_store = lock(&shared.message_store);
         // Only then is it certain that the clock is right, and that nothing more is waiting.
         let caught_up = lock(&shared.state).is_connected(now)
             && self.emptied.is_some_and(|at| now < at + SURVEY_INTERVAL);

@@ -50,7 +50,8 @@ pub(crate) fn run(shared: &Shared) {
 
 impl Receiver<'_> {
     fn listen(&mut self, buffer: &mut [u8]) {
-        let (socket, mut end) = (&self.shared.socket, Instant::now() + LONGEST_WAIT);
+        let socket = &self.shared.socket;
+        let mut end = Instant::now() + LONGEST_WAIT;
         while let Some(wait) = end.checked_duration_since(Instant::now())
             && let Ok(length) =
                 socket.set_read_timeout(Some(wait)).and_then(|()| socket.recv(buffer))

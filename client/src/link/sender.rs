@@ -44,7 +44,8 @@ fn compose(shared: &Shared, ready: Sender<Datagram>) {
             thread::sleep(LONGEST_SLEEP);
             continue;
         };
-        let (traffic, now) = (shared.config.traffic(topology.parameters().clients), Instant::now());
+        let traffic = shared.config.traffic(topology.parameters().clients);
+        let now = Instant::now();
         let start = |delay| Schedule::new(traffic, now + delay, SecureRng::new());
         let schedule = running.get_or_insert_with(|| start(SETTLING));
         match schedule.peek() {

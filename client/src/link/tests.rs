@@ -28,8 +28,8 @@ fn state(start: Instant, fragments: i64) -> Mutex<State> {
 
 fn run(seed: u8, start: Instant, state: &Mutex<State>, count: usize) -> Vec<Datagram> {
     let mut schedule = Schedule::new(Traffic::default(), start, SecureRng::from_seed([seed; 32]));
-    let (mut composer, topology) =
-        (Composer::new(keys(US), GEOMETRY, SecureRng::from_seed([!seed; 32])), topology(EPOCH));
+    let mut composer = Composer::new(keys(US), GEOMETRY, SecureRng::from_seed([!seed; 32]));
+    let topology = topology(EPOCH);
     (0..count)
         .map(|_| composer.compose(schedule.pop().unwrap(), &topology, state).unwrap())
         .collect()
@@ -92,8 +92,11 @@ fn each_stream_has_its_own_rate() {
 
 #[test]
 fn every_packet_has_a_fresh_path_and_fresh_delays() {
-    let (start, key) = (Instant::now(), link_key(&keys(US), Direction::Up));
-    let (mut ways, mut delays, mut ends) = (HashSet::new(), Vec::new(), Vec::new());
+    let start = Instant::now();
+    let key = link_key(&keys(US), Direction::Up);
+    let mut ways = HashSet::new();
+    let mut delays = Vec::new();
+    let mut ends = Vec::new();
     for mut datagram in run(5, start, &state(start, 40), 300).into_iter().filter(|d| d.is_packet) {
         let (way, destination, _) = carry(EPOCH, 0, link::open(&key, &mut datagram.bytes).unwrap());
         assert_eq!(Vec::from_iter(way.iter().map(|hop| hop.0 / 2)), [1, 2, 3, 0]);

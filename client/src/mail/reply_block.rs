@@ -46,11 +46,12 @@ impl Slot {
         builder: &mut Builder,
         rng: &mut SecureRng,
     ) -> Option<Stub> {
-        let (first, last) =
-            (topology.provider(&holder.provider)?, topology.provider(&us.provider)?);
-        let (path, destination) =
-            (Path::across(topology, first, last, rng), Destination::Reply(us.mailbox));
-        let (mut identifier, mut key) = ([0; 16], Zeroizing::new([0; 32]));
+        let first = topology.provider(&holder.provider)?;
+        let last = topology.provider(&us.provider)?;
+        let path = Path::across(topology, first, last, rng);
+        let destination = Destination::Reply(us.mailbox);
+        let mut identifier = [0; 16];
+        let mut key = Zeroizing::new([0; 32]);
         rng.fill_bytes(&mut identifier);
         rng.fill_bytes(&mut *key);
         let (header, hops) =

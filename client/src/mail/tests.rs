@@ -46,7 +46,9 @@ fn a_fragment_that_contradicts_itself_or_promises_too_much_is_refused() {
 
 #[test]
 fn the_sender_cannot_be_changed_or_claimed() {
-    let (ann, ben, eve) = (keys(1), keys(2), keys(3));
+    let ann = keys(1);
+    let ben = keys(2);
+    let eve = keys(3);
     let sealed = content::named(&ID, &ann, &ben.address, b"hello", &mut rng()).unwrap();
     let read = |id, content: &[u8]| content::read(id, content, None, &ben, GEOMETRY);
     assert!(
@@ -68,7 +70,8 @@ fn the_sender_cannot_be_changed_or_claimed() {
 
 #[test]
 fn no_bytes_make_the_parsers_panic_or_invent_a_sender() {
-    let (mut rng, us) = (Xoshiro256PlusPlus::seed_from_u64(1), keys(1));
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    let us = keys(1);
     for _ in 0..3000 {
         let length = rng.random_range(0..900);
         let bytes: Vec<u8> =

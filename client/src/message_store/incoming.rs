@@ -56,7 +56,8 @@ impl MessageStore {
     ) -> Result<Filed> {
         let Self { database, keys, geometry, rng, .. } = self;
         database.change(|db| {
-            let (geometry, filed) = (*geometry, Filed::default());
+            let geometry = *geometry;
+            let filed = Filed::default();
             let mut filing =
                 Filing { db, keys, geometry, rng, epoch, now, filed, added_fragments: false };
             pieces.iter().try_for_each(|piece| filing.take(piece))?;

@@ -55,7 +55,8 @@ impl MessageStore {
     ) -> Result<Vec<Outgoing>, Error> {
         let mut builder = Builder::new(Kernel::best(), self.geometry);
         let make_slot = |_| {
-            let (mut slot, us) = (Slot::default(), &self.keys.address);
+            let mut slot = Slot::default();
+            let us = &self.keys.address;
             let block = |topology: &Arc<Topology>| {
                 slot.extend(topology, to, us, &mut builder, &mut self.rng)
             };

@@ -80,8 +80,9 @@ fn blocks(message: &Message) -> [u8; 16] {
 
 #[test]
 fn messages_of_any_size_arrive_once_through_disorder_repeats_and_restarts() {
-    let (mut ann, mut ben, mut rng) =
-        (User::new(1), User::new(2), Xoshiro256PlusPlus::seed_from_u64(1));
+    let mut ann = User::new(1);
+    let mut ben = User::new(2);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     for size in [0, 1, 806, 807, 5000, MAX_MESSAGE_BYTES] {
         let body: Vec<u8> = (0..size).map(|_| rng.random()).collect();
         let mut pieces = arrive(&ann.message_store.send(&ben.address, &body).unwrap(), EPOCH);
@@ -106,7 +107,8 @@ fn messages_of_any_size_arrive_once_through_disorder_repeats_and_restarts() {
 
 #[test]
 fn incomplete_messages_are_counted_and_the_stalest_make_way() {
-    let (mut ann, mut ben) = (User::new(1), User::new(2));
+    let mut ann = User::new(1);
+    let mut ben = User::new(2);
     let messages = [1, 2, 3]
         .map(|mark| arrive(&ann.message_store.send(&ben.address, &[mark; 2000]).unwrap(), EPOCH));
     messages.iter().for_each(|pieces| drop(ben.file(&pieces[1..])));
@@ -133,7 +135,8 @@ fn incomplete_messages_are_counted_and_the_stalest_make_way() {
 
 #[test]
 fn an_anonymous_message_can_be_answered_for_three_epochs_within_its_blocks() {
-    let (mut ann, mut ben) = (User::new(1), User::new(2));
+    let mut ann = User::new(1);
+    let mut ben = User::new(2);
     ben.file(&ann.write_anonymously(&ben.address, 3));
     let message = ben.read().unwrap();
     assert_eq!((message.sender, &message.body[..]), (None, &b"psst"[..]));
@@ -155,7 +158,8 @@ fn an_anonymous_message_can_be_answered_for_three_epochs_within_its_blocks() {
 
 #[test]
 fn a_slot_carries_one_packet_even_if_its_holder_uses_it_in_two_epochs() {
-    let (mut ann, mut ben) = (User::new(1), User::new(2));
+    let mut ann = User::new(1);
+    let mut ben = User::new(2);
     ben.file(&ann.write_anonymously(&ben.address, 1));
     let handle = blocks(&ben.read().unwrap());
     let mut outgoing = ben.message_store.reply(&handle, b"once", EPOCH).unwrap();
@@ -182,8 +186,8 @@ fn version_1_opens_whole() {
         include_bytes!("../../tests/fixtures/v1-client.db"),
     )
     .unwrap();
-    let (mut ann, mut ben) =
-        (User::new(1), User { message_store: open(dir.path(), 2), address: keys(2).address, dir });
+    let mut ann = User::new(1);
+    let mut ben = User { message_store: open(dir.path(), 2), address: keys(2).address, dir };
     let again =
         include_bytes!("../../tests/fixtures/v1-payloads.bin").chunks(GEOMETRY.payload_bytes());
     ben.file(&Vec::from_iter(again.map(|p| Piece {

@@ -88,7 +88,8 @@ pub(super) fn two_products(
     scalars: &[[u8; 32]],
     points: &[[u8; 32]],
 ) -> Vec<[u8; 32]> {
-    let (mut products, mut firsts) = (kernel.two_products(), points.to_vec());
+    let mut products = kernel.two_products();
+    let mut firsts = points.to_vec();
     products.first(scalars, &mut firsts);
     let slots: Vec<_> = (0..points.len()).filter(|slot| slot % 3 != 2).collect();
     let mut seconds: Vec<_> = slots.iter().map(|&slot| points[slot]).collect();

@@ -90,7 +90,8 @@ fn the_curve_agrees_on_extreme_points_and_scalars() {
     for mut scalar in scalars.into_iter().chain(near_order.map(from_hex)) {
         scalar[0] &= 0xf8;
         let products = |kernel: Kernel| {
-            let (scalars, mut once) = (vec![scalar; points.len()], points.clone());
+            let scalars = vec![scalar; points.len()];
+            let mut once = points.clone();
             kernel.primitives().multiply(&scalars, &mut once);
             (once, two_products(kernel.primitives(), &scalars, &points))
         };

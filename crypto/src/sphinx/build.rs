@@ -143,15 +143,18 @@ impl Builder {
         for (letter, (Letter { path, message, .. }, packet)) in
             letters.iter().zip(packets).enumerate()
         {
-            let (bytes, expected) = (packet.len(), self.geometry.packet_bytes());
+            let bytes = packet.len();
+            let expected = self.geometry.packet_bytes();
             if bytes != expected {
                 return Err(BuildError::PacketSize { letter, bytes, expected });
             }
-            let (hops, max) = (path.len(), self.geometry.hops());
+            let hops = path.len();
+            let max = self.geometry.hops();
             if !(1..=max).contains(&hops) {
                 return Err(BuildError::PathLength { letter, hops, max });
             }
-            let (bytes, max) = (message.len(), self.geometry.message_bytes());
+            let bytes = message.len();
+            let max = self.geometry.message_bytes();
             if bytes > max {
                 return Err(BuildError::MessageSize { letter, bytes, max });
             }
@@ -238,12 +241,14 @@ impl Builder {
     fn wrap_headers(&mut self, hop: usize, batch: &mut [Draft]) {
         let keys: Batch<_> = self.keys[hop][..batch.len()].iter().collect();
         for (draft, stream) in batch.iter_mut().zip(self.streams.generate(self.kernel, &keys)) {
-            let (path, next_mac) = (draft.letter.path, field(draft.packet, MAC));
+            let path = draft.letter.path;
+            let next_mac = field(draft.packet, MAC);
             let core_bytes = filler_start(self.geometry, draft);
             let routing = &mut draft.packet[self.geometry.routing()];
             if let Some(next) = path.get(hop + 1) {
                 routing.copy_within(..routing.len() - INSTRUCTION_BYTES, INSTRUCTION_BYTES);
-                let (address, delay_ns) = (next.address, path[hop].delay_ns);
+                let address = next.address;
+                let delay_ns = path[hop].delay_ns;
                 Instruction::Forward { address, delay_ns, next_mac }.write(routing);
                 xor_into(routing, stream);
             } else {

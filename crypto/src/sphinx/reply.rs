@@ -62,7 +62,8 @@ mod tests {
 
     #[test]
     fn a_reply_travels_like_any_packet_and_its_maker_restores_it() {
-        let (geometry, mut rng) = (Geometry::DEFAULT, SecureRng::from_seed([1; 32]));
+        let geometry = Geometry::DEFAULT;
+        let mut rng = SecureRng::from_seed([1; 32]);
         for kernel in Kernel::available() {
             let secrets: Vec<_> = (0..5).map(|_| SecretKey::generate(&mut rng)).collect();
             let hop =
@@ -72,8 +73,8 @@ mod tests {
             let (header, keys) = builder.reply_header(&mut rng, &path, [7; 32], [8; 16]).unwrap();
             assert!(builder.is_wiped());
 
-            let (mut packet, mut outcome) =
-                ([header, vec![9; 1024]].concat(), [Outcome::default()]);
+            let mut packet = [header, vec![9; 1024]].concat();
+            let mut outcome = [Outcome::default()];
             for secret in &secrets {
                 Unwrapper::new(kernel, geometry).unwrap(secret, &mut [&mut packet], &mut outcome);
             }

@@ -24,7 +24,8 @@ impl HeaderStreams {
         kernel: Kernel,
         keys: &[&HopKeys],
     ) -> impl Iterator<Item = &[u8]> + use<'_> {
-        let (stream_bytes, blocks_each) = (self.stream_bytes, self.stream_bytes.div_ceil(16));
+        let stream_bytes = self.stream_bytes;
+        let blocks_each = self.stream_bytes.div_ceil(16);
         let blocks = &mut self.blocks[..keys.len() * blocks_each];
         self.blocks_used = self.blocks_used.max(blocks.len());
         kernel.primitives().header_streams(keys, blocks_each, blocks);

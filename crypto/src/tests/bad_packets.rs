@@ -14,8 +14,9 @@ use crate::{
 
 /// Gives a five-hop packet a valid MAC, as its sender could. Returns the keys of `node`'s hop.
 fn authenticate(node: &SecretKey, packet: &mut [u8]) -> HopKeys {
-    let (primitives, mut keys, mut macs) =
-        (Kernel::portable().primitives(), [HopKeys::default()], [[0; 16]]);
+    let primitives = Kernel::portable().primitives();
+    let mut keys = [HopKeys::default()];
+    let mut macs = [[0; 16]];
     primitives.expand(&[x25519_dalek::x25519(*node.expose(), field(packet, ALPHA))], &mut keys);
     primitives.mac(&[&keys[0]], &[&packet[Geometry::DEFAULT.routing()]], &mut macs);
     packet[MAC].copy_from_slice(&macs[0]);
@@ -74,7 +75,9 @@ fn batches_of_every_size_with_bad_packets_mixed_in() {
         kernels().into_iter().map(|kernel| Unwrapper::new(kernel, geometry)).collect();
     for count in (0..=MAX_BATCH + 1).chain([3 * MAX_BATCH + 7]) {
         for bad_share in [0.0, if count % 8 == 1 { 1.0 } else { 0.3 }] {
-            let (mut arrived, mut expected, mut leaving) = (vec![], vec![], vec![]);
+            let mut arrived = vec![];
+            let mut expected = vec![];
+            let mut leaving = vec![];
             for _ in 0..count {
                 let (mut before, mut outcome, mut after) = valid.choose(rng).unwrap().clone();
                 if rng.random_bool(bad_share) {
@@ -98,7 +101,8 @@ fn batches_of_every_size_with_bad_packets_mixed_in() {
 
 #[test]
 fn older_and_newer_versions_are_rejected() {
-    let (rng, geometry) = (&mut seeded(31), Geometry::DEFAULT);
+    let rng = &mut seeded(31);
+    let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 2);
     for mail in mixed_mail(rng, geometry, &nodes, 2) {
         let mut packets =
@@ -110,7 +114,8 @@ fn older_and_newer_versions_are_rejected() {
 
 #[test]
 fn every_encoding_of_alpha_gives_one_tag_and_one_next_packet() {
-    let (rng, geometry) = (&mut seeded(32), Geometry::DEFAULT);
+    let rng = &mut seeded(32);
+    let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 2);
     let mail = Mail::random(rng, geometry, &nodes);
     let mut packet = oracle_build(rng, geometry, &mail, 260);
@@ -151,7 +156,8 @@ fn every_encoding_of_alpha_gives_one_tag_and_one_next_packet() {
 
 #[test]
 fn an_altered_payload_does_not_open() {
-    let (rng, geometry) = (&mut seeded(33), Geometry::DEFAULT);
+    let rng = &mut seeded(33);
+    let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 1);
     let mail = mixed_mail(rng, geometry, &nodes, 3);
     let mut packets = build(Kernel::best(), geometry, rng, &mail);
@@ -179,11 +185,13 @@ fn only_well_padded_payloads_open() {
 
 #[test]
 fn a_packet_without_room_for_its_outcome_is_left_alone() {
-    let (rng, geometry) = (&mut seeded(34), Geometry::DEFAULT);
+    let rng = &mut seeded(34);
+    let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 1);
     let mail = mixed_mail(rng, geometry, &nodes, 2);
     let built = build(Kernel::best(), geometry, rng, &mail);
-    let (mut packets, mut outcomes) = (built.clone(), [Outcome::default()]);
+    let mut packets = built.clone();
+    let mut outcomes = [Outcome::default()];
     Unwrapper::new(Kernel::best(), geometry).unwrap(
         &nodes[0],
         &mut slices(&mut packets),

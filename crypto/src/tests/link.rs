@@ -36,7 +36,8 @@ fn a_seal_matches_another_implementation() {
 fn any_change_breaks_the_seal() {
     let [alice, bob] = alice_and_bob();
     let secret = LinkSecret::agree(&alice, &bob.public()).unwrap();
-    let (key, mut sealed) = (secret.key(&[b"out"]), [5; 100]);
+    let key = secret.key(&[b"out"]);
+    let mut sealed = [5; 100];
     let tag = key.seal([1; 12], b"header", &mut sealed);
     let open = |key: &LinkKey, nonce, header: &[u8], mut body: [u8; 100], tag| {
         key.open(nonce, header, &mut body, tag)

@@ -18,7 +18,8 @@ use crate::{
 
 #[test]
 fn longer_headers_carry_paths_of_every_length() {
-    let (rng, kernels) = (&mut seeded(40), kernels());
+    let rng = &mut seeded(40);
+    let kernels = kernels();
     for hops in 6..=12 {
         let geometry = Geometry::new(hops, 37 * hops).unwrap();
         let nodes = nodes(rng, hops);
@@ -35,7 +36,8 @@ fn longer_headers_carry_paths_of_every_length() {
 
 #[test]
 fn a_key_with_a_low_order_part_still_works() {
-    let (rng, geometry) = (&mut seeded(41), Geometry::DEFAULT);
+    let rng = &mut seeded(41);
+    let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 5);
     let mut mail = [Mail::random(rng, geometry, &nodes)];
     for hop in &mut mail[0].path {
@@ -52,7 +54,9 @@ fn a_key_with_a_low_order_part_still_works() {
 
 #[test]
 fn the_last_hop_sees_random_padding() {
-    let (rng, geometry, kernel) = (&mut seeded(42), Geometry::DEFAULT, Kernel::portable());
+    let rng = &mut seeded(42);
+    let geometry = Geometry::DEFAULT;
+    let kernel = Kernel::portable();
     let nodes = nodes(rng, 5);
     let mail = mixed_mail(rng, geometry, &nodes, 20);
     let mut words = HashSet::new();
@@ -60,7 +64,8 @@ fn the_last_hop_sees_random_padding() {
         let outcomes = unwrap(kernel, geometry, node, packets);
         let arrived = packets.iter().zip(&outcomes);
         for (packet, _) in arrived.filter(|(_, outcome)| matches!(outcome, Outcome::Final { .. })) {
-            let (mut keys, mut stream) = ([HopKeys::default()], [[0; 16]; 19]);
+            let mut keys = [HopKeys::default()];
+            let mut stream = [[0; 16]; 19];
             let shared = x25519_dalek::x25519(*node.expose(), field(packet, ALPHA));
             kernel.primitives().expand(&[shared], &mut keys);
             kernel.primitives().header_streams(&[&keys[0]], 19, &mut stream);
@@ -76,16 +81,17 @@ fn the_last_hop_sees_random_padding() {
 
 #[test]
 fn building_and_unwrapping_allocate_nothing_and_keep_no_keys() {
-    let (rng, geometry) = (&mut seeded(43), Geometry::DEFAULT);
+    let rng = &mut seeded(43);
+    let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 3);
     let mail = mixed_mail(rng, geometry, &nodes, MAX_BATCH + 5);
     let letters: Vec<_> = mail.iter().map(Mail::letter).collect();
     for kernel in kernels() {
-        let (mut builder, mut unwrapper) =
-            (Builder::new(kernel, geometry), Unwrapper::new(kernel, geometry));
+        let mut builder = Builder::new(kernel, geometry);
+        let mut unwrapper = Unwrapper::new(kernel, geometry);
         let mut packets = vec![vec![0; geometry.packet_bytes()]; mail.len()];
-        let (mut packets, mut outcomes) =
-            (slices(&mut packets), vec![Outcome::default(); mail.len()]);
+        let mut packets = slices(&mut packets);
+        let mut outcomes = vec![Outcome::default(); mail.len()];
         let allocations = allocation_counter::measure(|| {
             builder.build(rng, &letters, &mut packets).unwrap();
             packets[3][40] ^= 1;
@@ -102,7 +108,8 @@ fn building_and_unwrapping_allocate_nothing_and_keep_no_keys() {
 
 #[test]
 fn letters_that_do_not_fit_are_errors() {
-    let (rng, geometry) = (&mut seeded(44), Geometry::DEFAULT);
+    let rng = &mut seeded(44);
+    let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 6);
     let mail = Mail::random(rng, geometry, &nodes);
     let good = Letter { path: &mail.path[..5], ..mail.letter() };
@@ -128,7 +135,8 @@ fn letters_that_do_not_fit_are_errors() {
 
 #[test]
 fn a_weak_key_is_an_error_that_names_its_place() {
-    let (rng, geometry) = (&mut seeded(45), Geometry::DEFAULT);
+    let rng = &mut seeded(45);
+    let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 3);
     let mut mail = mixed_mail(rng, geometry, &nodes[..1], MAX_BATCH + 2);
     mail.push(Mail::random(rng, geometry, &nodes));

@@ -30,7 +30,8 @@ fn assert_leaves_no_trace<R>(kernel: Kernel, work: impl FnOnce() -> R) -> R {
 
 #[test]
 fn the_wipe_reaches_as_deep_as_any_kernel() {
-    let (rng, geometry) = (&mut seeded(40), Geometry::DEFAULT);
+    let rng = &mut seeded(40);
+    let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 2);
     let mail = mixed_mail(rng, geometry, &nodes, MAX_BATCH);
     for kernel in Kernel::available() {
@@ -44,8 +45,8 @@ fn the_wipe_reaches_as_deep_as_any_kernel() {
         for packet in &mut packets[..16] {
             packet[..32].copy_from_slice(&rng.random::<[u8; 32]>());
         }
-        let (mut unwrapper, mut outcomes) =
-            (Unwrapper::new(kernel, geometry), vec![Outcome::default(); MAX_BATCH]);
+        let mut unwrapper = Unwrapper::new(kernel, geometry);
+        let mut outcomes = vec![Outcome::default(); MAX_BATCH];
         assert_leaves_no_trace(kernel, || {
             unwrapper.unwrap(&nodes[0], &mut slices(&mut packets), &mut outcomes)
         });

@@ -25,7 +25,8 @@ pub fn check(input: &[u8]) -> bool {
         }
         _ => String::from_utf8_lossy(input).into_owned(),
     };
-    let (address, handle) = (read::<Address>(&text), read::<ReplyHandle>(&text));
+    let address = read::<Address>(&text);
+    let handle = read::<ReplyHandle>(&text);
     if let Some(address) = address {
         assert!(!address.key.is_weak());
         assert_eq!(Address::from_bytes(&address.to_bytes()), Some(address));

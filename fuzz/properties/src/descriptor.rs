@@ -23,7 +23,8 @@ pub fn check(input: &[u8]) -> bool {
 
     let ip = descriptor.address.ip().to_canonical();
     assert!(descriptor.address.port() != 0 && !ip.is_unspecified() && !ip.is_multicast());
-    let (length, century) = (descriptor.epoch, Duration::from_secs(100 * 365 * 86_400));
+    let length = descriptor.epoch;
+    let century = Duration::from_secs(100 * 365 * 86_400);
     assert!(descriptor.issued().checked_add(century).is_some());
     assert!(length.start_of(length.epoch_at(descriptor.issued())) <= descriptor.issued());
     for (&epoch, keys) in &descriptor.keys {

@@ -21,13 +21,16 @@ thread_local! {
 
 /// A fragment is read as the format says, and a message comes out whole, in order, and once.
 pub fn check(input: &[u8]) -> bool {
-    let (mut input, mut plains, mut model) = (Input(input), Vec::new(), Model::default());
+    let mut input = Input(input);
+    let mut plains = Vec::new();
+    let mut model = Model::default();
     while !input.0.is_empty() {
         let length = input.byte();
         plains.push(input.take(length.into()));
     }
     for plain in &plains {
-        let (expected, recoded) = (Piece::read(plain), recode_fragment(plain, Geometry::DEFAULT));
+        let expected = Piece::read(plain);
+        let recoded = recode_fragment(plain, Geometry::DEFAULT);
         assert_eq!(recoded.is_some(), expected.is_some());
         if let Some((piece, recoded)) = expected.zip(recoded) {
             let used = HEADER_BYTES + piece.data.len();
@@ -52,7 +55,8 @@ impl<'a> Piece<'a> {
     fn read(plain: &'a [u8]) -> Option<Self> {
         let (header, room) = plain.split_at_checked(HEADER_BYTES)?;
         let mut header = Input(header);
-        let (version, message) = (header.byte(), header.array());
+        let version = header.byte();
+        let message = header.array();
         let [index, count, length] = [(); 3].map(|()| header.number());
         let last = count.saturating_sub(1);
         let valid = version == 1 && index <= last && last * room.len() < MAX_CONTENT_BYTES;

@@ -14,7 +14,8 @@ const PORT: u16 = 7400;
 /// An accepted frame holds its datagram, and forwarding it in place leaves no trace of its arrival.
 pub fn check(input: &[u8]) -> bool {
     let mut input = Input(input);
-    let (way, headroom) = (Way(input.byte()), usize::from(input.byte()));
+    let way = Way(input.byte());
+    let headroom = usize::from(input.byte());
     let frame = input.0;
     let Some(arrival) = Arrival::parse(frame) else { return false };
     let datagram = &frame[arrival.datagram.clone()];

@@ -13,14 +13,15 @@ const MOST_PACKETS: usize = 17;
 /// Each kernel gives the outcomes that the format demands, and the bytes that the portable one does.
 pub fn check(input: &[u8]) -> bool {
     let mut input = Input(input);
-    let (geometry, secret) = (input.geometry(), SecretKey::from_bytes(input.array()));
+    let geometry = input.geometry();
+    let secret = SecretKey::from_bytes(input.array());
     let records = input.0.chunks(RECORD_BYTES).take(MOST_PACKETS);
     let (arrived, expected): (Vec<_>, Vec<_>) =
         records.map(|record| packet(Input(record), geometry, &secret)).unzip();
 
     let unwrap = |kernel| {
-        let (mut packets, mut outcomes) =
-            (arrived.clone(), vec![Outcome::default(); arrived.len()]);
+        let mut packets = arrived.clone();
+        let mut outcomes = vec![Outcome::default(); arrived.len()];
         let mut slices: Vec<_> = packets.iter_mut().map(Vec::as_mut_slice).collect();
         Unwrapper::new(kernel, geometry).unwrap(&secret, &mut slices, &mut outcomes);
         assert_eq!(outcomes, expected, "{kernel}");
@@ -36,7 +37,8 @@ pub fn check(input: &[u8]) -> bool {
 
 /// A packet, and what must come of it. Half of the options give a valid one.
 fn packet(mut record: Input, geometry: Geometry, secret: &SecretKey) -> (Vec<u8>, Outcome) {
-    let (option, fill) = (record.byte() % 8, record.byte());
+    let option = record.byte() % 8;
+    let fill = record.byte();
     let sender = Sender::new(secret, record.array());
     let mut plain = vec![fill; geometry.packet_bytes()];
     plain[..4].copy_from_slice(&match option {
@@ -45,7 +47,8 @@ fn packet(mut record: Input, geometry: Geometry, secret: &SecretKey) -> (Vec<u8>
         5 => [1, 0, 1, fill],
         _ => [1, 0, 1, 4],
     });
-    let (mut packet, mut outcome) = (sender.packet(geometry, &plain), sender.outcome(&plain));
+    let mut packet = sender.packet(geometry, &plain);
+    let mut outcome = sender.outcome(&plain);
     if option == 6 && outcome != Outcome::Rejected(Rejection::LowOrderPoint) {
         packet[32 + usize::from(fill)] ^= 1;
         outcome = Outcome::Rejected(Rejection::Mac);

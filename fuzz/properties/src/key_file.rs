@@ -16,7 +16,8 @@ pub fn check(input: &[u8]) -> bool {
             true
         }
         Err(error) => {
-            let (message, path) = (format!("{error:#}"), file.path().display().to_string());
+            let message = format!("{error:#}");
+            let path = file.path().display().to_string();
             assert!(message.contains(&path), "{message}");
             let rest = message.replace(&path, "");
             let mut digits = rest.split(|c: char| !c.is_ascii_hexdigit());

@@ -20,7 +20,8 @@ static KEY: LazyLock<LinkKey> = LazyLock::new(|| LinkKey::from_bytes(&[7; 32]));
 /// Only what was sealed opens, and whatever is read is written back as it came.
 pub fn check(input: &[u8]) -> bool {
     let mut input = Input(input);
-    let (geometry, bit) = (input.geometry(), input.number());
+    let geometry = input.geometry();
+    let bit = input.number();
     let mut clear = input.0.to_vec();
     assert!(link::open(&KEY, &mut clear.clone()).is_err(), "it opens without a seal");
     let Some(header) = Header::parse(&clear) else { return false };
@@ -47,7 +48,8 @@ pub fn check(input: &[u8]) -> bool {
 
 fn check_pull(body: &[u8], geometry: Geometry) -> bool {
     let count = usize::from(body.get(COMMON_BYTES - 1).copied().unwrap_or(0));
-    let (pull, used) = (Pull::parse(body), COMMON_BYTES + 16 * count);
+    let pull = Pull::parse(body);
+    let used = COMMON_BYTES + 16 * count;
     assert_eq!(pull.is_some(), used <= body.len());
     let Some(pull) = pull else { return false };
     assert!(body.len() > geometry.packet_bytes() || count <= Pull::most_receipts(geometry));
@@ -56,8 +58,8 @@ fn check_pull(body: &[u8], geometry: Geometry) -> bool {
 }
 
 fn check_answer(body: &[u8], geometry: Geometry) -> bool {
-    let (answer, used) =
-        (Answer::parse(body, geometry), COMMON_BYTES + 32 + geometry.payload_bytes());
+    let answer = Answer::parse(body, geometry);
+    let used = COMMON_BYTES + 32 + geometry.payload_bytes();
     assert_eq!(answer.is_some(), used <= body.len() && body[COMMON_BYTES - 1] < 4);
     answer.inspect(|answer| check_written(body, used, |out| answer.write(out))).is_some()
 }

@@ -24,7 +24,8 @@ static SEALED: LazyLock<Vec<u8>> = LazyLock::new(|| seal(b"hello"));
 /// No sender is invented, no byte is lost, and a reply block makes a packet that its maker can open.
 pub fn check(input: &[u8]) -> bool {
     let mut input = Input(input);
-    let (options, epoch) = (input.byte(), Epoch(u32::from_be_bytes(input.array())));
+    let options = input.byte();
+    let epoch = Epoch(u32::from_be_bytes(input.array()));
     let replier = (options & AS_REPLY != 0).then(|| SENDER.address());
     if options == SEAL {
         let (sender, _, body) = READER.read(&seal(input.0), None, GEOMETRY).expect("it is valid");
@@ -53,7 +54,8 @@ fn check_slot(slot: ReplySlot, epoch: Epoch, data: &[u8]) {
     assert_eq!(packet.is_some(), block.is_some());
     let Some((packet, block)) = packet.zip(block) else { return };
     let mut block = Input(&block[4..]);
-    let (key, (header, payload)) = (block.array(), packet.split_at(GEOMETRY.header_bytes()));
+    let key = block.array();
+    let (header, payload) = packet.split_at(GEOMETRY.header_bytes());
     assert_eq!(header, block.0);
     assert_eq!(READER.open_reply(key, payload).as_deref(), Some(data));
     assert_eq!(READER.open_reply(key, &payload[..data.len()]), None);

@@ -15,9 +15,11 @@ static SENDER: LazyLock<Sender> = LazyLock::new(|| Sender::new(&NODE, [4; 32]));
 /// A hop does what the format says, and leaves a packet that it rejects as it was.
 pub fn check(input: &[u8]) -> bool {
     let mut input = Input(input);
-    let (geometry, plain) = (input.geometry(), input.0);
+    let geometry = input.geometry();
+    let plain = input.0;
     let arrived = SENDER.packet(geometry, plain);
-    let (mut packet, mut outcomes) = (arrived.clone(), [Outcome::default()]);
+    let mut packet = arrived.clone();
+    let mut outcomes = [Outcome::default()];
     Unwrapper::new(Kernel::best(), geometry).unwrap(&NODE, &mut [&mut packet], &mut outcomes);
     assert_eq!(outcomes, [SENDER.outcome(plain)]);
 

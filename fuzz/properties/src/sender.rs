@@ -30,7 +30,8 @@ impl hkdf::KeyType for Expansion {
 impl Sender {
     pub(crate) fn new(node: &SecretKey, alpha: [u8; 32]) -> Self {
         let alpha = MontgomeryPoint(alpha);
-        let (shared, mut keys) = (alpha.mul_clamped(*node.expose()).0, [0; EXPANDED_BYTES]);
+        let shared = alpha.mul_clamped(*node.expose()).0;
+        let mut keys = [0; EXPANDED_BYTES];
         let root = hkdf::Salt::new(hkdf::HKDF_SHA256, &[]).extract(&shared);
         let expanded = root.expand(&[INFO], Expansion).and_then(|output| output.fill(&mut keys));
         expanded.expect("HKDF yields that much");
@@ -50,7 +51,9 @@ impl Sender {
     /// What must come of the [`packet`](Self::packet) for `plain`.
     pub(crate) fn outcome(&self, plain: &[u8]) -> Outcome {
         let mut fields = Input(plain);
-        let (flag, version, address) = (fields.byte(), fields.array(), fields.array());
+        let flag = fields.byte();
+        let version = fields.array();
+        let address = fields.array();
         let tag = ReplayTag::from_bytes(Input(&self.keys[256..]).array());
         match (flag, version) {
             _ if self.is_low_order => Outcome::Rejected(Rejection::LowOrderPoint),

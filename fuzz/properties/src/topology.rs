@@ -25,7 +25,8 @@ pub fn check(input: &[u8]) -> bool {
 }
 
 fn check_times(parameters: &Parameters, epoch: Epoch) {
-    let (length, valid) = (parameters.epoch, parameters.validity(epoch));
+    let length = parameters.epoch;
+    let valid = parameters.validity(epoch);
     assert!(valid.contains(&length.start_of(epoch)) && valid.contains(&length.end_of(epoch)));
     assert_eq!(length.epoch_at(length.start_of(epoch)), epoch);
     assert_eq!(valid.end.duration_since(valid.start).ok(), Some(parameters.key_lifetime()));
@@ -40,7 +41,8 @@ fn check_times(parameters: &Parameters, epoch: Epoch) {
 fn check_nodes(topology: &Topology) {
     let layers = Position::all(topology.parameters().layers).map(|at| topology.layer(at));
     assert!(layers.flatten().eq(topology.nodes()));
-    let (mut senders, mut names) = (HashSet::new(), HashSet::new());
+    let mut senders = HashSet::new();
+    let mut names = HashSet::new();
     for node in topology.nodes() {
         assert!(senders.insert(SenderId::of(&node.id)) && names.insert(&node.name));
         assert!(node.name.bytes().all(|byte| byte.is_ascii_graphic()));
@@ -51,7 +53,8 @@ fn check_nodes(topology: &Topology) {
 }
 
 fn check_paths(topology: &Topology) {
-    let (parameters, rng) = (topology.parameters(), &mut rng());
+    let parameters = topology.parameters();
+    let rng = &mut rng();
     let check = |from: &Node, path: Path, skipped: usize, to: &Node| {
         let mut at = from;
         for hop in &path.hops()[skipped..] {
@@ -81,7 +84,8 @@ fn fixture() -> Topology {
 /// The fixture, whole and as JSON, and small networks with parameters at their limits.
 pub fn seeds() -> Vec<Vec<u8>> {
     let small = |epoch, change: fn(&mut Parameters)| {
-        let (mut parameters, nodes) = (Parameters::default(), fixture().nodes()[1..3].into());
+        let mut parameters = Parameters::default();
+        let nodes = fixture().nodes()[1..3].into();
         parameters.layers = 1;
         change(&mut parameters);
         let topology = Topology::new(Epoch(epoch), parameters, nodes).expect("it is valid");
@@ -89,13 +93,15 @@ pub fn seeds() -> Vec<Vec<u8>> {
     };
     let least = small(0, |p| {
         p.epoch = EpochLength::try_from(2).expect("the shortest");
-        (p.clock_skew, p.mean_delay) = (p.epoch.get(), Duration::ZERO);
+        p.clock_skew = p.epoch.get();
+        p.mean_delay = Duration::ZERO;
         p.loop_rate = Rate::try_from(1.0 / 86_400.0).expect("the lowest");
     });
     let most = small(u32::MAX, |p| {
         p.epoch = EpochLength::try_from(604_800).expect("the longest");
         p.geometry = Geometry::new(12, 1 << 30).expect("the largest");
-        (p.max_delay, p.mean_delay) = (Duration::from_secs(3600), Duration::from_secs(720));
+        p.max_delay = Duration::from_secs(3600);
+        p.mean_delay = Duration::from_secs(720);
     });
     vec![FIXTURE.into(), signer::body(FIXTURE), small(9, |_| {}), least, most]
 }

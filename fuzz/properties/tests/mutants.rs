@@ -39,7 +39,8 @@ fn run(check: fn(&[u8]) -> bool, seeds: &[Vec<u8>], mutants: usize) {
     }
     assert!(!check(&[]));
 
-    let (mut rng, mut accepted) = (SecureRng::from_seed([1; 32]), 0);
+    let mut rng = SecureRng::from_seed([1; 32]);
+    let mut accepted = 0;
     for _ in 0..mutants {
         let mut input = seeds.choose(&mut rng).expect("there are seeds").clone();
         for _ in 0..rng.random_range(1..=3) {

@@ -115,7 +115,8 @@ impl Volume {
         let existing = folder.ancestors().find_map(|path| path.canonicalize().ok())?;
         let device = |path: &Path| nix::sys::stat::stat(path).map(|status| status.st_dev);
         let mount_point = existing.ancestors().take_while(|path| device(path) == device(&existing));
-        let (kind, space) = (statfs(&existing).ok()?, statvfs(&existing).ok()?);
+        let kind = statfs(&existing).ok()?;
+        let space = statvfs(&existing).ok()?;
         let filters =
             entries(folder).filter(|file| file.path().extension() == Some("filter".as_ref()));
         let own: u64 = filters.filter_map(|file| Some(file.metadata().ok()?.len())).sum();

@@ -22,7 +22,9 @@ pub(super) fn all(case: &Case) -> Vec<Finding> {
 }
 
 fn cpu(case: &Case) -> Finding {
-    let (check, used, best) = (Check("cpu"), case.needs.kernel.name(), case.host.best_kernel);
+    let check = Check("cpu");
+    let used = case.needs.kernel.name();
+    let best = case.host.best_kernel;
     if used != best {
         let summary = format!("the {used} crypto kernel is in use, and this CPU can run {best}");
         check.warn(summary, case.edit("remove `kernel`"))
@@ -37,7 +39,9 @@ fn cpu(case: &Case) -> Finding {
 }
 
 fn cores(case: &Case) -> Finding {
-    let (check, usable, workers) = (Check("cores"), &case.host.cores, case.workers());
+    let check = Check("cores");
+    let usable = &case.host.cores;
+    let workers = case.workers();
     let mut cores = case.worker_cores();
     if let Some(core) = cores.iter().find(|core| !usable.contains(core)) {
         let fix = case.edit(&format!("take `cores` from {}", listed(usable)));
@@ -61,7 +65,8 @@ fn cores(case: &Case) -> Finding {
 }
 
 fn linux(case: &Case) -> Finding {
-    let (check, release) = (Check("linux"), &case.host.linux);
+    let check = Check("linux");
+    let release = &case.host.linux;
     let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|n| n.parse().unwrap_or(0));
     let version: (u32, u32) = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
     if case.is_xdp() {
@@ -95,7 +100,8 @@ fn capabilities(case: &Case) -> Finding {
     let needed = || needed.iter().filter(|(.., is_needed)| *is_needed);
     let missing =
         needed().filter(|(_, capability, _)| !case.host.capabilities.contains(capability));
-    let (check, all) = (Check("capabilities"), listed(needed().map(|(name, ..)| name)));
+    let check = Check("capabilities");
+    let all = listed(needed().map(|(name, ..)| name));
     match listed(missing.map(|(name, ..)| name)) {
         _ if all.is_empty() => check.ok("none is needed"),
         missing if missing.is_empty() => check.ok(format!("this user has {all}")),
@@ -123,8 +129,8 @@ fn socket_buffer(case: &Case) -> Finding {
 }
 
 pub(super) fn clock(clock: &Clock) -> Finding {
-    let (check, fix) =
-        (Check("clock"), "apt install chrony  # or, with timesyncd: timedatectl set-ntp true");
+    let check = Check("clock");
+    let fix = "apt install chrony  # or, with timesyncd: timedatectl set-ntp true";
     match clock {
         Clock::Within(error) if *error <= TOLERABLE_ERROR => {
             check.ok(format!("synchronised to within {} ms", error.as_millis()))

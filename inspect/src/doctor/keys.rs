@@ -13,8 +13,11 @@ use super::finding::{Check, Finding, quoted};
 use super::host::entries;
 
 pub(super) fn check(config: &ConfigFile) -> Result<Finding> {
-    let (check, state_dir, user) = (Check("keys"), config.state_dir()?, config.user()?);
-    let (identity, folder) = (state_dir.join(IDENTITY_FILE), quoted(state_dir.display()));
+    let check = Check("keys");
+    let state_dir = config.state_dir()?;
+    let user = config.user()?;
+    let identity = state_dir.join(IDENTITY_FILE);
+    let folder = quoted(state_dir.display());
     match identity.metadata().map_err(|error| error.kind()) {
         Ok(_) => {}
         Err(ErrorKind::PermissionDenied) => {

@@ -27,9 +27,10 @@ fn reserved(case: &Case) -> u64 {
 }
 
 fn memory(case: &Case) -> Finding {
-    let (check, memory) = (Check("memory"), &case.host.memory);
-    let (needed, word) =
-        (frames(case) + filters(case), if case.is_running { "in all" } else { "free" });
+    let check = Check("memory");
+    let memory = &case.host.memory;
+    let needed = frames(case) + filters(case);
+    let word = if case.is_running { "in all" } else { "free" };
     let spare = match case.is_running {
         true => memory.total,
         false => memory.available + reserved(case).min(frames(case)),
@@ -50,11 +51,13 @@ fn memory(case: &Case) -> Finding {
 }
 
 fn runtime_dir(case: &Case) -> Finding {
-    let (check, needed) = (Check("runtime_dir"), filters(case));
+    let check = Check("runtime_dir");
+    let needed = filters(case);
     let Some(volume) = &case.host.runtime else {
         return check.unknown(format!("{} cannot be read", case.needs.runtime_dir.display()));
     };
-    let (place, room) = (volume.mount_point.display(), mebibytes(volume.room));
+    let place = volume.mount_point.display();
+    let room = mebibytes(volume.room);
     let to_tmpfs = case.edit("put `runtime_dir` on a tmpfs");
     // A running node's own filters may be among the files of a shared folder.
     let fits = needed <= if case.is_running { volume.size } else { volume.room };
@@ -71,7 +74,8 @@ fn runtime_dir(case: &Case) -> Finding {
 }
 
 fn memlock(case: &Case) -> Finding {
-    let (check, host) = (Check("memlock"), &case.host);
+    let check = Check("memlock");
+    let host = &case.host;
     let Some(most) = host.most_locked else { return check.ok("there is no limit") };
     let limit = format!("the limit is {}", mebibytes(most));
     if host.capabilities.contains(&Capability::CAP_IPC_LOCK) {
@@ -86,7 +90,9 @@ fn memlock(case: &Case) -> Finding {
 }
 
 fn huge_pages(case: &Case) -> Finding {
-    let (check, memory, needed) = (Check("huge_pages"), &case.host.memory, frames(case));
+    let check = Check("huge_pages");
+    let memory = &case.host.memory;
+    let needed = frames(case);
     if reserved(case) >= needed {
         check.ok(format!("reserved ones cover the {} of frames", mebibytes(needed)))
     } else if memory.has_transparent_huge_pages {

@@ -54,7 +54,8 @@ pub fn examine(config: Option<&ConfigFile>, interface: Option<&str>) -> Result<R
 fn examine_node(config: &ConfigFile, interface: Option<&str>) -> Result<Vec<Finding>> {
     let mut needs = NodeConfig::from_file(config)?.host_requirements();
     if let Some(name) = interface {
-        (needs.backend, needs.interface) = (BackendChoice::Xdp, Some(name.into()));
+        needs.backend = BackendChoice::Xdp;
+        needs.interface = Some(name.into());
     }
     let (nic, no_nic) = match Nic::read(&needs) {
         Ok(nic) => (Some(nic), None),

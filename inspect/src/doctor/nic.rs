@@ -24,7 +24,8 @@ pub(super) struct Nic {
 impl Nic {
     /// The interface for xdp, or else the one with the node's address. The error says why not.
     pub(super) fn read(needs: &HostRequirements) -> Result<Self, Finding> {
-        let (check, address) = (Check("interface"), needs.listen.ip().to_canonical());
+        let check = Check("interface");
+        let address = needs.listen.ip().to_canonical();
         let unreadable = |error| check.unknown(format!("it cannot be read: {error}"));
         let mut netlink = Netlink::new().map_err(unreadable)?;
         let home = netlink.interface_with(address).map_err(unreadable)?;
@@ -47,7 +48,8 @@ impl Nic {
     }
 
     fn of(netlink: &Netlink, link: Interface, needs: &HostRequirements) -> io::Result<Self> {
-        let (driver, address) = (netlink.ethtool(&link), needs.listen.ip().to_canonical());
+        let driver = netlink.ethtool(&link);
+        let address = needs.listen.ip().to_canonical();
         let families = [("udp4", false), ("udp6", true)].into_iter().filter(|&(_, ipv6)| {
             ipv6 == address.is_ipv6() || (address.is_ipv6() && address.is_unspecified())
         });

@@ -21,7 +21,8 @@ pub(super) fn all(case: &Case, nic: &Nic) -> Vec<Finding> {
 }
 
 fn interface(case: &Case, nic: &Nic) -> Finding {
-    let (check, name) = (Check("interface"), nic.name());
+    let check = Check("interface");
+    let name = nic.name();
     if case.is_xdp() && nic.link.mac.is_none() {
         let summary = format!("{name} is not Ethernet, which xdp needs");
         check.fail(summary, case.edit("remove `interface`"))
@@ -104,8 +105,11 @@ fn xdp_mode(case: &Case, nic: &Nic) -> Finding {
 }
 
 fn queues(case: &Case, nic: &Nic) -> Finding {
-    let (check, queues, workers) = (Check("queues"), nic.device.queues, case.workers());
-    let (receive, send) = (queues.receive as usize, queues.send as usize);
+    let check = Check("queues");
+    let queues = nic.device.queues;
+    let workers = case.workers();
+    let receive = queues.receive as usize;
+    let send = queues.send as usize;
     let summary = format!("{receive} to receive and {send} to send, for {workers} worker(s)");
     if workers > queues.most as usize {
         let fix = match case.needs.workers {
@@ -148,7 +152,8 @@ fn offloads(nic: &Nic) -> Finding {
 }
 
 fn interrupts(case: &Case, nic: &Nic) -> Finding {
-    let (check, cores) = (Check("irq"), case.worker_cores());
+    let check = Check("irq");
+    let cores = case.worker_cores();
     if nic.interrupts.is_empty() {
         return check.unknown("no interrupt is named as a receive queue's");
     } else if cores.is_empty() {

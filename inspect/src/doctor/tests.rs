@@ -16,7 +16,8 @@ const GIB: u64 = 1 << 30;
 /// Two workers on a well-tuned server with two NUMA nodes.
 fn server() -> Case {
     let mut needs = NodeConfig::from_file(&typical_mix()).unwrap().host_requirements();
-    (needs.interface, needs.cores) = (Some("eth1".into()), vec![4, 5]);
+    needs.interface = Some("eth1".into());
+    needs.cores = vec![4, 5];
     let host = Host {
         best_kernel: needs.kernel.name(),
         linux: "6.12.9-amd64".into(),
@@ -218,7 +219,9 @@ fn memory_is_counted_in_the_frames_that_the_driver_needs() {
 #[test]
 fn a_running_node_is_not_blamed_for_what_it_uses_itself() {
     let found = complaints(|case| {
-        (case.is_running, nic(case).link.has_xdp, case.host.memory.available) = (true, true, 0);
+        case.is_running = true;
+        nic(case).link.has_xdp = true;
+        case.host.memory.available = 0;
     });
     assert!(found.is_empty(), "{found:#?}");
 }
@@ -226,8 +229,10 @@ fn a_running_node_is_not_blamed_for_what_it_uses_itself() {
 #[test]
 fn a_socket_backend_needs_no_privilege_but_a_buffer_and_no_swap() {
     let found = complaints(|case| {
-        (case.needs.interface, case.host.capabilities) = (None, [].into());
-        (case.host.has_io_uring, case.host.memory.swap) = (false, GIB);
+        case.needs.interface = None;
+        case.host.capabilities = [].into();
+        case.host.has_io_uring = false;
+        case.host.memory.swap = GIB;
     });
     let found = Vec::from_iter(found.iter().map(|finding| (finding.check, finding.level)));
     assert_eq!(found, [("linux", Warn), ("socket_buffer", Warn), ("memlock", Warn)]);
@@ -236,7 +241,8 @@ fn a_socket_backend_needs_no_privilege_but_a_buffer_and_no_swap() {
 #[test]
 fn a_slower_kernel_than_the_best_is_pointed_out() {
     let mut case = server();
-    (case.needs.kernel, case.host.best_kernel) = ("portable".parse().unwrap(), "avx512");
+    case.needs.kernel = "portable".parse().unwrap();
+    case.host.best_kernel = "avx512";
     assert!(case.findings()[0].summary.contains("this CPU can run avx512"));
 }
 

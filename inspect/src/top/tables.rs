@@ -78,7 +78,8 @@ pub(super) fn loops(status: &Status) -> List {
 
 impl List {
     pub(super) fn draw(mut self, frame: &mut Frame, area: Rect) {
-        let (room, mut note) = (usize::from(area.height.saturating_sub(1)), None);
+        let room = usize::from(area.height.saturating_sub(1));
+        let mut note = None;
         if self.entries.len() > room {
             self.entries.sort_by(|a, b| b.concern.total_cmp(&a.concern));
             let hidden = self.entries.split_off(room.saturating_sub(1));

@@ -12,17 +12,27 @@ const SECOND: Duration = Duration::from_secs(1);
 /// A large mix after `seconds`. Its last worker is the busiest, and its last neighbour a suspect.
 fn status(seconds: u64) -> Status {
     let mut status = Status::default();
-    (status.serving, status.role, status.uptime_seconds) = (true, "mix".into(), seconds);
-    (status.received, status.next_epoch_seconds) = (seconds * 1_250_000, 754);
-    (status.held, status.pool_capacity) = (1000, 4000);
-    (status.filter.tags, status.filter.capacity) = (63_000_000, 126_000_000);
-    (status.recent_lateness_us.count, status.recent_lateness_us.p99) = (1, 1400);
+    status.serving = true;
+    status.role = "mix".into();
+    status.uptime_seconds = seconds;
+    status.received = seconds * 1_250_000;
+    status.next_epoch_seconds = 754;
+    status.held = 1000;
+    status.pool_capacity = 4000;
+    status.filter.tags = 63_000_000;
+    status.filter.capacity = 126_000_000;
+    status.recent_lateness_us.count = 1;
+    status.recent_lateness_us.p99 = 1400;
     status.dropped.extend((0..20).map(|n| (format!("earlier_{n}"), 1 << 40)));
     status.dropped.insert("receive_ring_full".into(), 7 * seconds);
     for number in 0..64 {
-        let (mut worker, mut node) = (WorkerStatus::default(), NodeLoss::default());
-        (worker.received, worker.load) = (seconds * 300 * number, number as f64 / 100.0);
-        (node.name, node.loops, node.suspect) = (format!("mix-{number}"), 100, number == 63);
+        let mut worker = WorkerStatus::default();
+        let mut node = NodeLoss::default();
+        worker.received = seconds * 300 * number;
+        worker.load = number as f64 / 100.0;
+        node.name = format!("mix-{number}");
+        node.loops = 100;
+        node.suspect = number == 63;
         status.workers.push(worker);
         status.loops.nodes.push(node);
     }
@@ -39,7 +49,8 @@ fn screen(history: &History, now: Instant, width: u16, height: u16) -> String {
 
 #[test]
 fn the_worst_of_a_large_node_fits_80_by_24_and_no_size_panics() {
-    let (mut history, start) = (History::new(SECOND), Instant::now());
+    let mut history = History::new(SECOND);
+    let start = Instant::now();
     history.record(start, Ok(status(10)));
     history.record(start + 2 * SECOND, Ok(status(12)));
     let shown = screen(&history, start + 2 * SECOND, 80, 24);
@@ -63,7 +74,8 @@ fn the_worst_of_a_large_node_fits_80_by_24_and_no_size_panics() {
 
 #[test]
 fn no_rate_spans_a_restart_and_no_stale_figure_is_shown() {
-    let (mut history, start) = (History::new(SECOND), Instant::now());
+    let mut history = History::new(SECOND);
+    let start = Instant::now();
     let mut rate_after = |seconds, answer| {
         history.record(start + seconds * SECOND, answer);
         history.rate(|status| Some(status.received))

@@ -28,7 +28,8 @@ pub(super) fn draw(frame: &mut Frame, history: &History, now: Instant) {
         }
     };
 
-    let (trouble, summary) = (trouble(status), summary(history, status));
+    let trouble = trouble(status);
+    let summary = summary(history, status);
     let trouble_lines = trouble.width().div_ceil(usize::from(screen.width.max(1)) * 9 / 10 + 1);
     let [title, notice, figures, rest] = Layout::vertical([
         Length(1),
@@ -89,7 +90,8 @@ fn summary<'a>(history: &History, status: &Status) -> Vec<Line<'a>> {
         let gauge = bar(used as f64 / capacity as f64, GAUGE);
         format!("{gauge}  {} of {}", count(used as f64), count(capacity as f64))
     };
-    let (late, loops) = (&status.recent_lateness_us, &status.loops);
+    let late = &status.recent_lateness_us;
+    let loops = &status.loops;
     let packets = format!(
         "{}/s in, {}/s out, {}/s delivered, {}/s dropped",
         per_second(|status| status.received),

@@ -46,8 +46,13 @@ impl Netlink {
 
 fn describe(link: LinkMessage) -> Interface {
     let ethernet = link.header.link_layer_type == LinkLayerType::Ether;
-    let (mut name, mut mac, mut mtu, mut has_xdp) = (String::new(), None, 0, false);
-    let (mut parent, mut parent_is_elsewhere, mut tag) = (None, false, None);
+    let mut name = String::new();
+    let mut mac = None;
+    let mut mtu = 0;
+    let mut has_xdp = false;
+    let mut parent = None;
+    let mut parent_is_elsewhere = false;
+    let mut tag = None;
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(value) => name = value,
@@ -77,7 +82,8 @@ fn describe(link: LinkMessage) -> Interface {
 
 fn vlan_tag(detail: &LinkInfo) -> Option<VlanTag> {
     let LinkInfo::Data(InfoData::Vlan(settings)) = detail else { return None };
-    let (mut protocol, mut id) = (None, None);
+    let mut protocol = None;
+    let mut id = None;
     for setting in settings {
         match *setting {
             InfoVlan::Protocol(value) => protocol = Some(value.into()),

@@ -46,7 +46,9 @@ impl Netlink {
         let Some(NewRoute(answer)) = self.ask(GetRoute(question), 0)? else {
             return Err(unexpected_reply());
         };
-        let (mut interface, mut gateway, mut preferred) = (None, None, None);
+        let mut interface = None;
+        let mut gateway = None;
+        let mut preferred = None;
         for attribute in answer.attributes {
             match attribute {
                 RouteAttribute::Oif(index) => interface = Some(InterfaceIndex(index)),

@@ -87,7 +87,8 @@ impl RawSocket {
     }
 
     pub(super) fn set<T>(&self, level: c_int, option: c_int, value: T) -> io::Result<()> {
-        let (pointer, len) = ((&raw const value).cast(), size_of::<T>() as libc::socklen_t);
+        let pointer = (&raw const value).cast();
+        let len = size_of::<T>() as libc::socklen_t;
         // SAFETY: the pointer and length describe `value`, which the kernel only reads.
         check(unsafe { libc::setsockopt(self.0.as_raw_fd(), level, option, pointer, len) })
             .map(drop)

@@ -70,7 +70,8 @@ impl HostRequirements {
 impl NodeConfig {
     /// What the node needs. Filters depend on the network's delays, for which this takes the defaults.
     pub fn host_requirements(&self) -> HostRequirements {
-        let (settings, backend_config) = (&self.settings, &self.backend_config);
+        let settings = &self.settings;
+        let backend_config = &self.backend_config;
         let mut parameters = Parameters::default();
         parameters.epoch = self.network.epoch;
         parameters.clock_skew = parameters.clock_skew.min(parameters.epoch.get());

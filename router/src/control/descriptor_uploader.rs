@@ -34,14 +34,18 @@ impl DescriptorUploader {
         address: SocketAddr,
         clock: WallClock,
     ) -> Result<Self> {
-        let (notice, (pause, waker)) = (Arc::<Mutex<Notice>>::default(), Pause::pair());
-        let (shared, url) = (Arc::clone(&notice), format!("{authority}/descriptors"));
+        let notice = Arc::<Mutex<Notice>>::default();
+        let (pause, waker) = Pause::pair();
+        let shared = Arc::clone(&notice);
+        let url = format!("{authority}/descriptors");
         let interval = network.epoch.polling_interval();
         let start_uploader = move || {
-            let (mut backoff, mut wait) = (Backoff::default(), interval);
+            let mut backoff = Backoff::default();
+            let mut wait = interval;
             while pause.sleep(wait) {
                 let keys = lock(&shared).keys.clone();
-                let (authority, now) = (network.authority_key, clock.now());
+                let authority = network.authority_key;
+                let now = clock.now();
                 let descriptor = Descriptor::new(authority, now, network.epoch, address, keys);
                 let posted = network.web.post(&url, &descriptor.sign(&identity));
                 let problem = posted.err().map(|cause| format!("cannot post to {url}: {cause:#}"));
@@ -68,7 +72,8 @@ impl DescriptorUploader {
     pub(super) fn update(&self, keys: &BTreeMap<Epoch, EpochKeys>, eager: bool) {
         let mut notice = lock(&self.notice);
         if notice.keys != *keys || notice.eager != eager {
-            (notice.keys, notice.eager) = (keys.clone(), eager);
+            notice.keys = keys.clone();
+            notice.eager = eager;
             self.waker.wake();
         }
     }

@@ -136,8 +136,11 @@ impl Epochs {
         let next =
             documents.iter().filter(is_wanted).min_by_key(|(epoch, _)| epoch.0.abs_diff(current.0));
         if let (None, Some((&epoch, topology))) = (&self.activating, next) {
-            let (id, config, store) = (self.id, Arc::clone(&self.config), Arc::clone(&self.store));
-            let (topology, numa) = (Arc::clone(topology), self.numa.clone());
+            let id = self.id;
+            let config = Arc::clone(&self.config);
+            let store = Arc::clone(&self.store);
+            let topology = Arc::clone(topology);
+            let numa = self.numa.clone();
             let work = move || {
                 // A kernel without NUMA refuses, and then there is nothing to choose.
                 let _ = NumaNode::allocate_on(&numa);

@@ -78,8 +78,8 @@ impl Control {
 
         let stats = provider.as_ref().map(|provider| Arc::clone(provider.stats()));
         let collector = StatusCollector::new(&config, id, &backend, worker_pool.views(), stats);
-        let (watched, account_sync) =
-            (collector.clone(), provider.as_ref().map(Provider::account_sync));
+        let watched = collector.clone();
+        let account_sync = provider.as_ref().map(Provider::account_sync);
         let control_socket =
             control_socket::Server::start(&settings.state_dir, move |request| match request {
                 Request::Status => Ok(serde_json::to_value(watched.status())?),

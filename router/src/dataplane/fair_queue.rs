@@ -76,7 +76,9 @@ impl<T> FairQueue<T> {
         } else {
             self.slots[usize::from(ends.last)].1 = slot;
         }
-        (ends.last, ends.len, self.len) = (slot, ends.len + 1, self.len + 1);
+        ends.last = slot;
+        ends.len += 1;
+        self.len += 1;
         evicted
     }
 
@@ -98,8 +100,10 @@ impl<T> FairQueue<T> {
         let ends = &mut self.flows[usize::from(flow.0)];
         let (item, next) =
             std::mem::replace(&mut self.slots[usize::from(ends.first)], (None, self.free));
-        (self.free, ends.first, ends.len, self.len) =
-            (ends.first, next, ends.len - 1, self.len - 1);
+        self.free = ends.first;
+        ends.first = next;
+        ends.len -= 1;
+        self.len -= 1;
         item
     }
 
@@ -117,7 +121,8 @@ mod tests {
 
     #[test]
     fn every_flow_is_a_queue_and_nothing_is_lost() {
-        let (mut fair_queue, mut rng) = (FairQueue::new(), Xoshiro256PlusPlus::seed_from_u64(1));
+        let mut fair_queue = FairQueue::new();
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
         let mut model = vec![VecDeque::new(); 255];
         for step in 0..100_000 {
             let filling = step % 20_000 < 10_000;
@@ -138,7 +143,9 @@ mod tests {
 
     #[test]
     fn a_flood_neither_drops_nor_delays_a_quiet_neighbour() {
-        let (mut fair_queue, flood, quiet) = (FairQueue::new(), Flow::of_neighbour(0), Flow::USERS);
+        let mut fair_queue = FairQueue::new();
+        let flood = Flow::of_neighbour(0);
+        let quiet = Flow::USERS;
         for _ in 0..100 {
             (0..500).for_each(|_| assert_ne!(fair_queue.push(flood, flood), Some(quiet)));
             assert!(

@@ -45,7 +45,8 @@ mod tests {
     #[test]
     fn a_value_reads_back_no_lower_and_at_most_an_eighth_higher() {
         for micros in (0..300).chain([1000, 65_535, 65_536, 100_000_000]) {
-            let (lateness, mut histogram) = (Lateness::default(), new_histogram());
+            let lateness = Lateness::default();
+            let mut histogram = new_histogram();
             lateness.record(Duration::from_micros(micros));
             lateness.add_to(&mut histogram);
             assert!((micros..=micros + micros / 7).contains(&histogram.max()), "{micros}");

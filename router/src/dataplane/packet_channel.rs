@@ -33,7 +33,8 @@ pub(crate) fn channel<L>(
     largest: usize,
     doorbell: Arc<Doorbell>,
 ) -> (Sender<L>, Receiver<L>) {
-    let (mut labels, mut bytes) = (RingBuffer::new(packets), RingBuffer::new(packets * largest));
+    let mut labels = RingBuffer::new(packets);
+    let mut bytes = RingBuffer::new(packets * largest);
     make_resident(&mut labels.0);
     make_resident(&mut bytes.0);
     let sender = Sender { labels: labels.0, bytes: bytes.0, largest, doorbell, must_notify: false };

@@ -188,7 +188,8 @@ impl PipelineHarness {
     /// Lets time pass, and returns what is sent.
     pub(crate) fn advance(&mut self, time: Duration) -> Vec<(SocketAddr, Vec<u8>)> {
         self.now = self.now.plus(time);
-        let (mut due, mut sent) = (Vec::new(), Vec::new());
+        let mut due = Vec::new();
+        let mut sent = Vec::new();
         self.with_context(|pipeline, now, context| {
             pipeline.originate(context);
             pipeline.take_from_users(context);
@@ -228,7 +229,8 @@ impl PipelineHarness {
     }
 
     fn audit(&self) {
-        let (counters, held) = (&self.counters, self.pipeline.held());
+        let counters = &self.counters;
+        let held = self.pipeline.held();
         let dropped: u64 = self.drops().iter().map(|(_, count)| count).sum();
         assert_eq!(
             counters.received.get() + counters.originated.get() + counters.taken_back.get()

@@ -74,7 +74,8 @@ impl Worker {
         for round in 0..INTAKE_BATCHES {
             self.queue.receive(&mut self.frames, &self.counters)?;
             // Read after receiving, so that it is never before a packet's true arrival.
-            let (arrival, count) = (timer.end(Stage::Receive), self.frames.len());
+            let arrival = timer.end(Stage::Receive);
+            let count = self.frames.len();
             if count == 0 {
                 return Ok(round > 0);
             }

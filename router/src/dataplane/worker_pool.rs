@@ -111,7 +111,8 @@ impl WorkerPool {
         self.frontend_channels.extend(frontend_end);
         let (ready, started) = mpsc::channel();
         let work = {
-            let (doorbell, counters) = (Arc::clone(&doorbell), Arc::clone(&counters));
+            let doorbell = Arc::clone(&doorbell);
+            let counters = Arc::clone(&counters);
             let snapshots = self.snapshots.subscribe();
             move || {
                 let WorkerConfig {

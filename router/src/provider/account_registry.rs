@@ -43,7 +43,8 @@ pub(super) struct Registry {
 
 impl Registry {
     pub(super) fn add(&mut self, key: AccountKey) {
-        let (id, full) = (key.sender(), Bucket::default());
+        let id = key.sender();
+        let full = Bucket::default();
         self.accounts.entry(id).or_insert(Account { key, packets: full, pulls: full });
         self.owners.insert(key.mailbox(), id);
     }
@@ -84,8 +85,8 @@ mod tests {
 
     #[test]
     fn a_bucket_gives_its_burst_and_then_its_rate() {
-        let (limit, mut bucket) =
-            (Limit { interval: Duration::from_secs(1), burst: 5 }, Bucket::default());
+        let limit = Limit { interval: Duration::from_secs(1), burst: 5 };
+        let mut bucket = Bucket::default();
         let mut tokens_at = |seconds| {
             let now = Moment::default().plus(Duration::from_secs_f64(seconds));
             (0..100).filter(|_| bucket.take(limit, now).map(|left| bucket = left).is_some()).count()

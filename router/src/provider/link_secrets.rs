@@ -97,7 +97,8 @@ mod tests {
                 (number + 2).to_be_bytes()[at % 4]
             })))
         };
-        let (mut secrets, mut snapshot) = (Secrets::default(), Snapshot::default());
+        let mut secrets = Secrets::default();
+        let mut snapshot = Snapshot::default();
         snapshot.epochs.push(Net::new(EPOCH).live(0, 1));
         let mut now = Moment::default();
         for number in 0..USERS + 1100 {

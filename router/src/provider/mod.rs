@@ -65,18 +65,19 @@ pub(crate) struct Provider {
 
 impl Provider {
     pub(crate) fn start(config: &NodeConfig, io: FrontendIo) -> Result<Self> {
-        let (settings, location) =
-            (config.settings.users.clone().unwrap_or_default(), config.store());
-        let (mut store, reader) = (location.open()?, location.open()?);
-        let (stats, registry) =
-            (Arc::<ProviderStats>::default(), Arc::<Mutex<Registry>>::default());
+        let settings = config.settings.users.clone().unwrap_or_default();
+        let location = config.store();
+        let mut store = location.open()?;
+        let reader = location.open()?;
+        let stats = Arc::<ProviderStats>::default();
+        let registry = Arc::<Mutex<Registry>>::default();
         let account_sync =
             AccountSync { location, registry: Arc::clone(&registry), stats: Arc::clone(&stats) };
         account_sync.load(&mut *store)?;
         stats.stored.set(store.count_mail()?);
 
-        let ((jobs, inbox), (lookups, wanted)) =
-            (mpsc::sync_channel(settings.buffer), mpsc::sync_channel(BACKLOG));
+        let (jobs, inbox) = mpsc::sync_channel(settings.buffer);
+        let (lookups, wanted) = mpsc::sync_channel(BACKLOG);
         let answers = Answers::new(config.network.geometry, lookups, Arc::clone(&stats));
         let frontend = Frontend::new(
             settings.clone(),

@@ -84,7 +84,8 @@ impl Answers {
         to: AnswerTarget,
         arrival: Moment,
     ) -> Result<(), DropReason> {
-        let (due, found) = (arrival.plus(ANSWER_DELAY), Arc::new(Vec::new().into()));
+        let due = arrival.plus(ANSWER_DELAY);
+        let found = Arc::new(Vec::new().into());
         self.enqueue(Waiting { due, to, count: 1, filler: Content::Challenge, found })
     }
 
@@ -95,7 +96,8 @@ impl Answers {
         count: usize,
         confirmed: Vec<Serial>,
     ) -> Result<(), DropReason> {
-        let (due, found) = (arrival.plus(ANSWER_DELAY), Found::default());
+        let due = arrival.plus(ANSWER_DELAY);
+        let found = Found::default();
         let lookup = Lookup {
             want: Want { user: to.user, count, skip: confirmed },
             found: Arc::clone(&found),
@@ -138,8 +140,9 @@ impl Answers {
                         }
                         None => (Serial(0), filler, [0; 16], &self.blank),
                     };
-                let (number, cookie, receipt) =
-                    (to.number, to.cookie, tokens.receipt(to.user, serial));
+                let number = to.number;
+                let cookie = to.cookie;
+                let receipt = tokens.receipt(to.user, serial);
                 Answer { number, cookie, content, receipt, identifier, payload }
                     .write(link::body(&mut self.datagram));
                 to.header.seal(&to.key, &mut self.rng, &mut self.datagram);

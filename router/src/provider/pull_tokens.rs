@@ -52,7 +52,8 @@ impl Tokens {
 
     pub(super) fn is_proved(&self, claim: &Claim, cookie: Cookie) -> bool {
         // As one integer, the comparison has no early exit.
-        let (shown, period) = (u128::from_be_bytes(cookie.0), claim.period());
+        let shown = u128::from_be_bytes(cookie.0);
+        let period = claim.period();
         (shown == self.tag(claim, period)) | (shown == self.tag(claim, period.saturating_sub(1)))
     }
 

@@ -29,8 +29,10 @@ pub struct Mailboxes {
 impl Mailboxes {
     /// Does what a provider does when it starts.
     pub fn open(config: &NodeConfig) -> Result<Self> {
-        let (location, mut registry) = (config.store(), Registry::default());
-        let (mut writer, reader) = (location.open()?, location.open()?);
+        let location = config.store();
+        let mut registry = Registry::default();
+        let mut writer = location.open()?;
+        let reader = location.open()?;
         writer.each_account(&mut |key| registry.add(key))?;
         writer.count_mail()?;
         Ok(Self { location, writer, reader, registry, batches: 0 })
@@ -58,7 +60,8 @@ impl Mailboxes {
 
     /// Fetches up to `count` payloads for each of `users`, and deletes them.
     pub fn pull(&mut self, users: &[SenderId], count: usize) -> Result<Vec<(SenderId, Vec<u8>)>> {
-        let (mut confirmed, mut payloads) = (Vec::new(), Vec::new());
+        let mut confirmed = Vec::new();
+        let mut payloads = Vec::new();
         for users in users.chunks(PULL_BATCH) {
             let wants =
                 Vec::from_iter(users.iter().map(|&user| Want { user, count, skip: Vec::new() }));

@@ -67,8 +67,8 @@ impl StoreWriter {
 
     /// Runs until the frontend has gone and every job is done.
     pub(super) fn run(mut self, jobs: &Receiver<Job>) {
-        let (mut next_sweep, mut next_bill) =
-            (Instant::now(), Instant::now() + self.settings.usage_interval.0);
+        let mut next_sweep = Instant::now();
+        let mut next_bill = Instant::now() + self.settings.usage_interval.0;
         loop {
             self.stats.store_writer.heartbeat.add(1);
             let idle = if self.usage.is_empty() {
@@ -82,10 +82,8 @@ impl StoreWriter {
                 Err(RecvTimeoutError::Disconnected) => break,
             }
             if Instant::now() >= next_bill && self.usage.is_empty() {
-                (self.usage, next_bill) = (
-                    lock(&self.registry).take_usage(),
-                    Instant::now() + self.settings.usage_interval.0,
-                );
+                self.usage = lock(&self.registry).take_usage();
+                next_bill = Instant::now() + self.settings.usage_interval.0;
             }
             if Instant::now() >= next_sweep && !self.sweep() {
                 next_sweep = Instant::now() + SWEEP_INTERVAL;
@@ -102,8 +100,8 @@ impl StoreWriter {
     /// Deletions commit first and apart, since on a full disk they are the way out.
     pub(super) fn work(&mut self, jobs: impl Iterator<Item = Job>) {
         let usage = self.usage.split_off(self.usage.len().saturating_sub(MOST_JOBS));
-        let (mut batch, mut confirmed) =
-            (Batch { token: self.rng.random(), mail: Vec::new(), usage }, Vec::new());
+        let mut batch = Batch { token: self.rng.random(), mail: Vec::new(), usage };
+        let mut confirmed = Vec::new();
         for job in jobs {
             match job {
                 Job::Deliver(user, piece) => batch.mail.push((user, piece)),
@@ -117,14 +115,16 @@ impl StoreWriter {
             self.gone(deleted.unwrap_or(0));
         }
         if !batch.mail.is_empty() || !batch.usage.is_empty() {
-            let (quota, now) = (self.settings.quota, self.clock.now());
+            let quota = self.settings.quota;
+            let now = self.clock.now();
             let stored = self.persist(|store| store.commit(&batch, quota, now));
             self.account_for(batch, stored);
         }
     }
 
     fn account_for(&self, batch: Batch, stored: Option<Vec<bool>>) {
-        let (stats, mut registry) = (&self.stats, lock(&self.registry));
+        let stats = &self.stats;
+        let mut registry = lock(&self.registry);
         let Some(stored) = stored else {
             stats.store_writer.dropped(DropReason::StoreFailed).add(batch.mail.len());
             return batch.usage.into_iter().for_each(|(user, used)| registry.charge(user, used));

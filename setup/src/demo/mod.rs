@@ -73,7 +73,8 @@ impl Demo<'_> {
         self.send(0, LATECOMER, b"This waited in your mailbox.", None)?;
         self.send(1, 0, b"Guess who this is.", Some(REPLY_BLOCKS))?;
         self.send(0, 1, &Vec::from_iter((0..=255).cycle().take(5000)), None)?;
-        let (begun, mut chats) = (Instant::now(), 1);
+        let begun = Instant::now();
+        let mut chats = 1;
         loop {
             let elapsed = begun.elapsed();
             if elapsed >= length / 2 && self.network.start_client(LATECOMER)? {

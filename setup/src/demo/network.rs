@@ -58,7 +58,8 @@ impl DemoNetwork {
         for name in names {
             if name.starts_with("client") {
                 let config = ClientConfig::load(network.dir.path().join(&name).join(CONFIG_FILE))?;
-                let (address, remote) = (config.address()?, Remote::new(&config));
+                let address = config.address()?;
+                let remote = Remote::new(&config);
                 network.clients.push(Player { name, address, remote, started: false });
             } else {
                 network.fleet.start(&name)?;

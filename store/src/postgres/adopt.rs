@@ -26,7 +26,9 @@ impl Postgres {
 }
 
 fn copy(all: &mut Transaction, provider: i32, from: &mut Sqlite) -> Result<(usize, usize)> {
-    let (mut counts, mut last_name, mut last_serial) = ((0, 0), String::new(), Serial(0));
+    let mut counts = (0, 0);
+    let mut last_name = String::new();
+    let mut last_serial = Serial(0);
     while let users @ [.., last] = &from.users(&last_name, CHUNK as u32)?[..] {
         let accounts = users
             .iter()
@@ -41,7 +43,8 @@ fn copy(all: &mut Transaction, provider: i32, from: &mut Sqlite) -> Result<(usiz
                 .filter(|used| used.1 != Usage::default())
         };
         add_usage(all, provider, &Vec::from_iter(users.iter().zip(&accounts).filter_map(usage)))?;
-        (counts.0, last_name) = (counts.0 + users.len(), last.name.clone());
+        counts.0 = counts.0 + users.len();
+        last_name = last.name.clone();
     }
     while let mail @ [.., last] = &from.mail_after(last_serial)?[..] {
         insert_mail(
@@ -49,7 +52,8 @@ fn copy(all: &mut Transaction, provider: i32, from: &mut Sqlite) -> Result<(usiz
             provider,
             &Vec::from_iter(mail.iter().map(|(_, owner, time, piece)| (*owner, *time, piece))),
         )?;
-        (counts.1, last_serial) = (counts.1 + mail.len(), last.0);
+        counts.1 = counts.1 + mail.len();
+        last_serial = last.0;
     }
     Ok(counts)
 }

@@ -162,8 +162,8 @@ impl Store for Postgres {
                     identifier: array_in(row, 3)?,
                     payload: row.try_get(4)?,
                 };
-                let (place, serial) =
-                    ((row.try_get::<_, i64>(0)? as usize).wrapping_sub(1), Serial(row.try_get(1)?));
+                let place = (row.try_get::<_, i64>(0)? as usize).wrapping_sub(1);
+                let serial = Serial(row.try_get(1)?);
                 found
                     .get_mut(place)
                     .into_iter()
@@ -202,7 +202,8 @@ impl Store for Postgres {
         let sql = "DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
                        SELECT ctid FROM loopmix_mail WHERE provider = $1 AND received >= 0 AND received < $2 ORDER BY received LIMIT $3
                    )) RETURNING account";
-        let (cutoff, most) = (seconds(cutoff), i64::from(EXPIRY_BATCH));
+        let cutoff = seconds(cutoff);
+        let most = i64::from(EXPIRY_BATCH);
         let rows = self.session.run(|client| {
             client
                 .query(sql, &[&self.provider, &cutoff, &most])?

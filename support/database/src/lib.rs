@@ -42,7 +42,8 @@ impl Database {
     /// Opens the private database at `path`, making or upgrading it if need be.
     pub fn open(path: &Path, schema: &Schema) -> Result<Self> {
         // SQLite takes a missing or empty file for a new database, which would hide the loss.
-        let (witness, shown) = (path.with_added_extension("exists"), path.display());
+        let witness = path.with_added_extension("exists");
+        let shown = path.display();
         ensure!(
             !witness.exists() || path.metadata().is_ok_and(|file| file.len() > 0),
             "{shown} is missing or empty; restore it from a backup, or delete {} to start afresh",

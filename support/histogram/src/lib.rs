@@ -40,7 +40,8 @@ impl Distribution {
             buckets[bucket].1 += step.count_at_value();
         }
         let [p50, p99, p999] = [0.5, 0.99, 0.999].map(|q| histogram.value_at_quantile(q));
-        let (mean, sd) = (histogram.mean(), histogram.stdev());
+        let mean = histogram.mean();
+        let sd = histogram.stdev();
         Self { count: histogram.len(), mean, sd, p50, p99, p999, buckets }
     }
 }

@@ -96,7 +96,8 @@ impl Drop for Server {
 
 async fn accept(listener: TcpListener, handler: Handler) {
     let mut open: VecDeque<Task<()>> = VecDeque::new();
-    let (mut second, mut requests) = (Instant::now(), HashMap::<IpAddr, u32>::new());
+    let mut second = Instant::now();
+    let mut requests = HashMap::<IpAddr, u32>::new();
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
             // Out of descriptors, most likely. Connections that end will free some.
@@ -104,7 +105,8 @@ async fn accept(listener: TcpListener, handler: Handler) {
             continue;
         };
         if second.elapsed() >= Duration::from_secs(1) {
-            (second, requests) = (Instant::now(), HashMap::new());
+            second = Instant::now();
+            requests = HashMap::new();
         }
         let count = requests.entry(peer.ip()).or_default();
         *count += 1;

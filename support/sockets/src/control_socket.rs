@@ -106,7 +106,8 @@ impl Server {
         let (folder, listener) =
             bind().map_err(loopmix_disk::files::explain("listen on", &state_dir.join(NAME)))?;
         let stopping = Arc::new(AtomicBool::new(false));
-        let (handler, stop) = (Arc::new(handler), Arc::clone(&stopping));
+        let handler = Arc::new(handler);
+        let stop = Arc::clone(&stopping);
         let accept = move || {
             for stream in listener.incoming().take_while(|_| !stop.load(Ordering::Acquire)) {
                 let Ok(stream) = stream else {

@@ -73,7 +73,8 @@ fn compress<V: Vector>(state: &mut [V; 8], block: &[V; 16], bytes_so_far: usize,
             tweaked[6] ^= if last { u64::MAX } else { 0 };
             let mut work = [V::zero(); 16];
             unroll!(i < 8, {
-                (work[i], work[i + 8]) = (state[i], V::splat64(tweaked[i]));
+                work[i] = state[i];
+                work[i + 8] = V::splat64(tweaked[i]);
             });
             unroll!(number < 12, {
                 round(&mut work, block, &SIGMA[number % 10]);

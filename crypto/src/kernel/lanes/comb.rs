@@ -46,7 +46,8 @@ impl<V: Vector> Table<V> {
                 for points in points.chunks(V::LANES64) {
                     coordinates.push(F::from_words(read(points)));
                 }
-                let (mut teeth, mut on_twist) = (Woven::new(), 0);
+                let mut teeth = Woven::new();
+                let mut on_twist = 0;
                 for (point, mask) in &Point::lift(&coordinates) {
                     for lane in 0..V::LANES64 {
                         on_twist |= (mask.lane64(lane) & 1) << (teeth.len() * V::LANES64 + lane);
@@ -83,7 +84,8 @@ impl<V: Vector> Table<V> {
             doubled_teeth[tooth] = self.entries[2 * tooth + 1];
         }
         for step in 0..ENTRIES {
-            let (entry, tooth) = (step ^ (step >> 1), step.trailing_ones() as usize);
+            let entry = step ^ (step >> 1);
+            let tooth = step.trailing_ones() as usize;
             let extended = sum.extend();
             self.entries[entry] = extended.to_addend();
             if let Some(doubled) = doubled_teeth.get(tooth) {
@@ -158,7 +160,8 @@ pub(super) fn multiply<V: Vector, F: Field<Vector = V>>(
     V::call(
         #[inline(always)]
         || {
-            let (mut sums, mut signs) = (Woven::new(), Woven::new());
+            let mut sums = Woven::new();
+            let mut signs = Woven::new();
             for scalars in scalars.chunks(V::LANES64) {
                 sums.push(Point::<F>::identity());
                 signs.push(to_signs::<V>(read(scalars)));

@@ -59,7 +59,8 @@ impl<F: Field> Combs<F> {
         let taken = slots.iter().fold(0u64, |taken, slot| taken | 1 << slot);
         let mut free = (0..room).filter(|place| taken >> place & 1 == 0);
 
-        let (mut places, mut placed_scalars) = (Batch::new(), [[0; 32]; MAX_BATCH]);
+        let mut places = Batch::new();
+        let mut placed_scalars = [[0; 32]; MAX_BATCH];
         for (&slot, scalar) in slots.iter().zip(scalars) {
             let mut place = slot;
             if slot >= room {

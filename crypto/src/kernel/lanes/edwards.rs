@@ -46,15 +46,19 @@ impl<V: Vector, F: Field<Vector = V>> Point<F> {
     /// there is none, because `u` lies on the twist. Those lanes hold no meaningful value.
     pub(super) fn lift(coordinates: &[F]) -> Woven<(Self, V)> {
         // With y = (u - 1) / (u + 1), the curve's equation gives x^2 as a fraction.
-        let (mut points, mut squares, mut products) = (Woven::new(), Woven::new(), Woven::new());
+        let mut points = Woven::new();
+        let mut squares = Woven::new();
+        let mut products = Woven::new();
         for u in coordinates {
             V::call(
                 #[inline(always)]
                 || {
-                    let (u, one) = (u.as_product(), F::small(1));
-                    let (h, f) =
-                        (F::difference(&u, &one.as_product()), F::sum(&u, &one.as_product()));
-                    let (hh, ff) = (product(&h, &h), product(&f, &f).as_product());
+                    let u = u.as_product();
+                    let one = F::small(1);
+                    let h = F::difference(&u, &one.as_product());
+                    let f = F::sum(&u, &one.as_product());
+                    let hh = product(&h, &h);
+                    let ff = product(&f, &f).as_product();
                     let above = F::difference(&hh.as_product(), &ff);
                     let below = F::sum(&product(&hh, &F::constant(D)).as_product(), &ff);
                     points.push(Self { e: above, f, g: one, h });
@@ -90,7 +94,8 @@ impl<V: Vector, F: Field<Vector = V>> Point<F> {
         V::call(
             #[inline(always)]
             || {
-                let (f, h) = (self.f.as_product(), self.h.as_product());
+                let f = self.f.as_product();
+                let h = self.h.as_product();
                 Fraction::new(&F::sum(&f, &h), &F::difference(&f, &h))
             },
         )
@@ -103,7 +108,8 @@ impl<V: Vector, F: Field<Vector = V>> Point<F> {
                 let x = F::carry(&self.e.mul(&self.f));
                 let y = F::carry(&self.h.mul(&self.g));
                 let z = F::carry(&self.g.mul(&self.f));
-                let (xx, yy) = (x.square(), y.square());
+                let xx = x.square();
+                let yy = y.square();
                 self.g = F::difference(&yy, &xx);
                 self.h = F::sum(&yy, &xx);
                 let xy = x.mul(&y);
@@ -134,14 +140,18 @@ impl<V: Vector, F: Field<Vector = V>> Point<F> {
             #[inline(always)]
             move || {
                 // Negating x swaps `plus` with `minus`, and negating t swaps f with g.
-                let (plus, minus) = (F::from_limbs(addend[0]), F::from_limbs(addend[1]));
-                let (t, z) = (F::from_limbs(addend[2]), F::from_limbs(addend[3]));
+                let plus = F::from_limbs(addend[0]);
+                let minus = F::from_limbs(addend[1]);
+                let t = F::from_limbs(addend[2]);
+                let z = F::from_limbs(addend[3]);
                 let a = point.minus.mul(&F::choose(negative, &plus, &minus));
                 let b = point.plus.mul(&F::choose(negative, &minus, &plus));
                 self.e = F::difference(&b, &a);
                 self.h = F::sum(&b, &a);
-                let (c, d) = (point.t.mul(&t), point.z.mul(&z));
-                let (f, g) = (F::difference(&d, &c), F::sum(&d, &c));
+                let c = point.t.mul(&t);
+                let d = point.z.mul(&z);
+                let f = F::difference(&d, &c);
+                let g = F::sum(&d, &c);
                 self.f = F::choose(negative, &g, &f);
                 self.g = F::choose(negative, &f, &g);
             },
@@ -154,7 +164,8 @@ impl<V: Vector, F: Field<Vector = V>> Extended<F> {
         V::call(
             #[inline(always)]
             move || {
-                let (t, z) = (product(&self.t, &F::constant(TWICE_D)), self.z.as_product());
+                let t = product(&self.t, &F::constant(TWICE_D));
+                let z = self.z.as_product();
                 [self.plus.limbs(), self.minus.limbs(), t.limbs(), F::sum(&z, &z).limbs()]
             },
         )

@@ -40,7 +40,8 @@ pub(crate) trait Field: Copy + Send + Sync + 'static {
     /// `ones` in the lanes where `mask` is all ones, and `zeros` where it is zero.
     #[inline(always)]
     fn choose(mask: Self::Vector, ones: &Self, zeros: &Self) -> Self {
-        let (ones, mut limbs) = (ones.limbs(), zeros.limbs());
+        let ones = ones.limbs();
+        let mut limbs = zeros.limbs();
         unroll!(i < 5, {
             limbs[i] = mask.choose(ones[i], limbs[i]);
         });

@@ -67,7 +67,8 @@ impl<V: Fma> Field for Floats<V> {
 
     #[inline(always)]
     fn square(&self) -> Self {
-        let (a, mut columns) = (&self.0, Columns::new());
+        let a = &self.0;
+        let mut columns = Columns::new();
         unroll!(k in [0 1 2 3 4 5 6 7 8] {
             unroll!(i < 5, {
                 if 2 * i == k {
@@ -83,7 +84,8 @@ impl<V: Fma> Field for Floats<V> {
 
     #[inline(always)]
     fn scale_add(&self, factor: u32, addend: &Self) -> Self {
-        let (mut kept, mut taken) = (self.0, self.0);
+        let mut kept = self.0;
+        let mut taken = self.0;
         unroll!(i < 5, {
             (kept[i], taken[i]) = fold(self.0[i], factor.into(), addend.0[i]);
         });
@@ -172,7 +174,8 @@ impl<V: Fma> Columns<V> {
     fn close(&mut self, column: usize) {
         let high = self.rounded.mul_add_f64(splat(1.0 / RADIX), splat(-ROUNDER / RADIX));
         self.sums[column + 1] = Some(self.plus(column + 1, high));
-        (self.rounded, self.load) = (splat(ROUNDER), 0);
+        self.rounded = splat(ROUNDER);
+        self.load = 0;
     }
 
     #[inline(always)]
@@ -187,13 +190,15 @@ impl<V: Fma> Columns<V> {
     #[inline(always)]
     fn reduce(self) -> Floats<V> {
         let sum = |column: usize| self.sums[column].expect("every column has a term");
-        let (mut kept, mut taken) = ([V::zero(); 5], [V::zero(); 5]);
+        let mut kept = [V::zero(); 5];
+        let mut taken = [V::zero(); 5];
         unroll!(i < 4, {
             (kept[i], taken[i]) = fold(sum(i + 5), 19.0, sum(i));
         });
         // Column 4 is too large for `fold`, but column 9 is small. Sixteen times it leaves a
         // multiple of 16, which is exact, and then at most 2.5 units.
-        let (high, low) = (sum(9), sum(4));
+        let high = sum(9);
+        let low = sum(4);
         taken[4] = minus_rounded(high.mul_add_f64(splat(19.0), low));
         kept[4] =
             high.mul_add_f64(splat(3.0), high.mul_add_f64(splat(16.0), taken[4]).add_f64(low));

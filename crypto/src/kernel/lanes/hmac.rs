@@ -133,7 +133,8 @@ impl<V: Vector> Hkdf<V> {
                     }
                     let digest = hmac.finish(&inner);
                     unroll!(i < 8, {
-                        (chained[i], pair[number % 2 * 8 + i]) = (digest.0[i], digest.0[i]);
+                        chained[i] = digest.0[i];
+                        pair[number % 2 * 8 + i] = digest.0[i];
                     });
                     if number % 2 == 1 || number + 1 == self.fixed_blocks.len() {
                         swap_bytes(&mut pair);

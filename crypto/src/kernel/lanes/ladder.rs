@@ -65,7 +65,8 @@ impl<F: Field> Ladder<F> {
             #[inline(always)]
             || {
                 let base = F::from_words(read(points));
-                let (zero, one) = (F::small(0).as_product(), F::small(1).as_product());
+                let zero = F::small(0).as_product();
+                let one = F::small(1).as_product();
                 Self {
                     base,
                     doubled: Point { x: one, z: zero },
@@ -89,8 +90,10 @@ impl<F: Field> Ladder<F> {
 
                 let (a, b) = self.doubled.sum_and_difference();
                 let (c, d) = self.added.sum_and_difference();
-                let (da, cb) = (d.mul(&a), c.mul(&b));
-                let (sum, difference) = (F::choose(changed, &c, &a), F::choose(changed, &d, &b));
+                let da = d.mul(&a);
+                let cb = c.mul(&b);
+                let sum = F::choose(changed, &c, &a);
+                let difference = F::choose(changed, &d, &b);
                 self.added.x = F::sum(&da, &cb).square();
                 let unscaled = F::carry(&F::difference(&da, &cb).square());
                 self.doubled = Point::double(&sum, &difference);
@@ -111,7 +114,8 @@ impl<F: Field> Ladder<F> {
                     (sum, difference) = Point::double(&sum, &difference).sum_and_difference();
                 }
                 // These are 2x and 2z, which have the same quotient.
-                let (sum, difference) = (sum.as_product(), difference.as_product());
+                let sum = sum.as_product();
+                let difference = difference.as_product();
                 Fraction::new(&F::sum(&sum, &difference), &F::difference(&sum, &difference))
             },
         )
@@ -127,9 +131,11 @@ impl<F: Field> Point<F> {
     /// Twice the point that has this `x + z` and `x - z`.
     #[inline(always)]
     fn double(sum: &F, difference: &F) -> Self {
-        let (aa, bb) = (sum.square(), difference.square());
+        let aa = sum.square();
+        let bb = difference.square();
         let e = F::difference(&aa, &bb);
-        let (aa, bb) = (F::carry(&aa), F::carry(&bb));
+        let aa = F::carry(&aa);
+        let bb = F::carry(&bb);
         let scaled = F::carry(&e.scale_add(A24, &aa));
         Self { x: aa.mul(&bb), z: e.mul(&scaled) }
     }

@@ -142,7 +142,8 @@ fn lioness<V: Vector>(
     keys: &[[u8; PAYLOAD_KEY_BYTES]],
     payloads: &mut [&mut [u8]],
 ) {
-    let (mut lefts, mut rights) = (PerLane::new(), PerLane::new());
+    let mut lefts = PerLane::new();
+    let mut rights = PerLane::new();
     for payload in payloads {
         let (left, right) = payload.split_at_mut(LEFT_BYTES);
         lefts.push(left);

@@ -210,7 +210,8 @@ pub(super) fn join_limbs<V: Vector>(loose: [V; 5]) -> [V; 4] {
     let mut carry = times_19(excess);
     unroll!(i < 5, {
         let limb = limbs[i].add64(carry);
-        (limbs[i], carry) = (limb.and(V::splat64(LIMB_MASK)), limb.shr64(51));
+        limbs[i] = limb.and(V::splat64(LIMB_MASK));
+        carry = limb.shr64(51);
     });
     // What is carried out of the top is the 2^255 of the p that was taken away.
     let _ = carry;

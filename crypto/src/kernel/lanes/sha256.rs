@@ -63,7 +63,8 @@ impl<V: Vector> Sha256<V> {
         V::call(
             #[inline(always)]
             || {
-                let (mut state, mut words) = (self.0, *block);
+                let mut state = self.0;
+                let mut words = *block;
                 let (early, last) = ROUND_CONSTANTS.split_at(48);
                 for constants in early.as_chunks::<16>().0 {
                     unroll!(i < 16, {
@@ -115,7 +116,8 @@ fn round<V: Vector>(state: &mut [V; 8], input: V) {
 /// Replaces word `i` of the schedule with the one 16 rounds later.
 #[inline(always)]
 fn advance_schedule<V: Vector>(words: &mut [V; 16], i: usize) {
-    let (older, newer) = (words[(i + 1) % 16], words[(i + 14) % 16]);
+    let older = words[(i + 1) % 16];
+    let newer = words[(i + 14) % 16];
     let sigma0 = older.rotr32(7).xor3(older.rotr32(18), older.shr32(3));
     let sigma1 = newer.rotr32(17).xor3(newer.rotr32(19), newer.shr32(10));
     words[i] = words[i].add32(sigma0).add32(words[(i + 9) % 16]).add32(sigma1);

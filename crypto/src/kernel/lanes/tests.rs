@@ -32,7 +32,8 @@ fn results<V: Vector>(
     products: fn([V; 3]) -> Vec<V>,
 ) -> Vec<[u8; 64]> {
     let [a, b, c] = operands.each_ref().map(|bytes| V::load(bytes));
-    let (word, partial) = (a.lane64(0), bits as usize % V::BYTES);
+    let word = a.lane64(0);
+    let partial = bits as usize % V::BYTES;
     let mut stored = operands[1];
     a.store_partial(&mut stored[..partial]);
     let vectors = [
@@ -78,7 +79,8 @@ pub(super) fn check_operations(
     let rng = &mut seeded(20);
     for bits in 0..64 {
         let operands = rng.random();
-        let (ours, plain) = (ours(&operands, bits), plain(&operands, bits));
+        let ours = ours(&operands, bits);
+        let plain = plain(&operands, bits);
         for (number, (ours, plain)) in ours.iter().zip(plain).enumerate() {
             assert_eq!(*ours, plain, "operation {number}");
         }
@@ -113,7 +115,9 @@ pub(super) trait Limbs: Sized {
                 Some(&edge) => high.min(edge),
                 None => rng.random_range(Self::BOUNDS),
             });
-            (lanes[empty], lanes[least], lanes[most]) = (0, low, high);
+            lanes[empty] = 0;
+            lanes[least] = low;
+            lanes[most] = high;
             Self::Vector::load(lanes.map(|limb| Self::encode(limb).to_le_bytes()).as_flattened())
         }))
     }
@@ -173,7 +177,8 @@ fn prime() -> BigUint {
 
 /// Holds the field arithmetic to a bignum, and its results to their types' bounds.
 pub(super) fn check_field<F: Field<Product: Limbs> + Limbs>() {
-    let (rng, p) = (&mut seeded(21), &prime());
+    let rng = &mut seeded(21);
+    let p = &prime();
     let lanes = <F as Field>::Vector::LANES64;
     for _ in 0..1000 {
         let [a, b] = from_fn(|_| F::edgy(rng));

@@ -90,7 +90,8 @@ fn riffle<V: Vector, const WORD: usize>(vectors: &mut [V; 16], times: usize) {
         if time < times {
             let deck = *vectors;
             unroll!(i < 8, {
-                let (top, bottom) = (deck[i], deck[i + 8]);
+                let top = deck[i];
+                let bottom = deck[i + 8];
                 [vectors[2 * i], vectors[2 * i + 1]] =
                     if WORD == 4 { top.zip32(bottom) } else { top.zip64(bottom) };
             });

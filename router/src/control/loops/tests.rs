@@ -90,7 +90,8 @@ fn an_n_minus_1_attack_raises_alarm_and_cover_within_ten_seconds_and_both_clear(
     world.run(3);
     world.loss[US] = 0.7;
     assert!(world.until_alarm(true) < 10.0);
-    let (before, after) = (world.run(1), world.run(2));
+    let before = world.run(1);
+    let after = world.run(2);
     assert!(
         (340..460).contains(&(after.summary.sent - before.summary.sent)) && after.summary.alarm,
         "{after:?}"
@@ -106,7 +107,9 @@ fn an_n_minus_1_attack_raises_alarm_and_cover_within_ten_seconds_and_both_clear(
 fn a_halted_node_lets_nothing_out_but_loops_until_they_return() {
     let mut world = World::new(Response::Halt);
     let mut packet = |delay| world.net.datagram(2, PacketSpec::along(&[US, 6], delay));
-    let (held, fresh, later) = (packet(900 * MS), packet(MS), packet(MS));
+    let held = packet(900 * MS);
+    let fresh = packet(MS);
+    let later = packet(MS);
     world.loss[US] = 1.0;
     while world.loops.alarm.fraction() > 0.55 {
         world.step();

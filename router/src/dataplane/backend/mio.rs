@@ -92,7 +92,8 @@ impl Queue for MioQueue {
     }
 
     fn receive(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
-        let (first, most) = (frames.len(), self.pool.available().min(BATCH));
+        let first = frames.len();
+        let most = self.pool.available().min(BATCH);
         let received = self.mmsg.receive(&self.socket, &mut self.pool, frames);
         self.may_have_more = received.context("cannot receive from the socket")? == most;
         self.sizes.sift(frames, first, &mut self.pool, counters);

@@ -108,7 +108,8 @@ impl Pipeline {
         epoch: &LiveEpoch,
         delay: Duration,
     ) -> Result<(), DropReason> {
-        let (parameters, capacity) = (epoch.topology.parameters(), self.wheel.capacity() as u128);
+        let parameters = epoch.topology.parameters();
+        let capacity = self.wheel.capacity() as u128;
         let free = capacity - self.wheel.len() as u128;
         let fits = delay.as_nanos() * capacity <= parameters.max_delay.as_nanos() * 4 * free;
         (fits || delay <= parameters.mean_delay).then_some(()).ok_or(DropReason::PoolCrowded)

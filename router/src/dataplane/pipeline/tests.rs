@@ -107,8 +107,8 @@ fn each_bad_packet_is_counted_by_reason_and_harms_no_other() {
 fn a_replay_is_caught_on_any_worker_however_it_is_dressed() {
     let mut net = Net::new(EPOCH);
     let live = [net.live(MIX, 100)];
-    let (mut first, mut second) =
-        (PipelineHarness::new(&live, 64), PipelineHarness::new(&live, 64));
+    let mut first = PipelineHarness::new(&live, 64);
+    let mut second = PipelineHarness::new(&live, 64);
     let mut packet = net.packet(&PacketSpec::along(&[MIX, 4], MS));
     let original = net.seal(PROVIDER, MIX, &packet);
     let from_elsewhere = net.seal(1, MIX, &packet);
@@ -157,7 +157,8 @@ fn a_full_filter_refuses_new_packets() {
 
 #[test]
 fn a_packet_keeps_its_epoch_and_outlives_its_keys() {
-    let (mut old, mut new) = (Net::new(EPOCH), Net::new(EPOCH.plus(1)));
+    let mut old = Net::new(EPOCH);
+    let mut new = Net::new(EPOCH.plus(1));
     let mut bench = PipelineHarness::new(&[old.live(MIX, 100), new.live(MIX, 100)], 64);
     bench.take_in(&[good(&mut new, MS), good(&mut old, MS), good(&mut new, MS)]);
     bench.snapshot.epochs.clear();
@@ -214,8 +215,8 @@ fn a_loop_with_an_altered_payload_does_not_count_as_returned() {
 #[test]
 fn a_flood_of_the_longest_delays_leaves_room_for_ordinary_packets() {
     let mut net = Net::new(EPOCH);
-    let (mut bench, longest) =
-        (PipelineHarness::new(&[net.live(MIX, 1000)], 400), net.topology.parameters().max_delay);
+    let mut bench = PipelineHarness::new(&[net.live(MIX, 1000)], 400);
+    let longest = net.topology.parameters().max_delay;
     for _ in 0..10 {
         bench.take_in(&Vec::from_iter((0..50).map(|_| good(&mut net, longest))));
     }
@@ -228,8 +229,8 @@ fn a_flood_of_the_longest_delays_leaves_room_for_ordinary_packets() {
 fn under_one_neighbours_flood_the_other_is_served_at_once_and_cannot_be_impersonated() {
     let mut net = Net::new(EPOCH);
     let mut bench = PipelineHarness::new(&[net.live(MIX, 1000)], 1200);
-    let (flood, mut forged) =
-        (good(&mut net, 900 * MS), net.datagram(1, PacketSpec::along(&[MIX, 5], MS)));
+    let flood = good(&mut net, 900 * MS);
+    let mut forged = net.datagram(1, PacketSpec::along(&[MIX, 5], MS));
     forged[99] ^= 1;
     for _ in 0..3 {
         bench.take_in(&[vec![flood.clone(); 1000], vec![forged.clone(); 10]].concat());

@@ -74,7 +74,8 @@ impl<'a> Tally<'a> {
     /// Checks the account against what the table holds, and closes the batches that a kill cut
     /// short. No other thread or process may be using the table.
     pub(super) fn reconcile(&self, found: Census, capacity: u64) -> Result<()> {
-        let (committed, reserved) = (self.committed(), self.reserved.load(Relaxed));
+        let committed = self.committed();
+        let reserved = self.reserved.load(Relaxed);
         ensure!(
             (committed..=reserved).contains(&found.tags) && reserved <= capacity,
             "its table holds {} tags, but its header counted {committed} and reserved {reserved}",

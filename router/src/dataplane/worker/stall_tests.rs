@@ -70,7 +70,8 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
             has_carrier: Arc::clone(&has_carrier),
             doorbell,
         };
-        let (subscriber, worker_counters) = (snapshots.subscribe(), Arc::clone(&counters));
+        let subscriber = snapshots.subscribe();
+        let worker_counters = Arc::clone(&counters);
         let worker = std::thread::spawn(move || {
             let mut worker = Worker {
                 queue: Box::new(queue),

@@ -31,17 +31,19 @@ fn allocations(
     peer: &UdpSocket,
 ) -> (u64, i64) {
     let next_hop = peer.local_addr().unwrap();
-    let (mut net, bytes) = (Net::at(EPOCH, |_| next_hop), link::datagram_bytes(Geometry::DEFAULT));
+    let mut net = Net::at(EPOCH, |_| next_hop);
+    let bytes = link::datagram_bytes(Geometry::DEFAULT);
     let datagrams =
         Vec::from_iter((0..PACKETS).map(|_| net.datagram(0, PacketSpec::along(&[2, 4], MS))));
     let snapshot = Snapshot { mode: Mode::Forwarding, epochs: vec![net.live(2, 1000)] };
     let backend_config =
         BackendConfig { held_frames: 512, ..BackendConfig::small(listen, bytes..=bytes) };
-    let (backend, doorbell) =
-        (choice.open(&backend_config, interface).unwrap(), Arc::new(Doorbell::new().unwrap()));
-    let (mut snapshots, (loop_channel, mut control)) =
-        (Publisher::new(snapshot.clone()), loop_channel(bytes, Arc::clone(&doorbell)));
-    let (counters, stopwatch) = (SharedCounters::default(), Stopwatch::start());
+    let backend = choice.open(&backend_config, interface).unwrap();
+    let doorbell = Arc::new(Doorbell::new().unwrap());
+    let mut snapshots = Publisher::new(snapshot.clone());
+    let (loop_channel, mut control) = loop_channel(bytes, Arc::clone(&doorbell));
+    let counters = SharedCounters::default();
+    let stopwatch = Stopwatch::start();
     let mut worker = Worker {
         queue: backend.open(0, Arc::clone(&doorbell)).unwrap(),
         pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, 512, stopwatch.now()),
@@ -85,7 +87,8 @@ fn allocations(
 #[test]
 fn a_worker_on_sockets_neither_allocates_nor_frees() {
     for choice in [BackendChoice::Mio, BackendChoice::Auto] {
-        let (ports, peer) = (PortBlock::reserve(), UdpSocket::bind("127.0.0.1:0").unwrap());
+        let ports = PortBlock::reserve();
+        let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
         assert_eq!(allocations(choice, None, ports.address(0), &peer), (0, 0), "{choice:?}");
     }
 }
@@ -95,7 +98,8 @@ fn a_worker_on_xdp_neither_allocates_nor_frees() {
     if !have_root() {
         return;
     }
-    let (node, other) = (Host::create(), Host::create());
+    let node = Host::create();
+    let other = Host::create();
     node.link("eth0", &other, "eth0", 1);
     for (host, us, them) in [(&node, 1, 2), (&other, 2, 1)] {
         host.ip(&format!("link set eth0 address 02:00:00:00:00:0{us}"));
@@ -103,8 +107,8 @@ fn a_worker_on_xdp_neither_allocates_nor_frees() {
         eventually("a carrier", || host.ip("link show eth0").contains("state UP"));
         host.ip(&format!("neighbour add 192.0.2.{them} lladdr 02:00:00:00:00:0{them} dev eth0"));
     }
-    let (listen, peer) =
-        (([192, 0, 2, 1], 7400).into(), other.enter(|| UdpSocket::bind("192.0.2.2:0")).unwrap());
+    let listen = ([192, 0, 2, 1], 7400).into();
+    let peer = other.enter(|| UdpSocket::bind("192.0.2.2:0")).unwrap();
     assert_eq!(node.enter(|| allocations(BackendChoice::Xdp, Some("eth0"), listen, &peer)), (0, 0));
 }
 
@@ -122,6 +126,7 @@ fn a_held_packet_costs_its_frame_and_at_most_32_bytes() {
         };
         allocation_counter::measure(make).bytes_max
     };
-    let (small, large) = (heap_for(1000), heap_for(501_000));
+    let small = heap_for(1000);
+    let large = heap_for(501_000);
     assert!((16..=32).contains(&(large - small).div_ceil(500_000)), "{small}, {large}");
 }

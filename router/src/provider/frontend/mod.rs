@@ -73,7 +73,8 @@ impl Frontend {
             self.stats.frontend.heartbeat.add(1);
             let closing = self.stats.closing.load(Ordering::Acquire);
             snapshots.refresh();
-            let (snapshot, wall) = (snapshots.get(), clock.now());
+            let snapshot = snapshots.get();
+            let wall = clock.now();
             let working_ahead = self.secrets.follow(snapshot);
             let sound = snapshot.epochs.iter().any(|live| live.is_valid_at(wall));
             self.stats.clock_is_sound.store(sound, Ordering::Relaxed);
@@ -161,7 +162,8 @@ impl Frontend {
             user::link_key(&known.secret, header.epoch, &epoch.us.id, header.sender, Direction::Up);
         link::open(&key, datagram).map_err(|_| DropReason::BadSeal)?;
         replay_check(epoch, datagram)?;
-        (*bucket, known.in_use) = (spent, true);
+        *bucket = spent;
+        known.in_use = true;
         if header.kind == Kind::UserPacket {
             registry.charge(header.sender, Usage { sent: 1, ..Usage::default() });
         }
@@ -215,7 +217,8 @@ impl Frontend {
 
 /// The authenticated header, nonce included, goes into the epoch's filter, which outlives a restart.
 fn replay_check(epoch: &LiveEpoch, datagram: &[u8]) -> Result<(), DropReason> {
-    let (mut tag, mut verdict) = ([0; 32], [Verdict::Full]);
+    let mut tag = [0; 32];
+    let mut verdict = [Verdict::Full];
     tag[..link::HEADER_BYTES].copy_from_slice(&datagram[..link::HEADER_BYTES]);
     epoch.filter.admit(&[ReplayTag::from_bytes(tag)], &mut verdict);
     match verdict {

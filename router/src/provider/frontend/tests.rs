@@ -45,17 +45,18 @@ type Slot = (Content, Cookie, Receipt);
 
 impl Scene {
     fn new() -> Self {
-        let (net, dir, stats) =
-            (Net::new(EPOCH), tempfile::tempdir().unwrap(), Arc::<ProviderStats>::default());
-        let (mut worker, bell) =
-            (PipelineHarness::new(&[net.live(0, 10_000)], 256), Arc::new(Doorbell::new().unwrap()));
+        let net = Net::new(EPOCH);
+        let dir = tempfile::tempdir().unwrap();
+        let stats = Arc::<ProviderStats>::default();
+        let mut worker = PipelineHarness::new(&[net.live(0, 10_000)], 256);
+        let bell = Arc::new(Doorbell::new().unwrap());
         let (worker_side, provider_channel) =
             provider_channel(link::datagram_bytes(net.geometry()), &bell, &bell);
         worker.provider_channel = Some(worker_side);
         let mut registry = Registry::default();
         [ANN, BEN].into_iter().for_each(|user| registry.add(account(user)));
-        let ((to_writer, jobs), (to_reader, lookups)) =
-            (mpsc::sync_channel(99), mpsc::sync_channel(99));
+        let (to_writer, jobs) = mpsc::sync_channel(99);
+        let (to_reader, lookups) = mpsc::sync_channel(99);
         let settings = UsersSection { burst: 3, quota: 20, ..UsersSection::default() };
         let answers = Answers::new(net.geometry(), to_reader, Arc::clone(&stats));
         let registry = Arc::new(Mutex::new(registry));
@@ -92,8 +93,8 @@ impl Scene {
 
     /// A datagram that `user` seals in the name of `claimed`.
     fn seal(&mut self, user: u8, claimed: u8, kind: Kind, body: &[u8]) -> Vec<u8> {
-        let (mut datagram, sender) =
-            (vec![0; link::datagram_bytes(self.net.geometry())], account(claimed).sender());
+        let mut datagram = vec![0; link::datagram_bytes(self.net.geometry())];
+        let sender = account(claimed).sender();
         link::body(&mut datagram).copy_from_slice(body);
         let key = self.key(user, sender, Direction::Up);
         Header::new(kind, EPOCH, sender).seal(&key, &mut self.rng, &mut datagram);
@@ -121,7 +122,8 @@ impl Scene {
 
     /// Takes datagrams in and lets a second pass. Returns what the frontend sent, and after how long.
     fn exchange(&mut self, datagrams: &[Vec<u8>]) -> Vec<(Duration, SocketAddr, Vec<u8>)> {
-        let (start, mut sent) = (self.worker.now, Vec::new());
+        let start = self.worker.now;
+        let mut sent = Vec::new();
         self.worker.take_in(datagrams);
         self.frontend.serve(&mut self.provider_channel, &self.worker.snapshot);
         look_up(
@@ -132,7 +134,8 @@ impl Scene {
         self.store_writer.work(self.jobs.try_iter());
         for _ in 0..1000 {
             self.worker.advance(MS);
-            let (now, Frontend { answers, tokens, .. }) = (self.worker.now, &mut self.frontend);
+            let now = self.worker.now;
+            let Frontend { answers, tokens, .. } = &mut self.frontend;
             answers.send_due(now, tokens, |peer, bytes| {
                 sent.push((now.since(start), peer, bytes.into()))
             });
@@ -141,10 +144,8 @@ impl Scene {
     }
 
     fn fetch(&mut self, user: u8, cookie: Cookie, receipts: &[Receipt]) -> Vec<Slot> {
-        let (pull, key) = (
-            self.pull(user, user, cookie, receipts),
-            self.key(user, account(user).sender(), Direction::Down),
-        );
+        let pull = self.pull(user, user, cookie, receipts);
+        let key = self.key(user, account(user).sender(), Direction::Down);
         let geometry = self.net.geometry();
         let read = |(_, _, mut datagram): (_, _, Vec<u8>)| {
             let answer = Answer::parse(link::open(&key, &mut datagram).unwrap(), geometry).unwrap();
@@ -190,7 +191,8 @@ fn answers_look_the_same_for_empty_full_and_unreadable_mailboxes() {
     scene.deliver(ANN, 20);
     let mut histograms = Vec::new();
     for (user, stuck) in [(BEN, false), (ANN, false), (ANN, true)] {
-        let (cookie, mut histogram) = (scene.cookie(user), [0f64; 256]);
+        let cookie = scene.cookie(user);
+        let mut histogram = [0f64; 256];
         scene.store_is_stuck = stuck;
         for _ in 0..20 {
             let pull = scene.pull(user, user, cookie, &[]);
@@ -240,7 +242,8 @@ fn a_cookie_proves_one_address_of_one_user_for_a_while() {
 fn nobody_can_pull_or_delete_the_mail_of_another() {
     let mut scene = Scene::new();
     scene.deliver(ANN, 2);
-    let (anns, bens) = (scene.cookie(ANN), scene.cookie(BEN));
+    let anns = scene.cookie(ANN);
+    let bens = scene.cookie(BEN);
     let stolen = receipts(&scene.fetch(ANN, anns, &[]));
     let pulls =
         [scene.pull(BEN, ANN, anns, &stolen), scene.pull(STRANGER, STRANGER, anns, &stolen)];
@@ -253,7 +256,8 @@ fn nobody_can_pull_or_delete_the_mail_of_another() {
 #[test]
 fn a_replayed_datagram_gets_no_answer_and_costs_no_token() {
     let mut scene = Scene::new();
-    let (cookie, spec) = (scene.cookie(ANN), PacketSpec::along(&[0, 2], MS));
+    let cookie = scene.cookie(ANN);
+    let spec = PacketSpec::along(&[0, 2], MS);
     let seen = [scene.pull(ANN, ANN, cookie, &[]), scene.packet(ANN, &spec)];
     scene.exchange(&seen);
     let mut again: Vec<_> = seen.iter().cycle().take(20).cloned().collect();

@@ -85,7 +85,8 @@ fn a_full_send_buffer_and_a_lost_link_are_counted_and_pass() {
         return;
     }
     on_both(|make| {
-        let (near, far) = (Host::create(), Host::create());
+        let near = Host::create();
+        let far = Host::create();
         near.link("near", &far, "far", 1);
         near.ip("address add 10.0.0.1/24 dev near");
         far.ip("address add 10.0.0.2/24 dev far");

@@ -19,7 +19,8 @@ fn frames_go_back_out_in_order_and_none_leaks() {
             let backend = make(&config(&format!("{listen}:0"), 1)).unwrap();
             let mut worker = Worker::open(&*backend, 0);
             let (socket, address) = peer(ip);
-            let (free, port) = (worker.free_frames(), address_of(&*backend).port());
+            let free = worker.free_frames();
+            let port = address_of(&*backend).port();
             // More datagrams than there are frames, so that every frame is used again.
             for _ in 0..25 {
                 (0..30).for_each(|n| assert!(socket.send_to(&[n; SIZE], (ip, port)).is_ok()));
@@ -42,7 +43,8 @@ fn a_datagram_of_another_size_is_counted_and_never_cut_to_a_valid_one() {
     on_both(|make| {
         let backend = make(&config("127.0.0.1:0", 1)).unwrap();
         let mut worker = Worker::open(&*backend, 0);
-        let (free, (socket, _)) = (worker.free_frames(), peer("127.0.0.1"));
+        let free = worker.free_frames();
+        let (socket, _) = peer("127.0.0.1");
         for size in [0, 0, SIZE - 1, 1, SIZE - 2, SIZE + 1, 1920, 2048 + SIZE, 60_000, SIZE] {
             socket.send_to(&vec![1; size], address_of(&*backend)).unwrap();
         }
@@ -84,7 +86,8 @@ fn reception_goes_on_with_every_frame_held_and_resumes_after_the_pool_ran_dry() 
 fn a_batch_that_is_waiting_comes_in_one_call() {
     on_both(|make| {
         let backend = make(&config("127.0.0.1:0", 1)).unwrap();
-        let (mut worker, (socket, _)) = (Worker::open(&*backend, 0), peer("127.0.0.1"));
+        let mut worker = Worker::open(&*backend, 0);
+        let (socket, _) = peer("127.0.0.1");
         // On a busy host, a datagram can reach the socket some time after it was sent.
         eventually("a whole batch", || {
             assert_eq!(worker.discard(), 0);
@@ -105,7 +108,8 @@ fn every_datagram_of_a_burst_is_received_or_counted_by_the_kernel() {
     on_both(|make| {
         let backend = make(&config("127.0.0.1:0", 1)).unwrap();
         let mut worker = Worker::open(&*backend, 0);
-        let (free, (socket, _)) = (worker.free_frames(), peer("127.0.0.1"));
+        let free = worker.free_frames();
+        let (socket, _) = peer("127.0.0.1");
         let address = address_of(&*backend);
         (0..BURST).for_each(|_| assert!(socket.send_to(&[1; SIZE], address).is_ok()));
         // A backend that slept on a backlog would sleep for good: nothing more will come.
@@ -167,9 +171,11 @@ fn a_refusing_or_unusable_neighbour_costs_only_its_own_packets() {
     on_both(|make| {
         let backend = make(&config("127.0.0.1:0", 1)).unwrap();
         let mut worker = Worker::open(&*backend, 0);
-        let (free, (socket, alive)) = (worker.free_frames(), peer("127.0.0.1"));
+        let free = worker.free_frames();
+        let (socket, alive) = peer("127.0.0.1");
         let ports = PortBlock::reserve();
-        let (closed, port_zero) = (ports.address(0), SocketAddr::new(alive.ip(), 0));
+        let closed = ports.address(0);
+        let port_zero = SocketAddr::new(alive.ip(), 0);
         let (_other_socket, other_family) = peer("::1");
         for _ in 0..500 {
             worker.send_to(&[closed, port_zero, other_family, alive]);

@@ -234,7 +234,8 @@ fn waiting_ends_for_a_datagram_the_doorbell_or_the_timeout() {
     node.doorbell.ring();
     node.queues[0].wait(Duration::MAX).unwrap();
 
-    let (start, nap) = (Instant::now(), Duration::from_micros(2500));
+    let start = Instant::now();
+    let nap = Duration::from_micros(2500);
     node.queues[0].wait(nap).unwrap();
     assert!(start.elapsed() >= nap, "the doorbell was left ringing");
 

@@ -40,7 +40,8 @@ struct Wire {
 
 impl Wire {
     fn new(queues: usize) -> Self {
-        let (node, peer) = (Host::create(), Host::create());
+        let node = Host::create();
+        let peer = Host::create();
         node.link("eth0", &peer, "eth0", queues);
         for (host, number) in [(&node, 1), (&peer, 2)] {
             host.ip(&format!("link set eth0 address 02:00:00:00:00:0{number}"));

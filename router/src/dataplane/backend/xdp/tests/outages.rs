@@ -89,7 +89,8 @@ fn service_returns_after_either_end_of_the_link_was_down_and_every_frame_is_coun
     for end in [&wire.node, &wire.peer] {
         end.ip("link set eth0 down");
         // More than the send ring holds, before the control plane has noticed.
-        let (before, forwarded) = (accounted(&node), node.counters.forwarded.get());
+        let before = accounted(&node);
+        let forwarded = node.counters.forwarded.get();
         for _ in 0..3000 {
             assert!(node.queues[0].room() > 0);
             node.originate(&[1; BYTES], to);
@@ -122,7 +123,9 @@ fn next_hops_that_the_interface_cannot_reach_do_not_disturb_the_others() {
     let sink = socket(&wire.peer, PEER[0]);
     node.reach(&sink);
 
-    let (elsewhere, unrouted, absent) = ("198.51.100.2:1", "203.0.113.1:1", "192.0.2.3:1");
+    let elsewhere = "198.51.100.2:1";
+    let unrouted = "203.0.113.1:1";
+    let absent = "192.0.2.3:1";
     let next_hops = [elsewhere, unrouted, absent, NODE[0], PEER[0]].map(address);
     node.backend.maintain(&next_hops);
     let before = node.dropped(DropReason::NoRoute);
