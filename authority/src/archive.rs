@@ -1,4 +1,5 @@
-//! The signed documents, on disk before anyone sees them.
+//! The signed documents. Each is written to disk before it is served, so that no epoch is signed
+//! twice.
 //!
 //! Epochs are signed in rising order only, and the last one is recorded twice: by the document's
 //! own file and by a mark. So neither a restart, nor a clock that steps back, nor the loss of a file

@@ -1,7 +1,8 @@
-//! Who is there, and the decision to publish. The caller supplies the time; there is no I/O.
+//! The latest descriptor of each node, and the decision to sign an epoch's document. The caller
+//! supplies the time, and there is no I/O.
 //!
-//! A document can never be corrected, so the authority signs early only when it is sure of the
-//! roster, and otherwise waits until the document is needed.
+//! A document can never be corrected, so the authority signs early only when it is sure
+//! which nodes are there, and otherwise waits until the document is needed.
 
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};

@@ -1,4 +1,4 @@
-//! The authority's state, and all that it does with it.
+//! The authority's state: it answers HTTP requests, and signs each document when that is ready.
 
 use std::collections::BTreeMap;
 
@@ -115,7 +115,10 @@ impl AuthorityState {
         self.problem = self.publish().err().map(|cause| format!("{cause:#}"));
         let now = self.stopwatch.now();
         let interval = self.config.parameters.epoch.polling_interval();
-        let Some(problem) = &self.problem else { return self.logged = None };
+        let Some(problem) = &self.problem else {
+            self.logged = None;
+            return;
+        };
         if self.logged.as_ref().is_none_or(|(last, again)| last != problem || now >= *again) {
             // Just after a start, the nodes have simply not posted yet.
             let starting = now.since(Moment::default()) < 2 * interval;

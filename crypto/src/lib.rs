@@ -6,7 +6,9 @@
 //! ```
 //! use loopmix_crypto::*;
 //!
-//! let (kernel, geometry, mut rng) = (Kernel::best(), Geometry::DEFAULT, SecureRng::new());
+//! let kernel = Kernel::best();
+//! let geometry = Geometry::DEFAULT;
+//! let mut rng = SecureRng::new();
 //! let secret = SecretKey::generate(&mut rng);
 //! let path = [Hop { key: secret.public(), address: [1; 32], delay_ns: 0 }];
 //! let letter = Letter { path: &path, destination: [2; 32], identifier: [3; 16], message: b"hi" };

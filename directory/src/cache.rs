@@ -1,4 +1,5 @@
-//! The verified topology documents that a process holds, and the thread that fetches them.
+//! The cache of verified topology documents, and the thread that polls mirrors for them, with back-
+//! off.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

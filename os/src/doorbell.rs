@@ -1,4 +1,4 @@
-//! Waking a sleeping thread without a lock.
+//! An eventfd, which wakes a sleeping thread without a lock.
 
 use std::fs::File;
 use std::io::{self, Read, Write};

@@ -1,5 +1,9 @@
 //! The Linux interfaces that loopmix uses, behind safe types.
 //!
+//! Packets live in the [`Frame`]s of a [`FramePool`]. An [`XdpSocket`], a [`UdpRing`] or [`Mmsg`]
+//! moves them. [`Netlink`] and [`Ethtool`] read the network's state, and [`bpf`] loads XDP
+//! programs.
+//!
 //! This crate serves the other loopmix crates and is not meant to be used on its own.
 
 #![allow(unsafe_code, reason = "these are the OS wrappers")]

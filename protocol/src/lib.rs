@@ -1,5 +1,8 @@
 //! What loopmix routers and clients agree on. Nothing here does I/O or reads a clock.
 //!
+//! A [`Topology`] lists the [`Node`]s and the [`Parameters`] of one [`Epoch`], from each node's
+//! [`Descriptor`]. [`link`] and [`user`] are the datagram formats, and an [`Address`] names a user.
+//!
 //! This crate serves the other loopmix crates and is not meant to be used on its own.
 
 #![forbid(unsafe_code)]

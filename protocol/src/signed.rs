@@ -1,4 +1,4 @@
-//! The envelope of signed documents: one line of text, then JSON.
+//! The format of signed documents: one line of text, then JSON.
 //!
 //! ```text
 //! KIND VERSION SIGNER LENGTH SIGNATURE

@@ -30,7 +30,7 @@ pub use self::users::{AccountEvent, User, Users};
 /// The most that one call expires, so that deliveries are not kept waiting.
 const EXPIRY_BATCH: u32 = 4096;
 
-/// Numbers a piece of mail. The first is 1, and none is used twice.
+/// Numbers a stored packet. The first is 1, and none is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Serial(pub i64);
 
@@ -69,7 +69,7 @@ pub struct Batch {
     pub usage: Vec<(SenderId, Usage)>,
 }
 
-/// A mailbox's oldest `count` pieces, leaving out those to `skip`.
+/// A mailbox's oldest `count` packets, leaving out those to `skip`.
 pub struct Want {
     /// Whose mailbox.
     pub user: SenderId,
@@ -91,8 +91,8 @@ pub(crate) struct Clash {
 /// One connection to one provider's accounts and mail. An error that is
 /// [`Unavailable`](loopmix_database::Unavailable) is worth trying again.
 pub trait Store: Send {
-    /// Adds all or, if one clashes with another account, none. Repeating an account is no clash. The accounts
-    /// must differ from each other. `progress` hears how many are done.
+    /// Adds all or, if one clashes with another account, none. Repeating an account is no clash.
+    /// The accounts must differ from each other. `progress` hears how many are done.
     fn add_accounts(
         &mut self,
         accounts: &[(String, AccountKey)],
@@ -111,7 +111,7 @@ pub trait Store: Send {
     /// The packets in all mailboxes.
     fn count_mail(&mut self) -> Result<u64>;
 
-    /// Stores the mail that fits its mailbox's quota, and says for each piece whether it did.
+    /// Stores the mail that fits its mailbox's quota, and says for each packet whether it did.
     fn commit(&mut self, batch: &Batch, quota: u32, now: SystemTime) -> Result<Vec<bool>>;
 
     /// Answers each of `wants`, in order.

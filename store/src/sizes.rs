@@ -9,7 +9,7 @@ use super::{Batch, number};
 pub(super) struct Sizes(HashMap<i64, u32>);
 
 impl Sizes {
-    /// Says which pieces fit. `count` is given the mailboxes whose size is not known, and returns
+    /// Says which packets fit. `count` is given the mailboxes whose size is not known, and returns
     /// the size of those that are not empty.
     pub(super) fn admit<E>(
         &mut self,

@@ -1,4 +1,4 @@
-//! The embedded store.
+//! The embedded store, in SQLite.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -42,7 +42,7 @@ const SCHEMA: Schema = Schema {
     "],
 };
 
-/// In KiB, for each connection: enough for the index of some millions of pieces.
+/// In KiB, for each connection: enough for the index of some millions of packets.
 const CACHE: i32 = 96 << 10;
 
 pub(super) struct Sqlite {
@@ -57,7 +57,7 @@ impl Sqlite {
         Ok(Self { database, sizes: Sizes::default() })
     }
 
-    /// Some of all mail, in order, with each piece's account and time of arrival.
+    /// Some of all mail, in order, with each packet's account and time of arrival.
     pub(super) fn mail_after(
         &mut self,
         after: Serial,
@@ -139,13 +139,13 @@ impl Store for Sqlite {
                 owners.iter().map(size).collect::<rusqlite::Result<_>>()
             })?;
             let mut insert = db.prepare_cached("INSERT INTO mail VALUES (NULL, ?, ?, ?, ?, ?)")?;
-            for ((user, piece), _) in batch.mail.iter().zip(&fits).filter(|(_, fits)| **fits) {
+            for ((user, packet), _) in batch.mail.iter().zip(&fits).filter(|(_, fits)| **fits) {
                 insert.execute(params![
                     number(*user),
                     seconds(now),
-                    piece.content as u8,
-                    piece.identifier,
-                    piece.payload
+                    packet.content as u8,
+                    packet.identifier,
+                    packet.payload
                 ])?;
             }
             let mut add = db.prepare_cached(

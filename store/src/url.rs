@@ -1,4 +1,4 @@
-//! The address of a shared store.
+//! The URL of a PostgreSQL store.
 
 use std::fmt;
 use std::net::IpAddr;

@@ -1,4 +1,5 @@
-//! The levels, and the cursor that moves over them.
+//! The hierarchical timing wheel (Varghese and Lauck): its levels, and the cursor that moves over
+//! them.
 
 use crate::Tick;
 use crate::entries::{Entries, Index};

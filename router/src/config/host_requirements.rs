@@ -68,7 +68,8 @@ impl HostRequirements {
 }
 
 impl NodeConfig {
-    /// What the node needs. Filters depend on the network's delays, for which this takes the defaults.
+    /// What the node needs. Filters depend on the network's delays, for which this takes the
+    /// defaults.
     pub fn host_requirements(&self) -> HostRequirements {
         let settings = &self.settings;
         let backend_config = &self.backend_config;

@@ -1,4 +1,4 @@
-//! The time by which keys are erased.
+//! The wall clock by which keys are erased. It ignores a forward step until that has lasted.
 
 use std::time::{Duration, SystemTime};
 

@@ -1,4 +1,4 @@
-//! What the workers did in the last second, from counters that only ever rise.
+//! The workers' load and lateness over the last second, as differences of their counters.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! The control plane's account of itself, for the status and the log.
+//! The control plane's part of the status, its alarms, and the log lines that announce them.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! Noticing a thread that is alive and does nothing.
+//! A heartbeat watchdog, which notices a thread that is alive but does nothing.
 
 /// Turns of the control thread, about 3 s and 30 s. They are counted in place of time so that a
 /// pause of the whole process, or of its virtual machine, accuses nobody.

@@ -1,4 +1,4 @@
-//! One worker's account of its packets, which other threads read without disturbing it.
+//! One worker's packet counters, which other threads read without disturbing it.
 
 use std::sync::Arc;
 
@@ -26,7 +26,8 @@ pub(crate) struct Counters {
     pub(crate) send_blocked_millis: Counter,
     /// Turns of the owner's loop.
     pub(crate) heartbeat: Counter,
-    /// Packets given to a provider's frontend, and those that came back. The frontend accounts for the rest.
+    /// Packets given to a provider's frontend, and those that came back. The frontend accounts for
+    /// the rest.
     pub(crate) handed_over: Counter,
     pub(crate) taken_back: Counter,
     /// The time spent on packets, as against waiting or polling for them.

@@ -1,4 +1,5 @@
-//! Where authenticated packets wait to be unwrapped, in a flow for each neighbour.
+//! Round-robin fair queueing with longest-queue drop (Nagle, RFC 970). Authenticated packets wait
+//! here to be unwrapped, in a flow for each neighbour.
 //!
 //! Left in the receive ring, excess packets would be dropped at random, and one neighbour's flood
 //! would cost the others in proportion. Receiving is cheap beside unwrapping, so a worker empties
@@ -58,8 +59,8 @@ impl<T> FairQueue<T> {
         self.len
     }
 
-    /// Whether the fair queue is full and `flow` has its share. A packet can be refused on this before it
-    /// is authenticated, since only authentic ones make a flow long.
+    /// Whether the fair queue is full and `flow` has its share. A packet can be refused on this
+    /// before it is authenticated, since only authentic ones make a flow long.
     pub(crate) fn refuses(&self, flow: Flow) -> bool {
         self.len == CAPACITY && self.ends(flow).len * self.turns.len() >= CAPACITY
     }

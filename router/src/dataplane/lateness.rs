@@ -1,4 +1,4 @@
-//! How late packets leave. A worker records without a lock, and readers convert to a histogram.
+//! A log-linear histogram of how late packets leave. A worker records in it without a lock.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! The loop channel between a worker and the control thread: loops go in, and returned loops come out.
+//! The rings between a worker and the control thread: new loops go to the worker, and returned
+//! loops come back.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -1,4 +1,5 @@
-//! Copies of packets between a worker and one other thread: bounded, and wait-free on both sides.
+//! A single-producer, single-consumer ring that copies packets between a worker and one other
+//! thread. It is bounded, and wait-free on both sides.
 
 use std::io::{Read, Write};
 use std::mem::MaybeUninit;

@@ -1,4 +1,4 @@
-//! The provider channel between a worker and a provider's frontend.
+//! The rings between a worker and a provider's frontend.
 //!
 //! Serving users takes tables that grow, key agreement and a disk, none of which a worker may
 //! touch. So their datagrams and their mail go to the frontend, and admitted packets come back.
@@ -40,7 +40,7 @@ pub(crate) struct Delivery {
 
 pub(crate) struct ProviderChannel {
     pub(crate) client_datagrams: Sender<ClientDatagram>,
-    /// Apart from the visits, so that a flood of junk cannot crowd mail out.
+    /// Apart from the client datagrams, so that a flood of junk cannot crowd mail out.
     pub(crate) deliveries: Sender<Delivery>,
     pub(crate) admitted: Receiver<Admitted>,
 }

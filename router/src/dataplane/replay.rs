@@ -1,4 +1,5 @@
-//! Remembering every packet seen under one key, across workers and restarts.
+//! The replay filter: a lock-free hash set of every packet seen under one key, shared by all
+//! workers and kept across restarts.
 //!
 //! The filter is an open-addressed table of keyed 32-bit fingerprints. A slot goes from empty to
 //! its final value by one compare-and-swap, and every thread probes a tag's slots in the same order.

@@ -1,4 +1,4 @@
-//! Noticing a send ring that takes nothing, and backing off from it.
+//! Stall detection for a send ring, with exponential back-off.
 //!
 //! A driver can accept every kick and still send nothing, as igb does without a carrier. Nothing
 //! signals that, nor that the ring moves again, so the worker goes by its own count of sent frames.

@@ -1,4 +1,5 @@
-//! Immutable values for workers, which take no lock to get them and never free them.
+//! Read-copy-update by reference counts. One thread publishes immutable values, and workers read
+//! them without taking a lock or ever freeing one.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! The loop that joins one queue to one pipeline.
+//! A worker's run-to-completion loop: receive, unwrap a batch, send what is due, and sleep if idle.
 
 #[cfg(test)]
 mod stall_tests;

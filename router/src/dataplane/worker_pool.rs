@@ -1,4 +1,4 @@
-//! Starting, steering and stopping the workers.
+//! The worker threads: starting them, publishing snapshots to them, and stopping them.
 
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;

@@ -1,4 +1,4 @@
-//! The accounts in memory, each with its token buckets.
+//! The accounts in memory, each rate-limited by token buckets (the generic cell rate algorithm).
 
 use std::collections::HashMap;
 use std::time::Duration;

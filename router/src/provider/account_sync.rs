@@ -1,4 +1,4 @@
-//! How a running provider hears of changes to its accounts.
+//! Applying changes to the accounts while a provider runs.
 
 use std::sync::{Arc, Mutex};
 

@@ -1,4 +1,4 @@
-//! The link secrets of a provider's users.
+//! A cache of the X25519 link secrets of a provider's users.
 //!
 //! Key agreement is the one costly thing that a datagram can ask of the frontend. It is done once for
 //! each account and epoch, never for a stranger, and within a budget. Active users get their next

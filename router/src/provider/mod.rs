@@ -1,11 +1,12 @@
 //! What a provider has beyond a mix: accounts and mailboxes, served by three threads.
 //!
 //! ```text
-//! workers <-> frontend -> store writer:  writes and deletes mail, in batches
-//!               \---> reader: looks up the mail for a pull
+//! workers <-> frontend --> store writer: writes and deletes mail, in batches
+//!                     \--> store reader: looks up the mail for a pull
 //! ```
 //!
-//! The frontend never waits for the other two, so a slow disk changes nothing that is seen on the wire.
+//! The frontend never waits for the other two, so a slow disk changes nothing that is seen on the
+//! wire.
 
 mod account_registry;
 mod account_sync;

@@ -135,8 +135,8 @@ impl Answers {
             for slot in 0..count {
                 let (serial, content, identifier, payload) =
                     match found.and_then(|all| all.get(slot)) {
-                        Some((serial, piece)) => {
-                            (*serial, piece.content, piece.identifier, &piece.payload)
+                        Some((serial, packet)) => {
+                            (*serial, packet.content, packet.identifier, &packet.payload)
                         }
                         None => (Serial(0), filler, [0; 16], &self.blank),
                     };
@@ -159,7 +159,7 @@ pub(super) fn look_up(
     // Once an answer has left, nobody is waiting for its mail.
     let lookups = Vec::from_iter(lookups.filter(|lookup| Arc::strong_count(&lookup.found) > 1));
     let found = store.oldest(&Vec::from_iter(lookups.iter().map(|lookup| &lookup.want)))?;
-    lookups.iter().zip(found).for_each(|(lookup, pieces)| _ = lookup.found.set(pieces));
+    lookups.iter().zip(found).for_each(|(lookup, packets)| _ = lookup.found.set(packets));
     Ok(())
 }
 

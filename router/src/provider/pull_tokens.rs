@@ -1,5 +1,6 @@
-//! Cookies and receipts. The provider remembers neither; only it can make and read them. Their keys
-//! end with the process, which costs each client one pull.
+//! Stateless tokens for pulls: cookies that prove an address, and receipts that delete mail. Only
+//! the provider can make and read them. Their keys end with the process, which costs each client
+//! one pull.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;

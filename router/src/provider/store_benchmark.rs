@@ -65,9 +65,9 @@ impl Mailboxes {
         for users in users.chunks(PULL_BATCH) {
             let wants =
                 Vec::from_iter(users.iter().map(|&user| Want { user, count, skip: Vec::new() }));
-            for (&user, pieces) in users.iter().zip(self.reader.oldest(&Vec::from_iter(&wants))?) {
-                confirmed.extend(pieces.iter().map(|(serial, _)| (user, *serial)));
-                payloads.extend(pieces.into_iter().map(|(_, piece)| (user, piece.payload)));
+            for (&user, packets) in users.iter().zip(self.reader.oldest(&Vec::from_iter(&wants))?) {
+                confirmed.extend(packets.iter().map(|(serial, _)| (user, *serial)));
+                payloads.extend(packets.into_iter().map(|(_, packet)| (user, packet.payload)));
             }
         }
         self.writer.delete(&confirmed).map(|_| payloads)

@@ -1,4 +1,5 @@
-//! The store writer: all writing of mail, one transaction for whatever has piled up.
+//! The store writer thread. It uses group commit: one transaction takes all the deliveries that
+//! have queued up.
 
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
@@ -22,7 +23,7 @@ use crate::dataplane::drop_reason::DropReason;
 /// The most jobs in one transaction.
 pub(crate) const MOST_JOBS: usize = 16_384;
 
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
 
 /// How long a provider that is stopping waits for its store to come back.
@@ -67,12 +68,12 @@ impl StoreWriter {
 
     /// Runs until the frontend has gone and every job is done.
     pub(super) fn run(mut self, jobs: &Receiver<Job>) {
-        let mut next_sweep = Instant::now();
-        let mut next_bill = Instant::now() + self.settings.usage_interval.0;
+        let mut next_expiry = Instant::now();
+        let mut next_usage_write = Instant::now() + self.settings.usage_interval.0;
         loop {
             self.stats.store_writer.heartbeat.add(1);
             let idle = if self.usage.is_empty() {
-                next_sweep.saturating_duration_since(Instant::now())
+                next_expiry.saturating_duration_since(Instant::now())
             } else {
                 Duration::ZERO
             };
@@ -81,19 +82,23 @@ impl StoreWriter {
                 Err(RecvTimeoutError::Timeout) => self.work(std::iter::empty()),
                 Err(RecvTimeoutError::Disconnected) => break,
             }
-            if Instant::now() >= next_bill && self.usage.is_empty() {
+            if Instant::now() >= next_usage_write && self.usage.is_empty() {
                 self.usage = lock(&self.registry).take_usage();
-                next_bill = Instant::now() + self.settings.usage_interval.0;
+                next_usage_write = Instant::now() + self.settings.usage_interval.0;
             }
-            if Instant::now() >= next_sweep && !self.sweep() {
-                next_sweep = Instant::now() + SWEEP_INTERVAL;
+            if Instant::now() >= next_expiry && !self.expire_mail() {
+                next_expiry = Instant::now() + EXPIRY_INTERVAL;
             }
         }
-        for _ in 0..2 {
-            while !self.usage.is_empty() {
-                self.work(std::iter::empty());
-            }
-            self.usage = lock(&self.registry).take_usage();
+        self.write_usage();
+        // Add what has been used since the last interval.
+        self.usage = lock(&self.registry).take_usage();
+        self.write_usage();
+    }
+
+    fn write_usage(&mut self) {
+        while !self.usage.is_empty() {
+            self.work(std::iter::empty());
         }
     }
 
@@ -104,7 +109,7 @@ impl StoreWriter {
         let mut confirmed = Vec::new();
         for job in jobs {
             match job {
-                Job::Deliver(user, piece) => batch.mail.push((user, piece)),
+                Job::Deliver(user, packet) => batch.mail.push((user, packet)),
                 Job::Delete(user, serials) => {
                     confirmed.extend(serials.into_iter().map(|serial| (user, serial)))
                 }
@@ -112,7 +117,7 @@ impl StoreWriter {
         }
         if !confirmed.is_empty() {
             let deleted = self.persist(|store| store.delete(&confirmed));
-            self.gone(deleted.unwrap_or(0));
+            self.count_removed(deleted.unwrap_or(0));
         }
         if !batch.mail.is_empty() || !batch.usage.is_empty() {
             let quota = self.settings.quota;
@@ -127,7 +132,10 @@ impl StoreWriter {
         let mut registry = lock(&self.registry);
         let Some(stored) = stored else {
             stats.store_writer.dropped(DropReason::StoreFailed).add(batch.mail.len());
-            return batch.usage.into_iter().for_each(|(user, used)| registry.charge(user, used));
+            for (user, used) in batch.usage {
+                registry.charge(user, used);
+            }
+            return;
         };
         for (&(user, _), &fits) in batch.mail.iter().zip(&stored) {
             registry.charge(
@@ -168,7 +176,7 @@ impl StoreWriter {
     }
 
     /// Returns whether there may be more to expire. A clock that has jumped expires nothing.
-    fn sweep(&mut self) -> bool {
+    fn expire_mail(&mut self) -> bool {
         if !self.stats.clock_is_sound.load(Ordering::Relaxed) {
             return false;
         }
@@ -178,11 +186,11 @@ impl StoreWriter {
         }
         let count = expired.inspect_err(|cause| self.stats.store_failed(cause)).unwrap_or(0);
         self.stats.expired.add(count);
-        self.gone(count);
+        self.count_removed(count);
         count > 0
     }
 
-    fn gone(&self, count: usize) {
+    fn count_removed(&self, count: usize) {
         self.stats.stored.set(self.stats.stored.get().saturating_sub(count as u64));
     }
 }

@@ -1,4 +1,4 @@
-//! Taking over an embedded store.
+//! Copying an embedded store into PostgreSQL.
 
 use anyhow::{Result, ensure};
 use loopmix_protocol::user::AccountKey;
@@ -10,7 +10,7 @@ use crate::sqlite::Sqlite;
 use crate::{Serial, Store, Usage, User};
 
 impl Postgres {
-    /// Copies all of `from` in one transaction. Returns the accounts and the pieces of mail.
+    /// Copies all of `from` in one transaction. Returns the accounts and the packets of mail.
     pub(crate) fn adopt(&mut self, from: &mut Sqlite) -> Result<(usize, usize)> {
         ensure!(
             self.users("", 1)?.is_empty() && self.count_mail()? == 0,
@@ -43,16 +43,16 @@ fn copy(all: &mut Transaction, provider: i32, from: &mut Sqlite) -> Result<(usiz
                 .filter(|used| used.1 != Usage::default())
         };
         add_usage(all, provider, &Vec::from_iter(users.iter().zip(&accounts).filter_map(usage)))?;
-        counts.0 = counts.0 + users.len();
+        counts.0 += users.len();
         last_name = last.name.clone();
     }
     while let mail @ [.., last] = &from.mail_after(last_serial)?[..] {
         insert_mail(
             all,
             provider,
-            &Vec::from_iter(mail.iter().map(|(_, owner, time, piece)| (*owner, *time, piece))),
+            &Vec::from_iter(mail.iter().map(|(_, owner, time, packet)| (*owner, *time, packet))),
         )?;
-        counts.1 = counts.1 + mail.len();
+        counts.1 += mail.len();
         last_serial = last.0;
     }
     Ok(counts)

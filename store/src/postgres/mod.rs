@@ -136,7 +136,7 @@ impl Store for Postgres {
                 all.query(sql, &[provider, &owners])?.iter().map(read).collect::<Result<_, Error>>()
             })?;
             let admitted = batch.mail.iter().zip(&fits).filter(|(_, fits)| **fits);
-            let mail = Vec::from_iter(admitted.map(|((user, piece), _)| (number(*user), seconds(now), piece)));
+            let mail = Vec::from_iter(admitted.map(|((user, packet), _)| (number(*user), seconds(now), packet)));
             insert_mail(&mut all, *provider, &mail)?;
             add_usage(&mut all, *provider, &batch.usage)?;
             let sql = "UPDATE loopmix_providers SET last_batch = $2, last_stored = $3 WHERE id = $1";
@@ -157,7 +157,7 @@ impl Store for Postgres {
             client.query(sql, &[&self.provider, &owners, &limits])?.iter().try_for_each(|row| {
                 let content =
                     Content::from_code(row.try_get::<_, i16>(2)? as u8).unwrap_or(Content::Mail);
-                let piece = StoredPacket {
+                let packet = StoredPacket {
                     content,
                     identifier: array_in(row, 3)?,
                     payload: row.try_get(4)?,
@@ -167,15 +167,15 @@ impl Store for Postgres {
                 found
                     .get_mut(place)
                     .into_iter()
-                    .zip([piece])
-                    .for_each(|(pieces, piece)| pieces.push((serial, piece)));
+                    .zip([packet])
+                    .for_each(|(packets, packet)| packets.push((serial, packet)));
                 Ok(())
             })
         })?;
-        for (pieces, want) in found.iter_mut().zip(wants) {
-            pieces.retain(|(serial, _)| !want.skip.contains(serial));
-            pieces.sort_by_key(|(serial, _)| serial.0);
-            pieces.truncate(want.count);
+        for (packets, want) in found.iter_mut().zip(wants) {
+            packets.retain(|(serial, _)| !want.skip.contains(serial));
+            packets.sort_by_key(|(serial, _)| serial.0);
+            packets.truncate(want.count);
         }
         Ok(found)
     }

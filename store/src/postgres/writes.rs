@@ -38,7 +38,7 @@ pub(super) fn insert_accounts(
     Ok(Some(Clash { index, same_name: names.get(index) == Some(&&other), other }))
 }
 
-/// Each piece comes with its account and its time of arrival.
+/// Each packet comes with its account and its time of arrival.
 pub(super) fn insert_mail(
     all: &mut Transaction,
     provider: i32,
@@ -46,10 +46,10 @@ pub(super) fn insert_mail(
 ) -> Result<(), Error> {
     let (owners, times): (Vec<_>, Vec<_>) =
         mail.iter().map(|(owner, time, _)| (*owner, *time)).unzip();
-    let pieces = || mail.iter().map(|(_, _, piece)| piece);
-    let contents = Vec::from_iter(pieces().map(|piece| piece.content as i16));
+    let packets = || mail.iter().map(|(_, _, packet)| packet);
+    let contents = Vec::from_iter(packets().map(|packet| packet.content as i16));
     let (identifiers, payloads): (Vec<_>, Vec<_>) =
-        pieces().map(|piece| (&piece.identifier[..], &piece.payload[..])).unzip();
+        packets().map(|packet| (&packet.identifier[..], &packet.payload[..])).unzip();
     let sql = "INSERT INTO loopmix_mail (provider, account, received, content, identifier, payload)
                SELECT $1, unnest($2::bigint[]), unnest($3::bigint[]), unnest($4::smallint[]),
                    unnest($5::bytea[]), unnest($6::bytea[])";

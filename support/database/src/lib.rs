@@ -1,6 +1,7 @@
 //! Opening the SQLite databases that providers and clients keep.
 //!
-//! A [`Database`] is a durable connection, and a [`Schema`] lists the migrations that bring it up to date.
+//! A [`Database`] is a durable connection, and a [`Schema`] lists the migrations that bring it up
+//! to date.
 //!
 //! This crate serves the other loopmix crates and is not meant to be used on its own.
 

@@ -1,4 +1,5 @@
-//! Private files that are whole or absent, whenever the process or the machine dies.
+//! Private files, written to a temporary name and then renamed, so that a crash leaves each whole
+//! or absent.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind, Read, Write};

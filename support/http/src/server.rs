@@ -1,4 +1,4 @@
-//! A small HTTP server with hard limits, for the authority and for metrics.
+//! The server: hyper on one thread, with limits on size, time, connections and rate.
 
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;

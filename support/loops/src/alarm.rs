@@ -1,4 +1,4 @@
-//! Deciding from loops' verdicts that traffic is being blocked.
+//! A sliding-window alarm with hysteresis, on the share of loops that return.
 
 use std::collections::VecDeque;
 

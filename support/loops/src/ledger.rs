@@ -1,4 +1,4 @@
-//! Which loops are out, and which came back in time.
+//! The loops that are under way, in a heap by their deadlines.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};

@@ -1,7 +1,7 @@
 //! Making loops, as a Poisson stream.
 //!
-//! Loops are made ahead of their time and wait in a worker's wheel. So the moment when one leaves
-//! owes nothing to the rhythm of the control thread, and it leaves as any other packet does.
+//! Loops are made ahead of their time and wait in a worker's wheel. So their timing does not
+//! depend on when the control thread runs, and they leave as any other packet does.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! Finding the node that loses loops.
+//! Finding the node that loses loops, by a two-proportion z-test within each layer.
 //!
 //! Paths are drawn uniformly, so the nodes of one layer see the same loss unless one of them causes
 //! it. A node alone in its layer cannot be told from the rest of the path, and is never named.

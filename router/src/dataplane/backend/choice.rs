@@ -1,4 +1,4 @@
-//! Picking a backend.
+//! Choosing a backend from the config and from what the host allows.
 
 use std::sync::Arc;
 

@@ -87,7 +87,8 @@ impl Queue for MemoryQueue {
         BATCH
     }
 
-    /// Reads every byte, as a checksum would, so that a packet that has gone cold costs what it should.
+    /// Reads every byte, as a checksum would, so that a packet that has gone cold costs what it
+    /// should.
     fn send(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
         counters.forwarded.add(frames.len());
         for mut frame in frames.drain(..) {

@@ -23,7 +23,7 @@ use loopmix_protocol::Epoch;
 use loopmix_timing_wheel::Wheel;
 use rand::Rng;
 
-use self::steps::{Handed, Link, Routing};
+use self::steps::{Delivered, Link, Routing};
 use super::backend::BATCH;
 use super::counter::Counter;
 use super::counters::Counters;
@@ -145,8 +145,8 @@ impl Pipeline {
     fn route(&mut self, epoch: &LiveEpoch, mut packet: Packet, routing: Routing, cx: &mut Context) {
         match routing {
             Routing::Forward { next, delay } => {
-                let welcome = self.check_crowding(epoch, delay);
-                match welcome
+                let has_room = self.check_crowding(epoch, delay);
+                match has_room
                     .and_then(|()| self.seal_link(epoch, &next, &mut packet.frame, cx.pool))
                 {
                     Ok(()) => self.hold(
@@ -157,9 +157,9 @@ impl Pipeline {
                     Err(reason) => cx.discard(packet.frame, reason),
                 }
             }
-            Routing::Final(ending) => match self.last_hop(epoch, &mut packet, ending, cx) {
-                Ok(Handed::Nobody) => cx.finish(packet.frame, &cx.counters.delivered),
-                Ok(Handed::Frontend) => cx.finish(packet.frame, &cx.counters.handed_over),
+            Routing::Final(final_hop) => match self.last_hop(epoch, &mut packet, final_hop, cx) {
+                Ok(Delivered::Here) => cx.finish(packet.frame, &cx.counters.delivered),
+                Ok(Delivered::ToFrontend) => cx.finish(packet.frame, &cx.counters.handed_over),
                 Err(reason) => cx.discard(packet.frame, reason),
             },
             Routing::Drop(reason) => cx.discard(packet.frame, reason),

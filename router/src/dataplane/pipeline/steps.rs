@@ -27,23 +27,23 @@ pub(super) enum Link {
     User,
 }
 
-/// Who has still to account for a packet that ended here.
-pub(super) enum Handed {
-    Nobody,
-    Frontend,
+/// Where a packet at its last hop went. The frontend accounts for those that it gets.
+pub(super) enum Delivered {
+    Here,
+    ToFrontend,
 }
 
 /// Where a packet goes once its layer is off.
 #[derive(Clone, Copy)]
 pub(super) enum Routing {
     Forward { next: NodeId, delay: Duration },
-    Final(Ending),
+    Final(FinalHop),
     Drop(DropReason),
 }
 
 /// What the last routing block says.
 #[derive(Clone, Copy)]
-pub(super) struct Ending {
+pub(super) struct FinalHop {
     destination: Option<Destination>,
     identifier: [u8; 16],
 }
@@ -133,9 +133,9 @@ impl Pipeline {
         &self,
         epoch: &LiveEpoch,
         packet: &mut Packet,
-        Ending { destination, identifier }: Ending,
+        FinalHop { destination, identifier }: FinalHop,
         cx: &mut Context,
-    ) -> Result<Handed, DropReason> {
+    ) -> Result<Delivered, DropReason> {
         let is_provider = epoch.us.position == Position::PROVIDER;
         let payload =
             &link::body(cx.pool.datagram(&mut packet.frame))[self.geometry.header_bytes()..];
@@ -143,12 +143,12 @@ impl Pipeline {
         let intact = || open_payload(payload).ok_or(DropReason::BadPayload);
         // What a user sends must cross the mixes before it may end anywhere.
         let (mailbox, content) = match destination.filter(|_| !packet.from_user) {
-            Some(Destination::Drop) if is_provider => return Ok(Handed::Nobody),
+            Some(Destination::Drop) if is_provider => return Ok(Delivered::Here),
             Some(Destination::Loop) => {
                 intact()?;
                 let back = ReturnedLoop { id: LoopId(identifier), arrival: packet.arrival };
                 cx.loop_channel.returned.push(back).map_err(|_| DropReason::HandoffFull)?;
-                return Ok(Handed::Nobody);
+                return Ok(Delivered::Here);
             }
             Some(Destination::Mailbox(mailbox)) => intact().map(|_| (mailbox, Content::Mail))?,
             Some(Destination::Reply(mailbox)) => (mailbox, Content::Reply),
@@ -158,7 +158,7 @@ impl Pipeline {
         let sent = provider_channel
             .deliveries
             .try_send(Delivery { mailbox, content, identifier }, payload);
-        sent.map(|()| Handed::Frontend).map_err(|Full| DropReason::HandoffFull)
+        sent.map(|()| Delivered::ToFrontend).map_err(|Full| DropReason::HandoffFull)
     }
 }
 
@@ -200,7 +200,7 @@ fn routing_of(outcome: &Outcome, epoch: &LiveEpoch) -> Routing {
             delay => Routing::Forward { next: NodeId(address), delay },
         },
         Outcome::Final { destination, identifier, .. } => {
-            Routing::Final(Ending { destination: Destination::decode(&destination), identifier })
+            Routing::Final(FinalHop { destination: Destination::decode(&destination), identifier })
         }
         Outcome::Rejected(rejection) => Routing::Drop(match rejection {
             Rejection::Size => DropReason::WrongSize,

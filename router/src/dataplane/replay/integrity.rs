@@ -1,4 +1,5 @@
-//! The header's running account of the table, by which a damaged table is told from a sound one.
+//! A count and a checksum of the table, kept in the file's header, which tell a damaged table from
+//! a sound one.
 //!
 //! A batch reserves room, writes its slots, and then commits what it wrote. So at every instant,
 //! and therefore after a kill at any instant, `committed <= slots taken <= reserved`. When the two

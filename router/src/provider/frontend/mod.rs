@@ -1,4 +1,5 @@
-//! The frontend: it checks what users send, and sorts what comes for them.
+//! The frontend thread. It authenticates and rate-limits users' datagrams, answers their pulls, and
+//! passes their mail to the store writer.
 
 #[cfg(test)]
 mod tests;
@@ -79,10 +80,8 @@ impl Frontend {
             let sound = snapshot.epochs.iter().any(|live| live.is_valid_at(wall));
             self.stats.clock_is_sound.store(sound, Ordering::Relaxed);
 
-            let served: usize = frontend_channels
-                .iter_mut()
-                .map(|provider_channel| self.serve(provider_channel, snapshot))
-                .sum();
+            let served: usize =
+                frontend_channels.iter_mut().map(|channel| self.serve(channel, snapshot)).sum();
             // An answer that cannot be sent is a lost datagram, which the next pull makes good.
             let send = |peer, datagram: &[u8]| drop(socket.send_to(datagram, peer));
             self.answers.send_due(stopwatch.now(), &self.tokens, send);
@@ -98,42 +97,41 @@ impl Frontend {
         }
     }
 
-    /// Takes up to a batch each of mail and visits from one worker, and says how many.
-    fn serve(&mut self, provider_channel: &mut FrontendChannel, snapshot: &Snapshot) -> usize {
+    /// Takes up to a batch each of mail and client datagrams from one worker, and says how many.
+    fn serve(&mut self, channel: &mut FrontendChannel, snapshot: &Snapshot) -> usize {
         let mut count = 0;
         for _ in 0..BATCH {
-            let sorted = provider_channel
+            let delivered = channel
                 .deliveries
                 .try_recv()
-                .map(|(delivery, payload)| self.sort(delivery, payload));
-            let from_client =
-                provider_channel.client_datagrams.try_recv().map(|(origin, datagram)| {
-                    let opened = self.open(origin, datagram, snapshot)?;
-                    if opened.header.kind == Kind::Pull {
-                        return self.pull(&opened, origin, link::body(datagram));
-                    }
-                    let sent = provider_channel
-                        .admitted
-                        .try_send(Admitted { epoch: opened.header.epoch, origin }, datagram);
-                    sent.map_err(|Full| DropReason::HandoffFull)
-                });
-            if sorted.is_none() && from_client.is_none() {
+                .map(|(delivery, payload)| self.deliver(delivery, payload));
+            let from_client = channel.client_datagrams.try_recv().map(|(origin, datagram)| {
+                let opened = self.open(origin, datagram, snapshot)?;
+                if opened.header.kind == Kind::Pull {
+                    return self.pull(&opened, origin, link::body(datagram));
+                }
+                let sent = channel
+                    .admitted
+                    .try_send(Admitted { epoch: opened.header.epoch, origin }, datagram);
+                sent.map_err(|Full| DropReason::HandoffFull)
+            });
+            if delivered.is_none() && from_client.is_none() {
                 break;
             }
-            for outcome in [sorted, from_client].into_iter().flatten() {
+            for outcome in [delivered, from_client].into_iter().flatten() {
                 count += 1;
                 outcome.unwrap_or_else(|reason| self.stats.frontend.dropped(reason).add(1));
             }
         }
-        provider_channel.admitted.notify();
+        channel.admitted.notify();
         count
     }
 
-    fn sort(&mut self, delivery: Delivery, payload: &[u8]) -> Result<(), DropReason> {
+    fn deliver(&mut self, delivery: Delivery, payload: &[u8]) -> Result<(), DropReason> {
         let Delivery { mailbox, content, identifier } = delivery;
         let owner = lock(&self.registry).owner(&mailbox).ok_or(DropReason::UnknownMailbox)?;
-        let piece = StoredPacket { content, identifier, payload: payload.into() };
-        self.jobs.try_send(Job::Deliver(owner, piece)).map_err(|_| {
+        let packet = StoredPacket { content, identifier, payload: payload.into() };
+        self.jobs.try_send(Job::Deliver(owner, packet)).map_err(|_| {
             *lock(&self.stats.overflowed) = Some(std::time::Instant::now());
             DropReason::StoreBehind
         })

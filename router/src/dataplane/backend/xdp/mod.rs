@@ -76,8 +76,8 @@ impl XdpBackend {
             }
         }
 
-        let obstacle = safe_frames.clone().err().or(not_native);
-        let asks_for_zero_copy = config.xdp_mode != XdpMode::Copy && obstacle.is_none();
+        let copy_cause = safe_frames.clone().err().or(not_native);
+        let asks_for_zero_copy = config.xdp_mode != XdpMode::Copy && copy_cause.is_none();
         let backend = Self {
             resolver: Mutex::new(Resolver::new(netlink, interface.clone(), config)?),
             opened: (0..device.queues.receive).map(|_| OnceLock::new()).collect(),
@@ -89,7 +89,7 @@ impl XdpBackend {
             filter,
             reservation,
         };
-        obstacle.map(|cause| backend.fall_back_to_copying(cause)).transpose()?;
+        copy_cause.map(|cause| backend.fall_back_to_copying(cause)).transpose()?;
         Ok(backend)
     }
 

@@ -1,4 +1,4 @@
-//! Making the kernel keep up neighbours that it never sends to.
+//! Prompting ARP and neighbour discovery for next hops that the kernel itself never sends to.
 //!
 //! The kernel resolves and re-checks a neighbour only when it has a packet for it. Ours bypass it,
 //! so a stale address would stay in its table for good, and a missing one would never be sought.

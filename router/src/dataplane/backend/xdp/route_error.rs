@@ -1,4 +1,4 @@
-//! Telling the operator why a next hop is out of reach: once when it starts, once when it ends.
+//! Why a next hop cannot be reached, logged once when that starts and once when it ends.
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
