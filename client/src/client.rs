@@ -1,4 +1,4 @@
-//! The client as an application sees it.
+//! [`Client`]: starts the client's threads, and queues and hands out an application's messages.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::atomic::Ordering;
@@ -29,16 +29,17 @@ use crate::{ClientConfig, Error, LoopStatus, ReplyHandle, Status};
 /// The size limit of a message: 256 KiB.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 10;
 
-/// A good number of reply blocks: at the default packet size, enough for 5,615 bytes of replies.
+/// The usual number of reply blocks: at the default packet size, enough for 5,615 bytes of replies.
 pub const REPLY_BLOCKS: u8 = 6;
 
 /// The epochs that reply blocks are made for: the current one and the next two.
 const REPLY_EPOCHS: usize = 3;
 
+/// How long after start-up an anonymous message may wait for the first topology documents.
 const FIRST_FETCH: Duration = Duration::from_secs(5);
 
-/// About 30 MiB at the default packet size.
-const MOST_QUEUED: usize = 32_768;
+/// The limit on fragments waiting to be sent: about 30 MiB at the default packet size.
+const MAX_QUEUED: usize = 32_768;
 
 /// A message that was received and not confirmed is offered again after this long.
 const LEASE: Duration = Duration::from_secs(30);
@@ -68,8 +69,8 @@ impl Message {
     }
 }
 
-/// A running client, which any number of threads may use. Dropping it stops it; what it has not
-/// sent yet goes when it is next started.
+/// A running client, which any number of threads may use. Dropping it stops it. Messages that
+/// are still queued are sent when it is next started.
 pub struct Client {
     shared: Arc<Shared>,
     threads: Vec<JoinHandle<()>>,
@@ -78,7 +79,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// Starts the client. It connects by itself, and again whenever it has to.
+    /// Starts the client. It connects in the background, and reconnects after an outage.
     pub fn start(config: ClientConfig) -> Result<Self, Error> {
         let keys = config.keys()?;
         Self::open(config, keys).map_err(system)
@@ -92,7 +93,8 @@ impl Client {
         let clock = WallClock::default();
         let mut database = store::open(state_dir)?;
         let queued = database.with(|db| outbox::all(db, geometry))?;
-        // Unconnected and on a wildcard, the socket follows the host from address to address.
+        // The socket is not connected, and by default is bound to the wildcard address, so it keeps
+        // working when the host's address changes.
         let socket = match config.settings.listen {
             Some(address) => listen(Transport::Udp, address, UdpSocket::bind),
             None => dual_stack_socket()
@@ -119,12 +121,12 @@ impl Client {
         Ok(client)
     }
 
-    /// Where others send to reach this client.
+    /// This client's mail address.
     pub fn address(&self) -> Address {
         self.shared.keys.address
     }
 
-    /// Queues a message, on disk. The recipient will learn our address, and can be sure of it.
+    /// Queues a message, on disk. The recipient learns this client's address, authenticated.
     pub fn send(&self, to: &Address, body: &[u8]) -> Result<(), Error> {
         self.queue(Some(to), body, |message_store| message_store.send(to, body))
     }
@@ -139,7 +141,7 @@ impl Client {
         })
     }
 
-    /// A client that has only just started gets a moment to fetch them.
+    /// The topologies for which to make reply blocks. Just after start-up, it waits for them.
     fn coming_topologies(&self) -> Vec<Arc<Topology>> {
         loop {
             let documents = self.shared.directory.documents().split_off(&self.shared.epoch());
@@ -150,7 +152,7 @@ impl Client {
         }
     }
 
-    /// Answers a message, and reveals no more of us than its sender knew.
+    /// Answers a message. The reply reveals this client's address only if the sender knew it.
     pub fn reply(&self, to: &ReplyHandle, body: &[u8]) -> Result<(), Error> {
         match &to.0 {
             Way::Openly(address) => self.send(address, body),
@@ -165,7 +167,7 @@ impl Client {
         &self,
         to: Option<&Address>,
         body: &[u8],
-        post: impl FnOnce(&mut MessageStore) -> Result<Vec<Outgoing>, Error>,
+        make_fragments: impl FnOnce(&mut MessageStore) -> Result<Vec<Outgoing>, Error>,
     ) -> Result<(), Error> {
         if body.len() > MAX_MESSAGE_BYTES {
             return Err(Error::TooLarge);
@@ -178,10 +180,10 @@ impl Client {
             return Err(Error::UnknownProvider);
         }
         let mut message_store = lock(&self.shared.message_store);
-        if lock(&self.shared.state).outbox.len() >= MOST_QUEUED {
+        if lock(&self.shared.state).outbox.len() >= MAX_QUEUED {
             return Err(Error::QueueFull);
         }
-        let fragments = post(&mut message_store)?;
+        let fragments = make_fragments(&mut message_store)?;
         lock(&self.shared.state).enqueue(fragments);
         Ok(())
     }
@@ -195,12 +197,13 @@ impl Client {
             let MessageStore { database, leases, .. } = &mut *message_store;
             leases.retain(|_, until| Instant::now() < *until);
             let found = database.with(|db| inbox::oldest(db, |id| leases.contains_key(&id)));
-            leases
-                .extend(found.iter().flatten().map(|message| (message.id, Instant::now() + LEASE)));
+            if let Some(message) = found.map_err(system)? {
+                leases.insert(message.id, Instant::now() + LEASE);
+                return Ok(Some(message));
+            }
             let left = timeout.saturating_sub(start.elapsed());
-            match found.map_err(system)? {
-                None if !left.is_zero() => {}
-                found => return Ok(found),
+            if left.is_zero() {
+                return Ok(None);
             }
             let woken =
                 self.shared.new_mail.wait_timeout(message_store, left.min(Duration::from_secs(1)));
@@ -225,7 +228,7 @@ impl Client {
         self.shared.new_mail.notify_all();
     }
 
-    /// Its state now.
+    /// The client's current state and counters.
     pub fn status(&self) -> Status {
         let shared = &self.shared;
         let problem = self.shared.problem();
@@ -266,7 +269,9 @@ fn dual_stack_socket() -> std::io::Result<UdpSocket> {
 impl Drop for Client {
     fn drop(&mut self) {
         self.shared.stopping.store(true, Ordering::Release);
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
-        let _ = maintenance::forget_sent(&self.shared);
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+        let _ = maintenance::delete_sent(&self.shared);
     }
 }

@@ -1,4 +1,4 @@
-//! A client's config.
+//! Parses and validates a client's config.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -15,8 +15,8 @@ use crate::Error;
 use crate::error::system;
 use crate::keys::Keys;
 
-/// Less would leave a fragment mostly overhead.
-const LEAST_PAYLOAD_BYTES: usize = 256;
+/// With a smaller payload, a fragment would be mostly overhead.
+const MIN_PAYLOAD_BYTES: usize = 256;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -66,8 +66,8 @@ impl ClientConfig {
         let mut settings: Settings = file.parse()?;
         settings.state_dir = file.state_dir()?;
         let network = settings.network.check(file)?;
-        if network.geometry.payload_bytes() < LEAST_PAYLOAD_BYTES {
-            let problem = format!("mail needs at least {LEAST_PAYLOAD_BYTES}");
+        if network.geometry.payload_bytes() < MIN_PAYLOAD_BYTES {
+            let problem = format!("mail needs at least {MIN_PAYLOAD_BYTES}");
             return Err(file.invalid("network.payload_bytes", problem));
         }
         let config = Self { settings, network };
@@ -101,7 +101,7 @@ impl ClientConfig {
         Ok(Keys::derive(identity.expose(), self.settings.provider))
     }
 
-    /// The `network`'s behaviour, with this config's exceptions.
+    /// The `network`'s traffic rates, overridden by any that this config sets.
     pub(crate) fn traffic(&self, mut network: Traffic) -> Traffic {
         let ours = &self.settings.traffic;
         network.payload_rate = ours.payload_rate.unwrap_or(network.payload_rate);

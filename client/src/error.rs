@@ -1,4 +1,4 @@
-//! What can go wrong.
+//! The client's [`Error`] type, and the table that keeps the sources of system errors.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -33,7 +33,9 @@ pub enum Error {
     },
     /// A file, a socket or a thread failed. The text gives the cause and the remedy, and
     /// [`source`](std::error::Error::source) gives the underlying error, such as an
-    /// [`io::Error`](std::io::Error).
+    /// [`io::Error`](std::io::Error). This variant also reports a recipient's address whose key is
+    /// unsafe to encrypt to, and a config that [`create`](crate::ClientConfig::create) would
+    /// overwrite.
     System(String),
     /// The settings for a new client cannot work.
     Config(loopmix_config::ConfigError),
@@ -89,13 +91,13 @@ impl std::error::Error for Error {
 static SOURCES: Mutex<BTreeMap<String, &'static Cause>> = Mutex::new(BTreeMap::new());
 
 /// Sources are never freed, so beyond this many distinct texts none is kept.
-const MOST_SOURCES: usize = 4096;
+const MAX_SOURCES: usize = 4096;
 
-/// Not a `From`, which would make `anyhow` a part of the public interface.
+/// Makes an [`Error::System`]. A `From` impl would make `anyhow` part of the public interface.
 pub(crate) fn system(error: anyhow::Error) -> Error {
     let text = format!("{error:#}");
     let mut sources = lock(&SOURCES);
-    if sources.len() < MOST_SOURCES {
+    if sources.len() < MAX_SOURCES {
         let keep = || &*Box::leak(Box::new(loopmix_error::cause_of(error)));
         sources.entry(text.clone()).or_insert_with(keep);
     }

@@ -1,4 +1,4 @@
-//! For tests: a network whose secrets are all known.
+//! A test network whose secret keys are all known, so that tests can unwrap packets hop by hop.
 
 use std::sync::Arc;
 
@@ -46,7 +46,8 @@ pub(crate) fn link_key(user: &Keys, direction: Direction) -> LinkKey {
     user::link_key(&shared, EPOCH, &provider, user.account.sender(), direction)
 }
 
-/// Takes a packet from `provider` to its end. Returns the way, the delays and what is left.
+/// Unwraps a packet at every hop, starting at `provider`. Returns each later hop with its delay,
+/// the destination, and the piece that the last hop would store.
 pub(crate) fn carry(
     epoch: Epoch,
     provider: u8,

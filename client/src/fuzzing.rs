@@ -1,4 +1,4 @@
-//! The fuzz targets' way to the private parsers. It is not part of the API.
+//! Exposes the private parsers to the fuzz targets. It is not part of the API.
 
 use std::path::Path;
 use std::time::UNIX_EPOCH;

@@ -1,4 +1,4 @@
-//! How to answer a message.
+//! [`ReplyHandle`]: the route by which a message can be answered, and its text form.
 
 use std::fmt;
 use std::str::FromStr;
@@ -18,7 +18,7 @@ pub struct ReplyHandle(pub(crate) Way);
 pub(crate) enum Way {
     /// The sender knows our address, and we know theirs.
     Openly(Address),
-    /// They answered our anonymous message, so our answer must not give us away either.
+    /// They answered our anonymous message, so our answer must be anonymous too.
     Anonymously(Address),
     /// We know only the reply blocks stored under this name.
     Blocks([u8; 16]),

@@ -1,4 +1,4 @@
-//! A client's keys, which all come from the one seed in its identity file.
+//! Derives a client's keys from the seed in its identity file, with HKDF-SHA256.
 
 use loopmix_crypto::SecretKey;
 use loopmix_protocol::user::AccountKey;

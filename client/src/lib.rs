@@ -1,8 +1,11 @@
 //! A Loopix client for applications to embed.
 //!
-//! A [`Client`] sends cover traffic at a steady rate for as long as it lives, and slips your
-//! messages into that stream. It keeps what it has yet to send, and what it has received, on disk.
-//! It starts from a [`ClientConfig`], which [`ClientConfig::create`] makes for a new user.
+//! A [`Client`] sends cover traffic at a steady average rate for as long as it runs, and sends your
+//! messages in place of some of it. It sends to an [`Address`], and receives each [`Message`] with
+//! a [`ReplyHandle`] for answering it. Unsent and unread messages are kept on disk.
+//!
+//! It starts from a [`ClientConfig`]. For a new user, [`ClientConfig::create`] makes one from a
+//! [`NewClient`].
 //!
 //! ```no_run
 //! use std::time::Duration;

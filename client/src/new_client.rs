@@ -1,4 +1,4 @@
-//! Making a client's folder: its identity and its config.
+//! Creates a new client's folder, with its identity and its config.
 
 use std::path::Path;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! A client in another process, reached over its control socket. This serves the `loopmix` command.
+//! The client's control socket protocol, by which the `loopmix` command uses a running client.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use crate::{Address, Client, ClientConfig, Error, Message, MessageId, ReplyHandle, Status};
 
 /// How far a wait can overshoot its timeout.
-const LONGEST_WAIT: Duration = Duration::from_millis(250);
+const MAX_WAIT: Duration = Duration::from_millis(250);
 
 /// Bodies are in hex.
 #[derive(Serialize, Deserialize)]
@@ -34,10 +34,8 @@ pub fn serve(config: ClientConfig) -> Result<(Server, Arc<Client>)> {
     let client = Arc::new(Client::start(config)?);
     let served = Arc::downgrade(&client);
     let server = Server::start(&state_dir, move |request| {
-        handle(
-            &*served.upgrade().ok_or_else(|| anyhow::anyhow!("the client is stopping"))?,
-            request,
-        )
+        let client = served.upgrade().ok_or_else(|| anyhow::anyhow!("the client is stopping"))?;
+        handle(&client, request)
     })?;
     Ok((server, client))
 }
@@ -47,15 +45,14 @@ fn handle(client: &Client, request: Request) -> Result<Value> {
         Request::Status => return Ok(json!(client.status())),
         Request::Receive => {
             let message = client.receive(Duration::ZERO)?;
-            return Ok(json!(message.map(|m| (
-                m.id.0,
-                m.reply_to.to_string(),
-                hex::encode(m.body)
-            ))));
+            let fields = message.map(|m| (m.id.0, m.reply_to.to_string(), hex::encode(m.body)));
+            return Ok(json!(fields));
         }
-        // Waiting takes nothing, so that a reader that dies meanwhile holds no message up.
+        // The message is released at once, so a reader that dies while waiting does not delay it.
         Request::Wait => {
-            client.receive(LONGEST_WAIT)?.iter().for_each(|message| client.release(message.id))
+            if let Some(message) = client.receive(MAX_WAIT)? {
+                client.release(message.id);
+            }
         }
         Request::Send { to, body, reply_blocks: None } => {
             client.send(&to.parse()?, &hex::decode(body)?)?
@@ -70,7 +67,7 @@ fn handle(client: &Client, request: Request) -> Result<Value> {
     Ok(Value::Null)
 }
 
-/// The methods do what those of [`Client`] do.
+/// A client in another process. The methods do what those of [`Client`] do.
 #[derive(Debug)]
 pub struct Remote {
     state_dir: PathBuf,

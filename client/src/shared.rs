@@ -1,4 +1,4 @@
-//! What a client's threads share.
+//! The state that a client's threads share, and its lock order.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::UdpSocket;
@@ -24,8 +24,8 @@ use crate::store::outbox::{OutboxId, Outgoing, Route};
 const ALARM_WINDOW: usize = 20;
 const ALARM_THRESHOLD: f64 = 0.5;
 
-/// Lock `message_store` before `state`, and never hold `state` while waiting for the disk: the thread
-/// that makes packets needs it, and must not be delayed by anything that mail causes.
+/// Lock `message_store` before `state`, and never hold `state` while waiting for the disk. The
+/// thread that builds packets needs `state`, and mail must not be able to delay that thread.
 pub(crate) struct Shared {
     pub(crate) config: ClientConfig,
     pub(crate) keys: Arc<Keys>,
@@ -56,30 +56,30 @@ impl Shared {
         }
     }
 
-    /// Why no mail can move now.
+    /// Why the client cannot send or receive now, if it cannot.
     pub(crate) fn problem(&self) -> Option<String> {
-        let silence = || {
+        let no_answer = || {
             let advice = "the provider does not answer: it is down or out of reach, or has not \
                           registered this client's account key with `loopmix user add`";
             (!lock(&self.state).is_connected(Instant::now())).then(|| advice.into())
         };
-        self.topology().err().or_else(silence)
+        self.topology().err().or_else(no_answer)
     }
 }
 
-/// All that changes and is not on disk.
+/// The mutable state that is kept in memory.
 pub(crate) struct State {
     pub(crate) outbox: VecDeque<Outgoing>,
     /// Fragments that have left, and are yet to be deleted from the disk.
-    pub(crate) gone: Vec<OutboxId>,
+    pub(crate) to_delete: Vec<OutboxId>,
     pub(crate) cookie: Cookie,
     /// The numbers of recent pulls, oldest first.
     pub(crate) pulls: VecDeque<u64>,
     /// For mail that is stored here, to go with the next pull.
     pub(crate) receipts: Vec<Receipt>,
-    /// Until when the provider's last answer vouches for the link.
+    /// The link counts as connected until this time. Each answer from the provider extends it.
     pub(crate) connected_until: Option<Instant>,
-    /// Each loop's note is the time when it left.
+    /// The loops in flight, each with the time at which it was sent.
     pub(crate) loops: Ledger<Instant, Instant>,
     pub(crate) alarm: Alarm,
     pub(crate) latency: Histogram<u64>,
@@ -95,7 +95,7 @@ impl State {
     pub(crate) fn new(outbox: Vec<Outgoing>) -> Self {
         let mut state = Self {
             outbox: VecDeque::new(),
-            gone: Vec::new(),
+            to_delete: Vec::new(),
             cookie: Cookie::default(),
             pulls: VecDeque::new(),
             receipts: Vec::new(),
@@ -135,7 +135,7 @@ impl State {
         self.connected_until.is_some_and(|until| now < until)
     }
 
-    pub(crate) fn lose(&mut self, loss: Loss) {
+    pub(crate) fn count_loss(&mut self, loss: Loss) {
         *self.losses.entry(loss).or_default() += 1;
     }
 }

@@ -1,4 +1,4 @@
-//! What a client says about itself.
+//! A client's [`Status`], and the reasons for which it discards data.
 
 use std::collections::BTreeMap;
 
@@ -20,17 +20,17 @@ pub struct Status {
     pub serving: bool,
     /// If not, why.
     pub problem: Option<String>,
-    /// Trouble that does not stop it.
+    /// Problems that do not stop it.
     pub warnings: Vec<String>,
     /// Datagrams received.
     pub received: u64,
     /// Sphinx packets sent, cover included.
     pub forwarded: u64,
-    /// Fragments of messages that wait for their turn.
+    /// Fragments of messages that are waiting to be sent.
     pub held: u64,
-    /// What was thrown away, by reason.
+    /// What was discarded, by reason.
     pub dropped: BTreeMap<String, u64>,
-    /// Its loops.
+    /// The counts and round-trip times of its loops, the packets that it sends to itself.
     pub loops: LoopStatus,
     /// Messages that wait to be read.
     pub inbox: u64,
@@ -38,21 +38,21 @@ pub struct Status {
     pub incomplete: u64,
 }
 
-/// Why something was thrown away.
+/// Why something was discarded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Loss {
     /// A datagram that is not the provider's answer to a recent pull.
     BadDatagram,
-    /// Mail that does not decrypt, or makes no sense.
+    /// Mail that cannot be decrypted or parsed.
     Unreadable,
     /// Mail that came through a reply block that is spent, or not ours.
     UnknownReplyBlock,
-    /// A message that was given up, because its last fragments never came.
+    /// A message whose remaining fragments never came.
     Incomplete,
-    /// A fragment of a reply whose block expired before its turn.
+    /// A fragment of a reply whose block expired before it could be sent.
     ReplyExpired,
-    /// A datagram that the kernel would not send.
+    /// A datagram that Linux refused to send.
     SendFailed,
 }
 

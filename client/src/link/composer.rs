@@ -1,4 +1,4 @@
-//! Making the datagram for each of the schedule's slots.
+//! Builds the datagram for each scheduled send: a mail fragment, a loop, drop cover or a pull.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
@@ -20,10 +20,10 @@ use crate::shared::State;
 use crate::status::Loss;
 use crate::store::outbox::{Outgoing, Route};
 
-/// Answers to older pulls than this are taken for replays.
+/// How many recent pulls may be answered. An answer to an older one is dropped as a replay.
 const PULLS_REMEMBERED: usize = 32;
 
-/// What a loop is allowed beyond its delays and three pulls.
+/// A loop counts as lost after its delays, three pull intervals and this margin.
 const LOOP_SLACK: Duration = Duration::from_secs(2);
 
 pub(super) struct Datagram {
@@ -87,7 +87,7 @@ impl Composer {
     fn write_pull(&mut self, state: &mut State, body: &mut [u8]) -> Option<()> {
         let number = self.rng.random();
         let mut receipts = std::mem::take(&mut state.receipts);
-        // A receipt that is left out, or lost, only makes its mail come again.
+        // If a receipt is left out or lost, the provider only sends that mail again.
         receipts.truncate(Pull::most_receipts(self.geometry));
         state.pulls.push_back(number);
         state.pulls.drain(..state.pulls.len().saturating_sub(PULLS_REMEMBERED));
@@ -158,8 +158,8 @@ impl Composer {
     }
 }
 
-/// The first fragment that can go now. While the provider does not answer, mail waits rather than
-/// vanish, and cover goes in its place.
+/// Takes the first fragment that can be sent now. While the provider does not answer, mail stays
+/// queued so that it is not lost, and cover is sent in its place.
 fn next_fragment(state: &mut State, topology: &Topology, now: Instant) -> Option<Outgoing> {
     let epoch = topology.epoch();
     let is_expired = |next: &mut Outgoing| match &next.route {
@@ -167,8 +167,8 @@ fn next_fragment(state: &mut State, topology: &Topology, now: Instant) -> Option
         _ => false,
     };
     while let Some(expired) = state.outbox.pop_front_if(is_expired) {
-        state.gone.push(expired.id);
-        state.lose(Loss::ReplyExpired);
+        state.to_delete.push(expired.id);
+        state.count_loss(Loss::ReplyExpired);
     }
     let can_go = |outgoing: &Outgoing| match &outgoing.route {
         Route::To(address) => topology.provider(&address.provider).is_some(),

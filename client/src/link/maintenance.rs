@@ -1,4 +1,4 @@
-//! The receiving thread's chores: verdicts on loops, tidying the store, and warnings.
+//! The receiving thread's periodic work: timing out loops, expiring stored data, logging problems.
 
 use std::time::{Duration, Instant};
 
@@ -9,24 +9,25 @@ use crate::shared::Shared;
 use crate::status::Loss;
 use crate::store::{inbox, outbox, partials, replies};
 
-const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+const STORE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A client that has just started is not yet expected to be connected.
 const START_UP: Duration = Duration::from_secs(6);
 
-/// How long a backlog in the mailbox excuses missing loops.
-const LONGEST_BACKLOG: Duration = Duration::from_secs(600);
+/// The longest that a backlog in the mailbox can postpone counting a loop as lost.
+const MAX_BACKLOG: Duration = Duration::from_secs(600);
 
 pub(super) struct Maintenance {
     started: Instant,
-    /// When the mailbox last had nothing more. Whatever was due before then has had its chance.
+    /// When the mailbox was last seen empty. A loop that was due before then is not waiting in it.
     emptied: Option<Instant>,
-    next_survey: Instant,
+    next_store_check: Instant,
     next_expiry: Instant,
     inbox_is_full: bool,
-    /// What the log last said about the link, and how many losses it has owned up to.
+    /// The link's state as last logged: `Some(None)` is connected, and `None` is not yet logged.
     logged_problem: Option<Option<String>>,
+    /// How many losses the log has reported.
     logged_losses: u64,
 }
 
@@ -36,7 +37,7 @@ impl Maintenance {
         Self {
             started: now,
             emptied: None,
-            next_survey: now,
+            next_store_check: now,
             next_expiry: now,
             inbox_is_full: false,
             logged_problem: None,
@@ -48,41 +49,41 @@ impl Maintenance {
         self.emptied = Some(now);
     }
 
-    /// While it is, mail stays with the provider.
+    /// While the inbox is full, mail stays with the provider.
     pub(super) fn is_inbox_full(&self) -> bool {
         self.inbox_is_full
     }
 
-    /// Passes on a result of the store, and keeps the status and the log informed of failures.
-    pub(super) fn note<T>(&self, shared: &Shared, result: Result<T>) -> Option<T> {
+    /// Records a store operation's outcome in the status, logs a new error, and returns the value.
+    pub(super) fn record_store_result<T>(&self, shared: &Shared, result: Result<T>) -> Option<T> {
         let problem = result.as_ref().err().map(|cause| format!("{cause:#}"));
         let before = std::mem::replace(&mut lock(&shared.state).store_problem, problem.clone());
         if let Some(problem) = problem.filter(|problem| Some(problem) != before.as_ref()) {
-            log::error!("mail stays with the provider until this is mended: {problem}");
+            log::error!("mail stays with the provider until this is fixed: {problem}");
         }
         result.ok()
     }
 
     pub(super) fn run(&mut self, shared: &Shared) {
         let now = Instant::now();
-        self.judge_loops(shared, now);
+        self.resolve_loops(shared, now);
         self.log_link(shared, now);
-        if let Err(cause) = forget_sent(shared) {
-            self.note::<()>(shared, Err(cause));
+        if let Err(cause) = delete_sent(shared) {
+            self.record_store_result::<()>(shared, Err(cause));
         }
-        if now >= self.next_survey {
-            self.next_survey = now + SURVEY_INTERVAL;
-            if let Err(cause) = self.survey(shared, now) {
-                self.note::<()>(shared, Err(cause));
+        if now >= self.next_store_check {
+            self.next_store_check = now + STORE_CHECK_INTERVAL;
+            if let Err(cause) = self.check_store(shared, now) {
+                self.record_store_result::<()>(shared, Err(cause));
             }
         }
     }
 
-    /// A loop that may be queued behind other mail is not lost yet.
-    fn judge_loops(&self, shared: &Shared, now: Instant) {
+    /// Feeds each loop's outcome to the alarm. One that may be behind other mail is not yet lost.
+    fn resolve_loops(&self, shared: &Shared, now: Instant) {
         let mut state = lock(&shared.state);
-        let excused = self.emptied.max(now.checked_sub(LONGEST_BACKLOG)).unwrap_or(self.started);
-        let horizon = if state.is_connected(now) { excused } else { now };
+        let drained_at = self.emptied.max(now.checked_sub(MAX_BACKLOG)).unwrap_or(self.started);
+        let horizon = if state.is_connected(now) { drained_at } else { now };
         while let Some((returned, _)) = state.loops.next_verdict(horizon) {
             match (state.alarm.record(returned), state.alarm.is_raised()) {
                 (true, true) => log::warn!(
@@ -105,18 +106,19 @@ impl Maintenance {
         self.logged_problem = Some(problem);
     }
 
-    fn survey(&mut self, shared: &Shared, now: Instant) -> Result<()> {
+    fn check_store(&mut self, shared: &Shared, now: Instant) -> Result<()> {
         let wall = shared.clock.now();
         let mut message_store = lock(&shared.message_store);
-        // Only then is it certain that the clock is right, and that nothing more is waiting.
+        // Expire data only when connected and with an empty mailbox. That shows that the clock is
+        // right, and that no missing fragment is waiting at the provider.
         let caught_up = lock(&shared.state).is_connected(now)
-            && self.emptied.is_some_and(|at| now < at + SURVEY_INTERVAL);
-        let mut given_up = 0;
+            && self.emptied.is_some_and(|at| now < at + STORE_CHECK_INTERVAL);
+        let mut discarded = 0;
         if caught_up && now >= self.next_expiry {
             self.next_expiry = now + EXPIRY_INTERVAL;
             let expire =
                 |db: &_| replies::expire(db, shared.epoch(), wall).and(partials::expire(db, wall));
-            given_up = message_store.database.change(expire)?;
+            discarded = message_store.database.change(expire)?;
             message_store.database.shrink()?;
         }
         let cutoff = wall - shared.config.settings.incomplete_after.0;
@@ -125,22 +127,26 @@ impl Maintenance {
             .with(|db| Ok((inbox::size(db)?, partials::stalled(db, cutoff)?)))?;
 
         let mut state = lock(&shared.state);
-        (0..given_up).for_each(|_| state.lose(Loss::Incomplete));
+        if discarded > 0 {
+            *state.losses.entry(Loss::Incomplete).or_default() += discarded as u64;
+        }
         state.inbox = unread;
-        if caught_up && std::mem::replace(&mut state.incomplete, stalled) < stalled {
-            log::warn!(
-                "{stalled} message(s) are incomplete; each is kept back until the rest comes"
-            );
+        if caught_up {
+            if stalled > state.incomplete {
+                log::warn!(
+                    "{stalled} message(s) are incomplete, and wait for their other fragments"
+                );
+            }
+            state.incomplete = stalled;
         }
         let losses = [Loss::Incomplete, Loss::ReplyExpired]
             .iter()
             .filter_map(|loss| state.losses.get(loss))
             .sum();
-        if std::mem::replace(&mut self.logged_losses, losses) < losses {
-            log::warn!(
-                "gave up an incomplete message, or a reply whose block expired; see the status"
-            );
+        if losses > self.logged_losses {
+            log::warn!("discarded an incomplete message or an expired reply; see `loopmix status`");
         }
+        self.logged_losses = losses;
         if full && !self.inbox_is_full {
             log::warn!("the inbox is full, so mail stays with the provider until some is read");
         }
@@ -149,11 +155,12 @@ impl Maintenance {
     }
 }
 
-/// A crash before this sends some fragments twice, which the recipient ignores.
-pub(crate) fn forget_sent(shared: &Shared) -> Result<()> {
-    let gone = std::mem::take(&mut lock(&shared.state).gone);
-    if gone.is_empty() {
+/// Deletes sent fragments from the disk. After a crash before this, they are sent a second time,
+/// and the recipient ignores the duplicates.
+pub(crate) fn delete_sent(shared: &Shared) -> Result<()> {
+    let to_delete = std::mem::take(&mut lock(&shared.state).to_delete);
+    if to_delete.is_empty() {
         return Ok(());
     }
-    lock(&shared.message_store).database.change(|db| outbox::remove(db, &gone))
+    lock(&shared.message_store).database.change(|db| outbox::remove(db, &to_delete))
 }

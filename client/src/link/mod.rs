@@ -1,7 +1,7 @@
 //! The link to the provider, on three threads.
 //!
-//! One composes datagrams a moment ahead of their time, one does nothing but send them on time, and
-//! one receives and uses the disk. So what a datagram holds cannot show in when it leaves.
+//! One builds datagrams slightly ahead of time, one only sends them when they are due, and one
+//! receives and writes to disk. So a datagram's content cannot affect when it is sent.
 
 mod composer;
 pub(crate) mod maintenance;

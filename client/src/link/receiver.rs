@@ -1,4 +1,4 @@
-//! The thread that takes the provider's answers, and stores what they bring.
+//! The receiving thread: authenticates the provider's answers to pulls, and stores their mail.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
@@ -14,7 +14,7 @@ use crate::message_store::{Filed, Piece};
 use crate::shared::Shared;
 use crate::status::Loss;
 
-const LONGEST_WAIT: Duration = Duration::from_millis(100);
+const MAX_WAIT: Duration = Duration::from_millis(100);
 
 /// The datagrams of one answer come together, and are stored in one transaction.
 const BURST: Duration = Duration::from_millis(5);
@@ -25,7 +25,7 @@ struct Receiver<'a> {
     shared: &'a Shared,
     link_key: EpochKey,
     fresh: Vec<(Receipt, Piece)>,
-    /// Mail that is stored. It comes again when a receipt is lost.
+    /// The receipts of recently stored mail. The provider resends mail if its receipt is lost.
     stored: VecDeque<Receipt>,
     maintenance: Maintenance,
 }
@@ -51,7 +51,7 @@ pub(crate) fn run(shared: &Shared) {
 impl Receiver<'_> {
     fn listen(&mut self, buffer: &mut [u8]) {
         let socket = &self.shared.socket;
-        let mut end = Instant::now() + LONGEST_WAIT;
+        let mut end = Instant::now() + MAX_WAIT;
         while let Some(wait) = end.checked_duration_since(Instant::now())
             && let Ok(length) =
                 socket.set_read_timeout(Some(wait)).and_then(|()| socket.recv(buffer))
@@ -60,11 +60,13 @@ impl Receiver<'_> {
             let accepted = self.accept(&mut buffer[..length]);
             let mut state = lock(&self.shared.state);
             state.received += 1;
-            accepted.unwrap_or_else(|| state.lose(Loss::BadDatagram));
+            if accepted.is_none() {
+                state.count_loss(Loss::BadDatagram);
+            }
         }
     }
 
-    /// The seal decides, not the source address.
+    /// Authenticates a datagram by its link seal, whatever its source address, and handles it.
     fn accept(&mut self, datagram: &mut [u8]) -> Option<()> {
         let header = Header::parse(datagram).filter(|header| header.kind == Kind::Answer)?;
         let topology = self.shared.directory.documents().remove(&header.epoch)?;
@@ -74,7 +76,7 @@ impl Receiver<'_> {
 
         let mut state = lock(&self.shared.state);
         let pull = state.pulls.iter().position(|&asked| asked == number)?;
-        // Whatever answers an earlier pull from now on is old, and would bring an old cookie.
+        // Stop accepting answers to earlier pulls, which would bring back an old cookie.
         state.pulls.drain(..pull);
         state.cookie = cookie;
         let now = Instant::now();
@@ -97,7 +99,9 @@ impl Receiver<'_> {
         let shared = self.shared;
         let mut message_store = lock(&shared.message_store);
         let filed = message_store.file(&pieces, shared.epoch(), shared.clock.now());
-        let Some(Filed { loops, losses, messages }) = self.maintenance.note(shared, filed) else {
+        let Some(Filed { loops, losses, messages }) =
+            self.maintenance.record_store_result(shared, filed)
+        else {
             return;
         };
         shared.new_mail.notify_all();
@@ -109,7 +113,9 @@ impl Receiver<'_> {
                 state.latency.saturating_record(left.elapsed().as_micros() as u64);
             }
         }
-        losses.into_iter().for_each(|loss| state.lose(loss));
+        for loss in losses {
+            state.count_loss(loss);
+        }
         state.receipts.extend(&receipts);
         self.stored.extend(receipts);
         self.stored.drain(..self.stored.len().saturating_sub(RECEIPTS_REMEMBERED));

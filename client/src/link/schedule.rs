@@ -1,4 +1,6 @@
-//! When datagrams leave. This knows nothing about mail, so mail cannot change it.
+//! The send schedule: Loopix's three Poisson streams (payload, loop and drop), and periodic pulls.
+//!
+//! It has no access to the mail, so mail cannot change when datagrams are sent.
 
 use std::time::Instant;
 
@@ -27,12 +29,13 @@ impl Schedule {
         let streams = [Stream::Payload, Stream::Loop, Stream::Drop, Stream::Pull];
         let mut schedule = Self { traffic, next: streams.map(|stream| (None, stream)), rng };
         schedule.next = streams.map(|stream| (schedule.after(start, stream), stream));
-        // Clients that start together should not pull together, and the first pull is urgent.
+        // A random phase keeps clients that start together from pulling together. It is at most a
+        // second, since the client is not connected until its first pull is answered.
         let phase = traffic
             .pull_interval
             .min(std::time::Duration::from_secs(1))
             .mul_f64(schedule.rng.random());
-        schedule.next[3].0 = Some(start + phase);
+        schedule.next[Stream::Pull as usize].0 = Some(start + phase);
         schedule
     }
 

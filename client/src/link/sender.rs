@@ -1,4 +1,4 @@
-//! The two threads that send.
+//! The two sending threads: one builds each datagram ahead of time, and one sends it when due.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -17,10 +17,10 @@ use crate::status::Loss;
 /// How long before its time a datagram is made. Making one takes about a millisecond.
 const LEAD: Duration = Duration::from_millis(20);
 
-const LONGEST_SLEEP: Duration = Duration::from_millis(100);
+const MAX_SLEEP: Duration = Duration::from_millis(100);
 
-/// The nodes of a new network get their first document a little sooner or later than we do.
-const SETTLING: Duration = Duration::from_secs(1);
+/// The wait before the first send. In a new network, nodes may get their first document after us.
+const START_DELAY: Duration = Duration::from_secs(1);
 
 /// After a longer stall the streams start afresh, since catching up would be a burst.
 const STALL: Duration = Duration::from_secs(1);
@@ -41,20 +41,18 @@ fn compose(shared: &Shared, ready: Sender<Datagram>) {
     while !shared.stopping.load(Ordering::Acquire) {
         let Ok(topology) = shared.topology() else {
             running = None;
-            thread::sleep(LONGEST_SLEEP);
+            thread::sleep(MAX_SLEEP);
             continue;
         };
         let traffic = shared.config.traffic(topology.parameters().clients);
         let now = Instant::now();
         let start = |delay| Schedule::new(traffic, now + delay, SecureRng::new());
-        let schedule = running.get_or_insert_with(|| start(SETTLING));
+        let schedule = running.get_or_insert_with(|| start(START_DELAY));
         match schedule.peek() {
             Some((due, _)) if *schedule.traffic() != traffic || now > due + STALL => {
                 *schedule = start(LEAD)
             }
-            Some((due, _)) if due > now + LEAD => {
-                thread::sleep((due - now - LEAD).min(LONGEST_SLEEP))
-            }
+            Some((due, _)) if due > now + LEAD => thread::sleep((due - now - LEAD).min(MAX_SLEEP)),
             _ => {
                 let datagram = schedule
                     .pop()
@@ -75,10 +73,10 @@ fn transmit(shared: &Shared, waiting: &Receiver<Datagram>) {
         match sent {
             Ok(_) => {
                 state.sent += u64::from(is_packet);
-                state.gone.extend(carries.map(|outgoing| outgoing.id));
+                state.to_delete.extend(carries.map(|outgoing| outgoing.id));
             }
             Err(_) => {
-                state.lose(Loss::SendFailed);
+                state.count_loss(Loss::SendFailed);
                 state.enqueue(carries.into_iter().collect());
             }
         }

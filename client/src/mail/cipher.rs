@@ -1,4 +1,4 @@
-//! HPKE (RFC 9180) with X25519, HKDF-SHA256 and ChaCha20-Poly1305, one shot at a time.
+//! Single-shot HPKE (RFC 9180) with X25519, HKDF-SHA256 and ChaCha20-Poly1305.
 
 use hpke::aead::ChaCha20Poly1305;
 use hpke::kdf::HkdfSha256;

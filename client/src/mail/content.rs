@@ -1,4 +1,4 @@
-//! A whole message, before it is cut into fragments. The first byte says which kind it is.
+//! Encodes a whole message before fragmentation. The first byte says which kind it is.
 
 use loopmix_crypto::{Geometry, SecureRng};
 use loopmix_protocol::Address;
@@ -39,7 +39,7 @@ pub(crate) fn named(
 /// The number of slots, the slots, then the body.
 pub(crate) fn anonymous(slots: &[Slot], body: &[u8]) -> Vec<u8> {
     let mut content = vec![ANONYMOUS, slots.len() as u8];
-    slots.iter().for_each(|slot| content.extend(slot.encode()));
+    content.extend(slots.iter().flat_map(Slot::encode));
     content.extend(body);
     content
 }
@@ -74,7 +74,7 @@ pub(crate) fn read(
     (body.len() <= MAX_MESSAGE_BYTES).then_some((origin, body))
 }
 
-/// Binds the sender's whole address, and the id by which a repeat is known.
+/// Binds the sender's whole address, and the message id by which duplicates are detected.
 fn info(message: &[u8; 16], sender: &Address) -> Vec<u8> {
     [&b"loopmix message 1"[..], message, &sender.to_bytes()].concat()
 }

@@ -1,4 +1,4 @@
-//! One packet's share of a message.
+//! Splits a message into fragments of one packet each, and encodes and encrypts them.
 //!
 //! ```text
 //! | version (1) | message id (16) | index (2) | count (2) | length (2) | data | zeros |
@@ -77,7 +77,7 @@ impl Fragment {
         Some(Self { message, index, count, data: room.get(..length.into())?.into() })
     }
 
-    /// Gives the message of a Sphinx packet.
+    /// Encrypts the fragment for `to`. The result is the message of one Sphinx packet.
     pub(crate) fn seal(
         &self,
         to: &PublicKey,

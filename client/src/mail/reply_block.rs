@@ -1,7 +1,7 @@
 //! Single-use reply blocks.
 //!
-//! A block is a Sphinx header, and so works only in its own epoch. To outlast that, blocks come in
-//! slots: a slot has one block for each of several epochs, and carries one packet.
+//! A block is a Sphinx header, and so works only in its own epoch. To allow later replies, blocks
+//! come in slots: a slot has one block for each of several epochs, and carries one packet.
 
 use loopmix_crypto::{Builder, Geometry, Kernel, LinkKey, ReplyKeys, SecureRng};
 use loopmix_protocol::{Address, Descriptor, Destination, Epoch, Path, Topology};
@@ -11,7 +11,7 @@ use super::fragment::Fragment;
 
 const NONCE_BYTES: usize = 12;
 
-/// What the replier gets.
+/// One reply block, as the replier receives it.
 #[derive(Clone)]
 #[cfg_attr(test, derive(PartialEq))]
 struct Block {
@@ -20,14 +20,14 @@ struct Block {
     header: Vec<u8>,
 }
 
-/// The right to send one packet.
+/// Alternative blocks for one reply packet, one for each epoch.
 #[derive(Clone, Default)]
 #[cfg_attr(test, derive(PartialEq))]
 pub(crate) struct Slot(Vec<Block>);
 
-/// What the maker of a block keeps.
+/// The secrets that the maker of a block keeps, to decrypt the reply.
 pub(crate) struct Stub {
-    /// The last routing block's, which the maker's provider passes on with the payload.
+    /// The identifier in the last hop's routing block. The provider delivers it with the payload.
     pub(crate) identifier: [u8; 16],
     pub(crate) key: Zeroizing<[u8; 32]>,
     pub(crate) hops: ReplyKeys,
@@ -65,7 +65,7 @@ impl Slot {
         self.0.iter().map(|block| block.epoch).max()
     }
 
-    /// Drops blocks that are over, and those too far ahead to have been made honestly.
+    /// Drops blocks that have expired, and those too far ahead to have been made honestly.
     pub(crate) fn keep_from(&mut self, epoch: Epoch) {
         let usable = epoch..=epoch.plus(Descriptor::EPOCHS_AHEAD + 1);
         self.0.retain(|block| usable.contains(&block.epoch));
@@ -75,7 +75,7 @@ impl Slot {
         self.0.iter().any(|block| block.epoch == epoch)
     }
 
-    /// Makes `packet` of the block for `epoch` and an encoded fragment.
+    /// Writes `packet`: the header of the block for `epoch`, then the encrypted `fragment`.
     pub(crate) fn write_packet(
         &self,
         epoch: Epoch,

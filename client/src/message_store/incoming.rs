@@ -1,4 +1,4 @@
-//! Filing what pulls bring.
+//! Decrypts the packets that pulls bring, reassembles messages, and adds them to the inbox.
 
 use std::time::SystemTime;
 
@@ -27,7 +27,7 @@ pub(crate) struct Piece {
     pub(crate) payload: Vec<u8>,
 }
 
-/// What became of some pieces.
+/// The outcome of storing a batch of pieces.
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Filed {
     pub(crate) loops: Vec<LoopId>,
@@ -35,7 +35,7 @@ pub(crate) struct Filed {
     pub(crate) messages: usize,
 }
 
-struct Filing<'a> {
+struct IncomingBatch<'a> {
     db: &'a Connection,
     keys: &'a Keys,
     geometry: Geometry,
@@ -47,7 +47,8 @@ struct Filing<'a> {
 }
 
 impl MessageStore {
-    /// Once this returns, the provider may delete the pieces. Filing one again does no harm.
+    /// Stores `pieces` in one transaction, after which the provider may delete them. Storing a
+    /// piece twice does no harm.
     pub(crate) fn file(
         &mut self,
         pieces: &[Piece],
@@ -58,44 +59,56 @@ impl MessageStore {
         database.change(|db| {
             let geometry = *geometry;
             let filed = Filed::default();
-            let mut filing =
-                Filing { db, keys, geometry, rng, epoch, now, filed, added_fragments: false };
-            pieces.iter().try_for_each(|piece| filing.take(piece))?;
-            if filing.added_fragments {
-                let given_up = partials::make_room(db, partials::MOST_FRAGMENTS, now)?;
-                filing.filed.losses.extend(vec![Loss::Incomplete; given_up]);
+            let mut batch = IncomingBatch {
+                db,
+                keys,
+                geometry,
+                rng,
+                epoch,
+                now,
+                filed,
+                added_fragments: false,
+            };
+            for piece in pieces {
+                batch.take(piece)?;
             }
-            Ok(filing.filed)
+            if batch.added_fragments {
+                let discarded = partials::make_room(db, partials::MAX_FRAGMENTS, now)?;
+                batch.filed.losses.extend(vec![Loss::Incomplete; discarded]);
+            }
+            Ok(batch.filed)
         })
     }
 }
 
-impl Filing<'_> {
+impl IncomingBatch<'_> {
     fn take(&mut self, piece: &Piece) -> rusqlite::Result<()> {
         match self.open(piece)? {
             Err(loss) => self.filed.losses.push(loss),
             Ok((fragment, _)) if fragment.is_loop() => {
                 self.filed.loops.push(LoopId(fragment.message))
             }
-            Ok((fragment, replier)) => {
-                // A replier cannot add to a message that came another way.
-                let name =
-                    [&fragment.message[..], &replier.map(|r| r.to_bytes()).unwrap_or_default()]
-                        .concat();
-                self.added_fragments = true;
-                if let Some(content) = partials::add(self.db, &name, &fragment, self.now)? {
-                    match content::read(
-                        &fragment.message,
-                        &content,
-                        replier,
-                        self.keys,
-                        self.geometry,
-                    ) {
-                        Some((origin, body)) => self.deliver(origin, &body)?,
-                        None => self.filed.losses.push(Loss::Unreadable),
-                    }
-                }
-            }
+            Ok((fragment, replier)) => self.reassemble(&fragment, replier)?,
+        }
+        Ok(())
+    }
+
+    /// Stores a fragment, and delivers its message if that is now complete.
+    fn reassemble(
+        &mut self,
+        fragment: &Fragment,
+        replier: Option<Address>,
+    ) -> rusqlite::Result<()> {
+        // The name includes the replier, so that they cannot add to a message from anyone else.
+        let replier_bytes = replier.map(|address| address.to_bytes()).unwrap_or_default();
+        let name = [&fragment.message[..], &replier_bytes].concat();
+        self.added_fragments = true;
+        let Some(content) = partials::add(self.db, &name, fragment, self.now)? else {
+            return Ok(());
+        };
+        match content::read(&fragment.message, &content, replier, self.keys, self.geometry) {
+            Some((origin, body)) => self.deliver(origin, &body)?,
+            None => self.filed.losses.push(Loss::Unreadable),
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! From messages to stored fragments and back. Every step is one transaction.
+//! [`MessageStore`]: turns messages into stored fragments and back, each in one transaction.
 
 mod incoming;
 #[cfg(test)]
@@ -25,7 +25,7 @@ use crate::{Error, MessageId};
 
 pub(crate) struct MessageStore {
     pub(crate) database: Database,
-    /// Messages that a reader has, and until when.
+    /// Messages that were received and not yet confirmed, and when each is to be offered again.
     pub(crate) leases: BTreeMap<MessageId, Instant>,
     keys: Arc<Keys>,
     geometry: Geometry,
@@ -41,7 +41,7 @@ impl MessageStore {
         let id = self.rng.random();
         let content =
             content::named(&id, &self.keys, to, body, &mut self.rng).ok_or_else(weak_key)?;
-        self.post(id, &content, to, &[], SystemTime::UNIX_EPOCH)
+        self.queue_fragments(id, &content, to, &[], SystemTime::UNIX_EPOCH)
     }
 
     /// Encloses `slots` slots, each with a block for every one of `topologies` that allows one.
@@ -68,11 +68,11 @@ impl MessageStore {
             return Err(Error::NoTopology);
         }
         let id = self.rng.random();
-        self.post(id, &content::anonymous(&slots, body), to, &stubs, now)
+        self.queue_fragments(id, &content::anonymous(&slots, body), to, &stubs, now)
     }
 
     /// Fragments are sealed now, so that sending one later is the same work as sending cover.
-    fn post(
+    fn queue_fragments(
         &mut self,
         id: [u8; 16],
         content: &[u8],
@@ -87,7 +87,9 @@ impl MessageStore {
         let sealed = fragments.iter().map(|f| f.seal(&to.key, self.geometry, &mut self.rng));
         let sealed: Vec<_> = sealed.collect::<Option<_>>().ok_or_else(weak_key)?;
         let queued = self.database.change(|db| {
-            stubs.iter().try_for_each(|slot| replies::add_stubs(db, slot, now))?;
+            for slot in stubs {
+                replies::add_stubs(db, slot, now)?;
+            }
             sealed.into_iter().map(|body| outbox::add(db, Route::To(*to), body)).collect()
         });
         queued.map_err(system)
@@ -102,15 +104,14 @@ impl MessageStore {
     ) -> Result<Vec<Outgoing>, Error> {
         let geometry = self.geometry;
         let fragments = fragment::split(self.rng.random(), &content::reply(body), geometry);
-        match self.database.with(|db| replies::count_slots(db, handle, epoch)).map_err(system)?
-            as usize
-        {
-            0 => return Err(Error::NoReplyBlocks),
-            slots if slots < fragments.len() => {
-                let room = slots * fragment::capacity(geometry) - content::REPLY_OVERHEAD;
-                return Err(Error::ReplyTooLong { room });
-            }
-            _ => {}
+        let slots = self.database.with(|db| replies::count_slots(db, handle, epoch));
+        let slots = slots.map_err(system)? as usize;
+        if slots == 0 {
+            return Err(Error::NoReplyBlocks);
+        }
+        if slots < fragments.len() {
+            let room = slots * fragment::capacity(geometry) - content::REPLY_OVERHEAD;
+            return Err(Error::ReplyTooLong { room });
         }
         let queued = self.database.change(|db| {
             let queue = |fragment: &fragment::Fragment| {

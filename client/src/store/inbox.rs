@@ -1,23 +1,23 @@
-//! Whole messages that wait to be read.
+//! The `inbox` table: whole messages that are waiting to be read.
 
 use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 
 use super::damaged;
 use crate::{Message, MessageId, ReplyHandle};
 
-const MOST_MESSAGES: u32 = 10_000;
-const MOST_BYTES: i64 = 256 << 20;
+const MAX_MESSAGES: u32 = 10_000;
+const MAX_BYTES: i64 = 256 << 20;
 
 pub(crate) fn add(db: &Connection, handle: &ReplyHandle, body: &[u8]) -> Result<()> {
     db.execute("INSERT INTO inbox VALUES (NULL, ?, ?)", params![handle.to_string(), body]).map(drop)
 }
 
-/// The number of messages, and whether that is all there is room for.
+/// The number of messages, and whether the inbox is full.
 pub(crate) fn size(db: &Connection) -> Result<(u32, bool)> {
     let mut sum =
         db.prepare_cached("SELECT count(*), coalesce(sum(length(body)), 0) FROM inbox")?;
     let (count, bytes): (u32, i64) = sum.query_row([], |row| Ok((row.get(0)?, row.get(1)?)))?;
-    Ok((count, count >= MOST_MESSAGES || bytes >= MOST_BYTES))
+    Ok((count, count >= MAX_MESSAGES || bytes >= MAX_BYTES))
 }
 
 /// The oldest message that is not `taken`.

@@ -1,4 +1,4 @@
-//! All that a client keeps on disk, in one SQLite file. Each submodule has its own tables.
+//! The client's SQLite database and its schema. Each submodule has its own tables.
 
 pub(crate) mod inbox;
 pub(crate) mod outbox;
@@ -15,7 +15,7 @@ pub(crate) const FILE: &str = "client.db";
 
 /// How long to remember finished messages and unused reply blocks. It is longer than providers keep
 /// mail by default, so whatever waits in a mailbox can still be recognised.
-const MEMORY: Duration = Duration::from_secs(90 * 86_400);
+const RETENTION: Duration = Duration::from_secs(90 * 86_400);
 
 /// A message's `name` is its id, followed for a reply by the address of the reply blocks' holder.
 const SCHEMA: Schema = Schema {

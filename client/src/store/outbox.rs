@@ -1,4 +1,4 @@
-//! Fragments that wait for their turn in the payload stream.
+//! The `outbox` table: fragments that are waiting to be sent in the payload stream.
 
 use loopmix_crypto::Geometry;
 use loopmix_protocol::Address;
@@ -10,7 +10,7 @@ use crate::mail::reply_block::Slot;
 /// How a fragment is to travel.
 #[derive(Clone, Debug)]
 pub(crate) enum Route {
-    /// On a path drawn when its turn comes. The body is sealed.
+    /// On a path that is drawn when it is sent. The body is sealed.
     To(Address),
     /// Behind a reply block. The body is an encoded fragment.
     Through(Slot),

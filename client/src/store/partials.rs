@@ -1,18 +1,18 @@
-//! Putting messages together, each once, in bounded space.
+//! Reassembles messages from fragments, in bounded space, and discards duplicates.
 
 use std::time::{Duration, SystemTime};
 
 use rusqlite::{Connection, OptionalExtension, Result, params};
 
-use super::{MEMORY, seconds};
+use super::{RETENTION, seconds};
 use crate::mail::fragment::Fragment;
 
 /// About 30 MiB at the default packet size, and so the limit on the number of messages too.
-pub(crate) const MOST_FRAGMENTS: u32 = 32_768;
-const MOST_FINISHED: u32 = 1_000_000;
+pub(crate) const MAX_FRAGMENTS: u32 = 32_768;
+const MAX_FINISHED: u32 = 1_000_000;
 
-/// A sender that went offline in mid-message goes on where it stopped, so it is given days.
-const PATIENCE: Duration = Duration::from_secs(14 * 86_400);
+/// How long an incomplete message is kept. A sender that goes offline may resume days later.
+const REASSEMBLY_TIMEOUT: Duration = Duration::from_secs(14 * 86_400);
 
 /// Adds a fragment to the message `name`. If that completes it, returns its content.
 pub(crate) fn add(
@@ -27,15 +27,19 @@ pub(crate) fn add(
     let mut look_up = db.prepare_cached("SELECT count, have FROM partials WHERE name = ?")?;
     let known = look_up.query_row([name], |row| Ok((row.get(0)?, row.get(1)?))).optional()?;
     let (count, have): (u16, u16) = known.unwrap_or((fragment.count, 0));
+    if count != fragment.count {
+        return Ok(None);
+    }
     let mut insert = db.prepare_cached("INSERT OR IGNORE INTO fragments VALUES (?, ?, ?)")?;
-    if count != fragment.count || insert.execute(params![name, fragment.index, fragment.data])? == 0
-    {
+    let is_duplicate = insert.execute(params![name, fragment.index, fragment.data])? == 0;
+    if is_duplicate {
         return Ok(None);
     }
     if have < count.saturating_sub(1) {
         let mut update =
             db.prepare_cached("INSERT OR REPLACE INTO partials VALUES (?, ?, ?, ?)")?;
-        return update.execute(params![name, count, have + 1, seconds(now)]).map(|_| None);
+        update.execute(params![name, count, have + 1, seconds(now)])?;
+        return Ok(None);
     }
     let mut pieces =
         db.prepare_cached("SELECT data FROM fragments WHERE name = ? ORDER BY position")?;
@@ -53,35 +57,42 @@ fn finish(db: &Connection, name: &[u8], now: SystemTime) -> Result<()> {
         .map(drop)
 }
 
-/// The messages that have had no fragment since `cutoff`.
+/// Counts the messages that have had no fragment since `cutoff`.
 pub(crate) fn stalled(db: &Connection, cutoff: SystemTime) -> Result<u32> {
     db.query_row("SELECT count(*) FROM partials WHERE updated < ?", [seconds(cutoff)], |row| {
         row.get(0)
     })
 }
 
-/// Gives up the stalest messages while there are too many fragments, and says how many.
+/// Discards the stalest messages until at most `most` fragments remain, and returns how many.
 pub(crate) fn make_room(db: &Connection, most: u32, now: SystemTime) -> Result<usize> {
     let sql =
         "SELECT name FROM (SELECT name, sum(have) OVER (ORDER BY updated DESC, rowid DESC) AS total
                FROM partials) WHERE total > ?";
-    give_up(db, sql, most.into(), now)
+    discard(db, sql, most.into(), now)
 }
 
-/// Gives up messages that are long overdue, and says how many. Forgets old finished ones.
+/// Discards long overdue messages, and returns how many. Also forgets old finished ones.
 pub(crate) fn expire(db: &Connection, now: SystemTime) -> Result<usize> {
-    db.execute("DELETE FROM finished WHERE time < ?", [seconds(now - MEMORY)])?;
+    db.execute("DELETE FROM finished WHERE time < ?", [seconds(now - RETENTION)])?;
     db.execute(
         "DELETE FROM finished WHERE rowid <= (SELECT max(rowid) FROM finished) - ?",
-        [MOST_FINISHED],
+        [MAX_FINISHED],
     )?;
-    give_up(db, "SELECT name FROM partials WHERE updated < ?", seconds(now - PATIENCE), now)
+    discard(
+        db,
+        "SELECT name FROM partials WHERE updated < ?",
+        seconds(now - REASSEMBLY_TIMEOUT),
+        now,
+    )
 }
 
-fn give_up(db: &Connection, select: &str, limit: i64, now: SystemTime) -> Result<usize> {
+fn discard(db: &Connection, select: &str, limit: i64, now: SystemTime) -> Result<usize> {
     let mut select = db.prepare_cached(select)?;
     let names: Vec<Vec<u8>> =
         select.query_map([limit], |row| row.get(0))?.collect::<Result<_>>()?;
-    names.iter().try_for_each(|name| finish(db, name, now))?;
+    for name in &names {
+        finish(db, name, now)?;
+    }
     Ok(names.len())
 }

@@ -1,4 +1,4 @@
-//! Reply blocks: the slots that others gave us, and the stubs of those that we gave out.
+//! The reply block tables: `slots` that others gave us, and `stubs` of the blocks that we gave out.
 
 use std::time::SystemTime;
 
@@ -7,7 +7,7 @@ use loopmix_protocol::{Address, Epoch};
 use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 use zeroize::Zeroizing;
 
-use super::{MEMORY, damaged, seconds};
+use super::{RETENTION, damaged, seconds};
 use crate::mail::reply_block::{Slot, Stub};
 
 pub(crate) fn add_slot(db: &Connection, handle: &[u8; 16], slot: &Slot) -> Result<()> {
@@ -21,7 +21,7 @@ pub(crate) fn count_slots(db: &Connection, handle: &[u8; 16], epoch: Epoch) -> R
     db.query_row(sql, params![handle, epoch.0], |row| row.get(0))
 }
 
-/// Removes one of those that [`count_slots`] counts.
+/// Removes and returns the oldest of `handle`'s slots that have not expired.
 pub(crate) fn take_slot(
     db: &Connection,
     handle: &[u8; 16],
@@ -37,19 +37,12 @@ pub(crate) fn take_slot(
 /// Keeps the stubs of one slot's blocks.
 pub(crate) fn add_stubs(db: &Connection, stubs: &[Stub], now: SystemTime) -> Result<()> {
     let mut insert = db.prepare_cached("INSERT INTO stubs VALUES (?, ?, ?, ?, ?, ?)")?;
-    stubs.iter().try_for_each(|Stub { identifier, key, hops, holder }| {
+    for Stub { identifier, key, hops, holder } in stubs {
         let slot = stubs[0].identifier;
-        insert
-            .execute(params![
-                identifier,
-                slot,
-                **key,
-                hops.expose(),
-                holder.to_bytes(),
-                seconds(now)
-            ])
-            .map(drop)
-    })
+        let holder = holder.to_bytes();
+        insert.execute(params![identifier, slot, **key, hops.expose(), holder, seconds(now)])?;
+    }
+    Ok(())
 }
 
 pub(crate) fn stub(db: &Connection, identifier: [u8; 16]) -> Result<Option<Stub>> {
@@ -70,5 +63,5 @@ pub(crate) fn spend(db: &Connection, identifier: [u8; 16]) -> Result<()> {
 
 pub(crate) fn expire(db: &Connection, epoch: Epoch, now: SystemTime) -> Result<()> {
     db.execute("DELETE FROM slots WHERE last_epoch < ?", [epoch.0])?;
-    db.execute("DELETE FROM stubs WHERE time < ?", [seconds(now - MEMORY)]).map(drop)
+    db.execute("DELETE FROM stubs WHERE time < ?", [seconds(now - RETENTION)]).map(drop)
 }
