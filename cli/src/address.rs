@@ -1,4 +1,4 @@
-//! `loopmix address`
+//! `loopmix address`: prints a client's mail address or account key.
 
 use std::io::Write;
 
@@ -11,7 +11,7 @@ use crate::options::Config;
 pub(crate) struct Args {
     #[command(flatten)]
     config: Config,
-    /// Print the key that the provider registers, in place of the address
+    /// Print the account key instead, which the provider needs for `loopmix user add`
     #[arg(long)]
     account_key: bool,
     /// Print one JSON object
@@ -26,9 +26,11 @@ pub(crate) fn main(args: &Args) -> Result<()> {
     } else {
         ("address", config.address()?.to_string())
     };
-    // An offline user's address is as good as any, so this is only a hint.
-    if let (false, Err(silence)) = (args.account_key, Remote::new(&config).status()) {
-        let _ = writeln!(std::io::stderr(), "note: {}", args.config.advise(silence));
+    // The address is valid while the client is stopped, so this is a note and not an error.
+    if !args.account_key
+        && let Err(error) = Remote::new(&config).status()
+    {
+        let _ = writeln!(std::io::stderr(), "note: {}", args.config.advise(error));
     }
     let text = if args.json { serde_json::json!({ name: value }).to_string() } else { value };
     Ok(writeln!(std::io::stdout(), "{text}")?)

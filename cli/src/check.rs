@@ -1,4 +1,4 @@
-//! `loopmix check`
+//! `loopmix check`: validates a config, and prints it with the defaults filled in.
 
 use std::io::Write;
 

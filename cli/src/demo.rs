@@ -1,19 +1,19 @@
-//! `loopmix demo`
+//! `loopmix demo`: runs the demo network, and prints its events and totals.
 
 use std::io::Write;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use loopmix_setup::Audience;
+use loopmix_setup::DemoConsole;
 
 use crate::signals::Signals;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// How long to go on sending mail
+    /// How many seconds to keep sending mail
     #[arg(long, default_value = "4", value_parser = parse_seconds)]
     seconds: Duration,
-    /// Print one JSON object, and tell the story on standard error
+    /// Print the totals as one JSON object, and the events on standard error
     #[arg(long)]
     json: bool,
 }
@@ -28,8 +28,8 @@ struct Terminal {
     json: bool,
 }
 
-impl Audience for Terminal {
-    fn tell(&mut self, line: &str) {
+impl DemoConsole for Terminal {
+    fn print(&mut self, line: &str) {
         let _ = if self.json {
             writeln!(std::io::stderr(), "{line}")
         } else {
@@ -37,7 +37,7 @@ impl Audience for Terminal {
         };
     }
 
-    fn is_gone(&mut self) -> bool {
+    fn is_interrupted(&mut self) -> bool {
         self.signals.next().is_some()
     }
 }

@@ -1,4 +1,4 @@
-//! `loopmix doctor`
+//! `loopmix doctor`: checks the host, and prints the findings.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -10,10 +10,10 @@ use loopmix_setup::service;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The config to check the host for [default: the service's if there is one, else a typical mix]
+    /// The config that this host is to run [default: /etc/loopmix/config.toml, or a typical mix]
     #[arg(long, short = 'c', value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Check this network interface for xdp, whatever the config says
+    /// Check for the xdp backend on this network interface, overriding the config
     #[arg(long, value_name = "NAME")]
     interface: Option<String>,
     /// Print one JSON object

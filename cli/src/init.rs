@@ -1,4 +1,4 @@
-//! `loopmix init`
+//! `loopmix init`: writes a new config and identity, and prints the next step.
 
 use std::io::Write;
 
@@ -15,12 +15,12 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn main(Args { init, json }: &Args) -> Result<()> {
-    let made = init.write()?;
-    let config = made.config.display().to_string();
+    let created = init.write()?;
+    let config = created.config.display().to_string();
     let output = if *json {
-        serde_json::json!({ "config": config, "identity": made.identity }).to_string() + "\n"
+        serde_json::json!({ "config": config, "identity": created.identity }).to_string() + "\n"
     } else {
-        format!("Wrote {config}. {}", made.next_step)
+        format!("Wrote {config}. {}", created.next_step)
     };
     Ok(std::io::stdout().write_all(output.as_bytes())?)
 }

@@ -1,4 +1,4 @@
-//! Levelled logs on standard error, with a limit on each message so that none can flood them.
+//! Logging to standard error, with a fixed-window rate limit for each log statement.
 
 use std::collections::HashMap;
 use std::io::Write;
@@ -26,7 +26,9 @@ pub(crate) fn init() {
     });
     let inner = builder.parse_env("LOOPMIX_LOG").build();
     let level = inner.filter();
-    if log::set_logger(Box::leak(Box::new(Limited { inner, sites: Mutex::default() }))).is_ok() {
+    if log::set_logger(Box::leak(Box::new(RateLimitedLogger { inner, sites: Mutex::default() })))
+        .is_ok()
+    {
         log::set_max_level(level);
     }
 }
@@ -38,26 +40,26 @@ fn is_journal() -> bool {
     stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }
 
-/// A place in the source that logs.
+/// The file and line of a log statement.
 type Site = (Option<&'static str>, Option<u32>);
 
-struct Limited {
+struct RateLimitedLogger {
     inner: env_logger::Logger,
-    sites: Mutex<HashMap<Site, Allowance>>,
+    sites: Mutex<HashMap<Site, RateLimit>>,
 }
 
-struct Allowance {
+struct RateLimit {
     since: Instant,
     used: u32,
     suppressed: u64,
 }
 
-impl Allowance {
+impl RateLimit {
     fn new(now: Instant) -> Self {
         Self { since: now, used: 0, suppressed: 0 }
     }
 
-    /// If a line may be written now, how many were suppressed since the last one.
+    /// Returns `None` if this line is over the limit, or else how many were suppressed before it.
     fn admit(&mut self, now: Instant) -> Option<u64> {
         if now.duration_since(self.since) >= WINDOW {
             self.since = now;
@@ -72,7 +74,7 @@ impl Allowance {
     }
 }
 
-impl Log for Limited {
+impl Log for RateLimitedLogger {
     fn enabled(&self, metadata: &Metadata) -> bool {
         self.inner.enabled(metadata)
     }
@@ -84,7 +86,7 @@ impl Log for Limited {
         let site = (record.file_static(), record.line());
         let now = Instant::now();
         let mut sites = loopmix_threads::lock(&self.sites);
-        let admitted = sites.entry(site).or_insert_with(|| Allowance::new(now)).admit(now);
+        let admitted = sites.entry(site).or_insert_with(|| RateLimit::new(now)).admit(now);
         drop(sites);
         match admitted {
             None => {}
@@ -106,11 +108,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_flood_is_cut_off_and_owned_up_to() {
+    fn lines_over_the_limit_are_suppressed_and_counted() {
         let start = Instant::now();
-        let mut allowance = Allowance::new(start);
-        assert_eq!((0..1000).filter_map(|_| allowance.admit(start)).count(), 10);
-        assert_eq!(allowance.admit(start + WINDOW), Some(990));
-        assert_eq!(allowance.admit(start + WINDOW), Some(0));
+        let mut limit = RateLimit::new(start);
+        assert_eq!((0..1000).filter_map(|_| limit.admit(start)).count(), 10);
+        assert_eq!(limit.admit(start + WINDOW), Some(990));
+        assert_eq!(limit.admit(start + WINDOW), Some(0));
     }
 }

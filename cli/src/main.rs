@@ -1,4 +1,4 @@
-//! The `loopmix` command: one file for each verb.
+//! The `loopmix` command. [`Command`] is its command line, and each [`Verb`] has its own module.
 
 #![forbid(unsafe_code)]
 
@@ -46,44 +46,44 @@ struct Command {
 
 #[derive(Subcommand)]
 enum Verb {
-    /// Start a throwaway network, send mail through it, and show what happened
+    /// Start a temporary network on this machine, and send mail through it
     Demo(demo::Args),
-    /// Run what a config describes, in the foreground
+    /// Run a mix, provider, authority or client in the foreground
     Run(run::Args),
     /// Validate a config and print the settings in effect
     Check(check::Args),
-    /// Ask a running process how it is doing
+    /// Print the state and counters of a running node, authority or client
     Status(status::Args),
-    /// Watch a running mix or provider
+    /// Show a live view of a running mix or provider
     Top(top::Args),
-    /// Check this host for a node, and print the commands that fix it; changes nothing
+    /// Check whether this host is ready for a node, and print fixes without applying them
     Doctor(doctor::Args),
-    /// Make the identity and the config of a new node, authority or client
+    /// Create the config and identity key of a new node, authority or client
     Init(init::Args),
-    /// Make and run a network on loopback
+    /// Create and run a test network on this machine
     #[command(subcommand)]
     Net(net::Verb),
     /// Manage a provider's accounts
     #[command(subcommand)]
     User(user::Verb),
-    /// Print a client's address
+    /// Print a client's mail address
     Address(address::Args),
-    /// Hand standard input to the running client as one message
+    /// Send standard input as one message, through a running client
     Send(send::Args),
-    /// Write received messages to standard output
+    /// Wait for messages at a running client, and print them
     Recv(recv::Args),
-    /// Answer a message with standard input
+    /// Send standard input as the reply to a received message
     Reply(reply::Args),
-    /// Work on single Sphinx packets, to check another implementation
+    /// Process single Sphinx packets, to test another implementation
     #[command(subcommand)]
     Sphinx(sphinx::Verb),
-    /// Measure this machine
+    /// Run a benchmark on this machine
     #[command(subcommand)]
     Bench(bench::Verb),
-    /// Measure anonymity on a model
+    /// Estimate a network's anonymity by simulation
     #[command(subcommand)]
     Simulate(simulate::Verb),
-    /// Size a network for its users and a latency or entropy target
+    /// Size a network for a number of users and a latency or anonymity target
     Plan(plan::Args),
     /// Print the completion script for a shell
     Completions(manual::CompletionsArgs),
@@ -119,7 +119,7 @@ fn main() -> ExitCode {
 }
 
 fn fail(error: &anyhow::Error) -> ExitCode {
-    // A reader such as `head` that has seen enough needs no message.
+    // A reader such as `head` may close the pipe early, which needs no message.
     let kind = error.downcast_ref::<std::io::Error>().map(std::io::Error::kind);
     if kind != Some(ErrorKind::BrokenPipe) {
         let _ = writeln!(std::io::stderr(), "error: {}", loopmix_error::describe(error));

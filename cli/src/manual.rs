@@ -1,4 +1,4 @@
-//! `loopmix completions` and `loopmix man`, both made from the command line's own definition.
+//! `loopmix completions` and `loopmix man`: both are generated from the command line's definition.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -12,13 +12,13 @@ use crate::Command;
 
 #[derive(clap::Args)]
 pub(crate) struct CompletionsArgs {
-    /// The shell that is to read the script
+    /// The shell to write the script for
     shell: Shell,
 }
 
 #[derive(clap::Args)]
 pub(crate) struct ManArgs {
-    /// The folder to write to
+    /// The folder to write the pages to
     #[arg(value_name = "DIR")]
     folder: PathBuf,
 }

@@ -1,18 +1,18 @@
-//! `loopmix net`
+//! `loopmix net`: creates and runs a test network on loopback.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use loopmix_setup::{Fleet, Loopback};
+use loopmix_setup::{Loopback, ProcessSet};
 
 use crate::signals::Signals;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
-    /// Write a network that runs on loopback, with no privileges
+    /// Create the configs and keys of a test network that runs on loopback, without root
     Init(InitArgs),
-    /// Run all of a network, a process each, until interrupted
+    /// Run every member of a test network, each as its own process, until interrupted
     Up {
         /// The folder that `net init` wrote
         #[arg(value_name = "DIR")]
@@ -22,7 +22,7 @@ pub(crate) enum Verb {
 
 #[derive(clap::Args)]
 pub(crate) struct InitArgs {
-    /// The folder to write
+    /// The folder to create the network in, with a subfolder for each member
     #[arg(value_name = "DIR")]
     root: PathBuf,
     #[command(flatten)]
@@ -45,24 +45,27 @@ fn init(args: &InitArgs) -> Result<()> {
     let output = if args.json {
         serde_json::json!({ "dir": root, "members": names }).to_string()
     } else {
-        format!("Wrote {}.\nRun them with: loopmix net up {root}", names.join(", "))
+        let names = names.join(", ");
+        format!("Wrote configs in {root} for {names}.\nStart them with: loopmix net up {root}")
     };
     Ok(writeln!(std::io::stdout(), "{output}")?)
 }
 
 fn up(root: &Path) -> Result<()> {
     let mut signals = Signals::listen()?;
-    let mut fleet = Fleet::new(root, |name, line| {
+    let mut processes = ProcessSet::new(root, |name, line| {
         let _ = writeln!(std::io::stderr(), "{name:11} {line}");
     });
-    fleet.names()?.iter().try_for_each(|name| fleet.start(name))?;
-    let mut asked = false;
-    while fleet.supervise()? {
+    for name in processes.names()? {
+        processes.start(&name)?;
+    }
+    let mut stop_requested = false;
+    while processes.supervise()? {
         if signals.next().is_some() {
-            fleet.terminate();
-            asked = true;
+            processes.terminate();
+            stop_requested = true;
         }
     }
-    ensure!(asked, "every process of the network has ended");
+    ensure!(stop_requested, "every process of the network has ended");
     Ok(())
 }

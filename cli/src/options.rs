@@ -1,4 +1,4 @@
-//! What several verbs share.
+//! The `--config` flag and the usage error, which several verbs share.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -13,12 +13,13 @@ use loopmix_sockets::control_socket::{self, NotRunning};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+/// How long to wait for a client's control socket to appear.
 const START_UP: Duration = Duration::from_secs(1);
 
 /// The `--config` flag.
 #[derive(clap::Args)]
 pub(crate) struct Config {
-    /// The TOML file that describes the process [default: /etc/loopmix/config.toml]
+    /// The config file [default: /etc/loopmix/config.toml]
     #[arg(long = "config", short = 'c', value_name = "FILE")]
     path: Option<PathBuf>,
 }
@@ -34,7 +35,7 @@ impl Config {
         Ok(ClientConfig::from_file(&self.read()?)?)
     }
 
-    /// The running client. One that a script has only just started gets a moment to appear.
+    /// Connects to the running client. It retries briefly, as a script may have just started it.
     pub(crate) fn remote(&self) -> Result<(Remote, Status)> {
         let remote = Remote::new(&self.client()?);
         let start = Instant::now();
@@ -49,7 +50,7 @@ impl Config {
         }
     }
 
-    /// Puts a request to the process that runs from this config.
+    /// Sends a request to the process that runs from this config.
     pub(crate) fn ask<T: DeserializeOwned>(&self, request: &impl Serialize) -> Result<T> {
         control_socket::ask(&self.read()?.state_dir()?, request).map_err(|error| self.advise(error))
     }

@@ -1,4 +1,4 @@
-//! `loopmix plan`
+//! `loopmix plan`: sizes a network, after measuring one core's packet rate if none is given.
 
 use std::io::Write;
 
@@ -19,7 +19,8 @@ pub(crate) struct Args {
 
 pub(crate) fn main(Args { request, json }: &Args) -> Result<()> {
     request.parameters()?;
-    let plan = request.plan(request.core_rate.map_or_else(|| measure(request), Ok)?)?;
+    let core_rate = request.core_rate.map_or_else(|| measure(request), Ok)?;
+    let plan = request.plan(core_rate)?;
     for warning in &plan.warnings {
         let _ = writeln!(std::io::stderr(), "warning: {warning}");
     }
@@ -28,12 +29,12 @@ pub(crate) fn main(Args { request, json }: &Args) -> Result<()> {
 }
 
 fn measure(request: &PlanRequest) -> Result<f64> {
-    crate::bench::hush();
+    crate::bench::reduce_logging();
     let progress = Progress::new()?;
     let mut options = forward::Options::default();
     options.seconds = 1.0;
     options.payload_bytes = request.payload_bytes;
-    progress.note("measuring this machine; --core-rate gives a rate instead");
+    progress.note("measuring one core's packet rate on this machine; --core-rate skips this");
     let report = forward::run(&options, &progress).context("cannot measure; give --core-rate")?;
     report.verdict().map(|()| report.pps_per_core)
 }

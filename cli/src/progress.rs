@@ -1,4 +1,4 @@
-//! A long job's progress and notes on standard error, and Ctrl-C.
+//! Shows a long job's progress on standard error, and tells the job of Ctrl-C.
 
 use std::io::{IsTerminal, Write, stderr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -38,7 +38,7 @@ impl Progress {
 
     fn write(&self, text: &str) {
         let erase = if self.terminal { ERASE_LINE } else { "" };
-        // Nobody reading the progress is no reason to lose the result.
+        // The job goes on even if standard error is closed.
         let _ = write!(stderr(), "{erase}{text}");
     }
 }
@@ -50,8 +50,9 @@ impl Observer for Progress {
 
     fn progress(&self, task: &str, done: usize, total: usize) {
         let Ok(mut shown) = self.shown.try_lock() else { return };
-        let (gap, end) = if self.terminal { (100, "") } else { (2000, "\n") };
-        if shown.0 != task || shown.1.elapsed() >= Duration::from_millis(gap) {
+        let interval = Duration::from_millis(if self.terminal { 100 } else { 2000 });
+        let end = if self.terminal { "" } else { "\n" };
+        if shown.0 != task || shown.1.elapsed() >= interval {
             *shown = (task.into(), Instant::now());
             self.write(&format!("{task}: {}%{end}", 100 * done / total.max(1)));
         }

@@ -1,4 +1,4 @@
-//! `loopmix recv`
+//! `loopmix recv`: takes messages from the running client, and prints them.
 
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
@@ -18,10 +18,10 @@ pub(crate) struct Args {
     /// How many messages to wait for
     #[arg(long, value_name = "N", default_value_t = 1)]
     count: u64,
-    /// Go on until interrupted
+    /// Keep printing messages until interrupted
     #[arg(long, conflicts_with = "count")]
     follow: bool,
-    /// Give up, with exit status 1, after this long in all
+    /// Exit with status 1 if the messages have not all arrived in this time, such as 30s
     #[arg(long, value_name = "DURATION")]
     timeout: Option<Span>,
     /// Print a line of JSON for each message, with its sender and a handle for `reply`
@@ -37,7 +37,8 @@ pub(crate) fn main(args: &Args) -> Result<()> {
 fn receive(args: &Args, remote: &Remote) -> Result<()> {
     let start = Instant::now();
     let timeout = args.timeout.map_or(Duration::MAX, |span| span.0);
-    for received in 0..if args.follow { u64::MAX } else { args.count } {
+    let wanted = if args.follow { u64::MAX } else { args.count };
+    for received in 0..wanted {
         let Some(message) = remote.receive(timeout.saturating_sub(start.elapsed()))? else {
             let status = remote.status()?;
             let incomplete = (status.incomplete > 0)
@@ -69,11 +70,8 @@ fn write(message: &Message, json: bool) -> io::Result<()> {
             "text": str::from_utf8(&message.body).ok(),
             "base64": BASE64_STANDARD.encode(&message.body),
         });
-        writeln!(
-            out,
-            "{}",
-            escape(line.to_string().as_bytes(), |c| format!("\\u{:04x}", c as u32))
-        )?;
+        let line = escape(line.to_string().as_bytes(), |c| format!("\\u{:04x}", c as u32));
+        writeln!(out, "{line}")?;
     } else if out.is_terminal() {
         let text = escape(&message.body, |c| c.escape_default().to_string());
         writeln!(out, "{}", text.strip_suffix('\n').unwrap_or(&text))?;
@@ -83,16 +81,19 @@ fn write(message: &Message, json: bool) -> io::Result<()> {
     out.flush()
 }
 
-/// A stranger's bytes must not move the cursor, set the title, or reorder what is shown.
+/// Escapes the characters by which a sender could control the terminal or reorder the text.
 fn escape(bytes: &[u8], spell: impl Fn(char) -> String) -> String {
     let is_direction_mark = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     let is_harmful = |c: char| (c.is_control() && c != '\n' && c != '\t') || is_direction_mark(c);
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
-        chunk
-            .valid()
-            .chars()
-            .for_each(|c| if is_harmful(c) { text += &spell(c) } else { text.push(c) });
+        for c in chunk.valid().chars() {
+            if is_harmful(c) {
+                text += &spell(c);
+            } else {
+                text.push(c);
+            }
+        }
         text += &chunk.invalid().escape_ascii().to_string();
     }
     text

@@ -1,4 +1,4 @@
-//! `loopmix reply`
+//! `loopmix reply`: queues a reply with the running client.
 
 use anyhow::Result;
 use loopmix_client::ReplyHandle;
@@ -9,7 +9,7 @@ use crate::send::Submission;
 pub(crate) struct Args {
     #[command(flatten)]
     submission: Submission,
-    /// The `handle` that `recv --json` gave
+    /// The message's `handle`, as `loopmix recv --json` printed it
     handle: ReplyHandle,
 }
 

@@ -1,11 +1,11 @@
-//! `loopmix run`
+//! `loopmix run`: starts the process for a config's role, then handles signals until it stops.
 
 use anyhow::{Result, ensure};
 use loopmix_authority::{Authority, AuthorityConfig, AuthorityStatus};
 use loopmix_client::{ClientConfig, remote};
 use loopmix_config::Role;
 use loopmix_router::{Node, NodeConfig, Status};
-use loopmix_setup::Fleet;
+use loopmix_setup::ProcessSet;
 
 use crate::options::Config;
 use crate::signals::{Request, Signals};
@@ -21,7 +21,9 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn main(args: &Args) -> Result<()> {
-    args.parent.map(Fleet::die_with).transpose()?;
+    if let Some(parent) = args.parent {
+        ProcessSet::die_with(parent)?;
+    }
     loopmix_privileges::allow_open_files()?;
     let file = args.config.read()?;
     let signals = Signals::listen()?;
@@ -47,7 +49,7 @@ fn node(node: Node, mut signals: Signals) -> Result<()> {
             Some(Request::Reload) => log::warn!("a node reads its config only when it starts"),
             Some(Request::Stop) if draining => break,
             Some(Request::Stop) => {
-                log::info!("sending what is held, then stopping; signal again to stop at once");
+                log::info!("sending the held packets, then stopping; signal again to stop at once");
                 node.drain();
                 supervisor.stopping();
                 draining = true;
@@ -57,7 +59,7 @@ fn node(node: Node, mut signals: Signals) -> Result<()> {
     node.stop()
 }
 
-/// Waiting for a topology is no reason for a restart.
+/// Only a stalled worker calls for a restart. A node that lacks a topology is still alive.
 fn node_health(Status { epoch, problem, alarms, .. }: Status) -> Health {
     let summary = match problem {
         Some(problem) => format!("not forwarding: {problem}"),
@@ -67,7 +69,7 @@ fn node_health(Status { epoch, problem, alarms, .. }: Status) -> Health {
     Health { summary, is_alive: !alarms.iter().any(|alarm| alarm == "stalled") }
 }
 
-/// Getting the status waits for the signer, so one that hangs leaves the watchdog unfed.
+/// Always alive: if the signer hangs, so does getting the status, and the watchdog then fires.
 fn authority_health(AuthorityStatus { nodes, problem, .. }: AuthorityStatus) -> Health {
     let posting = nodes.values().filter(|&&is_posting| is_posting).count();
     let summary = problem.unwrap_or(format!("{posting} of {} nodes are posting", nodes.len()));
@@ -101,7 +103,7 @@ fn client(config: ClientConfig, mut signals: Signals) -> Result<()> {
         supervisor.report(|| Health { summary: summary(), is_alive: true });
         ensure!(client.is_running(), "a thread of the client panicked, which is a bug in loopmix");
     }
-    // The socket goes while the client still has the state directory locked.
+    // Remove the control socket while the client still holds the state directory's lock.
     drop(server);
     Ok(())
 }

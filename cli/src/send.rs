@@ -1,4 +1,4 @@
-//! `loopmix send`
+//! `loopmix send`: queues a message with the running client.
 
 use std::io::{IsTerminal, Read, Write};
 
@@ -12,12 +12,12 @@ use crate::options::Config;
 pub(crate) struct Args {
     #[command(flatten)]
     submission: Submission,
-    /// The recipient
+    /// The recipient's mail address, as `loopmix address` prints it
     address: Address,
-    /// Enclose reply blocks in place of the sender's address
+    /// Hide your address, and enclose reply blocks (single-use return paths) instead
     #[arg(long)]
     anonymous: bool,
-    /// How many blocks to enclose; each carries about 930 bytes of a reply
+    /// How many reply blocks to enclose; each carries 936 bytes at the default packet size
     #[arg(long, value_name = "N", default_value_t = REPLY_BLOCKS, requires = "anonymous")]
     reply_blocks: u8,
 }
@@ -34,7 +34,7 @@ pub(crate) struct Submission {
 
 impl Submission {
     pub(crate) fn submit(&self, queue: impl FnOnce(&Remote, &[u8]) -> Result<()>) -> Result<()> {
-        // Before anyone types a long message in vain.
+        // Connect first, so that nobody types a long message for a client that is not running.
         let (remote, status) = self.config.remote()?;
         if std::io::stdin().is_terminal() {
             let _ = writeln!(std::io::stderr(), "Type the message, and end it with Ctrl-D.");

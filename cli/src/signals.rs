@@ -1,4 +1,4 @@
-//! The signals that steer a foreground process.
+//! Turns SIGHUP, SIGINT and SIGTERM into requests that a main loop can poll.
 
 use std::time::Duration;
 
@@ -19,12 +19,12 @@ impl Signals {
         Ok(Self(Pending::new([SIGHUP, SIGINT, SIGTERM])?))
     }
 
-    /// Whether any has come.
+    /// Whether a signal has arrived. It does not wait.
     pub(crate) fn any(&mut self) -> bool {
         self.0.pending().next().is_some()
     }
 
-    /// Takes the next one, or gives `None` after a short sleep.
+    /// Takes the next signal's request, or returns `None` after a short sleep.
     pub(crate) fn next(&mut self) -> Option<Request> {
         let signal = self.0.pending().next();
         if signal.is_none() {

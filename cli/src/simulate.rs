@@ -1,4 +1,4 @@
-//! `loopmix simulate`
+//! `loopmix simulate`: runs a simulator experiment, and writes its table and chart.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -11,16 +11,16 @@ use loopmix_simulator::{Attack, Experiment, Mix, Network, Runs};
 use crate::options::UsageError;
 use crate::progress::Progress;
 
-/// A run that is over by then needs no progress.
-const SILENCE: Duration = Duration::from_secs(2);
+/// Progress is shown only for a run that lasts longer than this.
+const PROGRESS_DELAY: Duration = Duration::from_secs(2);
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
-    /// The pool size and the entropy of one Poisson mix
+    /// Simulate one mix: how many packets it holds, and how well they hide each other (entropy)
     Mix(Args<Mix>),
-    /// How well an observer tells two senders apart: the paper's ε
+    /// Simulate a network: how well an observer can tell two senders apart (ε; lower is better)
     Network(Args<Network>),
-    /// The n-1 attack: its chance of success, and the time until the loop alarm
+    /// Simulate blocking all but one packet into a mix (the n-1 attack), and the loop alarm
     Attack(Args<Attack>),
 }
 
@@ -30,10 +30,10 @@ pub(crate) struct Args<E: clap::Args> {
     experiment: E,
     #[command(flatten)]
     runs: Runs,
-    /// Write the table to this file too
+    /// Also write the table to this file, as CSV
     #[arg(long, value_name = "FILE")]
     csv: Option<PathBuf>,
-    /// Draw the sweep into this file
+    /// Write a chart of the results to this file; needs --sweep
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     /// Print one JSON object
@@ -57,7 +57,7 @@ fn simulate(args: &Args<impl Experiment + clap::Args>) -> Result<()> {
     let progress = Progress::without_cleanup();
     let start = Instant::now();
     let table = args.runs.run(&args.experiment, &|done, total| {
-        if start.elapsed() > SILENCE {
+        if start.elapsed() > PROGRESS_DELAY {
             progress.progress("simulating", done, total);
         }
     })?;
@@ -67,6 +67,11 @@ fn simulate(args: &Args<impl Experiment + clap::Args>) -> Result<()> {
     let write = |path: &PathBuf, text| {
         std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
     };
-    args.csv.iter().try_for_each(|path| write(path, table.csv()))?;
-    args.svg.iter().try_for_each(|path| write(path, table.svg()?))
+    if let Some(path) = &args.csv {
+        write(path, table.csv())?;
+    }
+    if let Some(path) = &args.svg {
+        write(path, table.svg()?)?;
+    }
+    Ok(())
 }

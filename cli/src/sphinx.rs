@@ -1,4 +1,4 @@
-//! `loopmix sphinx`
+//! `loopmix sphinx`: unwraps packets from standard input, for tests of other implementations.
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::PathBuf;
@@ -12,12 +12,12 @@ use crate::options::UsageError;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
-    /// Take one layer off each packet on standard input (hex, one a line), and print JSON lines
+    /// Remove one layer of encryption from each input packet (a line of hex), and print JSON lines
     Unwrap {
-        /// A file with the X25519 secret as 64 hex digits
+        /// A file that holds the hop's X25519 secret key as 64 hex digits
         #[arg(long, value_name = "FILE")]
         key_file: PathBuf,
-        /// The crypto kernel: auto, avx512, avx2 or portable
+        /// The crypto kernel (CPU instruction set): auto, avx512, avx2 or portable
         #[arg(long, default_value = "auto")]
         kernel: Kernel,
     },
@@ -31,7 +31,7 @@ enum Answer {
     Rejected { reason: &'static str },
 }
 
-/// One line of input: a packet, or the reason why it is none.
+/// One line of input: a packet, or the reason why it is not one.
 type Line = Result<(Geometry, Vec<u8>), &'static str>;
 
 pub(crate) fn main(Verb::Unwrap { key_file, kernel }: &Verb) -> Result<()> {
@@ -54,7 +54,7 @@ pub(crate) fn main(Verb::Unwrap { key_file, kernel }: &Verb) -> Result<()> {
     }
 }
 
-/// Takes the lines that are waiting, so that a program can also converse line by line.
+/// Blocks only for the first line, so that a program can send a line and wait for its answer.
 fn read_batch(input: &mut BufReader<impl Read>) -> io::Result<Vec<Line>> {
     let mut lines = Vec::new();
     while lines.is_empty() || (lines.len() < MAX_BATCH && input.buffer().contains(&b'\n')) {

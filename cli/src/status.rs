@@ -1,8 +1,9 @@
-//! `loopmix status`
+//! `loopmix status`: asks a running process for its status, and prints it as text or JSON.
 
 use std::io::Write;
 
 use anyhow::Result;
+use loopmix_inspect::top::units;
 use loopmix_sockets::control_socket::Common;
 use serde_json::Value;
 
@@ -17,75 +18,143 @@ pub(crate) struct Args {
     json: bool,
 }
 
+/// A label and its text. A row with no text is not printed.
+type Row = (&'static str, String);
+
 pub(crate) fn main(args: &Args) -> Result<()> {
     let status: Value = args.config.ask(&Common::Status)?;
-    let mut out = std::io::stdout().lock();
-    if args.json {
-        return Ok(writeln!(out, "{status}")?);
-    }
-    for (label, text) in rows(&status).into_iter().filter(|(_, text)| !text.is_empty()) {
-        writeln!(out, "{label:10}{text}")?;
-    }
-    Ok(())
+    let output = if args.json { format!("{status}\n") } else { render(&status) };
+    Ok(std::io::stdout().write_all(output.as_bytes())?)
 }
 
-/// One layout serves all roles, since what a role does not report is left out.
-fn rows(status: &Value) -> Vec<(&'static str, String)> {
-    let loops = &status["loops"];
-    let filter = &status["filter"];
-    let quantiles = ["p50", "p99", "p999"];
-    let mut rows = vec![
-        ("role", join(" ", [plain(&status["role"]), plain(&status["name"])])),
-        ("address", plain(&status["address"])),
+/// Works on untyped JSON, since the process may be of another version and lack some keys.
+fn render(status: &Value) -> String {
+    let mut rows = common_rows(status);
+    rows.extend(match status["role"].as_str() {
+        Some("authority") => authority_rows(status),
+        Some("client") => client_rows(status),
+        _ => node_rows(status),
+    });
+    rows.retain(|(_, text)| !text.is_empty());
+    let line = |(label, text): &Row| format!("{:16}{text}\n", format!("{label}:"));
+    rows.iter().map(line).collect()
+}
+
+fn common_rows(status: &Value) -> Vec<Row> {
+    vec![
+        ("role", plain(&status["role"])),
+        ("name", plain(&status["name"])),
+        ("mail address", plain(&status["address"])),
         ("identity", plain(&status["identity"])),
-        (
-            "epoch",
-            join(", ", [plain(&status["epoch"]), pairs(status, &["serving", "topology_until"])]),
-        ),
+        ("epoch", phrases(status, &[("epoch", "{}"), ("serving", "serving {}")])),
+        ("topology", phrases(status, &[("topology_until", "has documents up to epoch {}")])),
         ("ALARMS", plain(&status["alarms"])),
         ("PROBLEM", plain(&status["problem"])),
         ("warnings", plain(&status["warnings"])),
-        ("posting", every_pair(&status["nodes"])),
+    ]
+}
+
+fn authority_rows(status: &Value) -> Vec<Row> {
+    let Some(nodes) = status["nodes"].as_object() else { return Vec::new() };
+    let names = |is_posting: bool| {
+        let matching = nodes.iter().filter(|(_, value)| **value == is_posting);
+        Vec::from_iter(matching.map(|(name, _)| name.clone()))
+    };
+    let posting = names(true);
+    let summary = format!("{} admitted, {} posting their keys", nodes.len(), posting.len());
+    vec![("nodes", summary), ("posting", join(posting)), ("NOT POSTING", join(names(false)))]
+}
+
+fn client_rows(status: &Value) -> Vec<Row> {
+    let traffic =
+        [("forwarded", "{} packets sent (cover included)"), ("received", "{} datagrams received")];
+    let inbox = [("inbox", "{} unread message(s)"), ("incomplete", "{} incomplete")];
+    let mut rows = vec![
+        ("traffic", phrases(status, &traffic)),
+        ("outbox", phrases(status, &[("held", "{} packet(s) waiting to be sent")])),
+        ("inbox", phrases(status, &inbox)),
+        ("dropped", drops(&status["dropped"])),
     ];
-    if status["role"] == "authority" {
-        return rows;
-    }
-    let counts = ["received", "originated", "forwarded", "delivered", "held"];
-    rows.extend([
-        ("running", pairs(status, &["backend", "xdp_mode", "kernel"])),
-        ("copying", plain(&status["xdp_copy_cause"])),
-        ("packets", pairs(status, &counts)),
-        ("dropped", every_pair(&status["dropped"])),
-        ("late, µs", pairs(&status["lateness_us"], &quantiles)),
-        ("loops", pairs(loops, &["sent", "returned", "lost", "rate", "alarm"])),
-        ("trip, µs", pairs(&loops["latency_us"], &quantiles)),
-        ("SUSPECTS", plain(&loops["suspects"])),
-        ("mail", pairs(status, &["inbox", "incomplete"])),
-        (
-            "mail",
-            pairs(
-                &status["mail"],
-                &["accounts", "stored", "expired", "pulls", "late_pulls", "problem"],
-            ),
-        ),
-        ("filter", pairs(filter, &["tags", "capacity"])),
-    ]);
-    let workers = status["workers"].as_array().into_iter().flatten();
-    rows.extend(
-        workers.map(|worker| ("worker", pairs(worker, &["core", "load", "received", "held"]))),
-    );
+    rows.extend(loop_rows(&status["loops"]));
     rows
 }
 
-fn pairs(object: &Value, keys: &[&str]) -> String {
-    let present = keys.iter().filter(|&key| !object[key].is_null());
-    join(", ", present.map(|key| format!("{} {}", key.replace('_', " "), plain(&object[key]))))
+fn node_rows(status: &Value) -> Vec<Row> {
+    let packets_in = [("received", "{} received"), ("originated", "{} originated here")];
+    let packets_out = [("forwarded", "{} forwarded"), ("delivered", "{} delivered here")];
+    let filter = [("tags", "{} packets recorded"), ("capacity", "capacity {}")];
+    let mut rows = vec![
+        ("backend", phrases(status, &[("backend", "{}"), ("xdp_mode", "in {} mode")])),
+        ("why copy mode", plain(&status["xdp_copy_cause"])),
+        ("crypto kernel", plain(&status["kernel"])),
+        ("packets in", phrases(status, &packets_in)),
+        ("packets out", phrases(status, &packets_out)),
+        ("holding", phrases(status, &[("held", "{} packet(s)")])),
+        ("dropped", drops(&status["dropped"])),
+        ("sent late by", percentiles(&status["lateness_us"])),
+    ];
+    rows.extend(loop_rows(&status["loops"]));
+    rows.extend(provider_rows(&status["mail"]));
+    rows.push(("replay filter", phrases(&status["filter"], &filter)));
+    rows.extend(status["workers"].as_array().into_iter().flatten().map(worker_row));
+    rows
 }
 
-/// All entries but those that are zero.
-fn every_pair(object: &Value) -> String {
-    let entries = object.as_object().into_iter().flatten().filter(|(_, value)| **value != 0);
-    join(", ", entries.map(|(key, value)| format!("{key} {}", plain(value))))
+fn loop_rows(loops: &Value) -> [Row; 4] {
+    let counts = [("sent", "{} sent"), ("returned", "{} returned"), ("lost", "{} lost")];
+    let rate = phrases(loops, &[("rate", "sending {} a second")]);
+    let alarm = if loops["alarm"] == true { "too few loops are returning" } else { "" };
+    [
+        ("loops", join([phrases(loops, &counts), rate])),
+        ("loop time", percentiles(&loops["latency_us"])),
+        ("LOOP ALARM", alarm.into()),
+        ("SUSPECTS", plain(&loops["suspects"])),
+    ]
+}
+
+fn provider_rows(mail: &Value) -> [Row; 3] {
+    let mailboxes = [
+        ("accounts", "{} account(s)"),
+        ("stored", "{} packet(s) stored"),
+        ("expired", "{} expired unread"),
+    ];
+    let pulls = [("pulls", "{} answered"), ("late_pulls", "{} left empty by a slow store")];
+    [
+        ("mailboxes", phrases(mail, &mailboxes)),
+        ("pulls", phrases(mail, &pulls)),
+        ("STORE PROBLEM", plain(&mail["problem"])),
+    ]
+}
+
+fn worker_row(worker: &Value) -> Row {
+    let core = phrases(worker, &[("core", "on core {}")]);
+    let load = worker["load"].as_f64().map(|load| format!("{:.0}% busy", 100.0 * load));
+    let packets = phrases(worker, &[("received", "{} packets received"), ("held", "holding {}")]);
+    ("worker", join([core, load.unwrap_or_default(), packets]))
+}
+
+/// For each key that `object` has, its template with the value in place of `{}`.
+fn phrases(object: &Value, templates: &[(&str, &str)]) -> String {
+    let present = templates.iter().filter(|(key, _)| !object[key].is_null());
+    join(present.map(|(key, template)| template.replace("{}", &plain(&object[key]))))
+}
+
+/// Summarises a distribution of microseconds, unless it has no samples.
+fn percentiles(distribution: &Value) -> String {
+    if distribution["count"] == 0 {
+        return String::new();
+    }
+    let phrase = |(key, name)| {
+        let micros = distribution[key].as_u64()?;
+        Some(format!("{name} {}", units::micros(micros)))
+    };
+    join([("p50", "median"), ("p99", "p99"), ("p999", "p99.9")].into_iter().filter_map(phrase))
+}
+
+/// The count of each drop reason that has occurred.
+fn drops(counts: &Value) -> String {
+    let occurred = counts.as_object().into_iter().flatten().filter(|(_, count)| **count != 0);
+    join(occurred.map(|(reason, count)| format!("{count} {reason}")))
 }
 
 fn plain(value: &Value) -> String {
@@ -93,12 +162,40 @@ fn plain(value: &Value) -> String {
         Value::Null => String::new(),
         Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),
         Value::String(text) => text.clone(),
-        Value::Array(items) => join(", ", items.iter().map(plain)),
+        Value::Array(items) => join(items.iter().map(plain)),
         Value::Number(number) if number.is_f64() => format!("{:.2}", value.as_f64().unwrap_or(0.0)),
         other => other.to_string(),
     }
 }
 
-fn join(separator: &str, parts: impl IntoIterator<Item = String>) -> String {
-    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(separator)
+/// Puts commas between the parts that are not empty.
+fn join(parts: impl IntoIterator<Item = String>) -> String {
+    Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn figures_have_units_and_empty_rows_are_left_out() {
+        let status = json!({
+            "role": "mix",
+            "epoch": 7,
+            "serving": true,
+            "dropped": { "bad_mac": 0, "replay": 3 },
+            "lateness_us": { "count": 0, "p50": 0 },
+            "loops": { "alarm": true, "latency_us": { "count": 1, "p50": 175_103 } },
+        });
+        let expected = [
+            "role:           mix",
+            "epoch:          7, serving yes",
+            "dropped:        3 replay",
+            "loop time:      median 175 ms",
+            "LOOP ALARM:     too few loops are returning",
+        ];
+        assert_eq!(Vec::from_iter(render(&status).lines()), expected);
+    }
 }

@@ -1,4 +1,4 @@
-//! `loopmix top`
+//! `loopmix top`: checks the arguments, and starts the live view of a node.
 
 use std::io::IsTerminal;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use crate::signals::Signals;
 pub(crate) struct Args {
     #[command(flatten)]
     config: Config,
-    /// How often to ask the node
+    /// How often to refresh the figures
     #[arg(long, value_name = "DURATION", default_value = "1s")]
     interval: Span,
 }

@@ -1,4 +1,4 @@
-//! `loopmix user`
+//! `loopmix user`: manages a provider's accounts.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -17,19 +17,19 @@ pub(crate) enum Verb {
     Add {
         #[command(flatten)]
         config: Config,
-        /// What to call the account
+        /// A name for the account
         name: String,
-        /// What `loopmix address --account-key` prints for the client
+        /// The client's account key, as `loopmix address --account-key` prints it
         key: AccountKey,
     },
-    /// End an account; its mail stays until it expires
+    /// Remove an account; its mail stays until it expires
     Remove {
         #[command(flatten)]
         config: Config,
         /// The account's name
         name: String,
     },
-    /// Print each account's key, the packets in its mailbox, and its name
+    /// List the accounts: key, number of packets in the mailbox, and name
     List {
         #[command(flatten)]
         config: Config,
@@ -37,14 +37,14 @@ pub(crate) enum Verb {
         #[arg(long)]
         json: bool,
     },
-    /// Register all the users in a CSV file with the columns `name` and `key`, or none
+    /// Register the clients in a CSV file; if any row is bad, none is registered
     Import {
         #[command(flatten)]
         config: Config,
-        /// The file
+        /// A CSV file with the columns `name` and `key`
         file: PathBuf,
     },
-    /// Print all accounts and what they have used, as CSV
+    /// Print all accounts and their usage totals, as CSV
     Export {
         #[command(flatten)]
         config: Config,
@@ -88,10 +88,8 @@ pub(crate) fn main(verb: &Verb) -> Result<()> {
         Verb::Export { config } => users(config)?.export(&mut out)?,
         Verb::Migrate { config } => {
             let (accounts, packets) = users(config)?.migrate()?;
-            writeln!(
-                out,
-                "Moved {accounts} account(s) and {packets} packet(s). The old file is now mail.db.migrated."
-            )?;
+            write!(out, "Moved {accounts} account(s) and {packets} packet(s). ")?;
+            writeln!(out, "The old file is now mail.db.migrated.")?;
         }
     }
     Ok(out.flush()?)

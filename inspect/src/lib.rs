@@ -1,4 +1,5 @@
-//! Looking at a host and at a running node, without changing either.
+//! Read-only diagnostics. [`doctor::examine`] checks a host and gives a [`doctor::Report`], and
+//! [`top::run`] shows a running node live.
 //!
 //! This crate serves the `loopmix` command and is not meant to be used on its own.
 

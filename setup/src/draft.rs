@@ -1,4 +1,4 @@
-//! A config and its folder, checked before anything is written.
+//! Validates a new config in memory, so that nothing is written for one that cannot work.
 
 use std::path::{Path, PathBuf};
 
@@ -12,7 +12,7 @@ use loopmix_router::NodeConfig;
 
 pub(crate) const CONFIG_FILE: &str = "config.toml";
 
-/// What was asked for cannot work. Nothing has been written.
+/// The requested settings cannot work. Nothing has been written.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct BadSetup(pub(crate) String);
@@ -53,12 +53,12 @@ impl Draft {
     }
 }
 
-/// A TOML string.
+/// Quotes `text` as a TOML string.
 pub(crate) fn quoted(text: &str) -> String {
     toml::Value::from(text).to_string()
 }
 
-/// The lines that admit a node to the authority's config.
+/// The `[[node]]` entry for the authority's config. A provider has no `layer`.
 pub(crate) fn admission(name: &str, id: &NodeId, layer: Option<u8>) -> String {
     let role = layer.map_or("\"provider\"".into(), |layer| format!("\"mix\"\nlayer = {layer}"));
     format!("[[node]]\nname = {}\nidentity = \"{id}\"\nrole = {role}\n", quoted(name))

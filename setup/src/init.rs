@@ -1,4 +1,4 @@
-//! A new node, authority or client.
+//! Writes the config and identity of a new node, authority or client.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -13,44 +13,44 @@ use loopmix_protocol::{Node, NodeId};
 use crate::draft::{BadSetup, Draft, admission, quoted};
 use crate::service;
 
-/// What to make
+/// The settings of a new node, authority or client
 #[derive(Debug, clap::Args)]
 pub struct Init {
-    /// The folder for config.toml and the state; an identity that is there is kept
+    /// The folder for config.toml and the state; an existing identity key is kept
     #[arg(value_name = "DIR", required_unless_present = "service")]
     folder: Option<PathBuf>,
-    /// In place of DIR: set up this host's systemd service, in /etc/loopmix and /var/lib/loopmix
+    /// Instead of DIR, set up this host's systemd service in /etc/loopmix and /var/lib/loopmix
     #[arg(long, conflicts_with = "folder")]
     service: bool,
-    /// mix, provider, authority or client
+    /// What to create: mix, provider, authority or client
     #[arg(long, default_value = "mix")]
     role: Role,
     /// The address to listen on: UDP for a node, TCP for an authority
     #[arg(long, value_name = "IP:PORT")]
     listen: Option<SocketAddr>,
-    /// Where other nodes reach this one, if not at --listen
+    /// The address at which others reach this node, if not --listen (behind NAT, for example)
     #[arg(long, value_name = "IP:PORT")]
     address: Option<SocketAddr>,
-    /// The authority's URL
+    /// The URL of the authority, the server that lists the network's nodes
     #[arg(long, value_name = "URL")]
     authority: Option<String>,
-    /// The authority's public key
+    /// The authority's public key, as its own `loopmix init` printed it
     #[arg(long, value_name = "HEX")]
     authority_key: Option<NodeId>,
-    /// The network's epoch length [default: 20m]
+    /// The network's epoch length: how often its keys change [default: 20m]
     #[arg(long, value_name = "DURATION")]
     epoch: Option<Span>,
     /// Use the xdp backend on this network interface
     #[arg(long, value_name = "NAME")]
     interface: Option<String>,
-    /// The identity of a client's provider
+    /// For a client: its provider's identity (public key), as the provider's `status` shows it
     #[arg(long, value_name = "HEX")]
     provider: Option<NodeId>,
 }
 
-/// What was made.
+/// What [`Init::write`] created.
 #[derive(Debug)]
-pub struct Made {
+pub struct Created {
     /// The config's path.
     pub config: PathBuf,
     /// The public identity.
@@ -61,7 +61,7 @@ pub struct Made {
 
 impl Init {
     /// Writes the config, and an identity unless the folder has one.
-    pub fn write(&self) -> Result<Made> {
+    pub fn write(&self) -> Result<Created> {
         let text = match self.role {
             Role::Authority => self.authority_config()?,
             Role::Mix | Role::Provider => self.node_config()?,
@@ -75,8 +75,10 @@ impl Init {
         draft.make_folder()?;
         let identity = UnixUser::borrow(unix_user, || key_file::ensure_identity(&state_dir))?.id();
         draft.write()?;
-        unix_user.map(|unix_user| service::share(&config, unix_user)).transpose()?;
-        Ok(Made { next_step: self.next_step(&config, &identity)?, config, identity })
+        if let Some(unix_user) = unix_user {
+            service::share(&config, unix_user)?;
+        }
+        Ok(Created { next_step: self.next_step(&config, &identity)?, config, identity })
     }
 
     fn authority_config(&self) -> Result<String, BadSetup> {
@@ -85,11 +87,12 @@ impl Init {
             return Err(BadSetup("an authority takes only --listen and --epoch".into()));
         }
         let listen = self.listen.unwrap_or(([0, 0, 0, 0], 7401).into());
-        let places = self.places();
+        let service_lines = self.service_lines();
         let epoch = self.epoch.map_or("20m".into(), |epoch| epoch.to_string());
         Ok(format!(
-            "role = \"authority\"\nlisten = \"{listen}\"\n{places}\n\
-             [parameters]\nepoch = \"{epoch}\"\nlayers = 3\nmean_delay = \"50ms\"\nloop_rate = 10\n\n\
+            "role = \"authority\"\nlisten = \"{listen}\"\n{service_lines}\n\
+             [parameters]\nepoch = \"{epoch}\"\nlayers = 3\n\
+             mean_delay = \"50ms\"\nloop_rate = 10\n\n\
              # Add a [[node]] for each mix and provider; `loopmix init` prints it.\n"
         ))
     }
@@ -104,7 +107,7 @@ impl Init {
         };
         let mut text = format!("role = \"{}\"\nlisten = \"{listen}\"\n", self.role);
         text.extend(self.address.map(|address| format!("address = \"{address}\"\n")));
-        text += &(self.places() + &network);
+        text += &(self.service_lines() + &network);
         let interface = self.interface.as_deref().map(quoted);
         text.extend(interface.map(|name| format!("\n[dataplane]\ninterface = {name}\n")));
         Ok(text)
@@ -117,14 +120,18 @@ impl Init {
             (self.provider, &self.authority, self.authority_key, for_nodes)
         else {
             return Err(self.needs(
-                "--provider, --authority and --authority-key, and takes no addresses nor --service",
+                "--provider, --authority and --authority-key, and takes no --listen, \
+                 --address, --interface or --service",
             ));
         };
-        let client = NewClient::new(&provider.to_string(), url, &key.to_string());
-        Ok(self.epoch.into_iter().fold(client, |client, epoch| client.epoch(epoch.0)).to_toml())
+        let mut client = NewClient::new(&provider.to_string(), url, &key.to_string());
+        if let Some(epoch) = self.epoch {
+            client = client.epoch(epoch.0);
+        }
+        Ok(client.to_toml())
     }
 
-    fn places(&self) -> String {
+    fn service_lines(&self) -> String {
         if self.service { service::settings(self.role) } else { String::new() }
     }
 
@@ -152,14 +159,18 @@ impl Init {
         let name = name.filter(|name| Node::check_name(name).is_ok()).unwrap_or("NAME");
         Ok(match self.role {
             Role::Authority => {
-                format!("Give every node and client this flag:\n\n--authority-key {identity}\n")
+                format!(
+                    "Pass this to `loopmix init` for every node and client:\n\n\
+                     --authority-key {identity}\n"
+                )
             }
             Role::Client => format!(
-                "Have the provider run:\n\nloopmix user add --config PROVIDER_CONFIG {name} {}\n",
+                "Ask the provider's operator to register this client:\n\n\
+                 loopmix user add --config PROVIDER_CONFIG {name} {}\n",
                 ClientConfig::load(config)?.account_key()?
             ),
             Role::Mix | Role::Provider => format!(
-                "Have this added to the authority's config, and the authority reloaded:\n\n{}",
+                "Ask the authority's operator to add this to its config and reload it:\n\n{}",
                 admission(name, identity, (self.role == Role::Mix).then_some(1))
             ),
         })

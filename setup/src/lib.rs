@@ -1,4 +1,6 @@
-//! Making loopmix nodes and test networks, and running them.
+//! Creates and runs loopmix processes. [`Init`] writes one member's config and identity, and
+//! [`Loopback`] those of a whole test network. [`ProcessSet`] runs such a network, and [`demo()`]
+//! sends mail through a temporary one.
 //!
 //! This crate serves the `loopmix` command and is not meant to be used on its own.
 
@@ -6,13 +8,13 @@
 
 mod demo;
 mod draft;
-mod fleet;
 mod init;
 mod loopback;
+mod processes;
 pub mod service;
 
-pub use demo::{Audience, DemoReport, demo};
+pub use demo::{DemoConsole, DemoReport, demo};
 pub use draft::BadSetup;
-pub use fleet::Fleet;
-pub use init::{Init, Made};
+pub use init::{Created, Init};
 pub use loopback::Loopback;
+pub use processes::ProcessSet;

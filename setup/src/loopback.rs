@@ -1,4 +1,4 @@
-//! A whole network on loopback, a folder for each process.
+//! Writes the configs and keys of a test network on loopback, with a folder for each process.
 
 use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::path::Path;
@@ -14,41 +14,43 @@ use loopmix_router::NodeConfig;
 use crate::draft::{BadSetup, CONFIG_FILE, Draft, admission};
 
 /// The authority has the base port, and the nodes those after it.
-const MOST_NODES: usize = 99;
+const MAX_NODES: usize = 99;
 
-/// Brisk, so that a 5 KB message takes about a second.
-const BRISK: &str =
+/// Client rates above the defaults, so that a 5 KB message takes about a second.
+const FAST_TRAFFIC: &str =
     "payload_rate = 20\nloop_rate = 4\ndrop_rate = 2\npull_interval = \"200ms\"\npull_size = 10\n";
 
-/// The replay tags a second to allow for each such client.
-const BRISK_TAGS: u32 = 100;
+/// The replay filter capacity to allow for each such client, in tags a second.
+const FAST_TRAFFIC_TAGS: u32 = 100;
 
-/// The shape of a network that needs no privileges.
+/// The size and parameters of a test network on loopback.
 #[derive(Debug, clap::Args)]
 pub struct Loopback {
-    /// Mix layers
-    #[arg(long, default_value = "3", value_parser = clap::value_parser!(u8).range(1..=10))]
+    /// How many layers of mixes; a packet passes through one mix in each
+    #[arg(long, value_name = "N", default_value = "3")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=10))]
     pub layers: u8,
-    /// Mixes in each layer
-    #[arg(long, default_value = "2")]
+    /// How many mixes in each layer
+    #[arg(long, value_name = "N", default_value = "2")]
     pub mixes_per_layer: u8,
-    /// Providers
-    #[arg(long, default_value = "2")]
+    /// How many providers, the nodes that serve clients and keep their mail
+    #[arg(long, value_name = "N", default_value = "2")]
     pub providers: u8,
-    /// Clients, registered with the providers in turn
-    #[arg(long, default_value = "2", value_parser = clap::value_parser!(u16).range(..=1000))]
+    /// How many clients; they are spread evenly over the providers
+    #[arg(long, value_name = "N", default_value = "2")]
+    #[arg(value_parser = clap::value_parser!(u16).range(..=1000))]
     pub clients: u16,
-    /// How long each epoch's keys last
-    #[arg(long, default_value = "20m")]
+    /// The epoch length: how often the nodes' keys change
+    #[arg(long, value_name = "DURATION", default_value = "20m")]
     pub epoch: Span,
-    /// The mean delay at each hop
-    #[arg(long, default_value = "50ms")]
+    /// The mean time for which each node holds a packet
+    #[arg(long, value_name = "DURATION", default_value = "50ms")]
     pub mean_delay: Span,
-    /// Each node's loops per second
-    #[arg(long, default_value = "10")]
+    /// How many loops (packets to itself, as cover and to detect loss) each node sends a second
+    #[arg(long, value_name = "RATE", default_value = "10")]
     pub loop_rate: Rate,
     /// The authority's port; the nodes take the next ones
-    #[arg(long, default_value = "7400")]
+    #[arg(long, value_name = "PORT", default_value = "7400")]
     pub base_port: u16,
 }
 
@@ -61,17 +63,18 @@ struct Member {
 impl Loopback {
     /// Writes the network into `root`, and returns the names of the folders made.
     pub fn write(&self, root: &Path) -> Result<Vec<String>> {
-        self.write_with(root, BRISK, BRISK_TAGS)
+        self.write_with(root, FAST_TRAFFIC, FAST_TRAFFIC_TAGS)
     }
 
-    /// The same, with other lines under `[parameters.clients]`, and room for `tags` a second each.
+    /// Like [`write`](Self::write), with `traffic` as the lines under `[parameters.clients]`. The
+    /// replay filters get room for `tags` packets a second from each client.
     pub fn write_with(&self, root: &Path, traffic: &str, tags: u32) -> Result<Vec<String>> {
         let mut rng = SecureRng::new();
         let authority = Member::new("authority".into(), None, &mut rng);
         let nodes = self.nodes(&mut rng)?;
         let mut drafts =
             vec![Draft::new(&root.join(&authority.name), self.authority_config(&nodes, traffic))?];
-        // Room for every node's loops under alarm, twice over, in a filter of modest size.
+        // Size the replay filters for twice the loops that all nodes send during a loop alarm.
         let loops = (8.0 * self.loop_rate.get() * nodes.len() as f64) as u32;
         let max_rate = 2000 + loops + tags * u32::from(self.clients);
         for (offset, node) in (1..).zip(&nodes) {
@@ -81,7 +84,7 @@ impl Loopback {
 
         let providers = nodes.iter().filter(|node| node.layer.is_none()).cycle();
         let mut clients = Vec::new();
-        let mut homes = Vec::new();
+        let mut accounts = Vec::new();
         for (number, provider) in (1..=self.clients).zip(providers) {
             let client = Member::new(format!("client-{number}"), None, &mut rng);
             let network = self.network_section(&authority.identity.id());
@@ -90,7 +93,7 @@ impl Loopback {
                 provider.identity.id()
             );
             drafts.push(Draft::new(&root.join(&client.name), text)?);
-            homes.push((client.name.clone(), provider.name.clone()));
+            accounts.push((client.name.clone(), provider.name.clone()));
             clients.push(client);
         }
 
@@ -104,15 +107,15 @@ impl Loopback {
             draft.write()?;
         }
         let config = |name: &str| ConfigFile::read(&root.join(name).join(CONFIG_FILE));
-        for (client, provider) in homes {
+        for (client, provider) in accounts {
             let key = ClientConfig::from_file(&config(&client)?)?.account_key()?;
             NodeConfig::users_of(&config(&provider)?)?.add(&client, &key)?;
         }
         Ok(members.into_iter().map(|member| member.name).collect())
     }
 
-    /// A base port with `count` free ports from it, below the range from which the kernel gives
-    /// them out. The listener keeps another such search away for as long as it lives.
+    /// Finds `count` consecutive free ports below Linux's ephemeral range, and returns the first.
+    /// While the returned listener is open, other callers skip these ports.
     pub fn free_ports(count: u16) -> Result<(u16, TcpListener)> {
         let claim = |base: u16| {
             let claim = TcpListener::bind((Ipv4Addr::LOCALHOST, base - 1)).ok()?;
@@ -120,7 +123,7 @@ impl Loopback {
             let is_free = |port| UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
             (base..base + count).all(is_free).then_some((base, claim))
         };
-        (7600..12_000).step_by(MOST_NODES + 2).find_map(claim).context("no loopback ports are free")
+        (7600..12_000).step_by(MAX_NODES + 2).find_map(claim).context("no loopback ports are free")
     }
 
     fn nodes(&self, rng: &mut SecureRng) -> Result<Vec<Member>, BadSetup> {
@@ -129,8 +132,8 @@ impl Loopback {
         }
         let count = usize::from(self.layers) * usize::from(self.mixes_per_layer)
             + usize::from(self.providers);
-        if count > MOST_NODES {
-            return Err(BadSetup(format!("{count} nodes are more than the limit of {MOST_NODES}")));
+        if count > MAX_NODES {
+            return Err(BadSetup(format!("{count} nodes are more than the limit of {MAX_NODES}")));
         }
         if self.base_port == 0 || self.base_port.checked_add(count as u16).is_none() {
             return Err(BadSetup(format!("--base-port must be from 1 to {}", 65_535 - count)));
@@ -147,7 +150,8 @@ impl Loopback {
         let Self { layers, epoch, mean_delay, loop_rate, base_port, .. } = self;
         let mut text = format!(
             "role = \"authority\"\nlisten = \"127.0.0.1:{base_port}\"\n\n[parameters]\n\
-             epoch = \"{epoch}\"\nlayers = {layers}\nmean_delay = \"{mean_delay}\"\nloop_rate = {}\n",
+             epoch = \"{epoch}\"\nlayers = {layers}\n\
+             mean_delay = \"{mean_delay}\"\nloop_rate = {}\n",
             loop_rate.get()
         );
         text += &format!("\n[parameters.clients]\n{traffic}");

@@ -1,4 +1,4 @@
-//! Where the systemd service has its files. `packaging/loopmix.service` names the same places.
+//! The paths and Unix user of the systemd service. They must match `packaging/loopmix.service`.
 
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
@@ -10,18 +10,18 @@ use loopmix_privileges::UnixUser;
 
 use crate::draft::CONFIG_FILE;
 
-/// The folder of its config.
+/// The folder of the service's config.
 pub const FOLDER: &str = "/etc/loopmix";
 pub(crate) const STATE_DIR: &str = "/var/lib/loopmix";
 const RUNTIME_DIR: &str = "/run/loopmix";
 const USER: &str = "loopmix";
 
-/// The path of its config, unless this host is known to have none.
+/// The path of the service's config, unless this host is known to have none.
 pub fn config() -> Option<PathBuf> {
     Some(Path::new(FOLDER).join(CONFIG_FILE)).filter(|path| !matches!(path.try_exists(), Ok(false)))
 }
 
-/// The lines that put a config's files in the service's places.
+/// The config lines that select the service's user and folders.
 pub(crate) fn settings(role: Role) -> String {
     let runtime = (role != Role::Authority).then(|| format!("runtime_dir = \"{RUNTIME_DIR}\"\n"));
     format!("user = \"{USER}\"\nstate_dir = \"{STATE_DIR}\"\n{}", runtime.unwrap_or_default())
@@ -43,7 +43,8 @@ pub(crate) fn prepare() -> Result<UnixUser> {
     Ok(unix_user)
 }
 
-/// Lets the service read its config, which may come to hold a password, and not change it.
+/// Lets the service read its config but not change it. Other users can do neither, since it may
+/// hold a database password.
 pub(crate) fn share(config: &Path, unix_user: UnixUser) -> Result<()> {
     chown(config, None, Some(unix_user.ids().1))
         .and_then(|()| std::fs::set_permissions(config, PermissionsExt::from_mode(0o640)))

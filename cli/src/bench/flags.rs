@@ -11,13 +11,13 @@ use serde::Serialize;
 /// The flags of every benchmark that unwraps packets.
 #[derive(clap::Args)]
 pub(super) struct Common {
-    /// The crypto kernel: auto, avx512, avx2 or portable
+    /// The crypto kernel (CPU instruction set): auto, avx512, avx2 or portable
     #[arg(long, default_value = "auto")]
     pub(super) kernel: Kernel,
-    /// How many workers to run, each on its own core
+    /// How many worker threads to run, each on its own core
     #[arg(long, value_name = "N", default_value_t = 1, allow_negative_numbers = true)]
     pub(super) workers: usize,
-    /// The payload size of the five-hop packets; Nym's is 2065
+    /// The size of each packet's payload, without its five-hop header; Nym uses 2065
     #[arg(long, value_name = "BYTES", default_value_t = Geometry::DEFAULT.payload_bytes())]
     pub(super) payload_bytes: usize,
     #[command(flatten)]
@@ -37,7 +37,7 @@ impl Common {
 /// The flags of every benchmark that runs a whole router.
 #[derive(clap::Args)]
 pub(super) struct Router {
-    /// xdp, io-uring or mio; auto takes xdp if it can
+    /// The network backend: xdp, io-uring, mio, or auto, which uses xdp if it can
     #[arg(long, default_value_t = Options::default().backend)]
     pub(super) backend: String,
     /// Let idle workers spin instead of sleeping
@@ -59,10 +59,10 @@ impl Router {
 /// The flags of every benchmark that runs a generator.
 #[derive(clap::Args)]
 pub(super) struct Load {
-    /// How long each load lasts
+    /// How many seconds each trial lasts
     #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true)]
     pub(super) seconds: f64,
-    /// The mean of the packets' exponential delays
+    /// The mean time for which the router holds a packet; delays are exponentially distributed
     #[arg(long, value_name = "DURATION", default_value_t = Span(Options::default().mean_delay))]
     pub(super) mean_delay: Span,
 }

@@ -1,4 +1,4 @@
-//! `loopmix bench forward`
+//! `loopmix bench forward`: measures a whole router at one load.
 
 use anyhow::Result;
 use loopmix_benches::forward::{Lateness, Report, run};
@@ -9,7 +9,7 @@ use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Packets a second to offer [default: as many as the router takes]
+    /// Packets a second to send to the router [default: as many as the router takes]
     #[arg(long, allow_negative_numbers = true)]
     rate: Option<f64>,
     #[command(flatten)]
@@ -30,20 +30,21 @@ fn text(report: &Report) -> String {
     let Report { kernel, workers, packet_bytes, seconds, pps_per_core, .. } = report;
     let Report { offered, forwarded, verified, wrong, early, lost, .. } = report;
     let Lateness { p50, p99, p999, .. } = report.lateness_us;
-    let cpu = report.cpu_ns_per_packet.map(|ns| format!(" ({:.2} µs of CPU each)", ns / 1e3));
+    let cpu = report.cpu_ns_per_packet.map(|ns| format!(" ({:.2} µs of CPU per packet)", ns / 1e3));
+    let lateness = format!("median {p50:.0} µs, p99 {p99:.0} µs, p99.9 {p999:.0} µs");
     let rate = report.packets_per_second;
     let busy = report.busy * 100.0;
     [
         format!("backend    {}", report.backend_and_mode()),
-        format!("kernel     {kernel}"),
+        format!("crypto     {kernel}"),
         format!("workers    {workers}, {busy:.0}% busy"),
         format!("offered    {offered} packets of {packet_bytes} bytes in {seconds:.1} s"),
-        format!("forwarded  {forwarded}, at {rate:.0} packets/s"),
-        format!("checked    {verified} verified to the plaintext, {wrong} wrong, {early} early"),
-        format!("dropped    {}; {lost} lost elsewhere", report.drops()),
-        format!(
-            "lateness   p50 {p50:.0} µs, p99 {p99:.0} µs, p99.9 {p999:.0} µs, queueing included"
-        ),
+        format!("forwarded  {forwarded} packets, at {rate:.0} packets/s"),
+        format!("checked    {verified} samples decrypted correctly"),
+        format!("errors     {wrong} wrong, {early} sent before the end of their delay"),
+        format!("dropped    {}", report.drops()),
+        format!("lost       {lost} (neither forwarded nor counted as dropped)"),
+        format!("lateness   {lateness} (queueing included)"),
         stage_lines(&report.stages_ns),
         format!("speed      {pps_per_core:.0} packets/s per core{}", cpu.unwrap_or_default()),
     ]

@@ -1,4 +1,4 @@
-//! `loopmix bench mailbox`
+//! `loopmix bench mailbox`: measures a provider's store.
 
 use anyhow::{Result, ensure};
 use loopmix_benches::mailbox::{Report, run};
@@ -8,13 +8,13 @@ use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// embedded, or a PostgreSQL URL; the benchmark's rows are removed afterwards
+    /// The store: `embedded`, or a PostgreSQL URL; the benchmark's rows are removed afterwards
     #[arg(long, default_value = "embedded")]
     store: String,
     /// How many accounts to make
     #[arg(long, value_name = "N", default_value_t = 100_000)]
     users: u32,
-    /// How long to deliver
+    /// How many seconds to spend storing packets
     #[arg(long, default_value_t = 3.0, allow_negative_numbers = true)]
     seconds: f64,
     #[command(flatten)]
@@ -29,22 +29,21 @@ pub(super) fn main(args: &Args) -> Result<()> {
 }
 
 fn text(report: &Report) -> String {
-    let Report {
-        store,
-        users,
-        import_seconds,
-        startup_seconds,
-        deliveries,
-        lost,
-        resident_mib,
-        ..
-    } = report;
+    let Report { store, users, deliveries, lost, resident_mib, .. } = report;
+    let import = report.import_seconds;
+    let load = report.startup_seconds;
     [
         format!("store       {store}"),
-        format!("users       {users}: imported in {import_seconds:.1} s, loaded in {startup_seconds:.1} s"),
-        format!("deliveries  {deliveries}, at {:.0}/s", report.deliveries_per_second),
-        format!("pulls       {:.0}/s; {lost} packets lost", report.pulls_per_second),
-        format!("memory      {resident_mib} MiB"),
+        format!(
+            "accounts    {users}, imported in {import:.1} s, loaded at start-up in {load:.1} s"
+        ),
+        format!(
+            "stored      {deliveries} packets, at {:.0} packets/s",
+            report.deliveries_per_second
+        ),
+        format!("fetched     at {:.0} pulls/s", report.pulls_per_second),
+        format!("lost        {lost} packets"),
+        format!("memory      {resident_mib} MiB resident"),
     ]
     .join("\n")
 }

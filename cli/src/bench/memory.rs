@@ -1,4 +1,4 @@
-//! `loopmix bench memory`
+//! `loopmix bench memory`: measures the workers on packets fed from memory.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -11,16 +11,16 @@ use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// How long to measure
+    /// How many seconds to measure for
     #[arg(long, default_value_t = Options::default().router.seconds, allow_negative_numbers = true)]
     seconds: f64,
-    /// Hold this many packets throughout
+    /// Keep this many packets waiting in the pool throughout
     #[arg(long, value_name = "N", default_value_t = 0)]
     held: usize,
-    /// Start with this many tags in a filter that has room for little more
+    /// Start with this many packets recorded in a nearly full replay filter
     #[arg(long, value_name = "N", default_value_t = 0)]
     filter_tags: usize,
-    /// Begin at this Unix time, in step with other processes
+    /// Start measuring at this Unix time, so that several processes can measure together
     #[arg(long, value_name = "SECONDS")]
     start_at: Option<u32>,
     #[command(flatten)]
@@ -40,21 +40,16 @@ pub(super) fn main(args: &Args) -> Result<()> {
 }
 
 fn text(report: &Report) -> String {
-    let Report {
-        kernel,
-        workers,
-        held,
-        filter_tags,
-        packets_per_second,
-        best_packets_per_second,
-        ..
-    } = report;
+    let Report { kernel, workers, held, filter_tags, .. } = report;
+    let median = report.packets_per_second;
+    let best = report.best_packets_per_second;
+    let fill = 100.0 * report.filter_fill;
     [
-        format!("kernel     {kernel}"),
+        format!("crypto     {kernel}"),
         format!("workers    {workers}, holding {held} packets"),
-        format!("filter     {filter_tags} tags, {:.0}% full", 100.0 * report.filter_fill),
+        format!("filter     {filter_tags} replay tags, {fill:.0}% full"),
         stage_lines(&report.stages_ns),
-        format!("rate       {packets_per_second:.0} packets/s ({best_packets_per_second:.0} in the best round)"),
+        format!("rate       {median:.0} packets/s in the median round, {best:.0} in the fastest"),
     ]
     .join("\n")
 }

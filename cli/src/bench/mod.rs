@@ -1,4 +1,4 @@
-//! `loopmix bench`
+//! `loopmix bench`: the flags and text reports of the benchmarks in `loopmix_benches`.
 
 mod flags;
 mod forward;
@@ -18,23 +18,23 @@ use crate::options::UsageError;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
-    /// Time Sphinx unwrapping alone
+    /// Measure only the cryptography: removing one layer of encryption from a packet
     Unwrap(unwrap::Args),
-    /// Measure a real router between a generator and a sink
+    /// Measure a whole router, with generated traffic on this machine
     Forward(forward::Args),
-    /// Measure that router at loads from light to excessive
+    /// Run `bench forward` at a range of rates, from light load to overload
     Sweep(sweep::Args),
-    /// Measure the workers alone, with a pool and a filter of any size
+    /// Measure the workers without network I/O, with a pool and a replay filter of any size
     Memory(memory::Args),
-    /// Run a router for `bench drive` on another host
+    /// Run a router for another host to measure with `bench drive`
     Serve(two_hosts::ServeArgs),
-    /// Find the highest rate at which a `bench serve` router loses under 0.1%
+    /// Find the highest rate at which a `bench serve` router loses under 0.1% of packets
     Drive(two_hosts::DriveArgs),
-    /// Measure deliveries and pulls against a real store
+    /// Measure how fast a provider's store saves and fetches mail
     Mailbox(mailbox::Args),
-    /// Hold one real mix under Poisson load to the model
+    /// Compare a real mix with theory, under randomly timed (Poisson) traffic
     Poisson(model::PoissonArgs),
-    /// Repeat a measurement of the Loopix paper on a whole real network
+    /// Repeat a measurement of the Loopix paper on a test network of real processes
     Deployment(model::DeploymentArgs),
 }
 
@@ -43,24 +43,24 @@ fn stage_lines(Stages(stages): &Stages) -> String {
     let line = |(name, nanos): &(String, f64)| {
         format!("\n  {name:14}{:8.2} µs {:5.1}%", nanos / 1e3, 100.0 * nanos / total)
     };
-    "stages".to_owned() + &stages.iter().map(line).collect::<String>()
+    "time per packet, by stage".to_owned() + &stages.iter().map(line).collect::<String>()
 }
 
 /// Call this after printing, so that a bad path loses no figures.
-fn write_picture(path: Option<&Path>, draw: impl FnOnce() -> Result<String>) -> Result<()> {
+fn write_svg(path: Option<&Path>, draw: impl FnOnce() -> Result<String>) -> Result<()> {
     let Some(path) = path else { return Ok(()) };
     std::fs::write(path, draw()?).with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// The log of a throwaway router would only get in the way of the progress.
-pub(crate) fn hush() {
+/// Logs only errors unless `LOOPMIX_LOG` is set, so that the router's log does not hide progress.
+pub(crate) fn reduce_logging() {
     if std::env::var_os("LOOPMIX_LOG").is_none() {
         log::set_max_level(log::LevelFilter::Error);
     }
 }
 
 pub(crate) fn main(verb: &Verb) -> Result<()> {
-    hush();
+    reduce_logging();
     let result = match verb {
         Verb::Unwrap(args) => unwrap::main(args),
         Verb::Forward(args) => forward::main(args),

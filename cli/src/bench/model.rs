@@ -1,4 +1,4 @@
-//! `loopmix bench poisson` and `loopmix bench deployment`
+//! `loopmix bench poisson` and `bench deployment`: compare real nodes with the Loopix paper.
 
 use std::path::PathBuf;
 
@@ -8,21 +8,21 @@ use loopmix_benches::poisson;
 use loopmix_config::Span;
 
 use super::flags::Output;
-use super::write_picture;
+use super::write_svg;
 use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct PoissonArgs {
-    /// Packets arriving in a second: λ
+    /// The mean number of packets that arrive in a second (λ)
     #[arg(long, default_value_t = 100.0)]
     rate: f64,
-    /// The mean delay: 1/μ
+    /// The mean time for which the mix holds a packet (1/μ)
     #[arg(long, default_value = "200ms")]
     mean_delay: Span,
-    /// How long the load lasts
+    /// How many seconds the traffic lasts
     #[arg(long, default_value_t = 40.0)]
     seconds: f64,
-    /// Draw the gaps and the pool beside their models into this file
+    /// Write a chart of the gaps between packets and the pool size, beside theory, to this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     #[command(flatten)]
@@ -31,15 +31,15 @@ pub(crate) struct PoissonArgs {
 
 #[derive(clap::Args)]
 pub(crate) struct DeploymentArgs {
-    /// throughput, overhead or latency
+    /// What to measure: throughput, overhead (loop time with no delays) or latency (with delays)
     scenario: Scenario,
-    /// The most clients
+    /// The largest number of clients to run
     #[arg(long, default_value_t = 500, value_parser = clap::value_parser!(u16).range(5..=1000))]
     clients: u16,
-    /// How long each point is measured [default: 8s, or 30s for latency]
+    /// How long to measure each data point [default: 8s, or 30s for latency]
     #[arg(long, value_name = "DURATION")]
     duration: Option<Span>,
-    /// Draw the result into this file
+    /// Write a chart of the results to this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     #[command(flatten)]
@@ -49,7 +49,7 @@ pub(crate) struct DeploymentArgs {
 pub(super) fn poisson(args: &PoissonArgs) -> Result<()> {
     let report = poisson::run(args.rate, args.mean_delay.0, args.seconds, &Progress::new()?)?;
     args.output.print(&report, ToString::to_string)?;
-    write_picture(args.svg.as_deref(), || report.chart())
+    write_svg(args.svg.as_deref(), || report.chart())
 }
 
 pub(super) fn deployment(args: &DeploymentArgs) -> Result<()> {
@@ -60,5 +60,5 @@ pub(super) fn deployment(args: &DeploymentArgs) -> Result<()> {
         &Progress::new()?,
     )?;
     args.output.print(&report, ToString::to_string)?;
-    write_picture(args.svg.as_deref(), || report.chart())
+    write_svg(args.svg.as_deref(), || report.chart())
 }

@@ -1,4 +1,4 @@
-//! `loopmix bench sweep`
+//! `loopmix bench sweep`: measures a whole router at a range of loads.
 
 use std::path::PathBuf;
 
@@ -13,21 +13,21 @@ pub(crate) struct Args {
     #[command(flatten)]
     load: Load,
     #[command(flatten)]
-    picture: Picture,
+    chart: Chart,
     #[command(flatten)]
     router: Router,
 }
 
 #[derive(clap::Args)]
-pub(super) struct Picture {
-    /// Draw throughput and lateness against offered load into this file
+pub(super) struct Chart {
+    /// Write a chart of throughput and lateness against offered load to this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
 }
 
-impl Picture {
+impl Chart {
     pub(super) fn draw(&self, steps: &[Step]) -> Result<()> {
-        super::write_picture(self.svg.as_deref(), || chart(steps))
+        super::write_svg(self.svg.as_deref(), || chart(steps))
     }
 }
 
@@ -35,18 +35,23 @@ pub(super) fn main(args: &Args) -> Result<()> {
     let sweep = run(&args.load.apply(args.router.options()), &Progress::new()?)?;
     args.router.common.output.print(&sweep, |sweep| {
         format!(
-            "{}\nsaturation {:.0} packets/s",
+            "{}\nhighest rate (saturation): {:.0} packets/s",
             table(&sweep.steps),
             sweep.saturation.packets_per_second
         )
     })?;
-    args.picture.draw(&sweep.steps)
+    args.chart.draw(&sweep.steps)
 }
+
+const TABLE_HEADER: &str = "\
+Rates are in packets. Pace is the share of the packets due that had arrived when the trial ended.
+                                              lateness, µs
+offered/s forwarded/s     loss    pace     median       p99  dropped";
 
 pub(super) fn table(steps: &[Step]) -> String {
     let row = |Step { rate, loss, report, .. }: &Step| {
         format!(
-            "\n{rate:9.0} {:11.0} {:7.3}% {:6.1}% {:9.0} {:9.0}  {}",
+            "\n{rate:9.0} {:11.0} {:7.3}% {:6.1}% {:10.0} {:9.0}  {}",
             report.packets_per_second,
             100.0 * loss,
             100.0 * report.pace,
@@ -58,7 +63,5 @@ pub(super) fn table(steps: &[Step]) -> String {
     let router = steps.first().map(|Step { report, .. }| {
         format!("{}, {} worker(s)\n", report.backend_and_mode(), report.workers)
     });
-    router.unwrap_or_default()
-        + "offered/s forwarded/s     loss    pace    p50 µs    p99 µs  dropped"
-        + &steps.iter().map(row).collect::<String>()
+    router.unwrap_or_default() + TABLE_HEADER + &steps.iter().map(row).collect::<String>()
 }

@@ -1,4 +1,4 @@
-//! `loopmix bench serve` and `loopmix bench drive`
+//! `loopmix bench serve` and `bench drive`: measure a router across a real link.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -7,7 +7,7 @@ use loopmix_benches::forward::Options;
 use loopmix_benches::two_hosts::{self, Outcome, Serve};
 
 use super::flags::{Load, Output, Router};
-use super::sweep::{Picture, table};
+use super::sweep::{Chart, table};
 use crate::progress::Progress;
 
 #[derive(clap::Args)]
@@ -15,7 +15,7 @@ pub(crate) struct ServeArgs {
     /// This host's address, for the router (UDP) and for the control connection (TCP)
     #[arg(long, value_name = "IP:PORT")]
     listen: SocketAddr,
-    /// The host that runs `bench drive`; no other can connect or be sent to
+    /// The host that runs `bench drive`; the router talks to no other
     #[arg(long, value_name = "IP")]
     load_host: IpAddr,
     /// Use xdp on this interface, with a worker for each of its queues
@@ -33,34 +33,31 @@ pub(crate) struct DriveArgs {
     #[command(flatten)]
     load: Load,
     #[command(flatten)]
-    picture: Picture,
+    chart: Chart,
     #[command(flatten)]
     output: Output,
 }
 
 pub(super) fn serve(args: &ServeArgs) -> Result<()> {
-    let place =
+    let serve =
         Serve { listen: args.listen, load_host: args.load_host, interface: args.interface.clone() };
-    two_hosts::serve(&place, &args.router.options(), &Progress::new()?)
+    two_hosts::serve(&serve, &args.router.options(), &Progress::new()?)
 }
 
 pub(super) fn drive(args: &DriveArgs) -> Result<()> {
     let outcome =
         two_hosts::drive(args.router, &args.load.apply(Options::default()), &Progress::new()?)?;
     args.output.print(&outcome, text)?;
-    args.picture.draw(&outcome.steps)
+    args.chart.draw(&outcome.steps)
 }
 
-fn text(
-    Outcome { packets_per_second, pps_per_core, limited_elsewhere, steps, .. }: &Outcome,
-) -> String {
+fn text(outcome: &Outcome) -> String {
+    let Outcome { packets_per_second, pps_per_core, limited_elsewhere, steps, .. } = outcome;
     let limit = if *limited_elsewhere {
-        "\nAbove that, this host or the link gave out before the router did."
+        "\nAbove that rate, the bottleneck was this host or the link, and not the router."
     } else {
         ""
     };
-    format!(
-        "{}\nkeeps pace with under 0.1% loss: {packets_per_second:.0} packets/s, {pps_per_core:.0} per core{limit}",
-        table(steps)
-    )
+    let rate = format!("{packets_per_second:.0} packets/s, {pps_per_core:.0} per core");
+    format!("{}\nhighest sustained rate with under 0.1% loss: {rate}{limit}", table(steps))
 }

@@ -1,4 +1,4 @@
-//! `loopmix bench unwrap`
+//! `loopmix bench unwrap`: measures Sphinx unwrapping alone.
 
 use anyhow::Result;
 use loopmix_benches::unwrap::{Options, Report, run};
@@ -9,7 +9,7 @@ use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// How long to measure
+    /// How many seconds to measure for
     #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true)]
     seconds: f64,
     #[command(flatten)]
@@ -31,11 +31,13 @@ fn text(report: &Report) -> String {
     let median = report.ns_per_packet / 1e3;
     let best = report.best_ns_per_packet / 1e3;
     [
-        format!("kernel     {kernel}"),
+        format!("crypto     {kernel}"),
         format!("workers    {workers}"),
         format!("packets    {packets} of {packet_bytes} bytes, all checked"),
         stage_lines(&report.stages_ns),
-        format!("time       {median:.2} µs a packet ({best:.2} in the best round)"),
+        format!(
+            "time       {median:.2} µs per packet in the median round, {best:.2} in the fastest"
+        ),
         format!("rate       {packets_per_second:.0} packets/s"),
     ]
     .join("\n")

@@ -1,4 +1,4 @@
-//! What a check found, and how that is shown.
+//! The result of one check, and the report that prints all the results.
 
 use std::fmt::{self, Display};
 
@@ -8,7 +8,7 @@ use serde::Serialize;
 #[serde(rename_all = "lowercase")]
 pub(super) enum Level {
     Ok,
-    /// The host does not say.
+    /// The host does not expose what the check needs.
     Unknown,
     /// The node will run, but slower or less safely than it could.
     Warn,
@@ -21,11 +21,11 @@ pub(super) struct Finding {
     pub(super) check: &'static str,
     pub(super) level: Level,
     pub(super) summary: String,
-    /// Shell commands, for root.
+    /// Shell commands that fix it, to be run as root.
     pub(super) fixes: Vec<String>,
 }
 
-/// The name of a check. Its methods see to it that no complaint comes without a fix.
+/// The name of a check. Its methods require a fix with every warning and failure.
 #[derive(Clone, Copy)]
 pub(super) struct Check(pub(super) &'static str);
 
@@ -48,14 +48,14 @@ impl Check {
 }
 
 impl Finding {
-    /// Adds a command.
+    /// Adds another command to the fix.
     pub(super) fn and(mut self, fix: impl Display) -> Self {
         self.fixes.push(fix.to_string());
         self
     }
 }
 
-/// All that was found.
+/// The findings of all checks.
 #[derive(Debug, Serialize)]
 pub struct Report {
     findings: Vec<Finding>,
@@ -81,7 +81,9 @@ impl Display for Report {
                 Level::Fail => "FAIL",
             };
             writeln!(f, "{mark:5} {check:13} {summary}")?;
-            fixes.iter().try_for_each(|fix| writeln!(f, "{:19} fix: {fix}", ""))?;
+            for fix in fixes {
+                writeln!(f, "{:19} fix: {fix}", "")?;
+            }
         }
         match (self.failures, self.warnings) {
             (0, 0) => writeln!(f, "\nNothing to fix."),
@@ -95,19 +97,19 @@ impl Display for Report {
     }
 }
 
-/// As one word of a shell command.
+/// Quotes `word` for a shell, if it needs that.
 pub(super) fn quoted(word: impl Display) -> String {
     let word = word.to_string();
     let is_plain = |c: char| c.is_alphanumeric() || "/._-+:@,".contains(c);
     if word.chars().all(is_plain) { word } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 
-/// Rounded up, so that what is too much never looks as if it fits.
+/// Formats a size in MiB. It rounds up, so that a need is never understated.
 pub(super) fn mebibytes(bytes: u64) -> String {
     format!("{} MiB", bytes.div_ceil(1 << 20))
 }
 
-/// With commas between them.
+/// Joins `items` with commas.
 pub(super) fn listed(items: impl IntoIterator<Item = impl Display>) -> String {
     Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(",")
 }

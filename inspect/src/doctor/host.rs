@@ -1,4 +1,4 @@
-//! The facts of a host, apart from its network interface. Sizes are in bytes.
+//! Reads the host's CPU, kernel, clock and memory settings. Sizes are in bytes.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -23,12 +23,12 @@ pub(super) struct Host {
     pub(super) has_io_uring: bool,
     pub(super) capabilities: CapsHashSet,
     pub(super) cores: Vec<usize>,
-    /// How many CPUs the kernel has room for, whether or not they are there.
+    /// How many CPUs Linux counts as possible, including any that are absent or offline.
     pub(super) possible_cpus: u32,
     pub(super) clock: Clock,
     pub(super) has_irqbalance: bool,
     pub(super) most_receive_buffer: Option<u64>,
-    /// `None` is no limit.
+    /// The hard limit on locked memory. `None` means no limit.
     pub(super) most_locked: Option<u64>,
     pub(super) memory: Memory,
     pub(super) runtime: Option<Volume>,
@@ -44,7 +44,7 @@ pub(super) struct Memory {
     pub(super) total: u64,
     pub(super) available: u64,
     pub(super) swap: u64,
-    /// In huge pages of the size that frames use.
+    /// The memory reserved as huge pages of the size that frames use.
     pub(super) reserved: u64,
     pub(super) reserved_free: u64,
     pub(super) has_transparent_huge_pages: bool,
@@ -55,7 +55,7 @@ pub(super) struct Volume {
     pub(super) mount_point: PathBuf,
     pub(super) is_tmpfs: bool,
     pub(super) size: u64,
-    /// What is free, and what the node's own files take.
+    /// The free space, plus the space that the node's own filters take.
     pub(super) room: u64,
 }
 
@@ -129,7 +129,7 @@ impl Volume {
     }
 }
 
-/// What a file of the kernel's says, or nothing if it has no such file.
+/// The trimmed content of a file in /proc or /sys, or an empty string if it cannot be read.
 pub(super) fn text(path: impl AsRef<Path>) -> String {
     fs::read_to_string(path).unwrap_or_default().trim().into()
 }

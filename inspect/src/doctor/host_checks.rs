@@ -1,4 +1,4 @@
-//! The processor, the kernel, privileges and the clock.
+//! Checks the CPU, the Linux version, capabilities, the socket buffer and the clock.
 
 use std::time::Duration;
 
@@ -26,11 +26,11 @@ fn cpu(case: &Case) -> Finding {
     let used = case.needs.kernel.name();
     let best = case.host.best_kernel;
     if used != best {
-        let summary = format!("the {used} crypto kernel is in use, and this CPU can run {best}");
+        let summary = format!("the {used} crypto kernel is in use, but this CPU can run {best}");
         check.warn(summary, case.edit("remove `kernel`"))
     } else if used == "portable" {
         check.warn(
-            "this CPU lacks AVX2, so the portable crypto kernel is in use, at a quarter of the speed",
+            "this CPU lacks AVX2, so the portable crypto kernel runs, at a quarter of the speed",
             "virt-xml GUEST --edit --cpu host-passthrough  # on a hypervisor that hides it",
         )
     } else {
@@ -60,7 +60,7 @@ fn cores(case: &Case) -> Finding {
     }
     check.ok(match &cores[..] {
         [] => format!("{workers} worker(s), not pinned, on {count} core(s)"),
-        cores => format!("{workers} worker(s), pinned to {}", listed(cores)),
+        cores => format!("{workers} worker(s), pinned to core(s) {}", listed(cores)),
     })
 }
 
@@ -71,22 +71,27 @@ fn linux(case: &Case) -> Finding {
     let version: (u32, u32) = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
     if case.is_xdp() {
         return match (version >= (5, 11), case.host.has_af_xdp) {
-            (true, true) => check.ok(format!("{release} has AF_XDP")),
-            (true, false) => check.fail(format!("{release} lacks CONFIG_XDP_SOCKETS"), NEWER_LINUX),
-            (false, _) => check.fail(format!("{release} is older than 5.11"), NEWER_LINUX),
+            (true, true) => check.ok(format!("Linux {release} has AF_XDP")),
+            (true, false) => {
+                check.fail(format!("Linux {release} lacks CONFIG_XDP_SOCKETS"), NEWER_LINUX)
+            }
+            (false, _) => {
+                check.fail(format!("Linux {release} is too old: xdp needs 5.11"), NEWER_LINUX)
+            }
         };
     }
     let (summary, fix) = match version >= (6, 1) {
-        true => {
-            (format!("{release} forbids io_uring here"), "sysctl -w kernel.io_uring_disabled=0")
-        }
-        false => (format!("{release} is older than 6.1, which io-uring needs"), NEWER_LINUX),
+        true => (
+            format!("io_uring is disabled in Linux {release}"),
+            "sysctl -w kernel.io_uring_disabled=0",
+        ),
+        false => (format!("Linux {release} is too old: io-uring needs 6.1"), NEWER_LINUX),
     };
     match case.needs.backend {
-        BackendChoice::Mio => check.ok(format!("{release} will do for mio")),
-        _ if case.host.has_io_uring => check.ok(format!("{release} has io_uring")),
+        BackendChoice::Mio => check.ok(format!("Linux {release} supports the mio backend")),
+        _ if case.host.has_io_uring => check.ok(format!("Linux {release} has io_uring")),
         BackendChoice::IoUring => check.fail(summary, fix),
-        _ => check.warn(summary + ", so mio will be used", fix),
+        _ => check.warn(summary + ", so the mio backend will be used", fix),
     }
 }
 
@@ -103,7 +108,7 @@ fn capabilities(case: &Case) -> Finding {
     let check = Check("capabilities");
     let all = listed(needed().map(|(name, ..)| name));
     match listed(missing.map(|(name, ..)| name)) {
-        _ if all.is_empty() => check.ok("none is needed"),
+        _ if all.is_empty() => check.ok("this config needs no capabilities"),
         missing if missing.is_empty() => check.ok(format!("this user has {all}")),
         missing => {
             let program = std::env::current_exe().unwrap_or("loopmix".into());
@@ -120,11 +125,11 @@ fn socket_buffer(case: &Case) -> Finding {
     let is_exempt = case.host.capabilities.contains(&Capability::CAP_NET_ADMIN);
     match case.host.most_receive_buffer.filter(|_| !is_exempt) {
         Some(most) if most < RECEIVE_BUFFER => check.warn(
-            format!("net.core.rmem_max is {most} bytes, so bursts will overflow"),
+            format!("net.core.rmem_max is {most} bytes, so bursts will be dropped"),
             format!("sysctl -w net.core.rmem_max={RECEIVE_BUFFER}"),
         ),
         None if !is_exempt => check.unknown("net.core.rmem_max cannot be read here"),
-        _ => check.ok(format!("each worker gets {}", mebibytes(RECEIVE_BUFFER))),
+        _ => check.ok(format!("each worker gets a {} receive buffer", mebibytes(RECEIVE_BUFFER))),
     }
 }
 
@@ -135,7 +140,7 @@ pub(super) fn clock(clock: &Clock) -> Finding {
         Clock::Within(error) if *error <= TOLERABLE_ERROR => {
             check.ok(format!("synchronised to within {} ms", error.as_millis()))
         }
-        Clock::Unknown => check.unknown("a sandbox hides whether it is synchronised"),
-        _ => check.warn("nothing keeps it synchronised, and epochs go by it", fix),
+        Clock::Unknown => check.unknown("a sandbox hides whether the clock is synchronised"),
+        _ => check.warn("the clock is not synchronised, and keys change by the clock", fix),
     }
 }

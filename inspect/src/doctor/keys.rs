@@ -1,4 +1,4 @@
-//! Who can get at a process's secrets.
+//! Checks the owner and permissions of a process's keys and databases.
 
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
@@ -22,7 +22,7 @@ pub(super) fn check(config: &ConfigFile) -> Result<Finding> {
         Ok(_) => {}
         Err(ErrorKind::PermissionDenied) => {
             let fix = format!("loopmix doctor --config {}", quoted(config.path().display()));
-            return Ok(check.fail(format!("this user cannot look into {folder}"), fix));
+            return Ok(check.fail(format!("this user cannot read the folder {folder}"), fix));
         }
         Err(_) => {
             let fix = format!(
@@ -56,7 +56,7 @@ pub(super) fn check(config: &ConfigFile) -> Result<Finding> {
     } else if let Some(path) = secrets.iter().find(|path| status(path).1 & 0o077 != 0) {
         check.warn(format!("other users may read {}", path.display()), close)
     } else {
-        check.ok(format!("only their user can read those in {folder}"))
+        check.ok(format!("only their owner can read the keys in {folder}"))
     })
 }
 

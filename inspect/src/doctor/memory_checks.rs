@@ -1,4 +1,4 @@
-//! Room for the frames and the replay filters.
+//! Checks that there is enough memory for the frames (packet buffers) and the replay filters.
 
 use caps::Capability;
 
@@ -12,7 +12,7 @@ pub(super) fn all(case: &Case) -> [Finding; 4] {
     [memory(case), runtime_dir(case), memlock(case), huge_pages(case)]
 }
 
-/// Of all workers.
+/// The bytes that all workers' frames take.
 fn frames(case: &Case) -> u64 {
     case.needs.frame_bytes(case.nic.as_ref().map(|nic| &nic.device)) * case.workers() as u64
 }
@@ -21,7 +21,7 @@ fn filters(case: &Case) -> u64 {
     case.needs.filter_bytes * case.needs.filters
 }
 
-/// The huge pages that this node can have.
+/// The bytes of reserved huge pages that this node can use.
 fn reserved(case: &Case) -> u64 {
     if case.is_running { case.host.memory.reserved } else { case.host.memory.reserved_free }
 }
@@ -30,13 +30,13 @@ fn memory(case: &Case) -> Finding {
     let check = Check("memory");
     let memory = &case.host.memory;
     let needed = frames(case) + filters(case);
-    let word = if case.is_running { "in all" } else { "free" };
+    let word = if case.is_running { "total" } else { "free" };
     let spare = match case.is_running {
         true => memory.total,
         false => memory.available + reserved(case).min(frames(case)),
     };
     let summary = format!(
-        "frames take {} and filters {}, of {} {word}",
+        "frames take {} and replay filters {}, of {} {word}",
         mebibytes(frames(case)),
         mebibytes(filters(case)),
         mebibytes(spare)
@@ -61,14 +61,17 @@ fn runtime_dir(case: &Case) -> Finding {
     let to_tmpfs = case.edit("put `runtime_dir` on a tmpfs");
     // A running node's own filters may be among the files of a shared folder.
     let fits = needed <= if case.is_running { volume.size } else { volume.room };
-    let shortage = format!("filters take {}, and {place} has {room} free", mebibytes(needed));
+    let shortage =
+        format!("replay filters need {}, but {place} has {room} free", mebibytes(needed));
     match (volume.is_tmpfs, fits) {
         (true, true) => check.ok(format!("{place} is a tmpfs with {room} free")),
         (true, false) => {
             let size = (volume.size.saturating_sub(volume.room) + needed).div_ceil(1 << 20) + 16;
             check.fail(shortage, format!("mount -o remount,size={size}m {}", quoted(place)))
         }
-        (false, true) => check.warn("it is on a disk, so keys in use are written there", to_tmpfs),
+        (false, true) => {
+            check.warn("the folder is not on a tmpfs, so keys in use reach the disk", to_tmpfs)
+        }
         (false, false) => check.fail(shortage, to_tmpfs),
     }
 }
@@ -76,16 +79,16 @@ fn runtime_dir(case: &Case) -> Finding {
 fn memlock(case: &Case) -> Finding {
     let check = Check("memlock");
     let host = &case.host;
-    let Some(most) = host.most_locked else { return check.ok("there is no limit") };
-    let limit = format!("the limit is {}", mebibytes(most));
+    let Some(most) = host.most_locked else { return check.ok("locked memory is unlimited") };
+    let limit = format!("locked memory is limited to {}", mebibytes(most));
     if host.capabilities.contains(&Capability::CAP_IPC_LOCK) {
-        check.ok("CAP_IPC_LOCK lifts the limit")
+        check.ok("CAP_IPC_LOCK lifts the limit on locked memory")
     } else if case.is_xdp() && most < frames(case) {
-        check.fail(format!("{limit}, and xdp locks {}", mebibytes(frames(case))), UNLOCK)
+        check.fail(format!("{limit}, but xdp needs {}", mebibytes(frames(case))), UNLOCK)
     } else if host.memory.swap > 0 {
         check.warn(format!("{limit}, so keys can reach swap"), UNLOCK)
     } else {
-        check.ok(format!("{limit}, which will do without swap"))
+        check.ok(format!("{limit}, which is enough as there is no swap"))
     }
 }
 
@@ -94,12 +97,12 @@ fn huge_pages(case: &Case) -> Finding {
     let memory = &case.host.memory;
     let needed = frames(case);
     if reserved(case) >= needed {
-        check.ok(format!("reserved ones cover the {} of frames", mebibytes(needed)))
+        check.ok(format!("reserved huge pages cover the {} of packet frames", mebibytes(needed)))
     } else if memory.has_transparent_huge_pages {
-        check.ok("frames get transparent ones")
+        check.ok("packet frames can use transparent huge pages")
     } else {
         let pages = (memory.reserved + needed - reserved(case)) / Memory::HUGE_PAGE;
-        let summary = "too few are reserved, and transparent ones are off";
+        let summary = "too few huge pages are reserved, and transparent huge pages are off";
         check.warn(summary, format!("sysctl -w vm.nr_hugepages={pages}"))
     }
 }

@@ -1,7 +1,7 @@
-//! Whether a host is fit for a node, and the commands that would make it so.
+//! Checks whether a host is ready for a node, and gives commands that fix what is not.
 //!
-//! `host` and `nic` read the facts. The checks are functions of those, so that tests can show them
-//! hardware that the test machine lacks.
+//! `host` and `nic` read the settings. The checks are functions of what they read, so tests can
+//! run them on hardware that the test machine lacks.
 
 mod finding;
 mod host;
@@ -26,16 +26,16 @@ use self::finding::{Finding, quoted};
 use self::host::Host;
 use self::nic::Nic;
 
-/// A node, and all that is known of its host.
+/// The input to the checks: a node's requirements, and the state of its host.
 struct Case {
     needs: HostRequirements,
     host: Host,
     /// The interface that the node's packets use, if that is known.
     nic: Option<Nic>,
     config: PathBuf,
-    /// If so, the XDP program and some of the memory in use are the node's own.
+    /// If the node is running, the XDP program and some of the memory in use are the node's own.
     is_running: bool,
-    /// What a running node says of itself, if this user may ask.
+    /// The running node's status, if this user may ask for it.
     status: Option<Status>,
 }
 
@@ -95,12 +95,12 @@ impl Case {
         self.needs.workers.unwrap_or(queues.unwrap_or(1) as usize)
     }
 
-    /// Each worker's, if they are pinned.
+    /// Each worker's core. Empty if the workers are not pinned.
     fn worker_cores(&self) -> Vec<usize> {
         self.needs.cores.iter().copied().cycle().take(self.workers()).collect()
     }
 
-    /// The fix for what only the config can mend.
+    /// A fix that opens the config in an editor, with `change` as a comment.
     fn edit(&self, change: &str) -> String {
         format!("editor {}  # {change}", quoted(self.config.display()))
     }

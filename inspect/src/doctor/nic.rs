@@ -1,4 +1,4 @@
-//! The facts of the network interface that a node uses.
+//! Reads the settings of a node's network interface from netlink, ethtool and /sys.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -22,27 +22,26 @@ pub(super) struct Nic {
 }
 
 impl Nic {
-    /// The interface for xdp, or else the one with the node's address. The error says why not.
+    /// Reads the xdp interface, or else the one with the node's address. An error is a finding.
     pub(super) fn read(needs: &HostRequirements) -> Result<Self, Finding> {
         let check = Check("interface");
         let address = needs.listen.ip().to_canonical();
-        let unreadable = |error| check.unknown(format!("it cannot be read: {error}"));
+        let unreadable = |error| check.unknown(format!("the interface cannot be read: {error}"));
         let mut netlink = Netlink::new().map_err(unreadable)?;
-        let home = netlink.interface_with(address).map_err(unreadable)?;
+        let with_address = netlink.interface_with(address).map_err(unreadable)?;
         let link = match &needs.interface {
             Some(name) => netlink.interface_named(name).map_err(unreadable)?.ok_or_else(|| {
                 check
                     .fail(format!("there is no interface {name:?}"), "ip -brief link  # lists them")
             })?,
             None if address.is_unspecified() => {
-                return Err(
-                    check.unknown("none is named; add --interface NAME to check one for xdp")
-                );
+                return Err(check
+                    .unknown("no interface is named; add --interface NAME to check one for xdp"));
             }
-            None => home.clone().ok_or_else(|| homeless(needs, "NAME"))?,
+            None => with_address.clone().ok_or_else(|| address_not_found(needs, "NAME"))?,
         };
-        if home.is_none() && !address.is_unspecified() {
-            return Err(homeless(needs, &link.name));
+        if with_address.is_none() && !address.is_unspecified() {
+            return Err(address_not_found(needs, &link.name));
         }
         Self::of(&netlink, link, needs).map_err(unreadable)
     }
@@ -66,7 +65,7 @@ impl Nic {
         })
     }
 
-    /// Its name in a command.
+    /// Its name, quoted for a shell.
     pub(super) fn name(&self) -> String {
         quoted(&self.link.name)
     }
@@ -79,7 +78,7 @@ impl Nic {
     }
 }
 
-fn homeless(needs: &HostRequirements, interface: &str) -> Finding {
+fn address_not_found(needs: &HostRequirements, interface: &str) -> Finding {
     let address = needs.listen.ip();
     Check("interface").fail(
         format!("no interface has the address {address}"),
@@ -104,7 +103,8 @@ fn interrupts_of(device: &Path) -> Vec<(u32, Vec<usize>)> {
     receive_interrupts(&text("/proc/interrupts"), &own).into_iter().map(affinity).collect()
 }
 
-/// Those of `own` that `table` names as drivers name a receive queue's, in the order of the queues.
+/// Picks the receive queues' interrupts out of `own`, in queue order. It recognises them by their
+/// names in `table`, the text of /proc/interrupts.
 pub(super) fn receive_interrupts(table: &str, own: &[u32]) -> Vec<u32> {
     let queue = |line: &str| {
         let irq = line.split(':').next()?.trim().parse().ok().filter(|irq| own.contains(irq))?;

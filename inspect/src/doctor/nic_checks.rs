@@ -1,4 +1,4 @@
-//! The network interface.
+//! Checks the network interface: its MTU, driver, queues, offloads and interrupts.
 
 use loopmix_os::XdpSupport;
 use loopmix_router::{Remedy, Status, XdpMode};
@@ -40,11 +40,11 @@ fn interface(case: &Case, nic: &Nic) -> Finding {
 fn mtu(case: &Case, nic: &Nic) -> Finding {
     let needed =
         HeaderTemplate::mtu_for(case.needs.listen.ip().to_canonical(), case.needs.datagram_bytes);
-    let summary = format!("it is {}, and packets need {needed}", nic.link.mtu);
+    let summary = format!("the MTU is {} bytes, and packets need {needed}", nic.link.mtu);
     match nic.link.mtu >= needed {
         true => Check("mtu").ok(summary),
         false => Check("mtu").fail(
-            summary + " on every link of their way",
+            summary + " on every link of their path",
             format!("ip link set {} mtu {needed}", nic.name()),
         ),
     }
@@ -63,12 +63,12 @@ fn driver(case: &Case, nic: &Nic) -> Finding {
             case.edit("remove `interface`, to use io-uring"),
         ),
         None => check.unknown(format!(
-            "{driver}: Linux tells of XDP and zero-copy from 6.3 on; the node's log names its modes"
+            "Linux before 6.3 does not report {driver}'s XDP support; see the running node's log"
         )),
     }
 }
 
-/// A running node's own word counts. For one that is stopped, the mode is foreseen.
+/// Reports a running node's mode, or predicts the mode of a stopped one.
 fn xdp_mode(case: &Case, nic: &Nic) -> Finding {
     let check = Check("xdp_mode");
     let running = case.status.as_ref().filter(|status| status.xdp_mode.is_some());
@@ -78,28 +78,28 @@ fn xdp_mode(case: &Case, nic: &Nic) -> Finding {
         return check.ok("the config asks for copy mode");
     }
 
-    let foreseen = nic.device.foresee(case.needs.datagram_bytes, case.host.possible_cpus);
-    let fix = match foreseen.as_ref().map(|obstacle| &obstacle.remedy) {
+    let predicted = nic.device.foresee(case.needs.datagram_bytes, case.host.possible_cpus);
+    let fix = match predicted.as_ref().map(|obstacle| &obstacle.remedy) {
         Some(Remedy::Command(command)) => format!("{command}  # while the node is stopped"),
-        _ if running.is_some() && foreseen.is_none() => "systemctl restart loopmix".into(),
+        _ if running.is_some() && predicted.is_none() => "systemctl restart loopmix".into(),
         _ => case.edit("to accept copying, set `xdp_mode = \"copy\"`"),
     };
-    let summary = match (running, foreseen) {
+    let summary = match (running, predicted) {
         (Some(Status { xdp_copy_cause: Some(cause), .. }), _) => {
             format!("the node runs in copy mode: {cause}")
         }
         (Some(_), _) => "the node runs in copy mode".into(),
         (None, Some(obstacle)) => format!("zero-copy will not work: {obstacle}"),
         (None, None) if nic.device.support.is_none() => {
-            return check.unknown("it shows only once the node runs");
+            return check.unknown("the mode is known only once the node runs");
         }
-        (None, None) => return check.ok("nothing is seen in the way of zero-copy"),
+        (None, None) => return check.ok("zero-copy mode should work"),
     };
     let has_no_zero_copy = nic.device.support.is_some_and(|has| has != XdpSupport::ZeroCopy);
     match case.needs.xdp_mode {
         XdpMode::ZeroCopy => check.fail(summary, fix),
-        // Nothing on this host could change that, and the driver's finding has said so.
-        _ if has_no_zero_copy => check.ok("copy mode, which is all that the driver has"),
+        // No setting can change this, and the `driver` check has reported it.
+        _ if has_no_zero_copy => check.ok("copy mode, since the driver has no zero-copy"),
         _ => check.warn(summary, fix),
     }
 }
@@ -110,7 +110,7 @@ fn queues(case: &Case, nic: &Nic) -> Finding {
     let workers = case.workers();
     let receive = queues.receive as usize;
     let send = queues.send as usize;
-    let summary = format!("{receive} to receive and {send} to send, for {workers} worker(s)");
+    let summary = format!("{receive} receive and {send} send queue(s) for {workers} worker(s)");
     if workers > queues.most as usize {
         let fix = match case.needs.workers {
             Some(_) => case.edit(&format!("run at most {} workers", queues.most)),
@@ -120,24 +120,25 @@ fn queues(case: &Case, nic: &Nic) -> Finding {
     } else if receive != workers || send < workers {
         check.fail(summary, nic.set_queues(workers))
     } else {
-        check.ok(format!("{summary}; it can have {}", queues.most))
+        check.ok(format!("{summary}; the device allows {}", queues.most))
     }
 }
 
 fn rss(nic: &Nic) -> Finding {
     let check = Check("rss");
     let fix = |family| format!("ethtool -N {} rx-flow-hash {family} sdfn", nic.name());
-    let mut blind = nic.hashing.iter().filter(|(_, hashes)| *hashes == Some(false)).map(|h| h.0);
+    let mut unhashed = nic.hashing.iter().filter(|(_, hashes)| *hashes == Some(false)).map(|h| h.0);
     if nic.device.queues.receive == 1 {
-        check.ok("there is one queue, and so nothing to spread")
-    } else if let Some(first) = blind.next() {
-        let finding =
-            check.warn("UDP ports are not hashed, so a neighbour loads one worker", fix(first));
-        blind.map(fix).fold(finding, Finding::and)
+        check.ok("there is one receive queue, so there is no traffic to spread")
+    } else if let Some(first) = unhashed.next() {
+        let finding = check
+            .warn("RSS ignores UDP ports, so each neighbour loads only one worker", fix(first));
+        unhashed.map(fix).fold(finding, Finding::and)
     } else if nic.hashing.iter().any(|(_, hashes)| hashes.is_none()) {
-        check.unknown("the device has no RSS, or does not say; `top` shows how even the load is")
+        check
+            .unknown("the device reports no RSS; `loopmix top` shows how even the workers' load is")
     } else {
-        check.ok("UDP ports spread each neighbour over the queues")
+        check.ok("RSS hashes UDP ports, which spreads each neighbour's traffic over the queues")
     }
 }
 
@@ -145,9 +146,9 @@ fn offloads(nic: &Nic) -> Finding {
     let on = || nic.offloads.iter().filter(|offload| MERGING.contains(&offload.as_str()));
     let switches: String = on().map(|offload| format!(" {offload} off")).collect();
     if switches.is_empty() {
-        return Check("offloads").ok("none merges datagrams");
+        return Check("offloads").ok("no offload that merges datagrams is on");
     }
-    let summary = format!("{} can merge datagrams, or shut XDP out", listed(on()));
+    let summary = format!("{} can merge datagrams, or keep XDP from running", listed(on()));
     Check("offloads").warn(summary, format!("ethtool -K {}{switches}", nic.name()))
 }
 
@@ -155,21 +156,21 @@ fn interrupts(case: &Case, nic: &Nic) -> Finding {
     let check = Check("irq");
     let cores = case.worker_cores();
     if nic.interrupts.is_empty() {
-        return check.unknown("no interrupt is named as a receive queue's");
+        return check.unknown("the receive queues' interrupts cannot be identified by name");
     } else if cores.is_empty() {
-        return check.ok("the workers are not pinned, so any core will do");
+        return check.ok("the workers are not pinned, so any core may take interrupts");
     } else if case.host.has_irqbalance {
         let summary = "irqbalance moves interrupts away from their workers";
         return check.warn(summary, "systemctl disable --now irqbalance");
     }
     let pairs = nic.interrupts.iter().zip(cores);
-    let astray = pairs.filter(|((_, allowed), core)| *allowed != [*core]);
-    let mut fixes =
-        astray.map(|((irq, _), core)| format!("echo {core} > /proc/irq/{irq}/smp_affinity_list"));
+    let misplaced = pairs.filter(|((_, allowed), core)| *allowed != [*core]);
+    let mut fixes = misplaced
+        .map(|((irq, _), core)| format!("echo {core} > /proc/irq/{irq}/smp_affinity_list"));
     match fixes.next() {
         None => check.ok("each queue interrupts its own worker's core"),
         Some(fix) => fixes.fold(
-            check.warn("queues interrupt other cores than their workers'", fix),
+            check.warn("some queues interrupt a core that is not their worker's", fix),
             Finding::and,
         ),
     }
@@ -181,7 +182,7 @@ fn numa(case: &Case, nic: &Nic) -> Finding {
         return check.ok("the device is equally near to all cores");
     };
     match listed(case.worker_cores().iter().filter(|core| !near.contains(core))) {
-        far if far.is_empty() => check.ok("no worker is pinned far from the device"),
+        far if far.is_empty() => check.ok("no worker is pinned outside the device's NUMA node"),
         far => {
             let cores = listed(near.iter().take(case.workers()));
             let summary = format!("core(s) {far} are on another NUMA node than the device");

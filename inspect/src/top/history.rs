@@ -1,12 +1,12 @@
-//! The node's last two answers, from which rates are taken.
+//! Keeps the node's last two statuses, and computes rates from their difference.
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use loopmix_router::Status;
 
-/// An answer that is this much overdue shows a node that hangs.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// A node whose answer is overdue by this much is taken to hang.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct History {
     interval: Duration,
@@ -24,7 +24,7 @@ impl History {
     pub(super) fn record(&mut self, time: Instant, answer: Result<Status>) {
         self.failure = answer.as_ref().err().map(|cause| format!("{cause:#}"));
         let before = self.answers.pop().filter(|(then, before)| {
-            // A restart between two answers shows as an uptime that has not kept pace.
+            // A restart between two answers shows as an uptime that has grown too little.
             let expected = before.uptime_seconds + (time - *then).as_secs();
             answer.as_ref().is_ok_and(|now| {
                 now.uptime_seconds + 1 >= expected && now.received >= before.received
@@ -35,15 +35,17 @@ impl History {
 
     /// The node's state, or why that is not known. Figures that have gone stale are never shown.
     pub(super) fn status(&self, now: Instant) -> Result<&Status, &str> {
-        let heard = self.answers.last().map_or(self.began, |(time, _)| *time);
+        let last_answer = self.answers.last().map_or(self.began, |(time, _)| *time);
         match (&self.failure, self.answers.last()) {
             (Some(failure), _) => Err(failure),
-            _ if now > heard + self.interval + PATIENCE => Err("the node does not answer"),
+            _ if now > last_answer + self.interval + ANSWER_TIMEOUT => {
+                Err("the node does not answer")
+            }
             (None, last) => last.map(|(_, status)| status).ok_or("asking the node"),
         }
     }
 
-    /// How much `counter` has grown in a second, once that is known.
+    /// The growth of `counter` per second, or `None` until there are two answers.
     pub(super) fn rate(&self, counter: impl Fn(&Status) -> Option<u64>) -> Option<f64> {
         let [(then, before), (time, now)] = &self.answers[..] else { return None };
         Some(counter(now)?.saturating_sub(counter(before)?) as f64 / (*time - *then).as_secs_f64())

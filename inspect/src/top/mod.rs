@@ -1,10 +1,10 @@
-//! A live view of one node in a terminal.
+//! The event loop of `loopmix top`: polls a node, reads the keyboard, and redraws the screen.
 
 mod history;
 mod tables;
 #[cfg(test)]
 mod tests;
-mod units;
+pub mod units;
 mod view;
 
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -21,25 +21,25 @@ use self::history::History;
 /// How soon a signal, or a node that has stopped answering, is noticed.
 const TICK: Duration = Duration::from_millis(200);
 
-enum News {
+enum Input {
     Answer(Instant, Result<Box<Status>>),
     Terminal(Event),
     Hangup,
 }
 
-/// Shows what `ask` says every `interval`, until the user quits or `interrupted` says so. However
-/// it ends, the terminal is left as it was found.
+/// Shows the status from `ask` every `interval`, until the user quits or `interrupted` returns
+/// true. It restores the terminal even after an error.
 pub fn run(
     interval: Duration,
     ask: impl Fn() -> Result<Status> + Send + 'static,
     interrupted: impl FnMut() -> bool,
 ) -> Result<()> {
-    // Both sources can block for long, and neither may hold up the other. They end with the process.
-    let (sender, news) = mpsc::channel();
+    // The node and the keyboard can both block, so each has a thread, which ends with the process.
+    let (sender, inputs) = mpsc::channel();
     let answers = sender.clone();
     spawn("asking", move || {
         while let answer = ask().map(Box::new)
-            && answers.send(News::Answer(Instant::now(), answer)).is_ok()
+            && answers.send(Input::Answer(Instant::now(), answer)).is_ok()
         {
             std::thread::sleep(interval);
         }
@@ -47,30 +47,30 @@ pub fn run(
 
     let shown = ratatui::try_init().context("cannot take over the terminal").and_then(|terminal| {
         spawn("keyboard", move || listen(&sender))?;
-        show(terminal, &news, History::new(interval), interrupted)
+        show(terminal, &inputs, History::new(interval), interrupted)
     });
     let restored = ratatui::try_restore();
     shown.and(restored.context("cannot restore the terminal; run `reset`"))
 }
 
-fn listen(sender: &Sender<News>) {
-    while event::read().is_ok_and(|event| sender.send(News::Terminal(event)).is_ok()) {}
-    let _ = sender.send(News::Hangup);
+fn listen(sender: &Sender<Input>) {
+    while event::read().is_ok_and(|event| sender.send(Input::Terminal(event)).is_ok()) {}
+    let _ = sender.send(Input::Hangup);
 }
 
 fn show(
     mut terminal: DefaultTerminal,
-    news: &Receiver<News>,
+    inputs: &Receiver<Input>,
     mut history: History,
     mut interrupted: impl FnMut() -> bool,
 ) -> Result<()> {
     while !interrupted() {
         terminal.draw(|frame| view::draw(frame, &history, Instant::now()))?;
-        match news.recv_timeout(TICK) {
-            Ok(News::Answer(time, answer)) => history.record(time, answer.map(|status| *status)),
-            Ok(News::Terminal(Event::Key(key))) if means_quit(key) => break,
-            Ok(News::Hangup) => break,
-            Ok(News::Terminal(_)) | Err(_) => {}
+        match inputs.recv_timeout(TICK) {
+            Ok(Input::Answer(time, answer)) => history.record(time, answer.map(|status| *status)),
+            Ok(Input::Terminal(Event::Key(key))) if means_quit(key) => break,
+            Ok(Input::Hangup) => break,
+            Ok(Input::Terminal(_)) | Err(_) => {}
         }
     }
     Ok(())

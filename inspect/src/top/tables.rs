@@ -1,4 +1,4 @@
-//! The lists of workers, drops and neighbours, which may be longer than the screen.
+//! Draws the tables of workers, drops and loop loss, cut down to the rows that matter most.
 
 use loopmix_router::{NodeLoss, Status, WorkerStatus};
 use ratatui::Frame;
@@ -11,18 +11,18 @@ use ratatui::widgets::{Row, Table};
 use super::history::History;
 use super::units::{bar, count, rate};
 
-/// A worker this busy is about to shed packets.
-const OVERWORKED: f64 = 0.9;
+/// A worker this busy is about to drop packets.
+const HIGH_LOAD: f64 = 0.9;
 
 struct Entry {
     cells: Vec<String>,
-    /// Where there is no room for all, the greatest are shown.
-    concern: f64,
+    /// If not all rows fit, those with the highest priority are shown.
+    priority: f64,
     is_alarming: bool,
 }
 
 pub(super) struct List {
-    /// The first is a name, and the others are figures.
+    /// Each column's title and width. The first column holds names, and the others figures.
     columns: &'static [(&'static str, Constraint)],
     entries: Vec<Entry>,
 }
@@ -40,7 +40,7 @@ pub(super) fn workers(history: &History, status: &Status) -> List {
             count(worker.held as f64),
             bar(worker.load, 28),
         ];
-        Entry { cells, concern: worker.load, is_alarming: worker.load > OVERWORKED }
+        Entry { cells, priority: worker.load, is_alarming: worker.load > HIGH_LOAD }
     };
     let columns = &[
         ("worker", Fill(1)),
@@ -48,7 +48,7 @@ pub(super) fn workers(history: &History, status: &Status) -> List {
         ("in/s", Length(7)),
         ("out/s", Length(7)),
         ("held", Length(7)),
-        ("load", Length(37)),
+        ("load (share of time busy)", Length(37)),
     ];
     List { columns, entries: status.workers.iter().enumerate().map(entry).collect() }
 }
@@ -56,13 +56,14 @@ pub(super) fn workers(history: &History, status: &Status) -> List {
 pub(super) fn drops(history: &History, status: &Status) -> List {
     let entry = |(reason, &total): (&String, &u64)| {
         let now = history.rate(|status| status.dropped.get(reason).copied());
-        // What is happening now comes before any total.
-        let concern = now.filter(|&now| now > 0.0).unwrap_or(-1.0 / total as f64);
+        // Reasons that are occurring now rank first, by rate. The rest follow, by total.
+        let priority = now.filter(|&now| now > 0.0).unwrap_or(-1.0 / total as f64);
         let cells = vec![reason.clone(), rate(now), count(total as f64)];
-        Entry { cells, concern, is_alarming: concern > 0.0 }
+        Entry { cells, priority, is_alarming: priority > 0.0 }
     };
     let entries = status.dropped.iter().filter(|(_, total)| **total > 0).map(entry).collect();
-    List { columns: &[("dropped", Fill(1)), ("/s", Length(6)), ("total", Length(6))], entries }
+    let columns = &[("drop reason", Fill(1)), ("drops/s", Length(7)), ("total", Length(6))];
+    List { columns, entries }
 }
 
 pub(super) fn loops(status: &Status) -> List {
@@ -70,7 +71,7 @@ pub(super) fn loops(status: &Status) -> List {
         let loss =
             format!("{}{:.0}%", if node.suspect { "SUSPECT " } else { "" }, 100.0 * node.loss());
         let cells = vec![node.name.clone(), node.layer.to_string(), loss];
-        Entry { cells, concern: node.loss() + f64::from(node.suspect), is_alarming: node.suspect }
+        Entry { cells, priority: node.loss() + f64::from(node.suspect), is_alarming: node.suspect }
     };
     let columns = &[("loops through", Fill(1)), ("layer", Length(5)), ("lost", Length(12))];
     List { columns, entries: status.loops.nodes.iter().map(entry).collect() }
@@ -81,7 +82,7 @@ impl List {
         let room = usize::from(area.height.saturating_sub(1));
         let mut note = None;
         if self.entries.len() > room {
-            self.entries.sort_by(|a, b| b.concern.total_cmp(&a.concern));
+            self.entries.sort_by(|a, b| b.priority.total_cmp(&a.priority));
             let hidden = self.entries.split_off(room.saturating_sub(1));
             note = Some(format!("+{} more", hidden.len()));
         } else if self.entries.is_empty() {

@@ -1,8 +1,8 @@
-//! Numbers in few columns.
+//! Formats counts, times and gauges to fit in few columns.
 
 use std::time::Duration;
 
-/// At most five characters.
+/// A count in at most five characters, with an SI prefix if it needs one.
 pub(super) fn count(value: f64) -> String {
     let scaled = [(1e15, "P"), (1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")];
     match scaled.into_iter().find(|(unit, _)| value >= 0.9995 * unit && value >= 99_999.5) {
@@ -17,7 +17,8 @@ pub(super) fn rate(value: Option<f64>) -> String {
     value.map_or("-".into(), count)
 }
 
-pub(super) fn micros(value: u64) -> String {
+/// A time in microseconds, shown in µs, ms or s.
+pub fn micros(value: u64) -> String {
     match value {
         ..1000 => format!("{value} µs"),
         1000..100_000 => format!("{:.1} ms", value as f64 / 1e3),
@@ -26,7 +27,7 @@ pub(super) fn micros(value: u64) -> String {
     }
 }
 
-/// Its two largest units.
+/// A time in seconds, shown in its two largest units.
 pub(super) fn seconds(value: u64) -> String {
     let text = humantime::format_duration(Duration::from_secs(value)).to_string();
     Vec::from_iter(text.split(' ').take(2)).join(" ")

@@ -1,4 +1,4 @@
-//! The screen.
+//! Lays out the screen, and draws its heading, problems and summary lines.
 
 use std::time::Instant;
 
@@ -24,22 +24,24 @@ pub(super) fn draw(frame: &mut Frame, history: &History, now: Instant) {
         Err(reason) => {
             let text =
                 Text::from(vec!["Waiting for the node".yellow().bold().into(), reason.into()]);
-            return frame.render_widget(Paragraph::new(text).wrap(Wrap::default()), screen);
+            frame.render_widget(Paragraph::new(text).wrap(Wrap::default()), screen);
+            return;
         }
     };
 
-    let trouble = trouble(status);
+    let problem_line = problem_line(status);
     let summary = summary(history, status);
-    let trouble_lines = trouble.width().div_ceil(usize::from(screen.width.max(1)) * 9 / 10 + 1);
+    let problem_height =
+        problem_line.width().div_ceil(usize::from(screen.width.max(1)) * 9 / 10 + 1);
     let [title, notice, figures, rest] = Layout::vertical([
         Length(1),
-        Length(trouble_lines.clamp(1, 3) as u16),
+        Length(problem_height.clamp(1, 3) as u16),
         Length(summary.len() as u16 + 1),
         Fill(1),
     ])
     .areas(screen);
     frame.render_widget(heading(status), title);
-    frame.render_widget(Paragraph::new(trouble).wrap(Wrap::default()), notice);
+    frame.render_widget(Paragraph::new(problem_line).wrap(Wrap::default()), notice);
     frame.render_widget(Text::from(summary), figures);
 
     let worker_lines = (status.workers.len() as u16).saturating_add(2).min(rest.height / 2 + 1);
@@ -61,7 +63,7 @@ fn heading(status: &Status) -> Line<'_> {
     let layer = status.layer.filter(|&layer| layer > 0).map(|layer| format!(" in layer {layer}"));
     let mode = status.xdp_mode.as_ref().map(|mode| format!(" {mode}"));
     let details = format!(
-        "  {role}{}, {backend}{}, {kernel}, up {}",
+        "  {role}{}, {backend}{}, {kernel} crypto, up {}",
         layer.unwrap_or_default(),
         mode.unwrap_or_default(),
         seconds(status.uptime_seconds)
@@ -70,7 +72,7 @@ fn heading(status: &Status) -> Line<'_> {
     Line::from(vec![state.bold(), "  ".into(), name.bold(), details.into()])
 }
 
-fn trouble(status: &Status) -> Line<'_> {
+fn problem_line(status: &Status) -> Line<'_> {
     let store = status.mail.as_ref().and_then(|mail| mail.problem.as_ref());
     let alarms =
         (!status.alarms.is_empty()).then(|| format!("alarms: {}", status.alarms.join(", ")));
@@ -83,12 +85,12 @@ fn trouble(status: &Status) -> Line<'_> {
 
 fn summary<'a>(history: &History, status: &Status) -> Vec<Line<'a>> {
     let line =
-        |label: &str, text: String| Line::from(vec![format!("{label:9}").bold(), Span::raw(text)]);
+        |label: &str, text: String| Line::from(vec![format!("{label:15}").bold(), Span::raw(text)]);
     let per_second =
         |counter: fn(&Status) -> u64| rate(history.rate(|status| Some(counter(status))));
-    let fill = |used: u64, capacity: u64| {
+    let fill = |used: u64, capacity: u64, unit: &str| {
         let gauge = bar(used as f64 / capacity as f64, GAUGE);
-        format!("{gauge}  {} of {}", count(used as f64), count(capacity as f64))
+        format!("{gauge}  {} of {} {unit}", count(used as f64), count(capacity as f64))
     };
     let late = &status.recent_lateness_us;
     let loops = &status.loops;
@@ -101,26 +103,27 @@ fn summary<'a>(history: &History, status: &Status) -> Vec<Line<'a>> {
     );
     let lateness = match [late.p50, late.p99, late.p999].map(micros) {
         _ if late.count == 0 => "nothing was sent in the last second".into(),
-        [p50, p99, p999] => format!("p50 {p50}, p99 {p99}, p99.9 {p999}"),
+        [p50, p99, p999] => format!("median {p50}, p99 {p99}, p99.9 {p999} in the last second"),
     };
     let returning = format!(
-        "{:.0}% return, in {} at the median; {:.0}/s are sent",
+        "{:.0}% are returning, median time {}, sending {:.0}/s",
         100.0 * loops.returning,
         micros(loops.summary.latency_us.p50),
         loops.rate
     );
+    let pooled = status.held.saturating_sub(status.waiting);
     let mut lines = vec![
         line("epoch", format!("{}, next in {}", status.epoch, seconds(status.next_epoch_seconds))),
         line("packets", packets),
-        line("pool", fill(status.held.saturating_sub(status.waiting), status.pool_capacity)),
-        line("filter", fill(status.filter.tags, status.filter.capacity)),
-        line("lateness", lateness),
+        line("pool", fill(pooled, status.pool_capacity, "packets held")),
+        line("replay filter", fill(status.filter.tags, status.filter.capacity, "packets recorded")),
+        line("sent late by", lateness),
         line("loops", returning),
     ];
     lines.extend(status.mail.as_ref().map(|mail| {
         let pulls = rate(history.rate(|status| Some(status.mail.as_ref()?.pulls)));
         let [accounts, stored] = [mail.accounts, mail.stored].map(|n| count(n as f64));
-        line("mail", format!("{accounts} accounts, {stored} packets stored, {pulls} pulls/s"))
+        line("mailboxes", format!("{accounts} accounts, {stored} packets stored, {pulls} pulls/s"))
     }));
     lines
 }

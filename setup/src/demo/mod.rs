@@ -1,4 +1,4 @@
-//! A throwaway network that shows mail going through it.
+//! The demo: starts a temporary network, sends mail through it, and reports each arrival.
 
 mod network;
 mod report;
@@ -11,21 +11,21 @@ use loopmix_client::{Message, REPLY_BLOCKS};
 use self::network::DemoNetwork;
 pub use self::report::DemoReport;
 
-/// The client that is offline for the first half.
-const LATECOMER: usize = 2;
+/// The client that is offline for the first half of the demo.
+const OFFLINE_CLIENT: usize = 2;
 
-const CHAT_INTERVAL: Duration = Duration::from_secs(1);
+const NOTE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How long to wait for what is still in flight.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// How long to wait for the network to start, and at the end for messages still in flight.
+const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Where the demo tells its story, and learns that it should end.
-pub trait Audience {
-    /// One line of the story.
-    fn tell(&mut self, line: &str);
+/// Where the demo prints its events, and learns that it was interrupted.
+pub trait DemoConsole {
+    /// Prints one line.
+    fn print(&mut self, line: &str);
 
-    /// Sleeps for a moment. Returns whether to give up.
-    fn is_gone(&mut self) -> bool;
+    /// Sleeps briefly, and returns whether the demo should stop.
+    fn is_interrupted(&mut self) -> bool;
 }
 
 /// A message that has been sent and has not arrived.
@@ -37,56 +37,56 @@ struct InFlight {
 
 struct Demo<'a> {
     network: DemoNetwork,
-    audience: &'a mut dyn Audience,
+    console: &'a mut dyn DemoConsole,
     start: Instant,
     in_flight: Vec<InFlight>,
     latencies: Vec<Duration>,
 }
 
-/// Sends mail for `length`, and waits for it. Nothing is left behind, however it ends.
-pub fn demo(length: Duration, audience: &mut dyn Audience) -> Result<DemoReport> {
-    let network = DemoNetwork::open(LATECOMER)?;
-    audience.tell(&format!("Starting {}.", network.description()));
+/// Sends mail for `length`, and waits for it. Its processes and files are removed, even on error.
+pub fn demo(length: Duration, console: &mut dyn DemoConsole) -> Result<DemoReport> {
+    let network = DemoNetwork::open(OFFLINE_CLIENT)?;
+    console.print(&format!("Starting {}.", network.description()));
     let mut demo = Demo {
         network,
-        audience,
+        console,
         start: Instant::now(),
         in_flight: Vec::new(),
         latencies: Vec::new(),
     };
     while !demo.network.is_ready() {
         ensure!(
-            demo.start.elapsed() < PATIENCE,
+            demo.start.elapsed() < TIMEOUT,
             "the network did not come up: {}",
-            demo.network.why_missing()
+            demo.network.why_not_ready()
         );
         demo.pause()?;
     }
-    demo.say("the network is up; client-3 is offline");
-    demo.play(length)?;
+    demo.print_event("the network is up; client-3 is offline");
+    demo.exchange_mail(length)?;
     DemoReport::gather(&demo.network, &demo.latencies, demo.in_flight.len())
 }
 
 impl Demo<'_> {
-    fn play(&mut self, length: Duration) -> Result<()> {
+    fn exchange_mail(&mut self, length: Duration) -> Result<()> {
         self.send(0, 1, b"Hello through three layers of mixes.", None)?;
-        self.send(0, LATECOMER, b"This waited in your mailbox.", None)?;
+        self.send(0, OFFLINE_CLIENT, b"This waited in your mailbox.", None)?;
         self.send(1, 0, b"Guess who this is.", Some(REPLY_BLOCKS))?;
         self.send(0, 1, &Vec::from_iter((0..=255).cycle().take(5000)), None)?;
         let begun = Instant::now();
-        let mut chats = 1;
+        let mut notes = 1;
         loop {
             let elapsed = begun.elapsed();
-            if elapsed >= length / 2 && self.network.start_client(LATECOMER)? {
-                self.say("client-3 comes online");
+            if elapsed >= length / 2 && self.network.start_client(OFFLINE_CLIENT)? {
+                self.print_event("client-3 comes online");
             }
-            if elapsed < length && elapsed >= CHAT_INTERVAL * chats {
-                let from = chats as usize % 2;
-                self.send(from, 1 - from, format!("Note {chats}.").as_bytes(), None)?;
-                chats += 1;
+            if elapsed < length && elapsed >= NOTE_INTERVAL * notes {
+                let from = notes as usize % 2;
+                self.send(from, 1 - from, format!("Note {notes}.").as_bytes(), None)?;
+                notes += 1;
             }
             self.collect()?;
-            if (elapsed >= length && self.in_flight.is_empty()) || elapsed >= length + PATIENCE {
+            if (elapsed >= length && self.in_flight.is_empty()) || elapsed >= length + TIMEOUT {
                 return Ok(());
             }
             self.pause()?;
@@ -101,16 +101,13 @@ impl Demo<'_> {
         reply_blocks: Option<u8>,
     ) -> Result<()> {
         self.in_flight.push(InFlight { to, body: body.into(), sent: Instant::now() });
-        self.network.clients[from].remote.send(
-            &self.network.clients[to].address,
-            body,
-            reply_blocks,
-        )
+        let clients = &self.network.clients;
+        clients[from].remote.send(&clients[to].address, body, reply_blocks)
     }
 
     fn collect(&mut self) -> Result<()> {
         for to in 0..self.network.clients.len() {
-            // A client that is offline or still starting has nothing to show.
+            // A client that is offline or still starting does not answer, which is no error.
             while let Ok(Some(message)) = self.network.clients[to].remote.receive(Duration::ZERO) {
                 self.network.clients[to].remote.confirm(message.id)?;
                 self.arrived(to, &message)?;
@@ -131,7 +128,7 @@ impl Demo<'_> {
         let sender = sender.map_or("anonymous", |client| &client.name);
         let shown = str::from_utf8(&message.body)
             .map_or(format!("{} bytes", message.body.len()), |text| format!("{text:?}"));
-        self.say(&format!(
+        self.print_event(&format!(
             "{sender:>9} -> {} in {:.2} s: {shown}",
             clients[to].name,
             latency.as_secs_f64()
@@ -144,12 +141,12 @@ impl Demo<'_> {
         Ok(())
     }
 
-    fn say(&mut self, line: &str) {
-        self.audience.tell(&format!("{:5.1} s  {line}", self.start.elapsed().as_secs_f64()));
+    fn print_event(&mut self, line: &str) {
+        self.console.print(&format!("{:5.1} s  {line}", self.start.elapsed().as_secs_f64()));
     }
 
     fn pause(&mut self) -> Result<()> {
-        ensure!(!self.audience.is_gone(), "interrupted");
+        ensure!(!self.console.is_interrupted(), "interrupted");
         self.network.supervise()
     }
 }

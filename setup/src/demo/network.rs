@@ -1,4 +1,4 @@
-//! The demo's network: real processes, in a folder that goes with them.
+//! Starts and queries the demo's processes, which run in a temporary folder.
 
 use std::net::TcpListener;
 
@@ -11,22 +11,22 @@ use loopmix_sockets::control_socket::{self, Common};
 use tempfile::TempDir;
 
 use crate::draft::CONFIG_FILE;
-use crate::{Fleet, Loopback};
+use crate::{Loopback, ProcessSet};
 
 /// The authority's port, and one for each node.
 const PORTS: u16 = 9;
 
-pub(super) struct Player {
+pub(super) struct DemoClient {
     pub(super) name: String,
     pub(super) address: Address,
     pub(super) remote: Remote,
     started: bool,
 }
 
-/// Fields drop in order, so the processes end before their folder goes.
+/// Fields drop in order, so the processes end before their folder is removed.
 pub(super) struct DemoNetwork {
-    fleet: Fleet,
-    pub(super) clients: Vec<Player>,
+    processes: ProcessSet,
+    pub(super) clients: Vec<DemoClient>,
     nodes: Vec<String>,
     plan: Loopback,
     /// Keeps another demo from choosing the same ports.
@@ -35,7 +35,7 @@ pub(super) struct DemoNetwork {
 }
 
 impl DemoNetwork {
-    /// Starts all but the client `offline`.
+    /// Starts every member except the client at index `offline`.
     pub(super) fn open(offline: usize) -> Result<Self> {
         let dir = tempfile::Builder::new().prefix("loopmix-demo-").tempdir();
         let dir = dir.context("cannot make a temporary folder; set TMPDIR")?;
@@ -52,18 +52,20 @@ impl DemoNetwork {
             base_port,
         };
         let names = plan.write(dir.path())?;
-        let fleet = Fleet::new(dir.path(), |name, line| log::debug!("{name}: {line}"));
+        let processes = ProcessSet::new(dir.path(), |name, line| log::debug!("{name}: {line}"));
         let mut network =
-            Self { fleet, clients: Vec::new(), nodes: Vec::new(), plan, _claim: claim, dir };
+            Self { processes, clients: Vec::new(), nodes: Vec::new(), plan, _claim: claim, dir };
         for name in names {
             if name.starts_with("client") {
                 let config = ClientConfig::load(network.dir.path().join(&name).join(CONFIG_FILE))?;
                 let address = config.address()?;
                 let remote = Remote::new(&config);
-                network.clients.push(Player { name, address, remote, started: false });
+                network.clients.push(DemoClient { name, address, remote, started: false });
             } else {
-                network.fleet.start(&name)?;
-                network.nodes.extend(Some(name).filter(|name| name != "authority"));
+                network.processes.start(&name)?;
+                if name != "authority" {
+                    network.nodes.push(name);
+                }
             }
         }
         for client in (0..network.clients.len()).filter(|&client| client != offline) {
@@ -75,32 +77,34 @@ impl DemoNetwork {
     pub(super) fn description(&self) -> String {
         let Loopback { layers, mixes_per_layer, providers, clients, .. } = self.plan;
         format!(
-            "an authority, {layers} layers of {mixes_per_layer} mixes, {providers} providers and {clients} clients on loopback"
+            "an authority, {layers} layers of {mixes_per_layer} mixes, {providers} providers and \
+             {clients} clients on loopback"
         )
     }
 
-    /// Returns whether it had not been started before.
+    /// Starts a client, unless it is started already. Returns whether it did so.
     pub(super) fn start_client(&mut self, client: usize) -> Result<bool> {
-        let Player { name, started, .. } = &mut self.clients[client];
+        let DemoClient { name, started, .. } = &mut self.clients[client];
         if std::mem::replace(started, true) {
             return Ok(false);
         }
-        self.fleet.start(name).map(|()| true)
+        self.processes.start(name).map(|()| true)
     }
 
     pub(super) fn supervise(&mut self) -> Result<()> {
-        self.fleet.supervise().map(drop)
+        self.processes.supervise().map(drop)
     }
 
     pub(super) fn is_ready(&self) -> bool {
-        let connected =
-            |client: &Player| !client.started || client.remote.status().is_ok_and(|s| s.serving);
+        let connected = |client: &DemoClient| {
+            !client.started || client.remote.status().is_ok_and(|s| s.serving)
+        };
         self.clients.iter().all(connected)
             && self.node_statuses().is_ok_and(|all| all.iter().all(|s| s.serving))
     }
 
     /// The first reason that any member gives for not serving.
-    pub(super) fn why_missing(&self) -> String {
+    pub(super) fn why_not_ready(&self) -> String {
         let nodes = self.node_statuses().into_iter().flatten().map(|status| status.problem);
         let clients = self
             .clients

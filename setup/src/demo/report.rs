@@ -1,4 +1,4 @@
-//! The demo's totals, as its processes counted them.
+//! Adds up the counters of the demo's processes, and prints the totals.
 
 use std::fmt;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::network::DemoNetwork;
 
-/// What happened. The loops are those of nodes and clients together.
+/// The demo's totals. The loop counts are for nodes and clients together.
 #[derive(Debug, Default, Serialize)]
 pub struct DemoReport {
     messages_sent: usize,
@@ -35,16 +35,9 @@ impl DemoReport {
             .iter()
             .map(|client| client.remote.status())
             .collect::<Result<Vec<_>>>()?;
-        let counts = nodes.iter().map(|node| {
-            [node.loops.summary.sent, node.loops.summary.returned, node.loops.summary.lost]
-        });
-        let counts = counts.chain(
-            clients
-                .iter()
-                .map(|client| [client.loops.sent, client.loops.returned, client.loops.lost]),
-        );
-        let [loops_sent, loops_returned, loops_lost] =
-            [0, 1, 2].map(|at| counts.clone().map(|count| count[at]).sum());
+        let node_loops = nodes.iter().map(|node| &node.loops.summary);
+        let client_loops = clients.iter().map(|client| &client.loops);
+        let all_loops = node_loops.clone().chain(client_loops.clone());
         let mut latencies = latencies.to_vec();
         latencies.sort();
         Ok(Self {
@@ -53,11 +46,11 @@ impl DemoReport {
             median_message_ms: latencies
                 .get(latencies.len() / 2)
                 .map_or(0, |time| time.as_millis() as u64),
-            loops_sent,
-            loops_returned,
-            loops_lost,
-            mean_node_loop_ms: mean_ms(nodes.iter().map(|node| &node.loops.summary.latency_us)),
-            mean_client_loop_ms: mean_ms(clients.iter().map(|client| &client.loops.latency_us)),
+            loops_sent: all_loops.clone().map(|loops| loops.sent).sum(),
+            loops_returned: all_loops.clone().map(|loops| loops.returned).sum(),
+            loops_lost: all_loops.map(|loops| loops.lost).sum(),
+            mean_node_loop_ms: mean_ms(node_loops.map(|loops| &loops.latency_us)),
+            mean_client_loop_ms: mean_ms(client_loops.map(|loops| &loops.latency_us)),
             packets_forwarded: nodes.iter().map(|node| node.forwarded).sum(),
         })
     }
@@ -78,29 +71,15 @@ fn mean_ms<'a>(parts: impl Iterator<Item = &'a Distribution>) -> u64 {
 
 impl fmt::Display for DemoReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            messages_sent,
-            messages_received,
-            median_message_ms,
-            loops_sent,
-            loops_returned,
-            loops_lost,
-            ..
-        } = self;
-        let under_way = loops_sent.saturating_sub(loops_returned + loops_lost);
-        writeln!(
-            f,
-            "messages  {messages_received} of {messages_sent} arrived, in {median_message_ms} ms at the median"
-        )?;
-        writeln!(
-            f,
-            "loops     {loops_returned} of {loops_sent} returned, {loops_lost} lost, {under_way} under way"
-        )?;
-        writeln!(
-            f,
-            "          {} ms on average for nodes, {} ms for clients",
-            self.mean_node_loop_ms, self.mean_client_loop_ms
-        )?;
-        write!(f, "packets   {} forwarded, mail and cover alike", self.packets_forwarded)
+        let &Self { messages_sent, messages_received, median_message_ms, .. } = self;
+        let &Self { loops_sent, loops_returned, loops_lost, .. } = self;
+        let in_flight = loops_sent.saturating_sub(loops_returned + loops_lost);
+        write!(f, "messages:   {messages_received} of {messages_sent} arrived, ")?;
+        writeln!(f, "median time {median_message_ms} ms")?;
+        write!(f, "loops:      {loops_returned} of {loops_sent} returned to their sender, ")?;
+        writeln!(f, "{loops_lost} lost, {in_flight} in flight")?;
+        write!(f, "loop time:  mean {} ms for nodes, ", self.mean_node_loop_ms)?;
+        writeln!(f, "{} ms for clients", self.mean_client_loop_ms)?;
+        write!(f, "packets:    {} forwarded, cover traffic included", self.packets_forwarded)
     }
 }

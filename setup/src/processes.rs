@@ -1,4 +1,4 @@
-//! Running a folder of configs, a process each.
+//! Starts and supervises one child process for each config under a folder.
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::process::CommandExt;
@@ -14,7 +14,7 @@ use nix::unistd::Pid;
 
 use crate::draft::{BadSetup, CONFIG_FILE};
 
-/// A process that fails this soon could not start, and the network is not what was asked for.
+/// A process that fails within this time counts as having failed to start.
 const START_UP: Duration = Duration::from_secs(10);
 
 type LogSink = Arc<dyn Fn(&str, &str) + Send + Sync>;
@@ -26,21 +26,22 @@ struct Member {
     log_reader: JoinHandle<String>,
 }
 
-/// Processes of this same program. They end with the fleet, and with the thread that started them.
-pub struct Fleet {
+/// Child processes that run `loopmix run`. They are killed when this is dropped, or when the thread
+/// that started them ends.
+pub struct ProcessSet {
     root: PathBuf,
     log: LogSink,
     members: Vec<Member>,
     stopping: bool,
 }
 
-impl Fleet {
+impl ProcessSet {
     /// Starts nothing yet. `log` will get each line that a member logs, with the member's name.
     pub fn new(root: &Path, log: impl Fn(&str, &str) + Send + Sync + 'static) -> Self {
         Self { root: root.into(), log: Arc::new(log), members: Vec::new(), stopping: false }
     }
 
-    /// The folders that have a config, in order.
+    /// The names of the subfolders that have a config, sorted.
     pub fn names(&self) -> Result<Vec<String>, BadSetup> {
         let entries = self.root.read_dir().into_iter().flatten().flatten();
         let with_config = entries.filter(|entry| entry.path().join(CONFIG_FILE).exists());
@@ -61,7 +62,7 @@ impl Fleet {
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["run", "--parent", &std::process::id().to_string(), "--config"]);
         command.arg(self.root.join(name).join(CONFIG_FILE));
-        // In a group of its own, it gets Ctrl-C once, from us, and not from the terminal as well.
+        // Its own process group keeps the terminal's Ctrl-C from it, so it is signalled only once.
         command.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
         let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
         let stderr = BufReader::new(child.stderr.take().context("no pipe to the child")?);
@@ -76,8 +77,8 @@ impl Fleet {
         Ok(())
     }
 
-    /// Reaps what has ended, and returns whether anything still runs. A member that could not start
-    /// is an error. One that ends later is only logged, so that faults can be tried by hand.
+    /// Reaps the members that have ended, and returns whether any still runs. A failure to start is
+    /// an error. A later exit is only logged, so that a user can kill a member to see the effect.
     pub fn supervise(&mut self) -> Result<bool> {
         let ended = |member: &mut Member| !matches!(member.child.try_wait(), Ok(None));
         for mut member in self.members.extract_if(.., ended) {
@@ -89,13 +90,13 @@ impl Fleet {
                 Some(1..) if member.started.elapsed() < START_UP => {
                     bail!("{name} could not start: {}", last_line.trim_start_matches("error: "));
                 }
-                _ => log::warn!("{name} has ended ({status}); the others go on"),
+                _ => log::warn!("{name} has ended ({status}); the others keep running"),
             }
         }
         Ok(!self.members.is_empty())
     }
 
-    /// Sends every member SIGTERM: the first lets held packets leave, and the second does not.
+    /// Sends every member SIGTERM. A node sends its held packets first, unless signalled again.
     pub fn terminate(&mut self) {
         self.stopping = true;
         for member in &self.members {
@@ -103,7 +104,7 @@ impl Fleet {
         }
     }
 
-    /// In a member: arranges to be killed when `parent` ends, however that happens.
+    /// Called by a member: has Linux kill this process when `parent` ends, however that happens.
     pub fn die_with(parent: u32) -> Result<()> {
         nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
         anyhow::ensure!(std::os::unix::process::parent_id() == parent, "the parent has ended");
@@ -111,7 +112,7 @@ impl Fleet {
     }
 }
 
-impl Drop for Fleet {
+impl Drop for ProcessSet {
     fn drop(&mut self) {
         for member in &mut self.members {
             let _ = member.child.kill();
