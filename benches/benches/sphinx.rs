@@ -1,5 +1,5 @@
 //! Times unwrapping and building on every kernel beside the `sphinx-packet` crate, then each stage
-//! alone. Contenders take turns and each keeps its best round, so a busy machine slows none unfairly.
+//! alone. Contenders take turns and each keeps its best round, to be fair on a busy machine.
 //!
 //! With `--json` the results are one JSON object. With `--reference` only the crate's unwrap is
 //! timed, for a second, for other benchmarks to be compared with.
@@ -20,13 +20,13 @@ use sphinx_packet::packet::builder::SphinxPacketBuilder;
 use sphinx_packet::route::{Destination, DestinationAddressBytes, Node, NodeAddressBytes};
 use sphinx_packet::{ProcessedPacketData, SphinxPacket};
 
-/// Ours by default, and that of Nym's network.
+/// loopmix's default payload size, and Nym's.
 const PAYLOAD_SIZES: [usize; 2] = [1024, 2065];
 const UNWRAP_ROUNDS: usize = 100;
 const BUILD_ROUNDS: usize = 30;
 const STAGE_ROUNDS: usize = 100;
 const REFERENCE_TIME: Duration = Duration::from_secs(1);
-const PEER: &str = "sphinx-packet";
+const REFERENCE: &str = "sphinx-packet";
 
 /// Five-hop packets, and what it takes to build more like them.
 struct Workload {
@@ -52,7 +52,7 @@ struct Score {
     batch: usize,
     /// For each packet.
     ns: f64,
-    /// How many times faster than the peer.
+    /// How many times faster than the reference.
     ratio: f64,
 }
 
@@ -74,7 +74,8 @@ struct Results {
 fn main() {
     let given = |flag: &str| std::env::args().any(|argument| argument == flag);
     if given("--reference") {
-        return print_json(&reference());
+        print_json(&reference());
+        return;
     }
     for name in ["avx512", "avx2"] {
         if let Err(reason) = name.parse::<Kernel>() {
@@ -84,7 +85,8 @@ fn main() {
     // `cargo test --all-targets` runs this too, and wants to know only that it works.
     let results = measure(|full| if given("--bench") { full } else { 1 });
     if given("--json") {
-        return print_json(&results);
+        print_json(&results);
+        return;
     }
     print_scores("Unwrap", &results.unwrap);
     print_scores("Build five hops", &results.build);
@@ -95,7 +97,7 @@ fn reference() -> Score {
     let workload = Workload::new(PAYLOAD_SIZES[0]);
     let start = Instant::now();
     let rounds = (0..).take_while(|&round| round == 0 || start.elapsed() < REFERENCE_TIME);
-    race(&workload, vec![workload.peer_unwrapper()], rounds).remove(0)
+    compare(&workload, vec![workload.reference_unwrapper()], rounds).remove(0)
 }
 
 fn measure(rounds: impl Fn(usize) -> usize) -> Results {
@@ -104,17 +106,17 @@ fn measure(rounds: impl Fn(usize) -> usize) -> Results {
     for payload_bytes in PAYLOAD_SIZES {
         let workload = Workload::new(payload_bytes);
 
-        let mut unwrappers = vec![workload.peer_unwrapper()];
+        let mut unwrappers = vec![workload.reference_unwrapper()];
         for batch in [MAX_BATCH, 8, 1] {
             unwrappers.extend(kernels.iter().map(|&kernel| workload.unwrapper(kernel, batch)));
         }
-        results.unwrap.extend(race(&workload, unwrappers, 0..rounds(UNWRAP_ROUNDS)));
+        results.unwrap.extend(compare(&workload, unwrappers, 0..rounds(UNWRAP_ROUNDS)));
 
-        let mut builders = vec![workload.peer_builder()];
+        let mut builders = vec![workload.reference_builder()];
         for batch in [MAX_BATCH, 1] {
             builders.extend(kernels.iter().map(|&kernel| workload.builder(kernel, batch)));
         }
-        results.build.extend(race(&workload, builders, 0..rounds(BUILD_ROUNDS)));
+        results.build.extend(compare(&workload, builders, 0..rounds(BUILD_ROUNDS)));
 
         for &kernel in &kernels {
             let times = time_stages(kernel, workload.geometry, rounds(STAGE_ROUNDS));
@@ -129,8 +131,8 @@ fn measure(rounds: impl Fn(usize) -> usize) -> Results {
     results
 }
 
-/// The first contender is the peer.
-fn race(
+/// Times the contenders in turn, and keeps each one's best round. The first is the reference.
+fn compare(
     workload: &Workload,
     mut contenders: Vec<Contender>,
     rounds: impl Iterator<Item = usize>,
@@ -158,13 +160,13 @@ fn print_json(results: &impl Serialize) {
 fn print_scores(work: &str, scores: &[Score]) {
     for scores in scores.chunk_by(|a, b| a.packet_bytes == b.packet_bytes) {
         let title = format!("{work}, {} bytes", scores[0].packet_bytes);
-        println!("\n{title:<34}{:>12}{:>12}{:>9}", "µs/packet", "packets/s", "ratio");
+        println!("\n{title:<34}{:>12}{:>12}{:>10}", "µs/packet", "packets/s", "speed-up");
         for &Score { contender, batch, ns, ratio, .. } in scores {
             let name = match contender {
-                PEER => PEER.to_owned(),
+                REFERENCE => REFERENCE.to_owned(),
                 kernel => format!("{kernel}, batches of {batch}"),
             };
-            println!("  {name:<32}{:>12.2}{:>12.0}{ratio:>8.2}x", ns / 1e3, 1e9 / ns);
+            println!("  {name:<32}{:>12.2}{:>12.0}{ratio:>9.2}x", ns / 1e3, 1e9 / ns);
         }
     }
 }
@@ -238,8 +240,8 @@ impl Workload {
         Contender { name: kernel.name(), batch, round: Box::new(round) }
     }
 
-    /// From bytes to bytes, as ours is.
-    fn peer_unwrapper(&self) -> Contender<'_> {
+    /// Includes parsing and serialising, since loopmix's unwrap also goes from bytes to bytes.
+    fn reference_unwrapper(&self) -> Contender<'_> {
         let secret = PrivateKey::from(*self.first_hop.expose());
         let unwrap = move |bytes: &[u8]| {
             let processed =
@@ -255,7 +257,7 @@ impl Workload {
         };
         let round =
             move || timed(|| self.packets.iter().for_each(|bytes| drop(black_box(unwrap(bytes)))));
-        Contender { name: PEER, batch: 1, round: Box::new(round) }
+        Contender { name: REFERENCE, batch: 1, round: Box::new(round) }
     }
 
     fn builder(&self, kernel: Kernel, batch: usize) -> Contender<'_> {
@@ -274,7 +276,7 @@ impl Workload {
         Contender { name: kernel.name(), batch, round: Box::new(round) }
     }
 
-    fn peer_builder(&self) -> Contender<'_> {
+    fn reference_builder(&self) -> Contender<'_> {
         let Letter { path, destination, identifier, message } = self.letter();
         let node = |hop: &Hop| {
             Node::new(NodeAddressBytes::from_bytes(hop.address), (*hop.key.as_bytes()).into())
@@ -292,6 +294,6 @@ impl Workload {
                 }
             })
         };
-        Contender { name: PEER, batch: 1, round: Box::new(round) }
+        Contender { name: REFERENCE, batch: 1, round: Box::new(round) }
     }
 }

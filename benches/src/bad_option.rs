@@ -1,4 +1,4 @@
-//! Options that no benchmark can run with, and the checks that the benchmarks share.
+//! The error for an invalid flag, and the flag checks that the benchmarks share.
 
 use std::fmt::Display;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use loopmix_crypto::Geometry;
 
 use crate::machine::Cores;
 
-/// The user's mistake, as opposed to a failure. It names the option as the command line does.
+/// A usage error. It names the option by its command-line flag.
 #[derive(Debug, thiserror::Error)]
 #[error("--{flag}: {problem}")]
 pub struct BadOption {

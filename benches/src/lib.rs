@@ -1,7 +1,12 @@
-//! Load generator, sink and benchmarks for loopmix.
+//! The benchmarks of `loopmix bench`, with their load generator and sink.
 //!
-//! [`unwrap::run`] times Sphinx alone, and [`forward::run`] a whole router. This crate serves the
-//! `loopmix` command and is not meant to be used on its own.
+//! Most modules are one benchmark, with a `run` function that returns a `Report`: [`unwrap`] times
+//! Sphinx alone, [`memory`] the workers, [`forward`] a whole router and [`mailbox`] a store.
+//! [`sweep`] and [`two_hosts`] repeat [`forward`] at several rates. [`poisson`] and [`deployment`]
+//! compare real nodes with the Loopix paper. An [`Observer`] receives progress and can interrupt a
+//! run, and a [`BadOption`] is a usage error.
+//!
+//! This crate serves the `loopmix` command and is not meant to be used on its own.
 
 #![forbid(unsafe_code)]
 

@@ -1,4 +1,4 @@
-//! The cores and the memory that a benchmark may use.
+//! Assigns CPU cores to workers and load, and sets the memory budget of a benchmark.
 
 use std::fs::read_to_string;
 
@@ -13,18 +13,18 @@ const GIB: u64 = 1 << 30;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Cores(Vec<usize>);
 
-/// Who runs where.
+/// The cores for the workers, and those for the load.
 #[derive(Clone, Debug)]
 pub(crate) struct Placement {
     pub(crate) workers: Cores,
     /// For generator and sink.
     pub(crate) others: Cores,
-    /// Whether the others compete with a worker, on its CPU or on a hyperthread of it.
-    pub(crate) crowded: bool,
+    /// Whether generator and sink compete with a worker, on its CPU or on a hyperthread of it.
+    pub(crate) shares_cores: bool,
 }
 
 impl Cores {
-    /// Those that this thread may run on.
+    /// The cores that this thread may run on.
     pub(crate) fn usable() -> Result<Self> {
         let set = sched_getaffinity(THIS_THREAD).context("cannot list the usable cores")?;
         Ok(Self((0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect()))
@@ -43,14 +43,15 @@ impl Cores {
     }
 
     /// Keeps the calling thread, and any that it starts, on these cores.
-    pub(crate) fn confine_this_thread(&self) -> Result<()> {
+    pub(crate) fn pin_this_thread(&self) -> Result<()> {
         let mut set = CpuSet::new();
         self.0.iter().try_for_each(|&cpu| set.set(cpu))?;
         sched_setaffinity(THIS_THREAD, &set)
             .with_context(|| format!("cannot pin a thread to cores {:?}", self.0))
     }
 
-    /// Gives each worker a physical core if it can, from the top: core 0 has the most interrupts.
+    /// Gives each worker a physical core if it can. It starts with the highest, since core 0
+    /// handles the most interrupts.
     pub(crate) fn place(&self, workers: usize) -> Placement {
         self.place_by(workers, |cpu| {
             let path = format!("/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list");
@@ -75,10 +76,10 @@ impl Cores {
             }
         }
         workers.extend(siblings.drain(..(count - workers.len()).min(siblings.len())));
-        let crowded = spare.is_empty();
+        let shares_cores = spare.is_empty();
         let others = [spare, siblings].into_iter().find(|cpus| !cpus.is_empty());
         let others = others.map_or_else(|| self.clone(), Self);
-        Placement { workers: Self(workers), others, crowded }
+        Placement { workers: Self(workers), others, shares_cores }
     }
 }
 
@@ -97,7 +98,7 @@ mod tests {
     fn hyperthreads_of_a_worker_are_used_last() {
         let place = |workers| {
             let at = Cores(vec![0, 1, 2, 3]).place_by(workers, |cpu| cpu / 2);
-            (at.workers.0, at.others.0, at.crowded)
+            (at.workers.0, at.others.0, at.shares_cores)
         };
         assert_eq!(place(1), (vec![3], vec![1, 0], false));
         assert_eq!(place(2), (vec![3, 1], vec![2, 0], true));

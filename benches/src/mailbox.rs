@@ -1,4 +1,4 @@
-//! Deliveries and pulls against a real store, through the provider's own code.
+//! Benchmarks deliveries and pulls on a real store, through the provider's own code.
 
 use std::fs;
 use std::io::{BufWriter, Write};
@@ -24,7 +24,7 @@ const PAYLOAD_BYTES: usize = 1024;
 const PULL_SIZE: usize = 8;
 
 /// About 700 MB on disk.
-const MOST_DELIVERIES: usize = 500_000;
+const MAX_DELIVERIES: usize = 500_000;
 
 /// What was measured.
 #[derive(Clone, Debug, Serialize)]
@@ -42,7 +42,7 @@ pub struct Report {
     pub deliveries: usize,
     /// Their rate.
     pub deliveries_per_second: f64,
-    /// Pulls that found mail, with its deletion.
+    /// The rate of pulls that found mail and deleted it.
     pub pulls_per_second: f64,
     /// Committed packets that no pull brought back intact and once.
     pub lost: usize,
@@ -63,11 +63,11 @@ pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Re
         .tempdir()
         .context("cannot make a scratch folder; set TMPDIR")?;
     let (name, file) = configure(store, scratch.path())?;
-    let (accounts, sheet) = write_accounts(users, scratch.path())?;
+    let (accounts, csv) = write_accounts(users, scratch.path())?;
 
     let start = Instant::now();
     NodeConfig::users_of(&file)?
-        .import(&sheet, &|done, total| observer.progress("importing", done, total))?;
+        .import(&csv, &|done, total| observer.progress("importing", done, total))?;
     let import_seconds = start.elapsed().as_secs_f64();
     let start = Instant::now();
     let mut mailboxes = Mailboxes::open(&NodeConfig::from_file(&file)?)?;
@@ -78,16 +78,16 @@ pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Re
     let mut owners = Vec::new();
     let start = Instant::now();
     let filler = Vec::from_iter((8..PAYLOAD_BYTES).map(|_| rng.random::<u8>()));
-    while start.elapsed() < duration && owners.len() < MOST_DELIVERIES {
+    while start.elapsed() < duration && owners.len() < MAX_DELIVERIES {
         check_interrupt(observer)?;
         let first = owners.len();
         owners.extend(
             (0..DELIVERY_BATCH).map(|_| Some(accounts[rng.random_range(0..accounts.len())])),
         );
-        let piece =
+        let delivery =
             |number: usize| Some((owners[number]?, [&number.to_be_bytes()[..], &filler].concat()));
         ensure!(
-            mailboxes.deliver((first..owners.len()).filter_map(piece))? == DELIVERY_BATCH,
+            mailboxes.deliver((first..owners.len()).filter_map(delivery))? == DELIVERY_BATCH,
             "the store refused mail"
         );
         observer.progress(
@@ -134,18 +134,18 @@ fn configure(store: &str, folder: &Path) -> Result<(&'static str, ConfigFile)> {
 fn write_accounts(users: u32, folder: &Path) -> Result<(Vec<SenderId>, std::path::PathBuf)> {
     let path = folder.join("users.csv");
     let mut rng = SecureRng::new();
-    let mut sheet = BufWriter::new(fs::File::create(&path)?);
-    writeln!(sheet, "name,key")?;
+    let mut csv = BufWriter::new(fs::File::create(&path)?);
+    writeln!(csv, "name,key")?;
     let account = |number| {
         let key = AccountKey(PublicKey::from_bytes(rng.random()));
-        writeln!(sheet, "user{number}@example.org,{key}").map(|()| key.sender())
+        writeln!(csv, "user{number}@example.org,{key}").map(|()| key.sender())
     };
     let accounts = (0..users).map(account).collect::<Result<_, _>>()?;
-    sheet.flush()?;
+    csv.flush()?;
     Ok((accounts, path))
 }
 
-/// Empties every mailbox. Returns the rate, and the pieces that are missing, wrong or repeated.
+/// Empties every mailbox. Returns the rate, and the count of missing, wrong or repeated packets.
 fn pull_all(
     mailboxes: &mut Mailboxes,
     mut owners: Vec<Option<SenderId>>,
@@ -159,7 +159,7 @@ fn pull_all(
     loop {
         let mut waiting = Vec::from_iter(owners.iter().flatten().copied());
         let before = found;
-        // In an order that favours no index.
+        // Swapping the bytes gives an order unrelated to that of the store's index.
         waiting.sort_unstable_by_key(|user| user.0.swap_bytes());
         waiting.dedup();
         for users in waiting.chunks(DELIVERY_BATCH) {
@@ -171,7 +171,11 @@ fn pull_all(
                     .map(|(number, _)| usize::from_be_bytes(*number));
                 let is_right =
                     number.and_then(|number| owners.get_mut(number)?.take()) == Some(user);
-                *if is_right { &mut found } else { &mut wrong } += 1;
+                if is_right {
+                    found += 1;
+                } else {
+                    wrong += 1;
+                }
             }
             pulls += users.len();
             observer.progress("pulling", found, owners.len());

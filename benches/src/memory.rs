@@ -1,4 +1,4 @@
-//! The workers alone, fed from memory: how they scale, and what a full pool or filter costs them.
+//! Benchmarks the workers without I/O: how they scale, and what a full pool or filter costs.
 
 use std::net::Ipv4Addr;
 use std::thread::sleep;
@@ -12,7 +12,7 @@ use rand_distr::{Distribution, Exp1};
 use serde::Serialize;
 
 use crate::forward::plan::RunPlan;
-use crate::forward::router::{Local, Trial};
+use crate::forward::router::{LocalRouter, Trial};
 use crate::load::{Path, Supply};
 use crate::machine::memory_budget;
 use crate::observer::check_interrupt;
@@ -31,7 +31,7 @@ pub struct Options {
     pub held: usize,
     /// The tags that the filter has at the start. It has little room beyond them.
     pub filter_tags: usize,
-    /// When to let the packets in, so that separate processes can be measured together.
+    /// When to start the load, so that separate processes can be measured together.
     pub start_at: Option<SystemTime>,
 }
 
@@ -66,7 +66,7 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     {
         return Err(BadOption::new(
             "held",
-            "and --filter-tags need more memory than can be spared",
+            "together with --filter-tags, this needs more memory than is free; lower either",
         )
         .into());
     }
@@ -85,9 +85,9 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     for step in 0..steps {
         check_interrupt(observer)?;
         workers.fill_filter(FILL_STEP.min(options.filter_tags - step * FILL_STEP));
-        observer.progress("filling the filter", step + 1, steps);
+        observer.progress("filling the replay filter", step + 1, steps);
     }
-    // The pool stays whole until the packets come, and then decays as a steady one does.
+    // No held packet is due before the load starts. After that, they leave at the steady rate.
     let filling = Duration::from_micros(4 * options.held as u64);
     let start = options.start_at.unwrap_or(SystemTime::now() + filling);
     let until_start = || start.duration_since(SystemTime::now()).ok();
@@ -98,7 +98,7 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     )?;
     ensure!(
         options.start_at.is_none() || until_start().is_some(),
-        "it was not ready by --start-at; allow more time"
+        "the set-up was not finished by --start-at; give a later time"
     );
     while let Some(left) = until_start() {
         check_interrupt(observer)?;
@@ -109,7 +109,7 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
 
 fn set_up(plan: &RunPlan, options: &Options, observer: &dyn Observer) -> Result<Workers> {
     let unused = (Ipv4Addr::LOCALHOST, 9).into();
-    let mut router = Local::new(plan.hardware(unused), &plan.parameters)?;
+    let mut router = LocalRouter::new(plan.router_settings(unused), &plan.parameters)?;
     let path = Path::generate(plan.parameters.geometry, router.target.id, router.target.keys);
     let supply =
         Supply::build(&path, router.target.epoch, &plan.parameters, plan.packets, observer)?;
@@ -126,33 +126,33 @@ fn measure(plan: &RunPlan, workers: &Workers, observer: &dyn Observer) -> Result
     let total = plan.duration.div_duration_f64(ROUND).ceil() as usize;
     let share = (plan.packets / plan.options.workers).saturating_sub(128) as u64;
     workers.open_tap();
-    let mut marks: Vec<(Instant, Status)> = vec![(Instant::now(), workers.status())];
-    while marks.len() <= total {
+    let mut snapshots: Vec<(Instant, Status)> = vec![(Instant::now(), workers.status())];
+    while snapshots.len() <= total {
         check_interrupt(observer)?;
         sleep(ROUND);
         let status = workers.status();
         // On a busy machine, the workers may not have begun yet.
         if status.received == 0 {
-            marks.clear();
+            snapshots.clear();
         }
-        // A round in which a worker ran dry says nothing about speed.
-        if marks.len() > 1 && status.workers.iter().any(|worker| worker.received >= share) {
+        // A round in which a worker ran out of packets says nothing about speed.
+        if snapshots.len() > 1 && status.workers.iter().any(|worker| worker.received >= share) {
             break;
         }
-        marks.push((Instant::now(), status));
-        observer.progress("forwarding", marks.len() - 1, total);
+        snapshots.push((Instant::now(), status));
+        observer.progress("forwarding", snapshots.len() - 1, total);
     }
-    let rate = |marks: &[(Instant, Status)]| {
-        let (start, before) = &marks[0];
-        let (end, after) = &marks[marks.len() - 1];
+    let rate = |snapshots: &[(Instant, Status)]| {
+        let (start, before) = &snapshots[0];
+        let (end, after) = &snapshots[snapshots.len() - 1];
         (after.received - before.received) as f64 / (*end - *start).as_secs_f64()
     };
-    // Counters move a batch at a time, so a round that is compared spans several marks.
-    let mut rates: Vec<_> = marks.windows(marks.len().min(6)).map(rate).collect();
+    // Counters move a batch at a time, so each rate is taken over several rounds.
+    let mut rates: Vec<_> = snapshots.windows(snapshots.len().min(6)).map(rate).collect();
     rates.sort_by(f64::total_cmp);
 
-    let first = &marks[0].1;
-    let last = &marks[marks.len() - 1].1;
+    let first = &snapshots[0].1;
+    let last = &snapshots[snapshots.len() - 1].1;
     let dropped: u64 = last.dropped.values().sum();
     ensure!(dropped == 0, "the workers dropped {dropped} valid packets: {:?}", last.dropped);
     Ok(Report {

@@ -1,4 +1,4 @@
-//! The line between a running benchmark and whoever waits for it.
+//! Progress reporting and interruption, and a parallel loop that supports both.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -6,7 +6,7 @@ use std::thread::{self, ScopedJoinHandle};
 
 use anyhow::{Result, ensure};
 
-/// Hears how a benchmark is going, from any of its threads, and can stop it.
+/// Receives a benchmark's progress, from any of its threads, and can stop it.
 pub trait Observer: Sync {
     /// Something that the user should know in order to read the result.
     fn note(&self, text: &str);

@@ -1,4 +1,7 @@
-//! One real mix under Poisson load, held to the model by the times seen on its two links.
+//! Compares one real mix with the M/M/∞ queue that models it.
+//!
+//! The mix gets Poisson arrivals. From the arrival and departure times alone, this tests that the
+//! departures are a Poisson stream too (Burke's theorem), and measures the pool size and entropy.
 
 use std::fmt;
 use std::time::{Duration, SystemTime};
@@ -11,32 +14,36 @@ use serde::Serialize;
 
 use crate::forward::Options;
 use crate::forward::plan::RunPlan;
-use crate::forward::rig::Rig;
+use crate::forward::testbed::Testbed;
 use crate::{BadOption, Observer};
 
-/// In mean delays.
+/// The start of the run that is left out of the results, in mean delays.
 const WARM_UP: u32 = 10;
 
-/// The mix beside the model.
+/// The real mix's figures, and the model's.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Report {
     /// The packets that left after the warm-up and before the load ended.
     pub departures: usize,
-    /// λ/μ, with the λ that the generator really had.
+    /// The mean pool size that the model predicts: the actual arrival rate times the mean delay.
     pub pool_formula: f64,
     /// The pool's mean over time.
     pub pool_mean: f64,
     /// Its variance, which in a Poisson distribution equals the mean.
     pub pool_variance: f64,
-    /// The Kolmogorov-Smirnov statistic of the departure gaps. Exponential ones are mostly below 1.63.
+    /// The Kolmogorov-Smirnov statistic of the gaps between departures. For exponential gaps, it
+    /// is below 1.63 in 99 runs of 100.
     pub gaps_ks: f64,
-    /// The correlation of each gap with the next. Independent ones have about none.
+    /// The correlation of each gap with the next. It is near zero if they are independent.
     pub gaps_correlation: f64,
     /// The mean entropy of a departure.
     pub entropy_bits: f64,
-    /// The simulator's, for that λ and μ.
+    /// The simulator's entropy for the same rate and delay.
     pub entropy_simulated: f64,
+    /// The backend that the mix ran on.
+    #[serde(skip)]
+    backend: String,
     /// The gaps in units of their mean.
     #[serde(skip)]
     gaps: Vec<f64>,
@@ -62,18 +69,19 @@ pub fn run(
     if mean_delay.is_zero() || plan.duration < 2 * WARM_UP * mean_delay || rate * seconds < 100.0 {
         return Err(BadOption::new(
             "seconds",
-            "must allow 100 packets, and 20 mean delays that are above zero",
+            "must be long enough for 100 packets and 20 mean delays, and --mean-delay above zero",
         )
         .into());
     }
-    let mut rig = Rig::local(&plan, observer)?;
-    let supply = rig.supply(&plan, observer)?;
-    let (arrivals, departures) = rig.times(&plan, &supply, observer)?;
+    let mut testbed = Testbed::local(&plan, observer)?;
+    let supply = testbed.supply(&plan, observer)?;
+    let (arrivals, departures) = testbed.times(&plan, &supply, observer)?;
     ensure!(
         arrivals.len() == departures.len(),
         "packets were lost, so the pool cannot be counted; lower --rate"
     );
-    analyse(&arrivals, &departures, mean_delay)
+    let backend = testbed.router.status(observer)?.backend.to_string();
+    Ok(Report { backend, ..analyse(&arrivals, &departures, mean_delay)? })
 }
 
 fn analyse(
@@ -94,6 +102,7 @@ fn analyse(
     let mut meter = EntropyMeter::default();
     let mut last = start;
     let mut occupancy = Vec::new();
+    // The time and the entropy of each departure after the warm-up.
     let mut left = Vec::new();
     for &(time, is_departure) in events.iter().take_while(|event| event.0 <= end) {
         let size = meter.size() as usize;
@@ -101,7 +110,10 @@ fn analyse(
         occupancy[size] += seconds(last, time) / seconds(start, end);
         last = last.max(time);
         if is_departure {
-            left.extend(Some((time, meter.depart())).filter(|_| time >= start));
+            let entropy = meter.depart();
+            if time >= start {
+                left.push((time, entropy));
+            }
         } else {
             meter.arrive();
         }
@@ -134,6 +146,7 @@ fn analyse(
         entropy_simulated: Runs { repetitions: Some(2), ..Runs::default() }
             .run(&model, &|_, _| {})?
             .column("entropy_bits")[0],
+        backend: String::new(),
         gaps,
         occupancy,
     })
@@ -142,60 +155,60 @@ fn analyse(
 impl Report {
     /// Draws the gaps and the pool beside their models.
     pub fn chart(&self) -> Result<String> {
-        let xs = || (0..=12).map(|step| f64::from(step) / 2.0);
-        let longer =
-            |x| self.gaps.iter().filter(|&&gap| gap >= x).count() as f64 / self.gaps.len() as f64;
+        loopmix_plot::svg(&[self.gaps_panel(), self.pool_panel()])
+    }
+
+    fn gaps_panel(&self) -> Panel {
+        let lengths = (0..=12).map(|halves| f64::from(halves) / 2.0);
+        let share_longer = |length| {
+            self.gaps.iter().filter(|&&gap| gap >= length).count() as f64 / self.gaps.len() as f64
+        };
+        let measured = lengths.clone().map(|length| (length, share_longer(length)));
+        let model = lengths.map(|length| (length, (-length).exp()));
+        let series =
+            Series::measured("real mix", measured).with_model("exponential distribution", model);
+        Panel {
+            log_y: true,
+            series: vec![series],
+            ..Panel::new(
+                "Gaps between departures",
+                "gap (multiples of the mean gap)",
+                "share of longer gaps",
+            )
+        }
+    }
+
+    fn pool_panel(&self) -> Panel {
         let shares = (0u32..).zip(&self.occupancy);
-        loopmix_plot::svg(&[
-            Panel {
-                log_y: true,
-                series: vec![
-                    Series::measured("real mix", xs().map(|x| (x, longer(x)))),
-                    Series::model("exponential", xs().map(|x| (x, (-x).exp()))),
-                ],
-                ..Panel::new("Gaps between departures", "gap, in means", "share that is longer")
-            },
-            Panel {
-                series: vec![
-                    Series::measured(
-                        "real mix",
-                        shares.clone().map(|(size, &share)| (size.into(), share)),
-                    ),
-                    Series::model(
-                        "Poisson",
-                        shares.map(|(size, _)| (size.into(), poisson(self.pool_formula, size))),
-                    ),
-                ],
-                ..Panel::new("The pool", "packets", "share of the time")
-            },
-        ])
+        let measured = shares.clone().map(|(size, &share)| (size.into(), share));
+        let model = shares.map(|(size, _)| (size.into(), poisson(self.pool_formula, size)));
+        let series =
+            Series::measured("real mix", measured).with_model("Poisson distribution", model);
+        Panel {
+            series: vec![series],
+            ..Panel::new("Packets that the mix holds", "pool size (packets)", "share of the time")
+        }
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            departures,
-            pool_formula,
-            pool_mean,
-            pool_variance,
-            gaps_ks,
-            gaps_correlation,
-            ..
-        } = self;
-        writeln!(
-            f,
-            "gaps     {departures} departures: KS {gaps_ks:.2} (1.63 is the 1% limit), correlation {gaps_correlation:.3}"
-        )?;
-        writeln!(
-            f,
-            "pool     mean {pool_mean:.2}, variance {pool_variance:.2}; λ/μ is {pool_formula:.2}"
-        )?;
-        write!(
-            f,
-            "entropy  {:.3} bits; the simulator gives {:.3}",
-            self.entropy_bits, self.entropy_simulated
-        )
+        let pool = format!("{:.2}", self.pool_formula);
+        let simulated = format!("{:.3}, by simulation", self.entropy_simulated);
+        let rows = [
+            ("departure gaps: Kolmogorov-Smirnov", self.gaps_ks, "under 1.63, in 99 runs of 100"),
+            ("departure gaps: serial correlation", self.gaps_correlation, "0"),
+            ("packets held: mean", self.pool_mean, &pool),
+            ("packets held: variance", self.pool_variance, &pool),
+            ("entropy, bits", self.entropy_bits, &simulated),
+            ("entropy, minus the simulator's", self.entropy_bits - self.entropy_simulated, "0"),
+        ];
+        writeln!(f, "{} departures from one mix, on {}", self.departures, self.backend)?;
+        write!(f, "{:36}{:>9}  an ideal mix", "", "measured")?;
+        for (label, measured, ideal) in rows {
+            write!(f, "\n{label:36}{measured:9.3}  {ideal}")?;
+        }
+        Ok(())
     }
 }
 
@@ -227,6 +240,8 @@ mod tests {
             (good.pool_mean - 20.0).abs() < 0.6 && (good.pool_variance - 20.0).abs() < 3.0,
             "{good}"
         );
+        // Three standard errors for 20,000 independent gaps.
+        assert!(good.gaps_correlation.abs() < 0.022, "{good}");
 
         let next_second = |time: &SystemTime| {
             SystemTime::UNIX_EPOCH

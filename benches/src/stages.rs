@@ -1,4 +1,4 @@
-//! Where a packet's time goes.
+//! The time that a packet spends in each stage of forwarding or unwrapping.
 
 use loopmix_router::Status;
 use serde::ser::{Serialize, Serializer};
@@ -8,7 +8,7 @@ use serde::ser::{Serialize, Serializer};
 pub struct Stages(pub Vec<(String, f64)>);
 
 impl Stages {
-    /// The workers' real time between two statuses, shared among `packets`.
+    /// The workers' elapsed time between two statuses, divided by `packets`.
     pub(crate) fn between(from: &Status, to: &Status, packets: f64) -> Self {
         let pairs = from.stages.iter().zip(&to.stages).filter(|_| packets > 0.0);
         Self(

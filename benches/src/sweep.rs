@@ -1,4 +1,4 @@
-//! Throughput and lateness against offered load.
+//! Measures throughput and lateness at a range of offered loads.
 
 use anyhow::Result;
 use loopmix_plot::{Panel, Series};
@@ -6,10 +6,10 @@ use serde::Serialize;
 
 use crate::Observer;
 use crate::forward::plan::RunPlan;
-use crate::forward::rig::Rig;
+use crate::forward::testbed::Testbed;
 use crate::forward::{Options, Report};
 
-/// The loads to offer, as parts of the rate at saturation.
+/// The loads to offer, as multiples of the rate at saturation.
 const LOADS: [f64; 8] = [0.1, 0.25, 0.5, 0.7, 0.85, 1.0, 1.25, 1.5];
 
 /// One trial at a fixed rate.
@@ -18,7 +18,7 @@ const LOADS: [f64; 8] = [0.1, 0.25, 0.5, 0.7, 0.85, 1.0, 1.25, 1.5];
 pub struct Step {
     /// The packets a second that the generator was to send.
     pub rate: f64,
-    /// The part of them that did not reach the sink.
+    /// The share of them that did not reach the sink.
     pub loss: f64,
     /// All that was measured.
     #[serde(flatten)]
@@ -35,7 +35,7 @@ impl Step {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Sweep {
-    /// The first trial, which the loads are parts of.
+    /// The first trial. The other loads are multiples of its rate.
     pub saturation: Report,
     /// The others, by rising rate.
     pub steps: Vec<Step>,
@@ -46,13 +46,13 @@ pub struct Sweep {
 pub fn run(options: &Options, observer: &dyn Observer) -> Result<Sweep> {
     let plan = RunPlan::new(&Options { rate: None, ..options.clone() })?;
     let largest = plan.at_rate(plan.ceiling * LOADS[LOADS.len() - 1]);
-    let mut rig = Rig::local(&largest, observer)?;
-    let supply = rig.supply(&largest, observer)?;
-    let saturation = rig.trial(&plan.within(&supply), &supply, observer)?;
+    let mut testbed = Testbed::local(&largest, observer)?;
+    let supply = testbed.supply(&largest, observer)?;
+    let saturation = testbed.trial(&plan.within(&supply), &supply, observer)?;
     saturation.verdict()?;
     let step = |load: &f64| {
         let rate = (load * saturation.packets_per_second).max(1.0).round();
-        let report = rig.trial(&plan.at_rate(rate).within(&supply), &supply, observer)?;
+        let report = testbed.trial(&plan.at_rate(rate).within(&supply), &supply, observer)?;
         report.verdict().map(|()| Step::new(rate, report))
     };
     Ok(Sweep { steps: LOADS.iter().map(step).collect::<Result<_>>()?, saturation })
@@ -67,22 +67,19 @@ pub fn chart(steps: &[Step]) -> Result<String> {
         steps.first().map(|Step { report, .. }| format!(": {}, {}", report.backend, report.kernel));
     let panel = |title: &str, y_label: &str, log_y, series| Panel {
         title: format!("{title}{}", about.as_deref().unwrap_or_default()),
-        x_label: "offered, packets/s".into(),
+        x_label: "offered load (packets/s)".into(),
         y_label: y_label.into(),
         log_x: false,
         log_y,
         series,
     };
-    let ideal = Series::model("offered", steps.iter().map(|step| (step.rate, step.rate)));
+    let lossless = steps.iter().map(|step| (step.rate, step.rate));
+    let throughput =
+        vec![line("measured", |r| r.packets_per_second).with_model("without loss", lossless)];
     let lateness =
         vec![line("median", |r| r.lateness_us.p50), line("99th percentile", |r| r.lateness_us.p99)];
     loopmix_plot::svg(&[
-        panel(
-            "Throughput",
-            "packets/s",
-            false,
-            vec![line("forwarded", |r| r.packets_per_second), ideal],
-        ),
-        panel("Lateness", "µs", true, lateness),
+        panel("Throughput", "forwarded (packets/s)", false, throughput),
+        panel("Lateness", "time past due (µs)", true, lateness),
     ])
 }

@@ -1,4 +1,4 @@
-//! Sphinx unwrapping alone, with no I/O, link sealing or replay filter.
+//! Benchmarks Sphinx unwrapping alone, with no I/O, link encryption or replay filter.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,7 +10,7 @@ use nix::time::ClockId;
 use serde::Serialize;
 
 use crate::bad_option::{check_payload, check_seconds, check_workers};
-use crate::load::{Path, StandIn};
+use crate::load::{MockNode, Path};
 use crate::machine::Cores;
 use crate::observer::{check_interrupt, join};
 use crate::{Observer, Stages};
@@ -18,7 +18,7 @@ use crate::{Observer, Stages};
 const ROUND: Duration = Duration::from_millis(200);
 const CALIBRATION_BATCHES: usize = 24;
 const STAGE_ROUNDS: usize = 20;
-const MOST_PAYLOAD_BYTES: usize = 1 << 16;
+const MAX_PAYLOAD_BYTES: usize = 1 << 16;
 
 /// What to measure.
 #[derive(Clone, Debug)]
@@ -68,7 +68,7 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     let cores = Cores::usable()?;
     check_workers(options.workers, &cores)?;
     let duration = check_seconds(options.seconds)?;
-    let geometry = check_payload(options.payload_bytes, MOST_PAYLOAD_BYTES)?;
+    let geometry = check_payload(options.payload_bytes, MAX_PAYLOAD_BYTES)?;
     let cores = cores.place(options.workers).workers;
     let batch = Batch::build(options.kernel, geometry)?;
 
@@ -102,7 +102,7 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
 }
 
 /// The packets a second that one core unwraps at its best, which no router's worker can exceed.
-/// It goes by CPU time, so that a busy machine does not lower it.
+/// It uses CPU time, so that a busy machine does not lower it.
 pub(crate) fn calibrate(kernel: Kernel, geometry: Geometry) -> Result<f64> {
     let batch = Batch::build(kernel, geometry)?;
     let mut unwrap = batch.worker();
@@ -113,13 +113,13 @@ pub(crate) fn calibrate(kernel: Kernel, geometry: Geometry) -> Result<f64> {
         unwrap()?;
         times.push(cpu_time()? - start);
     }
-    // Where the clock is too coarse for one batch, the mean still holds.
+    // A coarse clock can make one batch seem far too fast, so the mean sets a lower limit.
     let mean = times.iter().sum::<Duration>() / CALIBRATION_BATCHES as u32;
     let best = times.into_iter().fold(mean, Duration::min).max(mean / 2);
     Ok(MAX_BATCH as f64 / best.as_secs_f64())
 }
 
-/// Distinct valid packets, and what one hop must make of them.
+/// Distinct valid packets, and the outcomes that unwrapping them must give.
 struct Batch {
     kernel: Kernel,
     geometry: Geometry,
@@ -131,7 +131,7 @@ struct Batch {
 
 impl Batch {
     fn build(kernel: Kernel, geometry: Geometry) -> Result<Self> {
-        let first = StandIn::generate(&mut SecureRng::new());
+        let first = MockNode::generate(&mut SecureRng::new());
         let path = Path::generate(geometry, first.id, first.keys());
         let delays: Vec<_> = (0..MAX_BATCH as u64).map(Duration::from_micros).collect();
         let mut packets = vec![0; MAX_BATCH * geometry.packet_bytes()];
@@ -153,7 +153,7 @@ impl Batch {
             for (outcome, &delay) in outcomes.iter().zip(&self.delays) {
                 let right = matches!(*outcome, Outcome::Forward { address, delay_ns, .. }
                     if address == self.next_hop && Duration::from_nanos(delay_ns) == delay);
-                ensure!(right, "the {} kernel made {outcome:?} of a valid packet", self.kernel);
+                ensure!(right, "the {} kernel gave {outcome:?} for a valid packet", self.kernel);
             }
             Ok(())
         }
@@ -162,7 +162,7 @@ impl Batch {
     /// Unwraps on each of `cores` until `end`, and returns the number of packets.
     fn repeat_on(&self, cores: &Cores, end: Instant) -> Result<usize> {
         let repeat = |core: Cores| {
-            core.confine_this_thread()?;
+            core.pin_this_thread()?;
             let mut unwrap = self.worker();
             let mut packets = 0;
             while packets == 0 || Instant::now() < end {

@@ -1,4 +1,4 @@
-//! Polling for a condition, for a bounded time.
+//! Polls for a condition, with a timeout.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -7,12 +7,12 @@ use anyhow::{Result, ensure};
 
 pub(crate) fn wait_until(
     what: &str,
-    patience: Duration,
+    timeout: Duration,
     mut done: impl FnMut() -> Result<bool>,
 ) -> Result<()> {
     let start = Instant::now();
     while !done()? {
-        ensure!(start.elapsed() < patience, "gave up waiting for {what}");
+        ensure!(start.elapsed() < timeout, "gave up waiting for {what}");
         thread::sleep(Duration::from_millis(5));
     }
     Ok(())

@@ -1,25 +1,9 @@
-//! What every simulation is made of: exponential times, and events in their order.
+//! The event queue of a discrete-event simulation: a binary min-heap, ordered by time.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use rand_distr::{Distribution, Exp1, Poisson};
-
-/// Fast and predictable, which is right here and nowhere in a real node.
-pub type Random = rand_xoshiro::Xoshiro256PlusPlus;
-
-/// An exponential time. At rate zero it is infinite.
-pub(crate) fn gap(rate: f64, random: &mut Random) -> f64 {
-    let factor: f64 = Exp1.sample(random);
-    if rate > 0.0 { factor / rate } else { f64::INFINITY }
-}
-
-/// The size of a steady Poisson mix's pool.
-pub(crate) fn pool_size(mean: f64, random: &mut Random) -> usize {
-    Poisson::new(mean).map_or(0, |poisson| poisson.sample(random) as usize)
-}
-
-/// Events that have yet to happen. Times are not negative, so their bits sort as they do.
+/// Pending events. The heap holds the bits of each time, which sort as non-negative floats do.
 pub(crate) struct EventQueue<Event> {
     events: BinaryHeap<Reverse<(u64, usize)>>,
     slots: Vec<Option<Event>>,
@@ -40,7 +24,7 @@ impl<Event> EventQueue<Event> {
         self.events.push(Reverse((time.to_bits(), slot)));
     }
 
-    /// The next event, if it comes before `end`.
+    /// Removes the next event, if it comes before `end`.
     pub(crate) fn next_before(&mut self, end: f64) -> Option<(f64, Event)> {
         let &Reverse((bits, slot)) =
             self.events.peek().filter(|next| f64::from_bits(next.0.0) < end)?;

@@ -1,4 +1,4 @@
-//! Running an experiment: seeded repetitions on all cores, at every point of a sweep.
+//! Runs an experiment: seeded repetitions on all cores, at every point of a parameter sweep.
 
 use std::ops::RangeInclusive;
 use std::str::FromStr;
@@ -10,14 +10,15 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
-use crate::Table;
-use crate::event_queue::Random;
+use crate::Random;
+use crate::chart::{Parameter, Plot};
+use crate::table::{Glossary, Row, Table};
 
 /// More than this would take hours.
-const MOST_EVENTS: f64 = 1e11;
-const MOST_POINTS: usize = 1000;
+const MAX_EVENTS: f64 = 1e11;
+const MAX_POINTS: usize = 1000;
 
-/// An experiment, with its parameters by name.
+/// One point of a sweep: the parameters by key, and the experiment that has them.
 type Point<E> = (Map<String, Value>, E);
 
 /// Why these parameters cannot be simulated or planned for.
@@ -40,32 +41,30 @@ pub(crate) fn within(
         .ok_or_else(|| Impossible(format!("--{flag} must be from {low} to {high}, not {value}")))
 }
 
-/// One panel of a sweep's picture, by the keys of an experiment's results.
-pub struct Plot {
-    pub(crate) label: &'static str,
-    pub(crate) value: &'static str,
-    pub(crate) error: &'static str,
-    pub(crate) model: Option<&'static str>,
-}
-
-/// A simulation, as its parameters. They are swept by their serialised names.
+/// A simulation. The type's fields are its parameters, and a sweep sets them through serde.
 pub trait Experiment: Serialize + DeserializeOwned + Sync {
-    /// What one repetition finds.
+    /// The outcome of one repetition.
     type Sample: Send;
 
     /// How many repetitions there are by default.
     const REPETITIONS: u32;
 
-    /// What to draw.
+    /// How charts name each parameter.
+    const PARAMETERS: &[Parameter];
+
+    /// The meaning of each result of [`summarise`](Self::summarise).
+    const RESULTS: Glossary;
+
+    /// The panels of a sweep's chart.
     const PLOTS: &[Plot];
 
     /// Checks the parameters, and estimates the events of one repetition.
     fn cost(&self) -> Result<f64, Impossible>;
 
-    /// One repetition.
+    /// Runs one repetition.
     fn sample(&self, random: &mut Random) -> Self::Sample;
 
-    /// The results, by name.
+    /// Combines the repetitions into results, by key.
     fn summarise(&self, samples: &[Self::Sample]) -> Vec<(&'static str, f64)>;
 }
 
@@ -91,19 +90,19 @@ impl FromStr for Sweep {
 /// How to run any experiment.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct Runs {
-    /// Independent repetitions at each point [default: the experiment's own]
+    /// How many independent runs to average [default: 20 for mix, 100 for network, 40 for attack]
     #[arg(long, value_name = "N")]
     pub repetitions: Option<u32>,
-    /// The same seed gives the same results, on any number of cores
+    /// The random seed. The same seed gives the same results, on any number of cores
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
-    /// Vary a parameter, as in mu=0.5,1,2. A second one gives a line for each of its values
+    /// Run once for each value of a flag, as in rate=10,20,40. A second --sweep runs every combination
     #[arg(long, value_name = "NAME=VALUES")]
     pub sweep: Vec<Sweep>,
 }
 
 impl Runs {
-    /// Runs `base` at every point. `progress` hears how many repetitions are done, of how many.
+    /// Runs `base` at every point. `progress` gets the repetitions done and their total.
     pub fn run<E: Experiment>(
         &self,
         base: &E,
@@ -114,22 +113,25 @@ impl Runs {
         let points = self.points(base)?;
         let events = points.iter().map(|(_, point)| point.cost()).sum::<Result<f64, _>>()?
             * f64::from(repetitions);
-        if events > MOST_EVENTS {
+        if events > MAX_EVENTS {
             return Err(Impossible(format!(
-                "that is about {events:.0e} events, which would take hours; ask for less"
+                "that is about {events:.0e} events, which would take hours; use fewer repetitions, points or packets"
             )));
         }
         let done = AtomicUsize::new(0);
         let total = points.len() * repetitions as usize;
         let tick = || progress(done.fetch_add(1, Relaxed) + 1, total);
-        let rows = points.into_iter().map(|(parameters, point)| {
-            (parameters, point.summarise(&self.repeat(&point, repetitions as usize, &tick)))
-        });
-        Ok(Table::new(
-            self.sweep.iter().map(|sweep| sweep.name.clone()).collect(),
-            rows.collect(),
-            E::PLOTS,
-        ))
+        let row = |(parameters, point): Point<E>| {
+            let samples = self.repeat(&point, repetitions as usize, &tick);
+            Row { parameters, results: point.summarise(&samples) }
+        };
+        let parameter = |sweep: &Sweep| E::PARAMETERS.iter().find(|known| known.key == sweep.name);
+        Ok(Table {
+            swept: self.sweep.iter().filter_map(parameter).collect(),
+            rows: points.into_iter().map(row).collect(),
+            glossary: E::RESULTS,
+            plots: E::PLOTS,
+        })
     }
 
     fn points<E: Experiment>(&self, base: &E) -> Result<Vec<Point<E>>, Impossible> {
@@ -137,10 +139,10 @@ impl Runs {
             unreachable!("parameters are structs")
         };
         if self.sweep.len() > 2
-            || self.sweep.iter().map(|sweep| sweep.values.len()).product::<usize>() > MOST_POINTS
+            || self.sweep.iter().map(|sweep| sweep.values.len()).product::<usize>() > MAX_POINTS
         {
             return Err(Impossible(format!(
-                "sweep at most two parameters, and {MOST_POINTS} points"
+                "--sweep takes at most two parameters, and {MAX_POINTS} combinations of values"
             )));
         }
         let mut grid = vec![base];
@@ -175,7 +177,8 @@ impl Runs {
         grid.into_iter().map(read).collect()
     }
 
-    /// Repetition `n` has the same seed at every point, so that points differ by their parameters.
+    /// Repetition `n` has the same seed at every point (common random numbers), so that
+    /// differences between points come from their parameters.
     fn repeat<E: Experiment>(
         &self,
         experiment: &E,

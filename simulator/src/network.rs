@@ -1,40 +1,47 @@
-//! The paper's end-to-end experiment: how well an observer tells two senders apart.
+//! The paper's end-to-end experiment: how well an observer of all links tells two senders apart.
+//!
+//! The measure is ε = |ln(p0/p1)|, where p0 and p1 are the probabilities that a packet leaving the
+//! last layer came from each of the two target senders.
 
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
-use crate::event_queue::{EventQueue, Random, gap, pool_size};
-use crate::experiment::{Plot, within};
+use crate::chart::{Parameter, Plot};
+use crate::event_queue::EventQueue;
+use crate::experiment::within;
+use crate::random::{Random, exponential, pool_size};
 use crate::stats::mean_and_sd;
+use crate::table::{Glossary, results_help};
 use crate::{Experiment, Impossible};
 
-/// ε = |ln(p0/p1)| for a packet at a last mix, with the paper's set-up as the defaults
+/// How well an observer of all links tells which of two senders wrote a packet
 #[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+#[command(after_help = results_help(Self::RESULTS))]
 pub struct Network {
-    /// One over the mean delay at each mix: μ
+    /// 1 divided by the mean delay at each mix in seconds: 2 holds a packet for 0.5 s on average
     #[arg(long, default_value_t = 1.0, allow_negative_numbers = true)]
     pub mu: f64,
     /// Layers of mixes
     #[arg(long, default_value_t = 3)]
     pub layers: u32,
-    /// The chance that each mix tells the observer all it knows
+    /// The probability that a mix is corrupt, and tells the observer which packet is which
     #[arg(long, value_name = "FRACTION", default_value_t = 0.0, allow_negative_numbers = true)]
     pub corrupt: f64,
     /// Mixes in each layer
     #[arg(long, default_value_t = 3)]
     pub mixes_per_layer: u32,
-    /// Senders, including the two under watch
+    /// Senders, including the two that the observer tries to tell apart
     #[arg(long, default_value_t = 100)]
     pub senders: u32,
-    /// Each sender's packets in a unit of time: λ
+    /// Packets that each sender sends a second, cover traffic included
     #[arg(long, default_value_t = 2.0, allow_negative_numbers = true)]
     pub rate: f64,
-    /// For how many units the two send a message each
+    /// Seconds to simulate. Each of the two observed senders writes one message a second
     #[arg(long, default_value_t = 100.0, allow_negative_numbers = true)]
     pub duration: f64,
 }
 
-/// The chances, as the observer has them, that a packet is a message of each of the two senders.
+/// The observer's probability that a packet is a message from each of the two target senders.
 type Label = [f64; 2];
 
 const UNLABELLED: Label = [0.0; 2];
@@ -48,40 +55,43 @@ struct Pool {
 }
 
 enum Event {
-    /// One of the two has a slot in its stream.
-    Suspect(usize),
-    Crowd,
-    /// The label is the one that the packet came with.
-    Leaves(usize, Label),
+    /// This target sender sends a message or a cover packet.
+    TargetSends(usize),
+    /// Any other sender sends a packet.
+    OtherSends,
+    /// A packet leaves this mix. The label is the one that it arrived with.
+    Departure(usize, Label),
 }
 
 struct Run<'a> {
-    setting: &'a Network,
+    network: &'a Network,
     pools: Vec<Pool>,
     events: EventQueue<Event>,
     random: &'a mut Random,
 }
 
 impl Run<'_> {
+    /// Puts a packet into a random mix of `layer`. Beyond the last layer, it leaves the network.
     fn enter(&mut self, layer: usize, label: Label, now: f64) {
-        let width = self.setting.mixes_per_layer as usize;
+        let width = self.network.mixes_per_layer as usize;
         let mix = layer * width + self.random.random_range(0..width);
         if let Some(pool) = self.pools.get_mut(mix) {
             pool.size += 1;
             pool.label =
                 [0, 1].map(|i| pool.label[i] + (label[i] - pool.label[i]) / f64::from(pool.size));
-            self.events.add(now + gap(self.setting.mu, self.random), Event::Leaves(mix, label));
+            self.events
+                .add(now + exponential(self.network.mu, self.random), Event::Departure(mix, label));
         }
     }
 }
 
 impl Network {
-    fn crowd_rate(&self) -> f64 {
+    fn others_rate(&self) -> f64 {
         self.rate * f64::from(self.senders - 2)
     }
 
     fn mean_pool(&self) -> f64 {
-        self.crowd_rate() / f64::from(self.mixes_per_layer) / self.mu
+        self.others_rate() / f64::from(self.mixes_per_layer) / self.mu
     }
 }
 
@@ -90,11 +100,30 @@ impl Experiment for Network {
 
     const REPETITIONS: u32 = 100;
 
+    const PARAMETERS: &[Parameter] = &[
+        Parameter::new("mu", "1 / mean delay", "per second"),
+        Parameter::new("layers", "layers of mixes", ""),
+        Parameter::new("corrupt", "share of corrupt mixes", ""),
+        Parameter::new("mixes_per_layer", "mixes per layer", ""),
+        Parameter::new("senders", "senders", ""),
+        Parameter::new("rate", "each sender's rate", "packets/s"),
+        Parameter::new("duration", "simulated time", "s"),
+    ];
+
+    const RESULTS: Glossary = &[
+        ("epsilon_mean", "the observer's advantage: 0 is none, 0.7 is odds of 2 to 1"),
+        ("epsilon_sd", "its standard deviation between runs"),
+        ("epsilon_median", "its median, infinite runs included"),
+        ("infinite_runs", "runs that ruled one sender out; not in the mean"),
+        ("undefined_runs", "runs that ruled both senders out; not in the mean"),
+    ];
+
     const PLOTS: &[Plot] = &[Plot {
-        label: "The observer's advantage",
+        title: "How well an observer tells two senders apart",
+        y_label: "observer's advantage ε (0 is ideal)",
         value: "epsilon_mean",
         error: "epsilon_sd",
-        model: None,
+        formula: None,
     }];
 
     fn cost(&self) -> Result<f64, Impossible> {
@@ -117,38 +146,43 @@ impl Experiment for Network {
     fn sample(&self, random: &mut Random) -> Label {
         let width = self.mixes_per_layer as usize;
         let mixes = (self.layers * self.mixes_per_layer) as usize;
-        let mut run = Run { setting: self, pools: Vec::new(), events: EventQueue::new(), random };
-        // Steady pools are independent and Poisson, so drawing them replaces the paper's burn-in.
+        let mut run = Run { network: self, pools: Vec::new(), events: EventQueue::new(), random };
+        // In the steady state, pool sizes are independent and Poisson. Drawing them from that
+        // distribution replaces the paper's warm-up.
         for mix in 0..mixes {
             let size = pool_size(self.mean_pool(), run.random);
-            (0..size).for_each(|_| {
-                run.events.add(gap(self.mu, run.random), Event::Leaves(mix, UNLABELLED))
-            });
-            // The last one is where ε is taken, and is honest by assumption.
+            for _ in 0..size {
+                run.events.add(exponential(self.mu, run.random), Event::Departure(mix, UNLABELLED));
+            }
+            // ε is measured at the last mix, which is assumed to be honest.
             let is_corrupt = run.random.random_bool(self.corrupt) && mix + 1 < mixes;
             run.pools.push(Pool { is_corrupt, size: size as u32, label: UNLABELLED });
         }
-        run.events.add(gap(self.crowd_rate(), run.random), Event::Crowd);
-        (0..2).for_each(|suspect| {
-            run.events.add(gap(self.rate, run.random), Event::Suspect(suspect))
-        });
+        run.events.add(exponential(self.others_rate(), run.random), Event::OtherSends);
+        for target in [0, 1] {
+            run.events.add(exponential(self.rate, run.random), Event::TargetSends(target));
+        }
 
-        let mut sent = [0.0; 2];
+        let mut messages_sent = [0.0; 2];
         while let Some((now, event)) = run.events.next_before(self.duration) {
             match event {
-                Event::Crowd => {
+                Event::OtherSends => {
                     run.enter(0, UNLABELLED, now);
-                    run.events.add(now + gap(self.crowd_rate(), run.random), Event::Crowd);
+                    run.events
+                        .add(now + exponential(self.others_rate(), run.random), Event::OtherSends);
                 }
-                Event::Suspect(suspect) => {
-                    // A message joins the queue at every whole time. Without one, cover goes.
+                Event::TargetSends(target) => {
+                    // The sender queues one message a second, and sends cover if none is queued.
                     let mut label = UNLABELLED;
-                    label[suspect] = f64::from(sent[suspect] <= now);
-                    sent[suspect] += label[suspect];
+                    if messages_sent[target] <= now {
+                        label[target] = 1.0;
+                        messages_sent[target] += 1.0;
+                    }
                     run.enter(0, label, now);
-                    run.events.add(now + gap(self.rate, run.random), Event::Suspect(suspect));
+                    run.events
+                        .add(now + exponential(self.rate, run.random), Event::TargetSends(target));
                 }
-                Event::Leaves(mix, own) => {
+                Event::Departure(mix, own) => {
                     run.pools[mix].size -= 1;
                     let Pool { is_corrupt, label, .. } = run.pools[mix];
                     run.enter(mix / width + 1, if is_corrupt { own } else { label }, now);
@@ -158,7 +192,8 @@ impl Experiment for Network {
         run.pools[mixes - 1].label
     }
 
-    /// A zero makes ε infinite, and two leave it undefined. Such runs are counted, not averaged.
+    /// ε is infinite if one probability is zero, and undefined if both are. Such runs are counted,
+    /// and left out of the mean.
     fn summarise(&self, samples: &[Label]) -> Vec<(&'static str, f64)> {
         let mut epsilons = Vec::from_iter(
             samples.iter().map(|[p0, p1]| (p0.ln() - p1.ln()).abs()).filter(|e| !e.is_nan()),

@@ -1,4 +1,4 @@
-//! Sizing a network from its users and a target.
+//! Capacity planning: the delay, entropy and each node's resources for a number of users.
 
 use std::time::Duration;
 
@@ -16,34 +16,34 @@ use crate::stats::gamma_quantile;
 /// A node is sized for twice its mean load.
 const HEADROOM: f64 = 2.0;
 
-/// IPv6, UDP, and Ethernet with its preamble and gap.
+/// The bytes that IPv6, UDP and Ethernet add to a datagram, preamble and inter-frame gap included.
 const WIRE_OVERHEAD: usize = 40 + 8 + 38;
 
-/// What a network is to do
+/// The load and the target to size a network for
 #[derive(Clone, Debug, clap::Args)]
 pub struct PlanRequest {
     /// Clients that are online at once
     #[arg(long)]
     users: u32,
-    /// The mean time that a packet spends in delays [default: 200ms]
+    /// Target: the mean of the total delay that the nodes add to a packet [default: 200ms]
     #[arg(long, value_name = "DURATION", conflicts_with = "entropy")]
     latency: Option<Span>,
-    /// In place of --latency: the entropy of a packet that leaves a mix
+    /// Target, in place of --latency: each mix hides a packet among 2^BITS candidates
     #[arg(long, value_name = "BITS", allow_negative_numbers = true)]
     entropy: Option<f64>,
-    /// Each client's mail or cover, in packets a second: λ_P
+    /// Packets a second that each client sends as mail, or as cover when it has no mail
     #[arg(long, default_value_t = Traffic::default().payload_rate.get(), allow_negative_numbers = true)]
     payload_rate: f64,
-    /// Each client's loops: λ_L
+    /// Loops a second that each client sends: cover packets that return to it
     #[arg(long, default_value_t = Traffic::default().loop_rate.get(), allow_negative_numbers = true)]
     loop_rate: f64,
-    /// Each client's drop cover: λ_D
+    /// Drop packets a second that each client sends: cover that a provider discards
     #[arg(long, default_value_t = Traffic::default().drop_rate.get(), allow_negative_numbers = true)]
     drop_rate: f64,
-    /// The datagrams that each client pulls in a second
+    /// Datagrams a second that each client fetches from its provider, padding included
     #[arg(long, default_value_t = 8.0, allow_negative_numbers = true)]
     pull_rate: f64,
-    /// Each node's loops: λ_M
+    /// Loops a second that each mix and provider sends
     #[arg(long, default_value_t = Parameters::default().loop_rate.get(), allow_negative_numbers = true)]
     mix_loop_rate: f64,
     /// Layers of mixes
@@ -52,13 +52,13 @@ pub struct PlanRequest {
     /// Mixes in each layer
     #[arg(long, default_value_t = 3)]
     mixes_per_layer: u16,
-    /// Providers
+    /// Providers: the nodes that clients connect to, and that store their mail
     #[arg(long, default_value_t = 3)]
     providers: u16,
-    /// The epoch length
+    /// How often the nodes change their keys
     #[arg(long, default_value = "20m")]
     epoch: Span,
-    /// The Sphinx payload
+    /// The size of each packet's payload
     #[arg(long, default_value_t = Geometry::DEFAULT.payload_bytes())]
     pub payload_bytes: usize,
     /// The packets a second that one core forwards [default: measured on this machine]
@@ -66,7 +66,7 @@ pub struct PlanRequest {
     pub core_rate: Option<f64>,
 }
 
-/// What the network will be like, and what it takes.
+/// A network's predicted delay and entropy, and the resources that its nodes need.
 #[derive(Clone, Debug, Serialize)]
 pub struct CapacityPlan {
     mean_delay_ms: f64,
@@ -75,7 +75,7 @@ pub struct CapacityPlan {
     core_rate: f64,
     mix: NodePlan,
     provider: NodePlan,
-    /// What may disappoint.
+    /// Weak anonymity or exceeded limits that the operator should know of.
     pub warnings: Vec<String>,
 }
 
@@ -99,17 +99,18 @@ struct NodePlan {
     max_rate: u64,
 }
 
-/// One node's load, per second.
+/// One node's load. Each field is a count per second.
 struct Load {
     unwrapped: f64,
     delayed: f64,
+    /// Entries added to the replay filter.
     tags: f64,
     datagrams_in: f64,
     datagrams_out: f64,
 }
 
 impl PlanRequest {
-    /// The network's parameters. Call this before measuring anything for [`plan`](Self::plan).
+    /// Checks the request, and derives the network's parameters from it.
     pub fn parameters(&self) -> Result<Parameters, Impossible> {
         within("users", self.users, 1.0..=4e9)?;
         within("payload-rate", self.payload_rate, 1e-6..=1000.0)?;
@@ -129,13 +130,13 @@ impl PlanRequest {
 
         let refuse =
             |cause: &dyn std::fmt::Display| Impossible(format!("no network can do that: {cause}"));
-        let mut p = Parameters::default();
-        p.layers = self.layers;
-        p.epoch = EpochLength::new(self.epoch.0).map_err(|cause| refuse(&cause))?;
-        p.clock_skew = p.clock_skew.min(self.epoch.0);
-        p.geometry = Geometry::new(p.path_hops().max(5), self.payload_bytes)
+        let mut parameters = Parameters::default();
+        parameters.layers = self.layers;
+        parameters.epoch = EpochLength::new(self.epoch.0).map_err(|cause| refuse(&cause))?;
+        parameters.clock_skew = parameters.clock_skew.min(self.epoch.0);
+        parameters.geometry = Geometry::new(parameters.path_hops().max(5), self.payload_bytes)
             .map_err(|cause| refuse(&cause))?;
-        p.mean_delay = match (self.entropy, self.latency) {
+        parameters.mean_delay = match (self.entropy, self.latency) {
             (Some(bits), _) => {
                 Duration::try_from_secs_f64(bits.exp2() / std::f64::consts::E / self.mix_rate())
                     .unwrap_or(Duration::MAX)
@@ -143,14 +144,15 @@ impl PlanRequest {
             (None, Some(latency)) => latency.0 / self.delays(),
             (None, None) => Duration::from_millis(200) / self.delays(),
         };
-        if !(Duration::from_nanos(1)..=Duration::from_secs(720)).contains(&p.mean_delay) {
-            let seconds = p.mean_delay.as_secs_f64();
+        if !(Duration::from_nanos(1)..=Duration::from_secs(720)).contains(&parameters.mean_delay) {
+            let seconds = parameters.mean_delay.as_secs_f64();
             return Err(refuse(&format!(
-                "it takes a mean delay of {seconds:.3e} s, and that must be above zero and at most 12 minutes"
+                "the target needs a mean delay of {seconds:.3e} s at each hop, but that must be \
+                 above zero and at most 12 minutes"
             )));
         }
-        p.max_delay = Parameters::max_delay_for(p.mean_delay);
-        p.validate().map(|()| p).map_err(|cause| refuse(&cause))
+        parameters.max_delay = Parameters::max_delay_for(parameters.mean_delay);
+        parameters.validate().map(|()| parameters).map_err(|cause| refuse(&cause))
     }
 
     /// Works the plan out for cores that each forward `core_rate` packets a second.
@@ -177,24 +179,29 @@ impl PlanRequest {
             datagrams_in: 2.0 * own + loops + pulls,
             datagrams_out: own + loops + users * self.pull_rate,
         };
-        let [mix, provider] = [mix, provider].map(|load| size(&load, &parameters, core_rate));
+        let [mix, provider] = [mix, provider].map(|load| size_node(&load, &parameters, core_rate));
 
         let mut warnings = Vec::new();
         if mix.pool_mean < 2.0 {
             warnings.push(format!(
-                "λ/μ is {:.2} at a mix, under 2: most packets mix with no other",
+                "on average {:.2} packets wait at a mix, under 2, so packets are easy to trace; \
+                 raise the target or use fewer mixes per layer",
                 mix.pool_mean
             ));
         }
-        if self.user_rate() * delay < 2.0 {
-            let ratio = self.user_rate() * delay;
-            warnings.push(format!("λ/μ is {ratio:.2} for a sender, under the 2 that the paper advises; raise the delay or the rates"));
+        let sent_per_delay = self.user_rate() * delay;
+        if sent_per_delay < 2.0 {
+            warnings.push(format!(
+                "a client sends {sent_per_delay:.2} packets per mean delay, under the 2 that the \
+                 Loopix paper advises; raise the target or the clients' rates"
+            ));
         }
         if provider.max_rate.max(mix.max_rate) as f64 * parameters.key_lifetime().as_secs_f64()
             > filter::MOST_TAGS as f64
         {
             warnings.push(
-                "a replay filter takes 4 billion tags at most; shorten the epoch or add nodes"
+                "a node would see more packets under one key than its replay filter can record \
+                 (4 billion); shorten --epoch or add nodes"
                     .into(),
             );
         }
@@ -211,7 +218,7 @@ impl PlanRequest {
         })
     }
 
-    /// The first provider and each mix hold a packet.
+    /// How often a packet is delayed: at the sender's provider, and once in each layer.
     fn delays(&self) -> u32 {
         u32::from(self.layers) + 1
     }
@@ -220,7 +227,7 @@ impl PlanRequest {
         self.payload_rate + self.loop_rate + self.drop_rate
     }
 
-    /// Every node's loops cross every layer once.
+    /// The loops a second of all nodes together. Each crosses every layer once.
     fn node_loops(&self) -> f64 {
         self.mix_loop_rate
             * (f64::from(self.layers) * f64::from(self.mixes_per_layer) + f64::from(self.providers))
@@ -232,13 +239,13 @@ impl PlanRequest {
     }
 }
 
-fn size(load: &Load, parameters: &Parameters, core_rate: f64) -> NodePlan {
+fn size_node(load: &Load, parameters: &Parameters, core_rate: f64) -> NodePlan {
     let datagram = link::datagram_bytes(parameters.geometry);
     let pool_mean = load.delayed * parameters.mean_delay.as_secs_f64();
     let cores = (HEADROOM * load.unwrapped / core_rate).ceil();
     let held_packets = (HEADROOM * pool_mean / cores).ceil().max(4096.0);
     let max_rate = (HEADROOM * load.tags).ceil();
-    // The plan does not know the NIC.
+    // The NIC is unknown, so assume the frame size that suits any.
     let frames_per_worker =
         frames::bytes_per_worker(held_packets as u64, ReceiveBuffer::safe_frame_size());
     let filter_bytes = filter::bytes(filter::capacity(max_rate as u64, parameters));
@@ -260,31 +267,37 @@ fn size(load: &Load, parameters: &Parameters, core_rate: f64) -> NodePlan {
 impl std::fmt::Display for CapacityPlan {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Percentiles { p50, p90, p99 } = self.latency_ms;
+        let bits = self.entropy_bits;
         writeln!(f, "mean delay  {:.3} ms at each hop", self.mean_delay_ms)?;
-        writeln!(f, "entropy     {:.1} bits at each mix", self.entropy_bits)?;
         writeln!(
             f,
-            "latency     p50 {p50:.0} ms, p90 {p90:.0} ms, p99 {p99:.0} ms, before transit and the wait for a pull"
+            "entropy     {bits:.1} bits: each mix hides a packet among about {:.0}",
+            bits.exp2()
         )?;
         writeln!(
             f,
-            "one core    {:.0} packets/s\n\n{:22}{:>12}{:>12}",
-            self.core_rate, "", "each mix", "provider"
+            "latency     median {p50:.0} ms, 90% within {p90:.0} ms, 99% within {p99:.0} ms"
         )?;
+        writeln!(
+            f,
+            "            plus network transit, and the wait for the recipient's next pull"
+        )?;
+        writeln!(f, "one core    forwards {:.0} packets/s", self.core_rate)?;
+        writeln!(f, "\n{:30}{:>12}{:>15}", "", "each mix", "each provider")?;
         type Figure = fn(&NodePlan) -> f64;
         let rows: [(&str, Figure); 9] = [
-            ("packets/s", |node| node.packets_per_second),
-            ("pool", |node| node.pool_mean),
-            ("cores, at half load", |node| node.cores as f64),
-            ("frames, MiB at most", |node| node.frames_mib as f64),
+            ("load, packets/s", |node| node.packets_per_second),
+            ("packets held, on average", |node| node.pool_mean),
+            ("cores, for twice that load", |node| node.cores as f64),
+            ("packet buffers, MiB at most", |node| node.frames_mib as f64),
             ("replay filters, MiB", |node| node.filter_mib as f64),
-            ("in, Mbit/s", |node| node.megabits_in.ceil()),
-            ("out, Mbit/s", |node| node.megabits_out.ceil()),
-            ("set held_packets", |node| node.held_packets as f64),
-            ("set max_rate", |node| node.max_rate as f64),
+            ("traffic in, Mbit/s", |node| node.megabits_in.ceil()),
+            ("traffic out, Mbit/s", |node| node.megabits_out.ceil()),
+            ("set dataplane.held_packets to", |node| node.held_packets as f64),
+            ("set dataplane.max_rate to", |node| node.max_rate as f64),
         ];
         rows.iter().try_for_each(|(label, value)| {
-            writeln!(f, "{label:22}{:12.0}{:12.0}", value(&self.mix), value(&self.provider))
+            writeln!(f, "{label:30}{:12.0}{:15.0}", value(&self.mix), value(&self.provider))
         })
     }
 }

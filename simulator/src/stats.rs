@@ -1,4 +1,8 @@
-//! The little statistics that the experiments need.
+//! The mean and standard deviation, the Poisson and Gamma distributions, and the
+//! Kolmogorov-Smirnov test.
+
+/// Enough to reach the precision of an `f64`.
+const BISECTIONS: u32 = 60;
 
 /// The mean and the sample standard deviation. Both are NaN for no values.
 pub fn mean_and_sd(values: impl Iterator<Item = f64> + Clone) -> (f64, f64) {
@@ -8,27 +12,34 @@ pub fn mean_and_sd(values: impl Iterator<Item = f64> + Clone) -> (f64, f64) {
     (mean, if count == 0.0 { f64::NAN } else { (squares / (count - 1.0).max(1.0)).sqrt() })
 }
 
-/// The chance of exactly `count` in a Poisson distribution.
+/// The probability of exactly `count` in a Poisson distribution.
 pub fn poisson(mean: f64, count: u32) -> f64 {
     (1..=count).fold(-mean, |log, k| log + (mean / f64::from(k)).ln()).exp()
 }
 
-/// The chance that `hops` exponential delays sum to at most `means` of their mean: Gamma's CDF.
+/// The Gamma distribution's CDF: the probability that the sum of `hops` exponential delays is at
+/// most `means` mean delays.
 pub fn gamma_cdf(hops: u32, means: f64) -> f64 {
     1.0 - (0..hops).map(|count| poisson(means, count)).sum::<f64>()
 }
 
-/// The inverse of [`gamma_cdf`].
+/// The inverse of [`gamma_cdf`], by bisection.
 pub(crate) fn gamma_quantile(hops: u32, chance: f64) -> f64 {
-    let halve = |(low, high): (f64, f64), _| {
-        let middle = low.midpoint(high);
-        if gamma_cdf(hops, middle) < chance { (middle, high) } else { (low, middle) }
-    };
-    (0..60).fold((0.0, 200.0), halve).1
+    let mut low = 0.0;
+    let mut high = 200.0;
+    for _ in 0..BISECTIONS {
+        let middle = f64::midpoint(low, high);
+        if gamma_cdf(hops, middle) < chance {
+            low = middle;
+        } else {
+            high = middle;
+        }
+    }
+    high
 }
 
-/// The Kolmogorov-Smirnov distance from `cdf`, times the root of the count. Samples of that
-/// distribution exceed 1.63 once in a hundred times.
+/// The Kolmogorov-Smirnov distance from `cdf`, times the square root of the number of samples.
+/// If they come from that distribution, it exceeds 1.63 with a probability of 1%.
 pub fn ks_statistic(mut samples: Vec<f64>, cdf: impl Fn(f64) -> f64) -> f64 {
     samples.sort_by(f64::total_cmp);
     let count = samples.len() as f64;

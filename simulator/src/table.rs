@@ -1,27 +1,43 @@
-//! An experiment's results, as text, JSON, CSV or a picture.
+//! An experiment's results, and their text, JSON and CSV forms.
 
 use std::fmt;
 
-use loopmix_plot::{Panel, Point, Series};
 use serde_json::{Map, Value, json};
 
-use crate::experiment::Plot;
+use crate::chart::{Parameter, Plot};
 
-type Row = (Map<String, Value>, Vec<(&'static str, f64)>);
+/// The keys of an experiment's results, each with its meaning.
+pub(crate) type Glossary = &'static [(&'static str, &'static str)];
 
-/// One row for each point of a sweep. There is always one at least.
+/// The parameters and the results at one point of a sweep.
+pub(crate) struct Row {
+    pub(crate) parameters: Map<String, Value>,
+    pub(crate) results: Vec<(&'static str, f64)>,
+}
+
+/// One row for each point of a sweep, or a single row if nothing was swept.
 pub struct Table {
-    swept: Vec<String>,
-    rows: Vec<Row>,
-    plots: &'static [Plot],
+    pub(crate) swept: Vec<&'static Parameter>,
+    pub(crate) rows: Vec<Row>,
+    pub(crate) glossary: Glossary,
+    pub(crate) plots: &'static [Plot],
 }
 
-fn cell((parameters, results): &Row, key: &str) -> f64 {
-    let result = results.iter().find(|(name, _)| *name == key).map(|(_, value)| *value);
-    result.or_else(|| parameters.get(key)?.as_f64()).unwrap_or(f64::NAN)
+impl Row {
+    /// A result or a parameter, or NaN if there is none with that key.
+    pub(crate) fn get(&self, key: &str) -> f64 {
+        let result = self.results.iter().find(|(name, _)| *name == key).map(|(_, value)| *value);
+        result.or_else(|| self.parameters.get(key)?.as_f64()).unwrap_or(f64::NAN)
+    }
 }
 
-/// Four digits, or all of a whole number. What is not defined is a dash.
+/// Explains the results' keys at the end of `--help`.
+pub(crate) fn results_help(glossary: Glossary) -> String {
+    let lines = glossary.iter().map(|(key, meaning)| format!("\n  {key:17}{meaning}"));
+    format!("Results:{}", String::from_iter(lines))
+}
+
+/// Rounds to four significant digits, unless the value is whole. NaN becomes a dash.
 fn brief(value: f64) -> String {
     match format!("{value:.3e}").parse::<f64>() {
         _ if value.is_nan() => "-".into(),
@@ -31,26 +47,19 @@ fn brief(value: f64) -> String {
 }
 
 impl Table {
-    pub(crate) fn new(swept: Vec<String>, rows: Vec<Row>, plots: &'static [Plot]) -> Self {
-        Self { swept, rows, plots }
-    }
-
     /// A result or a parameter, for each row.
     pub fn column(&self, key: &str) -> Vec<f64> {
-        self.rows.iter().map(|row| cell(row, key)).collect()
+        self.rows.iter().map(|row| row.get(key)).collect()
     }
 
     fn keys(&self) -> Vec<&str> {
-        self.swept
-            .iter()
-            .map(String::as_str)
-            .chain(self.rows[0].1.iter().map(|(key, _)| *key))
-            .collect()
+        let parameters = self.swept.iter().map(|parameter| parameter.key);
+        parameters.chain(self.rows[0].results.iter().map(|(key, _)| *key)).collect()
     }
 
-    /// Parameters and results in one object, or for a sweep a list of such `rows`.
+    /// One object with the parameters and the results. A sweep gives a list of them, as `rows`.
     pub fn json(&self) -> Value {
-        let object = |(parameters, results): &Row| {
+        let object = |Row { parameters, results }: &Row| {
             let number =
                 |value: f64| if value.fract() == 0.0 { json!(value as i64) } else { json!(value) };
             let results = results.iter().map(|&(key, value)| (key.to_owned(), number(value)));
@@ -63,78 +72,32 @@ impl Table {
         }
     }
 
-    /// The swept parameters and the results. What is not defined is left empty.
+    /// The swept parameters and the results. An undefined value is an empty field.
     pub fn csv(&self) -> String {
         let keys = self.keys();
         let field = |value: f64| if value.is_nan() { String::new() } else { value.to_string() };
         let line =
-            |row| Vec::from_iter(keys.iter().map(|key| field(cell(row, key)))).join(",") + "\n";
+            |row: &Row| Vec::from_iter(keys.iter().map(|key| field(row.get(key)))).join(",") + "\n";
         keys.join(",") + "\n" + &self.rows.iter().map(line).collect::<String>()
-    }
-
-    /// The results against the first swept parameter.
-    pub fn svg(&self) -> anyhow::Result<String> {
-        let x_key = self.swept.first().ok_or_else(|| anyhow::anyhow!("a picture needs --sweep"))?;
-        let xs = self.column(x_key);
-        let (low, high) =
-            (xs.iter().copied().fold(f64::MAX, f64::min), xs.iter().copied().fold(0.0, f64::max));
-        let panel = |plot: &Plot| Panel {
-            title: plot.label.into(),
-            x_label: x_key.replace('_', "-"),
-            y_label: plot.value.replace('_', " "),
-            log_x: low > 0.0 && high / low >= 50.0,
-            log_y: false,
-            series: self.lines(plot, x_key),
-        };
-        loopmix_plot::svg(&Vec::from_iter(self.plots.iter().map(panel)))
-    }
-
-    fn lines(&self, plot: &Plot, x_key: &str) -> Vec<Series> {
-        let name = |row: &Row| {
-            self.swept.get(1).map_or("simulated".into(), |key| {
-                format!("{} {}", key.replace('_', "-"), cell(row, key))
-            })
-        };
-        let mut lines = Vec::new();
-        for rows in self.rows.chunk_by(|a, b| name(a) == name(b)) {
-            let point = |row| Point {
-                x: cell(row, x_key),
-                y: cell(row, plot.value),
-                error: cell(row, plot.error),
-            };
-            lines.push(Series {
-                name: name(&rows[0]),
-                points: rows.iter().map(point).collect(),
-                is_model: false,
-            });
-            let formula = |key| {
-                Series::model("formula", rows.iter().map(|row| (cell(row, x_key), cell(row, key))))
-            };
-            lines.extend(plot.model.map(formula));
-        }
-        lines
     }
 }
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let keys = self.keys();
         if self.swept.is_empty() {
-            return keys
-                .iter()
-                .try_for_each(|key| writeln!(f, "{key:20}{}", brief(cell(&self.rows[0], key))));
+            for (key, meaning) in self.glossary {
+                writeln!(f, "{key:17}{:10} {meaning}", brief(self.rows[0].get(key)))?;
+            }
+            return Ok(());
         }
-        let rows = self
-            .rows
-            .iter()
-            .map(|row| Vec::from_iter(keys.iter().map(|key| brief(cell(row, key)))));
-        for texts in [Vec::from_iter(keys.iter().map(ToString::to_string))].into_iter().chain(rows)
-        {
-            keys.iter()
-                .zip(texts)
-                .try_for_each(|(key, text)| write!(f, "{text:>0$}", key.len().max(9) + 2))?;
-            writeln!(f)?;
-        }
-        Ok(())
+        let keys = self.keys();
+        let mut write_line = |cell: &dyn Fn(&str) -> String| {
+            for key in &keys {
+                write!(f, "{:>width$}", cell(key), width = key.len().max(9) + 2)?;
+            }
+            writeln!(f)
+        };
+        write_line(&|key| key.into())?;
+        self.rows.iter().try_for_each(|row| write_line(&|key| brief(row.get(key))))
     }
 }

@@ -1,4 +1,5 @@
-//! The three measurements of the Loopix paper's evaluation, on its six mixes and four providers.
+//! Repeats the three measurements of the Loopix paper's evaluation, on its topology of six mixes
+//! and four providers.
 
 mod network;
 mod report;
@@ -15,14 +16,14 @@ pub use self::report::{Point, Report};
 use crate::Observer;
 use crate::observer::check_interrupt;
 
-/// Each client's packets a minute. The paper starts at the first. With 500 clients, the last takes
-/// a mix past the paper's limit, and still leaves two cores some slack for the whole network.
+/// Each client's packets a minute in the throughput scenario. The paper starts at the first rate.
+/// With 500 clients, the last exceeds the paper's limit for a mix, yet two cores can carry it.
 const RATES_PER_MINUTE: [f64; 4] = [5.0, 25.0, 50.0, 75.0];
 
-/// The paper has one or fewer a second, which would take long to give enough samples.
+/// Each node's loops a second. The paper's one or fewer would take too long to give enough samples.
 const NODE_LOOPS: f64 = 10.0;
 
-/// Which of the measurements.
+/// One of the paper's measurements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Scenario {
@@ -30,7 +31,7 @@ pub enum Scenario {
     Throughput,
     /// The latency of loops without delays, against the number of clients.
     Overhead,
-    /// The latency of loops at μ = 2.
+    /// The latency of loops, with a mean delay of 500 ms at each hop.
     Latency,
 }
 
@@ -73,7 +74,7 @@ pub fn run(
                 .into(),
             8,
         ),
-        // A third of the paper's rates, which one small machine could not carry.
+        // A third of the paper's rates, since one small machine cannot carry them in full.
         Scenario::Latency => (vec![setting(clients, 500, [20.0; 3])], 30),
     };
     let duration = duration.unwrap_or(Duration::from_secs(seconds));
@@ -90,7 +91,7 @@ fn measure(
     let network = Network::start(setting, observer)?;
     let warm_up = Duration::from_secs(1) + 10 * setting.mean_delay;
     if with_mail {
-        // Enough full packets that no client's queue runs dry, with a wide margin for chance.
+        // Queue enough mail that no client runs out, with a wide margin for random variation.
         let expected = setting.client_rates[0] * ((warm_up + duration).as_secs_f64() + 5.0);
         let body =
             vec![0; (930 * (1.5 * expected + 4.0) as usize).min(loopmix_client::MAX_MESSAGE_BYTES)];
@@ -100,7 +101,7 @@ fn measure(
         }
     }
     let queued = || network.clients.iter().map(|client| client.status().held).sum::<u64>();
-    let mark = |time, task| {
+    let run_for = |time, task| {
         let start = Instant::now();
         while start.elapsed() < time {
             check_interrupt(observer)?;
@@ -113,9 +114,9 @@ fn measure(
         }
         anyhow::Ok((network.mixes(), Instant::now(), network.dropped()))
     };
-    let (before, start, dropped) = mark(warm_up, "warming up")?;
+    let (before, start, dropped_before) = run_for(warm_up, "warming up")?;
     let queued_before = queued();
-    let (after, end, dropped_after) = mark(duration, "measuring")?;
+    let (after, end, dropped_after) = run_for(duration, "measuring")?;
     let queued_after = queued();
 
     let per_second = |count: u64| count as f64 / (end - start).as_secs_f64();
@@ -125,9 +126,10 @@ fn measure(
         clients: setting.clients,
         per_minute: 60.0 * setting.client_rates.iter().sum::<f64>(),
         throughput: per_second(forwarded(&after) - forwarded(&before)) / after.len() as f64,
-        // A mix cannot tell mail from cover. Half of what the clients send goes through each.
+        // A mix cannot tell mail from cover, so count it at the clients. Each of a layer's two
+        // mixes carries half.
         goodput: per_second(queued_before - queued_after) / 2.0,
-        dropped: dropped_after - dropped,
+        dropped: dropped_after - dropped_before,
         loops,
         latency_mean_ms: mean_us / 1e3,
         latency_sd_ms: sd_us / 1e3,
@@ -136,48 +138,39 @@ fn measure(
     })
 }
 
-/// The mean, the deviation and the number of the mixes' loops that returned between two statuses.
+/// The round-trip times of each mix's loops since it started, in microseconds.
+fn round_trips(mixes: &[Status]) -> impl Iterator<Item = &Distribution> {
+    mixes.iter().map(|mix| &mix.loops.summary.latency_us)
+}
+
+/// The mean, standard deviation and number of the round trips that ended between two statuses.
 fn latency_between(before: &[Status], after: &[Status]) -> (f64, f64, u64) {
-    let gain = |moment: fn(&Distribution) -> f64| {
-        let sum = |mixes: &[Status]| {
-            mixes
-                .iter()
-                .map(|mix| {
-                    mix.loops.summary.latency_us.count as f64
-                        * moment(&mix.loops.summary.latency_us)
-                })
-                .sum::<f64>()
-        };
+    let increase = |moment: fn(&Distribution) -> f64| {
+        let sum = |mixes| round_trips(mixes).map(|d| d.count as f64 * moment(d)).sum::<f64>();
         sum(after) - sum(before)
     };
-    let count = gain(|_| 1.0);
-    let mean = gain(|d| d.mean) / count;
-    let square = gain(|d| d.mean * d.mean + d.sd * d.sd) / count;
+    let count = increase(|_| 1.0);
+    let mean = increase(|d| d.mean) / count;
+    let square = increase(|d| d.mean * d.mean + d.sd * d.sd) / count;
     (mean, (square - mean * mean).max(0.0).sqrt(), count as u64)
 }
 
 /// The median and the 99th percentile since the start, averaged over the mixes.
 fn quantiles(mixes: &[Status]) -> [f64; 2] {
     let mean = |pick: fn(&Distribution) -> u64| {
-        mixes.iter().map(|mix| pick(&mix.loops.summary.latency_us)).sum::<u64>() as f64
-            / mixes.len() as f64
+        round_trips(mixes).map(pick).sum::<u64>() as f64 / mixes.len() as f64
     };
     [mean(|d| d.p50) / 1e3, mean(|d| d.p99) / 1e3]
 }
 
+/// For each histogram bucket: its limit in milliseconds, and the share of the loops within it.
 fn cdf_between(before: &[Status], after: &[Status], loops: u64) -> Vec<(f64, f64)> {
     let up_to = |mixes: &[Status], limit: u64| -> u64 {
-        let buckets = mixes.iter().flat_map(|mix| &mix.loops.summary.latency_us.buckets);
+        let buckets = round_trips(mixes).flat_map(|times| &times.buckets);
         buckets.filter(|bucket| bucket.0 <= limit).map(|bucket| bucket.1).sum()
     };
-    let limits = after[0]
-        .loops
-        .summary
-        .latency_us
-        .buckets
-        .iter()
-        .map(|bucket| bucket.0)
-        .filter(|&limit| limit < u64::MAX);
+    let buckets = &after[0].loops.summary.latency_us.buckets;
+    let limits = buckets.iter().map(|bucket| bucket.0).filter(|&limit| limit < u64::MAX);
     limits
         .map(|limit| {
             (limit as f64 / 1e3, (up_to(after, limit) - up_to(before, limit)) as f64 / loops as f64)

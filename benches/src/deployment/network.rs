@@ -1,4 +1,4 @@
-//! The paper's deployment in this process: real nodes and clients, each on its own loopback ports.
+//! Runs the paper's topology in this process: real nodes and clients, on loopback ports.
 
 use std::fs;
 use std::path::PathBuf;
@@ -19,8 +19,9 @@ use crate::observer::check_interrupt;
 use crate::wait::wait_until;
 
 const MIXES: usize = 6;
+const PROVIDERS: usize = 4;
 
-/// What the authority's config has, per second.
+/// The size and traffic of one network. Rates are in packets a second.
 #[derive(Clone, Copy)]
 pub(super) struct Setting {
     pub(super) clients: u16,
@@ -62,20 +63,21 @@ impl Network {
         let names = plan.write_with(scratch.path(), &traffic, 10)?;
         let configs =
             Vec::from_iter(names.iter().map(|name| scratch.path().join(name).join("config.toml")));
-        let (nodes, clients) = configs[1..].split_at(MIXES + 4);
+        let (nodes, clients) = configs[1..].split_at(MIXES + PROVIDERS);
 
         let start_node = |config: &PathBuf| Node::start(NodeConfig::load(config)?);
         let nodes = nodes.iter().map(start_node).collect::<Result<_>>()?;
         let _authority = Authority::start(AuthorityConfig::load(&configs[0])?)?;
         let mut network = Self { clients: Vec::new(), nodes, _authority, _scratch: scratch };
-        let patience = Duration::from_secs(120);
-        wait_until("the nodes", patience, || {
+        let timeout = Duration::from_secs(120);
+        wait_until("the nodes", timeout, || {
             Ok(network.nodes.iter().all(|node| node.status().serving))
         })?;
         let documents = fs::canonicalize(configs[0].with_file_name("state/topology"))?;
         for config in clients {
             check_interrupt(observer)?;
-            // From one address, so many clients would exceed the authority's rate limit.
+            // The clients read the topology from disk. They share one address, so fetching it
+            // would exceed the authority's rate limit.
             let text = fs::read_to_string(config)?
                 .replace("authority = ", &format!("mirrors = [{documents:?}]\n# "));
             fs::write(config, text)?;
@@ -86,7 +88,7 @@ impl Network {
             check_interrupt(observer)
                 .map(|()| network.clients.iter().all(|client| client.status().serving))
         };
-        wait_until("the clients", patience, || {
+        wait_until("the clients", timeout, || {
             std::thread::sleep(Duration::from_millis(200));
             connected()
         })?;
@@ -103,10 +105,12 @@ impl Network {
 }
 
 impl Drop for Network {
-    /// Each client takes a moment to stop, so they take it together.
+    /// Stops the clients in parallel, since each takes a moment.
     fn drop(&mut self) {
         std::thread::scope(|scope| {
-            self.clients.drain(..).for_each(|client| _ = scope.spawn(|| drop(client)))
+            for client in self.clients.drain(..) {
+                scope.spawn(|| drop(client));
+            }
         });
     }
 }

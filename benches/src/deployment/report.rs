@@ -1,4 +1,4 @@
-//! A deployment's figures, as a table and a picture.
+//! The results of a deployment scenario, as a table and a chart.
 
 use std::fmt;
 
@@ -39,7 +39,7 @@ pub struct Point {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Report {
-    /// Which it was.
+    /// The scenario that ran.
     pub scenario: Scenario,
     /// One for each network.
     pub points: Vec<Point>,
@@ -54,57 +54,73 @@ impl Report {
         let panel = match self.scenario {
             Scenario::Throughput => Panel {
                 series: vec![
-                    line("all packets", |p| (p.per_minute, p.throughput)),
-                    line("mail", |p| (p.per_minute, p.goodput)),
+                    line("mail and cover", |p| (p.per_minute, p.throughput)),
+                    line("mail only", |p| (p.per_minute, p.goodput)),
                 ],
-                ..Panel::new("One mix's traffic", "each client's packets a minute", "packets/s")
+                ..Panel::new(
+                    "Traffic through one mix",
+                    "each client's sending rate (packets/minute)",
+                    "forwarded (packets/s)",
+                )
             },
             Scenario::Overhead => Panel {
                 series: vec![
                     line("mean", |p| (p.clients.into(), p.latency_mean_ms)),
                     line("median", |p| (p.clients.into(), p.latency_quantiles_ms[0])),
                 ],
-                ..Panel::new("A loop's round trip without delays", "clients", "ms")
+                ..Panel::new(
+                    "A loop's round trip without delays",
+                    "number of clients",
+                    "round-trip time (ms)",
+                )
             },
-            Scenario::Latency => {
-                let seen = self
-                    .points
-                    .iter()
-                    .flat_map(|point| &point.latency_cdf)
-                    .map(|&(ms, share)| (ms / 1e3, share));
-                let model = (0..=60)
-                    .map(|step| f64::from(step) / 10.0)
-                    .map(|seconds| (seconds, gamma_cdf(4, 2.0 * seconds)));
-                Panel {
-                    series: vec![
-                        Series::measured(
-                            "real loops",
-                            seen.filter(|point| (0.2..=6.0).contains(&point.0)),
-                        ),
-                        Series::model("Gamma(4, 2)", model),
-                    ],
-                    ..Panel::new("A loop's round trip at μ = 2", "seconds", "share that is back")
-                }
-            }
+            Scenario::Latency => Panel {
+                series: vec![self.latency_series()],
+                ..Panel::new(
+                    "A loop's round trip with 0.5 s mean delays",
+                    "round-trip time (s)",
+                    "share of loops back by then",
+                )
+            },
         };
         loopmix_plot::svg(&[panel])
+    }
+
+    /// The round trips' CDF up to 6 s, with that of four exponential delays of 0.5 s each.
+    fn latency_series(&self) -> Series {
+        let cdf = self.points.iter().flat_map(|point| &point.latency_cdf);
+        let measured = cdf.map(|&(ms, share)| (ms / 1e3, share));
+        let times = (0..=60).map(|tenths| f64::from(tenths) / 10.0);
+        let model = times.map(|seconds| (seconds, gamma_cdf(4, seconds / 0.5)));
+        Series::measured("real loops", measured.filter(|point| (0.2..=6.0).contains(&point.0)))
+            .with_model("Gamma distribution", model)
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "clients  each/min  throughput/s  goodput/s  dropped  loops    mean ms      sd ms     p50 ms     p99 ms"
-        )?;
-        self.points.iter().try_for_each(|p| {
-            let [p50, p99] = p.latency_quantiles_ms;
+        f.write_str(concat!(
+            "         packets/min  one mix, packets/s  packets   loops          loop round trip, ms\n",
+            "clients   per client       all      mail  dropped   timed      mean  std dev   median      p99",
+        ))?;
+        for point in &self.points {
+            let Point { clients, per_minute, throughput, goodput, dropped, loops, .. } = point;
+            let Point { latency_mean_ms: mean, latency_sd_ms: sd, .. } = point;
+            let [median, p99] = point.latency_quantiles_ms;
+            write!(f, "\n{clients:7} {per_minute:12.0} {throughput:9.1} {goodput:9.1}")?;
+            write!(f, " {dropped:8} {loops:7} {mean:9.2} {sd:8.2} {median:8.2} {p99:8.2}")?;
+        }
+        f.write_str("\nThe median and the 99th percentile (p99) include the warm-up.")?;
+        if let (Scenario::Overhead, [first, .., last]) = (self.scenario, &self.points[..]) {
             write!(
                 f,
-                "\n{:7} {:9.0} {:13.1} {:10.1} {:8} {:6}",
-                p.clients, p.per_minute, p.throughput, p.goodput, p.dropped, p.loops
+                "\nFrom {} to {} clients, the mean round trip changes by {:+.2} ms, from {:.2} ms.",
+                first.clients,
+                last.clients,
+                last.latency_mean_ms - first.latency_mean_ms,
+                first.latency_mean_ms
             )?;
-            write!(f, " {:10.2} {:10.2} {p50:10.2} {p99:10.2}", p.latency_mean_ms, p.latency_sd_ms)
-        })
+        }
+        Ok(())
     }
 }

@@ -1,12 +1,12 @@
-//! A real router between a generator and a sink.
+//! Benchmarks forwarding: a real router between a load generator and a sink.
 
 mod measure;
 mod namespace;
 mod options;
 pub(crate) mod plan;
 mod report;
-pub(crate) mod rig;
 pub(crate) mod router;
+pub(crate) mod testbed;
 mod wire;
 
 use anyhow::Result;
@@ -14,7 +14,7 @@ pub use options::Options;
 pub use report::{Lateness, Report};
 
 use self::plan::RunPlan;
-use self::rig::Rig;
+use self::testbed::Testbed;
 use crate::Observer;
 
 /// Runs the benchmark. The error is a [`BadOption`](crate::BadOption) if `options` are at fault.
@@ -23,10 +23,10 @@ use crate::Observer;
 pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     let plan = RunPlan::new(options)?;
     // The router comes first, so that a host which cannot run it wastes no time on packets.
-    let mut rig = Rig::local(&plan, observer)?;
+    let mut testbed = Testbed::local(&plan, observer)?;
     plan.caveats().iter().for_each(|caveat| observer.note(caveat));
-    let supply = rig.supply(&plan, observer)?;
-    let report = rig.trial(&plan, &supply, observer)?;
+    let supply = testbed.supply(&plan, observer)?;
+    let report = testbed.trial(&plan, &supply, observer)?;
     report.caveats().iter().for_each(|caveat| observer.note(caveat));
     Ok(report)
 }

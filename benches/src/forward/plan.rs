@@ -9,7 +9,7 @@ use loopmix_os::FrameSize;
 use loopmix_protocol::{EpochLength, Parameters, Rate, link};
 
 use super::options::Options;
-use super::router::Hardware;
+use super::router::RouterSettings;
 use crate::BadOption;
 use crate::bad_option::{check_payload, check_seconds, check_workers};
 use crate::load::{Pace, Supply};
@@ -17,12 +17,12 @@ use crate::machine::{Cores, Placement, memory_budget};
 use crate::unwrap::calibrate;
 
 const LONGEST_MEAN_DELAY: Duration = Duration::from_secs(60);
-/// Covers a calibration that ran while the machine was slower than it is later.
+/// Extra packets, in case the machine is faster during the run than during calibration.
 const SUPPLY_MARGIN: f64 = 1.1;
-/// A packet's delay, times, number and replay tag.
+/// The memory for a packet's delay, times, number and replay tag.
 const BOOKKEEPING_BYTES: usize = 80;
 const LARGEST_FRAME_BYTES: usize = 4096;
-/// The work that waits for a saturated router: enough to outlast a late wake-up of the generator.
+/// The work to keep queued at a saturated router. It must outlast a late wake-up of the generator.
 const BACKLOG: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Debug)]
@@ -35,7 +35,7 @@ pub(crate) struct RunPlan {
     pub(crate) packets: usize,
     /// How many packets each worker can hold.
     pub(crate) held_packets: usize,
-    /// The rate at which the workers together could do nothing but unwrap.
+    /// The workers' total rate if they only unwrapped, which is an upper bound for forwarding.
     pub(crate) ceiling: f64,
 }
 
@@ -44,7 +44,7 @@ impl RunPlan {
     pub(crate) fn new(options: &Options) -> Result<Self> {
         let mut parameters = Parameters::default();
         parameters.geometry = Self::check(options)?;
-        parameters.epoch = young_epoch(SystemTime::now());
+        parameters.epoch = long_epoch(SystemTime::now());
         // The sink could not tell loops from wrong packets.
         parameters.loop_rate = Rate::ZERO;
         let core_ceiling = calibrate(options.kernel, parameters.geometry)?;
@@ -81,7 +81,7 @@ impl RunPlan {
         self.parameters.max_delay = Parameters::max_delay_for(mean);
     }
 
-    /// The same, at a fixed rate.
+    /// This plan at a fixed rate.
     pub(crate) fn at_rate(&self, rate: f64) -> Self {
         let options = Options { rate: Some(rate), ..self.options.clone() };
         let (packets, held_packets) =
@@ -89,16 +89,23 @@ impl RunPlan {
         Self { options, packets, held_packets, ..self.clone() }
     }
 
-    /// The same, with no more packets than there are.
+    /// This plan, limited to the packets in `supply`.
     pub(crate) fn within(&self, supply: &Supply) -> Self {
         Self { packets: self.packets.min(supply.len()), ..self.clone() }
     }
 
     /// The router that the options ask for, without an interface.
-    pub(crate) fn hardware(&self, listen: SocketAddr) -> Hardware {
+    pub(crate) fn router_settings(&self, listen: SocketAddr) -> RouterSettings {
         let Options { kernel, busy_poll, ref backend, .. } = self.options;
         let cores = Some(self.placement.workers.ids().into());
-        Hardware { listen, backend: backend.clone(), interface: None, cores, kernel, busy_poll }
+        RouterSettings {
+            listen,
+            backend: backend.clone(),
+            interface: None,
+            cores,
+            kernel,
+            busy_poll,
+        }
     }
 
     pub(super) fn datagram_bytes(&self) -> usize {
@@ -110,7 +117,7 @@ impl RunPlan {
         if let Some(per_second) = self.options.rate {
             return Pace::Fixed { per_second, poisson: self.options.poisson };
         }
-        // The kernel charges a datagram its whole allocation and its descriptor.
+        // Linux counts a datagram's whole allocation and its descriptor against the buffer.
         let fits = queue_bytes / (self.datagram_bytes().next_power_of_two() + 512);
         let workers = self.options.workers;
         let wanted = (self.ceiling * BACKLOG.as_secs_f64()) as usize / workers;
@@ -129,8 +136,8 @@ impl RunPlan {
         let covered = self.packets as f64 / self.options.rate.unwrap_or(self.ceiling);
         (covered < self.options.seconds * 0.99).then(|| {
             format!(
-                "the memory set aside holds {} packets, which may last only {covered:.2} s; no \
-                 packet is sent twice, so the run ends when they do",
+                "there is memory for only {} packets, which may last only {covered:.2} s; the run \
+                 ends early if they run out",
                 self.packets
             )
         })
@@ -142,9 +149,11 @@ impl RunPlan {
         let rate = self.options.rate.unwrap_or(self.ceiling);
         if rate > self.ceiling {
             let ceiling = self.ceiling;
-            caveats.push(format!("expect drops: unwrapping alone manages {ceiling:.0} packets/s"));
+            caveats.push(format!(
+                "expect drops: the workers can unwrap at most {ceiling:.0} packets/s"
+            ));
         }
-        if self.placement.crowded {
+        if self.placement.shares_cores {
             caveats.push("no core is spare, so generator and sink compete with the router".into());
         }
         caveats
@@ -169,10 +178,10 @@ fn check(options: &Options, cores: &Cores) -> Result<Geometry, BadOption> {
     check_payload(options.payload_bytes, most)
 }
 
-/// The supply, and each worker's pool, that together fit in `budget` bytes.
+/// How many packets to build, and how many each worker can hold, within `budget` bytes in all.
 fn sizes(options: &Options, geometry: Geometry, ceiling: f64, budget: usize) -> (usize, usize) {
     let rate = options.rate.unwrap_or(ceiling * SUPPLY_MARGIN);
-    // A saturating generator is a backlog ahead of the router.
+    // At saturation, the generator also keeps the router's queues filled.
     let ahead = if options.rate.is_some() { 0 } else { 1024 * options.workers };
     let wanted = (rate * options.seconds).ceil() as usize + ahead;
 
@@ -187,8 +196,8 @@ fn sizes(options: &Options, geometry: Geometry, ceiling: f64, budget: usize) -> 
     (wanted.min((budget - held * frame * options.workers) / packet), held)
 }
 
-/// An epoch length under which the present epoch has about a day to go, so no run outlasts its keys.
-fn young_epoch(now: SystemTime) -> EpochLength {
+/// An epoch length that leaves about a day of the present epoch, so that no run outlasts its keys.
+fn long_epoch(now: SystemTime) -> EpochLength {
     let lengths = (86_400..87_400).filter_map(|seconds| EpochLength::try_from(seconds).ok());
     lengths.max_by_key(|length| length.end_of(length.epoch_at(now))).unwrap_or(EpochLength::DEFAULT)
 }
@@ -203,7 +212,7 @@ mod tests {
     fn a_run_never_starts_near_the_end_of_its_epoch() {
         for step in 0..300 {
             let now = UNIX_EPOCH + Duration::from_secs(1_799_971_199 + step * 1_234_567);
-            let length = young_epoch(now);
+            let length = long_epoch(now);
             assert!(length.end_of(length.epoch_at(now)) > now + Duration::from_secs(12 * 3600));
         }
     }
@@ -212,13 +221,16 @@ mod tests {
     fn supply_and_pool_keep_within_the_budget() {
         let sized = |options| sizes(&options, Geometry::DEFAULT, 150_000.0, 1 << 30);
         let (packets, held) = sized(Options::default());
-        assert!(packets > 450_000 && held > 7_500, "{packets}, {held}");
+        assert!((495_000..497_000).contains(&packets), "3 s at 110% of the rate: {packets}");
+        assert_eq!(held, 11_250 + 4096, "150% of the packets in flight, and a reserve");
         assert_eq!(sized(Options { rate: Some(1000.0), ..Options::default() }).0, 3000);
 
         let greedy =
             Options { seconds: 3600.0, mean_delay: LONGEST_MEAN_DELAY, ..Options::default() };
         let (packets, held) = sized(greedy);
-        assert!(packets > 0 && packets * (1414 + 348) + held * 2048 <= 1 << 30);
+        let packet_bytes = 1414 + 348 + BOOKKEEPING_BYTES;
+        assert_eq!(held * 2048, 1 << 29, "the pool gets half of the budget");
+        assert_eq!(packets, (1 << 29) / packet_bytes, "the supply gets the rest");
     }
 
     #[test]

@@ -1,11 +1,11 @@
-//! The figures of a run.
+//! Computes a trial's counts, rates and lateness.
 
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
-use super::measure::{Mark, Run, Timeline};
+use super::measure::{Run, Snapshot, Timeline};
 use super::plan::RunPlan;
 use crate::Stages;
 use crate::load::Audit;
@@ -44,13 +44,13 @@ pub struct Report {
     pub dropped_by_reason: BTreeMap<String, u64>,
     /// Packets that were neither forwarded nor counted as dropped.
     pub lost: u64,
-    /// Of the packets that were due when the load ended, the part that had reached the sink.
+    /// Of the packets that were due when the load ended, the share that had reached the sink.
     pub pace: f64,
     /// Whether the window leaves out warm-up and drain. If not, it is the whole run.
     pub steady: bool,
     /// The length of the window.
     pub window_seconds: f64,
-    /// Packets forwarded by all workers in a second of real time.
+    /// Packets forwarded by all workers in a second of elapsed time.
     pub packets_per_second: f64,
     /// Packets forwarded in a second of a worker's CPU time.
     pub pps_per_core: f64,
@@ -58,7 +58,7 @@ pub struct Report {
     pub cpu_ns_per_packet: Option<f64>,
     /// The share of the window in which a worker was on its core.
     pub busy: f64,
-    /// A worker's real time for each packet, by stage.
+    /// A worker's elapsed time for each packet, by stage.
     pub stages_ns: Stages,
     /// The time from generator to sink, less the packet's delay.
     pub lateness_us: Lateness,
@@ -128,7 +128,11 @@ impl Report {
     /// Fails if the router forwarded nothing, or anything wrong or early.
     pub fn verdict(&self) -> Result<()> {
         ensure!(self.wrong == 0, "{} datagrams reached the sink damaged or twice", self.wrong);
-        ensure!(self.early == 0, "{} packets left the router before their time", self.early);
+        ensure!(
+            self.early == 0,
+            "{} packets left the router before their delay was over",
+            self.early
+        );
         ensure!(
             self.verified > 0,
             "no packet reached the sink on {}; the router dropped {}",
@@ -173,7 +177,7 @@ impl Report {
     }
 }
 
-/// The stretch of a run that its rates come from.
+/// The interval of a run over which its rates are measured.
 #[derive(Clone)]
 struct Window {
     seconds: f64,
@@ -191,14 +195,15 @@ impl Window {
         (long_enough && window.packets > 0.0).then_some(window)
     }
 
-    fn between(from: &Mark, to: &Mark, run: &Run) -> Self {
-        let kept =
-            |mark: &Mark| mark.status.received.saturating_sub(mark.dropped() + mark.status.waiting);
-        let taken_in = kept(to).saturating_sub(kept(from));
+    fn between(from: &Snapshot, to: &Snapshot, run: &Run) -> Self {
+        let kept = |snapshot: &Snapshot| {
+            snapshot.status.received.saturating_sub(snapshot.dropped() + snapshot.status.waiting)
+        };
+        let received = kept(to).saturating_sub(kept(from));
         let times = run.capture.times.iter();
-        let put_out = times.filter(|&time| (from.time..=to.time).contains(time)).count();
-        // The lesser, so that neither a filling nor an emptying pool passes for speed.
-        let packets = taken_in.min(put_out as u64) as f64;
+        let delivered = times.filter(|&time| (from.time..=to.time).contains(time)).count();
+        // Take the smaller count, so that a filling or emptying pool does not inflate the rate.
+        let packets = received.min(delivered as u64) as f64;
         Self {
             seconds: seconds_between(from, to),
             cpu_seconds: to.cpu_seconds() - from.cpu_seconds(),
@@ -213,7 +218,7 @@ impl Window {
     }
 }
 
-fn seconds_between(from: &Mark, to: &Mark) -> f64 {
+fn seconds_between(from: &Snapshot, to: &Snapshot) -> f64 {
     to.time.duration_since(from.time).unwrap_or_default().as_secs_f64()
 }
 
@@ -232,13 +237,13 @@ mod tests {
 
     #[test]
     fn a_run_that_forwards_nothing_gives_the_mode_and_the_reasons() {
-        let deaf = Report {
+        let report = Report {
             backend: "xdp".into(),
             xdp_mode: Some("zero-copy".into()),
             dropped_by_reason: [("bad_frame".into(), 9)].into(),
             ..Report::default()
         };
-        let complaint = deaf.verdict().unwrap_err().to_string();
-        assert!(complaint.ends_with("xdp (zero-copy mode); the router dropped 9 bad_frame"));
+        let message = report.verdict().unwrap_err().to_string();
+        assert!(message.ends_with("xdp (zero-copy mode); the router dropped 9 bad_frame"));
     }
 }

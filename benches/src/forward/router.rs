@@ -1,4 +1,4 @@
-//! The router under test.
+//! Configures, starts and restarts the router under test.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -23,7 +23,7 @@ pub(crate) trait RouterUnderTest: Send + Sync {
     fn status(&self, observer: &dyn Observer) -> Result<Status>;
 }
 
-/// What packets must be built for.
+/// The router's identity, keys and address, which the packets are built for.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Target {
     pub(crate) id: NodeId,
@@ -32,20 +32,20 @@ pub(crate) struct Target {
     pub(crate) address: SocketAddr,
 }
 
-/// What the router is to expect.
+/// The topology and the sizes that the router needs for one trial.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Trial {
     pub(crate) parameters: Parameters,
     pub(crate) nodes: Vec<loopmix_protocol::Node>,
-    /// The least that its filter must hold.
+    /// The least number of tags that its replay filter must hold.
     pub(crate) tags: u64,
-    /// For each worker.
+    /// How many packets each worker must be able to hold.
     pub(crate) held_packets: usize,
 }
 
-/// How the router is to run.
+/// The router's address and data-plane settings.
 #[derive(Clone, Debug)]
-pub(crate) struct Hardware {
+pub(crate) struct RouterSettings {
     pub(crate) listen: SocketAddr,
     pub(crate) backend: String,
     pub(crate) interface: Option<String>,
@@ -56,52 +56,53 @@ pub(crate) struct Hardware {
 }
 
 /// A router in this process, started as `loopmix run` does it: from a config and a signed topology.
-pub(crate) struct Local {
+pub(crate) struct LocalRouter {
     // Fields drop in this order, and the router must stop before its files go.
     node: Option<Node>,
     pub(crate) target: Target,
-    folder: Folder,
+    files: NodeFiles,
+    /// The epoch's key file as it was before the first run, to restore at each restart.
     unused_key: Vec<u8>,
 }
 
-struct Folder {
-    hardware: Hardware,
+struct NodeFiles {
+    router_settings: RouterSettings,
     authority: Identity,
     scratch: TempDir,
 }
 
-impl Local {
-    /// Makes its keys. It does not run yet.
-    pub(crate) fn new(hardware: Hardware, parameters: &Parameters) -> Result<Self> {
+impl LocalRouter {
+    /// Generates the router's keys, without starting it.
+    pub(crate) fn new(router_settings: RouterSettings, parameters: &Parameters) -> Result<Self> {
         let authority = Identity::generate(&mut SecureRng::new());
-        let folder = Folder { hardware, authority, scratch: scratch_folder()? };
+        let files = NodeFiles { router_settings, authority, scratch: scratch_folder()? };
         let epoch = parameters.epoch.epoch_at(SystemTime::now());
-        let (id, keys) = folder.configure(parameters, 1, 64)?.prepare_keys(epoch)?;
-        let unused_key = fs::read(folder.key_path(epoch))?;
+        let (id, keys) = files.configure(parameters, 1, 64)?.prepare_keys(epoch)?;
+        let unused_key = fs::read(files.key_path(epoch))?;
         Ok(Self {
             node: None,
-            target: Target { id, keys, epoch, address: folder.hardware.listen },
-            folder,
+            target: Target { id, keys, epoch, address: files.router_settings.listen },
+            files,
             unused_key,
         })
     }
 
-    /// Stops it, and lays out its files for `trial`.
+    /// Stops the router, and writes its files for `trial`.
     pub(crate) fn prepare(&mut self, trial: &Trial) -> Result<(NodeConfig, Topology)> {
         self.node = None;
-        let folder = &self.folder;
+        let files = &self.files;
         let epoch = self.target.epoch;
         for used in ["runtime", "state/topology"] {
-            let _ = fs::remove_dir_all(folder.scratch.path().join(used));
+            let _ = fs::remove_dir_all(files.scratch.path().join(used));
         }
-        loopmix_disk::files::replace(&folder.key_path(epoch), &self.unused_key)?;
+        loopmix_disk::files::replace(&files.key_path(epoch), &self.unused_key)?;
         let topology = Topology::new(epoch, trial.parameters.clone(), trial.nodes.clone())?;
-        folder.write(&Topology::file_name(epoch), &topology.sign(&folder.authority))?;
-        Ok((folder.configure(&trial.parameters, trial.tags, trial.held_packets)?, topology))
+        files.write(&Topology::file_name(epoch), &topology.sign(&files.authority))?;
+        Ok((files.configure(&trial.parameters, trial.tags, trial.held_packets)?, topology))
     }
 }
 
-impl RouterUnderTest for Local {
+impl RouterUnderTest for LocalRouter {
     fn restart(&mut self, trial: &Trial, observer: &dyn Observer) -> Result<()> {
         let (config, _) = self.prepare(trial)?;
         let node = self.node.insert(Node::start(config).context("the router cannot start")?);
@@ -115,7 +116,7 @@ impl RouterUnderTest for Local {
     }
 }
 
-impl Folder {
+impl NodeFiles {
     fn key_path(&self, epoch: Epoch) -> PathBuf {
         self.scratch.path().join(format!("state/keys/{epoch}.key"))
     }
@@ -132,7 +133,8 @@ impl Folder {
         tags: u64,
         held_packets: usize,
     ) -> Result<NodeConfig> {
-        let Hardware { listen, backend, interface, cores, kernel, busy_poll } = &self.hardware;
+        let RouterSettings { listen, backend, interface, cores, kernel, busy_poll } =
+            &self.router_settings;
         let text = format!(
             r#"role = "mix"
 listen = "{listen}"
@@ -166,7 +168,7 @@ held_packets = {held_packets}
     }
 }
 
-/// In memory unless `TMPDIR` says otherwise, since that is where a real node has its replay filter.
+/// Makes a temporary folder. Unless `TMPDIR` is set it is in memory, like a real replay filter.
 pub(crate) fn scratch_folder() -> Result<TempDir> {
     let make_in = |parent| tempfile::Builder::new().prefix("loopmix-bench-").tempdir_in(parent);
     let in_memory = env::var_os("TMPDIR").is_none().then(|| make_in("/dev/shm".into()));

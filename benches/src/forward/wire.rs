@@ -1,4 +1,4 @@
-//! What joins the router to the generator and the sink.
+//! The network between the router and the load: a veth pair, or the host's own network.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::AsFd;
@@ -25,7 +25,7 @@ pub(super) enum Side {
 }
 
 pub(super) enum Wire {
-    /// The network that this host has: loopback, or the way to another host.
+    /// The network that this host has: loopback, or the route to another host.
     Direct,
     Veth {
         router: Namespace,
@@ -47,8 +47,8 @@ impl Wire {
         let wire = Self::Veth { router, load };
         let at_router = wire.bring_up(Side::Router)?;
         let at_load = wire.bring_up(Side::Load)?;
-        wire.introduce(Side::Router, Side::Load, at_load)?;
-        wire.introduce(Side::Load, Side::Router, at_router)?;
+        wire.add_neighbour(Side::Router, Side::Load, at_load)?;
+        wire.add_neighbour(Side::Load, Side::Router, at_router)?;
         Ok(wire)
     }
 
@@ -57,7 +57,7 @@ impl Wire {
         matches!(self, Self::Veth { .. }).then_some(INTERFACE)
     }
 
-    /// Generic XDP sees a local sender's burst before the kernel has cut it into datagrams.
+    /// Generic XDP sees a local sender's burst before Linux has segmented it into datagrams.
     pub(super) fn merges_bursts(&self, datagram_bytes: usize) -> bool {
         self.interface().is_some() && datagram_bytes + IP_AND_UDP_BYTES > NATIVE_XDP_MTU
     }
@@ -91,7 +91,7 @@ impl Wire {
     }
 
     /// Tells `side` its peer's Ethernet address, so that no packet waits for ARP.
-    fn introduce(&self, side: Side, peer: Side, mac: MacAddress) -> Result<()> {
+    fn add_neighbour(&self, side: Side, peer: Side, mac: MacAddress) -> Result<()> {
         let mut netlink = self.on(side, || Ok(Netlink::new()?))?;
         let has_carrier = || Ok(find_end(&mut netlink)?.running);
         wait_until("the veth pair to come up", Duration::from_secs(30), has_carrier)?;

@@ -1,4 +1,4 @@
-//! After a run: which packet each arrival was, whether it was intact, and whether it was on time.
+//! Checks the captured packets after a run: which each one is, and if it is intact and on time.
 
 use std::time::{Duration, SystemTime};
 
@@ -24,9 +24,9 @@ pub(crate) struct Audit {
     pub(crate) wrong: usize,
     /// Packets that arrived less than their delay after they were sent.
     pub(crate) early: usize,
-    /// For all others, the nanoseconds by which they exceeded it.
+    /// How late the other packets were, in nanoseconds.
     pub(crate) lateness: Histogram<u64>,
-    /// Of the packets that were due when the last one was sent, the part that had arrived by then.
+    /// Of the packets that were due when the last one was sent, the share that had arrived by then.
     pub(crate) pace: f64,
 }
 
@@ -34,7 +34,7 @@ impl Audit {
     /// `sent` and `delays` are by packet number.
     ///
     /// A packet's time in `sent` precedes its arrival at the router, and its time in `capture`
-    /// follows its departure. So nothing but a router that let it go too soon makes it early.
+    /// follows its departure. So it counts as early only if the router really sent it too soon.
     pub(crate) fn new(
         path: &Path,
         sent: &[SystemTime],
@@ -71,8 +71,8 @@ impl Audit {
     }
 }
 
-/// A router that only queues what it cannot forward loses nothing in a short trial, but falls
-/// behind on this measure. Counting against due times keeps the random delays out of it.
+/// The share of the packets due by the end of the load that had arrived by then. It exposes an
+/// overloaded router that queues the excess, and so loses nothing in a short trial.
 fn pace(sent: &[SystemTime], delays: &[Duration], arrivals: &[SystemTime]) -> f64 {
     let Some(&end) = sent.last() else { return 1.0 };
     let due = sent.iter().zip(delays).filter(|&(&time, &delay)| time + delay < end).count();
@@ -103,7 +103,7 @@ fn identify(path: &Path, capture: &Capture, observer: &dyn Observer) -> Result<V
     Ok(numbers)
 }
 
-/// Takes each sampled packet through all remaining hops, and numbers those that prove intact.
+/// Takes each sampled packet through all remaining hops, and returns the numbers of intact ones.
 fn verify_sample(path: &Path, capture: &Capture, observer: &dyn Observer) -> Result<Vec<Number>> {
     let geometry = path.geometry;
     let bytes = path.geometry.packet_bytes();

@@ -1,4 +1,4 @@
-//! Sends each packet of a supply at most once, and notes when.
+//! The load generator. It sends each prepared packet at most once, and records when.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::thread::sleep;
@@ -15,9 +15,9 @@ use super::Supply;
 const SOURCE_PORTS: usize = 128;
 /// The most datagrams in one send. Sixteen of the largest still fit in a UDP length.
 const BURST: usize = 16;
-/// A router that takes nothing for this long has lost, uncounted, what it had not taken.
+/// If the router takes no packet for this long, the outstanding ones are presumed lost.
 const STALL: Duration = Duration::from_millis(500);
-/// How long after its time a generator that fell behind a fixed rate may go on catching up.
+/// How long past the end of the run a generator that is behind its fixed rate may keep sending.
 const OVERTIME: Duration = Duration::from_secs(1);
 
 /// How fast to send.
@@ -31,7 +31,7 @@ pub(crate) enum Pace {
 
 impl Pace {
     /// When each packet is due, at a fixed rate.
-    fn timetable(self, count: usize) -> Vec<Duration> {
+    fn schedule(self, count: usize) -> Vec<Duration> {
         let Self::Fixed { per_second, poisson } = self else { return Vec::new() };
         let mut rng = SecureRng::new();
         let mut gaps = 0.0;
@@ -58,10 +58,10 @@ impl Generator {
         };
         let sockets: Vec<_> = ((0..SOURCE_PORTS).map(open).collect::<Result<_, _>>())
             .with_context(|| format!("cannot open the generator's sockets to {router}"))?;
-        // Letting the kernel cut a burst into datagrams is what lets one core outrun a router.
+        // UDP segmentation offload (GSO) lets one core send faster than a router forwards.
         let size = i32::try_from(datagram_bytes)?;
-        let cuts = |socket| setsockopt(socket, sockopt::UdpGsoSegment, &size).is_ok();
-        let burst = if sockets.iter().all(cuts) { BURST } else { 1 };
+        let enable_gso = |socket| setsockopt(socket, sockopt::UdpGsoSegment, &size).is_ok();
+        let burst = if sockets.iter().all(enable_gso) { BURST } else { 1 };
         Ok(Self { sockets, burst })
     }
 
@@ -73,7 +73,7 @@ impl Generator {
     /// Sends the first `count` packets, or until `duration` is over, and returns for each packet
     /// sent a time just before it left.
     ///
-    /// `watch` is called between sends, and says how many packets the router has taken so far.
+    /// `poll_router` is called between sends, and says how many packets the router has taken so far.
     /// Only [`Pace::Saturate`] uses the answer.
     pub(crate) fn run(
         &self,
@@ -81,26 +81,27 @@ impl Generator {
         count: usize,
         pace: Pace,
         duration: Duration,
-        mut watch: impl FnMut() -> Result<usize>,
+        mut poll_router: impl FnMut() -> Result<usize>,
     ) -> Result<Vec<SystemTime>> {
         let mut sent = Vec::with_capacity(count);
         let mut sockets = self.sockets.iter().cycle();
-        let mut tally = Backlog::new(Instant::now());
+        let mut estimate = Backlog::new(Instant::now());
         let end = if matches!(pace, Pace::Fixed { .. }) { duration + OVERTIME } else { duration };
-        let timetable = pace.timetable(count);
+        let schedule = pace.schedule(count);
         let start = Instant::now();
         while sent.len() < count && start.elapsed() < end {
-            let taken = watch()?;
+            let taken = poll_router()?;
             let (due, pause) = match pace {
                 Pace::Fixed { .. } => {
                     let now = start.elapsed();
-                    let ahead = &timetable[sent.len()..];
+                    let ahead = &schedule[sent.len()..];
                     let due =
                         ahead.iter().take(SOURCE_PORTS).take_while(|&&due| due <= now).count();
                     (due, ahead[0].saturating_sub(now))
                 }
                 Pace::Saturate { backlog, pause } => {
-                    let room = backlog.saturating_sub(tally.at(Instant::now(), sent.len(), taken));
+                    let room =
+                        backlog.saturating_sub(estimate.at(Instant::now(), sent.len(), taken));
                     (room - room % self.burst, pause)
                 }
             };
@@ -121,13 +122,13 @@ impl Generator {
 /// An estimate of the packets that wait for the router.
 struct Backlog {
     taken: usize,
-    written_off: usize,
+    presumed_lost: usize,
     last_change: Instant,
 }
 
 impl Backlog {
     fn new(now: Instant) -> Self {
-        Self { taken: 0, written_off: 0, last_change: now }
+        Self { taken: 0, presumed_lost: 0, last_change: now }
     }
 
     fn at(&mut self, now: Instant, sent: usize, taken: usize) -> usize {
@@ -136,11 +137,11 @@ impl Backlog {
             self.taken = taken;
             self.last_change = now;
         } else if now - self.last_change > STALL {
-            self.written_off = missing;
+            self.presumed_lost = missing;
             self.last_change = now;
         }
-        self.written_off = self.written_off.min(missing);
-        missing - self.written_off
+        self.presumed_lost = self.presumed_lost.min(missing);
+        missing - self.presumed_lost
     }
 }
 

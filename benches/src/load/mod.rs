@@ -1,4 +1,4 @@
-//! Loading a router from outside, and judging what comes out of it.
+//! Generates load for a router, and checks its output.
 //!
 //! A [`Supply`] of packets is built ahead for a [`Path`]. The [`Generator`] sends it, the [`Sink`]
 //! records what arrives, and the [`Audit`] compares the two afterwards. None of them needs the
@@ -14,6 +14,6 @@ mod tests;
 
 pub(crate) use audit::Audit;
 pub(crate) use generator::{Generator, Pace};
-pub(crate) use path::{Link, Path, StandIn};
+pub(crate) use path::{Link, MockNode, Path};
 pub(crate) use sink::{Capture, Sink};
 pub(crate) use supply::Supply;

@@ -1,4 +1,4 @@
-//! The five hops of every packet: the router under test, then four nodes whose secrets we hold.
+//! The five hops of every packet: the router under test, then four mock nodes.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -10,13 +10,13 @@ use loopmix_protocol::link::{Header, Kind, SenderId, node_key};
 use loopmix_protocol::{Destination, Epoch, EpochKeys, Identity, Node, NodeId, Position};
 
 /// A node that exists only as keys.
-pub(crate) struct StandIn {
+pub(crate) struct MockNode {
     pub(crate) id: NodeId,
     pub(crate) sphinx: SecretKey,
     pub(super) link: SecretKey,
 }
 
-impl StandIn {
+impl MockNode {
     pub(crate) fn generate(rng: &mut SecureRng) -> Self {
         let sphinx = SecretKey::generate(rng);
         let link = SecretKey::generate(rng);
@@ -46,23 +46,23 @@ pub(crate) struct Path {
     pub(crate) geometry: Geometry,
     router: NodeId,
     router_keys: EpochKeys,
-    /// The provider that the generator plays.
-    pub(super) before: StandIn,
-    /// The sink plays the first of these.
-    pub(crate) after: [StandIn; 4],
+    /// The provider that the generator acts as.
+    pub(super) before: MockNode,
+    /// The hops after the router. The sink acts as the first.
+    pub(crate) after: [MockNode; 4],
 }
 
 impl Path {
     pub(crate) fn generate(geometry: Geometry, router: NodeId, router_keys: EpochKeys) -> Self {
         let mut rng = SecureRng::new();
-        let after = std::array::from_fn(|_| StandIn::generate(&mut rng));
-        Self { geometry, router, router_keys, before: StandIn::generate(&mut rng), after }
+        let after = std::array::from_fn(|_| MockNode::generate(&mut rng));
+        Self { geometry, router, router_keys, before: MockNode::generate(&mut rng), after }
     }
 
     /// The nodes of a three-layer topology. The router sends to one of the others only, so all of
     /// them have the sink's address.
     pub(crate) fn nodes(&self, router: SocketAddr, sink: SocketAddr) -> Vec<Node> {
-        let listed = |name, node: &StandIn, layer| {
+        let listed = |name, node: &MockNode, layer| {
             Node::new(name, node.id, Position(layer), sink, node.keys())
         };
         vec![

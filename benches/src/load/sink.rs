@@ -1,4 +1,5 @@
-//! Receives what the router sends. It only opens the link seal: the costly checks can wait.
+//! The sink, which captures the router's output. It only removes the link encryption, and leaves
+//! the costly checks until after the run.
 
 use std::io::IoSliceMut;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -19,9 +20,9 @@ use super::Link;
 
 const BATCH: usize = 64;
 const BUFFER_BYTES: usize = 64 << 20;
-/// The sink naps instead of blocking, or the router would pay for waking it. The kernel notes
-/// arrival times, so a nap adds nothing to lateness.
-const NAP: Duration = Duration::from_micros(200);
+/// The sink polls instead of blocking, so that the router spends no CPU time on waking it. Linux
+/// timestamps each arrival, so polling adds nothing to the measured lateness.
+const POLL_INTERVAL: Duration = Duration::from_micros(200);
 /// About how many packets are kept whole.
 const SAMPLE: usize = 1024;
 
@@ -58,12 +59,12 @@ impl Sink {
 
     /// Fills `capture` until `finished` says so and the socket is empty.
     pub(crate) fn run(&self, capture: &mut Capture, finished: impl Fn() -> bool) -> Result<()> {
-        // The spare byte shows up a datagram that is too long.
+        // One spare byte reveals a datagram that is too long.
         let slot = link::datagram_bytes(capture.geometry) + 1;
         let mut buffer = vec![0; BATCH * slot];
         let mut headers = MultiHeaders::<()>::preallocate(BATCH, Some(nix::cmsg_space!(TimeSpec)));
         loop {
-            let last_look = finished();
+            let is_last_poll = finished();
             let mut slots: Vec<_> = buffer.chunks_mut(slot).map(|s| [IoSliceMut::new(s)]).collect();
             let fd = self.socket.as_raw_fd();
             let flags = MsgFlags::MSG_DONTWAIT;
@@ -77,10 +78,10 @@ impl Sink {
             }
             self.count.store(capture.count(), Relaxed);
             if arrivals.len() < BATCH {
-                if last_look {
+                if is_last_poll {
                     return Ok(());
                 }
-                sleep(NAP);
+                sleep(POLL_INTERVAL);
             }
         }
     }

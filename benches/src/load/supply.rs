@@ -1,4 +1,4 @@
-//! Packets built ahead of a run, since building one takes several times as long as forwarding it.
+//! Builds packets before a run, since building one takes several times as long as forwarding it.
 
 use std::ops::Range;
 use std::time::Duration;

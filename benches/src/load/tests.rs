@@ -1,4 +1,4 @@
-//! The audit against a router that misbehaves on purpose, and the generator against the sink.
+//! Tests of the audit with injected faults, and of the generator against the sink.
 
 use std::net::Ipv4Addr;
 use std::time::{Duration, SystemTime};
@@ -25,8 +25,8 @@ impl Observer for Silent {
     }
 }
 
-struct Scene {
-    router: StandIn,
+struct Fixture {
+    router: MockNode,
     path: Path,
     supply: Supply,
 }
@@ -39,9 +39,9 @@ struct Departure {
     breaks_seal: bool,
 }
 
-impl Scene {
+impl Fixture {
     fn new() -> Self {
-        let router = StandIn::generate(&mut SecureRng::new());
+        let router = MockNode::generate(&mut SecureRng::new());
         let path = Path::generate(Geometry::DEFAULT, router.id, router.keys());
         let supply = Supply::build(&path, EPOCH, &Parameters::default(), PACKETS, &Silent).unwrap();
         Self { router, path, supply }
@@ -58,12 +58,12 @@ impl Scene {
         Departure { packet: packet.to_vec(), time, breaks_seal: false }
     }
 
-    /// Audits a router that is exactly on time, but for what `mischief` does to its output.
-    fn audit(&self, mischief: fn(&mut Vec<Departure>)) -> Audit {
+    /// Audits a router that is exactly on time, but for what `fault` does to its output.
+    fn audit(&self, fault: fn(&mut Vec<Departure>)) -> Audit {
         let now = SystemTime::now();
         let mut departures: Vec<_> = (0..PACKETS).map(|number| self.forward(number, now)).collect();
         departures.sort_by_key(|departure| departure.time);
-        mischief(&mut departures);
+        fault(&mut departures);
 
         let outbound = self.path.outbound(EPOCH).unwrap();
         let mut capture = self.capture();
@@ -84,9 +84,9 @@ impl Scene {
 
 #[test]
 fn the_audit_catches_each_fault() {
-    let scene = Scene::new();
-    let verdict = |mischief| {
-        let Audit { verified, wrong, early, .. } = scene.audit(mischief);
+    let fixture = Fixture::new();
+    let verdict = |fault| {
+        let Audit { verified, wrong, early, .. } = fixture.audit(fault);
         (PACKETS - verified, wrong, early)
     };
     assert_eq!(verdict(|_| {}), (0, 0, 0));
@@ -100,16 +100,16 @@ fn the_audit_catches_each_fault() {
 
 #[test]
 fn lateness_is_the_time_beyond_each_packets_own_delay() {
-    let lateness = Scene::new().audit(|all| all[5].time += Duration::from_micros(2)).lateness;
+    let lateness = Fixture::new().audit(|all| all[5].time += Duration::from_micros(2)).lateness;
     assert_eq!((lateness.count_at(0), lateness.count_at(2000)), (PACKETS as u64 - 1, 1));
 }
 
 #[test]
 fn the_generator_keeps_to_its_backlog_and_sends_each_packet_once() {
-    let scene = Scene::new();
+    let fixture = Fixture::new();
     let sink = Sink::open(Ipv4Addr::LOCALHOST.into()).unwrap();
     let generator = Generator::open(Ipv4Addr::LOCALHOST.into(), sink.address().unwrap(), BYTES);
-    let inbound = scene.path.inbound(EPOCH).unwrap();
+    let inbound = fixture.path.inbound(EPOCH).unwrap();
     let mut capture = Capture::new(inbound, Geometry::DEFAULT, PACKETS);
     let take = |capture: &mut Capture| {
         let before = capture.count();
@@ -119,8 +119,8 @@ fn the_generator_keeps_to_its_backlog_and_sends_each_packet_once() {
 
     let pace = Pace::Saturate { backlog: 16, pause: Duration::ZERO };
     let sent = generator.unwrap().run(
-        &scene.supply,
-        scene.supply.len(),
+        &fixture.supply,
+        fixture.supply.len(),
         pace,
         Duration::from_secs(90),
         || {

@@ -1,4 +1,4 @@
-//! The control connection.
+//! The control connection between the two hosts: one line of JSON for each message, over TCP.
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::TcpStream;
@@ -14,12 +14,12 @@ use crate::forward::router::{Target, Trial};
 pub(super) const VERSION: u32 = 1;
 const MAX_BYTES: usize = 1 << 20;
 
-/// The other side may be building packets all this time.
-const PATIENCE: Duration = Duration::from_secs(1800);
+/// Long, because the other side is silent while it builds its packets.
+const RECEIVE_TIMEOUT: Duration = Duration::from_secs(1800);
 
-/// What the router's host says first.
+/// The first message, from the router's host.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Greeting {
+pub(super) struct Hello {
     pub(super) version: u32,
     pub(super) target: Target,
     pub(super) parameters: Parameters,
@@ -45,19 +45,19 @@ impl Connection {
 
     pub(super) fn send(&mut self, message: &impl Serialize) -> Result<()> {
         let line = serde_json::to_string(message)? + "\n";
-        self.0.get_mut().write_all(line.as_bytes()).context("the other host has hung up")
+        self.0.get_mut().write_all(line.as_bytes()).context("the other host closed the connection")
     }
 
-    /// `None` means that the other side has hung up. `go_on` is asked while nothing comes.
+    /// `None` means that the other side closed the connection.
     pub(super) fn receive<T: DeserializeOwned>(
         &mut self,
-        go_on: impl Fn() -> Result<()>,
+        check_interrupt: impl Fn() -> Result<()>,
     ) -> Result<Option<T>> {
         let mut line = Vec::new();
         let start = Instant::now();
         loop {
             match (&mut self.0).take((MAX_BYTES - line.len()) as u64).read_until(b'\n', &mut line) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => go_on()?,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => check_interrupt()?,
                 Err(error) => return Err(error).context("the connection to the other host failed"),
                 Ok(_) if line.is_empty() => return Ok(None),
                 Ok(_) => {
@@ -65,7 +65,7 @@ impl Connection {
                         .context("the other host is not this release's `loopmix bench`");
                 }
             }
-            ensure!(start.elapsed() < PATIENCE, "the other host has fallen silent");
+            ensure!(start.elapsed() < RECEIVE_TIMEOUT, "the other host has stopped answering");
         }
     }
 }

@@ -1,6 +1,6 @@
-//! A router on one host, with generator and sink on another: the way to measure a real NIC.
+//! Benchmarks a real NIC, with the router on one host and the generator and sink on another.
 //!
-//! The load host steers the router over TCP, on the router's port number, with lines of JSON.
+//! The load host controls the router over TCP, on the router's port number, with lines of JSON.
 
 mod connection;
 mod drive;

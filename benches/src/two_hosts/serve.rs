@@ -1,4 +1,4 @@
-//! The router's host.
+//! `bench serve`: runs the router under test, on the requests of `bench drive`.
 
 use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
@@ -8,15 +8,15 @@ use anyhow::{Context, Result, ensure};
 use loopmix_protocol::Node;
 use loopmix_sizing::{ReceiveBuffer, filter, frames};
 
-use super::connection::{Connection, Greeting, Request, VERSION};
+use super::connection::{Connection, Hello, Request, VERSION};
 use crate::forward::Options;
 use crate::forward::plan::RunPlan;
-use crate::forward::router::{Hardware, Local, RouterUnderTest, Trial};
+use crate::forward::router::{LocalRouter, RouterSettings, RouterUnderTest, Trial};
 use crate::machine::memory_budget;
 use crate::observer::check_interrupt;
 use crate::{BadOption, Observer};
 
-/// Where to serve, and whom.
+/// The addresses and the interface of `bench serve`.
 #[derive(Clone, Debug)]
 pub struct Serve {
     /// The router's UDP address, and the control connection's TCP address.
@@ -27,21 +27,22 @@ pub struct Serve {
     pub interface: Option<String>,
 }
 
-/// Runs a router for one visit of [`drive`](super::drive), and returns when that is over.
-pub fn serve(place: &Serve, options: &Options, observer: &dyn Observer) -> Result<()> {
-    let Serve { listen, load_host, interface } = place.clone();
+/// Runs a router for one run of [`drive`](super::drive), and returns when that is over.
+pub fn serve(config: &Serve, options: &Options, observer: &dyn Observer) -> Result<()> {
+    let Serve { listen, load_host, interface } = config.clone();
     Node::check_address(listen).map_err(|problem| BadOption::new("listen", problem))?;
     let plan = RunPlan::new(options)?;
-    let usual = plan.hardware(listen);
-    let cores = usual.cores.clone().filter(|_| interface.is_none());
-    let mut router = Local::new(Hardware { interface, cores, ..usual }, &plan.parameters)?;
+    let defaults = plan.router_settings(listen);
+    let cores = defaults.cores.clone().filter(|_| interface.is_none());
+    let mut router =
+        LocalRouter::new(RouterSettings { interface, cores, ..defaults }, &plan.parameters)?;
 
     let listener =
         TcpListener::bind(listen).with_context(|| format!("cannot listen on TCP {listen}"))?;
     observer.note(&format!("waiting; on {load_host}, run `loopmix bench drive {listen}`"));
     let mut connection = Connection::new(accept(listener, load_host, observer)?)?;
     let core_ceiling = plan.ceiling / options.workers as f64;
-    connection.send(&Greeting {
+    connection.send(&Hello {
         version: VERSION,
         target: router.target,
         parameters: plan.parameters,
@@ -50,7 +51,7 @@ pub fn serve(place: &Serve, options: &Options, observer: &dyn Observer) -> Resul
     while let Some(request) = connection.receive(|| check_interrupt(observer))? {
         let done = match request {
             Request::Restart(trial) => {
-                check(&trial, place).and_then(|()| router.restart(&trial, observer))
+                check(&trial, config).and_then(|()| router.restart(&trial, observer))
             }
             Request::Status => Ok(()),
         };
@@ -67,9 +68,10 @@ fn accept(listener: TcpListener, load_host: IpAddr, observer: &dyn Observer) -> 
         check_interrupt(observer)?;
         match listener.accept() {
             Ok((stream, peer)) if peer.ip().to_canonical() == load_host => return Ok(stream),
-            Ok((_, peer)) => {
-                observer.note(&format!("turned away {}, which is not --load-host", peer.ip()))
-            }
+            Ok((_, peer)) => observer.note(&format!(
+                "refused a connection from {}, which is not --load-host",
+                peer.ip()
+            )),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 std::thread::sleep(Duration::from_millis(50))
             }
@@ -79,10 +81,10 @@ fn accept(listener: TcpListener, load_host: IpAddr, observer: &dyn Observer) -> 
 }
 
 /// A benchmark must not become a way to aim traffic at somebody else, or to exhaust this host.
-fn check(trial: &Trial, place: &Serve) -> Result<()> {
+fn check(trial: &Trial, config: &Serve) -> Result<()> {
     let is_ours =
-        |node: &Node| node.address == place.listen || node.address.ip() == place.load_host;
-    ensure!(trial.nodes.iter().all(is_ours), "the router will send only to {}", place.load_host);
+        |node: &Node| node.address == config.listen || node.address.ip() == config.load_host;
+    ensure!(trial.nodes.iter().all(is_ours), "the router will send only to {}", config.load_host);
     let frames =
         frames::bytes_per_worker(trial.held_packets as u64, ReceiveBuffer::safe_frame_size());
     let bytes = frames.saturating_add(filter::bytes(trial.tags));
@@ -98,24 +100,26 @@ mod tests {
     use loopmix_crypto::{Geometry, SecureRng};
 
     use super::*;
-    use crate::load::{Path, StandIn};
+    use crate::load::{MockNode, Path};
 
     #[test]
     fn a_trial_cannot_aim_the_router_at_a_third_host() {
-        let place = Serve {
+        let config = Serve {
             listen: ([192, 0, 2, 1], 7).into(),
             load_host: [192, 0, 2, 2].into(),
             interface: None,
         };
-        let router = StandIn::generate(&mut SecureRng::new());
+        let router = MockNode::generate(&mut SecureRng::new());
         let towards = |sink: [u8; 4]| {
             let nodes = Path::generate(Geometry::DEFAULT, router.id, router.keys())
-                .nodes(place.listen, (sink, 9).into());
+                .nodes(config.listen, (sink, 9).into());
             check(
                 &Trial { parameters: Default::default(), nodes, tags: 1, held_packets: 64 },
-                &place,
+                &config,
             )
         };
-        assert!(towards([192, 0, 2, 2]).is_ok() && towards([192, 0, 2, 3]).is_err());
+        towards([192, 0, 2, 2]).unwrap();
+        let refusal = towards([192, 0, 2, 3]).unwrap_err().to_string();
+        assert_eq!(refusal, "the router will send only to 192.0.2.2");
     }
 }

@@ -1,4 +1,4 @@
-//! A router with a generator and a sink attached. Dropping it removes every trace.
+//! Connects a router to a generator and a sink. Dropping the testbed removes all that it set up.
 
 use std::net::{IpAddr, UdpSocket};
 use std::time::SystemTime;
@@ -9,12 +9,12 @@ use loopmix_protocol::Epoch;
 use super::measure::{Endpoints, measure};
 use super::plan::RunPlan;
 use super::report::Report;
-use super::router::{Hardware, Local, RouterUnderTest, Target, Trial};
+use super::router::{LocalRouter, RouterSettings, RouterUnderTest, Target, Trial};
 use super::wire::{Side, Wire};
 use crate::Observer;
 use crate::load::{Audit, Generator, Path, Sink, Supply};
 
-pub(crate) struct Rig {
+pub(crate) struct Testbed {
     // Fields drop in this order, and the router must stop before its interface goes.
     pub(crate) router: Box<dyn RouterUnderTest>,
     generator: Generator,
@@ -22,12 +22,12 @@ pub(crate) struct Rig {
     path: Path,
     epoch: Epoch,
     target: Target,
-    /// Whether the router's filter has seen the supply.
+    /// Whether the router's replay filter has seen the packets, so that it needs a restart.
     used: bool,
     wire: Wire,
 }
 
-impl Rig {
+impl Testbed {
     /// Starts a router on this host, on the backend that `plan` asks for.
     pub(crate) fn local(plan: &RunPlan, observer: &dyn Observer) -> Result<Self> {
         let on_xdp = || {
@@ -53,18 +53,18 @@ impl Rig {
         let free_port = wire.on(Side::Router, || {
             UdpSocket::bind((wire.address(Side::Router), 0)).context("cannot find a free UDP port")
         })?;
-        let hardware = Hardware {
+        let router_settings = RouterSettings {
             backend: backend.into(),
             interface: wire.interface().map(String::from),
-            ..plan.hardware(free_port.local_addr()?)
+            ..plan.router_settings(free_port.local_addr()?)
         };
-        let router = Local::new(hardware, &plan.parameters)?;
+        let router = LocalRouter::new(router_settings, &plan.parameters)?;
         let target = router.target;
         let here = wire.address(Side::Load);
-        let mut rig = Self::attach(Box::new(router), target, wire, here, plan)?;
+        let mut testbed = Self::attach(Box::new(router), target, wire, here, plan)?;
         drop(free_port);
-        rig.restart(plan, observer)?;
-        Ok(rig)
+        testbed.restart(plan, observer)?;
+        Ok(testbed)
     }
 
     /// Starts a router on another host, which knows this one as `here`.
@@ -75,9 +75,9 @@ impl Rig {
         plan: &RunPlan,
         observer: &dyn Observer,
     ) -> Result<Self> {
-        let mut rig = Self::attach(router, target, Wire::Direct, here, plan)?;
-        rig.restart(plan, observer)?;
-        Ok(rig)
+        let mut testbed = Self::attach(router, target, Wire::Direct, here, plan)?;
+        testbed.restart(plan, observer)?;
+        Ok(testbed)
     }
 
     fn attach(
@@ -101,7 +101,7 @@ impl Rig {
         let trial = Trial {
             parameters: plan.parameters.clone(),
             nodes: self.path.nodes(self.target.address, self.sink.address()?),
-            // A run fills the filter half at most.
+            // Twice the packets, so that the replay filter is at most half full.
             tags: 2 * plan.packets as u64,
             held_packets: plan.held_packets,
         };
@@ -129,7 +129,7 @@ impl Rig {
         measure(plan, &self.endpoints(), supply, observer).map(|run| (run.sent, run.capture.times))
     }
 
-    /// Runs one load, and checks all that came out.
+    /// Runs one load, and checks the router's output.
     pub(crate) fn trial(
         &mut self,
         plan: &RunPlan,

@@ -1,0 +1,110 @@
+//! Draws the results of a sweep against its first parameter.
+
+use anyhow::{Context, Result};
+use loopmix_plot::{Panel, Point, Series};
+
+use crate::table::{Row, Table};
+
+/// How a chart names one of an experiment's parameters.
+pub struct Parameter {
+    pub(crate) key: &'static str,
+    pub(crate) name: &'static str,
+    /// Empty for a count or a ratio.
+    pub(crate) unit: &'static str,
+}
+
+/// One panel of an experiment's chart.
+pub struct Plot {
+    pub(crate) title: &'static str,
+    pub(crate) y_label: &'static str,
+    /// The key of the result to draw.
+    pub(crate) value: &'static str,
+    /// The key of its standard deviation.
+    pub(crate) error: &'static str,
+    pub(crate) formula: Option<Formula>,
+}
+
+/// The value that theory predicts for a result.
+pub(crate) struct Formula {
+    pub(crate) name: &'static str,
+    pub(crate) value: fn(&Row) -> f64,
+}
+
+impl Parameter {
+    pub(crate) const fn new(key: &'static str, name: &'static str, unit: &'static str) -> Self {
+        Self { key, name, unit }
+    }
+
+    fn axis_label(&self) -> String {
+        let Self { name, unit, .. } = self;
+        if unit.is_empty() { name.to_string() } else { format!("{name} ({unit})") }
+    }
+
+    /// Such as `loop rate 50 packets/s`.
+    fn legend_label(&self, values: &[f64]) -> String {
+        let values = match values {
+            [first, _, _, .., last] => format!("{first} to {last}"),
+            few => Vec::from_iter(few.iter().map(f64::to_string)).join(", "),
+        };
+        format!("{} {values} {}", self.name, self.unit).trim_end().into()
+    }
+}
+
+impl Table {
+    /// Draws the results against the first swept parameter.
+    pub fn svg(&self) -> Result<String> {
+        let x = self.swept.first().context("a chart needs --sweep")?;
+        let panel = |plot: &Plot| Panel {
+            log_x: suits_log_axis(self.column(x.key)),
+            series: self.series(plot, x.key),
+            ..Panel::new(plot.title, &x.axis_label(), plot.y_label)
+        };
+        loopmix_plot::svg(&Vec::from_iter(self.plots.iter().map(panel)))
+    }
+
+    /// One series for each value of the second swept parameter. Consecutive values that give the
+    /// same results share a series, since their lines would hide each other.
+    fn series(&self, plot: &Plot, x_key: &str) -> Vec<Series> {
+        let Some(second) = self.swept.get(1) else {
+            return vec![plot.series("simulated".into(), &self.rows, x_key)];
+        };
+        let groups = self.rows.chunk_by(|a, b| a.get(second.key) == b.get(second.key));
+        let groups = Vec::from_iter(groups);
+        let results =
+            |rows: &[Row]| Vec::from_iter(rows.iter().map(|row| row.get(plot.value).to_bits()));
+        let series = |alike: &[&[Row]]| {
+            let values = Vec::from_iter(alike.iter().map(|rows| rows[0].get(second.key)));
+            plot.series(second.legend_label(&values), alike[0], x_key)
+        };
+        groups.chunk_by(|a, b| results(a) == results(b)).map(series).collect()
+    }
+}
+
+impl Plot {
+    fn series(&self, name: String, rows: &[Row], x_key: &str) -> Series {
+        let mut rows = Vec::from_iter(rows);
+        rows.sort_by(|a, b| a.get(x_key).total_cmp(&b.get(x_key)));
+        let point = |row: &&Row| Point {
+            x: row.get(x_key),
+            y: row.get(self.value),
+            error: row.get(self.error),
+        };
+        let series = Series { name, points: rows.iter().map(point).collect(), model: None };
+        match self.formula {
+            Some(Formula { name, value }) => {
+                series.with_model(name, rows.iter().map(|row| (row.get(x_key), value(row))))
+            }
+            None => series,
+        }
+    }
+}
+
+/// Whether the values span a factor of ten, and a linear axis would crowd half of them into its
+/// first third.
+fn suits_log_axis(mut values: Vec<f64>) -> bool {
+    values.sort_by(f64::total_cmp);
+    let low = values[0];
+    let median = values[(values.len() - 1) / 2];
+    let high = values[values.len() - 1];
+    low > 0.0 && high >= 10.0 * low && median - low < (high - low) / 3.0
+}
