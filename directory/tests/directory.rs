@@ -102,16 +102,15 @@ fn a_bad_document_is_refused_with_its_cause_and_the_good_one_stays() {
 }
 
 #[test]
-fn dead_and_lying_mirrors_are_passed_over_and_the_cache_outlives_them_all() {
+fn unreachable_and_bad_mirrors_are_skipped_and_the_cache_outlives_them_all() {
     let ports = PortBlock::reserve();
     let dir = tempfile::tempdir().unwrap();
-    let (_liar, lying) = mirror(&ports, 1, vec![b"<html>\n".to_vec()]);
+    let (_bad_server, bad) = mirror(&ports, 1, vec![b"<html>\n".to_vec()]);
     let (server, honest) = mirror(&ports, 2, vec![document(NOW), document(NOW.plus(1))]);
     std::fs::create_dir(dir.path().join("usb stick")).unwrap();
     std::fs::write(dir.path().join("usb stick/1500002.topology"), document(NOW.plus(2))).unwrap();
     let dead = format!("http://{}", ports.address(0));
-    let directory =
-        start(&dir, &format!("mirrors = ['{dead}', '{lying}', '{honest}', 'usb stick']"));
+    let directory = start(&dir, &format!("mirrors = ['{dead}', '{bad}', '{honest}', 'usb stick']"));
     eventually("three documents", || dir.path().join("topology/1500002.topology").exists());
 
     drop((directory, server));
@@ -140,11 +139,11 @@ fn https_works_with_a_trusted_certificate_and_with_no_other() {
     });
 
     let dir = tempfile::tempdir().unwrap();
-    let wary = start(&dir, &mirrors);
-    assert!(wait_for("a refusal", || wary.problem()).contains("certificate"));
-    assert_eq!(epochs(&wary), []);
+    let without_ca = start(&dir, &mirrors);
+    assert!(wait_for("a refusal", || without_ca.problem()).contains("certificate"));
+    assert_eq!(epochs(&without_ca), []);
 
     std::fs::write(dir.path().join("ca.pem"), made.cert.pem()).unwrap();
-    let trusting = start(&dir, &format!("{mirrors}\nca_file = 'ca.pem'"));
-    eventually("the document", || epochs(&trusting) == [NOW]);
+    let with_ca = start(&dir, &format!("{mirrors}\nca_file = 'ca.pem'"));
+    eventually("the document", || epochs(&with_ca) == [NOW]);
 }

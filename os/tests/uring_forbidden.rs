@@ -17,7 +17,9 @@ fn forbid_io_uring() {
         step(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0),
     ];
     let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    let (on, unused, mode): (c_ulong, c_ulong, c_ulong) = (1, 0, libc::SECCOMP_MODE_FILTER.into());
+    let on: c_ulong = 1;
+    let unused: c_ulong = 0;
+    let mode = c_ulong::from(libc::SECCOMP_MODE_FILTER);
     // SAFETY: the program outlives the call, which copies it.
     unsafe {
         assert_eq!(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, on, unused, unused, unused), 0);

@@ -58,7 +58,7 @@ fn version_1_opens_whole() {
 }
 
 #[test]
-fn a_node_hears_only_the_layer_before_and_sends_only_to_the_layer_after() {
+fn a_node_receives_only_from_the_layer_before_and_sends_only_to_the_layer_after() {
     let topology = topology(nodes()).unwrap();
     let layers = |nodes: &[Node]| nodes.iter().map(|node| node.position.0).collect::<Vec<_>>();
     for (at, before, after) in [(0, 3, 1), (1, 0, 2), (2, 1, 3), (3, 2, 0)] {
@@ -69,7 +69,7 @@ fn a_node_hears_only_the_layer_before_and_sends_only_to_the_layer_after() {
 }
 
 #[test]
-fn every_truncation_is_called_one() {
+fn every_truncation_is_reported_as_one() {
     for length in 0..VERSION_1.len() {
         assert_eq!(verify(&VERSION_1[..length]), Err(DocumentError::Truncated), "{length}");
     }
@@ -114,19 +114,19 @@ fn an_unusable_network_is_refused() {
 }
 
 #[test]
-fn a_loop_takes_one_node_of_every_other_layer_at_random_and_comes_home() {
+fn a_loop_takes_one_node_of_every_other_layer_at_random_and_ends_at_its_origin() {
     let topology = topology(nodes()).unwrap();
     let mut rng = SecureRng::from_seed([1; 32]);
-    for home in topology.nodes() {
+    for origin in topology.nodes() {
         let mut seen = HashSet::new();
         for _ in 0..200 {
-            let path = Path::around(&topology, home, &mut rng);
-            let mut at = home;
+            let path = Path::around(&topology, origin, &mut rng);
+            let mut at = origin;
             for hop in path.hops() {
                 at = topology.next_hops_of(at).iter().find(|n| n.id.0 == hop.address).unwrap();
                 assert_eq!(hop.key, at.keys.sphinx);
             }
-            assert_eq!((at, path.hops().len()), (home, 4));
+            assert_eq!((at, path.hops().len()), (origin, 4));
             seen.insert(path.hops().iter().map(|hop| hop.address).collect::<Vec<_>>());
         }
         assert_eq!(seen.len(), 8);

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::path::Path;
 use std::process::Command;
 
 use nix::sched::{CloneFlags, setns, unshare};
@@ -37,8 +38,15 @@ impl Host {
         })
     }
 
-    /// A command that runs `program` on this host.
-    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+    /// A command that runs the file at `path` on this host. For an outside program, use
+    /// [`Programs`](crate::Programs) and [`enter`](Self::enter).
+    #[track_caller]
+    pub fn command(&self, path: impl AsRef<Path>) -> Command {
+        assert!(path.as_ref().components().count() > 1, "outside programs must be declared");
+        self.nsenter(path.as_ref())
+    }
+
+    fn nsenter(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("nsenter");
         command.arg(format!("--net={}", self.path())).arg(program);
         command
@@ -47,9 +55,9 @@ impl Host {
     /// Runs `ip` with the space-separated `arguments`, and returns what it printed.
     #[track_caller]
     pub fn ip(&self, arguments: &str) -> String {
-        let output = self.command("ip").args(arguments.split(' ')).output().expect("ip runs");
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.success(), "ip {arguments}: {complaint}");
+        let output = self.nsenter("ip").args(arguments.split(' ')).output().expect("ip runs");
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "ip {arguments}: {stderr}");
         String::from_utf8_lossy(&output.stdout).into_owned()
     }
 

@@ -1,4 +1,7 @@
 //! What the tests of the loopmix crates share. Everything here panics when it fails.
+//!
+//! A test gets outside programs from [`Programs`], and asks [`have_root`] and its like for
+//! privileges and kernel features. Each of them skips the test if the machine lacks something.
 
 #![forbid(unsafe_code)]
 
@@ -6,6 +9,8 @@ mod host;
 mod ports;
 mod postgres;
 mod process;
+mod programs;
+mod requirements;
 mod skip;
 mod wait;
 
@@ -13,5 +18,7 @@ pub use host::Host;
 pub use ports::PortBlock;
 pub use postgres::Postgres;
 pub use process::{Process, Signal};
-pub use skip::{have_program, have_root, skip};
+pub use programs::{Programs, have_program};
+pub use requirements::{have_io_uring, have_ipv6, have_kernel_feature, have_root};
+pub use skip::{skip, skip_unsupported};
 pub use wait::{eventually, wait_for};

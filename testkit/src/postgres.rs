@@ -1,18 +1,23 @@
 //! A real PostgreSQL server of a test's own.
 
-use std::os::unix::fs::PermissionsExt;
+use std::fs;
+use std::os::unix::fs::chown;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
+use nix::unistd::{User, geteuid};
 use tempfile::TempDir;
 
-use crate::{PortBlock, Process, Signal, eventually, skip};
+use crate::{PortBlock, Process, Programs, Signal, eventually, skip};
 
 /// A server on a private loopback port, with passwords and TLS. It ends with the test.
 #[derive(Debug)]
 pub struct Postgres {
     server: Option<Process>,
     programs: PathBuf,
+    /// Whom the server runs as, if the test runs as root.
+    user: Option<User>,
     ports: PortBlock,
     dir: TempDir,
 }
@@ -21,7 +26,7 @@ impl Postgres {
     /// The password in [`url`](Self::url).
     pub const PASSWORD: &str = "only-for-tests";
 
-    /// Starts one, or [skips](skip) the test if PostgreSQL is not installed.
+    /// Starts one, or [skips](skip) the test if PostgreSQL or OpenSSL is not installed.
     pub fn start() -> Option<Self> {
         let versions = Path::new("/usr/lib/postgresql").read_dir().into_iter().flatten().flatten();
         let Some(programs) = versions
@@ -31,24 +36,36 @@ impl Postgres {
             skip("Debian's postgresql package");
             return None;
         };
+        let openssl = Programs::find("openssl")?;
         let dir = tempfile::tempdir().expect("a scratch folder");
-        std::fs::set_permissions(&dir, PermissionsExt::from_mode(0o777))
-            .expect("a folder for the server's user");
-        let mut server = Self { server: None, programs, ports: PortBlock::reserve(), dir };
-        let script = format!(
-            "echo {} > password && {}/initdb --no-sync -E UTF8 --locale=C -A scram-sha-256 -U loopmix --pwfile=password data && \
-             openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -keyout data/server.key \
-             -out data/server.crt -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
-            Self::PASSWORD,
-            server.programs.display()
-        );
-        assert!(
-            Process::spawn(server.as_its_user("sh").args(["-c", &format!("({script}) >&2")]))
-                .wait()
-                .success()
-        );
+        let user = if geteuid().is_root() { Some(hand_to_postgres(dir.path())?) } else { None };
+        let mut server = Self { server: None, programs, user, ports: PortBlock::reserve(), dir };
+        server.create_cluster();
+        server.create_certificate(&openssl);
         server.resume();
         Some(server)
+    }
+
+    fn create_cluster(&self) {
+        fs::write(self.dir.path().join("password"), Self::PASSWORD).expect("a scratch file");
+        self.hand_over("password");
+        let flags =
+            "--no-sync -E UTF8 --locale=C -A scram-sha-256 -U loopmix --pwfile=password data";
+        run_to_success(self.as_its_user("initdb").args(flags.split(' ')));
+    }
+
+    fn create_certificate(&self, programs: &Programs) {
+        let flags = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test \
+            -keyout data/server.key -out data/server.crt \
+            -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
+        run_to_success(programs.command("openssl").args(flags.split(' ')).current_dir(&self.dir));
+        self.hand_over("data/server.key");
+        self.hand_over("data/server.crt");
+    }
+
+    fn hand_over(&self, file: &str) {
+        let owner = self.user.as_ref().map(|user| user.uid.as_raw());
+        chown(self.dir.path().join(file), owner, None).expect("a file for the server's user");
     }
 
     /// How to reach it.
@@ -64,7 +81,7 @@ impl Postgres {
     /// Runs SQL, and returns the bare result.
     #[track_caller]
     pub fn sql(&self, sql: &str) -> String {
-        self.try_sql(sql).unwrap_or_else(|complaint| panic!("{complaint}"))
+        self.try_sql(sql).unwrap_or_else(|stderr| panic!("{stderr}"))
     }
 
     /// Stops it with no shutdown, so that it has to recover.
@@ -77,7 +94,7 @@ impl Postgres {
 
     /// Starts it again, and waits until it answers.
     pub fn resume(&mut self) {
-        let mut command = self.as_its_user(&self.programs.join("postgres").to_string_lossy());
+        let mut command = self.as_its_user("postgres");
         command.args([
             "-D",
             "data",
@@ -104,15 +121,30 @@ impl Postgres {
         if output.status.success() { Ok(stdout) } else { Err(stderr) }
     }
 
-    /// PostgreSQL refuses to run as root.
+    /// A command for one of PostgreSQL's programs.
     fn as_its_user(&self, program: &str) -> Command {
-        let mut command = Command::new("setpriv");
-        if nix::unistd::geteuid().is_root() {
-            command.args(["--reuid=postgres", "--regid=postgres", "--clear-groups"]);
+        let mut command = Command::new(self.programs.join(program));
+        if let Some(user) = &self.user {
+            command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
         }
-        command.arg(program).current_dir(&self.dir);
+        command.current_dir(&self.dir);
         command
     }
+}
+
+/// Gives `dir` to the user `postgres`, or skips the test if root cannot.
+fn hand_to_postgres(dir: &Path) -> Option<User> {
+    let user = User::from_name("postgres").ok().flatten();
+    let user = user.filter(|user| chown(dir, Some(user.uid.as_raw()), None).is_ok());
+    if user.is_none() {
+        skip("the user postgres, since PostgreSQL refuses to run as root");
+    }
+    user
+}
+
+fn run_to_success(command: &mut Command) {
+    let mut process = Process::spawn(command.stdout(Stdio::null()));
+    assert!(process.wait().success());
 }
 
 impl Drop for Postgres {

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
 pub use nix::sys::signal::Signal;
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 
 use crate::wait_for;
@@ -62,6 +63,14 @@ impl Process {
             let pid = Pid::from_raw(self.child.id().cast_signed());
             nix::sys::signal::kill(pid, signal).expect("our own child takes signals");
         }
+    }
+
+    /// Sends it SIGSTOP, and waits until all its threads have stopped.
+    pub fn suspend(&mut self) {
+        self.signal(Signal::SIGSTOP);
+        let pid = Pid::from_raw(self.child.id().cast_signed());
+        let status = waitpid(pid, Some(WaitPidFlag::WUNTRACED));
+        assert!(matches!(status, Ok(WaitStatus::Stopped(..))), "{status:?}");
     }
 
     /// Whether it has not yet ended.

@@ -1,3 +1,5 @@
+//! Which descriptors the authority accepts, and when it signs a topology, on a virtual clock.
+
 use loopmix_crypto::SecretKey;
 use loopmix_protocol::{EpochKeys, EpochLength, Identity};
 
@@ -7,7 +9,7 @@ const FIRST: Epoch = Epoch(1_500_000);
 const AUTHORITY: NodeId = NodeId([9; 32]);
 
 /// Node 0 is the provider, and nodes 1 and 2 share the one mix layer.
-struct Scene {
+struct Harness {
     config: AuthorityConfig,
     descriptor_table: DescriptorTable,
     seconds: u64,
@@ -17,7 +19,7 @@ fn identity(node: u8) -> Identity {
     Identity::from_seed(&[node; 32])
 }
 
-impl Scene {
+impl Harness {
     fn new() -> Self {
         let mut text =
             "role = 'authority'\nlisten = '127.0.0.1:1'\nparameters.layers = 1\n".to_owned();
@@ -76,75 +78,75 @@ impl Scene {
 
 #[test]
 fn a_complete_network_is_published_at_once() {
-    let mut scene = Scene::new();
-    scene.until(1, &[2]);
-    assert_eq!(scene.decide(0), "hold for 0");
-    scene.until(2, &[0, 1]);
-    assert_eq!([scene.decide(0), scene.decide(2)], ["sign 012"; 2]);
+    let mut harness = Harness::new();
+    harness.until(1, &[2]);
+    assert_eq!(harness.decide(0), "hold for 0");
+    harness.until(2, &[0, 1]);
+    assert_eq!([harness.decide(0), harness.decide(2)], ["sign 012"; 2]);
 }
 
 #[test]
-fn an_incomplete_one_starts_within_seconds_and_leaves_room_for_latecomers() {
-    let mut scene = Scene::new();
-    scene.until(1, &[0, 1]);
-    assert_eq!(scene.decide(0), "wait");
-    scene.until(4, &[0, 1]);
-    assert_eq!([scene.decide(0), scene.decide(1)], ["sign 01", "wait"]);
-    scene.until(121, &[0, 1]);
-    assert_eq!(scene.decide(1), "sign 01");
+fn an_incomplete_network_starts_within_seconds_and_later_epochs_wait_for_the_rest() {
+    let mut harness = Harness::new();
+    harness.until(1, &[0, 1]);
+    assert_eq!(harness.decide(0), "wait");
+    harness.until(4, &[0, 1]);
+    assert_eq!([harness.decide(0), harness.decide(1)], ["sign 01", "wait"]);
+    harness.until(121, &[0, 1]);
+    assert_eq!(harness.decide(1), "sign 01");
 }
 
 #[test]
 fn a_node_that_stops_posting_leaves() {
-    let mut scene = Scene::new();
-    scene.until(10, &[0, 1, 2]);
-    scene.until(129, &[0, 2]);
-    assert_eq!(scene.decide(2), "sign 012");
-    scene.until(130, &[0, 2]);
-    assert_eq!(scene.decide(2), "sign 02");
+    let mut harness = Harness::new();
+    harness.until(10, &[0, 1, 2]);
+    harness.until(129, &[0, 2]);
+    assert_eq!(harness.decide(2), "sign 012");
+    harness.until(130, &[0, 2]);
+    assert_eq!(harness.decide(2), "sign 02");
 }
 
 #[test]
 fn a_document_that_would_lack_a_layer_is_held_back_until_the_last_moment() {
-    let mut scene = Scene::new();
-    scene.until(10, &[0, 1, 2]);
-    scene.until(1109, &[1, 2]);
-    assert_eq!(scene.decide(1), "hold for 0");
-    scene.until(1110, &[1, 2]);
-    assert_eq!([scene.decide(1), scene.decide(2)], ["last resort 120", "hold for 0"]);
-    scene.until(1111, &[0]);
-    assert_eq!(scene.decide(2), "sign 012");
+    let mut harness = Harness::new();
+    harness.until(10, &[0, 1, 2]);
+    harness.until(1109, &[1, 2]);
+    assert_eq!(harness.decide(1), "hold for 0");
+    harness.until(1110, &[1, 2]);
+    assert_eq!([harness.decide(1), harness.decide(2)], ["last resort 120", "hold for 0"]);
+    harness.until(1111, &[0]);
+    assert_eq!(harness.decide(2), "sign 012");
 }
 
 #[test]
 fn a_descriptor_is_refused_with_its_cause() {
-    let mut scene = Scene::new();
-    let old = scene.descriptor().sign(&identity(1));
+    let mut harness = Harness::new();
+    let old = harness.descriptor().sign(&identity(1));
     let node = identity(1);
-    assert_eq!(scene.post(&old), Ok(()));
-    assert_eq!(scene.post(&old), Err(Refusal::Replayed));
-    assert_eq!(scene.post(&old[..500]), Err(Refusal::Document(DocumentError::Truncated)));
-    scene.seconds = 41;
-    assert_eq!(scene.post(&old), Err(Refusal::Clock));
+    assert_eq!(harness.post(&old), Ok(()));
+    assert_eq!(harness.post(&old), Err(Refusal::Replayed));
+    assert_eq!(harness.post(&old[..500]), Err(Refusal::Document(DocumentError::Truncated)));
+    harness.seconds = 41;
+    assert_eq!(harness.post(&old), Err(Refusal::Clock));
 
-    let mut descriptor = scene.descriptor();
+    let mut descriptor = harness.descriptor();
     assert_eq!(
-        scene.post(&descriptor.sign(&identity(3))),
+        harness.post(&descriptor.sign(&identity(3))),
         Err(Refusal::NotAdmitted(identity(3).id()))
     );
     descriptor.epoch = 60.try_into().unwrap();
-    assert_eq!(scene.post(&descriptor.sign(&node)), Err(Refusal::OtherEpochLength(1200)));
+    assert_eq!(harness.post(&descriptor.sign(&node)), Err(Refusal::OtherEpochLength(1200)));
     descriptor.authority = NodeId([8; 32]);
-    assert_eq!(scene.post(&descriptor.sign(&node)), Err(Refusal::OtherAuthority));
+    assert_eq!(harness.post(&descriptor.sign(&node)), Err(Refusal::OtherAuthority));
 }
 
 #[test]
 fn nothing_is_signed_by_a_clock_that_has_jumped() {
-    let mut scene = Scene::new();
-    scene.until(10, &[0, 1, 2]);
-    let (wall, now) = scene.times();
-    let decision = scene.descriptor_table.decide(
-        &scene.config,
+    let mut harness = Harness::new();
+    harness.until(10, &[0, 1, 2]);
+    let (wall, now) = harness.times();
+    let decision = harness.descriptor_table.decide(
+        &harness.config,
         FIRST.plus(2),
         wall + Duration::from_secs(2400),
         now,

@@ -133,7 +133,8 @@ fn a_mailbox_keeps_to_its_quota_and_its_expiry() {
     net.edit("provider-2", "[dataplane]", "[users]\nquota = 2\nexpiry = \"4s\"\n\n[dataplane]");
     net.start_all_but(&[BEN]);
     net.send(ANN, BEN, &binary(5000, 1));
-    let status = net
-        .until("provider-2", "expiry", |s| s["mail"]["expired"] != 0 && s["mail"]["stored"] == 0);
+    let status = net.until("provider-2", "expiry", |s| {
+        number(&s["mail"]["expired"]) > 0 && s["mail"]["stored"] == 0
+    });
     assert!(number(&status["dropped"]["mailbox_full"]) >= 2, "{status}");
 }

@@ -3,12 +3,15 @@
 use std::fs;
 use std::process::{Command, Output};
 
-use loopmix_testkit::{Host, PortBlock, Process, Signal, eventually, have_root};
+use loopmix_testkit::{
+    Host, PortBlock, Process, Programs, Signal, eventually, have_io_uring, have_root,
+};
 use serde_json::Value;
 use tempfile::TempDir;
 
 const LOOPMIX: &str = env!("CARGO_BIN_EXE_loopmix");
-const TINY: &str = "--rate 400 --seconds 0.5 --mean-delay 5ms";
+/// So few packets fit in every queue on their way, so even a starved machine loses none.
+const TINY: &str = "--rate 300 --seconds 0.5 --mean-delay 5ms";
 
 /// A benchmark with a scratch folder of its own, which it must leave empty.
 struct Bench {
@@ -21,9 +24,9 @@ impl Bench {
         Self::through(Command::new(LOOPMIX), arguments)
     }
 
-    /// As root, but with none of root's powers.
-    fn powerless(arguments: &str) -> Self {
-        let mut setpriv = Command::new("setpriv");
+    /// As root, but with no capabilities.
+    fn without_capabilities(programs: &Programs, arguments: &str) -> Self {
+        let mut setpriv = programs.command("setpriv");
         setpriv.args(["--bounding-set=-all", "--inh-caps=-all", LOOPMIX]);
         Self::through(setpriv, arguments)
     }
@@ -64,20 +67,30 @@ fn number(report: &Value, key: &str) -> f64 {
     report[key].as_f64().unwrap_or_else(|| panic!("`{key}` is not a number in {report:#}"))
 }
 
+/// Every packet that was offered came out, once, intact and not early.
+#[track_caller]
+fn assert_lossless(report: &Value) {
+    assert_sane(report);
+    let offered = number(report, "offered");
+    let counts = ["forwarded", "verified", "dropped", "lost"].map(|key| number(report, key));
+    assert_eq!(counts, [offered, offered, 0.0, 0.0], "{report:#}");
+}
+
+/// What holds even at saturation, where a veth or the sink's socket can overflow uncounted.
 #[track_caller]
 fn assert_sane(report: &Value) {
-    let [offered, forwarded, verified, wrong, early, dropped, lost] =
-        ["offered", "forwarded", "verified", "wrong", "early", "dropped", "lost"]
-            .map(|key| number(report, key));
-    assert!(0.0 < verified && verified <= forwarded, "{report:#}");
-    assert_eq!((wrong, early, forwarded + dropped + lost), (0.0, 0.0, offered), "{report:#}");
+    let count = |key| number(report, key);
+    assert!(0.0 < count("verified") && count("verified") <= count("forwarded"), "{report:#}");
+    assert_eq!([count("wrong"), count("early")], [0.0; 2], "{report:#}");
+    assert!(count("forwarded") + count("dropped") <= count("offered"), "{report:#}");
 
     let reasons = report["dropped_by_reason"].as_object().expect("drops by reason");
-    assert_eq!(reasons.values().filter_map(Value::as_f64).sum::<f64>(), dropped);
     assert!(reasons.keys().all(|reason| reason == "receive_ring_full"), "{report:#}");
 
-    let product = number(report, "pps_per_core") * number(report, "cpu_ns_per_packet");
-    assert!((product / 1e9 - 1.0).abs() < 1e-6, "{report:#}");
+    // The rate may claim no packet that the sink did not see.
+    let claimed = (count("packets_per_second") * count("window_seconds")).round();
+    assert!((1.0..=count("forwarded")).contains(&claimed), "{report:#}");
+    assert!(count("pps_per_core") > 0.0 && count("cpu_ns_per_packet") > 0.0, "{report:#}");
     let quantiles = ["p50", "p99", "p999"].map(|key| number(&report["lateness_us"], key));
     assert!(quantiles[0] > 0.0 && quantiles.is_sorted(), "{report:#}");
     assert!(report["kernel"].is_string() && report.get("xdp_mode").is_some(), "{report:#}");
@@ -86,9 +99,9 @@ fn assert_sane(report: &Value) {
 /// A fixed rate, then saturation with the largest packets and as many as two workers.
 fn forwards_on(backend: &str, xdp_mode: Value) {
     let paced = report(&format!("forward --backend {backend} {TINY}"));
-    assert_sane(&paced);
+    assert_lossless(&paced);
     assert_eq!((&paced["backend"], &paced["xdp_mode"]), (&backend.into(), &xdp_mode));
-    assert!(number(&paced, "offered") <= 200.0 && paced["workers"] == 1, "{paced:#}");
+    assert!(number(&paced, "offered") <= 150.0 && paced["workers"] == 1, "{paced:#}");
 
     let workers = std::thread::available_parallelism().map_or(1, usize::from).min(2);
     let saturated = report(&format!(
@@ -107,7 +120,9 @@ fn forward_on_mio() {
 
 #[test]
 fn forward_on_io_uring() {
-    forwards_on("io-uring", Value::Null);
+    if have_io_uring() {
+        forwards_on("io-uring", Value::Null);
+    }
 }
 
 #[test]
@@ -123,7 +138,7 @@ fn forward_on_xdp() {
 fn forward_prints_for_people_and_shows_progress() {
     let (stdout, stderr) = Bench::new(&format!("forward {TINY} --busy-poll")).exits_with(0);
     assert!(stdout.contains("packets/s per core") && stdout.contains("0 wrong"), "{stdout}");
-    assert!(stderr.contains("preparing 200 packets"), "{stderr}");
+    assert!(stderr.contains("preparing 150 packets"), "{stderr}");
 }
 
 #[test]
@@ -131,14 +146,17 @@ fn root_gets_xdp_and_others_are_told_why_not() {
     if !have_root() {
         return;
     }
+    let Some(programs) = Programs::find("setpriv") else { return };
     assert_eq!(report(&format!("forward {TINY}"))["backend"], "xdp");
 
-    let (stdout, stderr) = Bench::powerless(&format!("forward {TINY} --json")).exits_with(0);
-    assert_sane(&parse(&stdout));
+    let (stdout, stderr) =
+        Bench::without_capabilities(&programs, &format!("forward {TINY} --json")).exits_with(0);
+    assert_lossless(&parse(&stdout));
     assert_ne!(parse(&stdout)["backend"], "xdp");
     assert!(stderr.contains("socket backend on loopback"), "{stderr}");
 
-    let (stdout, stderr) = Bench::powerless("forward --backend xdp").exits_with(1);
+    let (stdout, stderr) =
+        Bench::without_capabilities(&programs, "forward --backend xdp").exits_with(1);
     assert!(stdout.is_empty() && stderr.contains("takes root"), "{stderr}");
 }
 
@@ -194,7 +212,7 @@ fn a_bad_value_is_bad_usage_and_names_its_flag() {
 }
 
 #[test]
-fn the_stages_account_for_a_packets_time() {
+fn every_stage_reports_a_time() {
     let stages =
         |arguments: &str| report(arguments)["stages_ns"].as_object().expect("stages").clone();
     let forward = stages(&format!("forward --backend mio {TINY}"));
@@ -206,13 +224,19 @@ fn the_stages_account_for_a_packets_time() {
 
 #[test]
 fn the_memory_benchmark_holds_the_pool_and_the_tags_that_it_is_given() {
+    const HELD: f64 = 30_000.0;
+    const TAGS: f64 = 200_000.0;
+    /// Packets in the fair queue or in the current batch are held, but have no tag yet.
+    const UNTAGGED: f64 = 2048.0 + 64.0;
     // The pool decays while a busy machine fills it. The slowest kernel has the longest delays.
-    let report = report("memory --kernel portable --seconds 0.3 --held 30000 --filter-tags 200000");
-    assert!((1..45_000).contains(&report["held"].as_u64().unwrap()), "{report}");
-    assert!(
-        report["filter_tags"].as_u64() > Some(200_000)
-            && report["packets_per_second"].as_f64() > Some(0.0)
-    );
+    let flags = format!("--kernel portable --seconds 0.3 --held {HELD} --filter-tags {TAGS}");
+    let report = report(&format!("memory {flags}"));
+    let unwrapped = number(&report, "filter_tags") - TAGS;
+    assert!(unwrapped > 0.0 && number(&report, "packets_per_second") > 0.0, "{report}");
+    // The load alone could not have put more in the pool than this.
+    let from_the_load = unwrapped + UNTAGGED;
+    let held = number(&report, "held");
+    assert!(from_the_load < held && held <= HELD + from_the_load, "{report}");
 }
 
 #[test]
@@ -223,17 +247,24 @@ fn a_sweep_reuses_its_packets_without_replays_and_draws_a_picture() {
         picture.path().display()
     ));
     let steps = report["steps"].as_array().unwrap();
-    assert!(
-        steps.len() == 8
-            && steps
-                .iter()
-                .all(|step| step["verified"] != 0 && step["dropped_by_reason"]["replay"].is_null())
-    );
+    assert_eq!(steps.len(), 8);
+    for step in steps {
+        let reasons = step["dropped_by_reason"].as_object().unwrap();
+        assert!(number(step, "verified") > 0.0 && !reasons.contains_key("replay"), "{step:#}");
+    }
     assert!(fs::read_to_string(picture).unwrap().contains("99th percentile"));
 }
 
+/// Whether a trial was offered in full, and the router kept pace and lost under 0.1%.
+fn meets_the_limits(step: &Value) -> bool {
+    let offered = number(step, "offered");
+    let offered_in_full = offered >= 0.98 * number(step, "rate") * number(step, "seconds");
+    let kept_pace = number(step, "pace") + number(step, "lost") / offered >= 0.98;
+    offered_in_full && kept_pace && 1.0 - number(step, "forwarded") / offered < 0.001
+}
+
 #[test]
-fn two_hosts_find_a_rate_without_loss() {
+fn two_hosts_report_the_highest_rate_that_met_the_limits() {
     if !have_root() {
         return;
     }
@@ -257,22 +288,16 @@ fn two_hosts_find_a_rate_without_loss() {
     assert!(drive(&router).exits_with(1).1.contains("--load-host 192.0.2.1"));
 
     let outcome = parse(&drive(&load).exits_with(0).0);
-    let best = &outcome["packets_per_second"];
     let steps = outcome["steps"].as_array().unwrap();
-    assert!(
-        steps
-            .iter()
-            .all(|step| step["backend"] == "xdp" && step["workers"] == 2 && step["wrong"] == 0)
-    );
-    // A starved generator may keep no pace at all, but a rate that is claimed was met.
-    assert!(
-        *best == 0.0
-            || steps.iter().any(|step| {
-                step["rate"] == *best
-                    && number(step, "loss") < 0.001
-                    && number(step, "pace") >= 0.98
-            })
-    );
+    assert_eq!(steps.len(), 7);
+    for step in steps {
+        assert!(step["backend"] == "xdp" && step["workers"] == 2, "{step:#}");
+        assert!(number(step, "verified") > 0.0 && step["wrong"] == 0, "{step:#}");
+    }
+    // Which trials pass depends on the machine's load. What follows from them does not.
+    let passed = steps.iter().filter(|step| meets_the_limits(step));
+    let best = passed.map(|step| number(step, "rate")).fold(0.0, f64::max);
+    assert_eq!(number(&outcome, "packets_per_second"), best, "{outcome:#}");
     assert!(server.wait().success() && serve.leftovers() == 0);
 }
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use crate::support::lan::Family;
 use crate::support::stand_in::{StandIn, build, datagram_bytes, hop};
-use crate::support::testbed::{Member, Testbed, TestbedOptions};
+use crate::support::testbed::{Member, Testbed, TestbedOptions, have_testbed};
 use anyhow::Result;
 use loopmix_router::{Node, NodeConfig};
-use loopmix_testkit::{eventually, have_root};
+use loopmix_testkit::eventually;
 
 const QUEUES: usize = 2;
 
@@ -54,13 +54,13 @@ impl Network {
     }
 
     /// Whether a datagram is here, or comes in a moment.
-    fn has_mail(&self) -> bool {
+    fn has_datagram(&self) -> bool {
         self.provider().socket.peek(&mut [0]).is_ok()
     }
 
     /// The plaintext of the next packet from the last mix.
     fn receive(&self) -> Result<String> {
-        eventually("a packet from the last mix", || self.has_mail());
+        eventually("a packet from the last mix", || self.has_datagram());
         let mut datagram = [0; 2048];
         let last = self.mixes().last().expect("a mix");
         let (bytes, source) = self.provider().socket.recv_from(&mut datagram)?;
@@ -70,7 +70,7 @@ impl Network {
 }
 
 fn chain_delivers(family: Family, backends: [&'static str; 3]) -> Result<()> {
-    if !have_root() {
+    if !have_testbed(&backends) {
         return Ok(());
     }
     let network = Network::new(family, &backends)?;
@@ -82,7 +82,7 @@ fn chain_delivers(family: Family, backends: [&'static str; 3]) -> Result<()> {
     // Until it has resolved its next hop, an xdp mix drops what it cannot address.
     eventually("a probe to get through", || {
         network.send(&network.packet("probe")).expect("a probe is sent");
-        network.has_mail()
+        network.has_datagram()
     });
 
     let mut messages: BTreeSet<_> = (0..20).map(|number| format!("letter {number}")).collect();
@@ -107,15 +107,15 @@ fn a_chain_of_the_three_backends_delivers_over_ipv6() -> Result<()> {
 }
 
 fn two_queues_forward_once(backend: &'static str) -> Result<()> {
-    if !have_root() {
+    if !have_testbed(&[backend]) {
         return Ok(());
     }
     let network = Network::new(Family::V4, &[backend])?;
-    let Member { station, config, .. } = &network.mixes()[0];
+    let Member { lan_host, config, .. } = &network.mixes()[0];
     // The one copy that passes must not be lost for want of an ARP reply.
-    station.introduce(&network.provider().station);
+    lan_host.add_neighbour(&network.provider().lan_host);
     let config = NodeConfig::load(config)?;
-    let node = station.host.enter(|| Node::start(config))?;
+    let node = lan_host.host.enter(|| Node::start(config))?;
     eventually("the mix to serve", || node.status().serving);
     assert_eq!((node.status().backend.as_str(), node.status().workers.len()), (backend, QUEUES));
 

@@ -2,12 +2,11 @@
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::process::Command;
 
-use crate::support::manager::Manager;
 use crate::support::net::{Net, TINY_NET, number};
+use crate::support::notify_socket::NotifySocket;
 use crate::support::run;
-use loopmix_testkit::{Host, Process, have_root};
+use loopmix_testkit::{Host, Process, Programs, have_root};
 use nix::sys::ptrace;
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
@@ -20,11 +19,10 @@ fn threads(process: &Process) -> Vec<(i32, String)> {
             fs::read_to_string(entry.path().join("status")).ok()?,
         ))
     };
-    fs::read_dir(format!("/proc/{}/task", process.id()))
-        .unwrap()
-        .flatten()
-        .filter_map(read)
-        .collect()
+    let tasks = fs::read_dir(format!("/proc/{}/task", process.id())).unwrap();
+    let threads = Vec::from_iter(tasks.flatten().filter_map(read));
+    assert!(threads.len() > 1, "every role has several threads");
+    threads
 }
 
 #[test]
@@ -32,6 +30,7 @@ fn a_node_on_xdp_becomes_its_user_with_no_capabilities_and_still_changes_keys() 
     if !have_root() {
         return;
     }
+    let Some(programs) = Programs::find("chown") else { return };
     let edge = Host::create();
     let rest = Host::create();
     let mut net = Net::init(&format!("{TINY_NET} --epoch 2s"));
@@ -39,7 +38,7 @@ fn a_node_on_xdp_becomes_its_user_with_no_capabilities_and_still_changes_keys() 
     net.edit("mix-1-1", "runtime_dir", "user = \"nobody\"\nruntime_dir");
     fs::set_permissions(net.path(".."), fs::Permissions::from_mode(0o755)).unwrap();
     edge.enter(|| run(&mut net.verb("run", "mix-1-1"), b"")).failed(1, &["identity.key"]);
-    run(Command::new("chown").args(["-R", "nobody"]).arg(net.path("mix-1-1")), b"").text();
+    run(programs.command("chown").args(["-R", "nobody"]).arg(net.path("mix-1-1")), b"").text();
     net.start_across("mix-1-1", &edge, &rest);
 
     let first = number(&net.until("mix-1-1", "service", |s| s["serving"] == true)["epoch"]);
@@ -69,11 +68,12 @@ fn an_authority_takes_its_port_and_then_becomes_its_user() {
     if !have_root() {
         return;
     }
+    let Some(programs) = Programs::find("chown") else { return };
     let host = Host::create();
     let mut net = Net::init(TINY_NET);
     net.edit("authority", &format!(":{}\"", net.ports.base()), ":80\"\nuser = \"nobody\"");
     fs::set_permissions(net.path(".."), fs::Permissions::from_mode(0o755)).unwrap();
-    run(Command::new("chown").args(["-R", "nobody"]).arg(net.path("authority")), b"").text();
+    run(programs.command("chown").args(["-R", "nobody"]).arg(net.path("authority")), b"").text();
     net.adopt("authority", host.enter(|| Process::spawn(&mut net.verb("run", "authority"))));
     net.status("authority");
     for (_, status) in threads(net.process("authority")) {
@@ -84,6 +84,7 @@ fn an_authority_takes_its_port_and_then_becomes_its_user() {
 #[test]
 fn no_role_can_dump_core_and_as_root_none_can_be_swapped() {
     let mut net = Net::init(&format!("{TINY_NET} --clients 1"));
+    let is_root = have_root();
     for name in net.names.clone() {
         net.start(&name);
         let id = net.process(&name).id();
@@ -93,12 +94,10 @@ fn no_role_can_dump_core_and_as_root_none_can_be_swapped() {
                 .lines()
                 .any(|line| line.split_whitespace().eq("Max core file size 0 0 bytes".split(' ')))
         );
-        if have_root() {
+        if is_root {
             let status = fs::read_to_string(format!("/proc/{id}/status")).unwrap();
-            assert!(
-                !status.lines().any(|line| line.split_whitespace().eq(["VmLck:", "0", "kB"])),
-                "{name}"
-            );
+            let locked = status.lines().find_map(|line| line.strip_prefix("VmLck:")).unwrap();
+            assert_ne!(locked.trim(), "0 kB", "{name}");
         }
     }
 }
@@ -109,11 +108,11 @@ fn a_stalled_worker_shows_at_once_and_in_the_end_takes_the_node_down() {
         return;
     }
     let mut net = Net::init(TINY_NET);
-    let manager = Manager::listen(net.path("notify"));
-    let mix = Process::spawn(net.verb("run", "mix-1-1").env("NOTIFY_SOCKET", &manager.path));
+    let notify_socket = NotifySocket::listen(net.path("notify"));
+    let mix = Process::spawn(net.verb("run", "mix-1-1").env("NOTIFY_SOCKET", &notify_socket.path));
     net.adopt("mix-1-1", mix);
     net.start_all_but(&["mix-1-1"]);
-    manager.hear("serving");
+    notify_socket.wait_for("serving");
     let (worker, _) = threads(net.process("mix-1-1"))
         .into_iter()
         .find(|(_, s)| s.contains("Name:\tworker-0"))
@@ -129,7 +128,7 @@ fn a_stalled_worker_shows_at_once_and_in_the_end_takes_the_node_down() {
     net.until("mix-1-1", "the alarm", |s| {
         s["serving"] == false && s["alarms"].to_string().contains("stalled")
     });
-    assert!(!manager.hear("stalled").contains("WATCHDOG"));
+    assert!(!notify_socket.wait_for("stalled").contains("WATCHDOG"));
     ptrace::detach(worker, None).unwrap();
     net.until("mix-1-1", "recovery", |s| s["serving"] == true);
 

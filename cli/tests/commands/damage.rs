@@ -2,16 +2,15 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 
 use loopmix_disk::files;
-use loopmix_testkit::{Process, Signal, have_root};
+use loopmix_testkit::{Process, Programs, Signal, have_root};
 
 use crate::support::net::{Net, TINY_NET, number};
 use crate::support::{binary_path, run};
 
 /// The ways in which a file goes bad.
-const HARMS: [fn(&Path); 4] = [
+const CORRUPTIONS: [fn(&Path); 4] = [
     |path| fs::remove_file(path).unwrap(),
     |path| fs::write(path, "").unwrap(),
     |path| {
@@ -21,13 +20,13 @@ const HARMS: [fn(&Path); 4] = [
     |path| fs::write(path, vec![0x5a; path.metadata().unwrap().len() as usize]).unwrap(),
 ];
 
-/// Harms `path` in each way, runs `check`, and puts it right.
-fn harm(path: &Path, mut check: impl FnMut()) {
-    let sound = fs::read(path).unwrap();
-    for harm in HARMS {
-        harm(path);
+/// Corrupts `path` in each way, runs `check`, and restores it.
+fn corrupt(path: &Path, mut check: impl FnMut()) {
+    let intact = fs::read(path).unwrap();
+    for corruption in CORRUPTIONS {
+        corruption(path);
         check();
-        files::replace(path, &sound).unwrap();
+        files::replace(path, &intact).unwrap();
     }
 }
 
@@ -40,7 +39,7 @@ fn a_process_does_not_start_on_a_bad_identity_or_database() {
     for (name, file) in
         [("mix-1-1", "identity.key"), ("provider-1", "mail.db"), ("client-1", "client.db")]
     {
-        harm(&net.path(name).join("state").join(file), || {
+        corrupt(&net.path(name).join("state").join(file), || {
             let mut process = Process::spawn(&mut net.verb("run", name));
             assert_eq!(process.wait().code(), Some(1));
             process.wait_for_log(file);
@@ -58,13 +57,13 @@ fn a_key_is_never_used_when_it_or_its_filter_is_in_doubt() {
     let epoch = number(&net.status("mix-1-1")["epoch"]);
     net.kill("mix-1-1");
     for file in [format!("run/{epoch}.filter"), format!("run/{epoch}.key")] {
-        harm(&net.path("mix-1-1").join(&file), || {
+        corrupt(&net.path("mix-1-1").join(&file), || {
             net.start("mix-1-1");
             net.until("mix-1-1", "the refusal", |s| {
                 let problem = s["problem"].to_string();
                 problem.contains(&file)
                     && problem.contains("next epoch")
-                    && s["dropped"]["unknown_epoch"] != 0
+                    && number(&s["dropped"]["unknown_epoch"]) > 0
             });
             assert_eq!(net.status("mix-1-1")["forwarded"], 0);
             net.kill("mix-1-1");
@@ -82,7 +81,7 @@ fn a_bad_document_is_named_and_replaced() {
     let file = format!("topology/{}.topology", net.status("mix-1-1")["epoch"]);
     net.kill("mix-1-1");
     let cached = net.path("mix-1-1/state").join(&file);
-    HARMS[2](&cached);
+    CORRUPTIONS[2](&cached);
     net.start("mix-1-1");
     net.process("mix-1-1").wait_for_log(&format!("{file}: it is truncated; fetching it again"));
     net.see_loops_return("mix-1-1", 1);
@@ -90,7 +89,7 @@ fn a_bad_document_is_named_and_replaced() {
     // With a folder as its only mirror, it can only say what is wrong.
     net.kill("mix-1-1");
     net.edit("mix-1-1", "authority = ", "mirrors = ['../authority/state/topology'] # not ");
-    harm(&net.path("authority/state").join(&file), || {
+    corrupt(&net.path("authority/state").join(&file), || {
         let _ = fs::remove_file(&cached);
         net.start("mix-1-1");
         net.until("mix-1-1", "the cause", |s| s["problem"].to_string().contains(&file));
@@ -103,17 +102,16 @@ fn a_full_disk_is_named_and_service_returns_when_there_is_room() {
     if !have_root() {
         return;
     }
+    let Some(programs) = Programs::find("cat cp mount sh truncate unshare") else { return };
     let mut net = Net::init(&format!("{TINY_NET} --clients 2"));
     // The provider gets a private mount of 40 MiB, which the test reaches through its process.
     let folder = net.path("provider-1");
     let binary = binary_path();
-    let script = r#"cd "$1" && mount -t tmpfs -o size=40m,mode=700 none "$1" && cp -a . "$1" &&
-                    (cat /dev/zero > "$1/ballast"; truncate -s -1M "$1/ballast") 2>/dev/null
-                    exec "$2" run --config "$1/config.toml""#;
-    let mut command = Command::new("unshare");
-    let provider = Process::spawn(
-        command.args(["--mount", "sh", "-c", script, "sh"]).arg(&folder).arg(binary),
-    );
+    let script = r#"cd "$1"; mount -t tmpfs -o size=40m,mode=700 none "$1"; cp -a . "$1"
+        cat /dev/zero > "$1/filler" 2>/dev/null || truncate -s -1M "$1/filler"
+        exec "$0" run --config "$1/config.toml""#;
+    let mut shell = programs.shell_with_private_mounts(script);
+    let provider = Process::spawn(shell.arg(binary).arg(&folder));
     let inside =
         Path::new(&format!("/proc/{}/root", provider.id())).join(folder.strip_prefix("/").unwrap());
     provider.wait_for_log("listens on");
@@ -121,23 +119,23 @@ fn a_full_disk_is_named_and_service_returns_when_there_is_room() {
     provider.wait_for_log(".filter");
     provider.wait_for_log("no room");
 
-    fs::remove_file(inside.join("ballast")).unwrap();
+    fs::remove_file(inside.join("filler")).unwrap();
     net.see_loops_return("client-1", 2);
     net.send("client-1", "client-2", b"before");
     net.until("client-1", "an empty queue", |s| s["held"] == 0);
     net.see_loops_return("client-1", 4);
-    assert!(fs::write(inside.join("ballast"), vec![0; 40 << 20]).is_err());
+    assert!(fs::write(inside.join("filler"), vec![0; 40 << 20]).is_err());
     net.send("client-1", "client-1", &[1; 200_000]);
     provider.wait_for_log("mail.db: database or disk is full; free some space");
     let status =
         run(crate::support::loopmix("status --json --config").arg(inside.join("config.toml")), b"")
             .json();
     assert!(
-        status["dropped"]["store_failed"] != 0 || status["mail"]["problem"].is_string(),
+        number(&status["dropped"]["store_failed"]) > 0 || status["mail"]["problem"].is_string(),
         "{status}"
     );
 
-    fs::remove_file(inside.join("ballast")).unwrap();
+    fs::remove_file(inside.join("filler")).unwrap();
     net.start("client-2");
     assert_eq!(net.recv("client-2"), b"before");
     provider.wait_for_log("takes mail again");

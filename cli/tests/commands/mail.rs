@@ -8,6 +8,7 @@ use crate::support::relay::relay;
 use crate::support::{loopmix, run};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use loopmix_testkit::{Host, Process, Signal, eventually, have_root};
+use serde_json::Value;
 
 const ANN: &str = "client-1";
 const BEN: &str = "client-2";
@@ -82,10 +83,10 @@ fn offline_mail_outlives_a_kill_of_every_party_and_many_epochs() {
     net.start("provider-2");
     let sent_in = number(&net.status(ANN)["epoch"]);
     net.until("provider-2", "new keys", |s| s["live_epochs"][0].as_u64() > Some(sent_in));
-    for victim in [BEN, "provider-2"] {
+    for name in [BEN, "provider-2"] {
         net.start(BEN);
         net.until(BEN, "some mail", |s| number(&s["received"]) > 11);
-        net.kill(victim);
+        net.kill(name);
     }
     net.start("provider-2");
     let mut received = [net.recv(BEN), net.recv(BEN)];
@@ -102,7 +103,7 @@ fn an_anonymous_message_is_answered_once_for_each_block() {
     net.submit(&format!("send --anonymous --reply-blocks 1 {}", net.address(BEN)), ANN, b"guess")
         .text();
     let message = net.recv_json(BEN);
-    assert!(message["sender"].is_null() && message["text"] == "guess");
+    assert!(message.get("sender") == Some(&Value::Null) && message["text"] == "guess");
     let reply = format!("reply {}", message["handle"].as_str().unwrap());
 
     // A backup from before the reply lets its holder use the block a second time.
@@ -126,7 +127,7 @@ fn an_anonymous_message_is_answered_once_for_each_block() {
     net.expect_nothing_more(ANN);
 
     net.submit(&format!("reply {}", answer["handle"].as_str().unwrap()), ANN, b"still me").text();
-    assert!(net.recv_json(BEN)["sender"].is_null());
+    assert_eq!(net.recv_json(BEN).get("sender"), Some(&Value::Null));
 }
 
 #[test]
@@ -169,12 +170,12 @@ fn a_client_warns_when_its_loops_stop_and_recovers_by_itself() {
     net.start("mix-1-1");
 
     net.kill("provider-1");
-    net.until(ANN, "silence", |s| s["serving"] == false);
+    net.until(ANN, "the lost provider", |s| s["serving"] == false);
     net.send(ANN, BEN, b"after the outage");
     net.until("mix-1-1", "service", |s| s["serving"] == true);
     net.start("provider-1");
     assert_eq!(net.recv(BEN), b"after the outage");
-    net.until(ANN, "the all-clear", |s| s["loops"]["alarm"] == false);
+    net.until(ANN, "the alarm to clear", |s| s["loops"]["alarm"] == false);
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod config;
 mod confinement;
 mod damage;
 mod mail;
+mod manual;
 mod monitoring;
 mod network;
 mod operate;

@@ -1,10 +1,9 @@
 //! The metrics, and the alert rules and the dashboard that read them.
 
 use std::fs;
-use std::process::Command;
 
 use loopmix_directory::WebClient;
-use loopmix_testkit::have_program;
+use loopmix_testkit::Programs;
 use serde_json::{Value, json};
 
 use crate::support::net::{Net, TINY_NET};
@@ -67,27 +66,27 @@ fn every_metric_and_label_that_rules_and_dashboard_name_exists_and_promtool_agre
     }
 
     let manual = read("docs/monitoring.md");
-    for name in
-        page.lines().filter_map(|line| line.strip_prefix("# TYPE loopmix_")?.split(' ').next())
-    {
+    let types = page.lines().filter_map(|line| line.strip_prefix("# TYPE loopmix_"));
+    let names = Vec::from_iter(types.filter_map(|rest| rest.split(' ').next()));
+    assert!(names.contains(&"epoch"), "{page}");
+    for name in names {
         assert!(manual.contains(&format!("`{name}`")), "the manual lacks {name}");
     }
-    if have_program("promtool") {
-        run(Command::new("promtool").args(["check", "metrics"]), page.as_bytes()).text();
+    if let Some(programs) = Programs::find("promtool") {
+        run(programs.command("promtool").args(["check", "metrics"]), page.as_bytes()).text();
     }
 }
 
 #[test]
 fn promtool_passes_the_rules_their_tests_and_the_dashboards_queries() {
-    if !have_program("promtool") {
-        return;
-    }
+    let Some(programs) = Programs::find("promtool") else { return };
     // JSON is YAML too, so the queries can be checked as rules.
     let rule = |(number, target): (usize, &Value)| {
         let query = target["expr"].as_str().unwrap().replace("$__rate_interval", "1m");
         json!({ "record": format!("query_{number}"), "expr": query })
     };
     let rules = Vec::from_iter(targets().iter().enumerate().map(rule));
+    assert!(!rules.is_empty());
     let queries = tempfile::NamedTempFile::new().unwrap();
     fs::write(&queries, json!({ "groups": [{ "name": "panels", "rules": rules }] }).to_string())
         .unwrap();
@@ -96,6 +95,6 @@ fn promtool_passes_the_rules_their_tests_and_the_dashboards_queries() {
         ("test", checkout("packaging/monitoring/alerts.test.yml")),
         ("check", queries.path().into()),
     ] {
-        run(Command::new("promtool").args([verb, "rules"]).arg(file), b"").text();
+        run(programs.command("promtool").args([verb, "rules"]).arg(file), b"").text();
     }
 }

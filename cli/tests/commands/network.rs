@@ -23,7 +23,7 @@ fn loops_go_through(status: &Value, node: &str) -> bool {
 #[test]
 fn ten_epoch_changes_lose_nothing_and_leave_no_old_keys() {
     let mut net = Net::init("--epoch 5s --mean-delay 20ms --loop-rate 20 --mixes-per-layer 1");
-    net.be_patient();
+    net.extend_loop_timeout();
     net.start_all_but(&[]);
     // A node that a starved machine was slow to start may have missed the first packets.
     net.nodes().iter().for_each(|name| net.see_loops_return(name, 40));
@@ -64,7 +64,7 @@ fn one_node_joins_and_another_leaves() {
     net.process("authority").wait_for_log("keeping the old config");
     std::fs::write(net.config("authority"), admitted).unwrap();
     net.process("authority").signal(Signal::SIGHUP);
-    net.until("provider-1", "the newcomer", |s| loops_go_through(s, "mix-1-2"));
+    net.until("provider-1", "the new mix", |s| loops_go_through(s, "mix-1-2"));
     net.see_loops_return("mix-1-2", 10);
 
     net.kill("mix-1-1");
@@ -117,7 +117,7 @@ fn the_other_layers_name_a_mix_that_drops_traffic() {
     net.start_all_but(&[]);
     net.process("mix-2-2").signal(Signal::SIGSTOP);
     for name in ["mix-1-1", "mix-1-2", "mix-1-3", "provider-1"] {
-        net.until(name, "the culprit", |s| s["loops"]["suspects"] == json!(["mix-2-2"]));
+        net.until(name, "the suspect", |s| s["loops"]["suspects"] == json!(["mix-2-2"]));
     }
     assert!(
         crate::support::run(&mut net.verb("status", "mix-1-1"), b"")
@@ -141,13 +141,13 @@ fn a_mix_whose_input_is_blocked_raises_the_alarm_and_more_cover_until_it_ends() 
     net.process("mix-1-1").wait_for_log("ERROR loop alarm");
 
     signal_most(&mut net, Signal::SIGCONT);
-    let status = net.until("mix-1-1", "the all-clear", |s| s["loops"]["alarm"] == false);
+    let status = net.until("mix-1-1", "the alarm to clear", |s| s["loops"]["alarm"] == false);
     assert_eq!(status["loops"]["rate"], 50.0);
 }
 
 /// Starts the two nodes of a [`SMALL`] network in this process, each on its own clock.
 fn start_with_clocks(net: &mut Net, offsets_ms: [i64; 2]) -> [(Node, WallClock); 2] {
-    net.be_patient();
+    net.extend_loop_timeout();
     net.start("authority");
     let nodes =
         [("mix-1-1", offsets_ms[0]), ("provider-1", offsets_ms[1])].map(|(name, offset)| {
@@ -175,7 +175,7 @@ fn clocks_that_differ_by_seconds_lose_nothing_at_the_edges_of_epochs() {
 }
 
 #[test]
-fn a_step_of_the_wall_clock_does_not_disturb_held_packets() {
+fn a_step_of_the_wall_clock_drops_no_packet() {
     let flags = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 500ms --loop-rate 40";
     let mut net = Net::init(flags);
     let [(mix, clock), (provider, _)] = start_with_clocks(&mut net, [0, 0]);
@@ -189,9 +189,32 @@ fn a_step_of_the_wall_clock_does_not_disturb_held_packets() {
         });
         assert_eq!(mix.status().dropped, before.dropped);
     }
-    // Packets flushed early would shorten the trips, which average two delays.
+    // A loop has two delays, so later packets are still being held.
     let trips = provider.status().loops;
     assert!(trips.summary.latency_us.mean > 600e3 && mix.status().serving, "{trips:?}");
+}
+
+#[test]
+fn a_step_of_the_wall_clock_releases_no_held_packet() {
+    const HELD: u64 = 40;
+    let flags = "--layers 1 --mixes-per-layer 1 --providers 1 --mean-delay 3m --loop-rate 40";
+    let mut net = Net::init(flags);
+    net.start("authority");
+    net.start("provider-1");
+    let clock = WallClock::default();
+    let config = NodeConfig::load(net.config("mix-1-1")).unwrap();
+    let mix = Node::start_with_clock(config, clock.clone()).unwrap();
+    eventually("a pool", || mix.status().held >= HELD);
+
+    let before = mix.status();
+    clock.step(86_400_000);
+    eventually("the node to see the step", || mix.status().epoch > before.epoch + 1);
+    // An idle worker wakes four times a second. Waiting longer only makes the check stricter.
+    std::thread::sleep(Duration::from_millis(600));
+    // By its own delay, about one of these packets is due every five seconds.
+    let after = mix.status();
+    assert!(after.forwarded - before.forwarded < before.held / 2, "{before:?} {after:?}");
+    assert_eq!(after.dropped, before.dropped);
 }
 
 #[test]
@@ -199,7 +222,7 @@ fn the_first_sigterm_lets_held_packets_leave_and_the_second_does_not() {
     let mut net = Net::init(
         "--layers 1 --mixes-per-layer 2 --providers 1 --mean-delay 400ms --loop-rate 100",
     );
-    net.be_patient();
+    net.extend_loop_timeout();
     net.start_all_but(&[]);
     net.until("mix-1-1", "a pool", |s| number(&s["held"]) >= 30);
     net.process("mix-1-1").signal(Signal::SIGTERM);

@@ -86,7 +86,7 @@ fn net_up_runs_a_network_with_longer_headers_and_takes_it_down_however_it_ends()
         assert_eq!(up.wait().success(), signal == Signal::SIGINT);
         eventually("silence", silent);
     }
-    let _squatter = std::net::TcpListener::bind(net.ports.address(0)).unwrap();
+    let _occupant = std::net::TcpListener::bind(net.ports.address(0)).unwrap();
     run(loopmix("net up").arg(net.path("")), b"").failed(1, &["authority could not start", "port"]);
     assert!(silent());
 }
@@ -132,7 +132,7 @@ fn a_full_filter_raises_its_alarm() {
     );
     net.edit("mix-1-1", "max_rate = ", "max_rate = 1 # not ");
     net.start_all_but(&[]);
-    let status = net.until("mix-1-1", "refusals", |s| s["dropped"]["filter_full"] != 0);
+    let status = net.until("mix-1-1", "refusals", |s| number(&s["dropped"]["filter_full"]) > 0);
     assert!(number(&status["filter"]["capacity"]) < 100);
     net.until("mix-1-1", "the alarm", |s| s["alarms"].to_string().contains("filter_full"));
     net.process("mix-1-1").wait_for_log("dataplane.max_rate");

@@ -1,4 +1,6 @@
-//! `simulate`, `plan`, and the benchmarks that hold real nodes to the model.
+//! `simulate`, `plan`, and the benchmarks that compare real nodes with the model.
+
+use std::f64::consts::E;
 
 use crate::support::{loopmix, run};
 use serde_json::Value;
@@ -69,7 +71,7 @@ fn a_plan_meets_its_target_and_warns_of_thin_traffic() {
     assert!(
         plan["mix"]["cores"] == 2
             && plan["provider"]["cores"] == 4
-            && plan["warnings"][0].is_null()
+            && plan["warnings"].as_array().unwrap().is_empty()
     );
     assert_near(&json(&format!("{needs} --entropy 12"))["entropy_bits"], 12.0, 1e-3);
 
@@ -77,16 +79,27 @@ fn a_plan_meets_its_target_and_warns_of_thin_traffic() {
     assert!(thin.text().contains("cores") && thin.stderr.contains("at a mix, under 2"));
 }
 
+/// The limits are five deviations or more from what a correct mix gives. A starved machine can only
+/// lengthen delays, so the upper limit is the wider.
 #[test]
-fn real_nodes_can_be_held_to_the_model() {
-    let mix = json("bench poisson --rate 200 --mean-delay 50ms --seconds 2");
-    assert!(
-        mix["departures"].as_u64() > Some(100) && mix["entropy_simulated"].as_f64() > Some(3.0),
-        "{mix}"
-    );
-    let point = &json("bench deployment latency --clients 5 --duration 1s")["points"][0];
-    assert!(
-        point["throughput"].as_f64() > Some(0.0) && point["latency_mean_ms"].as_f64() > Some(500.0),
-        "{point}"
-    );
+fn a_real_mix_has_the_pool_and_the_entropy_of_the_model() {
+    let mix = json("bench poisson --rate 200 --mean-delay 150ms --seconds 4");
+    let figure = |key: &str| mix[key].as_f64().unwrap();
+    assert!(figure("departures") > 300.0, "{mix}");
+    assert!(figure("pool_mean") > 0.65 * figure("pool_formula"), "{mix}");
+
+    assert_near(&mix["entropy_simulated"], (E * figure("pool_formula")).log2(), 0.2);
+    // Half the delay would cost one bit.
+    let excess_bits = figure("entropy_bits") - figure("entropy_simulated");
+    assert!((-0.5..1.0).contains(&excess_bits), "{mix}");
+}
+
+#[test]
+fn loops_in_a_real_network_take_no_less_than_their_four_delays() {
+    let point = &json("bench deployment latency --clients 5 --duration 3s")["points"][0];
+    let figure = |key: &str| point[key].as_f64().unwrap();
+    assert!(figure("throughput") > 0.0 && figure("loops") >= 60.0, "{point}");
+    // Gamma(4, 500 ms) has a mean of 2,000 ms and a deviation of 1,000 ms.
+    let standard_error = 1000.0 / figure("loops").sqrt();
+    assert!(figure("latency_mean_ms") > 2000.0 - 5.0 * standard_error, "{point}");
 }

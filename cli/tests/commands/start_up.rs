@@ -4,7 +4,7 @@ use std::fs;
 use std::net::{TcpListener, UdpSocket};
 use std::process::Command;
 
-use loopmix_testkit::{Host, have_root};
+use loopmix_testkit::{Host, Programs, have_root};
 
 use crate::support::net::Net;
 use crate::support::{binary_path, loopmix, run};
@@ -16,27 +16,26 @@ fn small_net() -> Net {
 }
 
 /// `loopmix run` for the mix, under the space-separated `wrapper`.
-fn under(wrapper: &str, net: &Net) -> Command {
+fn under(programs: &Programs, wrapper: &str, net: &Net) -> Command {
     let mut words = wrapper.split(' ');
-    let mut command = Command::new(words.next().unwrap());
+    let mut command = programs.command(words.next().unwrap());
     command.args(words).arg(binary_path()).args(["run", "--config"]).arg(net.config(MIX));
     command
 }
 
 #[test]
-fn a_taken_port_a_blocked_folder_and_a_low_limit_each_come_with_a_remedy() {
+fn a_missing_config_a_taken_port_and_a_blocked_folder_each_come_with_a_remedy() {
     let net = small_net();
     let start = || run(&mut net.verb("run", MIX), b"");
     run(loopmix("run --config").arg(net.path("nothing.toml")), b"").failed(2, &["check the path"]);
-    run(&mut under("prlimit --nofile=100", &net), b"").failed(1, &["open files", "ulimit -n"]);
 
-    let squatter = UdpSocket::bind(net.ports.address(1)).unwrap();
+    let occupant = UdpSocket::bind(net.ports.address(1)).unwrap();
     start().failed(1, &["UDP", "the port is in use", "ss -ulpn"]);
-    drop(squatter);
+    drop(occupant);
 
     let metrics = format!("metrics = \"{}\"\nruntime_dir", net.ports.address(50));
     net.edit(MIX, "runtime_dir", &metrics);
-    let _squatter = TcpListener::bind(net.ports.address(50)).unwrap();
+    let _occupant = TcpListener::bind(net.ports.address(50)).unwrap();
     start().failed(1, &["TCP", "the port is in use", "ss -tlpn"]);
 
     fs::write(net.path("mix-1-1/a file"), "").unwrap();
@@ -45,14 +44,23 @@ fn a_taken_port_a_blocked_folder_and_a_low_limit_each_come_with_a_remedy() {
 }
 
 #[test]
-fn so_do_a_missing_address_or_capability_and_a_small_mtu() {
+fn a_low_limit_on_open_files_comes_with_a_remedy() {
+    let Some(programs) = Programs::find("prlimit") else { return };
+    let net = small_net();
+    let ran = run(&mut under(&programs, "prlimit --nofile=100", &net), b"");
+    ran.failed(1, &["open files", "ulimit -n"]);
+}
+
+#[test]
+fn a_missing_address_or_capability_and_a_small_mtu_each_come_with_a_remedy() {
     if !have_root() {
         return;
     }
+    let Some(programs) = Programs::find("env prlimit setpriv") else { return };
     let net = small_net();
     let host = Host::create();
     let peer = Host::create();
-    let start = |wrapper| host.enter(|| run(&mut under(wrapper, &net), b""));
+    let start = |wrapper| host.enter(|| run(&mut under(&programs, wrapper, &net), b""));
     host.link("wire0", &peer, "wire1", 1);
     net.edit(MIX, "listen = \"127.0.0.1", "listen = \"192.0.2.1");
     start("env").failed(1, &["no interface has this address", "ip address"]);

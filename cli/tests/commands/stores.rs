@@ -6,6 +6,7 @@ use crate::support::mail::{MAIL_NET, binary};
 use crate::support::net::{Net, number};
 use crate::support::{Ran, loopmix, run};
 use loopmix_testkit::{Postgres, Signal, eventually};
+use serde_json::Value;
 
 const ANN: &str = "client-1";
 const BEN: &str = "client-2";
@@ -119,7 +120,9 @@ fn crashes_of_the_database_under_load_lose_no_mail_and_repeat_none() {
         });
         assert_eq!(net.status(BEN)["serving"], true);
         server.resume();
-        net.until("provider-2", "recovery", |s| s["mail"]["problem"].is_null());
+        net.until("provider-2", "recovery", |s| {
+            s["mail"].get("problem").is_some_and(Value::is_null)
+        });
     }
     received.extend((2..20).map(|_| net.recv(BEN)));
     received.sort();
@@ -146,7 +149,7 @@ fn a_buffer_that_overflows_is_counted_and_a_host_can_be_replaced() {
     net.see_loops_return(ANN, 2);
     server.crash();
     net.until("provider-1", "overflow", |s| {
-        s["dropped"]["store_behind"] != 0 && s["alarms"].to_string().contains("store")
+        number(&s["dropped"]["store_behind"]) > 0 && s["alarms"].to_string().contains("store")
     });
     server.resume();
 

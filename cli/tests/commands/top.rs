@@ -1,20 +1,22 @@
 //! `top`, in a real terminal.
 
 use std::path::PathBuf;
-use std::process::Command;
 
-use loopmix_testkit::{eventually, have_program, wait_for};
+use loopmix_testkit::{Programs, eventually, wait_for};
 
 use crate::support::net::{Net, TINY_NET};
 use crate::support::{binary_path, run};
 
 /// A tmux server of the test's own, with one window of 80 by 24.
-struct Terminal(PathBuf);
+struct Terminal {
+    programs: Programs,
+    socket: PathBuf,
+}
 
 impl Terminal {
     fn tmux(&self, arguments: &[&str]) -> String {
-        let mut tmux = Command::new("tmux");
-        run(tmux.args(["-u", "-f", "/dev/null", "-S"]).arg(&self.0).args(arguments), b"")
+        let mut tmux = self.programs.command("tmux");
+        run(tmux.args(["-u", "-f", "/dev/null", "-S"]).arg(&self.socket).args(arguments), b"")
             .text()
             .into()
     }
@@ -31,7 +33,8 @@ impl Terminal {
 
 impl Drop for Terminal {
     fn drop(&mut self) {
-        let _ = Command::new("tmux").arg("-S").arg(&self.0).arg("kill-server").output();
+        let _ =
+            self.programs.command("tmux").arg("-S").arg(&self.socket).arg("kill-server").output();
     }
 }
 
@@ -40,11 +43,9 @@ fn it_shows_a_node_through_a_restart_and_restores_the_terminal() {
     let mut net = Net::init(TINY_NET);
     run(&mut net.verb("top", "mix-1-1"), b"").failed(2, &["terminal", "status"]);
     run(&mut net.verb("top", "authority"), b"").failed(2, &["a mix or a provider"]);
-    if !have_program("tmux") {
-        return;
-    }
+    let Some(programs) = Programs::find("tmux cat sh stty") else { return };
     let top = format!("{:?} top --interval 100ms -c {:?}", binary_path(), net.config("mix-1-1"));
-    let terminal = Terminal(net.path("tmux"));
+    let terminal = Terminal { programs, socket: net.path("tmux") };
     let pid_file = net.path("top.pid");
     let script = format!(
         "before=$(stty -g); for run in 1 2 3; do

@@ -3,15 +3,20 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use loopmix_testkit::{Host, have_root};
+use loopmix_testkit::{Host, Programs, have_root, skip_unsupported};
 use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::support::net::Net;
 use crate::support::{Ran, binary_path, checkout, run};
 
+/// What `scripts/tune`, the fixes that `doctor` prints and the tests' own scripts call.
+const PROGRAMS: &str = "ethtool awk bash cat chmod cp echo grep ip ls mkdir mount mv pgrep rm sed \
+    seq sh tee touch tr unshare xargs";
+
 /// A host with the interface `tune0`, and a /sys and a /run of its own.
 struct Server {
+    programs: Programs,
     host: Host,
     _peer: Host,
     dir: TempDir,
@@ -20,22 +25,28 @@ struct Server {
 }
 
 impl Server {
-    fn new() -> Self {
+    /// Skips the test if it cannot be made.
+    fn new() -> Option<Self> {
+        if !have_root() {
+            return None;
+        }
+        let programs = Programs::find(PROGRAMS)?;
         let host = Host::create();
         let _peer = Host::create();
         let dir = tempfile::tempdir().unwrap();
         host.link("tune0", &_peer, "tune1", 4);
         host.ip("address add 192.0.2.1/24 dev tune0");
         fs::create_dir(dir.path().join("run")).unwrap();
-        Self { host, _peer, dir, mounts: "mount -t sysfs sysfs /sys; mount --bind run /run".into() }
+        let mounts = "mount -t sysfs sysfs /sys; mount --bind run /run".into();
+        Some(Self { programs, host, _peer, dir, mounts })
     }
 
     /// Runs `script`, in which `$tune` and `$loopmix` are the programs.
     fn shell(&self, script: &str) -> Ran {
-        let mut command = self.host.command("unshare");
-        command.args(["--mount", "sh", "-ec", &format!("{}\n{script}", self.mounts)]);
+        let mut command =
+            self.programs.shell_with_private_mounts(&format!("{}\n{script}", self.mounts));
         command.env("tune", checkout("scripts/tune")).env("loopmix", binary_path());
-        run(command.current_dir(&self.dir), b"")
+        self.host.enter(|| run(command.current_dir(&self.dir), b""))
     }
 
     fn settings(&self) -> String {
@@ -45,7 +56,7 @@ impl Server {
     }
 
     /// The findings of `checks` that have a fix.
-    fn complaints(&self, flags: &str, checks: &[&str]) -> Vec<Value> {
+    fn fixable_findings(&self, flags: &str, checks: &[&str]) -> Vec<Value> {
         let ran = self.shell(&format!("\"$loopmix\" doctor --json {flags}"));
         let mut report: Value = serde_json::from_slice(&ran.stdout).expect(&ran.stderr);
         assert_eq!(ran.code, Some((report["failures"] != 0).into()));
@@ -60,10 +71,7 @@ impl Server {
 
 #[test]
 fn doctor_changes_nothing_and_its_own_commands_fix_what_it_finds() {
-    if !have_root() {
-        return;
-    }
-    let server = Server::new();
+    let Some(server) = Server::new() else { return };
     let net = Net::init("--layers 1");
     net.edit("mix-1-1", "listen = \"127.0.0.1", "listen = \"192.0.2.1");
     net.edit("mix-1-1", "[dataplane]", "[dataplane]\ninterface = \"tune0\"\nworkers = 1");
@@ -71,28 +79,27 @@ fn doctor_changes_nothing_and_its_own_commands_fix_what_it_finds() {
     fs::set_permissions(&key, PermissionsExt::from_mode(0o644)).unwrap();
     server.shell("ip link set tune0 mtu 1400 down; ethtool -K tune0 rx-gro-list on").text();
 
-    let files = || run(std::process::Command::new("ls").arg("-lRA").arg(net.path("")), b"").stdout;
+    let files = || run(server.programs.command("ls").arg("-lRA").arg(net.path("")), b"").stdout;
     let flags = format!("--config {:?}", net.config("mix-1-1"));
     let before = (server.settings(), files());
     let checks = ["interface", "mtu", "queues", "offloads", "keys"];
-    let found = server.complaints(&flags, &checks);
+    let found = server.fixable_findings(&flags, &checks);
     assert_eq!(Vec::from_iter(found.iter().map(|finding| &finding["check"])), checks);
     assert!(before == (server.settings(), files()));
 
     for fix in found.iter().flat_map(|finding| finding["fixes"].as_array().unwrap()) {
         server.shell(fix.as_str().unwrap()).text();
     }
-    loopmix_testkit::eventually("a carrier", || server.complaints(&flags, &checks).is_empty());
+    loopmix_testkit::eventually("a carrier", || {
+        server.fixable_findings(&flags, &checks).is_empty()
+    });
     let text = server.shell(&format!("\"$loopmix\" doctor {flags} || true"));
     assert!(text.text().contains("veth"), "{text:?}");
 }
 
 #[test]
 fn tuning_has_a_dry_run_and_is_undone_whole_however_often_it_was_applied() {
-    if !have_root() {
-        return;
-    }
-    let server = Server::new();
+    let Some(server) = Server::new() else { return };
     server.shell("ethtool -K tune0 rx-udp-gro-forwarding on").text();
     let before = server.settings();
     let tune = |flags| server.shell(&format!("\"$tune\" {flags} tune0"));
@@ -101,7 +108,9 @@ fn tuning_has_a_dry_run_and_is_undone_whole_however_often_it_was_applied() {
 
     assert_eq!(tune("--cores 0 --mtu 1600 --busy-poll").text(), planned.text());
     assert_eq!(tune("--cores 0 --mtu 1700").text(), "ip link set tune0 mtu 1700\n");
-    assert!(server.complaints("--interface tune0", &["cores", "queues", "offloads"]).is_empty());
+    assert!(
+        server.fixable_findings("--interface tune0", &["cores", "queues", "offloads"]).is_empty()
+    );
     assert_eq!(tune("--undo --dry-run").text().lines().count(), 6);
     assert!(server.settings().ends_with("1700\n2\n200000\n"));
 
@@ -112,18 +121,19 @@ fn tuning_has_a_dry_run_and_is_undone_whole_however_often_it_was_applied() {
         tune(flags).failed(2, &[word]);
     }
     server.shell("\"$tune\" tune9").failed(2, &["no interface"]);
-    let blind = run(server.host.command(checkout("scripts/tune")).arg("tune0"), b"");
-    blind.failed(1, &["another network namespace"]);
+    let mut with_foreign_sysfs = server.programs.command(checkout("scripts/tune"));
+    let ran = server.host.enter(|| run(with_foreign_sysfs.arg("tune0"), b""));
+    ran.failed(1, &["another network namespace"]);
     assert_eq!(server.settings(), before);
 }
 
 /// veth has neither interrupts nor a flow hash, so files and a wrapper stand in for a driver's.
 #[test]
 fn interrupts_and_the_flow_hash_of_a_mock_driver_are_tuned_and_put_back() {
-    if !have_root() || std::thread::available_parallelism().unwrap().get() < 2 {
-        return;
+    if std::thread::available_parallelism().unwrap().get() < 2 {
+        return skip_unsupported("two cores");
     }
-    let mut server = Server::new();
+    let Some(mut server) = Server::new() else { return };
     let mock = r#"mkdir -p bin irq/70 irq/71 irq/72 net/tune0/device/msi_irqs
         cp /sys/class/net/tune0/address net/tune0; cd net/tune0/device
         touch msi_irqs/70 msi_irqs/71 msi_irqs/72; echo -1 > numa_node; cd ../../..
@@ -137,12 +147,12 @@ fn interrupts_and_the_flow_hash_of_a_mock_driver_are_tuned_and_put_back() {
     server.mounts += "; mount --bind irq /proc/irq; mount --bind interrupts /proc/interrupts
         mount --bind net /sys/class/net; PATH=$PWD/bin:$PATH";
     let state = || server.shell("cat irq/*/* udp4 udp6 | xargs").text().to_owned();
-    let astray = || server.complaints("--interface tune0", &["irq"]).len();
-    assert_eq!(astray(), 1);
+    let misplaced = || server.fixable_findings("--interface tune0", &["irq"]).len();
+    assert_eq!(misplaced(), 1);
 
     server.shell("\"$tune\" --cores 0,1 tune0").text();
     assert_eq!(state(), "0-1 1 0 sdfn sdfn\n");
-    let found = server.complaints("--interface tune0", &["irq"]);
+    let found = server.fixable_findings("--interface tune0", &["irq"]);
     assert!(found.iter().all(|f| f["summary"].to_string().contains("irqbalance")), "{found:?}");
 
     // As ixgbe does when a program is attached.

@@ -6,16 +6,16 @@ use std::thread::{scope, sleep};
 use std::time::{Duration, SystemTime};
 
 use loopmix_protocol::{EpochLength, Parameters};
-use loopmix_testkit::{Process, eventually, have_root, wait_for};
+use loopmix_testkit::{Process, eventually, wait_for};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use crate::figure::{Figure, quantile, sized};
-use crate::rig::{Rig, plan};
+use crate::accounting::dropped;
+use crate::figure::{Figure, Target, quantile, sized};
+use crate::rig::{Rig, mix_options};
 use crate::sink::Sink;
 use crate::support::stand_in::datagram_bytes;
-use crate::support::testbed::TestbedOptions;
-use crate::vitals::dropped;
+use crate::support::testbed::{TestbedOptions, have_testbed};
 
 const RATE: usize = 2000;
 /// The load is made in slices of this many packets, each for the epoch of that moment.
@@ -69,22 +69,22 @@ fn kill_repeatedly(rig: &Rig, sink: &Sink, kills: usize) -> (Process, Record) {
         // sends it SIGKILL, and waits for it to end.
         if rng.random_ratio(1, 4) {
             drop(process);
-            process = node.station.run(&node.config);
+            process = node.lan_host.run(&node.config);
             sleep(Duration::from_micros(rng.random_range(0..60_000)));
         }
         assert!(process.is_running(), "the node has ended by itself");
         let killed = SystemTime::now();
         drop(process);
         let restarted = SystemTime::now();
-        process = node.station.run(&node.config);
+        process = node.lan_host.run(&node.config);
         let back = record.await_arrival(sink, restarted);
         record.outages.push(back.duration_since(killed).unwrap().as_secs_f64());
     }
     (process, record)
 }
 
-fn crash_and_replay(name: &str, plan: TestbedOptions, kills: usize) {
-    let rig = Rig::new(plan);
+fn crash_and_replay(name: &str, options: TestbedOptions, kills: usize) {
+    let rig = Rig::new(options);
     let stop = AtomicBool::new(false);
     let sink = rig.sink(1);
     let (captured, (_process, mut record)) = scope(|scope| {
@@ -104,17 +104,18 @@ fn crash_and_replay(name: &str, plan: TestbedOptions, kills: usize) {
     let before = rig.settle();
     record.numbers.extend(sink.take().iter().map(|arrival| arrival.number));
     let first_time = record.numbers.len();
-    let after = rig.feed(&captured);
+    let after = rig.send_and_settle(&captured);
     record.numbers.extend(sink.take().iter().map(|arrival| arrival.number));
     let twice = record.numbers.len() - record.numbers.iter().collect::<BTreeSet<_>>().len();
 
     let name = format!("kill -9, {name}");
     let outages = record.outages;
-    Figure::count(format!("{name}: kills while forwarding"), outages.len()).show();
-    Figure::count(format!("{name}: epochs"), epochs.count()).show();
-    Figure::new(format!("{name}: longest outage"), quantile(outages, 1.0), "s").at_most(2.0);
-    Figure::count(format!("{name}: forwarded, then replayed"), first_time).show();
-    Figure::count(format!("{name}: forwarded twice"), twice).must_be_zero();
+    Figure::count(format!("{name}: kills while forwarding"), outages.len()).report();
+    Figure::count(format!("{name}: epochs"), epochs.count()).report();
+    Figure::new(format!("{name}: longest outage"), quantile(outages, 1.0), "s")
+        .report_against(Target::AtMost(2.0));
+    Figure::count(format!("{name}: forwarded, then replayed"), first_time).report();
+    Figure::count(format!("{name}: forwarded twice"), twice).assert_zero();
 
     // Each copy met the filter. Those that passed had come while the node was down.
     let replays = dropped(&after, &["replay"]) - dropped(&before, &["replay"]);
@@ -133,15 +134,15 @@ impl Drop for SetOnDrop<'_> {
 
 /// Two workers and short epochs. The long `max_delay` keeps each epoch live for the whole run.
 fn across_epochs(backend: &'static str, kills: usize) {
-    if !have_root() {
+    if !have_testbed(&[backend]) {
         return;
     }
-    let mut plan = TestbedOptions { workers: 2, epochs: 64, ..plan(backend, 4096) };
+    let mut options = TestbedOptions { workers: 2, epochs: 64, ..mix_options(backend, 4096) };
     let epoch = Duration::from_secs(sized(2, 4));
-    plan.parameters.epoch = EpochLength::new(epoch).unwrap();
-    plan.parameters.clock_skew = epoch / 2;
-    plan.parameters.max_delay = epoch * 30;
-    crash_and_replay(backend, plan, kills);
+    options.parameters.epoch = EpochLength::new(epoch).unwrap();
+    options.parameters.clock_skew = epoch / 2;
+    options.parameters.max_delay = epoch * 30;
+    crash_and_replay(backend, options, kills);
 }
 
 #[test]
@@ -161,10 +162,11 @@ fn nothing_is_forwarded_twice_on_mio() {
 
 #[test]
 #[ignore = "it needs over a gigabyte of shared memory; scripts/scenarios runs it"]
-fn a_filter_of_the_default_size_reopens_in_time() {
-    if have_root() {
-        let mut plan = TestbedOptions { settings: "pin = false".into(), ..plan("xdp", 0) };
-        plan.parameters.clock_skew = Parameters::default().clock_skew;
-        crash_and_replay("default sizes", plan, 3);
+fn nothing_is_forwarded_twice_with_a_filter_of_the_default_size() {
+    if have_testbed(&["xdp"]) {
+        let mut options =
+            TestbedOptions { settings: "pin = false".into(), ..mix_options("xdp", 0) };
+        options.parameters.clock_skew = Parameters::default().clock_skew;
+        crash_and_replay("default sizes", options, 3);
     }
 }

@@ -21,7 +21,14 @@ pub(crate) fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64
     values.get(place).copied().unwrap_or(f64::NAN)
 }
 
-/// A measurement. A missed target fails no test: the scripts read the verdict from the output.
+/// What `scripts/scenarios` compares a figure with. No test does.
+#[derive(Clone, Copy)]
+pub(crate) enum Target {
+    AtMost(f64),
+    AtLeast(f64),
+}
+
+/// A measurement to print. Only [`assert_zero`](Self::assert_zero) can fail a test.
 #[must_use]
 pub(crate) struct Figure {
     name: String,
@@ -38,29 +45,25 @@ impl Figure {
         Self::new(name, count as f64, "")
     }
 
-    pub(crate) fn at_most(self, limit: f64) {
-        self.judge(&format!("<= {limit} {}", self.unit), self.value <= limit);
-    }
-
-    pub(crate) fn at_least(self, limit: f64) {
-        self.judge(&format!(">= {limit} {}", self.unit), self.value >= limit);
-    }
-
-    /// For what no machine can excuse, and so fails the test at any size.
-    #[track_caller]
-    pub(crate) fn must_be_zero(self) {
-        self.judge("0", self.value == 0.0);
-        assert!(self.value == 0.0, "{}: {}", self.name, self.value);
-    }
-
-    /// For a figure without a target.
-    pub(crate) fn show(self) {
+    /// Prints it with no target.
+    pub(crate) fn report(self) {
         self.print("", "");
     }
 
-    fn judge(&self, target: &str, is_met: bool) {
-        // A short run of a debug build says nothing about the targets.
-        self.print(target, sized("", if is_met { "ok" } else { "MISS" }));
+    /// Prints it beside `target`. The scripts read the verdict from the output.
+    pub(crate) fn report_against(self, target: Target) {
+        let (relation, limit, is_met) = match target {
+            Target::AtMost(limit) => ("<=", limit, self.value <= limit),
+            Target::AtLeast(limit) => (">=", limit, self.value >= limit),
+        };
+        self.print(&format!("{relation} {limit} {}", self.unit), verdict(is_met));
+    }
+
+    /// Prints it, and fails the test at any size unless it is zero.
+    #[track_caller]
+    pub(crate) fn assert_zero(self) {
+        self.print("0", verdict(self.value == 0.0));
+        assert!(self.value == 0.0, "{}: {}", self.name, self.value);
     }
 
     fn print(&self, target: &str, verdict: &str) {
@@ -69,4 +72,9 @@ impl Figure {
         // The harness may have left its own line unfinished.
         println!("\nfigure\t{name}\t{value:.decimals$} {unit}\t{target}\t{verdict}");
     }
+}
+
+/// A short run of a debug build says nothing about the targets.
+fn verdict(is_met: bool) -> &'static str {
+    sized("", if is_met { "ok" } else { "MISS" })
 }

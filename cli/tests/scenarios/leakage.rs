@@ -4,20 +4,20 @@ use std::collections::HashMap;
 use std::net::UdpSocket;
 use std::time::{Duration, SystemTime};
 
-use loopmix_testkit::{have_root, wait_for};
+use loopmix_testkit::wait_for;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use crate::figure::{Figure, is_full_size, percent, sized};
 use crate::load::{Sender, burst_at};
-use crate::rig::{Rig, exponential, plan};
+use crate::rig::{Rig, exponential, mix_options};
 use crate::sink::Sink;
-use crate::support::testbed::TestbedOptions;
+use crate::support::testbed::{TestbedOptions, have_testbed};
 
 const SOURCE_PORT_AT: usize = 14 + 20;
 
 /// Chance reaches this many standard deviations in fewer than one in a billion tests.
-const TELLING: f64 = 6.5;
+const SIGNIFICANT: f64 = 6.5;
 
 struct Frame {
     is_second_workers: bool,
@@ -93,15 +93,15 @@ fn difference(samples: impl Iterator<Item = (bool, u16)>) -> f64 {
 
 /// The fields that tell the workers apart, by their values or by the step from one frame to the
 /// next, which would show a counter.
-fn telling_fields(frames: &[Frame]) -> Vec<String> {
-    let mut telling = Vec::new();
+fn distinguishing_fields(frames: &[Frame]) -> Vec<String> {
+    let mut distinguishing = Vec::new();
     let mut test = |name: String, field: &dyn Fn(&Frame) -> u16, mask: u16| {
         let values = frames.iter().map(|frame| (frame.is_second_workers, field(frame)));
         let steps = frames.as_chunks().0.iter().map(|[a, b]| {
             (a.is_second_workers == b.is_second_workers, field(b).wrapping_sub(field(a)) & mask)
         });
-        if difference(values).max(difference(steps)) > TELLING {
-            telling.push(name);
+        if difference(values).max(difference(steps)) > SIGNIFICANT {
+            distinguishing.push(name);
         }
     };
     test("length".into(), &|frame| frame.headers.len() as u16, u16::MAX);
@@ -111,7 +111,7 @@ fn telling_fields(frames: &[Frame]) -> Vec<String> {
     for at in 0..frames[0].headers.len() {
         test(format!("byte {at}"), &|frame| frame.headers[at].into(), 0xff);
     }
-    telling
+    distinguishing
 }
 
 /// Of successive frames: the percentage that come from one worker, and the percentage for which
@@ -135,15 +135,15 @@ fn timing(frames: &[Frame]) -> (f64, f64) {
 }
 
 fn observe(backend: &'static str) {
-    if !have_root() {
+    if !have_testbed(&[backend]) {
         return;
     }
-    let mut plan = TestbedOptions { workers: 2, ..plan(backend, 16_384) };
+    let mut options = TestbedOptions { workers: 2, ..mix_options(backend, 16_384) };
     // As in a deployment, where workers never take turns on one core.
     if is_full_size() {
-        plan.settings = plan.settings.replace("pin = false", "pin = true");
+        options.settings = options.settings.replace("pin = false", "pin = true");
     }
-    let rig = Rig::new(plan);
+    let rig = Rig::new(options);
     let _process = rig.node().start();
     rig.await_service(0);
     rig.await_service(1);
@@ -155,16 +155,19 @@ fn observe(backend: &'static str) {
         let rate = sized(5000.0, share * capacity);
         let frames = capture(&rig, &sender, 3000.max(sized(0, (1.5 * rate) as usize)), rate);
         assert!(frames.len() > 1000, "only {} frames came", frames.len());
+        // With frames from only one worker, no field could differ.
+        let from_second = frames.iter().filter(|frame| frame.is_second_workers).count();
+        assert!((25.0..75.0).contains(&percent(from_second, frames.len())), "{from_second}");
         let name = format!("workers, {backend}, {load}");
-        let telling = telling_fields(&frames);
+        let distinguishing = distinguishing_fields(&frames);
         let span = frames[frames.len() - 1].time.duration_since(frames[0].time).unwrap();
         let (alike, best) = timing(&frames);
         Figure::new(format!("{name}: frames"), frames.len() as f64 / span.as_secs_f64(), "/s")
-            .show();
-        Figure::new(format!("{name}: successive frames from one"), alike, "%").show();
-        Figure::new(format!("{name}: best gap threshold is right"), best, "%").show();
-        assert!(telling.is_empty(), "{telling:?} tell the workers apart");
-        Figure::count(format!("{name}: fields that tell"), telling.len()).must_be_zero();
+            .report();
+        Figure::new(format!("{name}: successive frames from one"), alike, "%").report();
+        Figure::new(format!("{name}: classifier's accuracy"), best, "%").report();
+        assert!(distinguishing.is_empty(), "{distinguishing:?} tell the workers apart");
+        Figure::count(format!("{name}: distinguishing fields"), distinguishing.len()).assert_zero();
     }
 }
 
@@ -201,7 +204,7 @@ fn the_statistics_find_planted_leaks_and_no_others() {
         Frame { is_second_workers, time, headers }
     };
     let frames: Vec<_> = (0..3000).map(frame).collect();
-    assert_eq!(telling_fields(&frames), ["byte 3", "byte 7"]);
+    assert_eq!(distinguishing_fields(&frames), ["byte 3", "byte 7"]);
     let (alike, best) = timing(&frames);
     assert!((45.0..55.0).contains(&alike) && best == 100.0, "{alike} {best}");
 }

@@ -25,7 +25,8 @@ pub(crate) struct Sender(Vec<UdpSocket>);
 
 impl Sender {
     pub(crate) fn new(sockets: impl IntoIterator<Item = UdpSocket>) -> Self {
-        let (sockets, size): (Vec<_>, _) = (sockets.into_iter().collect(), datagram_bytes() as i32);
+        let sockets = Vec::from_iter(sockets);
+        let size = datagram_bytes() as i32;
         sockets.iter().for_each(|s| setsockopt(s, sockopt::UdpGsoSegment, &size).unwrap());
         Self(sockets)
     }
@@ -48,7 +49,7 @@ impl Sender {
     }
 }
 
-/// The datagrams in each send. Waking at most 4,000 times a second spares the sender's core.
+/// The datagrams in each send. Waking at most 4,000 times a second lets_through the sender's core.
 pub(crate) fn burst_at(rate: f64) -> usize {
     ((rate / 4000.0).ceil() as usize).clamp(1, BURST)
 }

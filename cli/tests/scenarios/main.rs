@@ -1,13 +1,15 @@
 //! Real processes under floods, outages and crashes; `docs/robustness.md` describes each scenario.
 //!
-//! `cargo test` runs short versions, which assert only what holds on a starved machine.
-//! `scripts/scenarios` and `scripts/soak` run them at full size, and judge their figures too.
+//! `cargo test` runs short versions, which assert counts that hold even on a starved machine.
+//! `scripts/scenarios` and `scripts/soak` run them at full size, and compare the reported figures
+//! with their targets.
 
 #![allow(clippy::unwrap_used, reason = "a scenario that cannot go on has failed")]
 
 #[path = "../support/mod.rs"]
 mod support;
 
+mod accounting;
 mod crashes;
 mod figure;
 mod leakage;
@@ -18,4 +20,3 @@ mod provider;
 mod rig;
 mod sink;
 mod soak;
-mod vitals;

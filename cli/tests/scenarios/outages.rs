@@ -3,12 +3,13 @@
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
-use loopmix_testkit::{Host, Process, eventually, have_root};
+use loopmix_testkit::{Host, Process, Programs, eventually, have_kernel_feature};
 
-use crate::figure::{Figure, percent, sized};
-use crate::rig::{Rig, came, plan};
+use crate::accounting::{dropped, resident_mebibytes};
+use crate::figure::{Figure, Target, percent, sized};
+use crate::rig::{Rig, count_arrivals, mix_options};
 use crate::support::run;
-use crate::vitals::{dropped, resident_mebibytes};
+use crate::support::testbed::have_testbed;
 
 const SOURCE: usize = 0;
 const HEALTHY: usize = 1;
@@ -56,9 +57,9 @@ impl Fault {
         matches!(self, Self::DeadNeighbour | Self::ChangedMac)
     }
 
-    fn set(self, rig: &Rig, is_on: bool) {
-        let node = &rig.node().station;
-        let neighbour = &rig.neighbour(AFFECTED).station;
+    fn set(self, rig: &Rig, programs: &Programs, is_on: bool) {
+        let node = &rig.node().lan_host;
+        let neighbour = &rig.neighbour(AFFECTED).lan_host;
         let lan = &rig.bed.lan;
         let state = if is_on { "down" } else { "up" };
         match (self, is_on) {
@@ -74,31 +75,35 @@ impl Fault {
                 drop(neighbour.host.ip("link set eth0 address 02:00:00:00:01:00"))
             }
             (Self::ChangedMac, false) => {}
-            (Self::FullSendRing, _) => throttle(rig, is_on),
+            (Self::FullSendRing, _) => throttle(rig, programs, is_on),
             (Self::LinkDown, _) => drop(node.host.ip(&format!("link set eth0 {state}"))),
-            (Self::NoCarrier, _) => drop(lan.hub.ip(&format!("link set {} {state}", node.port))),
+            (Self::NoCarrier, _) => drop(lan.switch.ip(&format!("link set {} {state}", node.port))),
         }
     }
 }
 
-/// Slows the node's link to a trickle.
+/// Slows the node's link to 8 kbit/s.
 ///
 /// A token bucket fills the buffers of sockets, but AF_XDP passes it by. So the switch's port is
 /// also made to empty its ring only twice a second, and veth then tells the sender that it is full.
-fn throttle(rig: &Rig, is_on: bool) {
-    let node = &rig.node().station;
-    let neighbour = &rig.neighbour(AFFECTED).station;
-    let hub = &rig.bed.lan.hub;
+fn throttle(rig: &Rig, programs: &Programs, is_on: bool) {
+    let node = &rig.node().lan_host;
+    let neighbour = &rig.neighbour(AFFECTED).lan_host;
+    let switch = &rig.bed.lan.switch;
     let port = &node.port;
     if is_on {
         // ARP would be stuck too, and turn this into the case of a dead neighbour.
-        node.introduce(neighbour);
-        shell(&node.host, "tc qdisc add dev eth0 root tbf rate 8kbit burst 2k limit 200m");
+        node.add_neighbour(neighbour);
+        shell(
+            programs,
+            &node.host,
+            "tc qdisc add dev eth0 root tbf rate 8kbit burst 2k limit 200m",
+        );
         // Only with both of these does veth use that ring.
-        shell(&node.host, "ethtool -K eth0 tso off");
-        shell(hub, &format!("ethtool -K {port} gro on"));
+        shell(programs, &node.host, "ethtool -K eth0 tso off");
+        shell(programs, switch, &format!("ethtool -K {port} gro on"));
     } else {
-        shell(&node.host, "tc qdisc del dev eth0 root");
+        shell(programs, &node.host, "tc qdisc del dev eth0 root");
         node.host.ip(&format!("neighbour del {} dev eth0", neighbour.ip));
     }
     let (polls, nanoseconds) = if is_on { (1000, 500_000_000) } else { (0, 0) };
@@ -106,49 +111,54 @@ fn throttle(rig: &Rig, is_on: bool) {
         "mount -t sysfs sysfs /sys; cd /sys/class/net/{port}
         echo {polls} > napi_defer_hard_irqs; echo {nanoseconds} > gro_flush_timeout"
     );
-    shell(hub, &script);
+    shell(programs, switch, &script);
 }
 
 /// Runs `script` on `host`, with mounts of its own.
-fn shell(host: &Host, script: &str) {
-    run(host.command("unshare").args(["--mount", "sh", "-ec", script]), b"").text();
+fn shell(programs: &Programs, host: &Host, script: &str) {
+    host.enter(|| run(&mut programs.shell_with_private_mounts(script), b"")).text();
 }
 
-/// The kernel takes up to a minute to doubt a neighbour's address. This makes it about two seconds.
-fn hasten_arp(rig: &Rig) {
+/// The kernel takes up to a minute to re-probe a neighbour's address. This makes it about two seconds.
+fn shorten_arp_timers(rig: &Rig) {
     let timers = "base_reachable 1000 delay_probe 500 retrans 200";
-    rig.node().station.host.ip(&format!("ntable change name arp_cache dev eth0 {timers}"));
+    rig.node().lan_host.host.ip(&format!("ntable change name arp_cache dev eth0 {timers}"));
 }
 
 /// Makes the fault in the middle of traffic to both neighbours.
-fn interrupt(rig: &Rig, name: &str, fault: Fault) {
+fn interrupt(rig: &Rig, programs: &Programs, name: &str, fault: Fault) {
     let count = sized(1000, 8000);
     let supply = rig.supply(SOURCE, count, |place| ([HEALTHY, AFFECTED][place % 2], DELAY));
     let sender = rig.sender(SOURCE);
     let sink = rig.sink(HEALTHY);
     let before = rig.settle();
+    // The second half waits for the fault, however long a starved machine takes to make it.
+    let (first_half, second_half) = supply.datagrams.split_at(supply.datagrams.len() / 2);
     scope(|scope| {
-        scope.spawn(|| sender.send(&supply.datagrams, RATE));
+        scope.spawn(|| sender.send(first_half, RATE));
         sleep(2 * DELAY);
-        fault.set(rig, true);
+        fault.set(rig, programs, true);
     });
+    sender.send(second_half, RATE);
     if fault.spares_others() {
         let after = rig.settle_after(&before, count);
-        let lost = count / 2 - came(&supply, &sink.take());
+        let lost = count / 2 - count_arrivals(&supply, &sink.take());
         let loss = percent(lost, count / 2);
-        Figure::new(format!("{name}: other traffic lost"), loss, "%").at_most(1.0);
-        // A starved node can fall behind, but the fault must cost the others nothing.
+        Figure::new(format!("{name}: other traffic lost"), loss, "%")
+            .report_against(Target::AtMost(1.0));
+        // The short run's packets fit every queue. At full size, a starved node can fall behind.
         let shed = |status| dropped(status, &["receive_ring_full", "overload", "pool_full"]);
-        assert!(lost <= shed(&after) - shed(&before), "{name}: {lost} lost: {after:?}");
+        let excused = sized(0, shed(&after) - shed(&before));
+        assert!(lost <= excused, "{name}: {lost} lost: {after:?}");
     }
 }
 
 /// Sends into a link that takes nearly nothing, until the node has had to refuse packets.
-fn jam(rig: &Rig) {
+fn fill_send_ring(rig: &Rig, programs: &Programs) {
     let refused = || dropped(&rig.node().status(), &["send_failed", "pool_full", "pool_crowded"]);
     let sender = rig.sender(SOURCE);
     let enough = refused() + sized(100, 10_000);
-    Fault::FullSendRing.set(rig, true);
+    Fault::FullSendRing.set(rig, programs, true);
     // The socket backends' 128 send buffers take about 30,000 datagrams.
     let has_filled = (0..100).any(|_| {
         let supply = rig.supply(SOURCE, POOL / 2, |_| (AFFECTED, Duration::ZERO));
@@ -159,15 +169,16 @@ fn jam(rig: &Rig) {
     assert!(has_filled, "the node never ran out of room: {:?}", rig.node().status());
 }
 
-fn suffer(rig: &Rig, backend: &str, fault: Fault) {
+fn inject_and_recover(rig: &Rig, programs: &Programs, backend: &str, fault: Fault) {
     let name = format!("{}, {backend}", fault.name());
     match fault {
-        Fault::FullSendRing => jam(rig),
-        _ => interrupt(rig, &name, fault),
+        Fault::FullSendRing => fill_send_ring(rig, programs),
+        _ => interrupt(rig, programs, &name, fault),
     }
-    fault.set(rig, false);
+    fault.set(rig, programs, false);
     let recovery = rig.await_service(AFFECTED);
-    Figure::new(format!("{name}: service returns after"), recovery.as_secs_f64(), "s").at_most(5.0);
+    Figure::new(format!("{name}: service returns after"), recovery.as_secs_f64(), "s")
+        .report_against(Target::AtMost(5.0));
     rig.await_service(HEALTHY);
 }
 
@@ -176,25 +187,31 @@ fn expect_no_loss(rig: &Rig, process: &Process) -> f64 {
     let sink = rig.sink(AFFECTED);
     for _ in 0..sized(1, 8) {
         let supply = rig.supply(SOURCE, POOL / 2, |_| (AFFECTED, DELAY));
-        let status = rig.feed(&supply.datagrams);
-        assert_eq!(came(&supply, &sink.take()), POOL / 2, "{status:?}");
+        let status = rig.send_and_settle(&supply.datagrams);
+        assert_eq!(count_arrivals(&supply, &sink.take()), POOL / 2, "{status:?}");
     }
     resident_mebibytes(process)
 }
 
 fn outages(backend: &'static str) {
-    if !have_root() {
+    if !have_testbed(&[backend]) {
         return;
     }
-    let rig = Rig::new(plan(backend, POOL));
-    hasten_arp(&rig);
+    let Some(programs) = Programs::find("ethtool mount sh tc unshare") else { return };
+    let probe = "tc qdisc add dev lo root tbf rate 8kbit burst 2k limit 2k";
+    if !have_kernel_feature("the tbf queueing discipline", &programs, probe) {
+        return;
+    }
+    let rig = Rig::new(mix_options(backend, POOL));
+    shorten_arp_timers(&rig);
     let process = rig.node().start();
     rig.await_service(HEALTHY);
     rig.await_service(AFFECTED);
     let before = expect_no_loss(&rig, &process);
-    Fault::ALL.into_iter().for_each(|fault| suffer(&rig, backend, fault));
+    Fault::ALL.into_iter().for_each(|fault| inject_and_recover(&rig, &programs, backend, fault));
     let growth = expect_no_loss(&rig, &process) - before;
-    Figure::new(format!("all outages, {backend}: growth in memory"), growth, "MiB").at_most(1.0);
+    Figure::new(format!("all outages, {backend}: growth in memory"), growth, "MiB")
+        .report_against(Target::AtMost(1.0));
 }
 
 #[test]

@@ -7,21 +7,21 @@ use loopmix_protocol::Epoch;
 use loopmix_router::Status;
 use loopmix_testkit::{eventually, wait_for};
 
+use crate::accounting::expect_balance;
 use crate::load::{Sender, Supply};
 use crate::sink::{Arrival, Sink};
 use crate::support::net::number;
 use crate::support::stand_in::{Sealer, StandIn, build, datagram_bytes, hop};
 use crate::support::testbed::{Member, Testbed, TestbedOptions};
-use crate::vitals::expect_balance;
 
 /// So few datagrams fit in any backend's receive queue.
-const LUMP: usize = 1024;
+const CHUNK: usize = 1024;
 
 /// Which stand-in a packet goes to, after what delay.
 pub(crate) type Route = (usize, Duration);
 
 /// A mix with one worker, between three stand-in providers.
-pub(crate) fn plan(backend: &'static str, held_packets: usize) -> TestbedOptions {
+pub(crate) fn mix_options(backend: &'static str, held_packets: usize) -> TestbedOptions {
     let settings = format!("pin = false\nmax_rate = 1000\nheld_packets = {held_packets}");
     TestbedOptions {
         stand_ins: vec![0; 3],
@@ -38,9 +38,9 @@ pub(crate) struct Rig {
 
 impl Rig {
     /// Starts nothing. The stand-ins know the node's Ethernet address; it must find theirs.
-    pub(crate) fn new(plan: TestbedOptions) -> Self {
-        let rig = Self { bed: Testbed::new(plan), next_number: AtomicUsize::new(0) };
-        rig.bed.stand_ins.iter().for_each(|s| s.station.introduce(&rig.node().station));
+    pub(crate) fn new(options: TestbedOptions) -> Self {
+        let rig = Self { bed: Testbed::new(options), next_number: AtomicUsize::new(0) };
+        rig.bed.stand_ins.iter().for_each(|s| s.lan_host.add_neighbour(&rig.node().lan_host));
         rig
     }
 
@@ -84,7 +84,7 @@ impl Rig {
         };
         let drafts: Vec<_> = (first..).zip((0..count).map(route)).map(draft).collect();
         let mut datagrams = vec![0; count * datagram_bytes()];
-        let half = count.div_ceil(2).max(LUMP);
+        let half = count.div_ceil(2).max(CHUNK);
         std::thread::scope(|scope| {
             for (drafts, part) in
                 drafts.chunks(half).zip(datagrams.chunks_mut(half * datagram_bytes()))
@@ -136,8 +136,11 @@ impl Rig {
         let mut status = wait_for("the node to hold nothing", || {
             Some(expect_balance("the node", || self.node().status())).filter(|s| s.held == 0)
         });
-        let port =
-            self.bed.lan.hub.ip(&format!("-json -stats link show {}", self.node().station.port));
+        let port = self
+            .bed
+            .lan
+            .switch
+            .ip(&format!("-json -stats link show {}", self.node().lan_host.port));
         let port: serde_json::Value = serde_json::from_str(&port).unwrap();
         let overflow = number(&port[0]["stats64"]["tx"]["dropped"]);
         status.received += overflow;
@@ -154,25 +157,30 @@ impl Rig {
         })
     }
 
-    /// Sends in lumps, each when the node has taken the last. So its batches are full, and its
-    /// queues never overflow. Returns when all has gone through.
-    pub(crate) fn feed(&self, datagrams: &[u8]) -> Status {
+    /// Sends in chunks, each when the node has taken the last. So its batches are full, and its
+    /// queues never overflow.
+    pub(crate) fn send_without_overflow(&self, datagrams: &[u8]) {
         let sender = self.sender(0);
         let mut received = self.node().status().received;
-        for lump in datagrams.chunks(LUMP * datagram_bytes()) {
-            received += sender.send(lump, f64::INFINITY).len() as u64;
-            eventually("the node to take a lump", || {
+        for chunk in datagrams.chunks(CHUNK * datagram_bytes()) {
+            received += sender.send(chunk, f64::INFINITY).len() as u64;
+            eventually("the node to take a chunk", || {
                 let status = self.node().status();
                 status.received >= received && status.waiting == 0
             });
         }
+    }
+
+    /// The same, and then waits until the node holds nothing.
+    pub(crate) fn send_and_settle(&self, datagrams: &[u8]) -> Status {
+        self.send_without_overflow(datagrams);
         self.settle()
     }
 
     /// The workers' CPU seconds for each of `datagrams`.
     pub(crate) fn cost(&self, datagrams: &[u8]) -> f64 {
         let before = worker_seconds(&self.settle());
-        (worker_seconds(&self.feed(datagrams)) - before)
+        (worker_seconds(&self.send_and_settle(datagrams)) - before)
             / (datagrams.len() / datagram_bytes()) as f64
     }
 
@@ -187,7 +195,7 @@ fn worker_seconds(status: &Status) -> f64 {
 }
 
 /// How many of `arrivals` are of `supply`.
-pub(crate) fn came(supply: &Supply, arrivals: &[Arrival]) -> usize {
+pub(crate) fn count_arrivals(supply: &Supply, arrivals: &[Arrival]) -> usize {
     arrivals.iter().filter(|arrival| supply.numbers.contains(&arrival.number)).count()
 }
 

@@ -4,6 +4,7 @@ use std::io::IoSliceMut;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use loopmix_testkit::eventually;
 use nix::errno::Errno;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
@@ -41,7 +42,7 @@ impl<'a> Sink<'a> {
     pub(crate) fn frames(owner: &'a StandIn, from: &'a Member) -> Self {
         let protocol = i32::from(ETHERTYPE_IPV4.to_be()).into();
         let tap =
-            owner.station.host.enter(|| Socket::new(Domain::PACKET, Type::RAW, Some(protocol)));
+            owner.lan_host.host.enter(|| Socket::new(Domain::PACKET, Type::RAW, Some(protocol)));
         Self::new(tap.unwrap().into(), owner, from)
     }
 
@@ -67,6 +68,17 @@ impl<'a> Sink<'a> {
             arrival.number = usize::from_be_bytes(plaintext.try_into().unwrap());
         }
         arrivals.sort_by_key(|arrival| arrival.time);
+        arrivals
+    }
+
+    /// The same, once at least `count` have come.
+    #[track_caller]
+    pub(crate) fn wait_for(&self, count: usize) -> Vec<Arrival> {
+        let mut arrivals = Vec::new();
+        eventually(&format!("{count} packets at the sink"), || {
+            arrivals.extend(self.take());
+            arrivals.len() >= count
+        });
         arrivals
     }
 

@@ -8,16 +8,16 @@ use loopmix_client::ClientConfig;
 use loopmix_client::remote::Remote;
 use loopmix_protocol::Address;
 use loopmix_router::Status;
-use loopmix_testkit::{Signal, eventually, have_root};
+use loopmix_testkit::{Programs, Signal, eventually, have_kernel_feature, have_root};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use crate::figure::{Figure, is_full_size, percent, quantile, sized};
-use crate::support::lan::{Family, Lan, Station};
+use crate::accounting::{cpu_time, descriptors, expect_balance, resident_mebibytes};
+use crate::figure::{Figure, Target, is_full_size, percent, quantile, sized};
+use crate::support::lan::{Family, Lan, LanHost};
 use crate::support::mail::binary;
 use crate::support::net::Net;
-use crate::vitals::{cpu_time, descriptors, expect_balance, resident_mebibytes};
 
 /// The others run throughout, and so show whether anything leaks. Each backend is in both groups.
 const RESTARTED: [&str; 5] = ["mix-1-2", "mix-2-2", "mix-3-2", "provider-2", "client-3"];
@@ -34,34 +34,35 @@ fn steps_in_a_round() -> usize {
 }
 
 struct Soak {
+    programs: Programs,
     net: Net,
     lan: Lan,
-    stations: BTreeMap<String, Station>,
-    post: Post,
+    lan_hosts: BTreeMap<String, LanHost>,
+    mailer: Mailer,
     /// Resident memory and descriptors at each step, of the members that are never restarted.
     history: BTreeMap<String, Vec<[f64; 2]>>,
     rng: Xoshiro256PlusPlus,
 }
 
 impl Soak {
-    fn start() -> Self {
+    fn start(programs: Programs) -> Self {
         let epoch = sized("4s", "10s");
         let net =
             Net::init(&format!("--clients 3 --epoch {epoch} --loop-rate 4 --mean-delay 20ms"));
-        for (brisk, light) in
+        for (default, lighter) in
             [("payload_rate = 20", "payload_rate = 8"), ("\"200ms\"", "\"500ms\"")]
         {
-            net.edit("authority", brisk, light);
+            net.edit("authority", default, lighter);
         }
         let mut lan = Lan::new(Family::V4);
-        let stations: BTreeMap<_, _> =
+        let lan_hosts: BTreeMap<_, _> =
             net.names.iter().map(|name| (name.clone(), lan.join(1))).collect();
-        for (name, station) in &stations {
+        for (name, lan_host) in &lan_hosts {
             if name != "authority" {
-                net.edit(name, "//127.0.0.1", &format!("//{}", stations["authority"].ip));
+                net.edit(name, "//127.0.0.1", &format!("//{}", lan_hosts["authority"].ip));
             }
             if !name.starts_with("client") {
-                net.edit(name, "127.0.0.1", &station.ip.to_string());
+                net.edit(name, "127.0.0.1", &lan_host.ip.to_string());
             }
         }
         for name in net.nodes() {
@@ -72,16 +73,17 @@ impl Soak {
             };
             net.edit(&name, "[dataplane]", &format!("[dataplane]\nheld_packets = 1024\n{backend}"));
         }
-        let post = Post::new(&net);
+        let mailer = Mailer::new(&net);
         let rng = Xoshiro256PlusPlus::seed_from_u64(1);
-        let mut soak = Self { net, lan, stations, post, history: BTreeMap::new(), rng };
+        let mut soak =
+            Self { programs, net, lan, lan_hosts, mailer, history: BTreeMap::new(), rng };
         soak.net.names.clone().iter().for_each(|name| soak.launch(name));
         soak.expect_mail_to_flow();
         soak
     }
 
     fn launch(&mut self, name: &str) {
-        self.net.adopt(name, self.stations[name].run(&self.net.config(name)));
+        self.net.adopt(name, self.lan_hosts[name].run(&self.net.config(name)));
         self.net.status(name);
     }
 
@@ -90,17 +92,20 @@ impl Soak {
         match number % KINDS {
             0 => {
                 let loss = self.rng.random_range(1..=20);
-                self.lan.filter(&[format!("numgen random mod 100 < {loss} drop")]);
+                self.lan.filter(&self.programs, &[format!("numgen random mod 100 < {loss} drop")]);
                 self.pass(faulty, None);
             }
             1 => {
                 let cut_off = self.net.names.sample(&mut self.rng, 1 + number / KINDS % 3);
-                let ports: Vec<_> = cut_off.map(|name| &*self.stations[name].port).collect();
+                let ports: Vec<_> = cut_off.map(|name| &*self.lan_hosts[name].port).collect();
                 let side = format!("{{ {} }}", ports.join(", "));
-                self.lan.filter(&[
-                    format!("iifname {side} oifname != {side} drop"),
-                    format!("iifname != {side} oifname {side} drop"),
-                ]);
+                self.lan.filter(
+                    &self.programs,
+                    &[
+                        format!("iifname {side} oifname != {side} drop"),
+                        format!("iifname != {side} oifname {side} drop"),
+                    ],
+                );
                 self.pass(faulty, None);
             }
             kind => {
@@ -116,14 +121,14 @@ impl Soak {
                 self.launch(name);
             }
         }
-        self.lan.filter(&[]);
+        self.lan.filter(&self.programs, &[]);
         self.pass(steps_in_a_round() - faulty, None);
     }
 
     fn pass(&mut self, steps: usize, absent: Option<&str>) {
         for _ in 0..steps {
             let start = Instant::now();
-            self.post.exchange(absent, &mut self.rng);
+            self.mailer.exchange(absent, &mut self.rng);
             for name in self.net.names.clone() {
                 if !RESTARTED.contains(&&*name) {
                     let process = self.net.process(&name);
@@ -139,12 +144,12 @@ impl Soak {
     /// Waits until every node's loops return, and every client gets mail that is sent from now on.
     fn expect_mail_to_flow(&mut self) {
         self.net.nodes().iter().for_each(|name| self.net.see_loops_return(name, 1));
-        let first = self.post.recipients.len();
+        let first = self.mailer.recipients.len();
         eventually("new mail at every client", || {
-            self.post.exchange(None, &mut self.rng);
+            self.mailer.exchange(None, &mut self.rng);
             sleep(STEP);
-            let reached = self.post.arrived.range(first..).map(|&n| self.post.recipients[n]);
-            reached.collect::<BTreeSet<_>>().len() == self.post.clients.len()
+            let reached = self.mailer.arrived.range(first..).map(|&n| self.mailer.recipients[n]);
+            reached.collect::<BTreeSet<_>>().len() == self.mailer.clients.len()
         });
     }
 
@@ -164,13 +169,15 @@ impl Soak {
             println!("{name}, by quarter: {memory:.1?} MiB, {open:.0?} descriptors");
             worst = [worst[0].max(memory[3] - memory[2]), worst[1].max(open[3] - open[2])];
         }
-        Figure::new("soak: most growth in resident memory", worst[0], "MiB").at_most(0.5);
-        Figure::new("soak: most growth in descriptors", worst[1], "").at_most(0.0);
+        Figure::new("soak: most growth in resident memory", worst[0], "MiB")
+            .report_against(Target::AtMost(0.5));
+        Figure::new("soak: most growth in descriptors", worst[1], "")
+            .report_against(Target::AtMost(0.0));
     }
 }
 
 /// Numbered messages between the clients.
-struct Post {
+struct Mailer {
     clients: Vec<(String, Address, Remote)>,
     /// The client that each message was sent to.
     recipients: Vec<usize>,
@@ -179,15 +186,20 @@ struct Post {
     damaged: usize,
 }
 
-impl Post {
+impl Mailer {
     fn new(net: &Net) -> Self {
         let client = |name: &String| {
             let config = ClientConfig::load(net.config(name)).unwrap();
             (name.clone(), config.address().unwrap(), Remote::new(&config))
         };
         let clients = net.names.iter().filter(|name| name.starts_with("client")).map(client);
-        let (recipients, arrived) = Default::default();
-        Self { clients: clients.collect(), recipients, arrived, repeated: 0, damaged: 0 }
+        Self {
+            clients: clients.collect(),
+            recipients: Vec::new(),
+            arrived: BTreeSet::new(),
+            repeated: 0,
+            damaged: 0,
+        }
     }
 
     /// One to three packets' worth.
@@ -228,38 +240,50 @@ fn a_network_outlasts_loss_partitions_and_restarts() {
     if !have_root() {
         return;
     }
+    let Some(programs) = Programs::find("nft sh") else { return };
+    let probe = "nft 'table bridge t { chain c { numgen random mod 2 0 drop; }; }'";
+    if !have_kernel_feature("nftables for bridges, and numgen", &programs, probe) {
+        return;
+    }
     let start = Instant::now();
-    let mut soak = Soak::start();
+    let mut soak = Soak::start(programs);
     for number in (0..).take_while(|&number| number < KINDS || start.elapsed() < duration()) {
         soak.round(number);
-        let sent = soak.post.recipients.len();
-        let arrived = soak.post.arrived.len();
+        let sent = soak.mailer.recipients.len();
+        let arrived = soak.mailer.arrived.len();
         println!("{} s: {arrived} of {sent} messages are in", start.elapsed().as_secs());
     }
     soak.expect_mail_to_flow();
 
     let mut received = 0;
     for name in soak.net.nodes() {
-        let Status { received: came, originated, forwarded, delivered, held, mut dropped, .. } =
-            soak.expect_balance(&name);
+        let Status {
+            received: received_here,
+            originated,
+            forwarded,
+            delivered,
+            held,
+            mut dropped,
+            ..
+        } = soak.expect_balance(&name);
         dropped.retain(|_, count| *count > 0);
         println!(
-            "{name}: received {came} + originated {originated} = forwarded {forwarded} + \
+            "{name}: received {received_here} + originated {originated} = forwarded {forwarded} + \
              delivered {delivered} + held {held} + dropped {dropped:?}"
         );
-        received += came as usize;
+        received += received_here as usize;
     }
-    Figure::count("soak: packets received, all accounted for", received).show();
+    Figure::count("soak: packets received, all accounted for", received).report();
     if is_full_size() {
         soak.report_growth();
     }
     let cpu: Duration = soak.history.keys().map(|name| cpu_time(soak.net.process(name))).sum();
     let cores = cpu.div_duration_f64(start.elapsed());
-    Figure::new("soak: CPU of the members never restarted", cores, "cores").show();
+    Figure::new("soak: CPU of the members never restarted", cores, "cores").report();
 
-    let Post { recipients, arrived, repeated, damaged, .. } = &soak.post;
-    Figure::count("soak: messages sent", recipients.len()).show();
-    Figure::new("soak: messages that came", percent(arrived.len(), recipients.len()), "%").show();
-    Figure::count("soak: messages that came twice", *repeated).must_be_zero();
-    Figure::count("soak: messages damaged or misdelivered", *damaged).must_be_zero();
+    let Mailer { recipients, arrived, repeated, damaged, .. } = &soak.mailer;
+    Figure::count("soak: messages sent", recipients.len()).report();
+    Figure::new("soak: messages that came", percent(arrived.len(), recipients.len()), "%").report();
+    Figure::count("soak: messages that came twice", *repeated).assert_zero();
+    Figure::count("soak: messages damaged or misdelivered", *damaged).assert_zero();
 }

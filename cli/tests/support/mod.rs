@@ -4,8 +4,8 @@
 
 pub(crate) mod lan;
 pub(crate) mod mail;
-pub(crate) mod manager;
 pub(crate) mod net;
+pub(crate) mod notify_socket;
 pub(crate) mod relay;
 pub(crate) mod stand_in;
 pub(crate) mod testbed;

@@ -56,7 +56,7 @@ impl Net {
     }
 
     /// Gives every node's loops time to return even on a starved machine.
-    pub(crate) fn be_patient(&self) {
+    pub(crate) fn extend_loop_timeout(&self) {
         for name in self.nodes() {
             self.edit(&name, "[dataplane]", "[loops]\nslack = \"10s\"\n\n[dataplane]");
         }

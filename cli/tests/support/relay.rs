@@ -1,4 +1,4 @@
-//! A NAT in front of a provider, with a link that can be made bad for its one client.
+//! A NAT in front of a provider, whose link to its one client can be made lossy.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -25,7 +25,7 @@ pub(crate) struct Faults {
 
 impl Faults {
     /// Counts a datagram in `seen`, and says whether it gets through.
-    fn spares(&self, fault: &AtomicBool, seen: &mut u64) -> bool {
+    fn lets_through(&self, fault: &AtomicBool, seen: &mut u64) -> bool {
         *seen += 1;
         let lose = fault.load(Relaxed) && seen.is_multiple_of(10);
         self.lost.fetch_add(lose.into(), Relaxed);
@@ -48,25 +48,27 @@ pub(crate) fn relay(net: &Net, provider: &str, offset: u16) -> Arc<Faults> {
         socket.connect(behind).unwrap();
         let front = Arc::clone(&front);
         let mut seen = 7;
-        pump(socket, &faults, move |faults, datagram, _| {
+        spawn_forwarder(socket, &faults, move |faults, datagram, _| {
             let client =
                 faults.client.lock().unwrap().filter(|_| faults.moved.load(Relaxed) == moved);
             // An answer has ten datagrams, so the count slips to hit each place in turn.
             seen += u64::from(seen % 47 == 0);
-            if let Some(client) = client.filter(|_| faults.spares(&faults.lossy_pulls, &mut seen)) {
+            if let Some(client) =
+                client.filter(|_| faults.lets_through(&faults.lossy_pulls, &mut seen))
+            {
                 let _ = front.send_to(datagram, client);
             }
         });
     }
     let mut pulls = 0;
     let mut packets = 0;
-    pump(&front, &faults, move |faults, datagram, from| {
+    spawn_forwarder(&front, &faults, move |faults, datagram, from| {
         let passes = match datagram[1] {
             PULL => {
                 faults.client.lock().unwrap().replace(from).is_none()
-                    || faults.spares(&faults.lossy_pulls, &mut pulls)
+                    || faults.lets_through(&faults.lossy_pulls, &mut pulls)
             }
-            USER_PACKET => faults.spares(&faults.lossy_packets, &mut packets),
+            USER_PACKET => faults.lets_through(&faults.lossy_packets, &mut packets),
             _ => true,
         };
         if passes {
@@ -76,7 +78,7 @@ pub(crate) fn relay(net: &Net, provider: &str, offset: u16) -> Arc<Faults> {
     faults
 }
 
-fn pump(
+fn spawn_forwarder(
     socket: &Arc<UdpSocket>,
     faults: &Arc<Faults>,
     mut pass: impl FnMut(&Faults, &[u8], SocketAddr) + Send + 'static,

@@ -8,7 +8,7 @@ use loopmix_crypto::{SecretKey, SecureRng, Unwrapper, open_payload};
 use loopmix_protocol::link::{self, Header, Kind, SenderId};
 use loopmix_protocol::{Destination, Epoch, EpochKeys, Identity, Node, Position};
 
-use super::lan::Station;
+use super::lan::LanHost;
 use super::testbed::Member;
 
 pub(crate) const GEOMETRY: Geometry = Geometry::DEFAULT;
@@ -51,7 +51,7 @@ impl Sealer {
 }
 
 pub(crate) struct StandIn {
-    pub(crate) station: Station,
+    pub(crate) lan_host: LanHost,
     pub(crate) listing: Node,
     /// Bound to the listed address.
     pub(crate) socket: UdpSocket,
@@ -60,20 +60,20 @@ pub(crate) struct StandIn {
 }
 
 impl StandIn {
-    pub(super) fn new(station: Station, position: Position, port: u16) -> Self {
+    pub(super) fn new(lan_host: LanHost, position: Position, port: u16) -> Self {
         let mut rng = SecureRng::new();
         let [sphinx, link] = [(); 2].map(|()| SecretKey::generate(&mut rng));
         let id = Identity::generate(&mut rng).id();
-        let address = SocketAddr::new(station.ip, port);
+        let address = SocketAddr::new(lan_host.ip, port);
         let keys = EpochKeys::new(sphinx.public(), link.public());
-        let listing = Node::new(&station.port, id, position, address, keys);
-        let socket = station.host.enter(|| UdpSocket::bind(address)).unwrap();
-        Self { station, listing, socket, sphinx, link }
+        let listing = Node::new(&lan_host.port, id, position, address, keys);
+        let socket = lan_host.host.enter(|| UdpSocket::bind(address)).unwrap();
+        Self { lan_host, listing, socket, sphinx, link }
     }
 
     /// A socket on a new source port, which can send only to `member`.
     pub(crate) fn connect(&self, member: &Member) -> UdpSocket {
-        let socket = self.station.host.enter(|| UdpSocket::bind((self.station.ip, 0))).unwrap();
+        let socket = self.lan_host.host.enter(|| UdpSocket::bind((self.lan_host.ip, 0))).unwrap();
         socket.connect(member.address).unwrap();
         socket
     }

@@ -9,13 +9,33 @@ use loopmix_crypto::SecureRng;
 use loopmix_protocol::{Epoch, Identity, Node, Parameters, Position, Rate, Topology};
 use loopmix_router::{NodeConfig, Status};
 use loopmix_sockets::control_socket::{self, Common};
-use loopmix_testkit::{Process, eventually, wait_for};
+use loopmix_testkit::{Process, eventually, have_io_uring, have_root, skip, wait_for};
+use nix::sys::statvfs::statvfs;
 use tempfile::TempDir;
 
-use super::lan::{Family, Lan, Station};
+use super::lan::{Family, Lan, LanHost};
 use super::stand_in::StandIn;
 
 const PORT: u16 = 7400;
+
+/// Replay filters belong on tmpfs.
+const TMPFS: &str = "/dev/shm";
+/// Enough for the filters of tests that run at once. A container often has only 64 MiB.
+const TMPFS_MEBIBYTES: u64 = 512;
+
+/// Whether a [`Testbed`] with these backends can run here. If not, the test is skipped.
+pub(crate) fn have_testbed(backends: &[&str]) -> bool {
+    have_root() && have_tmpfs() && (!backends.contains(&"io-uring") || have_io_uring())
+}
+
+fn have_tmpfs() -> bool {
+    let bytes = statvfs(TMPFS).map_or(0, |volume| volume.blocks() * volume.fragment_size());
+    let is_enough = bytes >> 20 >= TMPFS_MEBIBYTES;
+    if !is_enough {
+        skip(&format!("{TMPFS_MEBIBYTES} MiB in {TMPFS}"));
+    }
+    is_enough
+}
 
 /// What a [`Testbed`] is made of. All real nodes have the same settings but for their backends.
 pub(crate) struct TestbedOptions {
@@ -77,7 +97,7 @@ impl TestbedOptions {
 
 /// A real node, running or not.
 pub(crate) struct Member {
-    pub(crate) station: Station,
+    pub(crate) lan_host: LanHost,
     pub(crate) config: PathBuf,
     pub(crate) address: SocketAddr,
     /// Its entry in each document, from the first epoch on.
@@ -92,7 +112,7 @@ impl Member {
 
     /// Returns once it serves.
     pub(crate) fn start(&self) -> Process {
-        let process = self.station.run(&self.config);
+        let process = self.lan_host.run(&self.config);
         process.wait_for_log("serving epoch");
         eventually("the node to say that it serves", || self.status().serving);
         process
@@ -116,43 +136,41 @@ pub(crate) struct Testbed {
 }
 
 impl Testbed {
-    /// Makes the hosts and the files, and starts nothing.
-    pub(crate) fn new(plan: TestbedOptions) -> Self {
-        // Replay filters belong on tmpfs.
-        let folder =
-            tempfile::Builder::new().prefix("loopmix-test-").tempdir_in("/dev/shm").unwrap();
-        let mut lan = Lan::new(plan.family);
+    /// Makes the hosts and the files, and starts nothing. Check [`have_testbed`] first.
+    pub(crate) fn new(options: TestbedOptions) -> Self {
+        let folder = tempfile::Builder::new().prefix("loopmix-test-").tempdir_in(TMPFS).unwrap();
+        let mut lan = Lan::new(options.family);
         let authority = Identity::generate(&mut SecureRng::new());
-        let stand_in = |&layer| StandIn::new(lan.join(plan.workers), Position(layer), PORT);
-        let stand_ins: Vec<_> = plan.stand_ins.iter().map(stand_in).collect();
-        let first_epoch = plan.parameters.epoch.epoch_at(SystemTime::now());
-        let epochs = || first_epoch.through(first_epoch.plus(plan.epochs - 1));
+        let stand_in = |&layer| StandIn::new(lan.join(options.workers), Position(layer), PORT);
+        let stand_ins: Vec<_> = options.stand_ins.iter().map(stand_in).collect();
+        let first_epoch = options.parameters.epoch.epoch_at(SystemTime::now());
+        let epochs = || first_epoch.through(first_epoch.plus(options.epochs - 1));
 
         let member = |&(layer, backend)| {
-            let station = lan.join(plan.workers);
-            let name = &station.port;
-            let address = SocketAddr::new(station.ip, PORT);
+            let lan_host = lan.join(options.workers);
+            let name = &lan_host.port;
+            let address = SocketAddr::new(lan_host.ip, PORT);
             let config = folder.path().join(name).join("config.toml");
             fs::create_dir(folder.path().join(name)).unwrap();
-            fs::write(&config, plan.config(layer, backend, address, &authority)).unwrap();
+            fs::write(&config, options.config(layer, backend, address, &authority)).unwrap();
             let loaded = NodeConfig::load(&config).unwrap();
             let listing = |epoch| {
                 let (id, keys) = loaded.prepare_keys(epoch).unwrap();
                 Node::new(name, id, Position(layer), address, keys)
             };
             let listings = epochs().map(listing).collect();
-            Member { station, config, address, listings, first_epoch }
+            Member { lan_host, config, address, listings, first_epoch }
         };
-        let members: Vec<_> = plan.nodes.iter().map(member).collect();
+        let members: Vec<_> = options.nodes.iter().map(member).collect();
 
         for epoch in epochs() {
             let real = members.iter().map(|member| member.listing(epoch));
             let nodes = real.chain(stand_ins.iter().map(|s| &s.listing)).cloned().collect();
-            let topology = Topology::new(epoch, plan.parameters.clone(), nodes).unwrap();
+            let topology = Topology::new(epoch, options.parameters.clone(), nodes).unwrap();
             let path = folder.path().join(Topology::file_name(epoch));
             fs::write(path, topology.sign(&authority)).unwrap();
         }
-        let parameters = plan.parameters;
+        let parameters = options.parameters;
         Self { lan, members, stand_ins, parameters, epoch: first_epoch, _folder: folder }
     }
 }

@@ -63,7 +63,7 @@ fn gaps_are_exponential_at_one_rate_whether_idle_or_busy() {
         assert!(is_exponential(packets.clone(), 5.0) && !is_exponential(packets, 6.25));
         let pulls =
             gaps(sent.iter().filter(|datagram| !datagram.is_packet).map(|datagram| datagram.due));
-        assert!(pulls.iter().all(|&gap| gap == 1.0));
+        assert!(pulls.len() > 200 && pulls.iter().all(|&gap| gap == 1.0));
     }
 }
 
@@ -72,6 +72,7 @@ fn mail_changes_nothing_that_shows_on_the_link() {
     let start = Instant::now();
     let observe = |fragments| {
         let sent = run(3, start, &state(start, fragments), 200);
+        assert_eq!(sent.iter().filter(|d| d.carries.is_some()).count() as i64, fragments);
         Vec::from_iter(
             sent.into_iter().map(|d| (d.due, d.to, d.bytes.len(), d.bytes[..14].to_vec())),
         )

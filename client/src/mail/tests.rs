@@ -1,3 +1,5 @@
+//! Sealing and parsing fragments, and authenticating their sender.
+
 use loopmix_crypto::{Geometry, SecureRng};
 use loopmix_protocol::NodeId;
 use rand::{RngExt, SeedableRng};

@@ -1,3 +1,5 @@
+//! Reassembly, reply blocks and the stored format, between two users.
+
 use std::path::Path;
 use std::time::Duration;
 

@@ -45,7 +45,7 @@ pub(crate) fn skip_kernel(name: &'static str, feature: &str) {
     static SAID: Mutex<BTreeSet<&str>> = Mutex::new(BTreeSet::new());
     if SAID.lock().unwrap().insert(name) {
         // The test harness would swallow `eprintln!`.
-        writeln!(std::io::stderr(), "skipped: the {name} kernel, as this CPU lacks {feature}")
+        writeln!(std::io::stderr(), "SKIPPED the {name} kernel: needs a CPU with {feature}")
             .unwrap();
     }
 }

@@ -164,6 +164,8 @@ fn geometries_have_limits() {
 #[test]
 fn every_stage_is_timed() {
     let stages = crate::stages::time_stages(Kernel::best(), Geometry::DEFAULT, 2);
+    let is_timed = |nanos: f64| nanos.is_finite() && nanos > 0.0;
+    assert!(stages.iter().all(|stage| is_timed(stage.ns_per_packet)), "{stages:?}");
     let names: Vec<_> = stages.iter().map(|stage| stage.name).collect();
     assert_eq!(
         names,

@@ -52,3 +52,13 @@ fn the_wipe_reaches_as_deep_as_any_kernel() {
         });
     }
 }
+
+#[test]
+#[should_panic = "left"]
+fn the_check_finds_a_planted_trace() {
+    #[inline(never)]
+    fn leave_a_trace() {
+        black_box(&mut [1_u8; 4 * CALLERS_BYTES]);
+    }
+    assert_leaves_no_trace(Kernel::portable(), leave_a_trace);
+}

@@ -83,7 +83,7 @@ fn nic(case: &mut Case) -> &mut Nic {
 }
 
 /// All that is not in order after `change`. The test machine's own CPU is left out.
-fn complaints(change: fn(&mut Case)) -> Vec<Finding> {
+fn problems(change: fn(&mut Case)) -> Vec<Finding> {
     let mut case = server();
     change(&mut case);
     case.findings().into_iter().filter(|f| f.level != Level::Ok && f.check != "cpu").collect()
@@ -174,9 +174,9 @@ fn each_fault_gets_one_finding_with_the_command_that_fixes_it() {
             "editor 'my config.toml'  # set `cores = [0,1]`",
         ),
     ];
-    assert!(complaints(|_| {}).is_empty());
+    assert!(problems(|_| {}).is_empty());
     for &(change, check, level, fix) in faults {
-        let found = complaints(change);
+        let found = problems(change);
         let [only] = &found[..] else { panic!("{check}: {found:#?}") };
         assert_eq!((only.check, only.level), (check, level));
         assert!(only.fixes.concat().starts_with(fix), "{only:#?}");
@@ -185,14 +185,14 @@ fn each_fault_gets_one_finding_with_the_command_that_fixes_it() {
 
 #[test]
 fn an_old_kernel_leaves_the_driver_and_its_mode_unknown() {
-    let found = complaints(|case| nic(case).device.support = None);
+    let found = problems(|case| nic(case).device.support = None);
     let found = Vec::from_iter(found.iter().map(|finding| (finding.check, finding.level)));
     assert_eq!(found, [("driver", Unknown), ("xdp_mode", Unknown)]);
 }
 
 #[test]
 fn a_running_nodes_mode_outweighs_what_its_driver_claims() {
-    let found = complaints(|case| {
+    let found = problems(|case| {
         let mut status = Status::default();
         status.xdp_mode = Some("copy".into());
         status.xdp_copy_cause = Some("ice refuses zero-copy".into());
@@ -217,8 +217,8 @@ fn memory_is_counted_in_the_frames_that_the_driver_needs() {
 }
 
 #[test]
-fn a_running_node_is_not_blamed_for_what_it_uses_itself() {
-    let found = complaints(|case| {
+fn a_running_node_gets_no_finding_for_what_it_uses_itself() {
+    let found = problems(|case| {
         case.is_running = true;
         nic(case).link.has_xdp = true;
         case.host.memory.available = 0;
@@ -228,7 +228,7 @@ fn a_running_node_is_not_blamed_for_what_it_uses_itself() {
 
 #[test]
 fn a_socket_backend_needs_no_privilege_but_a_buffer_and_no_swap() {
-    let found = complaints(|case| {
+    let found = problems(|case| {
         case.needs.interface = None;
         case.host.capabilities = [].into();
         case.host.has_io_uring = false;

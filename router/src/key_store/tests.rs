@@ -1,3 +1,5 @@
+//! Epoch keys and their filters, through restarts, reboots, crashes and erasure.
+
 use std::fs;
 
 use loopmix_crypto::ReplayTag;

@@ -14,7 +14,7 @@ use crate::dataplane::test_network::{EPOCH, MS, Net, PacketSpec, PipelineHarness
 const US: usize = 4;
 const STEP: Duration = Duration::from_millis(5);
 
-struct World {
+struct Simulation {
     net: Net,
     nodes: Vec<PipelineHarness>,
     epoch: Arc<LiveEpoch>,
@@ -24,7 +24,7 @@ struct World {
     loss: [f64; 8],
 }
 
-impl World {
+impl Simulation {
     fn new(response: Response) -> Self {
         let net = Net::new(EPOCH);
         let nodes: Vec<_> =
@@ -71,8 +71,8 @@ impl World {
 }
 
 #[test]
-fn on_a_sound_network_all_loops_return_after_four_exponential_delays() {
-    let status = World::new(Response::Cover).run(21);
+fn on_a_lossless_network_all_loops_return_after_four_exponential_delays() {
+    let status = Simulation::new(Response::Cover).run(21);
     assert_eq!((status.summary.lost, status.unrecognised, status.summary.alarm), (0, 0, false));
     assert!(
         (900..1100).contains(&status.summary.sent)
@@ -86,80 +86,84 @@ fn on_a_sound_network_all_loops_return_after_four_exponential_delays() {
 
 #[test]
 fn an_n_minus_1_attack_raises_alarm_and_cover_within_ten_seconds_and_both_clear() {
-    let mut world = World::new(Response::Cover);
-    world.run(3);
-    world.loss[US] = 0.7;
-    assert!(world.until_alarm(true) < 10.0);
-    let before = world.run(1);
-    let after = world.run(2);
+    let mut simulation = Simulation::new(Response::Cover);
+    simulation.run(3);
+    simulation.loss[US] = 0.7;
+    assert!(simulation.until_alarm(true) < 10.0);
+    let before = simulation.run(1);
+    let after = simulation.run(2);
     assert!(
         (340..460).contains(&(after.summary.sent - before.summary.sent)) && after.summary.alarm,
         "{after:?}"
     );
     assert_eq!(after.suspects, [""; 0]);
 
-    world.loss[US] = 0.0;
-    assert!(world.until_alarm(false) < 10.0);
-    assert_eq!(world.run(1).rate, 50.0);
+    simulation.loss[US] = 0.0;
+    assert!(simulation.until_alarm(false) < 10.0);
+    assert_eq!(simulation.run(1).rate, 50.0);
 }
 
 #[test]
 fn a_halted_node_lets_nothing_out_but_loops_until_they_return() {
-    let mut world = World::new(Response::Halt);
-    let mut packet = |delay| world.net.datagram(2, PacketSpec::along(&[US, 6], delay));
+    let mut simulation = Simulation::new(Response::Halt);
+    let mut packet = |delay| simulation.net.datagram(2, PacketSpec::along(&[US, 6], delay));
     let held = packet(900 * MS);
     let fresh = packet(MS);
     let later = packet(MS);
-    world.loss[US] = 1.0;
-    while world.loops.alarm.fraction() > 0.55 {
-        world.step();
+    simulation.loss[US] = 1.0;
+    while simulation.loops.alarm.fraction() > 0.55 {
+        simulation.step();
     }
-    world.nodes[US].take_in(&[held]);
-    world.until_alarm(true);
-    world.nodes[US].take_in(&[fresh]);
-    assert_eq!(world.run(1).rate, 50.0);
-    assert_eq!(world.nodes[US].drops(), [(DropReason::Halted, 2)]);
+    simulation.nodes[US].take_in(&[held]);
+    simulation.until_alarm(true);
+    simulation.nodes[US].take_in(&[fresh]);
+    assert_eq!(simulation.run(1).rate, 50.0);
+    assert_eq!(simulation.nodes[US].drops(), [(DropReason::Halted, 2)]);
 
-    world.loss[US] = 0.0;
-    assert!(world.until_alarm(false) < 10.0);
-    world.nodes[US].take_in(&[later]);
-    world.run(1);
-    assert_eq!(world.nodes[6].drops(), [(DropReason::BadDestination, 1)], "it got there");
+    simulation.loss[US] = 0.0;
+    assert!(simulation.until_alarm(false) < 10.0);
+    simulation.nodes[US].take_in(&[later]);
+    simulation.run(1);
+    assert_eq!(simulation.nodes[6].drops(), [(DropReason::BadDestination, 1)], "it got there");
 }
 
 #[test]
-fn light_loss_raises_no_alarm_and_accuses_nobody() {
-    let mut world = World::new(Response::Cover);
-    world.loss = [0.03; 8];
+fn light_loss_raises_no_alarm_and_names_no_suspect() {
+    let mut simulation = Simulation::new(Response::Cover);
+    simulation.loss = [0.03; 8];
     for _ in 0..30 {
-        let status = world.run(1);
+        let status = simulation.run(1);
         assert!(!status.summary.alarm && status.suspects.is_empty(), "{status:?}");
     }
-    assert!(world.loops.status().summary.lost > 100);
+    assert!(simulation.loops.status().summary.lost > 100);
 }
 
 #[test]
-fn a_lossy_node_is_named_and_then_forgiven() {
-    let mut world = World::new(Response::Cover);
-    world.loss = [0.01; 8];
-    world.loss[7] = 0.4;
-    assert_eq!(world.run(10).suspects, ["node-7"]);
-    world.loss[7] = 0.01;
-    assert_eq!(world.run(11).suspects, [""; 0]);
+fn a_lossy_node_is_a_suspect_until_its_loss_ends() {
+    let mut simulation = Simulation::new(Response::Cover);
+    simulation.loss = [0.01; 8];
+    simulation.loss[7] = 0.4;
+    assert_eq!(simulation.run(10).suspects, ["node-7"]);
+    simulation.loss[7] = 0.01;
+    assert_eq!(simulation.run(11).suspects, [""; 0]);
 }
 
 #[test]
 fn loops_leave_as_a_poisson_stream_however_the_control_thread_runs() {
-    let world = World::new(Response::Cover);
-    let mut generator =
-        LoopGenerator::new(Kernel::best(), world.net.geometry(), SecureRng::from_seed([5; 32]));
-    let mut births = Vec::new();
+    let simulation = Simulation::new(Response::Cover);
+    let mut generator = LoopGenerator::new(
+        Kernel::best(),
+        simulation.net.geometry(),
+        SecureRng::from_seed([5; 32]),
+    );
+    let mut send_times = Vec::new();
     for turn in 0..300 {
         let now = Moment::default().plus(turn * 150 * MS);
-        births
-            .extend(generator.make(&world.epoch, Rate::per_second(50), now).iter().map(|l| l.born));
+        send_times.extend(
+            generator.make(&simulation.epoch, Rate::per_second(50), now).iter().map(|l| l.born),
+        );
     }
-    let gaps: Vec<_> = births.windows(2).map(|pair| pair[1].since(pair[0])).collect();
+    let gaps: Vec<_> = send_times.windows(2).map(|pair| pair[1].since(pair[0])).collect();
     for (gap, expected) in [(2 * MS, 0.905), (20 * MS, 0.368), (60 * MS, 0.050)] {
         let longer = gaps.iter().filter(|&&other| other > gap).count() as f64 / gaps.len() as f64;
         assert!((longer - expected).abs() < 0.03, "{gap:?}: {longer}");

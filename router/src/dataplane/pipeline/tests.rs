@@ -25,9 +25,9 @@ fn a_packet_crosses_every_layer_in_its_own_frames_and_is_delivered() {
     let path = [2, 5, 6, 1];
     let mut datagram = net.datagram(PROVIDER, PacketSpec::along(&path, MS));
     for hop in path.windows(2) {
-        let mut bench = PipelineHarness::new(&[net.live(hop[0], 100)], 64);
-        bench.take_in(&[datagram.clone()]);
-        let [(peer, sent)] = bench.advance(2 * MS).try_into().unwrap();
+        let mut harness = PipelineHarness::new(&[net.live(hop[0], 100)], 64);
+        harness.take_in(&[datagram.clone()]);
+        let [(peer, sent)] = harness.advance(2 * MS).try_into().unwrap();
         assert_eq!((peer, sent.len()), (net.address(hop[1]), datagram.len()));
         datagram = sent;
     }
@@ -42,23 +42,23 @@ fn a_packet_crosses_every_layer_in_its_own_frames_and_is_delivered() {
 #[test]
 fn nothing_leaves_early_and_nothing_more_than_a_tick_late() {
     let mut net = Net::new(EPOCH);
-    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 100)], 64);
     for nanos in [1, 8191, 8192, 8193, 1_000_001, 999_999_999] {
         let delay = Duration::from_nanos(nanos);
-        bench.take_in(&[good(&mut net, delay)]);
-        assert_eq!(bench.advance(delay - Duration::from_nanos(1)), []);
-        assert_eq!(bench.advance(Duration::from_nanos(8192)).len(), 1, "{delay:?}");
+        harness.take_in(&[good(&mut net, delay)]);
+        assert_eq!(harness.advance(delay - Duration::from_nanos(1)), []);
+        assert_eq!(harness.advance(Duration::from_nanos(8192)).len(), 1, "{delay:?}");
     }
 }
 
 #[test]
 fn packets_due_together_leave_in_another_order() {
     let mut net = Net::new(EPOCH);
-    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 100)], 64);
     let next_hops: Vec<_> = (0..BATCH).map(|n| if n < BATCH / 2 { 4 } else { 5 }).collect();
     let spec = |&next| net.datagram(PROVIDER, PacketSpec::along(&[MIX, next], MS));
-    bench.take_in(&next_hops.iter().map(spec).collect::<Vec<_>>());
-    let peers: Vec<_> = bench.advance(2 * MS).into_iter().map(|(peer, _)| peer).collect();
+    harness.take_in(&next_hops.iter().map(spec).collect::<Vec<_>>());
+    let peers: Vec<_> = harness.advance(2 * MS).into_iter().map(|(peer, _)| peer).collect();
     assert_eq!(peers.len(), BATCH);
     // Arrival order or its reverse has two runs. A shuffle has fewer than five once in 10^15.
     assert!(peers.chunk_by(|a, b| a == b).count() >= 5);
@@ -92,10 +92,10 @@ fn each_bad_packet_is_counted_by_reason_and_harms_no_other() {
         (DropReason::BadDestination, net.datagram(PROVIDER, PacketSpec::along(&[MIX], MS))),
     ];
     for (reason, bad) in cases {
-        let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
-        bench.take_in(&[good(&mut net, MS), bad, good(&mut net, MS)]);
-        assert_eq!(bench.drops(), [(reason, 1)]);
-        let sent = bench.advance(2 * MS);
+        let mut harness = PipelineHarness::new(&[net.live(MIX, 100)], 64);
+        harness.take_in(&[good(&mut net, MS), bad, good(&mut net, MS)]);
+        assert_eq!(harness.drops(), [(reason, 1)]);
+        let sent = harness.advance(2 * MS);
         assert_eq!(sent.len(), 2, "{reason:?}");
         for (_, mut datagram) in sent {
             net.peel(MIX, 4, &mut datagram);
@@ -104,7 +104,7 @@ fn each_bad_packet_is_counted_by_reason_and_harms_no_other() {
 }
 
 #[test]
-fn a_replay_is_caught_on_any_worker_however_it_is_dressed() {
+fn a_replay_is_caught_on_any_worker_however_it_is_sealed_or_encoded() {
     let mut net = Net::new(EPOCH);
     let live = [net.live(MIX, 100)];
     let mut first = PipelineHarness::new(&live, 64);
@@ -124,46 +124,46 @@ fn a_replay_is_caught_on_any_worker_however_it_is_dressed() {
 #[test]
 fn a_forgery_cannot_use_up_a_packets_tag() {
     let mut net = Net::new(EPOCH);
-    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 100)], 64);
     let packet = net.packet(&PacketSpec::along(&[MIX, 4], MS));
     let mut forged = packet.clone();
     forged[40] ^= 1;
-    bench.take_in(&[net.seal(PROVIDER, MIX, &forged), net.seal(PROVIDER, MIX, &packet)]);
-    assert_eq!((bench.drops(), bench.pipeline.held()), (vec![(DropReason::BadMac, 1)], 1));
+    harness.take_in(&[net.seal(PROVIDER, MIX, &forged), net.seal(PROVIDER, MIX, &packet)]);
+    assert_eq!((harness.drops(), harness.pipeline.held()), (vec![(DropReason::BadMac, 1)], 1));
 }
 
 #[test]
 fn a_full_pool_sheds_before_any_cryptography() {
     let mut net = Net::new(EPOCH);
-    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 2);
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 100)], 2);
     let datagrams: Vec<_> = (0..3).map(|_| good(&mut net, MS)).collect();
-    bench.take_in(&datagrams);
-    assert_eq!((bench.pipeline.waiting(), bench.drops()), (1, vec![]));
-    bench.take_in(&[]);
-    assert_eq!(bench.drops(), [(DropReason::PoolFull, 1)]);
-    bench.advance(2 * MS);
+    harness.take_in(&datagrams);
+    assert_eq!((harness.pipeline.waiting(), harness.drops()), (1, vec![]));
+    harness.take_in(&[]);
+    assert_eq!(harness.drops(), [(DropReason::PoolFull, 1)]);
+    harness.advance(2 * MS);
     // Its tag never reached the filter, so the packet can still come again.
-    bench.take_in(&datagrams[2..]);
-    assert_eq!(bench.pipeline.held(), 1);
+    harness.take_in(&datagrams[2..]);
+    assert_eq!(harness.pipeline.held(), 1);
 }
 
 #[test]
 fn a_full_filter_refuses_new_packets() {
     let mut net = Net::new(EPOCH);
-    let mut bench = PipelineHarness::new(&[net.live(MIX, 4)], 64);
-    bench.take_in(&(0..6).map(|_| good(&mut net, MS)).collect::<Vec<_>>());
-    assert_eq!(bench.drops(), [(DropReason::FilterFull, 2)]);
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 4)], 64);
+    harness.take_in(&(0..6).map(|_| good(&mut net, MS)).collect::<Vec<_>>());
+    assert_eq!(harness.drops(), [(DropReason::FilterFull, 2)]);
 }
 
 #[test]
 fn a_packet_keeps_its_epoch_and_outlives_its_keys() {
     let mut old = Net::new(EPOCH);
     let mut new = Net::new(EPOCH.plus(1));
-    let mut bench = PipelineHarness::new(&[old.live(MIX, 100), new.live(MIX, 100)], 64);
-    bench.take_in(&[good(&mut new, MS), good(&mut old, MS), good(&mut new, MS)]);
-    bench.snapshot.epochs.clear();
+    let mut harness = PipelineHarness::new(&[old.live(MIX, 100), new.live(MIX, 100)], 64);
+    harness.take_in(&[good(&mut new, MS), good(&mut old, MS), good(&mut new, MS)]);
+    harness.snapshot.epochs.clear();
     let mut epochs: Vec<Epoch> = Vec::new();
-    for (_, mut datagram) in bench.advance(2 * MS) {
+    for (_, mut datagram) in harness.advance(2 * MS) {
         let epoch = link::Header::parse(&datagram).unwrap().epoch;
         if epoch == EPOCH { &old } else { &new }.peel(MIX, 4, &mut datagram);
         epochs.push(epoch);
@@ -175,73 +175,73 @@ fn a_packet_keeps_its_epoch_and_outlives_its_keys() {
 #[test]
 fn draining_takes_nothing_new_and_sends_the_rest_on_time() {
     let mut net = Net::new(EPOCH);
-    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
-    bench.take_in(&[good(&mut net, 10 * MS)]);
-    bench.snapshot.mode = Mode::Draining { halted: false };
-    bench.take_in(&[good(&mut net, MS)]);
-    assert_eq!(bench.drops(), [(DropReason::Draining, 1)]);
-    assert_eq!([9, 2].map(|wait| bench.advance(wait * MS).len()), [0, 1]);
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 100)], 64);
+    harness.take_in(&[good(&mut net, 10 * MS)]);
+    harness.snapshot.mode = Mode::Draining { halted: false };
+    harness.take_in(&[good(&mut net, MS)]);
+    assert_eq!(harness.drops(), [(DropReason::Draining, 1)]);
+    assert_eq!([9, 2].map(|wait| harness.advance(wait * MS).len()), [0, 1]);
 }
 
 #[test]
 fn an_unknown_destination_is_dropped_even_by_a_provider() {
     let mut net = Net::new(EPOCH);
-    let mut bench = PipelineHarness::new(&[net.live(PROVIDER, 100)], 64);
+    let mut harness = PipelineHarness::new(&[net.live(PROVIDER, 100)], 64);
     let mut destination = Destination::Drop.encode();
     destination[0] += 1;
-    bench.take_in(&[
+    harness.take_in(&[
         net.datagram(6, PacketSpec { destination, ..PacketSpec::along(&[PROVIDER], MS) })
     ]);
-    assert_eq!(bench.drops(), [(DropReason::BadDestination, 1)]);
+    assert_eq!(harness.drops(), [(DropReason::BadDestination, 1)]);
 }
 
 #[test]
 fn a_loop_with_an_altered_payload_does_not_count_as_returned() {
     let mut net = Net::new(EPOCH);
-    let mut bench = PipelineHarness::new(&[net.live(MIX, 100)], 64);
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 100)], 64);
     let back = |change| PacketSpec {
         destination: Destination::Loop.encode(),
         change,
         ..PacketSpec::along(&[MIX], MS)
     };
-    bench.take_in(&[
+    harness.take_in(&[
         net.datagram(PROVIDER, back(|_| {})),
         net.datagram(PROVIDER, back(|p| p[900] ^= 1)),
     ]);
-    assert_eq!(bench.drops(), [(DropReason::BadPayload, 1)]);
-    assert_eq!(bench.control.returned.slots(), 1);
+    assert_eq!(harness.drops(), [(DropReason::BadPayload, 1)]);
+    assert_eq!(harness.control.returned.slots(), 1);
 }
 
 #[test]
 fn a_flood_of_the_longest_delays_leaves_room_for_ordinary_packets() {
     let mut net = Net::new(EPOCH);
-    let mut bench = PipelineHarness::new(&[net.live(MIX, 1000)], 400);
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 1000)], 400);
     let longest = net.topology.parameters().max_delay;
     for _ in 0..10 {
-        bench.take_in(&Vec::from_iter((0..50).map(|_| good(&mut net, longest))));
+        harness.take_in(&Vec::from_iter((0..50).map(|_| good(&mut net, longest))));
     }
-    bench.take_in(&Vec::from_iter((1..=15).map(|n| good(&mut net, n * 20 * MS))));
-    assert_eq!(bench.drops(), [(DropReason::PoolCrowded, 199)]);
-    assert_eq!(bench.advance(301 * MS).len(), 15);
+    harness.take_in(&Vec::from_iter((1..=15).map(|n| good(&mut net, n * 20 * MS))));
+    assert_eq!(harness.drops(), [(DropReason::PoolCrowded, 199)]);
+    assert_eq!(harness.advance(301 * MS).len(), 15);
 }
 
 #[test]
 fn under_one_neighbours_flood_the_other_is_served_at_once_and_cannot_be_impersonated() {
     let mut net = Net::new(EPOCH);
-    let mut bench = PipelineHarness::new(&[net.live(MIX, 1000)], 1200);
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 1000)], 1200);
     let flood = good(&mut net, 900 * MS);
     let mut forged = net.datagram(1, PacketSpec::along(&[MIX, 5], MS));
     forged[99] ^= 1;
     for _ in 0..3 {
-        bench.take_in(&[vec![flood.clone(); 1000], vec![forged.clone(); 10]].concat());
+        harness.take_in(&[vec![flood.clone(); 1000], vec![forged.clone(); 10]].concat());
     }
     let mut quiet = vec![flood; 100];
     quiet.extend((0..20).map(|_| net.datagram(1, PacketSpec::along(&[MIX, 5], Duration::ZERO))));
-    bench.take_in(&quiet);
-    assert_eq!(bench.pipeline.held() - bench.pipeline.waiting(), 1 + 20);
+    harness.take_in(&quiet);
+    assert_eq!(harness.pipeline.held() - harness.pipeline.waiting(), 1 + 20);
     let [overload, replay, bad_seal] =
         [DropReason::Overload, DropReason::Replay, DropReason::BadSeal]
-            .map(|reason| bench.counters.dropped(reason).get() as usize);
+            .map(|reason| harness.counters.dropped(reason).get() as usize);
     assert!(overload > 0);
-    assert_eq!(overload + replay + bad_seal + bench.pipeline.held(), 3 * 1010 + 120);
+    assert_eq!(overload + replay + bad_seal + harness.pipeline.held(), 3 * 1010 + 120);
 }

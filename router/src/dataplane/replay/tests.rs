@@ -1,3 +1,5 @@
+//! The replay filter against a set, under races and kills, and its file format.
+
 use std::collections::HashSet;
 use std::fs;
 use std::ops::Range;
@@ -6,7 +8,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Barrier;
 
-use loopmix_testkit::{Process, Signal, have_root};
+use loopmix_testkit::{Process, Programs, Signal, have_root};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use tempfile::TempDir;
@@ -247,10 +249,11 @@ fn a_full_file_system_is_an_error_and_leaves_no_file() {
     if !have_root() {
         return;
     }
+    let Some(programs) = Programs::find("mount sh unshare") else { return };
     let (directory, _) = scratch();
     let script = format!(r#"mount -t tmpfs -o size=1m none "${CHILD}" && exec "$0" "$@""#);
-    let mut command = Command::new("unshare");
-    command.args(["--mount", "sh", "-c", &script]).arg(std::env::current_exe().unwrap());
+    let mut command = programs.shell_with_private_mounts(&script);
+    command.arg(std::env::current_exe().unwrap());
     command.args(["--nocapture", "a_full_file_system_is_an_error"]).env(CHILD, directory.path());
     Process::spawn(command.stdout(std::process::Stdio::null()))
         .wait_for_log("epoch.filter: its file system has no room for 4878208 bytes");

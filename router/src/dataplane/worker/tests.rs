@@ -8,7 +8,7 @@ use loopmix_clock::Moment;
 use loopmix_crypto::{Geometry, Kernel};
 use loopmix_os::{Doorbell, FramePool, FrameSize};
 use loopmix_protocol::link;
-use loopmix_testkit::{Host, PortBlock, eventually, have_root};
+use loopmix_testkit::{Host, PortBlock, eventually, have_io_uring, have_root};
 
 use super::*;
 use crate::dataplane::backend::{BATCH, BackendChoice, BackendConfig};
@@ -86,7 +86,8 @@ fn allocations(
 
 #[test]
 fn a_worker_on_sockets_neither_allocates_nor_frees() {
-    for choice in [BackendChoice::Mio, BackendChoice::Auto] {
+    let io_uring = have_io_uring().then_some(BackendChoice::IoUring);
+    for choice in [BackendChoice::Mio].into_iter().chain(io_uring) {
         let ports = PortBlock::reserve();
         let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
         assert_eq!(allocations(choice, None, ports.address(0), &peer), (0, 0), "{choice:?}");

@@ -1,3 +1,5 @@
+//! What the pool does when a worker panics or fails.
+
 use std::net::UdpSocket;
 
 use loopmix_os::{Frame, FramePool};

@@ -27,7 +27,7 @@ fn account(user: u8) -> AccountKey {
     AccountKey(SecretKey::from_bytes([user; 32]).public())
 }
 
-struct Scene {
+struct Harness {
     net: Net,
     worker: PipelineHarness,
     provider_channel: FrontendChannel,
@@ -43,15 +43,15 @@ struct Scene {
 /// What a client can read in one datagram.
 type Slot = (Content, Cookie, Receipt);
 
-impl Scene {
+impl Harness {
     fn new() -> Self {
         let net = Net::new(EPOCH);
         let dir = tempfile::tempdir().unwrap();
         let stats = Arc::<ProviderStats>::default();
         let mut worker = PipelineHarness::new(&[net.live(0, 10_000)], 256);
-        let bell = Arc::new(Doorbell::new().unwrap());
+        let doorbell = Arc::new(Doorbell::new().unwrap());
         let (worker_side, provider_channel) =
-            provider_channel(link::datagram_bytes(net.geometry()), &bell, &bell);
+            provider_channel(link::datagram_bytes(net.geometry()), &doorbell, &doorbell);
         worker.provider_channel = Some(worker_side);
         let mut registry = Registry::default();
         [ANN, BEN].into_iter().for_each(|user| registry.add(account(user)));
@@ -174,29 +174,29 @@ fn receipts(slots: &[Slot]) -> Vec<Receipt> {
 
 #[test]
 fn mail_is_sent_again_until_it_is_confirmed() {
-    let mut scene = Scene::new();
-    scene.deliver(ANN, 10);
-    let cookie = scene.cookie(ANN);
-    let first = receipts(&scene.fetch(ANN, cookie, &[]));
-    assert_eq!((first.len(), &first), (PULL_SIZE, &receipts(&scene.fetch(ANN, cookie, &[]))));
-    let rest = receipts(&scene.fetch(ANN, cookie, &first[1..]));
+    let mut harness = Harness::new();
+    harness.deliver(ANN, 10);
+    let cookie = harness.cookie(ANN);
+    let first = receipts(&harness.fetch(ANN, cookie, &[]));
+    assert_eq!((first.len(), &first), (PULL_SIZE, &receipts(&harness.fetch(ANN, cookie, &[]))));
+    let rest = receipts(&harness.fetch(ANN, cookie, &first[1..]));
     assert_eq!((rest.len(), rest[0]), (3, first[0]));
-    assert_eq!(receipts(&scene.fetch(ANN, cookie, &rest)), []);
-    assert_eq!(scene.frontend.stats.stored.get(), 0);
+    assert_eq!(receipts(&harness.fetch(ANN, cookie, &rest)), []);
+    assert_eq!(harness.frontend.stats.stored.get(), 0);
 }
 
 #[test]
 fn answers_look_the_same_for_empty_full_and_unreadable_mailboxes() {
-    let mut scene = Scene::new();
-    scene.deliver(ANN, 20);
+    let mut harness = Harness::new();
+    harness.deliver(ANN, 20);
     let mut histograms = Vec::new();
     for (user, stuck) in [(BEN, false), (ANN, false), (ANN, true)] {
-        let cookie = scene.cookie(user);
+        let cookie = harness.cookie(user);
         let mut histogram = [0f64; 256];
-        scene.store_is_stuck = stuck;
+        harness.store_is_stuck = stuck;
         for _ in 0..20 {
-            let pull = scene.pull(user, user, cookie, &[]);
-            let sent = scene.exchange(std::slice::from_ref(&pull));
+            let pull = harness.pull(user, user, cookie, &[]);
+            let sent = harness.exchange(std::slice::from_ref(&pull));
             let shape = sent
                 .iter()
                 .map(|(delay, _, datagram)| (*delay, datagram.len(), datagram[..14].to_vec()));
@@ -217,121 +217,121 @@ fn answers_look_the_same_for_empty_full_and_unreadable_mailboxes() {
             histograms[0].iter().zip(other).map(|(a, b)| (a - b).powi(2) / (a + b)).sum();
         assert!(chi_squared < 420.0, "{chi_squared}");
     }
-    assert_eq!(scene.frontend.stats.late_pulls.get(), 20);
+    assert_eq!(harness.frontend.stats.late_pulls.get(), 20);
 }
 
 #[test]
 fn a_cookie_proves_one_address_of_one_user_for_a_while() {
-    let mut scene = Scene::new();
-    let cookie = scene.cookie(ANN);
-    assert_eq!(scene.fetch(ANN, cookie, &[]).len(), PULL_SIZE);
-    assert_eq!(scene.fetch(BEN, cookie, &[]).len(), 1);
-    let home = scene.worker.source;
+    let mut harness = Harness::new();
+    let cookie = harness.cookie(ANN);
+    assert_eq!(harness.fetch(ANN, cookie, &[]).len(), PULL_SIZE);
+    assert_eq!(harness.fetch(BEN, cookie, &[]).len(), 1);
+    let home = harness.worker.source;
     for elsewhere in [(home.ip(), 2).into(), ([198, 51, 100, 2], home.port()).into()] {
-        scene.worker.source = elsewhere;
-        let pull = scene.pull(ANN, ANN, cookie, &[]);
-        let [(_, to, answer)] = scene.exchange(std::slice::from_ref(&pull)).try_into().unwrap();
+        harness.worker.source = elsewhere;
+        let pull = harness.pull(ANN, ANN, cookie, &[]);
+        let [(_, to, answer)] = harness.exchange(std::slice::from_ref(&pull)).try_into().unwrap();
         assert!(to == elsewhere && answer.len() <= pull.len());
     }
-    scene.worker.source = home;
-    scene.worker.advance(Duration::from_secs(120));
-    assert_eq!(scene.fetch(ANN, cookie, &[]).len(), 1);
+    harness.worker.source = home;
+    harness.worker.advance(Duration::from_secs(120));
+    assert_eq!(harness.fetch(ANN, cookie, &[]).len(), 1);
 }
 
 #[test]
 fn nobody_can_pull_or_delete_the_mail_of_another() {
-    let mut scene = Scene::new();
-    scene.deliver(ANN, 2);
-    let anns = scene.cookie(ANN);
-    let bens = scene.cookie(BEN);
-    let stolen = receipts(&scene.fetch(ANN, anns, &[]));
+    let mut harness = Harness::new();
+    harness.deliver(ANN, 2);
+    let anns = harness.cookie(ANN);
+    let bens = harness.cookie(BEN);
+    let stolen = receipts(&harness.fetch(ANN, anns, &[]));
     let pulls =
-        [scene.pull(BEN, ANN, anns, &stolen), scene.pull(STRANGER, STRANGER, anns, &stolen)];
-    assert_eq!(scene.exchange(&pulls), []);
-    assert_eq!(scene.drops(), [(DropReason::BadSeal, 1), (DropReason::UnknownUser, 1)]);
-    assert_eq!(receipts(&scene.fetch(BEN, bens, &stolen)), []);
-    assert_eq!(receipts(&scene.fetch(ANN, anns, &[])), stolen);
+        [harness.pull(BEN, ANN, anns, &stolen), harness.pull(STRANGER, STRANGER, anns, &stolen)];
+    assert_eq!(harness.exchange(&pulls), []);
+    assert_eq!(harness.drops(), [(DropReason::BadSeal, 1), (DropReason::UnknownUser, 1)]);
+    assert_eq!(receipts(&harness.fetch(BEN, bens, &stolen)), []);
+    assert_eq!(receipts(&harness.fetch(ANN, anns, &[])), stolen);
 }
 
 #[test]
 fn a_replayed_datagram_gets_no_answer_and_costs_no_token() {
-    let mut scene = Scene::new();
-    let cookie = scene.cookie(ANN);
+    let mut harness = Harness::new();
+    let cookie = harness.cookie(ANN);
     let spec = PacketSpec::along(&[0, 2], MS);
-    let seen = [scene.pull(ANN, ANN, cookie, &[]), scene.packet(ANN, &spec)];
-    scene.exchange(&seen);
+    let seen = [harness.pull(ANN, ANN, cookie, &[]), harness.packet(ANN, &spec)];
+    harness.exchange(&seen);
     let mut again: Vec<_> = seen.iter().cycle().take(20).cloned().collect();
-    again.extend((0..3).map(|_| scene.packet(ANN, &spec)));
-    assert_eq!(scene.exchange(&again), []);
+    again.extend((0..3).map(|_| harness.packet(ANN, &spec)));
+    assert_eq!(harness.exchange(&again), []);
     assert_eq!(
-        (scene.drops(), scene.worker.counters.forwarded.get()),
+        (harness.drops(), harness.worker.counters.forwarded.get()),
         (vec![(DropReason::Replay, 20)], 4)
     );
 }
 
 #[test]
 fn a_user_over_the_limit_loses_only_its_own_packets() {
-    let mut scene = Scene::new();
+    let mut harness = Harness::new();
     let packets = [ANN, ANN, ANN, ANN, ANN, BEN]
-        .map(|user| scene.packet(user, &PacketSpec::along(&[0, 3], MS)));
-    scene.exchange(&packets);
+        .map(|user| harness.packet(user, &PacketSpec::along(&[0, 3], MS)));
+    harness.exchange(&packets);
     assert_eq!(
-        (scene.drops(), scene.worker.counters.forwarded.get()),
+        (harness.drops(), harness.worker.counters.forwarded.get()),
         (vec![(DropReason::RateLimited, 2)], 4)
     );
 }
 
 #[test]
 fn a_user_cannot_skip_the_mixes() {
-    let mut scene = Scene::new();
+    let mut harness = Harness::new();
     let destination = Destination::Mailbox(account(BEN).mailbox()).encode();
     let short_cuts =
         [PacketSpec { destination, ..PacketSpec::along(&[0], MS) }, PacketSpec::along(&[0, 6], MS)];
-    let packets = short_cuts.map(|spec| scene.packet(ANN, &spec));
-    scene.exchange(&packets);
+    let packets = short_cuts.map(|spec| harness.packet(ANN, &spec));
+    harness.exchange(&packets);
     assert_eq!(
-        scene.worker.drops(),
+        harness.worker.drops(),
         [(DropReason::BadNextHop, 1), (DropReason::BadDestination, 1)]
     );
 }
 
 #[test]
 fn mail_that_has_no_place_is_counted() {
-    let mut scene = Scene::new();
-    scene.deliver(STRANGER, 1);
-    scene.deliver(ANN, 22);
-    assert_eq!(scene.drops(), [(DropReason::UnknownMailbox, 1), (DropReason::MailboxFull, 2)]);
-    let stats = &scene.frontend.stats;
+    let mut harness = Harness::new();
+    harness.deliver(STRANGER, 1);
+    harness.deliver(ANN, 22);
+    assert_eq!(harness.drops(), [(DropReason::UnknownMailbox, 1), (DropReason::MailboxFull, 2)]);
+    let stats = &harness.frontend.stats;
     assert_eq!(
         stats.frontend.settled() + stats.store_writer.settled(),
-        scene.worker.counters.handed_over.get()
+        harness.worker.counters.handed_over.get()
     );
 }
 
 #[test]
 fn forgeries_in_many_names_get_a_bounded_number_of_key_agreements() {
-    let mut scene = Scene::new();
-    let template = scene.pull(ANN, ANN, Cookie::default(), &[]);
-    scene.exchange(std::slice::from_ref(&template));
+    let mut harness = Harness::new();
+    let template = harness.pull(ANN, ANN, Cookie::default(), &[]);
+    harness.exchange(std::slice::from_ref(&template));
     let forge = |number: u16| {
         let key = AccountKey(PublicKey::from_bytes(std::array::from_fn(|at| {
             number.to_be_bytes()[at % 2]
         })));
         if number.is_multiple_of(2) {
-            lock(&scene.frontend.registry).add(key);
+            lock(&harness.frontend.registry).add(key);
         }
         [&template[..6], &key.sender().0.to_be_bytes(), &template[14..]].concat()
     };
     for some in Vec::from_iter((1..=2400).map(forge)).chunks(BATCH) {
-        scene.worker.take_in(some);
-        scene.frontend.serve(&mut scene.provider_channel, &scene.worker.snapshot);
+        harness.worker.take_in(some);
+        harness.frontend.serve(&mut harness.provider_channel, &harness.worker.snapshot);
     }
     let expected = [
         (DropReason::BadSeal, 1000),
         (DropReason::UnknownUser, 1200),
         (DropReason::KeyWorkLimited, 200),
     ];
-    assert_eq!(scene.drops(), expected);
+    assert_eq!(harness.drops(), expected);
     // A user who is known already is served all the while.
-    scene.cookie(ANN);
+    harness.cookie(ANN);
 }

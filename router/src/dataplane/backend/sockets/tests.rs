@@ -1,11 +1,11 @@
 //! What both socket backends must do, over loopback.
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use loopmix_testkit::{PortBlock, eventually};
+use loopmix_testkit::{PortBlock, eventually, have_ipv6};
 
 use super::source_ports::PORTS;
 use super::test_harness::{HELD, LONG, SIZE, Worker, address_of, config, on_both, peer, read};
@@ -13,8 +13,11 @@ use super::*;
 
 #[test]
 fn frames_go_back_out_in_order_and_none_leaks() {
-    let cases = [("127.0.0.1", "127.0.0.1"), ("0.0.0.0", "127.0.0.1"), ("[::1]", "::1")];
-    for (listen, ip) in cases.into_iter().chain([("[::]", "::1"), ("[::]", "127.0.0.1")]) {
+    let mut cases = vec![("127.0.0.1", "127.0.0.1"), ("0.0.0.0", "127.0.0.1")];
+    if have_ipv6() {
+        cases.extend([("[::1]", "::1"), ("[::]", "::1"), ("[::]", "127.0.0.1")]);
+    }
+    for (listen, ip) in cases {
         on_both(|make| {
             let backend = make(&config(&format!("{listen}:0"), 1)).unwrap();
             let mut worker = Worker::open(&*backend, 0);
@@ -61,7 +64,7 @@ fn a_datagram_of_another_size_is_counted_and_never_cut_to_a_valid_one() {
 }
 
 #[test]
-fn reception_goes_on_with_every_frame_held_and_resumes_after_the_pool_ran_dry() {
+fn reception_goes_on_with_every_frame_held_and_resumes_after_the_pool_was_empty() {
     on_both(|make| {
         let backend = make(&config("127.0.0.1:0", 1)).unwrap();
         let mut worker = Worker::open(&*backend, 0);
@@ -176,7 +179,7 @@ fn a_refusing_or_unusable_neighbour_costs_only_its_own_packets() {
         let ports = PortBlock::reserve();
         let closed = ports.address(0);
         let port_zero = SocketAddr::new(alive.ip(), 0);
-        let (_other_socket, other_family) = peer("::1");
+        let other_family = SocketAddr::new(Ipv6Addr::LOCALHOST.into(), closed.port());
         for _ in 0..500 {
             worker.send_to(&[closed, port_zero, other_family, alive]);
             assert_eq!(read(&socket).0, [3; SIZE]);
@@ -198,7 +201,7 @@ fn waiting_ends_at_the_timeout_the_doorbell_or_a_datagram() {
             worker.queue.wait(timeout).unwrap();
             start.elapsed()
         };
-        // A signal may cut one sleep short, but a bell that was left ringing would cut them all.
+        // A signal may cut one sleep short, but a doorbell that was left ringing would cut them all.
         let sleeps_again = |worker: &mut Worker| {
             let timeout = Duration::from_millis(2);
             (0..3).any(|_| slept(worker, timeout) >= timeout)
@@ -244,7 +247,7 @@ fn a_port_is_refused_while_another_node_has_it_and_free_afterwards() {
 }
 
 #[test]
-fn an_impossible_plan_is_refused() {
+fn an_impossible_config_is_refused() {
     on_both(|make| {
         let refusal = |config| make(&config).err().unwrap().to_string();
         assert!(refusal(config("127.0.0.1:0", 0)).contains("at least one worker"));

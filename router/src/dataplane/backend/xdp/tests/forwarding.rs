@@ -1,11 +1,10 @@
 //! Packets in and out of a healthy node.
 
 use std::collections::HashSet;
-use std::io::Write;
 use std::time::Instant;
 
 use loopmix_os::{FramePool, MacAddress, Netlink, VlanTag, XdpOptions, XdpSocket};
-use loopmix_testkit::have_root;
+use loopmix_testkit::{Programs, have_kernel_feature, have_root};
 use loopmix_xdp_prog::HeaderTemplate;
 
 use super::*;
@@ -22,9 +21,9 @@ fn relay(node: &mut Node, to: SocketAddr) -> SocketAddr {
     from
 }
 
-/// Puts a frame on the wire from the peer's side, after `edit` has had its way with it.
-fn inject(wire: &Wire, vlan: Option<VlanTag>, edit: impl FnOnce(&mut [u8])) {
-    let mut sender = wire.peer.enter(|| {
+/// Puts a frame on the wire from the peer's side, after `edit` has changed it.
+fn inject(veth: &VethPair, vlan: Option<VlanTag>, edit: impl FnOnce(&mut [u8])) {
+    let mut sender = veth.peer.enter(|| {
         let interface = Netlink::new().unwrap().interface_named("eth0").unwrap().unwrap().index;
         let options =
             XdpOptions { interface, queue: 0, receive_frames: 0, send_frames: 1, zero_copy: false };
@@ -49,14 +48,14 @@ fn a_frame_is_forwarded_between_any_two_families_in_native_and_generic_mode() {
     }
     // The veth driver has no native XDP for jumbo frames.
     for (mtu, shown) in [(1500, " xdp "), (9000, " xdpgeneric ")] {
-        let wire = Wire::new(1);
-        for host in [&wire.node, &wire.peer] {
+        let veth = VethPair::new(1);
+        for host in [&veth.node, &veth.peer] {
             host.ip(&format!("link set eth0 mtu {mtu}"));
         }
-        let mut node = wire.start(&config("[::]:4000"));
-        assert!(wire.node.ip("link show eth0").contains(shown));
+        let mut node = veth.start(&config("[::]:4000"));
+        assert!(veth.node.ip("link show eth0").contains(shown));
         assert_eq!(node.backend.xdp_mode(), Some("copy"));
-        let peers = PEER.map(|local| socket(&wire.peer, local));
+        let peers = PEER.map(|local| socket(&veth.peer, local));
         node.resolve(&PEER.map(address));
         for (inward, outward, bytes) in [(0, 0, BYTES), (0, 1, BYTES), (1, 0, 100), (1, 1, 102)] {
             let datagram: Vec<u8> = (0..bytes).map(|index| (index * 7 + inward) as u8).collect();
@@ -76,16 +75,16 @@ fn both_queues_receive_and_send_from_one_pool_of_ports() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(2);
+    let veth = VethPair::new(2);
     let mut node =
-        wire.start(&BackendConfig { workers: Some(2), busy_poll: true, ..config(NODE[0]) });
-    let sink = socket(&wire.peer, PEER[0]);
+        veth.start(&BackendConfig { workers: Some(2), busy_poll: true, ..config(NODE[0]) });
+    let sink = socket(&veth.peer, PEER[0]);
     node.resolve(&[address(PEER[0])]);
 
     let mut ports = [HashSet::new(), HashSet::new()];
     for flow in 0..2000 {
         // Each new socket is a new flow, which the sender's kernel hashes to a queue.
-        socket(&wire.peer, "192.0.2.2:0").send_to(&[1; BYTES], NODE[0]).unwrap();
+        socket(&veth.peer, "192.0.2.2:0").send_to(&[1; BYTES], NODE[0]).unwrap();
         let (index, mut frames) = node.receive();
         node.queues[index].pool().set_peer(&mut frames[0], address(PEER[0]));
         node.queues[index].send(&mut frames, &node.counters).unwrap();
@@ -105,9 +104,9 @@ fn whole_batches_leave_at_once_and_the_rings_wrap() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    let mut node = wire.start(&config(NODE[0]));
-    let peer = socket(&wire.peer, PEER[0]);
+    let veth = VethPair::new(1);
+    let mut node = veth.start(&config(NODE[0]));
+    let peer = socket(&veth.peer, PEER[0]);
     node.resolve(&[address(PEER[0])]);
     for round in 1..=40 {
         (0..BATCH).for_each(|_| _ = peer.send_to(&[round; 100], NODE[0]).unwrap());
@@ -128,14 +127,14 @@ fn a_tagged_frame_leaves_untagged_and_an_inconsistent_one_is_counted() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    let mut node = wire.start(&config(NODE[0]));
-    let sink = socket(&wire.peer, PEER[0]);
+    let veth = VethPair::new(1);
+    let mut node = veth.start(&config(NODE[0]));
+    let sink = socket(&veth.peer, PEER[0]);
     node.resolve(&[address(PEER[0])]);
 
     let ip_length_low_byte = 14 + 3;
-    inject(&wire, None, |frame| frame[ip_length_low_byte] ^= 1);
-    inject(&wire, Some(VlanTag { protocol: 0x8100, id: 7 }), |_| {});
+    inject(&veth, None, |frame| frame[ip_length_low_byte] ^= 1);
+    inject(&veth, Some(VlanTag { protocol: 0x8100, id: 7 }), |_| {});
     relay(&mut node, address(PEER[0]));
     assert_eq!(read(&sink).0, [9; BYTES]);
     assert_eq!((node.counters.received.get(), node.dropped(DropReason::BadFrame)), (2, 1));
@@ -147,19 +146,19 @@ fn a_route_through_a_vlan_is_tagged() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    for (host, number) in [(&wire.node, 1), (&wire.peer, 2)] {
-        let add = "link add link eth0 name vlan7 up type vlan id 7".split(' ');
-        if !host.command("ip").args(add).output().unwrap().status.success() {
-            // No privilege brings a kernel feature, so this skip is never a failure.
-            let note = "SKIPPED a_route_through_a_vlan_is_tagged: needs a kernel with 802.1Q";
-            return writeln!(std::io::stderr(), "{note}").unwrap();
-        }
+    let Some(programs) = Programs::find("ip sh") else { return };
+    let probe = "ip link add a type veth peer b; ip link add link a type vlan id 7";
+    if !have_kernel_feature("802.1Q", &programs, probe) {
+        return;
+    }
+    let veth = VethPair::new(1);
+    for (host, number) in [(&veth.node, 1), (&veth.peer, 2)] {
+        host.ip("link add link eth0 name vlan7 up type vlan id 7");
         host.ip(&format!("address add 198.51.100.{number}/24 dev vlan7"));
     }
-    let sink = socket(&wire.peer, "198.51.100.2:5000");
-    wire.peer.enter(|| socket2::SockRef::from(&sink).bind_device(Some(b"vlan7"))).unwrap();
-    let from = wire.start(&config("0.0.0.0:4000")).reach(&sink);
+    let sink = socket(&veth.peer, "198.51.100.2:5000");
+    veth.peer.enter(|| socket2::SockRef::from(&sink).bind_device(Some(b"vlan7"))).unwrap();
+    let from = veth.start(&config("0.0.0.0:4000")).reach(&sink);
     assert_eq!(from.ip().to_string(), "198.51.100.1");
 }
 
@@ -168,20 +167,20 @@ fn gateways_of_either_family_are_used_and_the_listening_address_is_the_source() 
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
+    let veth = VethPair::new(1);
     // The peer must not answer ARP for the addresses that it is the gateway to.
-    wire.peer.enter(|| std::fs::write("/proc/sys/net/ipv4/conf/all/arp_ignore", "1")).unwrap();
-    wire.node.ip("address add 192.0.2.77/24 dev eth0");
-    let mut node = wire.start(&config("192.0.2.77:4000"));
+    veth.peer.enter(|| std::fs::write("/proc/sys/net/ipv4/conf/all/arp_ignore", "1")).unwrap();
+    veth.node.ip("address add 192.0.2.77/24 dev eth0");
+    let mut node = veth.start(&config("192.0.2.77:4000"));
     for (far, gateway, source) in [
         ("203.0.113.1:5000", "192.0.2.2", "192.0.2.77"),
         ("203.0.113.2:5000", "inet6 2001:db8::2", "192.0.2.77"),
         ("[2001:db8:1::1]:5000", "2001:db8::2", "2001:db8::1"),
     ] {
         let ip = address(far).ip();
-        wire.peer.ip(&format!("address add {ip} dev lo"));
-        wire.node.ip(&format!("route add {ip} via {gateway}"));
-        let sink = wait_for("the address", || wire.peer.enter(|| UdpSocket::bind(far)).ok());
+        veth.peer.ip(&format!("address add {ip} dev lo"));
+        veth.node.ip(&format!("route add {ip} via {gateway}"));
+        let sink = wait_for("the address", || veth.peer.enter(|| UdpSocket::bind(far)).ok());
         sink.set_nonblocking(true).unwrap();
         assert_eq!(node.reach(&sink).ip().to_string(), source);
     }
@@ -192,11 +191,11 @@ fn other_traffic_reaches_the_kernel_and_wrong_sizes_are_counted() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    let node = wire.start(&config("[::]:4000"));
+    let veth = VethPair::new(1);
+    let node = veth.start(&config("[::]:4000"));
     for (peer, ours) in PEER.into_iter().zip(NODE) {
-        let other = socket(&wire.node, &ours.replace("4000", "4001"));
-        let peer = socket(&wire.peer, peer);
+        let other = socket(&veth.node, &ours.replace("4000", "4001"));
+        let peer = socket(&veth.peer, peer);
         peer.send_to(&[1; BYTES], other.local_addr().unwrap()).unwrap();
         assert_eq!(read(&other).0, [1; BYTES]);
 
@@ -215,9 +214,9 @@ fn what_overflows_the_receive_ring_is_counted() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    let node = wire.start(&config(NODE[0]));
-    let peer = socket(&wire.peer, PEER[0]);
+    let veth = VethPair::new(1);
+    let node = veth.start(&config(NODE[0]));
+    let peer = socket(&veth.peer, PEER[0]);
     eventually("the ring to overflow", || {
         (0..200).for_each(|_| _ = peer.send_to(&[1; 100], NODE[0]));
         node.backend.kernel_drops().ring_full > 0
@@ -229,17 +228,17 @@ fn waiting_ends_for_a_datagram_the_doorbell_or_the_timeout() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    let mut node = wire.start(&config(NODE[0]));
+    let veth = VethPair::new(1);
+    let mut node = veth.start(&config(NODE[0]));
     node.doorbell.ring();
     node.queues[0].wait(Duration::MAX).unwrap();
 
     let start = Instant::now();
-    let nap = Duration::from_micros(2500);
-    node.queues[0].wait(nap).unwrap();
-    assert!(start.elapsed() >= nap, "the doorbell was left ringing");
+    let timeout = Duration::from_micros(2500);
+    node.queues[0].wait(timeout).unwrap();
+    assert!(start.elapsed() >= timeout, "the doorbell was left ringing");
 
-    let peer = socket(&wire.peer, PEER[0]);
+    let peer = socket(&veth.peer, PEER[0]);
     peer.send_to(&[1; BYTES], NODE[0]).unwrap();
     node.queues[0].wait(Duration::MAX).unwrap();
     assert_eq!(node.receive().1.len(), 1);

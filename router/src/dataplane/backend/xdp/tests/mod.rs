@@ -33,12 +33,12 @@ fn config(listen: &str) -> BackendConfig {
 }
 
 /// Two hosts, each with an `eth0`.
-struct Wire {
+struct VethPair {
     node: Host,
     peer: Host,
 }
 
-impl Wire {
+impl VethPair {
     fn new(queues: usize) -> Self {
         let node = Host::create();
         let peer = Host::create();
@@ -132,7 +132,7 @@ impl Node {
     }
 
     /// Goes on as a node would until it knows that `to` is out of reach.
-    fn lose(&mut self, to: SocketAddr) {
+    fn await_no_route(&mut self, to: SocketAddr) {
         let before = self.dropped(DropReason::NoRoute);
         eventually("the next hop to be given up", || {
             self.backend.maintain(&[to]);

@@ -7,11 +7,11 @@ use crate::dataplane::backend::LinkHealth;
 use crate::dataplane::backend::xdp::link_health;
 use crate::dataplane::backend::xdp::queue::MOST_UNTAKEN;
 
-/// Makes the node's kernel doubt and give up a neighbour in a fraction of the usual minute.
-fn hurry_neighbour_timers(wire: &Wire) {
+/// Makes the node's kernel re-probe and give up a neighbour in a fraction of the usual minute.
+fn shorten_neighbour_timers(veth: &VethPair) {
     for table in ["arp_cache", "ndisc_cache"] {
         let timers = "base_reachable 100 delay_probe 100 retrans 100";
-        wire.node.ip(&format!("ntable change name {table} dev eth0 {timers}"));
+        veth.node.ip(&format!("ntable change name {table} dev eth0 {timers}"));
     }
 }
 
@@ -20,19 +20,19 @@ fn a_neighbour_is_followed_through_a_new_mac_death_and_return() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    hurry_neighbour_timers(&wire);
-    let mut node = wire.start(&config("[::]:4000"));
+    let veth = VethPair::new(1);
+    shorten_neighbour_timers(&veth);
+    let mut node = veth.start(&config("[::]:4000"));
     for (family, peer) in PEER.into_iter().enumerate() {
-        let sink = socket(&wire.peer, peer);
+        let sink = socket(&veth.peer, peer);
         node.reach(&sink);
-        wire.peer.ip(&format!("link set eth0 address 02:00:00:00:01:0{family}"));
+        veth.peer.ip(&format!("link set eth0 address 02:00:00:00:01:0{family}"));
         node.reach(&sink);
 
         let prefix = format!("{}/{} dev eth0", address(peer).ip(), [24, 64][family]);
-        wire.peer.ip(&format!("address del {prefix}"));
-        node.lose(address(peer));
-        wire.peer.ip(&format!("address add {prefix}"));
+        veth.peer.ip(&format!("address del {prefix}"));
+        node.await_no_route(address(peer));
+        veth.peer.ip(&format!("address add {prefix}"));
         node.reach(&sink);
     }
     node.expect_all_frames_back();
@@ -43,11 +43,11 @@ fn neighbours_are_resolved_and_given_up_without_any_capability() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    hurry_neighbour_timers(&wire);
-    let backend = wire.backend(&config("[::]:4000")).unwrap();
+    let veth = VethPair::new(1);
+    shorten_neighbour_timers(&veth);
+    let backend = veth.backend(&config("[::]:4000")).unwrap();
     let expect_reachable = |count| {
-        wire.node.enter(|| {
+        veth.node.enter(|| {
             drop_capabilities().unwrap();
             eventually("the routes to follow", || {
                 backend.maintain(&PEER.map(address));
@@ -56,7 +56,7 @@ fn neighbours_are_resolved_and_given_up_without_any_capability() {
         });
     };
     expect_reachable(2);
-    wire.peer.ip("address flush dev eth0");
+    veth.peer.ip("address flush dev eth0");
     expect_reachable(0);
 }
 
@@ -65,11 +65,11 @@ fn a_permanent_neighbour_is_used_and_left_alone() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    wire.peer.ip("link set eth0 arp off");
-    wire.node.ip("neighbour add 192.0.2.2 lladdr 02:00:00:00:00:02 dev eth0");
-    wire.start(&config(NODE[0])).reach(&socket(&wire.peer, PEER[0]));
-    assert!(wire.node.ip("neighbour show 192.0.2.2").contains("PERMANENT"));
+    let veth = VethPair::new(1);
+    veth.peer.ip("link set eth0 arp off");
+    veth.node.ip("neighbour add 192.0.2.2 lladdr 02:00:00:00:00:02 dev eth0");
+    veth.start(&config(NODE[0])).reach(&socket(&veth.peer, PEER[0]));
+    assert!(veth.node.ip("neighbour show 192.0.2.2").contains("PERMANENT"));
 }
 
 #[test]
@@ -77,16 +77,16 @@ fn service_returns_after_either_end_of_the_link_was_down_and_every_frame_is_coun
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    let mut node = wire.start(&config(NODE[0]));
-    let sink = socket(&wire.peer, PEER[0]);
+    let veth = VethPair::new(1);
+    let mut node = veth.start(&config(NODE[0]));
+    let sink = socket(&veth.peer, PEER[0]);
     let to = address(PEER[0]);
     let accounted = |node: &Node| {
         let dropped = node.dropped(DropReason::SendFailed) + node.dropped(DropReason::NoRoute);
         node.counters.forwarded.get() + dropped + node.queues[0].in_flight() as u64
     };
     node.reach(&sink);
-    for end in [&wire.node, &wire.peer] {
+    for end in [&veth.node, &veth.peer] {
         end.ip("link set eth0 down");
         // More than the send ring holds, before the control plane has noticed.
         let before = accounted(&node);
@@ -115,12 +115,12 @@ fn next_hops_that_the_interface_cannot_reach_do_not_disturb_the_others() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    wire.node.link("eth1", &wire.peer, "eth1", 1);
-    wire.node.ip("address add 198.51.100.1/24 dev eth1");
-    wire.peer.ip("address add 198.51.100.2/24 dev eth1");
-    let mut node = wire.start(&config("0.0.0.0:4000"));
-    let sink = socket(&wire.peer, PEER[0]);
+    let veth = VethPair::new(1);
+    veth.node.link("eth1", &veth.peer, "eth1", 1);
+    veth.node.ip("address add 198.51.100.1/24 dev eth1");
+    veth.peer.ip("address add 198.51.100.2/24 dev eth1");
+    let mut node = veth.start(&config("0.0.0.0:4000"));
+    let sink = socket(&veth.peer, PEER[0]);
     node.reach(&sink);
 
     let elsewhere = "198.51.100.2:1";
@@ -140,9 +140,9 @@ fn a_removed_interface_stops_the_worker() {
     if !have_root() {
         return;
     }
-    let wire = Wire::new(1);
-    let mut node = wire.start(&config(NODE[0]));
-    wire.node.ip("link del eth0");
+    let veth = VethPair::new(1);
+    let mut node = veth.start(&config(NODE[0]));
+    veth.node.ip("link del eth0");
     node.backend.maintain(&[]);
     let error = node.queues[0].receive(&mut Vec::new(), &node.counters).unwrap_err();
     assert!(error.to_string().contains("has been removed"));

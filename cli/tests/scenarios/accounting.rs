@@ -1,4 +1,4 @@
-//! What a process uses, and whether a node's books balance.
+//! A process's use of resources, and a node's packet counters.
 
 use std::time::Duration;
 

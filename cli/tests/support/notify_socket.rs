@@ -1,4 +1,4 @@
-//! A stand-in for the socket on which systemd hears from a service.
+//! A mock of systemd's notification socket.
 
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
@@ -6,13 +6,13 @@ use std::sync::mpsc::{self, Receiver};
 
 use loopmix_testkit::wait_for;
 
-pub(crate) struct Manager {
+pub(crate) struct NotifySocket {
     /// For `NOTIFY_SOCKET`.
     pub(crate) path: PathBuf,
     notices: Receiver<String>,
 }
 
-impl Manager {
+impl NotifySocket {
     pub(crate) fn listen(path: PathBuf) -> Self {
         let socket = UnixDatagram::bind(&path).unwrap();
         let (sender, notices) = mpsc::channel();
@@ -29,7 +29,7 @@ impl Manager {
 
     /// The next notice that has `text`.
     #[track_caller]
-    pub(crate) fn hear(&self, text: &str) -> String {
+    pub(crate) fn wait_for(&self, text: &str) -> String {
         wait_for(text, || self.notices.try_iter().find(|notice| notice.contains(text)))
     }
 }
