@@ -125,6 +125,7 @@ fn set_up(plan: &RunPlan, options: &Options, observer: &dyn Observer) -> Result<
 fn measure(plan: &RunPlan, workers: &Workers, observer: &dyn Observer) -> Result<Report> {
     let total = plan.duration.div_duration_f64(ROUND).ceil() as usize;
     let share = (plan.packets / plan.options.workers).saturating_sub(128) as u64;
+    let tags_at_start = workers.status().filter.tags;
     workers.open_tap();
     let mut snapshots: Vec<(Instant, Status)> = vec![(Instant::now(), workers.status())];
     while snapshots.len() <= total {
@@ -132,7 +133,7 @@ fn measure(plan: &RunPlan, workers: &Workers, observer: &dyn Observer) -> Result
         sleep(ROUND);
         let status = workers.status();
         // On a busy machine, the workers may not have begun yet.
-        if status.received == 0 {
+        if status.filter.tags == tags_at_start {
             snapshots.clear();
         }
         // A round in which a worker ran out of packets says nothing about speed.
@@ -145,7 +146,8 @@ fn measure(plan: &RunPlan, workers: &Workers, observer: &dyn Observer) -> Result
     let rate = |snapshots: &[(Instant, Status)]| {
         let (start, before) = &snapshots[0];
         let (end, after) = &snapshots[snapshots.len() - 1];
-        (after.received - before.received) as f64 / (*end - *start).as_secs_f64()
+        // Each packet that was unwrapped has left a tag.
+        (after.filter.tags - before.filter.tags) as f64 / (*end - *start).as_secs_f64()
     };
     // Counters move a batch at a time, so each rate is taken over several rounds.
     let mut rates: Vec<_> = snapshots.windows(snapshots.len().min(6)).map(rate).collect();

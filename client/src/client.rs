@@ -24,10 +24,9 @@ use crate::message_store::MessageStore;
 use crate::shared::{Shared, State};
 use crate::store::outbox::{self, Outgoing};
 use crate::store::{self, inbox};
-use crate::{ClientConfig, Error, LoopStatus, ReplyHandle, Status};
-
-/// The size limit of a message: 256 KiB.
-pub const MAX_MESSAGE_BYTES: usize = 256 << 10;
+use crate::{
+    ClientConfig, Error, LoopStatus, MAX_MESSAGE_BYTES, Message, MessageId, ReplyHandle, Status,
+};
 
 /// The usual number of reply blocks: at the default packet size, enough for 5,615 bytes of replies.
 pub const REPLY_BLOCKS: u8 = 6;
@@ -43,31 +42,6 @@ const MAX_QUEUED: usize = 32_768;
 
 /// A message that was received and not confirmed is offered again after this long.
 const LEASE: Duration = Duration::from_secs(30);
-
-/// Names a received message until it is confirmed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct MessageId(pub(crate) i64);
-
-/// A whole message.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Message {
-    /// For [`Client::confirm`].
-    pub id: MessageId,
-    /// The sender, authenticated. `None` if the message is anonymous. For an answer to our own
-    /// anonymous message, it is the address that we gave the reply blocks to.
-    pub sender: Option<Address>,
-    /// For [`Client::reply`].
-    pub reply_to: ReplyHandle,
-    /// The bytes that were sent.
-    pub body: Vec<u8>,
-}
-
-impl Message {
-    pub(crate) fn new(id: MessageId, reply_to: ReplyHandle, body: Vec<u8>) -> Self {
-        Self { id, sender: reply_to.sender(), reply_to, body }
-    }
-}
 
 /// A running client, which any number of threads may use. Dropping it stops it. Messages that
 /// are still queued are sent when it is next started.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Mutex;
 
-use loopmix_error::Cause;
+use loopmix_error::cause_of;
 use loopmix_threads::lock;
 
 use crate::MAX_MESSAGE_BYTES;
@@ -76,7 +76,7 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
         match self {
-            Self::System(text) => lock(&SOURCES).get(text).map(|&cause| &**cause as _),
+            Self::System(text) => lock(&SOURCES).get(text).and_then(|&error| cause_of(error)),
             Self::Config(error) => error.source(),
             _ => None,
         }
@@ -88,7 +88,7 @@ impl std::error::Error for Error {
 /// Programs match on that variant and take its `String`, so it cannot gain a field, and a new
 /// variant would hide these failures from them. A text quotes its cause, so equal texts have equal
 /// causes, and a process meets only a few.
-static SOURCES: Mutex<BTreeMap<String, &'static Cause>> = Mutex::new(BTreeMap::new());
+static SOURCES: Mutex<BTreeMap<String, &'static anyhow::Error>> = Mutex::new(BTreeMap::new());
 
 /// Sources are never freed, so beyond this many distinct texts none is kept.
 const MAX_SOURCES: usize = 4096;
@@ -98,7 +98,7 @@ pub(crate) fn system(error: anyhow::Error) -> Error {
     let text = format!("{error:#}");
     let mut sources = lock(&SOURCES);
     if sources.len() < MAX_SOURCES {
-        let keep = || &*Box::leak(Box::new(loopmix_error::cause_of(error)));
+        let keep = || &*Box::leak(Box::new(error));
         sources.entry(text.clone()).or_insert_with(keep);
     }
     Error::System(text)

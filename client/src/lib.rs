@@ -36,8 +36,10 @@ mod fixture;
 pub mod fuzzing;
 mod handle;
 mod keys;
+mod limits;
 mod link;
 mod mail;
+mod message;
 mod message_store;
 mod new_client;
 #[doc(hidden)]
@@ -46,14 +48,16 @@ mod shared;
 mod status;
 mod store;
 
-pub use client::{Client, MAX_MESSAGE_BYTES, Message, MessageId, REPLY_BLOCKS};
+pub use client::{Client, REPLY_BLOCKS};
 pub use config::ClientConfig;
 pub use error::Error;
 pub use handle::ReplyHandle;
+pub use limits::MAX_MESSAGE_BYTES;
 pub use loopmix_config::ConfigError;
 pub use loopmix_histogram::Distribution;
 pub use loopmix_loops::LoopStatus;
 pub use loopmix_protocol::user::AccountKey;
 pub use loopmix_protocol::{Address, AddressError};
+pub use message::{Message, MessageId};
 pub use new_client::NewClient;
 pub use status::Status;

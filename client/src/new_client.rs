@@ -17,6 +17,7 @@ pub struct NewClient {
     authority_url: String,
     authority_key: String,
     epoch: Option<Duration>,
+    geometry: Option<(u8, u16)>,
     mirrors: Vec<String>,
 }
 
@@ -28,6 +29,7 @@ impl NewClient {
             authority_url: authority_url.into(),
             authority_key: authority_key.into(),
             epoch: None,
+            geometry: None,
             mirrors: Vec::new(),
         }
     }
@@ -36,6 +38,12 @@ impl NewClient {
     #[must_use]
     pub fn epoch(self, length: Duration) -> Self {
         Self { epoch: Some(length), ..self }
+    }
+
+    /// Sets the network's `header_hops` and `payload_bytes`, if they are not the defaults of 5 and 1,024.
+    #[must_use]
+    pub fn packet_size(self, header_hops: u8, payload_bytes: u16) -> Self {
+        Self { geometry: Some((header_hops, payload_bytes)), ..self }
     }
 
     /// Adds a mirror of the topology documents: a URL or a folder. Mirrors are asked in order.
@@ -55,6 +63,10 @@ impl NewClient {
         text += &line("authority", self.authority_url.as_str().into());
         text += &line("authority_key", self.authority_key.as_str().into());
         text.extend(self.epoch.map(|length| line("epoch", Span(length).to_string().into())));
+        if let Some((header_hops, payload_bytes)) = self.geometry {
+            text += &line("header_hops", header_hops.into());
+            text += &line("payload_bytes", u32::from(payload_bytes).into());
+        }
         if !self.mirrors.is_empty() {
             text += &line("mirrors", self.mirrors.clone().into());
         }

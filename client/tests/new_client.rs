@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "tests")]
 
 use std::error::Error as _;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::time::Duration;
 use std::{fs, io};
 
@@ -41,12 +42,24 @@ fn bad_settings_name_their_key_and_write_nothing() {
     for (bad, key) in [
         (NewClient::new("abc", "http://127.0.0.1:1", KEY), "`provider`"),
         (NewClient::new(KEY, "ftp://127.0.0.1", KEY), "`network.authority`"),
+        (settings().packet_size(5, 100), "`network.payload_bytes`"),
+        (settings().packet_size(99, 1024), "`network.header_hops`"),
         (settings().epoch(Duration::ZERO), "`network.epoch`"),
     ] {
         let error = ClientConfig::create(dir.path().join("client"), &bad).unwrap_err();
         assert!(matches!(error, Error::Config(_)) && error.to_string().contains(key), "{error}");
     }
     assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);
+}
+
+/// Programs that were written against a release rely on these.
+#[test]
+fn errors_can_cross_threads_and_panics() {
+    fn check<E: std::error::Error + Send + Sync + UnwindSafe + RefUnwindSafe + 'static>(error: E) {
+        assert!(!error.to_string().is_empty());
+    }
+    check(Error::System(String::from("the text")));
+    check(ClientConfig::load("").unwrap_err());
 }
 
 #[test]

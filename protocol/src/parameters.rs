@@ -7,33 +7,9 @@ use loopmix_crypto::Geometry;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::{geometry, micros};
-use crate::{Epoch, EpochLength, Rate, Traffic};
+use crate::{Epoch, EpochLength, ParameterError, Rate, Traffic};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(3600);
-
-/// A parameter whose value cannot work.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("`{key}` {problem}")]
-pub struct ParameterError {
-    key: &'static str,
-    problem: String,
-}
-
-impl ParameterError {
-    pub(crate) fn new(key: &'static str, problem: impl Into<String>) -> Self {
-        Self { key, problem: problem.into() }
-    }
-
-    /// The parameter's name, as configs spell it.
-    pub fn key(&self) -> &'static str {
-        self.key
-    }
-
-    /// What is wrong with it.
-    pub fn problem(&self) -> &str {
-        &self.problem
-    }
-}
 
 /// The network's parameters. Every topology document carries them. Rates are per second.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

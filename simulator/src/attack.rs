@@ -7,12 +7,13 @@ use loopmix_loops::Alarm;
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
-use crate::chart::{Formula, Parameter, Plot};
+use crate::chart_spec::{Formula, Parameter, Plot};
 use crate::event_queue::EventQueue;
 use crate::experiment::within;
 use crate::random::{Random, exponential};
+use crate::row::Row;
 use crate::stats::mean_and_sd;
-use crate::table::{Glossary, Row, results_help};
+use crate::table::{Glossary, results_help};
 use crate::{Experiment, Impossible};
 
 /// How long the attacker waits for the pool to drain before each target, in mean delays.

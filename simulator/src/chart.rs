@@ -3,52 +3,9 @@
 use anyhow::{Context, Result};
 use loopmix_plot::{Panel, Point, Series};
 
-use crate::table::{Row, Table};
-
-/// How a chart names one of an experiment's parameters.
-pub struct Parameter {
-    pub(crate) key: &'static str,
-    pub(crate) name: &'static str,
-    /// Empty for a count or a ratio.
-    pub(crate) unit: &'static str,
-}
-
-/// One panel of an experiment's chart.
-pub struct Plot {
-    pub(crate) title: &'static str,
-    pub(crate) y_label: &'static str,
-    /// The key of the result to draw.
-    pub(crate) value: &'static str,
-    /// The key of its standard deviation.
-    pub(crate) error: &'static str,
-    pub(crate) formula: Option<Formula>,
-}
-
-/// The value that theory predicts for a result.
-pub(crate) struct Formula {
-    pub(crate) name: &'static str,
-    pub(crate) value: fn(&Row) -> f64,
-}
-
-impl Parameter {
-    pub(crate) const fn new(key: &'static str, name: &'static str, unit: &'static str) -> Self {
-        Self { key, name, unit }
-    }
-
-    fn axis_label(&self) -> String {
-        let Self { name, unit, .. } = self;
-        if unit.is_empty() { name.to_string() } else { format!("{name} ({unit})") }
-    }
-
-    /// Such as `loop rate 50 packets/s`.
-    fn legend_label(&self, values: &[f64]) -> String {
-        let values = match values {
-            [first, _, _, .., last] => format!("{first} to {last}"),
-            few => Vec::from_iter(few.iter().map(f64::to_string)).join(", "),
-        };
-        format!("{} {values} {}", self.name, self.unit).trim_end().into()
-    }
-}
+use crate::chart_spec::{Formula, Plot};
+use crate::row::Row;
+use crate::table::Table;
 
 impl Table {
     /// Draws the results against the first swept parameter.

@@ -2,7 +2,8 @@
 
 use std::ops::RangeInclusive;
 use std::str::FromStr;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use rand::SeedableRng;
@@ -11,8 +12,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use crate::Random;
-use crate::chart::{Parameter, Plot};
-use crate::table::{Glossary, Row, Table};
+use crate::chart_spec::{Parameter, Plot};
+use crate::row::Row;
+use crate::table::{Glossary, Table};
 
 /// More than this would take hours.
 const MAX_EVENTS: f64 = 1e11;

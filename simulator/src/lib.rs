@@ -11,6 +11,7 @@
 
 mod attack;
 mod chart;
+mod chart_spec;
 mod entropy;
 mod event_queue;
 mod experiment;
@@ -18,6 +19,7 @@ mod mix;
 mod network;
 mod plan;
 mod random;
+mod row;
 pub mod stats;
 mod table;
 #[cfg(test)]

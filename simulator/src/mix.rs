@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::chart::{Formula, Parameter, Plot};
+use crate::chart_spec::{Formula, Parameter, Plot};
 use crate::event_queue::EventQueue;
 use crate::experiment::within;
 use crate::random::{Random, exponential};

@@ -6,7 +6,7 @@
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
-use crate::chart::{Parameter, Plot};
+use crate::chart_spec::{Parameter, Plot};
 use crate::event_queue::EventQueue;
 use crate::experiment::within;
 use crate::random::{Random, exponential, pool_size};

@@ -2,18 +2,13 @@
 
 use std::fmt;
 
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
-use crate::chart::{Parameter, Plot};
+use crate::chart_spec::{Parameter, Plot};
+use crate::row::Row;
 
 /// The keys of an experiment's results, each with its meaning.
 pub(crate) type Glossary = &'static [(&'static str, &'static str)];
-
-/// The parameters and the results at one point of a sweep.
-pub(crate) struct Row {
-    pub(crate) parameters: Map<String, Value>,
-    pub(crate) results: Vec<(&'static str, f64)>,
-}
 
 /// One row for each point of a sweep, or a single row if nothing was swept.
 pub struct Table {
@@ -21,14 +16,6 @@ pub struct Table {
     pub(crate) rows: Vec<Row>,
     pub(crate) glossary: Glossary,
     pub(crate) plots: &'static [Plot],
-}
-
-impl Row {
-    /// A result or a parameter, or NaN if there is none with that key.
-    pub(crate) fn get(&self, key: &str) -> f64 {
-        let result = self.results.iter().find(|(name, _)| *name == key).map(|(_, value)| *value);
-        result.or_else(|| self.parameters.get(key)?.as_f64()).unwrap_or(f64::NAN)
-    }
 }
 
 /// Explains the results' keys at the end of `--help`.

@@ -14,6 +14,7 @@ mod sqlite;
 #[cfg(test)]
 mod tests;
 mod url;
+mod user;
 mod users;
 mod users_csv;
 
@@ -25,7 +26,8 @@ use loopmix_protocol::user::{AccountKey, Content};
 
 pub use self::location::Location;
 pub use self::url::StoreUrl;
-pub use self::users::{AccountEvent, User, Users};
+pub use self::user::User;
+pub use self::users::{AccountEvent, Users};
 
 /// The most that one call expires, so that deliveries are not kept waiting.
 const EXPIRY_BATCH: u32 = 4096;

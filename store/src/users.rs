@@ -14,32 +14,12 @@ use loopmix_sockets::control_socket::{self, NotRunning};
 use serde::{Deserialize, Serialize};
 
 use super::users_csv;
-use crate::{Clash, Location, Store};
+use crate::{Clash, Location, Store, User};
 
 const PAGE: u32 = 5000;
 
 /// How long a provider may take from locking its folder to answering.
 const START_UP: Duration = Duration::from_secs(60);
-
-/// An account at a provider. The totals are in packets, cover included, since the account began.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct User {
-    /// What the operator calls it.
-    pub name: String,
-    /// The client's account key, in hex.
-    pub key: String,
-    /// The packets in its mailbox now.
-    pub stored: u64,
-    /// The total that the user has sent.
-    pub sent: u64,
-    /// The total that has been stored for the user.
-    pub received: u64,
-    /// The total that was over the user's rate limit.
-    pub rate_limited: u64,
-    /// The total that found the mailbox full.
-    pub over_quota: u64,
-}
 
 /// What has changed in the store, as a running provider is told of it. Keys are in hex.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -122,7 +122,7 @@ fn the_other_layers_name_a_mix_that_drops_traffic() {
     assert!(
         crate::support::run(&mut net.verb("status", "mix-1-1"), b"")
             .text()
-            .contains("SUSPECTS  mix-2-2")
+            .contains("SUSPECTS:       mix-2-2")
     );
 }
 

@@ -3,11 +3,10 @@
 use std::error::Error;
 use std::fmt::{self, Display};
 use std::ops::Range;
-use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::{Path, PathBuf};
 
 use loopmix_disk::text;
-use loopmix_error::{Cause, cause_of};
+use loopmix_error::cause_of;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use toml::de::{DeTable, DeValue};
@@ -20,7 +19,7 @@ pub struct ConfigError {
     place: String,
     problem: String,
     /// Why the file could not be read. A parser's error is not kept, as it quotes whole lines.
-    source: Option<Cause>,
+    read_error: Option<anyhow::Error>,
 }
 
 impl Display for ConfigError {
@@ -31,13 +30,9 @@ impl Display for ConfigError {
 
 impl Error for ConfigError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        self.source.as_deref().map(|cause| cause as _)
+        self.read_error.as_ref().and_then(cause_of)
     }
 }
-
-// Programs may hold this error across `catch_unwind`, and its source is never changed.
-impl UnwindSafe for ConfigError {}
-impl RefUnwindSafe for ConfigError {}
 
 impl ConfigError {
     /// The message without the file and the line.
@@ -96,7 +91,7 @@ impl ConfigFile {
         let text = text::read(path, MAX_BYTES).map_err(|error| ConfigError {
             place: String::new(),
             problem: format!("{error:#}"),
-            source: Some(cause_of(error)),
+            read_error: Some(error),
         })?;
         Ok(Self::draft(path, &text))
     }
@@ -157,7 +152,7 @@ impl ConfigFile {
     fn error_at(&self, offset: Option<usize>, problem: impl Display) -> ConfigError {
         let line = offset.map(|at| format!(", line {}", text::line_at(self.text.as_bytes(), at)));
         let place = format!("{}{}: ", self.path.display(), line.unwrap_or_default());
-        ConfigError { place, problem: problem.to_string(), source: None }
+        ConfigError { place, problem: problem.to_string(), read_error: None }
     }
 
     /// Every dotted key with the text of its entry, outer keys first. Array items count from 1.

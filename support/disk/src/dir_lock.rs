@@ -88,9 +88,9 @@ fn is_exiting(pid: &str) -> bool {
 mod tests {
     use std::io::Read;
     use std::os::unix::fs::PermissionsExt;
-    use std::process::{Command, Stdio};
+    use std::process::Stdio;
 
-    use loopmix_testkit::have_program;
+    use loopmix_testkit::Programs;
 
     use super::*;
 
@@ -109,13 +109,11 @@ mod tests {
     /// A child that inherits the lock stands in for a kernel that is slow to release it.
     #[test]
     fn a_killed_holder_is_waited_for_beyond_the_usual_patience() {
-        if !have_program("flock") {
-            return;
-        }
+        let Some(programs) = Programs::find("flock sleep") else { return };
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("state");
         private_dir(&path).unwrap();
-        let mut command = Command::new("flock");
+        let mut command = programs.command("flock");
         command.arg(&path).args(["-c", "echo; sleep 2"]).stdout(Stdio::piped());
         let mut holder = command.spawn().unwrap();
         holder.stdout.take().unwrap().read_exact(&mut [0]).unwrap();

@@ -6,10 +6,6 @@
 #![forbid(unsafe_code)]
 
 use std::error::Error;
-use std::sync::Arc;
-
-/// An error from the system or a library, which can be shared.
-pub type Cause = Arc<dyn Error + Send + Sync>;
 
 /// A message that already quotes its cause, with the cause kept for programs to inspect.
 ///
@@ -18,23 +14,20 @@ pub type Cause = Arc<dyn Error + Send + Sync>;
 #[error("{message}")]
 pub struct Explained {
     message: String,
-    cause: Cause,
+    cause: Box<dyn Error + Send + Sync>,
 }
 
 /// An error that prints as `message`, and from which [`cause_of`] gets `cause` back.
 pub fn explained(message: String, cause: impl Error + Send + Sync + 'static) -> anyhow::Error {
-    Explained { message, cause: Arc::new(cause) }.into()
+    Explained { message, cause: Box::new(cause) }.into()
 }
 
-/// The error from the system or a library that `error` began with. If it began with a message of
-/// ours, the result is that.
-pub fn cause_of(error: anyhow::Error) -> Cause {
-    if let Some(explained) = error.downcast_ref::<Explained>() {
-        return Arc::clone(&explained.cause);
-    }
-    match error.downcast::<std::io::Error>() {
-        Ok(io) => Arc::new(io),
-        Err(other) => Arc::from(other.reallocate_into_boxed_dyn_error_without_backtrace()),
+/// The error that `error` began with, unless it is nothing but one message.
+pub fn cause_of(error: &anyhow::Error) -> Option<&(dyn Error + 'static)> {
+    match error.downcast_ref::<Explained>() {
+        Some(explained) => Some(&*explained.cause),
+        None if error.chain().len() == 1 && !error.is::<std::io::Error>() => None,
+        None => Some(error.root_cause()),
     }
 }
 
@@ -60,9 +53,11 @@ mod tests {
     fn the_first_cause_survives_explanations_and_contexts() {
         let missing = || io::Error::from(io::ErrorKind::NotFound);
         for error in [explained("it is gone".into(), missing()), missing().into()] {
-            let cause = cause_of(error.context("cannot start"));
+            let error = error.context("cannot start");
+            let cause = cause_of(&error).unwrap();
             assert_eq!(cause.downcast_ref().map(io::Error::kind), Some(io::ErrorKind::NotFound));
         }
+        assert!(cause_of(&anyhow::anyhow!("only a message")).is_none());
     }
 
     #[test]

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use loopmix_os::{Doorbell, Frame};
-use loopmix_testkit::{eventually, skip};
+use loopmix_testkit::{eventually, have_io_uring};
 
 use crate::dataplane::backend::mio::MioBackend;
 use crate::dataplane::backend::uring::UringBackend;
@@ -25,10 +25,12 @@ pub(super) type Make = fn(&BackendConfig) -> Result<Box<dyn Backend>>;
 
 /// Runs `test` on each backend.
 pub(super) fn on_both(test: impl Fn(Make)) {
+    // Each backend opens 128 sockets, and many tests run at once.
+    loopmix_privileges::allow_open_files().unwrap();
     println!("on mio");
     test(|config| Ok(Box::new(MioBackend::new(config)?)));
-    if UringBackend::probe().is_err() {
-        return skip("io_uring");
+    if !have_io_uring() {
+        return;
     }
     println!("on io-uring");
     test(|config| Ok(Box::new(UringBackend::new(config)?)));
