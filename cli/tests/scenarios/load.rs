@@ -49,7 +49,7 @@ impl Sender {
     }
 }
 
-/// The datagrams in each send. Waking at most 4,000 times a second lets_through the sender's core.
+/// The datagrams in each send. Waking at most 4,000 times a second spares the sender's core.
 pub(crate) fn burst_at(rate: f64) -> usize {
     ((rate / 4000.0).ceil() as usize).clamp(1, BURST)
 }
