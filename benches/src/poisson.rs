@@ -57,6 +57,7 @@ pub fn run(
     rate: f64,
     mean_delay: Duration,
     seconds: f64,
+    workers: usize,
     observer: &dyn Observer,
 ) -> Result<Report> {
     let plan = RunPlan::new(&Options {
@@ -64,6 +65,7 @@ pub fn run(
         poisson: true,
         mean_delay,
         seconds,
+        workers,
         ..Options::default()
     })?;
     if mean_delay.is_zero() || plan.duration < 2 * WARM_UP * mean_delay || rate * seconds < 100.0 {

@@ -128,9 +128,14 @@ fn provider_rows(mail: &Value) -> [Row; 3] {
 
 fn worker_row(worker: &Value) -> Row {
     let core = phrases(worker, &[("core", "on core {}")]);
-    let load = worker["load"].as_f64().map(|load| format!("{:.0}% busy", 100.0 * load));
+    let share = |key: &str, words: &str| {
+        worker[key]
+            .as_f64()
+            .map(|share| format!("{:.0}% {words}", 100.0 * share))
+            .unwrap_or_default()
+    };
     let packets = phrases(worker, &[("received", "{} packets received"), ("held", "holding {}")]);
-    ("worker", join([core, load.unwrap_or_default(), packets]))
+    ("worker", join([core, share("load", "busy"), share("capacity_used", "of capacity"), packets]))
 }
 
 /// For each key that `object` has, its template with the value in place of `{}`.

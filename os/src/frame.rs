@@ -6,6 +6,9 @@
 //!
 //! The note says where the datagram lies and which peer it came from or goes to. Keeping that in
 //! the frame leaves a handle of eight bytes, which is all that the timing wheel has to store.
+//!
+//! A [`FrameArena`] is one mapping, dealt out as a [`FramePool`] for each worker. A frame works with
+//! any pool of its arena, so workers can pass packets to each other without copying them.
 
 use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
@@ -55,12 +58,12 @@ impl FrameSize {
     }
 }
 
-/// The only handle to one buffer of a [`FramePool`].
+/// The only handle to one buffer of a [`FrameArena`].
 #[derive(Debug)]
 #[must_use = "a frame that is not released is lost to its pool"]
 pub struct Frame {
     index: u32,
-    pool: NonZeroU32,
+    arena: NonZeroU32,
 }
 
 #[derive(Clone, Copy)]
@@ -72,34 +75,77 @@ struct Note {
     ip: [u8; 16],
 }
 
-/// One worker's packet memory.
+/// The packet memory of all of a node's workers.
+#[derive(Debug)]
+pub struct FrameArena {
+    memory: Arc<Memory>,
+    size: FrameSize,
+    frames_per_pool: u32,
+    frames: u32,
+    /// The first frame that no pool has yet.
+    unclaimed: AtomicU32,
+    id: NonZeroU32,
+}
+
+impl FrameArena {
+    /// The frames of a pool that a burst can take without a page fault: a full fair queue, and as
+    /// many again.
+    const RESIDENT: usize = 4096;
+
+    /// Reserves the frames. Beyond a few thousand in each pool, they take memory only once used.
+    pub fn new(size: FrameSize, pools: usize, frames_per_pool: u32) -> io::Result<Self> {
+        static ARENAS_MADE: AtomicU32 = AtomicU32::new(0);
+        let id = ARENAS_MADE
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |made| made.checked_add(1))
+            .ok()
+            .and_then(|made| NonZeroU32::new(made + 1))
+            .ok_or(io::ErrorKind::OutOfMemory)?;
+        let frames = u32::try_from(pools)
+            .ok()
+            .and_then(|pools| pools.checked_mul(frames_per_pool))
+            .ok_or(io::ErrorKind::OutOfMemory)?;
+        let bytes = size.0.checked_mul(frames as usize).ok_or(io::ErrorKind::OutOfMemory)?;
+        let memory = Arc::new(Memory::new(bytes)?);
+        Ok(Self { memory, size, frames_per_pool, frames, unclaimed: AtomicU32::new(0), id })
+    }
+
+    /// The next pool, unless all are claimed. Call it on the thread that will use the pool.
+    pub fn claim_pool(&self) -> Option<FramePool> {
+        let claim = |first: u32| (first < self.frames).then(|| first + self.frames_per_pool);
+        let first =
+            self.unclaimed.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).ok()?;
+        let start = first as usize * self.size.0;
+        let resident = Self::RESIDENT.min(self.frames_per_pool as usize);
+        self.memory.make_resident(start..start + resident * self.size.0);
+        Some(FramePool {
+            memory: Arc::clone(&self.memory),
+            size: self.size,
+            count: self.frames_per_pool,
+            arena_frames: self.frames,
+            free: (first..first + self.frames_per_pool).rev().collect(),
+            arena: self.id,
+        })
+    }
+}
+
+/// One worker's share of a [`FrameArena`].
 #[derive(Debug)]
 pub struct FramePool {
     memory: Arc<Memory>,
     size: FrameSize,
     count: u32,
+    arena_frames: u32,
     free: Vec<u32>,
-    id: NonZeroU32,
+    arena: NonZeroU32,
 }
 
 impl FramePool {
     /// The bytes at the start of each frame that belong to the pool.
     pub(crate) const NOTE_BYTES: usize = 32;
 
-    /// The frames that a burst can take without a page fault: a full fair queue, and as many again.
-    const RESIDENT: usize = 4096;
-
-    /// Reserves `count` frames. Beyond the first few thousand, they take memory only once used.
+    /// Reserves `count` frames, in an arena of their own.
     pub fn new(size: FrameSize, count: u32) -> io::Result<Self> {
-        static POOLS_MADE: AtomicU32 = AtomicU32::new(0);
-        let id = POOLS_MADE
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |made| made.checked_add(1))
-            .ok()
-            .and_then(|made| NonZeroU32::new(made + 1))
-            .ok_or(io::ErrorKind::OutOfMemory)?;
-        let memory = Arc::new(Memory::new(size.0 * count as usize)?);
-        memory.make_resident(size.0 * Self::RESIDENT);
-        Ok(Self { memory, size, count, free: (0..count).rev().collect(), id })
+        FrameArena::new(size, 1, count)?.claim_pool().ok_or(io::ErrorKind::InvalidInput.into())
     }
 
     /// The size of each frame.
@@ -107,7 +153,7 @@ impl FramePool {
         self.size
     }
 
-    /// How many frames there are in all.
+    /// How many frames it started with.
     pub fn capacity(&self) -> usize {
         self.count as usize
     }
@@ -119,7 +165,7 @@ impl FramePool {
 
     /// Takes the frame released last, which is the likeliest to be in cache.
     pub fn take(&mut self) -> Option<Frame> {
-        self.free.pop().map(|index| Frame { index, pool: self.id })
+        self.free.pop().map(|index| Frame { index, arena: self.arena })
     }
 
     /// Takes a frame and copies `datagram` into it, with room in front for any headers.
@@ -134,7 +180,7 @@ impl FramePool {
         Some(frame)
     }
 
-    /// Gives a frame back.
+    /// Gives back a frame of any pool of this arena. It allocates only beyond the capacity.
     pub fn release(&mut self, frame: Frame) {
         self.assert_ours(&frame);
         self.free.push(frame.index);
@@ -190,6 +236,11 @@ impl FramePool {
         &self.memory
     }
 
+    /// The length of the whole arena.
+    pub(crate) fn arena_bytes(&self) -> usize {
+        self.arena_frames as usize * self.size.0
+    }
+
     /// Gives up the handle so that the kernel can use the frame. Returns its index.
     pub(crate) fn lend(&self, frame: Frame) -> u32 {
         self.assert_ours(&frame);
@@ -199,11 +250,11 @@ impl FramePool {
     /// Makes the handle of a frame that the kernel has given back.
     ///
     /// # Safety
-    /// `index` must come from [`lend`](Self::lend) on this pool, once, and the kernel must be done
+    /// `index` must come from [`lend`](Self::lend) on a pool of this arena, once, and the kernel must be done
     /// with the frame.
     pub(crate) unsafe fn reclaim(&self, index: u32) -> Frame {
-        assert!(index < self.count, "the kernel returned a frame outside the pool");
-        Frame { index, pool: self.id }
+        assert!(index < self.arena_frames, "the kernel returned a frame outside the arena");
+        Frame { index, arena: self.arena }
     }
 
     fn note(&self, frame: &Frame) -> Note {
@@ -218,7 +269,7 @@ impl FramePool {
     }
 
     fn assert_ours(&self, frame: &Frame) {
-        assert!(frame.pool == self.id, "a frame was used with another pool");
+        assert!(frame.arena == self.arena, "a frame was used with another arena");
     }
 }
 
@@ -253,8 +304,21 @@ mod tests {
     }
 
     #[test]
-    #[should_panic = "another pool"]
-    fn a_frame_works_only_with_its_own_pool() {
+    fn the_pools_of_an_arena_start_with_different_frames_and_can_trade_them() {
+        let arena = FrameArena::new(FrameSize::LARGEST, 2, 1).unwrap();
+        let [mut first, mut second] = [(); 2].map(|()| arena.claim_pool().unwrap());
+        assert!(arena.claim_pool().is_none());
+        let peer = "192.0.2.1:7".parse().unwrap();
+        let mut traded = first.take_with(b"first", peer).unwrap();
+        first.release(second.take_with(b"second", peer).unwrap());
+        assert_eq!(second.datagram(&mut traded), b"first");
+        second.release(traded);
+        assert_eq!([first.available(), second.available()], [1, 1]);
+    }
+
+    #[test]
+    #[should_panic = "another arena"]
+    fn a_frame_works_only_with_its_own_arena() {
         let frame = pool(1).take().unwrap();
         pool(1).release(frame);
     }

@@ -1,6 +1,7 @@
 //! Anonymous memory that is shared with the kernel.
 
 use std::io;
+use std::ops::Range;
 use std::ptr::{self, NonNull};
 
 /// The size of the huge pages that frames use.
@@ -40,10 +41,12 @@ impl Memory {
         Ok(Self { base, len })
     }
 
-    /// Places the pages of up to the first `bytes` now. Before Linux 5.14 it does nothing.
-    pub(crate) fn make_resident(&self, bytes: usize) {
-        let start = self.base.as_ptr().cast();
-        let len = bytes.min(self.len);
+    /// Places the pages that have these bytes now. Before Linux 5.14 it does nothing.
+    pub(crate) fn make_resident(&self, bytes: Range<usize>) {
+        let end = bytes.end.min(self.len);
+        let offset = bytes.start.min(end) / HUGE_PAGE * HUGE_PAGE;
+        let start = self.base.as_ptr().wrapping_add(offset).cast();
+        let len = end - offset;
         // SAFETY: the range is inside this value's own mapping, and its contents do not change.
         unsafe { libc::madvise(start, len, libc::MADV_POPULATE_WRITE) };
     }

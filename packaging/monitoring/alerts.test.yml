@@ -16,7 +16,7 @@ tests:
       - {series: 'loopmix_received_total{instance="sick"}', values: 0+1000x30}
       - {series: 'loopmix_dropped_total{instance="sick", reason="overload"}', values: 0+2x30}
       - {series: 'loopmix_dropped_total{instance="sick", reason="no_route"}', values: 0+1x30}
-      - {series: 'loopmix_worker_load_ratio{instance="sick", worker="0"}', values: 0.9x30}
+      - {series: 'loopmix_worker_capacity_used_ratio{instance="sick", worker="0"}', values: 0.9x30}
       - {series: 'loopmix_pool_packets{instance="sick"}', values: 80x30}
       - {series: 'loopmix_pool_capacity{instance="sick"}', values: 100x30}
       - {series: 'loopmix_filter_fill_ratio{instance="sick"}', values: 0+0.045x20 0+0.045x9}
@@ -34,7 +34,7 @@ tests:
       - {series: 'loopmix_dropped_total{instance="well", reason="overload"}', values: 0+1x30}
       - {series: 'loopmix_dropped_total{instance="well", reason="bad_seal"}', values: 0+5000x30}
       - {series: 'loopmix_dropped_total{instance="well", reason="no_route"}', values: 7x30}
-      - {series: 'loopmix_worker_load_ratio{instance="well", worker="0"}', values: 0.5x29 1}
+      - {series: 'loopmix_worker_capacity_used_ratio{instance="well", worker="0"}', values: 0.5x29 1}
       - {series: 'loopmix_pool_packets{instance="well"}', values: 50x30}
       - {series: 'loopmix_pool_capacity{instance="well"}', values: 100x30}
       - {series: 'loopmix_filter_fill_ratio{instance="well"}', values: 0+0.02x20 0+0.02x9}

@@ -84,7 +84,7 @@ groups:
           summary: "{{ $labels.instance }} cannot reach a next hop; check its link and its routes."
 
       - alert: LoopmixWorkerBusy
-        expr: avg_over_time(loopmix_worker_load_ratio[10m]) > 0.8
+        expr: avg_over_time(loopmix_worker_capacity_used_ratio[10m]) > 0.8
         for: 10m
         labels: {severity: warning}
         annotations:

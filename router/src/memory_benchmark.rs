@@ -46,21 +46,14 @@ impl Workers {
         let backend_config = config.backend_config.clone();
         let flowing = Arc::default();
         let stopwatch = Stopwatch::start();
-        let backend: Arc<dyn Backend> = Arc::new(MemoryBackend {
-            config: backend_config.clone(),
-            datagrams: datagrams.into(),
-            flowing: Arc::clone(&flowing),
-        });
-        let kernel = config.kernel;
-        let geometry = config.network.geometry;
+        let backend: Arc<dyn Backend> =
+            Arc::new(MemoryBackend::new(backend_config.clone(), datagrams, Arc::clone(&flowing))?);
         let filler = vec![1; *backend_config.datagram_bytes.end()];
         let worker_config = WorkerConfig {
             backend: Arc::clone(&backend),
             backend_config,
-            kernel,
-            geometry,
+            pipeline: config.pipeline_config(),
             stopwatch,
-            pool_capacity: config.pool_capacity(),
             unix_user: None,
             frontend: None,
         };

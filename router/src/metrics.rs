@@ -59,6 +59,8 @@ impl Page {
         self.counters("worker_received", "Datagrams that a worker took.", received);
         let loads = workers().map(|(n, worker)| labelled("worker", n, gauge(worker.load)));
         self.gauges("worker_load_ratio", "A worker's busy part of a second.", loads);
+        let used = workers().map(|(n, worker)| labelled("worker", n, gauge(worker.capacity_used)));
+        self.gauges("worker_capacity_used_ratio", "The share of a worker's capacity in use.", used);
     }
 
     fn health(&mut self, status: &Status) {

@@ -61,7 +61,7 @@ pub struct Status {
     pub delivered: u64,
     /// Packets waiting out their delay now.
     pub held: u64,
-    /// Those of them that are yet to be unwrapped. It grows only under overload.
+    /// Those of them that are yet to be unwrapped. It exceeds a batch only under overload.
     pub waiting: u64,
     /// How many can wait out a delay.
     pub pool_capacity: u64,
@@ -97,12 +97,15 @@ pub struct WorkerStatus {
     pub core: Option<usize>,
     /// Datagrams that it took from its queue.
     pub received: u64,
-    /// Packets that it sent on.
+    /// Packets that it sent on, whichever worker had received them.
     pub forwarded: u64,
     /// Packets that it holds now.
     pub held: u64,
     /// The part of the last second that it spent on packets.
     pub load: f64,
+    /// The share of its capacity that the last second's traffic took. It is below `load` when
+    /// batches are small, since more packets would then fill SIMD lanes that now run empty.
+    pub capacity_used: f64,
     /// The CPU time of its thread, in user and kernel mode.
     pub cpu_seconds: f64,
 }

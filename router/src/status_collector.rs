@@ -13,6 +13,7 @@ use crate::dataplane::backend::Backend;
 use crate::dataplane::counter::Counter;
 use crate::dataplane::counters::Counters;
 use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::load::Load;
 use crate::dataplane::stage::Stage;
 use crate::dataplane::worker_pool::WorkerView;
 use crate::provider::ProviderStats;
@@ -35,7 +36,7 @@ pub(crate) struct StatusCollector {
     workers: Arc<[WorkerView]>,
     stats: Option<Arc<ProviderStats>>,
     /// The control plane's part of the status, each worker's load, and when they were given.
-    report: Arc<Mutex<(Status, Vec<f64>, Instant)>>,
+    report: Arc<Mutex<(Status, Vec<Load>, Instant)>>,
 }
 
 impl StatusCollector {
@@ -57,13 +58,17 @@ impl StatusCollector {
             xdp_copy_cause: backend.copy_cause().map(ToString::to_string),
             pool_capacity: (config.pool_capacity() * workers.len()) as u64,
             backend: Arc::downgrade(backend),
-            report: Arc::new(Mutex::new((starting, vec![0.0; workers.len()], Instant::now()))),
+            report: Arc::new(Mutex::new((
+                starting,
+                vec![Load::default(); workers.len()],
+                Instant::now(),
+            ))),
             workers: workers.into(),
             stats,
         }
     }
 
-    pub(crate) fn update(&self, report: Status, loads: Vec<f64>) {
+    pub(crate) fn update(&self, report: Status, loads: Vec<Load>) {
         *lock(&self.report) = (report, loads, Instant::now());
     }
 
@@ -99,7 +104,7 @@ impl StatusCollector {
             originated: self.total(|c| &c.originated),
             forwarded: self.total(|c| &c.forwarded),
             delivered: self.total(|c| &c.delivered),
-            held: self.total(|c| &c.held) + self.with_the_provider(),
+            held: self.total(|c| &c.held) + self.between_threads(),
             mail: self.stats.as_ref().map(|stats| stats.status()),
             waiting: self.total(|c| &c.waiting),
             pool_capacity: self.pool_capacity,
@@ -116,10 +121,10 @@ impl StatusCollector {
         workers.chain(self.provider_counters()).map(|counters| counter(counters).get()).sum()
     }
 
-    /// Packets between a worker and their end at a provider's frontend or store.
-    fn with_the_provider(&self) -> u64 {
+    /// Packets between two workers, or between a worker and their end at a provider's frontend or store.
+    fn between_threads(&self) -> u64 {
         let settled: u64 = self.provider_counters().map(Counters::settled).sum();
-        let gone = settled + self.total(|c| &c.taken_back);
+        let gone = settled + self.total(|c| &c.taken_over);
         self.total(|c| &c.handed_over).saturating_sub(gone)
     }
 
@@ -128,13 +133,14 @@ impl StatusCollector {
     }
 }
 
-fn worker_status((worker, load): (&WorkerView, f64)) -> WorkerStatus {
+fn worker_status((worker, load): (&WorkerView, Load)) -> WorkerStatus {
     WorkerStatus {
         core: worker.core,
         received: worker.counters.received.get(),
         forwarded: worker.counters.forwarded.get(),
         held: worker.counters.held.get(),
-        load,
+        load: load.busy,
+        capacity_used: load.capacity_used,
         cpu_seconds: worker.cpu.read().unwrap_or_default().as_secs_f64(),
     }
 }

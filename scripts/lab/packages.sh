@@ -7,7 +7,7 @@ debian=$cache/root
 
 # QEMU has igb from 8.0, and Linux has zero-copy for it from 6.14.
 suite=trixie
-packages=(qemu-system-x86 "linux-image-amd64/$suite-backports" busybox-static bash ethtool iproute2 iputils-ping jq sed)
+packages=(qemu-system-x86 "linux-image-amd64/$suite-backports" busybox-static bash ethtool iproute2 iputils-ping jq nftables sed)
 
 unpack_packages() {
     [[ $(cat "$cache/unpacked" 2>/dev/null) != "${packages[*]}" ]] || return 0

@@ -23,6 +23,13 @@ pub fn bytes(capacity: u64) -> u64 {
     MappedTable::HEADER_BYTES as u64 + lines * (SLOTS_PER_LINE * size_of::<u32>()) as u64
 }
 
+/// The size of the cache of recent datagrams that goes with a filter for `capacity` tags. It has a
+/// slot for every 32 tags, and at least 65,536.
+pub fn recent_datagram_bytes(capacity: u64) -> u64 {
+    let slots = (capacity / 32).max(1 << 16).next_multiple_of(SLOTS_PER_LINE as u64);
+    MappedTable::HEADER_BYTES as u64 + slots * size_of::<u32>() as u64
+}
+
 /// How many filters exist at once at an epoch's edge.
 pub fn most_at_once(parameters: &Parameters) -> u64 {
     parameters.key_lifetime().as_secs().div_ceil(parameters.epoch.get().as_secs())

@@ -8,6 +8,9 @@ pub const BATCH: usize = 64;
 /// The packets that can wait to be unwrapped. It bounds their wait under overload.
 pub const WAITING: u32 = 2048;
 
+/// The packets that a worker can have handed to the others, with no frame back for them yet.
+pub const HANDED_OVER: u32 = 2048;
+
 /// Ready for arrivals on xdp: enough to stock a driver's own ring, and to ride out some
 /// milliseconds without the CPU.
 pub const RECEIVE_RING: u32 = 2048;
@@ -20,9 +23,20 @@ pub const FOR_RINGS: u32 = RECEIVE_RING + SEND_RING + 2 * BATCH as u32;
 
 /// The memory for the frames of a worker that can hold `held_packets`, in whole huge pages.
 pub fn bytes_per_worker(held_packets: u64, size: FrameSize) -> u64 {
-    let count = held_packets.saturating_add((WAITING + FOR_RINGS).into());
-    let pages = count.saturating_mul(size.bytes() as u64).div_ceil(HUGE_PAGE as u64);
+    let pages =
+        per_worker(held_packets).saturating_mul(size.bytes() as u64).div_ceil(HUGE_PAGE as u64);
     pages.saturating_mul(HUGE_PAGE as u64)
+}
+
+/// What Linux takes on xdp to describe all frames. Each queue has a record of every worker's frames,
+/// so this grows with the square of the workers.
+pub fn xdp_record_bytes(held_packets: u64, workers: u64) -> u64 {
+    const RECORD_BYTES: u64 = 128;
+    per_worker(held_packets).saturating_mul(workers.saturating_pow(2)).saturating_mul(RECORD_BYTES)
+}
+
+fn per_worker(held_packets: u64) -> u64 {
+    held_packets.saturating_add((WAITING + HANDED_OVER + FOR_RINGS).into())
 }
 
 /// The smallest frame that takes a datagram of `bytes`, or a complaint for the config that asks.

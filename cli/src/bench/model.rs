@@ -22,6 +22,9 @@ pub(crate) struct PoissonArgs {
     /// How many seconds the traffic lasts
     #[arg(long, default_value_t = 40.0)]
     seconds: f64,
+    /// How many worker threads the mix has, each on its own core
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    workers: usize,
     /// Write a chart of the gaps between packets and the pool size, beside theory, to this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
@@ -47,7 +50,8 @@ pub(crate) struct DeploymentArgs {
 }
 
 pub(super) fn poisson(args: &PoissonArgs) -> Result<()> {
-    let report = poisson::run(args.rate, args.mean_delay.0, args.seconds, &Progress::new()?)?;
+    let report =
+        poisson::run(args.rate, args.mean_delay.0, args.seconds, args.workers, &Progress::new()?)?;
     args.output.print(&report, ToString::to_string)?;
     write_svg(args.svg.as_deref(), || report.chart())
 }

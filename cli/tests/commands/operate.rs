@@ -121,7 +121,8 @@ fn status_and_metrics_account_for_every_packet() {
     assert_eq!(value("loop_latency_seconds_bucket{le=\"+Inf\"}"), value("loops_returned_total"));
     assert!(value("lateness_seconds_count") >= 20.0 && value("filter_fill_ratio") > 0.0);
     assert!(value("epoch") > 0.0 && value("pool_capacity") > value("pool_packets"));
-    assert!(value("worker_load_ratio{worker=\"0\"}") <= 1.0);
+    let busy = value("worker_load_ratio{worker=\"0\"}");
+    assert!(value("worker_capacity_used_ratio{worker=\"0\"}") <= busy && busy <= 1.0);
     assert_eq!(value("loop_suspect{node=\"provider-1\"}"), 0.0);
 }
 

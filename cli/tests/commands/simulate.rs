@@ -79,11 +79,24 @@ fn a_plan_meets_its_target_and_warns_of_thin_traffic() {
     assert!(thin.text().contains("cores") && thin.stderr.contains("at a mix, under 2"));
 }
 
-/// The limits are five deviations or more from what a correct mix gives. A starved machine can only
-/// lengthen delays, so the upper limit is the wider.
 #[test]
 fn a_real_mix_has_the_pool_and_the_entropy_of_the_model() {
-    let mix = json("bench poisson --rate 200 --mean-delay 150ms --seconds 4");
+    compare_with_one_ideal_pool(1);
+}
+
+#[test]
+fn a_real_mix_with_two_workers_has_the_entropy_of_one_pool() {
+    if std::thread::available_parallelism().unwrap().get() < 2 {
+        return loopmix_testkit::skip("two cores");
+    }
+    compare_with_one_ideal_pool(2);
+}
+
+/// The limits are five deviations or more from what a correct mix gives. A starved machine can only
+/// lengthen delays, so the upper limit is the wider.
+fn compare_with_one_ideal_pool(workers: usize) {
+    let load = "--rate 200 --mean-delay 150ms --seconds 4";
+    let mix = json(&format!("bench poisson {load} --workers {workers}"));
     let figure = |key: &str| mix[key].as_f64().unwrap();
     assert!(figure("departures") > 300.0, "{mix}");
     assert!(figure("pool_mean") > 0.65 * figure("pool_formula"), "{mix}");

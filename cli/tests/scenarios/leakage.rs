@@ -1,4 +1,4 @@
-//! Whether an observer of a link can tell which of two workers sent a frame.
+//! Whether an observer of a link can tell which of two workers received a frame that leaves.
 
 use std::collections::HashMap;
 use std::net::UdpSocket;
@@ -8,7 +8,7 @@ use loopmix_testkit::wait_for;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use crate::figure::{Figure, is_full_size, percent, sized};
+use crate::figure::{Figure, Target, is_full_size, percent, sized};
 use crate::load::{Sender, burst_at};
 use crate::rig::{Rig, exponential, mix_options};
 use crate::sink::Sink;
@@ -164,8 +164,10 @@ fn observe(backend: &'static str) {
         let (alike, best) = timing(&frames);
         Figure::new(format!("{name}: frames"), frames.len() as f64 / span.as_secs_f64(), "/s")
             .report();
-        Figure::new(format!("{name}: successive frames from one"), alike, "%").report();
-        Figure::new(format!("{name}: classifier's accuracy"), best, "%").report();
+        Figure::new(format!("{name}: successive frames from one"), alike, "%")
+            .report_against(Target::AtMost(53.0));
+        Figure::new(format!("{name}: classifier's accuracy"), best, "%")
+            .report_against(Target::AtMost(55.0));
         assert!(distinguishing.is_empty(), "{distinguishing:?} tell the workers apart");
         Figure::count(format!("{name}: distinguishing fields"), distinguishing.len()).assert_zero();
     }

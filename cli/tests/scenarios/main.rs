@@ -10,10 +10,12 @@
 mod support;
 
 mod accounting;
+mod copies;
 mod crashes;
 mod figure;
 mod leakage;
 mod load;
+mod one_pool;
 mod outages;
 mod overload;
 mod provider;

@@ -5,7 +5,7 @@ use std::thread::scope;
 use std::time::{Duration, Instant, SystemTime};
 
 use loopmix_protocol::link;
-use loopmix_testkit::{Process, Signal, eventually};
+use loopmix_testkit::{Signal, eventually};
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
@@ -31,14 +31,6 @@ const PROMPT_SECONDS: f64 = 0.005;
 
 /// The packets that a node can hold in the pool floods.
 const POOL: usize = 1024;
-
-fn start(backend: &'static str, held_packets: usize) -> (Rig, Process) {
-    let rig = Rig::new(mix_options(backend, held_packets));
-    let process = rig.node().start();
-    rig.await_service(FLOODER);
-    rig.await_service(WATCHED);
-    (rig, process)
-}
 
 fn flood(rig: &Rig, count: f64) -> Supply {
     let exit = |place| if place % STRIDE == 0 { WATCHED } else { FLOODER };
@@ -108,7 +100,7 @@ fn twice_capacity(backend: &'static str) {
     if !have_testbed(&[backend]) {
         return;
     }
-    let (rig, _process) = start(backend, 8192);
+    let (rig, _process) = Rig::start(backend, 8192);
     let (peak, share) = peak_and_share(&rig);
     let duration = sized(0.3, 2.0);
     let heavy = flood(&rig, 2.0 * peak * duration);
@@ -169,6 +161,36 @@ fn twice_capacity_is_accounted_for_and_service_returns_on_mio() {
     twice_capacity("mio");
 }
 
+/// Each flood has two seconds of saturation before and after it, and all three supplies are built beforehand.
+#[test]
+#[ignore = "it takes a minute and 2 GiB; scripts/scenarios reports it"]
+fn floods_of_ten_seconds_are_measured() {
+    if !have_testbed(&["xdp"]) {
+        return;
+    }
+    let (rig, _process) = Rig::start("xdp", 8192);
+    let capacity = rig.capacity(20_000);
+    for times in [2.0, 4.0] {
+        let loads = [(1.1, 2.0), (times, sized(0.5, 10.0)), (1.1, 2.0)];
+        let supplies =
+            loads.map(|(times, seconds)| (flood(&rig, times * capacity * seconds), times));
+        let [before, during, after] = supplies.each_ref().map(|(supply, times)| {
+            let before = rig.settle();
+            let phase = Phase::of(&rig, supply, times * capacity);
+            rig.settle_after(&before, phase.sent.len());
+            phase
+        });
+        let saturation = before.goodput.midpoint(after.goodput);
+        let figure = |name, value| {
+            Figure::new(format!("flood at {times}x, xdp: {name}"), 100.0 * value / saturation, "%")
+        };
+        figure("load offered, of saturation", during.offered)
+            .report_against(Target::AtLeast(95.0 * times));
+        figure("goodput, of saturation", during.goodput).report_against(Target::AtLeast(90.0));
+    }
+    assert!(dropped(&rig.settle(), &["overload"]) > 0, "the mix was never overloaded");
+}
+
 /// Stops the node, queues a flood with a quiet neighbour's packets behind it, and resumes the node.
 fn backlog(backend: &'static str) {
     const QUIET_PACKETS: usize = 100;
@@ -178,7 +200,7 @@ fn backlog(backend: &'static str) {
     // Both fit the kernel's queue. Only a socket's is long enough to overflow the fair queue.
     let overflows = backend != "xdp";
     let flood_packets = if overflows { 2900 } else { 1800 };
-    let (rig, mut process) = start(backend, 8192);
+    let (rig, mut process) = Rig::start(backend, 8192);
     let flood = rig.supply(FLOODER, flood_packets, |_| (WATCHED, Duration::ZERO));
     let quiet = rig.supply(QUIET, QUIET_PACKETS, |_| (WATCHED, Duration::ZERO));
     let sink = rig.sink(WATCHED);
@@ -220,7 +242,7 @@ fn junk_of_the_right_size_fails_link_authentication() {
     if !have_testbed(&["xdp"]) {
         return;
     }
-    let (rig, _process) = start("xdp", 8192);
+    let (rig, _process) = Rig::start("xdp", 8192);
     let count = sized(2048, 50_000);
     let valid = rig.supply(FLOODER, count, |_| (FLOODER, Duration::ZERO)).datagrams;
     let mut junk = valid.clone();
@@ -280,7 +302,7 @@ fn a_steady_flood_of_maximum_delays_is_measured() {
     if !have_testbed(&["xdp"]) {
         return;
     }
-    let (rig, _process) = start("xdp", POOL);
+    let (rig, _process) = Rig::start("xdp", POOL);
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     let mean = rig.bed.parameters.mean_delay;
     let longest = rig.bed.parameters.max_delay;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use loopmix_protocol::Epoch;
 use loopmix_router::Status;
-use loopmix_testkit::{eventually, wait_for};
+use loopmix_testkit::{Process, eventually, wait_for};
 
 use crate::accounting::expect_balance;
 use crate::load::{Sender, Supply};
@@ -42,6 +42,15 @@ impl Rig {
         let rig = Self { bed: Testbed::new(options), next_number: AtomicUsize::new(0) };
         rig.bed.stand_ins.iter().for_each(|s| s.lan_host.add_neighbour(&rig.node().lan_host));
         rig
+    }
+
+    /// A running mix with one worker, which has found its first two stand-ins.
+    pub(crate) fn start(backend: &'static str, held_packets: usize) -> (Self, Process) {
+        let rig = Self::new(mix_options(backend, held_packets));
+        let process = rig.node().start();
+        rig.await_service(0);
+        rig.await_service(1);
+        (rig, process)
     }
 
     pub(crate) fn node(&self) -> &Member {

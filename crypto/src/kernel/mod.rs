@@ -83,6 +83,12 @@ impl Kernel {
         self.name
     }
 
+    /// How many packets share one vector in the curve arithmetic.
+    #[doc(hidden)]
+    pub fn lanes(&self) -> usize {
+        self.primitives.lanes()
+    }
+
     pub(crate) fn primitives(&self) -> &'static dyn Primitives {
         self.primitives
     }

@@ -8,6 +8,11 @@ use crate::sphinx::lioness::Direction;
 ///
 /// Operations leave secrets on the stack, for the caller to wipe.
 pub(crate) trait Primitives: Sync {
+    /// How many points it multiplies at once. Fewer take just as long.
+    fn lanes(&self) -> usize {
+        1
+    }
+
     /// Multiplies each Montgomery u-coordinate by its scalar, which is a multiple of eight and is
     /// read without bit 255. With a clamped scalar this is X25519.
     fn multiply(&self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]);

@@ -29,16 +29,18 @@ fn reserved(case: &Case) -> u64 {
 fn memory(case: &Case) -> Finding {
     let check = Check("memory");
     let memory = &case.host.memory;
-    let needed = frames(case) + filters(case);
+    let other = case.needs.other_bytes(case.workers() as u64);
+    let needed = (frames(case) + filters(case)).saturating_add(other);
     let word = if case.is_running { "total" } else { "free" };
     let spare = match case.is_running {
         true => memory.total,
         false => memory.available + reserved(case).min(frames(case)),
     };
     let summary = format!(
-        "frames take {} and replay filters {}, of {} {word}",
+        "frames take {}, replay filters {} and other tables {}, of {} {word}",
         mebibytes(frames(case)),
         mebibytes(filters(case)),
+        mebibytes(other),
         mebibytes(spare)
     );
     let fix = case.edit("lower `held_packets` for frames, or `max_rate` for filters");

@@ -38,9 +38,14 @@ pub(super) fn workers(history: &History, status: &Status) -> List {
             per_second(|worker| worker.received),
             per_second(|worker| worker.forwarded),
             count(worker.held as f64),
-            bar(worker.load, 28),
+            format!("{:.0}%", 100.0 * worker.load),
+            bar(worker.capacity_used, 22),
         ];
-        Entry { cells, priority: worker.load, is_alarming: worker.load > HIGH_LOAD }
+        Entry {
+            cells,
+            priority: worker.capacity_used,
+            is_alarming: worker.capacity_used > HIGH_LOAD,
+        }
     };
     let columns = &[
         ("worker", Fill(1)),
@@ -48,7 +53,8 @@ pub(super) fn workers(history: &History, status: &Status) -> List {
         ("in/s", Length(7)),
         ("out/s", Length(7)),
         ("held", Length(7)),
-        ("load (share of time busy)", Length(37)),
+        ("busy", Length(5)),
+        ("share of capacity in use", Length(31)),
     ];
     List { columns, entries: status.workers.iter().enumerate().map(entry).collect() }
 }

@@ -29,7 +29,8 @@ fn status(seconds: u64) -> Status {
         let mut worker = WorkerStatus::default();
         let mut node = NodeLoss::default();
         worker.received = seconds * 300 * number;
-        worker.load = number as f64 / 100.0;
+        worker.load = 1.0;
+        worker.capacity_used = number as f64 / 100.0;
         node.name = format!("mix-{number}");
         node.loops = 100;
         node.suspect = number == 63;

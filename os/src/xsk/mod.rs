@@ -72,9 +72,13 @@ impl XdpSocket {
         self.zero_copy_refusal.as_ref()
     }
 
-    /// A handle through which another thread can read the socket's losses. It keeps the queue bound.
-    pub fn losses(&self) -> XdpLosses {
-        XdpLosses(Arc::clone(&self.raw))
+    /// What other threads need of the socket.
+    pub fn handle(&self) -> XdpHandle {
+        XdpHandle {
+            raw: Arc::clone(&self.raw),
+            memory: Arc::clone(&self.memory),
+            zero_copy: self.zero_copy,
+        }
     }
 
     /// Hands up to `limit` arrivals to `each`, with the offsets of the Ethernet frame in
@@ -208,13 +212,22 @@ unsafe fn reclaim(pool: &FramePool, registered: &Arc<Memory>, address: u64) -> (
     (frame, address as usize & (frame_bytes - 1))
 }
 
-/// The count of frames that were redirected to a socket and found no room.
+/// Lets any thread read a socket's losses, or open another socket beside it. It keeps the queue bound.
 #[derive(Debug)]
-pub struct XdpLosses(Arc<RawSocket>);
+pub struct XdpHandle {
+    raw: Arc<RawSocket>,
+    memory: Arc<Memory>,
+    zero_copy: bool,
+}
 
-impl XdpLosses {
-    /// The total since the socket was opened.
-    pub fn total(&self) -> io::Result<u64> {
-        self.0.statistics().map(|counts| counts.rx_dropped + counts.rx_ring_full)
+impl XdpHandle {
+    /// As [`XdpSocket::is_zero_copy`].
+    pub fn is_zero_copy(&self) -> bool {
+        self.zero_copy
+    }
+
+    /// The frames that were redirected to the socket and found no room, since it was opened.
+    pub fn losses(&self) -> io::Result<u64> {
+        self.raw.statistics().map(|counts| counts.rx_dropped + counts.rx_ring_full)
     }
 }

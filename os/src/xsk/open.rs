@@ -4,9 +4,9 @@ use std::io::{self, ErrorKind::ResourceBusy};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::XdpSocket;
-use super::raw::RawSocket;
+use super::raw::{Binding, RawSocket};
 use super::ring::{Consumer, Producer};
+use super::{XdpHandle, XdpSocket};
 use crate::{FramePool, InterfaceIndex};
 
 /// The kernel frees a queue in the background, some time after its last socket was closed. A
@@ -37,6 +37,28 @@ impl XdpSocket {
 
     /// Binds a socket that moves the frames of `pool`. It receives what an XDP program redirects.
     pub fn open(pool: FramePool, options: XdpOptions) -> io::Result<Self> {
+        Self::open_with(pool, options, None)
+    }
+
+    /// The same for another pool of the arena that `first` uses. The arena is pinned only once, and
+    /// the new socket takes the mode of the first, whatever `options` asks for.
+    ///
+    /// # Panics
+    /// If the pool belongs to another arena.
+    pub fn open_beside(
+        first: &XdpHandle,
+        pool: FramePool,
+        options: XdpOptions,
+    ) -> io::Result<Self> {
+        assert!(Arc::ptr_eq(pool.memory(), &first.memory), "the sockets have different arenas");
+        Self::open_with(pool, options, Some(first))
+    }
+
+    fn open_with(
+        pool: FramePool,
+        options: XdpOptions,
+        first: Option<&XdpHandle>,
+    ) -> io::Result<Self> {
         let raw = RawSocket::new().map_err(|error| match error.raw_os_error() {
             Some(libc::EAFNOSUPPORT) => explain(
                 error,
@@ -46,7 +68,9 @@ impl XdpSocket {
             Some(libc::EPERM) => explain(error, "AF_XDP needs root or CAP_NET_RAW"),
             _ => explain(error, "cannot make an AF_XDP socket"),
         })?;
-        raw.register(&pool).map_err(|error| explain_pinning(error, &pool))?;
+        if first.is_none() {
+            raw.register(&pool).map_err(|error| explain_pinning(error, &pool))?;
+        }
 
         let inward = options.receive_frames.next_power_of_two();
         let outward = options.send_frames.next_power_of_two();
@@ -68,7 +92,10 @@ impl XdpSocket {
         };
         // A zero-copy driver stocks its own ring from ours as soon as it is bound.
         socket.refill();
-        socket.bind(options)?;
+        match first {
+            Some(first) => socket.bind_beside(first, options)?,
+            None => socket.bind(options)?,
+        }
 
         // Copy mode charges each frame to the send buffer until the driver is done with it, and the
         // default holds under a hundred. A smaller buffer than this is slower but still works.
@@ -93,7 +120,7 @@ impl XdpSocket {
     /// keep the driver's error to itself.
     fn bind(&mut self, options: XdpOptions) -> io::Result<()> {
         if options.zero_copy {
-            match bind_when_free(&self.raw, options, libc::XDP_ZEROCOPY) {
+            match bind_when_free(&self.raw, options, Binding::ZeroCopy) {
                 Ok(()) => {
                     self.zero_copy = true;
                     return Ok(());
@@ -102,14 +129,19 @@ impl XdpSocket {
                 Err(error) => self.zero_copy_refusal = Some(error),
             }
         }
-        bind_when_free(&self.raw, options, libc::XDP_COPY).map_err(explain_binding)
+        bind_when_free(&self.raw, options, Binding::Copy).map_err(explain_binding)
+    }
+
+    fn bind_beside(&mut self, first: &XdpHandle, options: XdpOptions) -> io::Result<()> {
+        self.zero_copy = first.zero_copy;
+        bind_when_free(&self.raw, options, Binding::Beside(&first.raw)).map_err(explain_binding)
     }
 }
 
-fn bind_when_free(raw: &RawSocket, options: XdpOptions, mode: u16) -> io::Result<()> {
+fn bind_when_free(raw: &RawSocket, options: XdpOptions, binding: Binding) -> io::Result<()> {
     let start = Instant::now();
     loop {
-        match raw.bind(options.interface, options.queue, mode | libc::XDP_USE_NEED_WAKEUP) {
+        match raw.bind(options.interface, options.queue, binding) {
             Err(error) if error.kind() == ResourceBusy && start.elapsed() < RELEASE_PATIENCE => {
                 std::thread::sleep(Duration::from_millis(5));
             }
@@ -130,7 +162,7 @@ fn explain_binding(error: io::Error) -> io::Error {
 }
 
 fn explain_pinning(error: io::Error, pool: &FramePool) -> io::Error {
-    let mebibytes = (pool.capacity() * pool.frame_size().bytes()).div_ceil(1 << 20);
+    let mebibytes = pool.arena_bytes().div_ceil(1 << 20);
     let remedy = match error.raw_os_error() {
         Some(libc::ENOBUFS) => {
             "grant CAP_IPC_LOCK, or raise the memlock limit (`ulimit -l`, or LimitMEMLOCK= in a \

@@ -12,6 +12,15 @@ use crate::{FramePool, InterfaceIndex, wait_readable};
 #[derive(Debug)]
 pub(super) struct RawSocket(OwnedFd);
 
+/// How a socket is bound to its queue.
+#[derive(Clone, Copy)]
+pub(super) enum Binding<'a> {
+    ZeroCopy,
+    Copy,
+    /// With the memory (UMEM), the mode and the wake-up flag of a socket that is bound already.
+    Beside(&'a RawSocket),
+}
+
 impl RawSocket {
     pub(super) fn new() -> io::Result<Self> {
         let kind = libc::SOCK_RAW | libc::SOCK_CLOEXEC;
@@ -21,13 +30,12 @@ impl RawSocket {
         }
     }
 
-    /// Pins the pool's memory. The kernel touches only the frames that a ring gives it.
+    /// Pins the pool's whole arena. The kernel touches only the frames that a ring gives it.
     pub(super) fn register(&self, pool: &FramePool) -> io::Result<()> {
-        let frame_bytes = pool.frame_size().bytes();
         let region = libc::xdp_umem_reg {
             addr: pool.memory().as_ptr() as u64,
-            len: (pool.capacity() * frame_bytes) as u64,
-            chunk_size: frame_bytes as u32,
+            len: pool.arena_bytes() as u64,
+            chunk_size: pool.frame_size().bytes() as u32,
             headroom: 0,
             flags: 0,
             tx_metadata_len: 0,
@@ -49,13 +57,23 @@ impl RawSocket {
         Ring::map(self.as_fd(), page, layout, entries)
     }
 
-    pub(super) fn bind(&self, interface: InterfaceIndex, queue: u32, flags: u16) -> io::Result<()> {
+    pub(super) fn bind(
+        &self,
+        interface: InterfaceIndex,
+        queue: u32,
+        binding: Binding,
+    ) -> io::Result<()> {
+        let (flags, shared_fd) = match binding {
+            Binding::ZeroCopy => (libc::XDP_ZEROCOPY | libc::XDP_USE_NEED_WAKEUP, 0),
+            Binding::Copy => (libc::XDP_COPY | libc::XDP_USE_NEED_WAKEUP, 0),
+            Binding::Beside(first) => (libc::XDP_SHARED_UMEM, first.0.as_raw_fd() as u32),
+        };
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
             sxdp_flags: flags,
             sxdp_ifindex: interface.0,
             sxdp_queue_id: queue,
-            sxdp_shared_umem_fd: 0,
+            sxdp_shared_umem_fd: shared_fd,
         };
         let len = size_of_val(&address) as libc::socklen_t;
         // SAFETY: the pointer and length describe `address`.

@@ -16,6 +16,7 @@ pub(crate) struct DataplaneSection {
     pin: bool,
     pub(super) kernel: String,
     pub(super) busy_poll: bool,
+    pub(super) gather_share: f64,
     pub(super) max_rate: u32,
     pub(super) held_packets: u32,
 }
@@ -31,6 +32,7 @@ impl Default for DataplaneSection {
             pin: true,
             kernel: "auto".into(),
             busy_poll: false,
+            gather_share: 0.01,
             max_rate: 100_000,
             held_packets: 65_536,
         }
@@ -60,6 +62,9 @@ impl DataplaneSection {
             if cores.iter().any(|&core| core >= 1024) {
                 return refuse("cores", "core numbers must be below 1024");
             }
+        }
+        if !(0.0..=0.1).contains(&self.gather_share) {
+            return refuse("gather_share", "must be from 0 to 0.1, such as 0.01 for 1%");
         }
         if self.max_rate == 0 {
             return refuse("max_rate", "must be at least 1");

@@ -36,6 +36,8 @@ pub struct HostRequirements {
     pub least_frame_size: FrameSize,
     /// The replay filter of one epoch.
     pub filter_bytes: u64,
+    /// The cache of recent datagrams that goes with each filter.
+    pub recent_datagram_bytes: u64,
     /// How many filters there are at an epoch's edge.
     pub filters: u64,
     /// The folder that has the filters, or the one in which that will be made.
@@ -51,6 +53,14 @@ impl HostRequirements {
         device.map_or(ReceiveBuffer::safe_frame_size(), |device| {
             device.zero_copy_frame_size(self.datagram_bytes).unwrap_or(self.least_frame_size)
         })
+    }
+
+    /// What so many `workers` take beside frames and filters: the caches of recent datagrams, and on
+    /// xdp Linux's records of the frames.
+    pub fn other_bytes(&self, workers: u64) -> u64 {
+        let records =
+            self.interface.as_ref().map(|_| frames::xdp_record_bytes(self.held_packets, workers));
+        records.unwrap_or(0).saturating_add(self.recent_datagram_bytes * self.filters)
     }
 
     /// The memory for one worker's frames on `device`.
@@ -88,6 +98,7 @@ impl NodeConfig {
             held_packets: settings.dataplane.held_packets.into(),
             least_frame_size: backend_config.frame_size,
             filter_bytes: filter::bytes(self.filter_capacity(&parameters)),
+            recent_datagram_bytes: filter::recent_datagram_bytes(self.filter_capacity(&parameters)),
             filters: filter::most_at_once(&parameters),
             runtime_dir: settings.runtime_dir.clone().unwrap_or(super::SHARED_MEMORY.into()),
         }

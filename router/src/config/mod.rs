@@ -14,6 +14,7 @@ use loopmix_crypto::Kernel;
 use loopmix_directory::{Network, NetworkSection};
 use loopmix_disk::key_file;
 use loopmix_protocol::{Epoch, EpochKeys, Node, NodeId, Parameters, link};
+use loopmix_sizing::frames;
 use loopmix_store::{Location, Users};
 use serde::{Deserialize, Serialize};
 
@@ -22,7 +23,7 @@ pub use self::host_requirements::HostRequirements;
 pub(crate) use self::loops::{LoopsSection, Response};
 pub(crate) use self::users::UsersSection;
 use crate::dataplane::backend::BackendConfig;
-use crate::dataplane::fair_queue;
+use crate::dataplane::pipeline::PipelineConfig;
 use crate::key_store::KeyStore;
 
 const SHARED_MEMORY: &str = "/dev/shm";
@@ -96,14 +97,14 @@ impl NodeConfig {
         dataplane.check(file)?;
         let kernel = dataplane.kernel.parse().map_err(|e| file.invalid("dataplane.kernel", e))?;
         let datagram = link::datagram_bytes(network.geometry);
-        let frame_size = loopmix_sizing::frames::least_size(datagram)
+        let frame_size = frames::least_size(datagram)
             .map_err(|problem| file.invalid("network.payload_bytes", problem))?;
         let backend_config = BackendConfig {
             listen: settings.listen,
             workers: dataplane.workers.or(dataplane.cores.as_ref().map(Vec::len)),
             datagram_bytes: datagram..=datagram,
             frame_size,
-            held_frames: dataplane.held_packets + fair_queue::CAPACITY as u32,
+            held_frames: dataplane.held_packets + frames::WAITING + frames::HANDED_OVER,
             busy_poll: dataplane.busy_poll,
             xdp_mode: dataplane.xdp_mode,
         };
@@ -158,6 +159,15 @@ impl NodeConfig {
     /// The packets that each worker can hold for their delays.
     pub(crate) fn pool_capacity(&self) -> usize {
         self.settings.dataplane.held_packets as usize
+    }
+
+    pub(crate) fn pipeline_config(&self) -> PipelineConfig {
+        PipelineConfig {
+            kernel: self.kernel,
+            geometry: self.network.geometry,
+            capacity: self.pool_capacity(),
+            gather_share: self.settings.dataplane.gather_share,
+        }
     }
 
     /// The tags that one key can meet in its lifetime.

@@ -6,27 +6,28 @@ use hdrhistogram::Histogram;
 use loopmix_clock::Moment;
 use loopmix_histogram::{Distribution, new_histogram};
 
+use crate::dataplane::load::{Load, TimeSpent};
 use crate::dataplane::worker_pool::WorkerView;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct LoadMeter {
-    /// Each worker's busy part of the interval.
-    pub(super) loads: Vec<f64>,
+    /// Each worker's, over the interval.
+    pub(super) loads: Vec<Load>,
     pub(super) lateness: Distribution,
     /// When the interval ended, and the totals then.
     measured: Moment,
-    busy_nanos: Vec<u64>,
+    time_spent: Vec<TimeSpent>,
     all_lateness: Histogram<u64>,
 }
 
 impl LoadMeter {
     pub(super) fn new(workers: usize) -> Self {
         Self {
-            loads: vec![0.0; workers],
+            loads: vec![Load::default(); workers],
             lateness: Distribution::default(),
             measured: Moment::default(),
-            busy_nanos: vec![0; workers],
+            time_spent: vec![TimeSpent::default(); workers],
             all_lateness: new_histogram(),
         }
     }
@@ -38,11 +39,11 @@ impl LoadMeter {
             return;
         }
         self.measured = now;
-        for ((before, load), worker) in self.busy_nanos.iter_mut().zip(&mut self.loads).zip(workers)
+        for ((before, load), worker) in self.time_spent.iter_mut().zip(&mut self.loads).zip(workers)
         {
-            let busy = worker.counters.stage_nanos.iter().map(|nanos| nanos.get()).sum();
-            *load = Duration::from_nanos(busy - *before).div_duration_f64(interval).min(1.0);
-            *before = busy;
+            let time_spent = TimeSpent::read(&worker.counters);
+            *load = time_spent.load_since(*before, interval);
+            *before = time_spent;
         }
         let mut recent = WorkerView::lateness(workers);
         let before = std::mem::replace(&mut self.all_lateness, recent.clone());

@@ -52,10 +52,8 @@ impl Control {
         let worker_config = WorkerConfig {
             backend: Arc::clone(&backend),
             backend_config: backend_config.clone(),
-            kernel: *kernel,
-            geometry: network.geometry,
+            pipeline: config.pipeline_config(),
             stopwatch,
-            pool_capacity: config.pool_capacity(),
             unix_user,
             frontend: frontend.clone(),
         };

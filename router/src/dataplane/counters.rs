@@ -26,12 +26,14 @@ pub(crate) struct Counters {
     pub(crate) send_blocked_millis: Counter,
     /// Turns of the owner's loop.
     pub(crate) heartbeat: Counter,
-    /// Packets given to a provider's frontend, and those that came back. The frontend accounts for
-    /// the rest.
+    /// Packets given to another worker or to a provider's frontend, and those taken from either. The
+    /// frontend accounts for those that it keeps.
     pub(crate) handed_over: Counter,
-    pub(crate) taken_back: Counter,
+    pub(crate) taken_over: Counter,
     /// The time spent on packets, as against waiting or polling for them.
     pub(crate) stage_nanos: [Counter; Stage::NAMES.len()],
+    /// The part of that time that went on empty SIMD lanes, which more traffic would fill for free.
+    pub(crate) empty_lane_nanos: Counter,
     pub(crate) lateness: Lateness,
     dropped: [Counter; DropReason::ALL.len()],
 }
@@ -48,8 +50,9 @@ impl Default for Counters {
             send_blocked_millis: Counter::default(),
             heartbeat: Counter::default(),
             handed_over: Counter::default(),
-            taken_back: Counter::default(),
+            taken_over: Counter::default(),
             stage_nanos: Default::default(),
+            empty_lane_nanos: Counter::default(),
             lateness: Lateness::default(),
             dropped: std::array::from_fn(|_| Counter::default()),
         }

@@ -1,19 +1,24 @@
 //! Everything that runs on a pinned worker.
 //!
 //! A [`worker`] moves frames between one queue of a [`backend`] and one [`pipeline`]. The
-//! [`worker_pool`] starts the workers. Other threads reach them only through wait-free channels and
-//! published snapshots.
+//! [`worker_pool`] starts the workers, and they pass packets to each other by [`hand_over`].
+//! Other threads reach them only through wait-free channels and published snapshots.
 
 pub(crate) mod backend;
 pub(crate) mod counter;
 pub(crate) mod counters;
+mod delay_pool;
 pub(crate) mod drop_reason;
 pub(crate) mod fair_queue;
+mod fingerprint;
+mod hand_over;
 mod lateness;
+pub(crate) mod load;
 pub(crate) mod loop_channel;
 pub(crate) mod packet_channel;
-mod pipeline;
+pub(crate) mod pipeline;
 pub(crate) mod provider_channel;
+mod recent_datagrams;
 pub(crate) mod replay;
 mod send_progress;
 pub(crate) mod snapshot;

@@ -13,15 +13,16 @@ mod integrity;
 mod tests;
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use loopmix_crypto::ReplayTag;
 use loopmix_os::MappedTable;
-use siphasher::sip128::SipHasher13;
 
-use self::header::Header;
+use self::header::{Header, Version};
 use self::integrity::{Census, Tally};
 use super::backend::BATCH;
+use super::fingerprint::{EMPTY, Fingerprinter, Probe};
 
 /// Probing starts at the beginning of a cache line.
 const LINE: usize = loopmix_sizing::filter::SLOTS_PER_LINE;
@@ -29,7 +30,8 @@ const LINE: usize = loopmix_sizing::filter::SLOTS_PER_LINE;
 /// In a full table, a run of this many taken slots has a probability below 1e-30.
 const MAX_PROBES: usize = 4096;
 
-const EMPTY: u32 = 0;
+/// Where a Sphinx packet has the MAC of its header.
+const HEADER_MAC: Range<usize> = 32..48;
 
 /// What the filter says of a tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,15 +47,9 @@ pub(crate) enum Verdict {
 /// The tags seen under one Sphinx key. All workers share it.
 pub(crate) struct ReplayFilter {
     table: MappedTable,
-    hasher: SipHasher13,
+    fingerprinter: Fingerprinter,
     capacity: u64,
-}
-
-/// Where the search for a tag starts, and what it looks for.
-#[derive(Clone, Copy, Default)]
-struct Probe {
-    start: usize,
-    fingerprint: u32,
+    version: Version,
 }
 
 impl ReplayFilter {
@@ -70,7 +66,33 @@ impl ReplayFilter {
     }
 
     fn over(table: MappedTable, header: &Header) -> Self {
-        Self { table, hasher: SipHasher13::new_with_key(&header.key), capacity: header.capacity }
+        let fingerprinter = Fingerprinter::new(&header.key, &table);
+        Self { table, fingerprinter, capacity: header.capacity, version: header.version }
+    }
+
+    /// The tag of a Sphinx packet that is not yet unwrapped: its header's MAC, which nobody but its
+    /// sender can change without spoiling it. A version 1 filter has none, and takes the tag that
+    /// the unwrap derives.
+    pub(crate) fn tag_before_unwrap(&self, packet: &[u8]) -> Option<ReplayTag> {
+        let mac = packet.get(HEADER_MAC).filter(|_| self.version != Version::First)?;
+        // The padding keeps it apart from the tags of clients' datagrams, which end in zeros.
+        let mut tag = [0xff; 32];
+        tag[..mac.len()].copy_from_slice(mac);
+        Some(ReplayTag::from_bytes(tag))
+    }
+
+    /// Where a tag belongs. Each tag misses the CPU's cache, so this starts fetching that place:
+    /// ask for a whole batch's probes first, and the misses overlap.
+    pub(crate) fn probe_for(&self, tag: &ReplayTag) -> Probe {
+        let probe = self.fingerprinter.probe_for(tag.as_bytes());
+        self.table.prefetch(probe.start);
+        self.table.prefetch(probe.start + LINE);
+        probe
+    }
+
+    /// Whether a tag has been admitted. It changes nothing, so its packet need not be authentic.
+    pub(crate) fn contains(&self, probe: Probe) -> bool {
+        self.test_and_set(probe, false, &mut Census::default()) == Verdict::Replay
     }
 
     /// How many tags it can remember.
@@ -92,12 +114,9 @@ impl ReplayFilter {
     }
 
     fn admit_batch(&self, tags: &[ReplayTag], verdicts: &mut [Verdict]) {
-        // Every tag misses the cache. Asking for all the lines first lets the misses overlap.
         let mut probes = [Probe::default(); BATCH];
         for (probe, tag) in probes.iter_mut().zip(tags) {
             *probe = self.probe_for(tag);
-            self.table.prefetch(probe.start);
-            self.table.prefetch(probe.start + LINE);
         }
 
         let granted = self.tally().reserve(tags.len() as u64, self.capacity);
@@ -106,13 +125,6 @@ impl ReplayFilter {
             *verdict = self.test_and_set(probe, added.tags < granted, &mut added);
         }
         self.tally().commit(added, granted);
-    }
-
-    fn probe_for(&self, tag: &ReplayTag) -> Probe {
-        let hash = self.hasher.hash(tag.as_bytes());
-        let lines = self.table.slots().len() / LINE;
-        let line = (u128::from(hash.h1) * lines as u128) >> 64;
-        Probe { start: line as usize * LINE, fingerprint: (hash.h2 as u32).max(EMPTY + 1) }
     }
 
     /// Relaxed ordering is enough: each slot changes once, and publishes nothing but itself.

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use loopmix_crypto::{LinkKey, LinkSecret, SecretKey};
@@ -10,6 +10,7 @@ use loopmix_protocol::link::{self, Header, Kind, SenderId};
 use loopmix_protocol::{Epoch, Node, NodeId, Topology};
 
 use super::fair_queue::Flow;
+use super::recent_datagrams::RecentDatagrams;
 use super::replay::ReplayFilter;
 
 /// What the workers are to do.
@@ -41,6 +42,12 @@ impl Snapshot {
     pub(crate) fn epoch(&self, epoch: Epoch) -> Option<&LiveEpoch> {
         self.epochs.iter().map(Arc::as_ref).find(|live| live.topology.epoch() == epoch)
     }
+
+    /// The shortest of the live epochs' mean delays.
+    pub(crate) fn mean_delay(&self) -> Duration {
+        let means = self.epochs.iter().map(|live| live.topology.parameters().mean_delay);
+        means.min().unwrap_or_default()
+    }
 }
 
 /// A node's secret keys for one epoch.
@@ -55,6 +62,7 @@ pub(crate) struct LiveEpoch {
     pub(crate) us: Node,
     pub(crate) secrets: EpochSecrets,
     pub(crate) filter: ReplayFilter,
+    pub(crate) recent: RecentDatagrams,
     /// The header of every datagram that we seal.
     pub(crate) header: Header,
     /// Sorted, like `next_hops`, since a topology lists each layer by identity.
@@ -92,6 +100,7 @@ impl LiveEpoch {
             topology: Arc::clone(topology),
             us: us.clone(),
             secrets,
+            recent: RecentDatagrams::new(filter.capacity())?,
             filter,
             header: Header::new(Kind::Node, epoch, SenderId::of(&us.id)),
             senders,

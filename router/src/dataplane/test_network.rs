@@ -9,16 +9,17 @@ use loopmix_crypto::{
     Builder, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret, Outcome, SecretKey, SecureRng,
     Unwrapper,
 };
-use loopmix_os::{Doorbell, FramePool, FrameSize};
+use loopmix_os::{Doorbell, FrameArena, FramePool, FrameSize};
 use loopmix_protocol::link::{self, Header, Kind, SenderId};
 use loopmix_protocol::{Destination, Epoch, Node, NodeId, Parameters, Position, Rate, Topology};
+use loopmix_sizing::frames;
 
 use super::backend::BATCH;
 use super::counters::Counters;
 use super::drop_reason::DropReason;
-use super::fair_queue;
+use super::hand_over::HandOver;
 use super::loop_channel::{ControlLoopChannel, WorkerLoopChannel, loop_channel};
-use super::pipeline::{Context, Pipeline};
+use super::pipeline::{Context, Pipeline, PipelineConfig};
 use super::provider_channel::ProviderChannel;
 use super::replay::ReplayFilter;
 use super::snapshot::{EpochSecrets, LiveEpoch, Snapshot};
@@ -82,7 +83,10 @@ impl Net {
     }
 
     pub(crate) fn live(&self, node: usize, tags: u64) -> Arc<LiveEpoch> {
-        let filter = ReplayFilter::in_memory(tags).unwrap();
+        self.live_with(node, ReplayFilter::in_memory(tags).unwrap())
+    }
+
+    pub(crate) fn live_with(&self, node: usize, filter: ReplayFilter) -> Arc<LiveEpoch> {
         Arc::new(
             LiveEpoch::new(&self.topology, self.node(node), self.secrets(node), filter).unwrap(),
         )
@@ -119,11 +123,17 @@ impl Net {
     /// Opens and unwraps a datagram as `to` would, and insists that both work.
     pub(crate) fn peel(&self, from: usize, to: usize, datagram: &mut [u8]) -> Vec<u8> {
         let packet = link::open(&self.link_key(from, to), datagram).unwrap();
+        let outcome = self.unwrap(to, packet);
+        assert!(!matches!(outcome, Outcome::Rejected(_)), "{outcome:?}");
+        packet.to_vec()
+    }
+
+    pub(crate) fn unwrap(&self, node: usize, packet: &mut [u8]) -> Outcome {
         let mut outcome = [Outcome::default()];
         let mut unwrapper = Unwrapper::new(Kernel::best(), self.geometry());
-        unwrapper.unwrap(&self.secrets(to).sphinx, &mut [packet], &mut outcome);
-        assert!(!matches!(outcome, [Outcome::Rejected(_)]), "{outcome:?}");
-        packet.to_vec()
+        unwrapper.unwrap(&self.secrets(node).sphinx, &mut [packet], &mut outcome);
+        let [outcome] = outcome;
+        outcome
     }
 
     fn node(&self, node: usize) -> &Node {
@@ -149,39 +159,61 @@ pub(crate) struct PipelineHarness {
     /// Where datagrams seem to come from.
     pub(crate) source: SocketAddr,
     pub(crate) control: ControlLoopChannel,
+    pub(crate) doorbell: Arc<Doorbell>,
     pub(crate) provider_channel: Option<ProviderChannel>,
     loop_channel: WorkerLoopChannel,
-    pool: FramePool,
+    pub(crate) pool: FramePool,
 }
 
 impl PipelineHarness {
     pub(crate) fn new(epochs: &[Arc<LiveEpoch>], capacity: usize) -> Self {
-        let now = Moment::default().plus(Duration::from_nanos(123_456_789));
-        let size = FrameSize::for_datagram(link::datagram_bytes(Geometry::DEFAULT)).unwrap();
-        let (loop_channel, control) =
-            loop_channel(size.bytes(), Arc::new(Doorbell::new().unwrap()));
-        Self {
-            loop_channel,
-            provider_channel: None,
-            source: ([198, 51, 100, 1], 1).into(),
-            control,
-            pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, capacity, now),
-            snapshot: Snapshot { epochs: epochs.into(), ..Snapshot::default() },
-            counters: Counters::default(),
-            now,
-            pool: FramePool::new(size, (capacity + fair_queue::CAPACITY + 2 * BATCH) as u32)
-                .unwrap(),
-        }
+        Self::workers(1, epochs, PipelineConfig::holding(capacity)).remove(0)
     }
 
+    /// The pipelines of a node with several workers.
+    pub(crate) fn workers(
+        count: usize,
+        epochs: &[Arc<LiveEpoch>],
+        config: PipelineConfig,
+    ) -> Vec<Self> {
+        let now = Moment::default().plus(Duration::from_nanos(123_456_789));
+        let size = FrameSize::for_datagram(link::datagram_bytes(Geometry::DEFAULT)).unwrap();
+        let frames = (config.capacity + 2 * BATCH) as u32 + frames::WAITING + frames::HANDED_OVER;
+        let arena = FrameArena::new(size, count, frames).unwrap();
+        let doorbells = Vec::from_iter((0..count).map(|_| Arc::new(Doorbell::new().unwrap())));
+        let harness = |(hand_over, doorbell): (HandOver, Arc<Doorbell>)| {
+            let (loop_channel, control) = loop_channel(size.bytes(), Arc::clone(&doorbell));
+            Self {
+                loop_channel,
+                provider_channel: None,
+                source: ([198, 51, 100, 1], 1).into(),
+                control,
+                doorbell,
+                pipeline: Pipeline::new(config, hand_over, now),
+                snapshot: Snapshot { epochs: epochs.into(), ..Snapshot::default() },
+                counters: Counters::default(),
+                now,
+                pool: arena.claim_pool().unwrap(),
+            }
+        };
+        HandOver::connect(&doorbells).into_iter().zip(doorbells).map(harness).collect()
+    }
+
+    /// Receives the datagrams, and unwraps one batch.
     pub(crate) fn take_in(&mut self, datagrams: &[Vec<u8>]) {
-        let frame = |datagram: &Vec<u8>| self.pool.take_with(datagram, self.source).unwrap();
-        let mut frames = datagrams.iter().map(frame).collect();
-        self.counters.received.add(datagrams.len());
-        self.with_context(|pipeline, now, context| {
-            pipeline.take_in(&mut frames, now, context);
-            pipeline.mix(context);
-        });
+        self.receive(datagrams);
+        self.with_context(|pipeline, now, context| _ = pipeline.mix(now, context));
+        self.audit();
+    }
+
+    /// Takes the datagrams as far as the fair queue.
+    pub(crate) fn receive(&mut self, datagrams: &[Vec<u8>]) {
+        for batch in datagrams.chunks(BATCH) {
+            let frame = |datagram: &Vec<u8>| self.pool.take_with(datagram, self.source).unwrap();
+            let mut frames = batch.iter().map(frame).collect();
+            self.counters.received.add(batch.len());
+            self.with_context(|pipeline, now, context| pipeline.take_in(&mut frames, now, context));
+        }
         self.audit();
     }
 
@@ -191,9 +223,8 @@ impl PipelineHarness {
         let mut due = Vec::new();
         let mut sent = Vec::new();
         self.with_context(|pipeline, now, context| {
-            pipeline.originate(context);
-            pipeline.take_from_users(context);
-            pipeline.mix(context);
+            pipeline.take_from_threads(context);
+            pipeline.mix(now, context);
             pipeline.release(now, usize::MAX, &mut due, context);
         });
         for mut frame in due {
@@ -233,10 +264,11 @@ impl PipelineHarness {
         let held = self.pipeline.held();
         let dropped: u64 = self.drops().iter().map(|(_, count)| count).sum();
         assert_eq!(
-            counters.received.get() + counters.originated.get() + counters.taken_back.get()
+            counters.received.get() + counters.originated.get() + counters.taken_over.get()
                 - counters.handed_over.get(),
             counters.forwarded.get() + counters.delivered.get() + held as u64 + dropped
         );
-        assert_eq!(self.pool.available() + held, self.pool.capacity());
+        let owed = self.pipeline.hand_over.owed();
+        assert_eq!(self.pool.available() + held + owed, self.pool.capacity());
     }
 }

@@ -49,19 +49,23 @@ impl Worker {
     pub(crate) fn run(&mut self) -> Result<()> {
         loop {
             let mut timer = StageTimer::start(self.stopwatch);
-            let received = self.receive(&mut timer)? | self.mix(&mut timer);
+            let had_input = self.receive(&mut timer)? | self.mix(&mut timer);
             let (sent, ring_full) = self.send_due(&mut timer)?;
             let held = self.pipeline.held() + self.queue.in_flight();
             self.counters.held.set(held as u64);
             self.counters.waiting.set(self.pipeline.waiting() as u64);
             self.counters.heartbeat.add(1);
-            if received || sent {
+            if had_input || sent {
                 timer.commit(&self.counters);
             }
-            match self.snapshots.get().mode {
+            let mode = self.snapshots.get().mode;
+            if matches!(mode, Mode::Draining { .. }) && self.pipeline.waiting() == 0 {
+                self.pipeline.hand_over.close();
+            }
+            match mode {
                 Mode::Stopped => return Ok(()),
-                Mode::Draining { .. } if held == 0 => return Ok(()),
-                _ if received => {}
+                _ if held == 0 && self.pipeline.hand_over.is_finished() => return Ok(()),
+                _ if had_input => {}
                 _ if self.busy_poll && !self.send_progress.is_stalled() => {}
                 _ => self.sleep(ring_full)?,
             }
@@ -90,24 +94,23 @@ impl Worker {
         Ok(true)
     }
 
-    /// Unwraps one batch. Returns whether there was anything to unwrap.
+    /// Unwraps a batch, if one has gathered. Returns whether it took any packet from the fair queue.
     fn mix(&mut self, timer: &mut StageTimer) -> bool {
         if let Some(provider_channel) = &mut self.provider_channel {
             provider_channel.client_datagrams.notify();
         }
-        let waiting = self.in_pipeline(timer, |pipeline, _, context| {
-            pipeline.originate(context);
-            pipeline.take_from_users(context);
-            let waiting = pipeline.waiting();
-            if waiting > 0 {
-                pipeline.mix(context);
-            }
-            waiting
-        });
+        self.in_pipeline(timer, |pipeline, _, context| pipeline.take_from_threads(context));
+        let waiting = self.pipeline.waiting();
+        if waiting == 0 {
+            return false;
+        }
+        let now = timer.end(Stage::SealAndHold);
+        let unwrapped = self.in_pipeline(timer, |pipeline, _, context| pipeline.mix(now, context));
+        timer.note_batch(unwrapped, self.pipeline.lanes);
         if let Some(provider_channel) = &mut self.provider_channel {
             provider_channel.deliveries.notify();
         }
-        waiting > 0
+        self.pipeline.waiting() < waiting
     }
 
     /// Sends all that is due, since sending is cheap beside unwrapping and must never fall behind
@@ -170,11 +173,20 @@ impl Worker {
 
     /// Behind a full ring, packets that are due are no reason to wake.
     fn sleep(&mut self, ring_full: bool) -> Result<()> {
-        let next_due = self.pipeline.idle_for(self.stopwatch.now()).filter(|_| !ring_full);
-        let wake_ups = [next_due, self.send_progress.retry_after()];
-        match wake_ups.into_iter().flatten().fold(LONGEST_SLEEP, Duration::min) {
-            Duration::ZERO => Ok(()),
-            timeout => self.queue.wait(timeout),
+        let now = self.stopwatch.now();
+        let wake_ups = [
+            self.pipeline.next_release().filter(|_| !ring_full),
+            self.pipeline.next_mix(self.snapshots.get()),
+            self.send_progress.retry_after().map(|pause| now.plus(pause)),
+        ];
+        let wake_up = wake_ups.into_iter().flatten().fold(now.plus(LONGEST_SLEEP), Moment::min);
+        if wake_up <= now {
+            return Ok(());
         }
+        if self.pipeline.hand_over.announce_sleep(wake_up) {
+            self.queue.wait(wake_up.since(now))?;
+        }
+        self.pipeline.hand_over.announce_waking();
+        Ok(())
     }
 }

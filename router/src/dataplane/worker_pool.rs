@@ -8,7 +8,6 @@ use anyhow::{Context, Result, anyhow, bail};
 use core_affinity::CoreId;
 use hdrhistogram::Histogram;
 use loopmix_clock::Stopwatch;
-use loopmix_crypto::{Geometry, Kernel};
 use loopmix_histogram::new_histogram;
 use loopmix_os::{Doorbell, NumaNode, ThreadClock};
 use loopmix_privileges::UnixUser;
@@ -16,8 +15,9 @@ use loopmix_threads::join_within;
 
 use super::backend::{BATCH, Backend, BackendConfig};
 use super::counters::SharedCounters;
+use super::hand_over::HandOver;
 use super::loop_channel::{ControlLoopChannel, loop_channel};
-use super::pipeline::Pipeline;
+use super::pipeline::{Pipeline, PipelineConfig};
 use super::provider_channel::{FrontendChannel, provider_channel};
 use super::send_progress::SendProgress;
 use super::snapshot::{Mode, Snapshot};
@@ -29,11 +29,8 @@ use super::worker::Worker;
 pub(crate) struct WorkerConfig {
     pub(crate) backend: Arc<dyn Backend>,
     pub(crate) backend_config: BackendConfig,
-    pub(crate) kernel: Kernel,
-    pub(crate) geometry: Geometry,
+    pub(crate) pipeline: PipelineConfig,
     pub(crate) stopwatch: Stopwatch,
-    /// The packets that each worker's wheel can hold.
-    pub(crate) pool_capacity: usize,
     /// Whom the node is about to become.
     pub(crate) unix_user: Option<UnixUser>,
     /// The doorbell of a provider's frontend.
@@ -83,8 +80,12 @@ impl WorkerPool {
             frontend_channels: Vec::new(),
             snapshots,
         };
-        for (index, &core) in cores.iter().enumerate() {
-            worker_pool.spawn(worker_config.clone(), index, core)?;
+        let doorbells = cores.iter().map(|_| Doorbell::new().map(Arc::new));
+        let doorbells: Vec<_> =
+            doorbells.collect::<Result<_, _>>().context("cannot make an event descriptor")?;
+        for (index, hand_over) in HandOver::connect(&doorbells).into_iter().enumerate() {
+            let doorbell = Arc::clone(&doorbells[index]);
+            worker_pool.spawn(worker_config.clone(), index, cores[index], doorbell, hand_over)?;
         }
         Ok(worker_pool)
     }
@@ -94,8 +95,9 @@ impl WorkerPool {
         worker_config: WorkerConfig,
         index: usize,
         core: Option<usize>,
+        doorbell: Arc<Doorbell>,
+        hand_over: HandOver,
     ) -> Result<()> {
-        let doorbell = Arc::new(Doorbell::new().context("cannot make an event descriptor")?);
         let counters = SharedCounters::default();
         let (loop_channel, control) =
             loop_channel(*worker_config.backend_config.datagram_bytes.end(), Arc::clone(&doorbell));
@@ -116,14 +118,7 @@ impl WorkerPool {
             let snapshots = self.snapshots.subscribe();
             move || {
                 let WorkerConfig {
-                    backend,
-                    backend_config,
-                    kernel,
-                    geometry,
-                    stopwatch,
-                    pool_capacity,
-                    unix_user,
-                    ..
+                    backend, backend_config, pipeline, stopwatch, unix_user, ..
                 } = worker_config;
                 // Pin first, so that the worker's memory lands on its own NUMA node.
                 if let Some(id) = core.filter(|&id| !core_affinity::set_for_current(CoreId { id }))
@@ -133,7 +128,7 @@ impl WorkerPool {
                 loopmix_os::sharpen_timers();
                 let queue = backend.open(index, doorbell)?;
                 unix_user.map(UnixUser::confine_this_thread).transpose()?;
-                let pipeline = Pipeline::new(kernel, geometry, pool_capacity, stopwatch.now());
+                let pipeline = Pipeline::new(pipeline, hand_over, stopwatch.now());
                 let _ = ready.send((ThreadClock::current()?, NumaNode::current()));
                 let busy_poll = backend_config.busy_poll;
                 let frames = Vec::with_capacity(BATCH);

@@ -84,6 +84,10 @@ impl<F: Field> Lanes<F> {
 }
 
 impl<V: Vector, F: Field<Vector = V>> Primitives for Lanes<F> {
+    fn lanes(&self) -> usize {
+        V::LANES64
+    }
+
     fn multiply(&self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
         self.curve.multiply(scalars, points);
     }

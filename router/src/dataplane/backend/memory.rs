@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Result, bail};
-use loopmix_os::{Doorbell, Frame, FramePool, wait_readable};
+use anyhow::{Context, Result, bail};
+use loopmix_os::{Doorbell, Frame, FrameArena, FramePool, wait_readable};
 
 use super::{BATCH, Backend, BackendConfig, KernelDrops, Queue};
 use crate::dataplane::counters::Counters;
@@ -19,10 +19,23 @@ pub(crate) const NOWHERE: SocketAddr =
 /// Worker `n` of `workers` takes every batch whose number leaves that remainder.
 #[derive(Clone)]
 pub(crate) struct MemoryBackend {
-    pub(crate) config: BackendConfig,
-    /// End to end.
-    pub(crate) datagrams: Arc<Vec<u8>>,
-    pub(crate) flowing: Arc<AtomicBool>,
+    config: BackendConfig,
+    arena: Arc<FrameArena>,
+    datagrams: Arc<Vec<u8>>,
+    flowing: Arc<AtomicBool>,
+}
+
+impl MemoryBackend {
+    /// `datagrams` lie end to end, and come in while `flowing` is set.
+    pub(crate) fn new(
+        config: BackendConfig,
+        datagrams: Vec<u8>,
+        flowing: Arc<AtomicBool>,
+    ) -> Result<Self> {
+        let workers = config.workers.unwrap_or(1);
+        let arena = config.frame_arena(config.frame_size, workers, 2 * BATCH as u32)?;
+        Ok(Self { config, arena: arena.into(), datagrams: datagrams.into(), flowing })
+    }
 }
 
 struct MemoryQueue {
@@ -43,8 +56,7 @@ impl Backend for MemoryBackend {
     }
 
     fn open(&self, worker: usize, doorbell: Arc<Doorbell>) -> Result<Box<dyn Queue>> {
-        let pool =
-            FramePool::new(self.config.frame_size, self.config.held_frames + 2 * BATCH as u32)?;
+        let pool = self.arena.claim_pool().context("every worker has its frames already")?;
         Ok(Box::new(MemoryQueue {
             source: self.clone(),
             pool,

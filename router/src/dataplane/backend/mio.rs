@@ -23,7 +23,7 @@ pub(crate) struct MioBackend(Sockets);
 
 impl MioBackend {
     pub(crate) fn new(config: &BackendConfig) -> Result<Self> {
-        Sockets::bind(config).map(Self)
+        Sockets::bind(config, 0).map(Self)
     }
 }
 
@@ -49,7 +49,7 @@ impl Backend for MioBackend {
                 .context("cannot use epoll")?;
         }
         Ok(Box::new(MioQueue {
-            pool: self.0.frame_pool(0)?,
+            pool: self.0.frame_pool()?,
             events: Events::with_capacity(sources.len()),
             mmsg: Mmsg::new(BATCH),
             ports: self.0.port_draw(),

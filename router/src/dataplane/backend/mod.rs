@@ -12,8 +12,8 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use loopmix_os::{Doorbell, Frame, FramePool, FrameSize, Interface};
+use anyhow::{Context, Result, ensure};
+use loopmix_os::{Doorbell, Frame, FrameArena, FramePool, FrameSize, Interface};
 pub(crate) use loopmix_sizing::frames::BATCH;
 use loopmix_xdp_prog::HeaderTemplate;
 
@@ -52,6 +52,18 @@ impl BackendConfig {
             busy_poll: false,
             xdp_mode: XdpMode::Auto,
         }
+    }
+
+    /// The frames of all `workers`, whose backend keeps `ring_frames` of each one's for itself.
+    fn frame_arena(&self, size: FrameSize, workers: usize, ring_frames: u32) -> Result<FrameArena> {
+        let count = self.held_frames.saturating_add(ring_frames);
+        let bytes = size.bytes();
+        FrameArena::new(size, workers, count).with_context(|| {
+            format!(
+                "cannot reserve {count} frames of {bytes} bytes for each of {workers} worker(s); \
+                 hold fewer packets"
+            )
+        })
     }
 
     /// Datagrams are never fragmented, so a node behind a small MTU could send none.
@@ -105,7 +117,8 @@ pub(crate) trait Backend: Send + Sync {
 
     fn workers(&self) -> usize;
 
-    /// Opens one worker's queue. Called on that worker's thread, after it is pinned.
+    /// Opens one worker's queue. Called on that worker's thread, after it is pinned, and for one
+    /// worker after another. All queues' pools are of one arena.
     fn open(&self, worker: usize, doorbell: Arc<Doorbell>) -> Result<Box<dyn Queue>>;
 
     /// A socket on the listening port, for sending only.

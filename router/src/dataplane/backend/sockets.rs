@@ -14,7 +14,7 @@ use std::ops::RangeInclusive;
 use std::sync::Mutex;
 
 use anyhow::{Context, Result, ensure};
-use loopmix_os::{Frame, FramePool, FrameSize, bind_udp_listeners, udp_drops};
+use loopmix_os::{Frame, FrameArena, FramePool, FrameSize, bind_udp_listeners, udp_drops};
 use loopmix_sockets::{Transport, listen};
 
 pub(super) use self::source_ports::PortDraw;
@@ -28,12 +28,14 @@ pub(super) struct Sockets {
     config: BackendConfig,
     listeners: Vec<UdpSocket>,
     sources: SourcePorts,
+    arena: FrameArena,
     /// Each listener's drops, widened from the kernel's 32 bits.
     drops: Mutex<Vec<u64>>,
 }
 
 impl Sockets {
-    pub(super) fn bind(config: &BackendConfig) -> Result<Self> {
+    /// The backend keeps `ring_frames` of each worker's frames for itself.
+    pub(super) fn bind(config: &BackendConfig, ring_frames: u32) -> Result<Self> {
         let workers = config.workers.unwrap_or(1);
         ensure!(workers > 0, "a node needs at least one worker");
         // With this much room, a datagram that was cut to fit its frame is still too long to pass.
@@ -47,7 +49,15 @@ impl Sockets {
         let listeners =
             listen(Transport::Udp, config.listen, |at| bind_udp_listeners(at, workers))?;
         let sources = SourcePorts::bind(listeners[0].local_addr()?)?;
-        Ok(Self { config: config.clone(), listeners, sources, drops: Mutex::new(vec![0; workers]) })
+        let arena =
+            config.frame_arena(config.frame_size, workers, ring_frames + 2 * BATCH as u32)?;
+        Ok(Self {
+            config: config.clone(),
+            listeners,
+            sources,
+            arena,
+            drops: Mutex::new(vec![0; workers]),
+        })
     }
 
     pub(super) fn workers(&self) -> usize {
@@ -59,13 +69,8 @@ impl Sockets {
         listener.try_clone().context("cannot share the listening socket; raise the open file limit")
     }
 
-    /// The frames of a worker whose backend keeps `ring_frames` for itself.
-    pub(super) fn frame_pool(&self, ring_frames: u32) -> Result<FramePool> {
-        let count = self.config.held_frames.saturating_add(ring_frames + 2 * BATCH as u32);
-        let bytes = self.config.frame_size.bytes();
-        FramePool::new(self.config.frame_size, count).with_context(|| {
-            format!("cannot reserve {count} frames of {bytes} bytes; hold fewer packets")
-        })
+    pub(super) fn frame_pool(&self) -> Result<FramePool> {
+        self.arena.claim_pool().context("every worker has its frames already")
     }
 
     pub(super) fn port_draw(&self) -> PortDraw {

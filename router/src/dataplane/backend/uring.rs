@@ -19,7 +19,7 @@ impl UringBackend {
     /// Fails before it binds anything if [`probe`](Self::probe) does.
     pub(crate) fn new(config: &BackendConfig) -> Result<Self> {
         Self::probe()?;
-        Sockets::bind(config).map(Self)
+        Sockets::bind(config, UdpRing::FRAMES).map(Self)
     }
 
     /// Whether this host lets this process use io_uring, and if not, why.
@@ -50,7 +50,7 @@ impl Backend for UringBackend {
     }
 
     fn open(&self, worker: usize, doorbell: Arc<Doorbell>) -> Result<Box<dyn Queue>> {
-        let pool = self.0.frame_pool(UdpRing::FRAMES)?;
+        let pool = self.0.frame_pool()?;
         let ring = UdpRing::new(self.0.listener(worker)?, doorbell, &pool).map_err(explain)?;
         Ok(Box::new(UringQueue {
             ring,

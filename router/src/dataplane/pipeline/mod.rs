@@ -2,41 +2,60 @@
 //! I/O, reads a clock or allocates.
 //!
 //! ```text
-//! open link -> fair queue -> unwrap Sphinx -> replay check -> seal link -> timing wheel
-//!                                                     \-> last hop
+//! open link -> drop copies -> fair queue -> unwrap Sphinx -> replay check -> last hop
+//!                                                                 \-> seal link -> hand-over -> delay pool
 //! ```
 //!
 //! A packet is sealed before it is held, not after. Its bytes are still in cache then, and a held
 //! packet needs no key, so nothing that happens to epochs or clocks can disturb it.
 
+mod gathering;
+mod intake;
 mod steps;
 #[cfg(test)]
 mod tests;
-
-use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use loopmix_clock::Moment;
 use loopmix_crypto::{Geometry, Kernel, SecureRng, Unwrapper};
 use loopmix_os::{Frame, FramePool};
 use loopmix_protocol::Epoch;
-use loopmix_timing_wheel::Wheel;
 use rand::Rng;
 
-use self::steps::{Delivered, Link, Routing};
+use self::gathering::Gathering;
+use self::steps::{Delivered, Routing};
 use super::backend::BATCH;
 use super::counter::Counter;
 use super::counters::Counters;
+use super::delay_pool::{DelayPool, Sealed};
 use super::drop_reason::DropReason;
-use super::fair_queue::{FairQueue, Flow};
+use super::fair_queue::FairQueue;
+use super::hand_over::HandOver;
 use super::loop_channel::WorkerLoopChannel;
-use super::packet_channel::Full;
-use super::provider_channel::{Admitted, ClientDatagram, ProviderChannel};
+use super::provider_channel::ProviderChannel;
 use super::snapshot::{LiveEpoch, Snapshot};
 use super::stage::Stage;
-use super::tick;
 
 type Batch<T> = ArrayVec<T, BATCH>;
+
+/// What every worker's pipeline is built from.
+#[derive(Clone, Copy)]
+pub(crate) struct PipelineConfig {
+    pub(crate) kernel: Kernel,
+    pub(crate) geometry: Geometry,
+    /// The packets that it can hold for their delays.
+    pub(crate) capacity: usize,
+    /// How long a batch may gather, as a share of the mean delay.
+    pub(crate) gather_share: f64,
+}
+
+impl PipelineConfig {
+    /// For a test. Nothing waits for a batch to gather.
+    #[cfg(test)]
+    pub(crate) fn holding(capacity: usize) -> Self {
+        Self { kernel: Kernel::best(), geometry: Geometry::DEFAULT, capacity, gather_share: 0.0 }
+    }
+}
 
 /// What the worker lends the pipeline for one call.
 pub(crate) struct Context<'a> {
@@ -58,73 +77,54 @@ struct Packet {
     from_user: bool,
 }
 
-/// A sealed datagram that waits for its deadline.
-struct Held {
-    frame: Frame,
-    own_loop: bool,
-}
-
 /// One worker's state between receiving and sending.
 pub(crate) struct Pipeline {
     geometry: Geometry,
+    pub(crate) lanes: usize,
     fair_queue: FairQueue<Packet>,
+    gathering: Gathering,
     unwrapper: Unwrapper,
-    wheel: Wheel<Held>,
+    pub(crate) hand_over: HandOver,
+    delay_pool: DelayPool,
     rng: SecureRng,
 }
 
 impl Pipeline {
-    pub(crate) fn new(kernel: Kernel, geometry: Geometry, capacity: usize, now: Moment) -> Self {
+    pub(crate) fn new(config: PipelineConfig, hand_over: HandOver, now: Moment) -> Self {
+        let PipelineConfig { kernel, geometry, capacity, gather_share } = config;
         Self {
             geometry,
+            lanes: kernel.lanes(),
             fair_queue: FairQueue::new(),
+            gathering: Gathering::new(gather_share),
             unwrapper: Unwrapper::new(kernel, geometry),
-            wheel: Wheel::new(capacity, tick::current(now)),
+            hand_over,
+            delay_pool: DelayPool::new(capacity, now),
             rng: SecureRng::new(),
         }
     }
 
-    /// Takes all of `frames`. Those of neighbours that prove authentic wait in the fair queue.
-    pub(crate) fn take_in(&mut self, frames: &mut Vec<Frame>, arrival: Moment, cx: &mut Context) {
-        for mut frame in frames.drain(..) {
-            match self.open_link(cx.pool.datagram(&mut frame), cx.snapshot) {
-                Ok(Link::Node(epoch, flow)) => {
-                    self.queue(flow, Packet { frame, epoch, arrival, from_user: false }, cx)
-                }
-                Ok(Link::User) => cx.pass_to_frontend(frame, arrival),
-                Err(reason) => cx.discard(frame, reason),
-            }
-        }
+    /// Takes what other threads have for this worker: packets to hold, loops, and users' packets.
+    pub(crate) fn take_from_threads(&mut self, cx: &mut Context) {
+        self.hand_over.collect(&mut self.delay_pool, cx.pool, cx.counters);
+        self.originate(cx);
+        self.take_from_users(cx);
     }
 
-    /// Takes the users' packets that the frontend has admitted, a bounded number of them.
-    pub(crate) fn take_from_users(&mut self, cx: &mut Context) {
-        for _ in 0..4 * BATCH {
-            let Some((admitted, datagram)) =
-                cx.provider_channel.as_mut().and_then(|w| w.admitted.try_recv())
-            else {
-                return;
-            };
-            let Admitted { epoch, origin: ClientDatagram { peer, arrival } } = admitted;
-            cx.counters.taken_back.add(1);
-            match cx.pool.take_with(datagram, peer) {
-                Some(frame) => {
-                    self.queue(Flow::USERS, Packet { frame, epoch, arrival, from_user: true }, cx)
-                }
-                None => cx.counters.dropped(DropReason::PoolFull).add(1),
-            }
-        }
+    /// When [`mix`](Self::mix) will take its next batch, if any packet waits.
+    pub(crate) fn next_mix(&self, snapshot: &Snapshot) -> Option<Moment> {
+        self.gathering.ends(self.waiting(), snapshot.mean_delay())
     }
 
-    fn queue(&mut self, flow: Flow, packet: Packet, cx: &mut Context) {
-        if let Some(evicted) = self.fair_queue.push(flow, packet) {
-            cx.discard(evicted.frame, DropReason::Overload);
+    /// Takes a batch from the fair queue, if one has gathered, and says how large it was. Each
+    /// packet ends up held, handed over, delivered or dropped.
+    pub(crate) fn mix(&mut self, now: Moment, cx: &mut Context) -> usize {
+        if self.next_mix(cx.snapshot).is_none_or(|time| now < time) {
+            return 0;
         }
-    }
-
-    /// Takes a batch from the fair queue. Each packet ends up held, delivered or dropped.
-    pub(crate) fn mix(&mut self, cx: &mut Context) {
         let mut packets = self.next_batch(cx);
+        let count = packets.len();
+        let earliest_start = self.gathering.earliest_start(now, cx.snapshot.mean_delay());
         while let Some((epoch, mut packets)) = steps::take_one_epoch(&mut packets) {
             let Some(epoch) = cx.snapshot.epoch(epoch) else {
                 packets
@@ -137,24 +137,35 @@ impl Pipeline {
             let routings = steps::replay_check(epoch, &outcomes);
             (cx.ended)(Stage::ReplayCheck);
             for (packet, routing) in packets.into_iter().zip(routings) {
-                self.route(epoch, packet, routing, cx);
+                let delay_start = packet.arrival.max(earliest_start);
+                self.route(epoch, packet, routing, delay_start, cx);
             }
         }
+        self.hand_over.notify();
+        count
     }
 
-    fn route(&mut self, epoch: &LiveEpoch, mut packet: Packet, routing: Routing, cx: &mut Context) {
+    fn route(
+        &mut self,
+        epoch: &LiveEpoch,
+        mut packet: Packet,
+        routing: Routing,
+        delay_start: Moment,
+        cx: &mut Context,
+    ) {
         match routing {
             Routing::Forward { next, delay } => {
-                let has_room = self.check_crowding(epoch, delay);
-                match has_room
-                    .and_then(|()| self.seal_link(epoch, &next, &mut packet.frame, cx.pool))
-                {
-                    Ok(()) => self.hold(
-                        Held { frame: packet.frame, own_loop: false },
-                        packet.arrival.plus(delay),
-                        cx,
-                    ),
-                    Err(reason) => cx.discard(packet.frame, reason),
+                if let Err(reason) = self.seal_link(epoch, &next, &mut packet.frame, cx.pool) {
+                    return cx.discard(packet.frame, reason);
+                }
+                let sealed = Sealed {
+                    frame: packet.frame,
+                    deadline: delay_start.plus(delay),
+                    room_needed: self.delay_pool.room_needed(delay, epoch.topology.parameters()),
+                    own_loop: false,
+                };
+                if let Some(ours) = self.hand_over.dispatch(sealed, &mut self.rng, cx.counters) {
+                    self.delay_pool.hold(ours, cx.pool, cx.counters);
                 }
             }
             Routing::Final(final_hop) => match self.last_hop(epoch, &mut packet, final_hop, cx) {
@@ -166,61 +177,56 @@ impl Pipeline {
         }
     }
 
-    /// Takes the loops that the control thread has made. From here on they are like any packet.
-    pub(crate) fn originate(&mut self, cx: &mut Context) {
+    /// Takes the loops that the control thread has made. It has drawn their worker already.
+    fn originate(&mut self, cx: &mut Context) {
         while let Some((outgoing_loop, datagram)) = cx.loop_channel.outgoing.try_recv() {
             cx.counters.originated.add(1);
             match cx.pool.take_with(datagram, outgoing_loop.peer) {
                 Some(frame) => {
-                    self.hold(Held { frame, own_loop: true }, outgoing_loop.deadline, cx)
+                    let deadline = outgoing_loop.deadline;
+                    let sealed = Sealed { frame, deadline, room_needed: 0, own_loop: true };
+                    self.delay_pool.hold(sealed, cx.pool, cx.counters);
                 }
                 None => cx.counters.dropped(DropReason::PoolFull).add(1),
             }
         }
     }
 
-    fn hold(&mut self, held: Held, deadline: Moment, cx: &mut Context) {
-        if let Err(held) = self.wheel.insert(tick::at_or_after(deadline), held) {
-            cx.discard(held.frame, DropReason::PoolFull);
-        }
-    }
-
-    /// Moves up to `room` due frames to `due`. Those of one tick come in random order.
+    /// Moves up to `room` due frames to `frames`. Those of one tick come in random order.
     pub(crate) fn release(
         &mut self,
         now: Moment,
         room: usize,
-        due: &mut Vec<Frame>,
+        frames: &mut Vec<Frame>,
         cx: &mut Context,
     ) {
-        while due.len() < room
-            && let Some((tick, held)) =
-                self.wheel.pop_due(tick::current(now), || self.rng.next_u32())
+        while frames.len() < room
+            && let Some((due, lateness)) = self.delay_pool.pop_due(now, || self.rng.next_u32())
         {
-            if cx.snapshot.mode.is_halted() && !held.own_loop {
-                cx.discard(held.frame, DropReason::Halted);
+            if cx.snapshot.mode.is_halted() && !due.own_loop {
+                cx.discard(due.frame, DropReason::Halted);
             } else {
-                cx.counters.lateness.record(now.since(tick::start_of(tick)));
-                due.push(held.frame);
+                cx.counters.lateness.record(lateness);
+                frames.push(due.frame);
             }
         }
     }
 
     /// Drops all that is due.
     pub(crate) fn drop_due(&mut self, now: Moment, reason: DropReason, cx: &mut Context) {
-        while let Some((_, held)) = self.wheel.pop_due(tick::current(now), || 0) {
-            cx.discard(held.frame, reason);
+        while let Some((due, _)) = self.delay_pool.pop_due(now, || 0) {
+            cx.discard(due.frame, reason);
         }
     }
 
-    /// How long [`release`](Self::release) can wait, if anything is held.
-    pub(crate) fn idle_for(&self, now: Moment) -> Option<Duration> {
-        self.wheel.next_deadline().map(|tick| tick::start_of(tick).since(now))
+    /// When to call [`release`](Self::release) next, if anything is held.
+    pub(crate) fn next_release(&self) -> Option<Moment> {
+        self.delay_pool.next_due()
     }
 
     /// All packets that it has, unwrapped or not.
     pub(crate) fn held(&self) -> usize {
-        self.wheel.len() + self.waiting()
+        self.delay_pool.len() + self.waiting()
     }
 
     pub(crate) fn waiting(&self) -> usize {
@@ -229,20 +235,6 @@ impl Pipeline {
 }
 
 impl Context<'_> {
-    fn pass_to_frontend(&mut self, mut frame: Frame, arrival: Moment) {
-        let origin = ClientDatagram { peer: self.pool.peer(&frame), arrival };
-        let datagram = self.pool.datagram(&mut frame);
-        match self
-            .provider_channel
-            .as_mut()
-            .map(|provider_channel| provider_channel.client_datagrams.try_send(origin, datagram))
-        {
-            Some(Ok(())) => self.finish(frame, &self.counters.handed_over),
-            Some(Err(Full)) => self.discard(frame, DropReason::HandoffFull),
-            None => self.discard(frame, DropReason::UnknownSender),
-        }
-    }
-
     fn discard(&mut self, frame: Frame, reason: DropReason) {
         self.finish(frame, self.counters.dropped(reason));
     }

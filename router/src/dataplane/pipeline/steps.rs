@@ -1,31 +1,22 @@
-//! The pipeline's steps, in the order that a packet meets them.
+//! The pipeline's steps after the fair queue, in the order that a packet meets them.
 
 use std::time::Duration;
 
 use loopmix_crypto::{Outcome, Rejection, ReplayTag, open_payload};
 use loopmix_loops::LoopId;
 use loopmix_os::{Frame, FramePool};
-use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::link;
 use loopmix_protocol::user::Content;
 use loopmix_protocol::{Destination, Epoch, NodeId, Position};
 
 use super::{Batch, Context, Packet, Pipeline};
 use crate::dataplane::backend::BATCH;
 use crate::dataplane::drop_reason::DropReason;
-use crate::dataplane::fair_queue::Flow;
 use crate::dataplane::loop_channel::ReturnedLoop;
 use crate::dataplane::packet_channel::Full;
 use crate::dataplane::provider_channel::Delivery;
 use crate::dataplane::replay::Verdict;
-use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
-
-/// Whom a datagram is from.
-pub(super) enum Link {
-    /// A node of the layer before. The datagram is open.
-    Node(Epoch, Flow),
-    /// A user, or so it says. Only the frontend has the keys to tell.
-    User,
-}
+use crate::dataplane::snapshot::LiveEpoch;
 
 /// Where a packet at its last hop went. The frontend accounts for those that it gets.
 pub(super) enum Delivered {
@@ -49,37 +40,10 @@ pub(super) struct FinalHop {
 }
 
 impl Pipeline {
-    /// The header selects one key, so junk costs at most one AEAD check.
-    pub(super) fn open_link(
-        &self,
-        datagram: &mut [u8],
-        snapshot: &Snapshot,
-    ) -> Result<Link, DropReason> {
-        if matches!(snapshot.mode, Mode::Draining { .. } | Mode::Stopped) {
-            return Err(DropReason::Draining);
-        }
-        if datagram.len() != link::datagram_bytes(self.geometry) {
-            return Err(DropReason::WrongSize);
-        }
-        let header = Header::parse(datagram).ok_or(DropReason::BadLinkHeader)?;
-        let epoch = snapshot.epoch(header.epoch).ok_or(DropReason::UnknownEpoch)?;
-        match header.kind {
-            Kind::Node => {}
-            Kind::UserPacket | Kind::Pull => return Ok(Link::User),
-            _ => return Err(DropReason::BadLinkHeader),
-        }
-        let (flow, key) = epoch.sender(header.sender).ok_or(DropReason::UnknownSender)?;
-        if self.fair_queue.refuses(flow) {
-            return Err(DropReason::Overload);
-        }
-        link::open(key, datagram).map_err(|_| DropReason::BadSeal)?;
-        Ok(Link::Node(header.epoch, flow))
-    }
-
     /// No more than the pool has room for. If it has none, a batch is dropped here, before the costly
-    /// cryptography.
+    /// cryptography. Packets are spread evenly, so this worker's pool stands for all of them.
     pub(super) fn next_batch(&mut self, cx: &mut Context) -> Batch<Packet> {
-        let room = self.wheel.capacity() - self.wheel.len();
+        let room = self.delay_pool.room();
         let waiting = std::iter::from_fn(|| self.fair_queue.pop()).take(BATCH);
         if room > 0 {
             return waiting.take(room).collect();
@@ -88,6 +52,7 @@ impl Pipeline {
         Batch::new()
     }
 
+    /// Each outcome has the tag by which the epoch's filter knows its packet.
     pub(super) fn unwrap_sphinx(
         &mut self,
         epoch: &LiveEpoch,
@@ -97,22 +62,15 @@ impl Pipeline {
         let mut outcomes: Batch<_> = packets.iter().map(|_| Outcome::default()).collect();
         let mut bodies: Batch<_> =
             packets.iter_mut().map(|packet| link::body(pool.datagram(&mut packet.frame))).collect();
+        let tags: Batch<_> =
+            bodies.iter().map(|body| epoch.filter.tag_before_unwrap(body)).collect();
         self.unwrapper.unwrap(&epoch.secrets.sphinx, &mut bodies, &mut outcomes);
+        for (outcome, tag_before_unwrap) in outcomes.iter_mut().zip(tags) {
+            if let Outcome::Forward { tag, .. } | Outcome::Final { tag, .. } = outcome {
+                *tag = tag_before_unwrap.unwrap_or(*tag);
+            }
+        }
         outcomes
-    }
-
-    /// Over the last quarter of the pool, the longest delay allowed falls from the network's
-    /// maximum to its mean. A flood of long delays thus shuts itself out while there is still room.
-    pub(super) fn check_crowding(
-        &self,
-        epoch: &LiveEpoch,
-        delay: Duration,
-    ) -> Result<(), DropReason> {
-        let parameters = epoch.topology.parameters();
-        let capacity = self.wheel.capacity() as u128;
-        let free = capacity - self.wheel.len() as u128;
-        let fits = delay.as_nanos() * capacity <= parameters.max_delay.as_nanos() * 4 * free;
-        (fits || delay <= parameters.mean_delay).then_some(()).ok_or(DropReason::PoolCrowded)
     }
 
     /// The packet names a node; only the topology can turn that into an address.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use loopmix_crypto::open_payload;
 use loopmix_protocol::{Destination, Epoch, link};
 
-use super::BATCH;
+use super::{BATCH, PipelineConfig};
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::snapshot::Mode;
 use crate::dataplane::test_network::{EPOCH, MAIL, MS, Net, PacketSpec, PipelineHarness};
@@ -136,14 +136,15 @@ fn a_forgery_cannot_use_up_a_packets_tag() {
 fn a_full_pool_sheds_before_any_cryptography() {
     let mut net = Net::new(EPOCH);
     let mut harness = PipelineHarness::new(&[net.live(MIX, 100)], 2);
-    let datagrams: Vec<_> = (0..3).map(|_| good(&mut net, MS)).collect();
+    let last = net.packet(&PacketSpec::along(&[MIX, 4], MS));
+    let datagrams = [good(&mut net, MS), good(&mut net, MS), net.seal(PROVIDER, MIX, &last)];
     harness.take_in(&datagrams);
     assert_eq!((harness.pipeline.waiting(), harness.drops()), (1, vec![]));
     harness.take_in(&[]);
     assert_eq!(harness.drops(), [(DropReason::PoolFull, 1)]);
     harness.advance(2 * MS);
     // Its tag never reached the filter, so the packet can still come again.
-    harness.take_in(&datagrams[2..]);
+    harness.take_in(&[net.seal(PROVIDER, MIX, &last)]);
     assert_eq!(harness.pipeline.held(), 1);
 }
 
@@ -229,19 +230,90 @@ fn a_flood_of_the_longest_delays_leaves_room_for_ordinary_packets() {
 fn under_one_neighbours_flood_the_other_is_served_at_once_and_cannot_be_impersonated() {
     let mut net = Net::new(EPOCH);
     let mut harness = PipelineHarness::new(&[net.live(MIX, 1000)], 1200);
-    let flood = good(&mut net, 900 * MS);
+    let packet =
+        net.packet(&PacketSpec { change: |p| p[40] ^= 1, ..PacketSpec::along(&[MIX, 4], MS) });
     let mut forged = net.datagram(1, PacketSpec::along(&[MIX, 5], MS));
     forged[99] ^= 1;
     for _ in 0..3 {
-        harness.take_in(&[vec![flood.clone(); 1000], vec![forged.clone(); 10]].concat());
+        let flood = (0..1000).map(|_| net.seal(PROVIDER, MIX, &packet)).collect();
+        harness.take_in(&[flood, vec![forged.clone(); 10]].concat());
     }
-    let mut quiet = vec![flood; 100];
+    let mut quiet = Vec::from_iter((0..100).map(|_| net.seal(PROVIDER, MIX, &packet)));
     quiet.extend((0..20).map(|_| net.datagram(1, PacketSpec::along(&[MIX, 5], Duration::ZERO))));
     harness.take_in(&quiet);
-    assert_eq!(harness.pipeline.held() - harness.pipeline.waiting(), 1 + 20);
-    let [overload, replay, bad_seal] =
-        [DropReason::Overload, DropReason::Replay, DropReason::BadSeal]
+    assert_eq!(harness.pipeline.held() - harness.pipeline.waiting(), 20);
+    let [overload, bad_mac, bad_seal] =
+        [DropReason::Overload, DropReason::BadMac, DropReason::BadSeal]
             .map(|reason| harness.counters.dropped(reason).get() as usize);
     assert!(overload > 0);
-    assert_eq!(overload + replay + bad_seal + harness.pipeline.held(), 3 * 1010 + 120);
+    assert_eq!(overload + bad_mac + bad_seal + harness.pipeline.held(), 3 * 1010 + 120);
+}
+
+#[test]
+fn a_copy_is_never_queued_whatever_became_of_the_original() {
+    let mut net = Net::new(EPOCH);
+    let live = [net.live(MIX, 100)];
+    let mut first = PipelineHarness::new(&live, 64);
+    let mut second = PipelineHarness::new(&live, 64);
+    let forwarded = net.packet(&PacketSpec::along(&[MIX, 4], MS));
+    let bad_mac = PacketSpec { change: |p| p[100] ^= 1, ..PacketSpec::along(&[MIX, 4], MS) };
+    let unwrapped = [net.seal(PROVIDER, MIX, &forwarded), net.datagram(PROVIDER, bad_mac)];
+    let queued = good(&mut net, MS);
+    first.take_in(&unwrapped);
+    first.receive(&[queued.clone(), queued.clone()]);
+    assert_eq!(first.pipeline.waiting(), 1);
+
+    // With a new nonce it is known only to the filter, like a datagram from before a restart.
+    let resealed = net.seal(PROVIDER, MIX, &forwarded);
+    second.receive(&[&unwrapped[..], &[queued, resealed]].concat());
+    assert_eq!((second.drops(), second.pipeline.waiting()), (vec![(DropReason::Replay, 4)], 0));
+    assert_eq!(live[0].filter.len(), 1);
+}
+
+#[test]
+fn junk_under_a_datagrams_own_link_header_does_not_shut_it_out() {
+    let mut net = Net::new(EPOCH);
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 100)], 64);
+    let datagram = good(&mut net, MS);
+    let mut junk = datagram.clone();
+    junk[700] ^= 1;
+    harness.take_in(&[junk]);
+    harness.take_in(&[datagram]);
+    assert_eq!((harness.drops(), harness.pipeline.held()), (vec![(DropReason::BadSeal, 1)], 1));
+}
+
+#[test]
+fn a_long_wait_in_the_queue_does_not_use_up_a_delay() {
+    let mut net = Net::new(EPOCH);
+    let allowance = net.topology.parameters().mean_delay / 100;
+    let mut harness = PipelineHarness::new(&[net.live(MIX, 100)], 64);
+    harness.receive(&[good(&mut net, 20 * MS)]);
+    harness.now = harness.now.plus(MS);
+    harness.receive(&[net.datagram(PROVIDER, PacketSpec::along(&[MIX, 5], 10 * MS))]);
+
+    assert_eq!(harness.advance(100 * MS), []);
+    assert_eq!(harness.advance(10 * MS - allowance - Duration::from_nanos(1)), []);
+    for (wait, next_hop) in [(MS / 100, 5), (10 * MS, 4)] {
+        let [(peer, _)] = harness.advance(wait).try_into().unwrap();
+        assert_eq!(peer, net.address(next_hop));
+    }
+}
+
+#[test]
+fn a_batch_gathers_for_its_share_of_the_mean_delay_or_until_it_is_full() {
+    let mut net = Net::new(EPOCH);
+    let timeout = net.topology.parameters().mean_delay / 50;
+    let config = PipelineConfig { gather_share: 0.02, ..PipelineConfig::holding(256) };
+    let mut harness = PipelineHarness::workers(1, &[net.live(MIX, 100)], config).remove(0);
+    harness.take_in(&[good(&mut net, 2 * timeout)]);
+    harness.advance(timeout * 3 / 4);
+    harness.take_in(&[good(&mut net, 900 * MS)]);
+    assert_eq!(harness.pipeline.waiting(), 2);
+    harness.advance(timeout / 4);
+    assert_eq!(harness.pipeline.waiting(), 0);
+    // The wait was part of the delay.
+    assert_eq!(harness.advance(timeout + MS / 100).len(), 1);
+
+    harness.take_in(&Vec::from_iter((0..BATCH).map(|_| good(&mut net, MS))));
+    assert_eq!(harness.pipeline.waiting(), 0);
 }

@@ -2,12 +2,11 @@
 
 use std::ops::Range;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use loopmix_crypto::SecureRng;
 use siphasher::sip::SipHasher13;
 
 const MAGIC: &[u8; 16] = b"loopmix replay\n\0";
-const FORMAT_VERSION: u64 = 1;
 
 /// A table of 5 TB: beyond any host, and far from overflowing any sum.
 const MAX_CAPACITY: u64 = 1 << 40;
@@ -18,7 +17,17 @@ const OWNER: Range<usize> = 32..64;
 const KEY: Range<usize> = 64..80;
 const CHECKSUM: Range<usize> = 96..104;
 
+/// The versions have one layout, and differ in what a Sphinx packet's tag is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Version {
+    /// The tag is derived from the shared secret.
+    First = 1,
+    /// The tag is the header's MAC.
+    Second = 2,
+}
+
 pub(super) struct Header {
+    pub(super) version: Version,
     pub(super) capacity: u64,
     /// Names the Sphinx key that the filter guards.
     pub(super) owner: [u8; 32],
@@ -33,15 +42,15 @@ impl Header {
     pub(super) fn new(capacity: u64, owner: [u8; 32]) -> Result<Self> {
         let mut key = [0; 16];
         SecureRng::new().fill_bytes(&mut key);
-        Self::checked(capacity, owner, key)
+        Self::checked(Version::Second, capacity, owner, key)
     }
 
-    fn checked(capacity: u64, owner: [u8; 32], key: [u8; 16]) -> Result<Self> {
+    fn checked(version: Version, capacity: u64, owner: [u8; 32], key: [u8; 16]) -> Result<Self> {
         ensure!(
             (1..=MAX_CAPACITY).contains(&capacity),
             "a replay filter holds from 1 to {MAX_CAPACITY} tags, not {capacity}"
         );
-        Ok(Self { capacity, owner, key })
+        Ok(Self { version, capacity, owner, key })
     }
 
     /// The length of the header and its table together.
@@ -53,7 +62,7 @@ impl Header {
     pub(super) fn encode(&self) -> [u8; Self::BYTES] {
         let mut bytes = [0; Self::BYTES];
         bytes[..MAGIC.len()].copy_from_slice(MAGIC);
-        bytes[VERSION].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
+        bytes[VERSION].copy_from_slice(&(self.version as u64).to_le_bytes());
         bytes[CAPACITY].copy_from_slice(&self.capacity.to_le_bytes());
         bytes[OWNER].copy_from_slice(&self.owner);
         bytes[KEY].copy_from_slice(&self.key);
@@ -64,14 +73,16 @@ impl Header {
 
     pub(super) fn decode(bytes: &[u8; Self::BYTES]) -> Result<Self> {
         ensure!(bytes.starts_with(MAGIC), "it does not begin like a replay filter");
-        let version = u64::from_le_bytes(bytes[VERSION].try_into()?);
-        ensure!(
-            version == FORMAT_VERSION,
-            "it has format version {version}, and this loopmix reads version {FORMAT_VERSION}"
-        );
+        let version = match u64::from_le_bytes(bytes[VERSION].try_into()?) {
+            1 => Version::First,
+            2 => Version::Second,
+            other => {
+                bail!("it has format version {other}, and this loopmix reads versions 1 and 2")
+            }
+        };
         ensure!(bytes[CHECKSUM] == checksum(bytes), "its header's checksum is wrong");
         let capacity = u64::from_le_bytes(bytes[CAPACITY].try_into()?);
-        Self::checked(capacity, bytes[OWNER].try_into()?, bytes[KEY].try_into()?)
+        Self::checked(version, capacity, bytes[OWNER].try_into()?, bytes[KEY].try_into()?)
     }
 }
 

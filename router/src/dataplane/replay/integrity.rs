@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use anyhow::{Result, ensure};
 use loopmix_os::MappedTable;
 
-use super::EMPTY;
+use crate::dataplane::fingerprint::EMPTY;
 
 /// The number and checksum of some taken slots.
 #[derive(Clone, Copy, Default)]

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Barrier;
 
+use loopmix_crypto::Outcome;
 use loopmix_testkit::{Process, Programs, Signal, have_root};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
@@ -15,6 +16,8 @@ use tempfile::TempDir;
 
 use super::Verdict::{Fresh, Full, Replay};
 use super::*;
+use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::test_network::{EPOCH, MS, Net, PacketSpec, PipelineHarness};
 
 const OWNER: [u8; 32] = [7; 32];
 
@@ -41,7 +44,8 @@ fn count(filter: &ReplayFilter, numbers: Range<u64>, wanted: Verdict) -> u64 {
 /// With a fixed key, so that no run meets a false positive by chance.
 fn seeded(capacity: u64) -> ReplayFilter {
     let random = ReplayFilter::in_memory(capacity).unwrap();
-    ReplayFilter { hasher: SipHasher13::new_with_keys(1, 2), ..random }
+    let key = (1_u128 | 2 << 64).to_le_bytes();
+    ReplayFilter { fingerprinter: Fingerprinter::new(&key, &random.table), ..random }
 }
 
 fn scratch() -> (TempDir, PathBuf) {
@@ -119,7 +123,7 @@ fn a_tag_takes_at_most_five_bytes() {
 
 #[test]
 fn each_filter_has_its_own_key() {
-    let [a, b] = [(); 2].map(|()| ReplayFilter::in_memory(1).unwrap().hasher.key());
+    let [a, b] = [(); 2].map(|()| Header::new(1, OWNER).unwrap().key);
     assert_ne!(a, b);
 }
 
@@ -158,6 +162,34 @@ fn a_version_1_file_opens() {
 }
 
 #[test]
+fn a_version_2_file_opens_and_knows_packets_before_their_unwrap() {
+    let filter = open(include_bytes!("version-2.filter"), OWNER).unwrap();
+    assert_eq!((filter.len(), filter.capacity()), (60, 100));
+    // It has the packets whose bytes are all 0, all 1, and so on up to 59.
+    for byte in 0..100 {
+        let tag = filter.tag_before_unwrap(&[byte; 48]).unwrap();
+        assert_eq!(filter.contains(filter.probe_for(&tag)), byte < 60);
+    }
+}
+
+#[test]
+fn a_version_1_file_goes_on_with_the_tags_that_the_unwrap_derives() {
+    let mut net = Net::new(EPOCH);
+    let packet = net.packet(&PacketSpec::along(&[2, 4], MS));
+    let mut other = net.packet(&PacketSpec::along(&[2, 4], MS));
+    let filter = open(FIXTURE, OWNER).unwrap();
+    let Outcome::Forward { tag, .. } = net.unwrap(2, &mut packet.clone()) else { panic!() };
+    filter.admit(&[tag], &mut [Full]);
+
+    let mut harness = PipelineHarness::new(&[net.live_with(2, filter)], 64);
+    let datagrams = [&packet, &other].map(|packet| net.seal(0, 2, packet));
+    harness.take_in(&datagrams);
+    other[31] ^= 0x80;
+    harness.take_in(&[net.seal(0, 2, &other)]);
+    assert_eq!((harness.drops(), harness.pipeline.held()), (vec![(DropReason::Replay, 2)], 1));
+}
+
+#[test]
 fn a_refusal_names_the_file_and_the_cause() {
     let with = |range: Range<usize>, byte| {
         let mut contents = FIXTURE.to_vec();
@@ -170,7 +202,8 @@ fn a_refusal_names_the_file_and_the_cause() {
         (FIXTURE[..600].to_vec(), OWNER, "600 bytes instead of 640"),
         ([FIXTURE, &[0]].concat(), OWNER, "641 bytes instead of 640"),
         (with(0..640, 0), OWNER, "does not begin like"),
-        (with(16..17, 2), OWNER, "format version 2"),
+        (with(16..17, 3), OWNER, "format version 3"),
+        (with(16..17, 2), OWNER, "header's checksum"),
         (with(64..80, 0), OWNER, "header's checksum"),
         (with(128..640, 0), OWNER, "holds 0 tags, but its header counted 60"),
         (with(104..128, 0), OWNER, "holds 60 tags, but its header counted 0"),

@@ -4,13 +4,14 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use loopmix_crypto::{Geometry, Kernel};
 use loopmix_os::{Doorbell, FramePool, FrameSize, wait_readable};
 use loopmix_testkit::eventually;
 
 use super::*;
 use crate::dataplane::counters::Counters;
+use crate::dataplane::hand_over::HandOver;
 use crate::dataplane::loop_channel::{OutgoingLoop, loop_channel};
+use crate::dataplane::pipeline::PipelineConfig;
 use crate::dataplane::watch::Publisher;
 
 const RING: usize = 4;
@@ -75,7 +76,11 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
         let worker = std::thread::spawn(move || {
             let mut worker = Worker {
                 queue: Box::new(queue),
-                pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, 64, stopwatch.now()),
+                pipeline: Pipeline::new(
+                    PipelineConfig::holding(64),
+                    HandOver::alone(),
+                    stopwatch.now(),
+                ),
                 snapshots: subscriber,
                 counters: worker_counters,
                 loop_channel,

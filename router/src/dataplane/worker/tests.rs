@@ -5,14 +5,16 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use loopmix_clock::Moment;
-use loopmix_crypto::{Geometry, Kernel};
+use loopmix_crypto::Geometry;
 use loopmix_os::{Doorbell, FramePool, FrameSize};
 use loopmix_protocol::link;
 use loopmix_testkit::{Host, PortBlock, eventually, have_io_uring, have_root};
 
 use super::*;
 use crate::dataplane::backend::{BATCH, BackendChoice, BackendConfig};
+use crate::dataplane::hand_over::HandOver;
 use crate::dataplane::loop_channel::{OutgoingLoop, loop_channel};
+use crate::dataplane::pipeline::PipelineConfig;
 use crate::dataplane::test_network::{EPOCH, MS, Net, PacketSpec};
 use crate::dataplane::watch::Publisher;
 
@@ -46,7 +48,7 @@ fn allocations(
     let stopwatch = Stopwatch::start();
     let mut worker = Worker {
         queue: backend.open(0, Arc::clone(&doorbell)).unwrap(),
-        pipeline: Pipeline::new(Kernel::best(), Geometry::DEFAULT, 512, stopwatch.now()),
+        pipeline: Pipeline::new(PipelineConfig::holding(512), HandOver::alone(), stopwatch.now()),
         snapshots: snapshots.subscribe(),
         counters: Arc::clone(&counters),
         loop_channel,
@@ -118,9 +120,8 @@ fn a_held_packet_costs_its_frame_and_at_most_32_bytes() {
     let heap_for = |capacity: u32| {
         let make = || {
             let pipeline = Pipeline::new(
-                Kernel::best(),
-                Geometry::DEFAULT,
-                capacity as usize,
+                PipelineConfig::holding(capacity as usize),
+                HandOver::alone(),
                 Moment::default(),
             );
             drop((pipeline, FramePool::new(frame_size(), capacity).unwrap()));

@@ -65,10 +65,8 @@ fn a_worker_that_panics_or_fails_takes_the_node_down() {
         let worker_config = WorkerConfig {
             backend: Arc::new(fault),
             backend_config: BackendConfig::small(([127, 0, 0, 1], 1).into(), 1..=1),
-            kernel: Kernel::best(),
-            geometry: Geometry::DEFAULT,
+            pipeline: PipelineConfig::holding(1),
             stopwatch: Stopwatch::start(),
-            pool_capacity: 1,
             unix_user: None,
             frontend: None,
         };

@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use anyhow::{Context, Result, bail, ensure};
 use loopmix_os::bpf::Hook;
 use loopmix_os::{
-    Doorbell, FramePool, FrameSize, Interface, Netlink, XdpLosses, XdpOptions, XdpSocket,
+    Doorbell, FrameArena, FrameSize, Interface, Netlink, XdpHandle, XdpOptions, XdpSocket,
     bind_udp_sender,
 };
 use loopmix_sizing::frames;
@@ -38,13 +38,8 @@ pub(crate) struct XdpBackend {
     /// Keeps the port from other programs, whose datagrams the filter would take.
     reservation: UdpSocket,
     resolver: Mutex<Resolver>,
-    opened: Box<[OnceLock<Opened>]>,
-}
-
-/// What the control plane knows of a worker's socket.
-struct Opened {
-    zero_copy: bool,
-    losses: XdpLosses,
+    arena: FrameArena,
+    opened: Box<[OnceLock<XdpHandle>]>,
 }
 
 impl XdpBackend {
@@ -78,11 +73,15 @@ impl XdpBackend {
 
         let copy_cause = safe_frames.clone().err().or(not_native);
         let asks_for_zero_copy = config.xdp_mode != XdpMode::Copy && copy_cause.is_none();
+        let zero_copy_frames = safe_frames.ok().filter(|_| asks_for_zero_copy);
+        let frame_size = zero_copy_frames.unwrap_or(config.frame_size);
+        let workers = device.queues.receive as usize;
         let backend = Self {
+            arena: config.frame_arena(frame_size, workers, frames::FOR_RINGS)?,
             resolver: Mutex::new(Resolver::new(netlink, interface.clone(), config)?),
-            opened: (0..device.queues.receive).map(|_| OnceLock::new()).collect(),
+            opened: (0..workers).map(|_| OnceLock::new()).collect(),
             config: config.clone(),
-            zero_copy_frames: safe_frames.ok().filter(|_| asks_for_zero_copy),
+            zero_copy_frames,
             copy_cause: OnceLock::new(),
             interface,
             device,
@@ -103,9 +102,7 @@ impl XdpBackend {
     }
 
     fn open_socket(&self, queue: u32) -> Result<XdpSocket> {
-        let count = self.config.held_frames.saturating_add(frames::FOR_RINGS);
-        let pool = FramePool::new(self.zero_copy_frames.unwrap_or(self.config.frame_size), count)
-            .with_context(|| format!("no memory for {count} frames; hold fewer packets"))?;
+        let pool = self.arena.claim_pool().context("every worker has its frames already")?;
         let options = XdpOptions {
             interface: self.interface.index,
             queue,
@@ -113,7 +110,10 @@ impl XdpBackend {
             send_frames: frames::SEND_RING,
             zero_copy: self.zero_copy_frames.is_some(),
         };
-        let mut socket = XdpSocket::open(pool, options)?;
+        let mut socket = match self.opened.iter().find_map(OnceLock::get) {
+            Some(first) => XdpSocket::open_beside(first, pool, options)?,
+            None => XdpSocket::open(pool, options)?,
+        };
         if let Some(error) = socket.zero_copy_refusal() {
             self.fall_back_to_copying(self.device.refused_frames(error))?;
         }
@@ -140,7 +140,7 @@ impl Backend for XdpBackend {
     fn xdp_mode(&self) -> Option<&'static str> {
         let mut opened = self.opened.iter().filter_map(OnceLock::get).peekable();
         opened.peek()?;
-        Some(mode_name(opened.all(|socket| socket.zero_copy)))
+        Some(mode_name(opened.all(XdpHandle::is_zero_copy)))
     }
 
     fn copy_cause(&self) -> Option<&CopyCause> {
@@ -164,7 +164,7 @@ impl Backend for XdpBackend {
         let socket =
             self.open_socket(worker as u32).with_context(|| format!("cannot open {place}"))?;
         let zero_copy = socket.is_zero_copy();
-        slot.get_or_init(|| Opened { zero_copy, losses: socket.losses() });
+        slot.get_or_init(|| socket.handle());
         log::info!("{place} is open in {} mode", mode_name(zero_copy));
         Ok(Box::new(XdpQueue::new(socket, self.resolver().subscribe(), doorbell)))
     }
@@ -180,7 +180,7 @@ impl Backend for XdpBackend {
     fn kernel_drops(&self) -> KernelDrops {
         let filtered = self.filter.drops();
         let opened = self.opened.iter().filter_map(OnceLock::get);
-        let lost: u64 = opened.filter_map(|socket| socket.losses.total().ok()).sum();
+        let lost: u64 = opened.filter_map(|socket| socket.losses().ok()).sum();
         KernelDrops { ring_full: lost + filtered.no_socket, wrong_size: filtered.wrong_size }
     }
 }
