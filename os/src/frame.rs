@@ -17,6 +17,7 @@ use std::ops::Range;
 use std::slice;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
 use crate::memory::Memory;
 
@@ -71,8 +72,10 @@ pub struct Frame {
 struct Note {
     start: u16,
     len: u16,
-    port: u16,
+    /// Wide, so that the note has no padding, which would leave bytes of the frame undefined.
+    port: u32,
     ip: [u8; 16],
+    waited_nanos: u32,
 }
 
 /// The packet memory of all of a node's workers.
@@ -194,10 +197,25 @@ impl FramePool {
             IpAddr::V4(ip) => ip.to_ipv6_mapped(),
             IpAddr::V6(ip) => ip,
         };
-        let note =
-            Note { start: start as u16, len: len as u16, port: peer.port(), ip: ip.octets() };
-        // SAFETY: the frame is ours, aligned and longer than a note; `&mut Frame` excludes others.
-        unsafe { self.base(frame).cast::<Note>().write(note) };
+        let note = Note {
+            start: start as u16,
+            len: len as u16,
+            port: peer.port().into(),
+            ip: ip.octets(),
+            waited_nanos: 0,
+        };
+        self.set_note(frame, note);
+    }
+
+    /// Records that a described frame waited at least this long before it was received.
+    pub fn set_waited(&self, frame: &mut Frame, time: Duration) {
+        let waited_nanos = u32::try_from(time.as_nanos()).unwrap_or(u32::MAX);
+        self.set_note(frame, Note { waited_nanos, ..self.note(frame) });
+    }
+
+    /// What [`set_waited`](Self::set_waited) recorded, or else zero.
+    pub fn waited(&self, frame: &Frame) -> Duration {
+        Duration::from_nanos(self.note(frame).waited_nanos.into())
     }
 
     /// The offsets of the datagram from the start of its frame.
@@ -210,7 +228,7 @@ impl FramePool {
     /// Where the datagram came from, or after [`set_peer`](Self::set_peer) where it goes.
     pub fn peer(&self, frame: &Frame) -> SocketAddr {
         let note = self.note(frame);
-        SocketAddr::new(Ipv6Addr::from(note.ip).to_canonical(), note.port)
+        SocketAddr::new(Ipv6Addr::from(note.ip).to_canonical(), note.port as u16)
     }
 
     /// Addresses the datagram to `peer`.
@@ -261,6 +279,11 @@ impl FramePool {
         // SAFETY: the frame is ours and aligned, any bytes are a valid note, and `&Frame` excludes
         // writers.
         unsafe { self.base(frame).cast::<Note>().read() }
+    }
+
+    fn set_note(&self, frame: &mut Frame, note: Note) {
+        // SAFETY: the frame is ours, aligned and longer than a note; `&mut Frame` excludes others.
+        unsafe { self.base(frame).cast::<Note>().write(note) };
     }
 
     fn base(&self, frame: &Frame) -> *mut u8 {

@@ -44,6 +44,7 @@ pub(crate) enum Condition {
 /// The kernel functions that the filter calls.
 #[derive(Clone, Copy)]
 pub(crate) enum Helper {
+    MonotonicNanos = 5,
     RedirectMap = 51,
 }
 
@@ -69,6 +70,7 @@ impl From<u32> for Operand {
 mod opcode {
     pub(super) const LOAD_CONSTANT_64: u8 = 0x18;
     pub(super) const LOAD: u8 = 0x61;
+    pub(super) const STORE: u8 = 0x63;
     pub(super) const ATOMIC_ADD_64: u8 = 0xdb;
     pub(super) const ARITHMETIC_64: u8 = 0x07;
     pub(super) const BIG_ENDIAN: u8 = 0xdc;
@@ -109,6 +111,10 @@ impl<L: Copy + Debug + PartialEq> Assembler<L> {
 
     pub(crate) fn load(&mut self, to: Register, width: Width, base: Register, offset: i16) {
         self.emit(opcode::LOAD | width as u8, to as u8, base as u8, offset, 0);
+    }
+
+    pub(crate) fn store(&mut self, from: Register, width: Width, base: Register, offset: i16) {
+        self.emit(opcode::STORE | width as u8, base as u8, from as u8, offset, 0);
     }
 
     /// Turns a 16-bit field from network order into a number.

@@ -16,7 +16,9 @@ mod layout;
 mod program;
 #[cfg(test)]
 mod samples;
+mod stamp;
 
 pub use arrival::Arrival;
 pub use filter::{Drops, Error, Filter, Traffic};
 pub use header_template::HeaderTemplate;
+pub use stamp::time_since_arrival;

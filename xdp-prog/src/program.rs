@@ -6,13 +6,13 @@
 use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
 
-use crate::Traffic;
 use crate::asm::Condition::{Above, Below, Equal, NotEqual};
 use crate::asm::Operation::{Add, And, Multiply, Set};
 use crate::asm::Register::{self, R0, R1, R2, R3, R4, R5, R6};
 use crate::asm::Width::{U8, U16, U32};
 use crate::asm::{Assembler, Helper, MapPart};
 use crate::layout::{ethernet, ipv4, ipv6, udp};
+use crate::{Traffic, stamp};
 
 /// Queues count on separate cache lines, so that a flood of junk does not make cores contend.
 pub(crate) const COUNTER_ROWS: u32 = 64;
@@ -76,6 +76,7 @@ pub(crate) fn emit(
     }
     match_udp(&mut code, traffic);
 
+    stamp_arrival(&mut code);
     redirect(&mut code, sockets);
     count_and_drop(&mut code, counters, Counter::NoSocket);
 
@@ -133,6 +134,14 @@ fn match_udp(code: &mut Code, traffic: &Traffic) {
     load_number(code, udp::LENGTH);
     code.jump_if(FIELD, Below, with_header(*traffic.datagram_bytes.start()), Label::WrongSize);
     code.jump_if(FIELD, Above, with_header(*traffic.datagram_bytes.end()), Label::WrongSize);
+}
+
+fn stamp_arrival(code: &mut Code) {
+    code.call(Helper::MonotonicNanos);
+    code.load(HEADER, U32, CONTEXT, CONTEXT_DATA);
+    code.load(END, U32, CONTEXT, CONTEXT_DATA_END);
+    require_bytes(code, ethernet::BYTES);
+    code.store(R0, U32, HEADER, stamp::OFFSET as i16);
 }
 
 /// Exits if the queue has a socket, and falls through if not.

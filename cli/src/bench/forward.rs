@@ -12,6 +12,9 @@ pub(crate) struct Args {
     /// Packets a second to send to the router [default: as many as the router takes]
     #[arg(long, allow_negative_numbers = true)]
     rate: Option<f64>,
+    /// Send them at random times (a Poisson stream), instead of evenly
+    #[arg(long, requires = "rate")]
+    poisson: bool,
     #[command(flatten)]
     load: Load,
     #[command(flatten)]
@@ -21,6 +24,7 @@ pub(crate) struct Args {
 pub(super) fn main(args: &Args) -> Result<()> {
     let mut options = args.load.apply(args.router.options());
     options.rate = args.rate;
+    options.poisson = args.poisson;
     let report = run(&options, &Progress::new()?)?;
     args.router.common.output.print(&report, text)?;
     report.verdict()

@@ -114,7 +114,7 @@ fn each_fault_gets_one_finding_with_the_command_that_fixes_it() {
             |c| c.host.memory.has_transparent_huge_pages = false,
             "huge_pages",
             Warn,
-            "sysctl -w vm.nr_hugepages=140",
+            "sysctl -w vm.nr_hugepages=144",
         ),
         (
             |c| c.host.runtime.as_mut().unwrap().room = GIB,
@@ -211,9 +211,9 @@ fn memory_is_counted_in_the_frames_that_the_driver_needs() {
         let memory = case.findings().into_iter().find(|finding| finding.check == "memory");
         memory.unwrap().summary
     };
-    assert!(frames_on("ice", XdpMode::Auto).starts_with("frames take 280 MiB"));
-    assert!(frames_on("igb", XdpMode::Auto).starts_with("frames take 556 MiB"));
-    assert!(frames_on("igb", XdpMode::Copy).starts_with("frames take 280 MiB"));
+    assert!(frames_on("ice", XdpMode::Auto).starts_with("frames take 288 MiB"));
+    assert!(frames_on("igb", XdpMode::Auto).starts_with("frames take 572 MiB"));
+    assert!(frames_on("igb", XdpMode::Copy).starts_with("frames take 288 MiB"));
 }
 
 #[test]

@@ -61,7 +61,7 @@ fn the_worst_of_a_large_node_fits_80_by_24_and_no_size_panics() {
         "25% 1000 of 4000",
         "50% 63.0M of 126M",
         "p99 1.4 ms",
-        "63 - 18900 0 0 [|||||||||||||||||| ] 63%",
+        "63 - 18900 0 0 100% [|||||||||||||| ] 63%",
         "receive_ring_full 7 84",
         "mix-63 0 SUSPECT",
         "more",

@@ -59,6 +59,13 @@ impl<T> FairQueue<T> {
         self.len
     }
 
+    /// The oldest item of each flow.
+    pub(crate) fn heads(&self) -> impl Iterator<Item = &T> {
+        self.turns
+            .iter()
+            .filter_map(|&flow| self.slots[usize::from(self.ends(flow).first)].0.as_ref())
+    }
+
     /// Whether the fair queue is full and `flow` has its share. A packet can be refused on this
     /// before it is authenticated, since only authentic ones make a flow long.
     pub(crate) fn refuses(&self, flow: Flow) -> bool {

@@ -106,7 +106,7 @@ impl Worker {
         }
         let now = timer.end(Stage::SealAndHold);
         let unwrapped = self.in_pipeline(timer, |pipeline, _, context| pipeline.mix(now, context));
-        timer.note_batch(unwrapped, self.pipeline.lanes);
+        timer.note_batch(unwrapped, self.pipeline.lanes());
         if let Some(provider_channel) = &mut self.provider_channel {
             provider_channel.deliveries.notify();
         }

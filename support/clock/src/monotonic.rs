@@ -13,6 +13,12 @@ impl Moment {
         Self(self.0.saturating_add(delay.as_nanos().try_into().unwrap_or(u64::MAX)))
     }
 
+    /// The moment `time` earlier, or the first one that there is.
+    #[inline]
+    pub fn minus(self, time: Duration) -> Self {
+        Self(self.0.saturating_sub(time.as_nanos().try_into().unwrap_or(u64::MAX)))
+    }
+
     /// The time since `earlier`, or zero if that is later.
     #[inline]
     pub fn since(self, earlier: Self) -> Duration {

@@ -31,13 +31,13 @@ struct Opened<'a> {
 
 impl Pipeline {
     /// Takes all of `frames`, which are at most a batch. Those of neighbours that prove authentic
-    /// and new wait in the fair queue.
-    pub(crate) fn take_in(&mut self, frames: &mut Vec<Frame>, arrival: Moment, cx: &mut Context) {
+    /// and new wait in the fair queue. `now` must have been read after they were received.
+    pub(crate) fn take_in(&mut self, frames: &mut Vec<Frame>, now: Moment, cx: &mut Context) {
         let mut authentic = Batch::new();
         for mut frame in frames.drain(..) {
             match self.open_link(cx.pool.datagram(&mut frame), cx.snapshot) {
                 Ok(Link::Node(opened)) => authentic.push((frame, opened)),
-                Ok(Link::User) => cx.pass_to_frontend(frame, arrival),
+                Ok(Link::User) => cx.pass_to_frontend(frame, now),
                 Err(reason) => cx.discard(frame, reason),
             }
         }
@@ -49,6 +49,7 @@ impl Pipeline {
                 cx.discard(frame, DropReason::Replay);
             } else {
                 let epoch = epoch.topology.epoch();
+                let arrival = now.minus(cx.pool.waited(&frame));
                 self.queue(flow, Packet { frame, epoch, arrival, from_user: false }, cx);
             }
         }
@@ -107,7 +108,6 @@ impl Pipeline {
     }
 
     fn queue(&mut self, flow: Flow, packet: Packet, cx: &mut Context) {
-        self.gathering.note(packet.arrival, self.fair_queue.len());
         if let Some(evicted) = self.fair_queue.push(flow, packet) {
             cx.discard(evicted.frame, DropReason::Overload);
         }

@@ -80,7 +80,6 @@ struct Packet {
 /// One worker's state between receiving and sending.
 pub(crate) struct Pipeline {
     geometry: Geometry,
-    pub(crate) lanes: usize,
     fair_queue: FairQueue<Packet>,
     gathering: Gathering,
     unwrapper: Unwrapper,
@@ -94,9 +93,8 @@ impl Pipeline {
         let PipelineConfig { kernel, geometry, capacity, gather_share } = config;
         Self {
             geometry,
-            lanes: kernel.lanes(),
             fair_queue: FairQueue::new(),
-            gathering: Gathering::new(gather_share),
+            gathering: Gathering { share: gather_share, lanes: kernel.lanes() },
             unwrapper: Unwrapper::new(kernel, geometry),
             hand_over,
             delay_pool: DelayPool::new(capacity, now),
@@ -113,7 +111,7 @@ impl Pipeline {
 
     /// When [`mix`](Self::mix) will take its next batch, if any packet waits.
     pub(crate) fn next_mix(&self, snapshot: &Snapshot) -> Option<Moment> {
-        self.gathering.ends(self.waiting(), snapshot.mean_delay())
+        self.gathering.ends(&self.fair_queue, snapshot.mean_delay())
     }
 
     /// Takes a batch from the fair queue, if one has gathered, and says how large it was. Each
@@ -222,6 +220,11 @@ impl Pipeline {
     /// When to call [`release`](Self::release) next, if anything is held.
     pub(crate) fn next_release(&self) -> Option<Moment> {
         self.delay_pool.next_due()
+    }
+
+    /// The packets that are unwrapped in one SIMD vector.
+    pub(crate) fn lanes(&self) -> usize {
+        self.gathering.lanes
     }
 
     /// All packets that it has, unwrapped or not.

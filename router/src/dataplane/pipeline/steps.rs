@@ -44,7 +44,8 @@ impl Pipeline {
     /// cryptography. Packets are spread evenly, so this worker's pool stands for all of them.
     pub(super) fn next_batch(&mut self, cx: &mut Context) -> Batch<Packet> {
         let room = self.delay_pool.room();
-        let waiting = std::iter::from_fn(|| self.fair_queue.pop()).take(BATCH);
+        let size = self.gathering.batch_size(self.fair_queue.len());
+        let waiting = std::iter::from_fn(|| self.fair_queue.pop()).take(size);
         if room > 0 {
             return waiting.take(room).collect();
         }

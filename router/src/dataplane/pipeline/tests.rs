@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use loopmix_crypto::open_payload;
+use loopmix_crypto::{Kernel, open_payload};
 use loopmix_protocol::{Destination, Epoch, link};
+use loopmix_testkit::skip;
 
 use super::{BATCH, PipelineConfig};
 use crate::dataplane::drop_reason::DropReason;
@@ -300,7 +301,11 @@ fn a_long_wait_in_the_queue_does_not_use_up_a_delay() {
 }
 
 #[test]
-fn a_batch_gathers_for_its_share_of_the_mean_delay_or_until_it_is_full() {
+fn a_batch_gathers_for_its_share_of_the_mean_delay_or_until_a_vector_is_full() {
+    let lanes = Kernel::best().lanes();
+    if lanes == 1 {
+        return skip("a CPU with AVX2");
+    }
     let mut net = Net::new(EPOCH);
     let timeout = net.topology.parameters().mean_delay / 50;
     let config = PipelineConfig { gather_share: 0.02, ..PipelineConfig::holding(256) };
@@ -314,6 +319,6 @@ fn a_batch_gathers_for_its_share_of_the_mean_delay_or_until_it_is_full() {
     // The wait was part of the delay.
     assert_eq!(harness.advance(timeout + MS / 100).len(), 1);
 
-    harness.take_in(&Vec::from_iter((0..BATCH).map(|_| good(&mut net, MS))));
-    assert_eq!(harness.pipeline.waiting(), 0);
+    harness.take_in(&Vec::from_iter((0..=lanes).map(|_| good(&mut net, MS))));
+    assert_eq!(harness.pipeline.waiting(), 1);
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use loopmix_crypto::SecureRng;
-use loopmix_os::{Doorbell, Frame, FramePool, XdpSocket, wait_readable};
-use loopmix_xdp_prog::Arrival;
+use loopmix_os::{Doorbell, Frame, FramePool, KernelClock, XdpSocket, wait_readable};
+use loopmix_xdp_prog::{Arrival, time_since_arrival};
 
 use super::route_resolver::Routes;
 use crate::dataplane::backend::{BATCH, Queue};
@@ -32,6 +32,8 @@ pub(super) struct XdpQueue {
     routes: Subscriber<Routes>,
     doorbell: Arc<Doorbell>,
     rng: SecureRng,
+    /// Without it, the stamps on arrivals cannot be trusted.
+    clock: Option<KernelClock>,
     /// The send ring is stuck until the interface is up again.
     interface_down: bool,
 }
@@ -42,7 +44,14 @@ impl XdpQueue {
         routes: Subscriber<Routes>,
         doorbell: Arc<Doorbell>,
     ) -> Self {
-        Self { socket, routes, doorbell, rng: SecureRng::new(), interface_down: false }
+        Self {
+            socket,
+            routes,
+            doorbell,
+            rng: SecureRng::new(),
+            clock: KernelClock::find(),
+            interface_down: false,
+        }
     }
 
     /// How many more frames the send ring may have.
@@ -91,11 +100,16 @@ impl Queue for XdpQueue {
         self.routes.refresh();
         ensure!(!self.routes.get().interface_removed, REMOVED);
         self.flush(counters)?;
+        let now = self.clock.map(KernelClock::nanos);
         let received = self.socket.receive(BATCH, |pool, mut frame, wire| {
             match pool.bytes(&mut frame).get(wire.clone()).and_then(Arrival::parse) {
                 Some(Arrival { source, datagram }) => {
                     let datagram = wire.start + datagram.start..wire.start + datagram.end;
                     pool.describe(&mut frame, datagram, source);
+                    if let Some(now) = now {
+                        let waited = time_since_arrival(&pool.bytes(&mut frame)[wire], now);
+                        pool.set_waited(&mut frame, waited);
+                    }
                     frames.push(frame);
                 }
                 None => {

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::time::Instant;
 
-use loopmix_os::{FramePool, MacAddress, Netlink, VlanTag, XdpOptions, XdpSocket};
-use loopmix_testkit::{Programs, have_kernel_feature, have_root};
+use loopmix_os::{FramePool, KernelClock, MacAddress, Netlink, VlanTag, XdpOptions, XdpSocket};
+use loopmix_testkit::{Programs, have_kernel_feature, have_root, skip};
 use loopmix_xdp_prog::HeaderTemplate;
 
 use super::*;
@@ -242,4 +242,30 @@ fn waiting_ends_for_a_datagram_the_doorbell_or_the_timeout() {
     peer.send_to(&[1; BYTES], NODE[0]).unwrap();
     node.queues[0].wait(Duration::MAX).unwrap();
     assert_eq!(node.receive().1.len(), 1);
+}
+
+#[test]
+fn a_frame_knows_how_long_it_waited_in_the_ring() {
+    const PAUSE: Duration = Duration::from_millis(20);
+    if !have_root() {
+        return;
+    }
+    if KernelClock::find().is_none() {
+        return skip("the host's own time namespace");
+    }
+    let veth = VethPair::new(1);
+    let mut node = veth.start(&config(NODE[0]));
+    let sender = socket(&veth.peer, PEER[0]);
+    // A starved machine may deliver a datagram late, so one full wait is enough.
+    eventually("a frame to report the pause", || {
+        let start = Instant::now();
+        sender.send_to(&[1; BYTES], NODE[0]).unwrap();
+        std::thread::sleep(PAUSE);
+        let frame = node.receive().1.remove(0);
+        let pool = node.queues[0].pool();
+        let waited = pool.waited(&frame);
+        pool.release(frame);
+        assert!(waited <= start.elapsed(), "{waited:?}");
+        waited >= PAUSE / 2
+    });
 }
