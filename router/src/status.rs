@@ -61,7 +61,7 @@ pub struct Status {
     pub delivered: u64,
     /// Packets waiting out their delay now.
     pub held: u64,
-    /// Those of them that are yet to be unwrapped. It exceeds a batch only under overload.
+    /// Those of them that are yet to be unwrapped. It stays above a batch only under overload.
     pub waiting: u64,
     /// How many can wait out a delay.
     pub pool_capacity: u64,

@@ -8,8 +8,8 @@ use std::time::Duration;
 /// An Ethernet header starts two bytes past an aligned address, so this is aligned.
 pub(crate) const OFFSET: usize = 2;
 
-/// How long before `now_nanos` the filter took `frame`. It never overstates: a stamp that is later
-/// than that time gives zero, and one that is seconds old may give too little.
+/// How long before `now_nanos` the filter took `frame`. That time must have been read after the
+/// frame came. A stamp that is seconds old may give too little, but never too much.
 pub fn time_since_arrival(frame: &[u8], now_nanos: u64) -> Duration {
     let stamp = frame.get(OFFSET..).and_then(|rest| rest.first_chunk().copied());
     let age = stamp.map_or(0, |stamp| (now_nanos as i32).wrapping_sub(i32::from_ne_bytes(stamp)));

@@ -105,6 +105,7 @@ fn the_order_that_an_overloaded_mix_keeps_is_measured() {
     let flooded = order_kept(&rig, 2.0 * capacity);
     assert!(rig.settle().dropped["overload"] > 0, "the mix was never overloaded");
     Figure::new("order kept, xdp: at half load", calm, "%").report();
-    Figure::new("order kept, xdp: at twice capacity", flooded, "%")
-        .report_against(Target::AtMost(calm + 3.0));
+    Figure::new("order kept, xdp: at twice capacity", flooded, "%").report();
+    Figure::new("order kept, xdp: difference", (flooded - calm).abs(), "points")
+        .report_against(Target::AtMost(3.0));
 }

@@ -134,7 +134,13 @@ impl XdpSocket {
 
     fn bind_beside(&mut self, first: &XdpHandle, options: XdpOptions) -> io::Result<()> {
         self.zero_copy = first.zero_copy;
-        bind_when_free(&self.raw, options, Binding::Beside(&first.raw)).map_err(explain_binding)
+        bind_when_free(&self.raw, options, Binding::Beside(&first.raw)).map_err(|error| {
+            if first.zero_copy && error.kind() != ResourceBusy {
+                explain(error, "the driver has zero-copy on only some queues; use fewer, or set `xdp_mode = \"copy\"`")
+            } else {
+                explain_binding(error)
+            }
+        })
     }
 }
 

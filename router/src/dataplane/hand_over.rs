@@ -5,14 +5,14 @@
 //!
 //! Every ordered pair of workers has a single-producer ring of frame handles. For each packet that a
 //! worker takes, it gives one free frame back, so that frames do not drift from the busy queues to
-//! the idle ones. A worker that owes its limit of frames is left out of the draw until it pays.
+//! the idle ones. A worker is left out of the draw while it owes its limit of frames, or cannot send.
 
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, fence};
+use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 
 use crossbeam_utils::CachePadded;
 use loopmix_clock::Moment;
@@ -30,6 +30,9 @@ use super::packet_channel::make_resident;
 /// Nothing is earlier, so nobody wakes a worker that shows this time.
 const AWAKE: u64 = 0;
 
+/// If even one worker can take a packet, this many draws miss it once in nine million times.
+const DRAWS_PER_WORKER: usize = 16;
+
 enum Message {
     Packet(Sealed),
     /// Pays for a packet that went the other way.
@@ -38,9 +41,11 @@ enum Message {
     Closed,
 }
 
-/// Lets the others wake a worker, and tells them when it will wake anyway.
-struct Sleeper {
-    until_nanos: CachePadded<AtomicU64>,
+/// What a worker shows the others.
+struct Beacon {
+    /// When it will wake without the doorbell, in nanoseconds.
+    asleep_until: CachePadded<AtomicU64>,
+    cannot_send: CachePadded<AtomicBool>,
     doorbell: Arc<Doorbell>,
 }
 
@@ -48,7 +53,7 @@ struct Sleeper {
 struct Peer {
     outbox: Producer<Message>,
     inbox: Consumer<Message>,
-    sleeper: Arc<Sleeper>,
+    beacon: Arc<Beacon>,
     /// The packets that it was given and has not yet paid for.
     owed: usize,
     /// When it must look at its ring, if it has been given anything since the last `notify`.
@@ -61,7 +66,7 @@ pub(crate) struct HandOver {
     peers: Vec<Peer>,
     /// The most that one peer may owe.
     credit: usize,
-    sleeper: Arc<Sleeper>,
+    beacon: Arc<Beacon>,
     is_closed: bool,
 }
 
@@ -70,9 +75,12 @@ impl HandOver {
     pub(crate) fn connect(doorbells: &[Arc<Doorbell>]) -> Vec<Self> {
         let credit = HANDED_OVER as usize / doorbells.len().saturating_sub(1).max(1);
         let unconnected = |doorbell: &Arc<Doorbell>| {
-            let until_nanos = CachePadded::new(AtomicU64::new(AWAKE));
-            let sleeper = Arc::new(Sleeper { until_nanos, doorbell: Arc::clone(doorbell) });
-            Self { peers: Vec::new(), credit, sleeper, is_closed: false }
+            let beacon = Arc::new(Beacon {
+                asleep_until: CachePadded::new(AtomicU64::new(AWAKE)),
+                cannot_send: CachePadded::default(),
+                doorbell: Arc::clone(doorbell),
+            });
+            Self { peers: Vec::new(), credit, beacon, is_closed: false }
         };
         // There is room for all that can be under way, so a push never fails.
         let ring = || {
@@ -85,8 +93,8 @@ impl HandOver {
             for old in &mut workers {
                 let (to_old, from_new) = ring();
                 let (to_new, from_old) = ring();
-                new.peers.push(Peer::new(to_old, from_old, &old.sleeper));
-                old.peers.push(Peer::new(to_new, from_new, &new.sleeper));
+                new.peers.push(Peer::new(to_old, from_old, &old.beacon));
+                old.peers.push(Peer::new(to_new, from_new, &new.beacon));
             }
             workers.push(new);
         }
@@ -106,17 +114,8 @@ impl HandOver {
         rng: &mut SecureRng,
         counters: &Counters,
     ) -> Option<Sealed> {
-        if self.peers.is_empty() || self.is_closed {
-            return Some(packet);
-        }
-        let peer = loop {
-            let drawn = rng.random_range(0..=self.peers.len());
-            match self.peers.get_mut(drawn) {
-                None => return Some(packet),
-                Some(peer) if peer.owed < self.credit => break peer,
-                Some(_) => {}
-            }
-        };
+        let Some(drawn) = self.draw(rng) else { return Some(packet) };
+        let peer = &mut self.peers[drawn];
         peer.owed += 1;
         // A sleeper is woken in good time to pay, or it would drop out of the draw.
         let is_in_debt = 2 * peer.owed >= self.credit;
@@ -126,14 +125,37 @@ impl HandOver {
         None
     }
 
+    /// Draws evenly among the workers that can take a packet, by rejection. Returns the peer's place.
+    /// `None` is this worker, which also keeps the packet if nobody can take it.
+    fn draw(&self, rng: &mut SecureRng) -> Option<usize> {
+        if self.peers.is_empty() || self.is_closed {
+            return None;
+        }
+        let workers = self.peers.len() + 1;
+        let can_take = |&drawn: &usize| match self.peers.get(drawn) {
+            Some(peer) => peer.owed < self.credit && !peer.beacon.cannot_send.load(Relaxed),
+            None => !self.beacon.cannot_send.load(Relaxed),
+        };
+        let mut draws = (0..DRAWS_PER_WORKER * workers).map(|_| rng.random_range(0..workers));
+        draws.find(can_take).filter(|&drawn| drawn < self.peers.len())
+    }
+
+    /// Takes this worker out of every draw while its driver takes no packets, or puts it back.
+    pub(crate) fn announce_send_stall(&self, is_stalled: bool) {
+        // Every worker reads this line, so it is written only when it changes.
+        if self.beacon.cannot_send.load(Relaxed) != is_stalled {
+            self.beacon.cannot_send.store(is_stalled, Relaxed);
+        }
+    }
+
     /// Wakes the workers that would sleep too long for what they were given. Call it after a batch.
     pub(crate) fn notify(&mut self) {
         // With the fence in `announce_sleep`: either we see that a peer sleeps, or it sees the ring.
         fence(SeqCst);
-        for Peer { needed_by, sleeper, .. } in &mut self.peers {
-            if needed_by.take().is_some_and(|by| by.as_nanos() < sleeper.until_nanos.load(Relaxed))
+        for Peer { needed_by, beacon, .. } in &mut self.peers {
+            if needed_by.take().is_some_and(|by| by.as_nanos() < beacon.asleep_until.load(Relaxed))
             {
-                sleeper.doorbell.ring();
+                beacon.doorbell.ring();
             }
         }
     }
@@ -165,13 +187,13 @@ impl HandOver {
 
     /// Says that this worker is about to sleep until `time`. If this returns false, it must not.
     pub(crate) fn announce_sleep(&self, time: Moment) -> bool {
-        self.sleeper.until_nanos.store(time.as_nanos(), Relaxed);
+        self.beacon.asleep_until.store(time.as_nanos(), Relaxed);
         fence(SeqCst);
         self.peers.iter().all(|peer| peer.inbox.is_empty())
     }
 
     pub(crate) fn announce_waking(&self) {
-        self.sleeper.until_nanos.store(AWAKE, Relaxed);
+        self.beacon.asleep_until.store(AWAKE, Relaxed);
     }
 
     /// Promises the others that this worker will give them no more packets.
@@ -198,9 +220,9 @@ impl HandOver {
 }
 
 impl Peer {
-    fn new(outbox: Producer<Message>, inbox: Consumer<Message>, sleeper: &Arc<Sleeper>) -> Self {
-        let sleeper = Arc::clone(sleeper);
-        Self { outbox, inbox, sleeper, owed: 0, needed_by: None, has_closed: false }
+    fn new(outbox: Producer<Message>, inbox: Consumer<Message>, beacon: &Arc<Beacon>) -> Self {
+        let beacon = Arc::clone(beacon);
+        Self { outbox, inbox, beacon, owed: 0, needed_by: None, has_closed: false }
     }
 
     fn need_by(&mut self, time: Moment) {

@@ -254,7 +254,7 @@ impl PipelineHarness {
                 counters,
                 loop_channel,
                 provider_channel: provider_channel.as_mut(),
-                ended: &mut |_| {},
+                ended: &mut |_| *now,
             },
         );
     }

@@ -146,6 +146,7 @@ impl Worker {
     fn note_send_progress(&mut self, now: Moment, room: usize) {
         let is_waiting = room == 0 || self.queue.in_flight() > 0;
         self.send_progress.observe(now, self.counters.forwarded.get(), is_waiting);
+        self.pipeline.hand_over.announce_send_stall(self.send_progress.is_stalled());
         self.counters.send_blocked_millis.set(self.send_progress.blocked_for().as_millis() as u64);
     }
 
@@ -166,7 +167,7 @@ impl Worker {
             counters: &self.counters,
             loop_channel: &mut self.loop_channel,
             provider_channel: self.provider_channel.as_mut(),
-            ended: &mut |stage| _ = timer.end(stage),
+            ended: &mut |stage| timer.end(stage),
         };
         step(&mut self.pipeline, &mut self.frames, &mut context)
     }

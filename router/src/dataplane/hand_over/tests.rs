@@ -92,6 +92,19 @@ fn a_stuck_worker_keeps_only_its_credit_while_the_others_go_on() {
 }
 
 #[test]
+fn a_worker_that_cannot_send_gets_no_packets_not_even_its_own() {
+    let (mut net, mut workers) = node(3, 256);
+    workers[0].pipeline.hand_over.announce_send_stall(true);
+    workers[..2].iter_mut().for_each(|worker| worker.take_in(&batch(&mut net, MS)));
+    assert_eq!(advance(&mut workers[1..], 2 * MS).len(), 2 * BATCH);
+
+    workers[0].pipeline.hand_over.announce_send_stall(false);
+    workers[1].take_in(&batch(&mut net, MS));
+    assert_ne!(workers[0].advance(4 * MS).len(), 0);
+    assert_all_frames_are_back(&mut workers);
+}
+
+#[test]
 fn a_sleeper_is_woken_only_for_a_packet_that_is_due_before_it_would_wake() {
     for (delay, must_wake) in [(20 * MS, false), (5 * MS, true)] {
         let (mut net, mut workers) = node(2, 256);

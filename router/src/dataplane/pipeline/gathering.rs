@@ -45,7 +45,8 @@ impl Gathering {
         (waiting - left_over).min(BATCH)
     }
 
-    /// The earliest start for the delay of a packet whose unwrap begins `now`.
+    /// The earliest start for the delay of a packet whose unwrap has ended `now`. Counted from its
+    /// beginning, a long batch would release its shortest delays in one burst.
     pub(super) fn earliest_start(&self, now: Moment, mean_delay: Duration) -> Moment {
         now.minus(self.timeout(mean_delay) + mean_delay.mul_f64(QUEUEING_SHARE))
     }

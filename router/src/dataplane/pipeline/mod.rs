@@ -65,8 +65,8 @@ pub(crate) struct Context<'a> {
     pub(crate) loop_channel: &'a mut WorkerLoopChannel,
     /// Only a provider has one.
     pub(crate) provider_channel: Option<&'a mut ProviderChannel>,
-    /// Told when a stage has ended for a whole batch, so that the worker can time it.
-    pub(crate) ended: &'a mut dyn FnMut(Stage),
+    /// Told when a stage has ended for a whole batch, so that the worker can time it. Returns the time.
+    pub(crate) ended: &'a mut dyn FnMut(Stage) -> Moment,
 }
 
 /// A frame whose link is open and whose Sphinx layer is not.
@@ -122,7 +122,6 @@ impl Pipeline {
         }
         let mut packets = self.next_batch(cx);
         let count = packets.len();
-        let earliest_start = self.gathering.earliest_start(now, cx.snapshot.mean_delay());
         while let Some((epoch, mut packets)) = steps::take_one_epoch(&mut packets) {
             let Some(epoch) = cx.snapshot.epoch(epoch) else {
                 packets
@@ -131,7 +130,8 @@ impl Pipeline {
                 continue;
             };
             let outcomes = self.unwrap_sphinx(epoch, &mut packets, cx.pool);
-            (cx.ended)(Stage::Unwrap);
+            let unwrapped = (cx.ended)(Stage::Unwrap);
+            let earliest_start = self.gathering.earliest_start(unwrapped, cx.snapshot.mean_delay());
             let routings = steps::replay_check(epoch, &outcomes);
             (cx.ended)(Stage::ReplayCheck);
             for (packet, routing) in packets.into_iter().zip(routings) {

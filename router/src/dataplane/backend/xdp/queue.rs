@@ -100,13 +100,15 @@ impl Queue for XdpQueue {
         self.routes.refresh();
         ensure!(!self.routes.get().interface_removed, REMOVED);
         self.flush(counters)?;
-        let now = self.clock.map(KernelClock::nanos);
+        // The clock is read once the frames are there, so that no stamp is later than it.
+        let mut now = None;
         let received = self.socket.receive(BATCH, |pool, mut frame, wire| {
             match pool.bytes(&mut frame).get(wire.clone()).and_then(Arrival::parse) {
                 Some(Arrival { source, datagram }) => {
                     let datagram = wire.start + datagram.start..wire.start + datagram.end;
                     pool.describe(&mut frame, datagram, source);
-                    if let Some(now) = now {
+                    if let Some(clock) = self.clock {
+                        let now = *now.get_or_insert_with(|| clock.nanos());
                         let waited = time_since_arrival(&pool.bytes(&mut frame)[wire], now);
                         pool.set_waited(&mut frame, waited);
                     }
