@@ -93,6 +93,7 @@ struct NodePlan {
     cores: u64,
     frames_mib: u64,
     filter_mib: u64,
+    other_tables_mib: u64,
     megabits_in: f64,
     megabits_out: f64,
     held_packets: u64,
@@ -248,7 +249,10 @@ fn size_node(load: &Load, parameters: &Parameters, core_rate: f64) -> NodePlan {
     // The NIC is unknown, so assume the frame size that suits any.
     let frames_per_worker =
         frames::bytes_per_worker(held_packets as u64, ReceiveBuffer::safe_frame_size());
-    let filter_bytes = filter::bytes(filter::capacity(max_rate as u64, parameters));
+    let tags = filter::capacity(max_rate as u64, parameters);
+    let filters = filter::most_at_once(parameters);
+    let other_tables = frames::xdp_record_bytes(held_packets as u64, cores as u64)
+        .saturating_add(filter::recent_datagram_bytes(tags) * filters);
     let mebibytes = |bytes: u64| bytes.div_ceil(1 << 20);
     let megabits = |datagrams: f64| datagrams * (8 * (datagram + WIRE_OVERHEAD)) as f64 / 1e6;
     NodePlan {
@@ -256,7 +260,8 @@ fn size_node(load: &Load, parameters: &Parameters, core_rate: f64) -> NodePlan {
         pool_mean,
         cores: cores as u64,
         frames_mib: mebibytes(frames_per_worker.saturating_mul(cores as u64)),
-        filter_mib: mebibytes(filter_bytes * filter::most_at_once(parameters)),
+        filter_mib: mebibytes(filter::bytes(tags) * filters),
+        other_tables_mib: mebibytes(other_tables),
         megabits_in: megabits(load.datagrams_in),
         megabits_out: megabits(load.datagrams_out),
         held_packets: held_packets as u64,
@@ -285,12 +290,13 @@ impl std::fmt::Display for CapacityPlan {
         writeln!(f, "one core    forwards {:.0} packets/s", self.core_rate)?;
         writeln!(f, "\n{:30}{:>12}{:>15}", "", "each mix", "each provider")?;
         type Figure = fn(&NodePlan) -> f64;
-        let rows: [(&str, Figure); 9] = [
+        let rows: [(&str, Figure); 10] = [
             ("load, packets/s", |node| node.packets_per_second),
             ("packets held, on average", |node| node.pool_mean),
             ("cores, for twice that load", |node| node.cores as f64),
             ("packet buffers, MiB at most", |node| node.frames_mib as f64),
             ("replay filters, MiB", |node| node.filter_mib as f64),
+            ("other tables, MiB at most", |node| node.other_tables_mib as f64),
             ("traffic in, Mbit/s", |node| node.megabits_in.ceil()),
             ("traffic out, Mbit/s", |node| node.megabits_out.ceil()),
             ("set dataplane.held_packets to", |node| node.held_packets as f64),

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use loopmix_os::{MacAddress, VlanTag};
-use loopmix_xdp_prog::{Arrival, HeaderTemplate};
+use loopmix_xdp_prog::{Arrival, HeaderTemplate, time_since_arrival};
 
 use crate::input::Input;
 
@@ -17,6 +17,7 @@ pub fn check(input: &[u8]) -> bool {
     let way = Way(input.byte());
     let headroom = usize::from(input.byte());
     let frame = input.0;
+    assert!(time_since_arrival(frame, 0).as_nanos() < 1 << 31, "whatever the stamp says");
     let Some(arrival) = Arrival::parse(frame) else { return false };
     let datagram = &frame[arrival.datagram.clone()];
     let mut udp = Input(&frame[arrival.datagram.start - 8..]);

@@ -120,10 +120,14 @@ impl NodeConfig {
         let frame_bytes = host_requirements.frame_size(device.as_ref()).bytes();
         let frames = host_requirements.frame_bytes(device.as_ref()).div_ceil(1 << 20);
         let filter = filter_bytes.div_ceil(1 << 20);
+        let queues = device.map(|device| device.queues.receive as usize);
+        let workers = host_requirements.workers.or(queues).unwrap_or(1);
+        let other = host_requirements.other_bytes(workers as u64).div_ceil(1 << 20);
         Ok(format!(
             "{}\n# crypto kernel: {kernel}\n# datagram: {datagram_bytes} bytes\n\
              # frames: {frames} MiB a worker, at {frame_bytes} bytes each\n\
-             # replay filter: about {filter} MiB an epoch, {filters} at an epoch's edge\n",
+             # replay filter: about {filter} MiB an epoch, {filters} at an epoch's edge\n\
+             # other tables: {other} MiB with {workers} worker(s)\n",
             toml::to_string(&self.settings)?,
         ))
     }
