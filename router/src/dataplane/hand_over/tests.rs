@@ -3,9 +3,9 @@
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-use loopmix_os::wait_readable;
+use loopmix_os::{FrameArena, FrameSize, wait_readable};
 
-use super::HANDED_OVER;
+use super::*;
 use crate::dataplane::backend::BATCH;
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::pipeline::PipelineConfig;
@@ -126,4 +126,30 @@ fn no_worker_finishes_before_it_has_all_that_the_others_gave_it() {
     assert!(!workers[1].pipeline.hand_over.is_finished());
     assert_eq!(advance(&mut workers, 2 * MS).len(), BATCH);
     assert!(workers.iter().all(|worker| worker.pipeline.hand_over.is_finished()));
+}
+
+#[test]
+fn handing_over_allocates_nothing() {
+    let arena = FrameArena::new(FrameSize::LARGEST, 2, 2 * BATCH as u32).unwrap();
+    let [mut giver_frames, mut taker_frames] = [(); 2].map(|()| arena.claim_pool().unwrap());
+    let doorbells = [(); 2].map(|()| Arc::new(Doorbell::new().unwrap()));
+    let [giver, taker] = &mut HandOver::connect(&doorbells)[..] else { unreachable!() };
+    let mut held = DelayPool::new(BATCH, Moment::default());
+    let counters = Counters::default();
+    let mut rng = SecureRng::from_seed([1; 32]);
+    let used = allocation_counter::measure(|| {
+        for _ in 0..BATCH {
+            let frame = giver_frames.take().unwrap();
+            let deadline = Moment::default();
+            let packet = Sealed { frame, deadline, room_needed: 0, own_loop: false };
+            if let Some(kept) = giver.dispatch(packet, &mut rng, &counters) {
+                giver_frames.release(kept.frame);
+            }
+        }
+        giver.notify();
+        taker.collect(&mut held, &mut taker_frames, &counters);
+        giver.collect(&mut held, &mut giver_frames, &counters);
+    });
+    assert_ne!(held.len(), 0);
+    assert_eq!((used.count_total, giver_frames.available()), (0, giver_frames.capacity()));
 }
