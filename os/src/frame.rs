@@ -112,15 +112,17 @@ impl FrameArena {
         Ok(Self { memory, size, frames_per_pool, frames, unclaimed: AtomicU32::new(0), id })
     }
 
-    /// The next pool, unless all are claimed. Call it on the thread that will use the pool.
-    pub fn claim_pool(&self) -> Option<FramePool> {
+    /// The next pool. Call it on the thread that will use the pool.
+    pub fn claim_pool(&self) -> io::Result<FramePool> {
         let claim = |first: u32| (first < self.frames).then(|| first + self.frames_per_pool);
-        let first =
-            self.unclaimed.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).ok()?;
+        let first = self
+            .unclaimed
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim)
+            .map_err(|_| io::Error::other("every worker has its frames already"))?;
         let start = first as usize * self.size.0;
         let resident = Self::RESIDENT.min(self.frames_per_pool as usize);
         self.memory.make_resident(start..start + resident * self.size.0);
-        Some(FramePool {
+        Ok(FramePool {
             memory: Arc::clone(&self.memory),
             size: self.size,
             count: self.frames_per_pool,
@@ -148,7 +150,7 @@ impl FramePool {
 
     /// Reserves `count` frames, in an arena of their own.
     pub fn new(size: FrameSize, count: u32) -> io::Result<Self> {
-        FrameArena::new(size, 1, count)?.claim_pool().ok_or(io::ErrorKind::InvalidInput.into())
+        FrameArena::new(size, 1, count)?.claim_pool()
     }
 
     /// The size of each frame.
@@ -268,8 +270,8 @@ impl FramePool {
     /// Makes the handle of a frame that the kernel has given back.
     ///
     /// # Safety
-    /// `index` must come from [`lend`](Self::lend) on a pool of this arena, once, and the kernel must be done
-    /// with the frame.
+    /// `index` must come from [`lend`](Self::lend) on a pool of this arena, once, and the kernel
+    /// must be done with the frame.
     pub(crate) unsafe fn reclaim(&self, index: u32) -> Frame {
         assert!(index < self.arena_frames, "the kernel returned a frame outside the arena");
         Frame { index, arena: self.arena }
@@ -330,7 +332,7 @@ mod tests {
     fn the_pools_of_an_arena_start_with_different_frames_and_can_trade_them() {
         let arena = FrameArena::new(FrameSize::LARGEST, 2, 1).unwrap();
         let [mut first, mut second] = [(); 2].map(|()| arena.claim_pool().unwrap());
-        assert!(arena.claim_pool().is_none());
+        assert!(arena.claim_pool().is_err());
         let peer = "192.0.2.1:7".parse().unwrap();
         let mut traded = first.take_with(b"first", peer).unwrap();
         first.release(second.take_with(b"second", peer).unwrap());

@@ -86,6 +86,7 @@ impl NodeConfig {
         let mut parameters = Parameters::default();
         parameters.epoch = self.network.epoch;
         parameters.clock_skew = parameters.clock_skew.min(parameters.epoch.get());
+        let tags = self.filter_capacity(&parameters);
         HostRequirements {
             kernel: self.kernel,
             backend: settings.dataplane.backend,
@@ -97,8 +98,8 @@ impl NodeConfig {
             cores: settings.dataplane.worker_cores(),
             held_packets: settings.dataplane.held_packets.into(),
             least_frame_size: backend_config.frame_size,
-            filter_bytes: filter::bytes(self.filter_capacity(&parameters)),
-            recent_datagram_bytes: filter::recent_datagram_bytes(self.filter_capacity(&parameters)),
+            filter_bytes: filter::bytes(tags),
+            recent_datagram_bytes: filter::recent_datagram_bytes(tags),
             filters: filter::most_at_once(&parameters),
             runtime_dir: settings.runtime_dir.clone().unwrap_or(super::SHARED_MEMORY.into()),
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use loopmix_os::{Doorbell, Frame, FrameArena, FramePool, wait_readable};
 
 use super::{BATCH, Backend, BackendConfig, KernelDrops, Queue};
@@ -56,7 +56,7 @@ impl Backend for MemoryBackend {
     }
 
     fn open(&self, worker: usize, doorbell: Arc<Doorbell>) -> Result<Box<dyn Queue>> {
-        let pool = self.arena.claim_pool().context("every worker has its frames already")?;
+        let pool = self.arena.claim_pool()?;
         Ok(Box::new(MemoryQueue {
             source: self.clone(),
             pool,

@@ -69,8 +69,8 @@ impl Sockets {
         listener.try_clone().context("cannot share the listening socket; raise the open file limit")
     }
 
-    pub(super) fn frame_pool(&self) -> Result<FramePool> {
-        self.arena.claim_pool().context("every worker has its frames already")
+    pub(super) fn frame_pool(&self) -> io::Result<FramePool> {
+        self.arena.claim_pool()
     }
 
     pub(super) fn port_draw(&self) -> PortDraw {

@@ -102,7 +102,7 @@ impl XdpBackend {
     }
 
     fn open_socket(&self, queue: u32) -> Result<XdpSocket> {
-        let pool = self.arena.claim_pool().context("every worker has its frames already")?;
+        let pool = self.arena.claim_pool()?;
         let options = XdpOptions {
             interface: self.interface.index,
             queue,
@@ -110,7 +110,7 @@ impl XdpBackend {
             send_frames: frames::SEND_RING,
             zero_copy: self.zero_copy_frames.is_some(),
         };
-        let mut socket = match self.opened.iter().find_map(OnceLock::get) {
+        let mut socket = match self.first_socket() {
             Some(first) => XdpSocket::open_beside(first, pool, options)?,
             None => XdpSocket::open(pool, options)?,
         };
@@ -126,6 +126,11 @@ impl XdpBackend {
         Ok(socket)
     }
 
+    /// All later sockets share its memory and its mode.
+    fn first_socket(&self) -> Option<&XdpHandle> {
+        self.opened.iter().find_map(OnceLock::get)
+    }
+
     fn resolver(&self) -> MutexGuard<'_, Resolver> {
         // Each round starts afresh from the kernel's tables, so a broken-off one does no harm.
         loopmix_threads::lock(&self.resolver)
@@ -138,9 +143,7 @@ impl Backend for XdpBackend {
     }
 
     fn xdp_mode(&self) -> Option<&'static str> {
-        let mut opened = self.opened.iter().filter_map(OnceLock::get).peekable();
-        opened.peek()?;
-        Some(mode_name(opened.all(XdpHandle::is_zero_copy)))
+        self.first_socket().map(|socket| mode_name(socket.is_zero_copy()))
     }
 
     fn copy_cause(&self) -> Option<&CopyCause> {
@@ -148,7 +151,8 @@ impl Backend for XdpBackend {
     }
 
     fn link_health(&self) -> LinkHealth {
-        let in_use = self.zero_copy_frames.filter(|_| self.xdp_mode() == Some(mode_name(true)));
+        let is_zero_copy = self.first_socket().is_some_and(XdpHandle::is_zero_copy);
+        let in_use = self.zero_copy_frames.filter(|_| is_zero_copy);
         link_health(self.resolver().interface(), in_use.map(|size| self.device.most_mtu(size)))
     }
 
