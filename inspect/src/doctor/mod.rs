@@ -90,9 +90,8 @@ impl Case {
     }
 
     fn workers(&self) -> usize {
-        let queues =
-            self.nic.as_ref().filter(|_| self.is_xdp()).map(|nic| nic.device.queues.receive);
-        self.needs.workers.unwrap_or(queues.unwrap_or(1) as usize)
+        let xdp_nic = self.nic.as_ref().filter(|_| self.is_xdp());
+        self.needs.worker_count(xdp_nic.map(|nic| &nic.device))
     }
 
     /// Each worker's core. Empty if the workers are not pinned.

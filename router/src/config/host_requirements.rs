@@ -55,6 +55,11 @@ impl HostRequirements {
         })
     }
 
+    /// The number of workers: as configured, or else one for each queue of the xdp `device`.
+    pub fn worker_count(&self, device: Option<&XdpDevice>) -> usize {
+        self.workers.unwrap_or(device.map_or(1, |device| device.queues.receive as usize))
+    }
+
     /// What so many `workers` take beside frames and filters: the caches of recent datagrams, and on
     /// xdp Linux's records of the frames.
     pub fn other_bytes(&self, workers: u64) -> u64 {

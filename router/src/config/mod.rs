@@ -120,8 +120,7 @@ impl NodeConfig {
         let frame_bytes = host_requirements.frame_size(device.as_ref()).bytes();
         let frames = host_requirements.frame_bytes(device.as_ref()).div_ceil(1 << 20);
         let filter = filter_bytes.div_ceil(1 << 20);
-        let queues = device.map(|device| device.queues.receive as usize);
-        let workers = host_requirements.workers.or(queues).unwrap_or(1);
+        let workers = host_requirements.worker_count(device.as_ref());
         let other = host_requirements.other_bytes(workers as u64).div_ceil(1 << 20);
         Ok(format!(
             "{}\n# crypto kernel: {kernel}\n# datagram: {datagram_bytes} bytes\n\
