@@ -72,6 +72,10 @@ impl Archive {
         self.documents.get(&epoch).map(|(_, bytes)| &bytes[..])
     }
 
+    pub(super) fn parameters(&self, epoch: Epoch) -> Option<&Parameters> {
+        self.documents.get(&epoch).map(|(parameters, _)| parameters)
+    }
+
     pub(super) fn publish(&mut self, topology: &Topology) -> Result<()> {
         let epoch = topology.epoch();
         ensure!(Some(epoch) > self.last_signed, "epoch {epoch} has been signed before");

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use loopmix_config::{ConfigError, ConfigFile, Role, Span};
-use loopmix_crypto::Geometry;
+use loopmix_crypto::{Format, Geometry};
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::{Descriptor, EpochLength, Node, NodeId, Parameters, Position, Rate};
 use serde::{Deserialize, Serialize};
@@ -38,6 +38,7 @@ struct ParametersSection {
     layers: Option<u8>,
     header_hops: Option<usize>,
     payload_bytes: Option<usize>,
+    format: Option<String>,
     mean_delay: Option<Span>,
     max_delay: Option<Span>,
     loop_rate: Option<Rate>,
@@ -152,6 +153,8 @@ impl ParametersSection {
             .map_err(|error| invalid("payload_bytes", &error.to_string()))?;
         loopmix_sizing::frames::least_size(loopmix_protocol::link::datagram_bytes(p.geometry))
             .map_err(|problem| invalid("payload_bytes", &problem))?;
+        let format = self.format.get_or_insert(p.format.to_string()).parse::<Format>();
+        p.format = format.map_err(|error| invalid("format", &error.to_string()))?;
         p.mean_delay = self.mean_delay.get_or_insert(Span(p.mean_delay)).0;
         p.max_delay = self.max_delay.get_or_insert(Span(Parameters::max_delay_for(p.mean_delay))).0;
         p.loop_rate = *self.loop_rate.get_or_insert(p.loop_rate);

@@ -33,13 +33,15 @@ pub(super) enum Refusal {
     Clock,
     #[error("the descriptor is no newer than the last one")]
     Replayed,
+    #[error("this node is too old for {0}, which the network is set to use; upgrade loopmix")]
+    TooOld(String),
 }
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Decision {
     Sign(Vec<Node>),
-    /// Only nodes that have fallen silent can fill this layer, and time has run out.
-    SignWithSilent(Position, Vec<Node>),
+    /// Only nodes that are silent or too old can fill this layer, and time has run out.
+    SignWithUnfit(Position, Vec<Node>),
     /// More nodes may yet turn up.
     Wait,
     /// This layer would be empty.
@@ -88,8 +90,15 @@ impl DescriptorTable {
         if !self.is_present(config, &id, now) {
             self.last_arrival = now;
         }
+        // A node that is too old is told so, and still remembered, in case its layer has no other.
+        let lack = descriptor.lacks(parameters);
         self.heard.insert(id, (descriptor, now));
-        Ok(())
+        lack.map_or(Ok(()), |lack| Err(Refusal::TooOld(lack)))
+    }
+
+    /// Whether a node's last descriptor showed a release that cannot follow the parameters.
+    pub(super) fn is_too_old(&self, config: &AuthorityConfig, id: &NodeId) -> bool {
+        self.heard.get(id).is_some_and(|(last, _)| last.lacks(&config.parameters).is_some())
     }
 
     /// Whether a node is still posting.
@@ -112,8 +121,10 @@ impl DescriptorTable {
             let keys = *descriptor.keys.get(&epoch)?;
             Some(Node::new(&member.name, member.id, member.position, descriptor.address, keys))
         };
-        let (mut nodes, silent): (Vec<_>, Vec<_>) = (config.members.iter().filter_map(listing))
-            .partition(|node| self.is_present(config, &node.id, now));
+        let (mut nodes, unfit): (Vec<_>, Vec<_>) = (config.members.iter().filter_map(listing))
+            .partition(|node| {
+                self.is_present(config, &node.id, now) && !self.is_too_old(config, &node.id)
+            });
         let gaps = |nodes: &[Node]| -> Vec<_> {
             let is_empty = |&position: &_| nodes.iter().all(|node| node.position != position);
             Position::all(parameters.layers).filter(is_empty).collect()
@@ -130,10 +141,11 @@ impl DescriptorTable {
             let ready = nodes.len() == config.members.len() || settled;
             return if ready { Decision::Sign(nodes) } else { Decision::Wait };
         };
-        // A silent node may only be cut off from us, and without it nothing works anyway.
-        nodes.extend(silent.into_iter().filter(|node| empty.contains(&node.position)));
+        // A silent node may only be cut off from us, and an old one may yet be upgraded. Without it
+        // nothing works anyway.
+        nodes.extend(unfit.into_iter().filter(|node| empty.contains(&node.position)));
         match gaps(&nodes).first() {
-            None if urgent && settled => Decision::SignWithSilent(first_empty, nodes),
+            None if urgent && settled => Decision::SignWithUnfit(first_empty, nodes),
             still_empty => Decision::HoldBack(*still_empty.unwrap_or(&first_empty)),
         }
     }

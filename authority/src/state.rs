@@ -7,11 +7,12 @@ use loopmix_clock::{Moment, Stopwatch, WallClock};
 use loopmix_config::Role;
 use loopmix_disk::key_file;
 use loopmix_http::server::{Method, Request, Response, StatusCode};
-use loopmix_protocol::{Epoch, NodeId, Topology};
+use loopmix_protocol::{Epoch, NodeId, Position, Topology};
 use serde::{Deserialize, Serialize};
 
 use super::AuthorityConfig;
 use super::archive::Archive;
+use super::config::Member;
 use super::descriptor_table::{Decision, DescriptorTable, Refusal};
 
 /// The state of a running authority.
@@ -33,6 +34,10 @@ pub struct AuthorityStatus {
     pub problem: Option<String>,
     /// Whether each admitted node is posting descriptors.
     pub nodes: BTreeMap<String, bool>,
+    /// The packet format of the current epoch, if that has a document.
+    pub format: Option<String>,
+    /// The nodes whose release cannot follow the parameters in the config.
+    pub too_old: Vec<String>,
 }
 
 pub(super) struct AuthorityState {
@@ -136,13 +141,12 @@ impl AuthorityState {
             let nodes = match self.descriptor_table.decide(&self.config, epoch, wall, now) {
                 Decision::Wait => break,
                 Decision::HoldBack(position) => {
-                    anyhow::bail!("holding back epoch {epoch}: no node of {position} is posting")
+                    anyhow::bail!("holding back epoch {epoch}: {}", self.why_empty(position))
                 }
                 Decision::Sign(nodes) => nodes,
-                Decision::SignWithSilent(position, nodes) => {
-                    log::error!(
-                        "epoch {epoch} cannot wait, so it lists silent nodes in {position}"
-                    );
+                Decision::SignWithUnfit(position, nodes) => {
+                    let why = self.why_empty(position);
+                    log::error!("epoch {epoch} cannot wait, so it lists unfit nodes: {why}");
                     nodes
                 }
             };
@@ -153,6 +157,22 @@ impl AuthorityState {
             log::info!("published epoch {epoch} with {listed} of {admitted} admitted nodes");
         }
         Ok(())
+    }
+
+    fn why_empty(&self, position: Position) -> String {
+        let too_old = self.too_old().filter(|member| member.position == position);
+        match Vec::from_iter(too_old.map(|member| member.name.as_str())).join(", ") {
+            names if names.is_empty() => format!("no node of {position} is posting"),
+            names => {
+                format!("{position} has only nodes too old for the parameters; upgrade {names}")
+            }
+        }
+    }
+
+    fn too_old(&self) -> impl Iterator<Item = &Member> {
+        let is_too_old =
+            |member: &&Member| self.descriptor_table.is_too_old(&self.config, &member.id);
+        self.config.members.iter().filter(is_too_old)
     }
 
     pub(super) fn status(&self) -> AuthorityStatus {
@@ -167,6 +187,8 @@ impl AuthorityState {
             topology_until: self.archive.last_signed().map(|epoch| epoch.0),
             problem: self.problem.clone(),
             nodes: self.config.members.iter().map(|m| (m.name.clone(), present(&m.id))).collect(),
+            format: self.archive.parameters(epoch).map(|parameters| parameters.format.to_string()),
+            too_old: self.too_old().map(|member| member.name.clone()).collect(),
         }
     }
 }

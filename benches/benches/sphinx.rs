@@ -1,5 +1,5 @@
-//! Times unwrapping and building on every kernel beside the `sphinx-packet` crate, then each stage
-//! alone. Contenders take turns and each keeps its best round, to be fair on a busy machine.
+//! Times unwrapping and building, on every kernel and in both formats, beside the `sphinx-packet`
+//! crate, then each stage alone. Contenders take turns and each keeps its best round, to be fair on a busy machine.
 //!
 //! With `--json` the results are one JSON object. With `--reference` only the crate's unwrap is
 //! timed, for a second, for other benchmarks to be compared with.
@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use loopmix_crypto::stages::time_stages;
 use loopmix_crypto::{
-    Builder, Geometry, Hop, Kernel, Letter, MAX_BATCH, Outcome, SecretKey, SecureRng, Unwrapper,
+    Builder, Format, Geometry, Hop, Kernel, Letter, MAX_BATCH, Outcome, SecretKey, SecureRng,
+    Unwrapper,
 };
 use serde::Serialize;
 use sphinx_packet::crypto::PrivateKey;
@@ -31,6 +32,7 @@ const REFERENCE: &str = "sphinx-packet";
 /// Five-hop packets, and what it takes to build more like them.
 struct Workload {
     geometry: Geometry,
+    format: Format,
     first_hop: SecretKey,
     path: Vec<Hop>,
     message: Vec<u8>,
@@ -39,6 +41,7 @@ struct Workload {
 
 struct Contender<'a> {
     name: &'static str,
+    format: Format,
     batch: usize,
     /// Handles `MAX_BATCH` packets, and returns the time that took without preparation or checks.
     round: Box<dyn FnMut() -> Duration + 'a>,
@@ -48,6 +51,8 @@ struct Contender<'a> {
 #[derive(Serialize)]
 struct Score {
     contender: &'static str,
+    #[serde(skip)]
+    format: Format,
     packet_bytes: usize,
     batch: usize,
     /// For each packet.
@@ -71,6 +76,20 @@ struct Results {
     stages: Vec<Stage>,
 }
 
+/// Sphinx's results are at the top level, where they compare like with like.
+#[derive(Default, Serialize)]
+struct AllResults {
+    #[serde(flatten)]
+    sphinx: Results,
+    kem: Results,
+}
+
+impl AllResults {
+    fn of(&mut self, format: Format) -> &mut Results {
+        if format == Format::Kem { &mut self.kem } else { &mut self.sphinx }
+    }
+}
+
 fn main() {
     let given = |flag: &str| std::env::args().any(|argument| argument == flag);
     if given("--reference") {
@@ -88,44 +107,55 @@ fn main() {
         print_json(&results);
         return;
     }
-    print_scores("Unwrap", &results.unwrap);
-    print_scores("Build five hops", &results.build);
-    print_stages(&results.stages);
+    for (format, results) in [(Format::Sphinx, results.sphinx), (Format::Kem, results.kem)] {
+        print_scores(&format!("Unwrap {format}"), &results.unwrap);
+        print_scores(&format!("Build 5 {format} hops"), &results.build);
+        print_stages(format, &results.stages);
+    }
+    println!("\nEvery speed-up is over {REFERENCE}, which has no kem format.");
 }
 
 fn reference() -> Score {
-    let workload = Workload::new(PAYLOAD_SIZES[0]);
+    let workload = Workload::new(PAYLOAD_SIZES[0], Format::Sphinx);
     let start = Instant::now();
     let rounds = (0..).take_while(|&round| round == 0 || start.elapsed() < REFERENCE_TIME);
     compare(&workload, vec![workload.reference_unwrapper()], rounds).remove(0)
 }
 
-fn measure(rounds: impl Fn(usize) -> usize) -> Results {
+fn measure(rounds: impl Fn(usize) -> usize) -> AllResults {
     let kernels = Kernel::available();
-    let mut results = Results::default();
+    let mut results = AllResults::default();
     for payload_bytes in PAYLOAD_SIZES {
-        let workload = Workload::new(payload_bytes);
-
-        let mut unwrappers = vec![workload.reference_unwrapper()];
-        for batch in [MAX_BATCH, 8, 1] {
-            unwrappers.extend(kernels.iter().map(|&kernel| workload.unwrapper(kernel, batch)));
+        let workloads =
+            [Format::Sphinx, Format::Kem].map(|format| Workload::new(payload_bytes, format));
+        let [sphinx, _] = &workloads;
+        let mut unwrappers = vec![sphinx.reference_unwrapper()];
+        let mut builders = vec![sphinx.reference_builder()];
+        for workload in &workloads {
+            for batch in [MAX_BATCH, 8, 1] {
+                unwrappers.extend(kernels.iter().map(|&kernel| workload.unwrapper(kernel, batch)));
+            }
+            for batch in [MAX_BATCH, 1] {
+                builders.extend(kernels.iter().map(|&kernel| workload.builder(kernel, batch)));
+            }
         }
-        results.unwrap.extend(compare(&workload, unwrappers, 0..rounds(UNWRAP_ROUNDS)));
-
-        let mut builders = vec![workload.reference_builder()];
-        for batch in [MAX_BATCH, 1] {
-            builders.extend(kernels.iter().map(|&kernel| workload.builder(kernel, batch)));
+        for score in compare(sphinx, unwrappers, 0..rounds(UNWRAP_ROUNDS)) {
+            results.of(score.format).unwrap.push(score);
         }
-        results.build.extend(compare(&workload, builders, 0..rounds(BUILD_ROUNDS)));
+        for score in compare(sphinx, builders, 0..rounds(BUILD_ROUNDS)) {
+            results.of(score.format).build.push(score);
+        }
 
-        for &kernel in &kernels {
-            let times = time_stages(kernel, workload.geometry, rounds(STAGE_ROUNDS));
-            results.stages.extend(times.iter().map(|time| Stage {
-                contender: kernel.name(),
-                packet_bytes: workload.geometry.packet_bytes(),
-                stage: time.name,
-                ns: time.ns_per_packet,
-            }));
+        for &Workload { geometry, format, .. } in &workloads {
+            for &kernel in &kernels {
+                let times = time_stages(kernel, geometry, format, rounds(STAGE_ROUNDS));
+                results.of(format).stages.extend(times.iter().map(|time| Stage {
+                    contender: kernel.name(),
+                    packet_bytes: geometry.packet_bytes(),
+                    stage: time.name,
+                    ns: time.ns_per_packet,
+                }));
+            }
         }
     }
     results
@@ -145,6 +175,7 @@ fn compare(
     }
     let score = |(contender, time): (&Contender, &Duration)| Score {
         contender: contender.name,
+        format: contender.format,
         packet_bytes: workload.geometry.packet_bytes(),
         batch: contender.batch,
         ns: time.as_nanos() as f64 / MAX_BATCH as f64,
@@ -160,25 +191,26 @@ fn print_json(results: &impl Serialize) {
 fn print_scores(work: &str, scores: &[Score]) {
     for scores in scores.chunk_by(|a, b| a.packet_bytes == b.packet_bytes) {
         let title = format!("{work}, {} bytes", scores[0].packet_bytes);
-        println!("\n{title:<34}{:>12}{:>12}{:>10}", "µs/packet", "packets/s", "speed-up");
+        println!("\n{title:<38}{:>12}{:>12}{:>10}", "µs/packet", "packets/s", "speed-up");
         for &Score { contender, batch, ns, ratio, .. } in scores {
             let name = match contender {
                 REFERENCE => REFERENCE.to_owned(),
                 kernel => format!("{kernel}, batches of {batch}"),
             };
-            println!("  {name:<32}{:>12.2}{:>12.0}{ratio:>9.2}x", ns / 1e3, 1e9 / ns);
+            println!("  {name:<36}{:>12.2}{:>12.0}{ratio:>9.2}x", ns / 1e3, 1e9 / ns);
         }
     }
 }
 
-fn print_stages(stages: &[Stage]) {
+fn print_stages(format: Format, stages: &[Stage]) {
     for stages in
         stages.chunk_by(|a, b| (a.contender, a.packet_bytes) == (b.contender, b.packet_bytes))
     {
-        let title = format!("Stages, {}, {} bytes", stages[0].contender, stages[0].packet_bytes);
-        println!("\n{title:<34}{:>12}", "µs/packet");
+        let title =
+            format!("Stages, {format}, {}, {} bytes", stages[0].contender, stages[0].packet_bytes);
+        println!("\n{title:<38}{:>12}", "µs/packet");
         for Stage { stage, ns, .. } in stages {
-            println!("  {stage:<32}{:>12.3}", ns / 1e3);
+            println!("  {stage:<36}{:>12.3}", ns / 1e3);
         }
     }
 }
@@ -194,7 +226,7 @@ fn slices(packets: &mut [Vec<u8>]) -> Vec<&mut [u8]> {
 }
 
 impl Workload {
-    fn new(payload_bytes: usize) -> Self {
+    fn new(payload_bytes: usize, format: Format) -> Self {
         let mut rng = SecureRng::new();
         let geometry = Geometry::new(5, payload_bytes).expect("a valid geometry");
         let nodes = [(); 5].map(|()| SecretKey::generate(&mut rng));
@@ -203,10 +235,12 @@ impl Workload {
         let path = nodes.iter().map(hop).collect();
         let [first_hop, ..] = nodes;
         let message = vec![2; geometry.message_bytes()];
-        let mut workload = Self { geometry, first_hop, path, message, packets: Vec::new() };
+        let mut workload = Self { geometry, format, first_hop, path, message, packets: Vec::new() };
 
         let mut packets = vec![vec![0; geometry.packet_bytes()]; MAX_BATCH];
-        Builder::new(Kernel::best(), geometry)
+        let mut builder = Builder::new(Kernel::best(), geometry);
+        builder.set_format(format);
+        builder
             .build(&mut rng, &[workload.letter(); MAX_BATCH], &mut slices(&mut packets))
             .expect("the letters fit");
         workload.packets = packets;
@@ -224,6 +258,7 @@ impl Workload {
 
     fn unwrapper(&self, kernel: Kernel, batch: usize) -> Contender<'_> {
         let mut unwrapper = Unwrapper::new(kernel, self.geometry);
+        unwrapper.set_format(self.format);
         let round = move || {
             let mut packets = self.packets.clone();
             let mut packets = slices(&mut packets);
@@ -237,7 +272,7 @@ impl Workload {
             assert!(outcomes.iter().all(|outcome| matches!(outcome, Outcome::Forward { .. })));
             time
         };
-        Contender { name: kernel.name(), batch, round: Box::new(round) }
+        Contender { name: kernel.name(), format: self.format, batch, round: Box::new(round) }
     }
 
     /// Includes parsing and serialising, since loopmix's unwrap also goes from bytes to bytes.
@@ -257,11 +292,12 @@ impl Workload {
         };
         let round =
             move || timed(|| self.packets.iter().for_each(|bytes| drop(black_box(unwrap(bytes)))));
-        Contender { name: REFERENCE, batch: 1, round: Box::new(round) }
+        Contender { name: REFERENCE, format: self.format, batch: 1, round: Box::new(round) }
     }
 
     fn builder(&self, kernel: Kernel, batch: usize) -> Contender<'_> {
         let mut builder = Builder::new(kernel, self.geometry);
+        builder.set_format(self.format);
         let mut rng = SecureRng::new();
         let letters = vec![self.letter(); batch];
         let mut packets = self.packets.clone();
@@ -273,7 +309,7 @@ impl Workload {
                 }
             })
         };
-        Contender { name: kernel.name(), batch, round: Box::new(round) }
+        Contender { name: kernel.name(), format: self.format, batch, round: Box::new(round) }
     }
 
     fn reference_builder(&self) -> Contender<'_> {
@@ -294,6 +330,6 @@ impl Workload {
                 }
             })
         };
-        Contender { name: REFERENCE, batch: 1, round: Box::new(round) }
+        Contender { name: REFERENCE, format: self.format, batch: 1, round: Box::new(round) }
     }
 }

@@ -41,6 +41,8 @@ pub struct Options {
 pub struct Report {
     /// The kernel's name.
     pub kernel: &'static str,
+    /// The packet format's name.
+    pub format: &'static str,
     /// How many workers ran, sharing one filter.
     pub workers: usize,
     /// The size of a Sphinx packet.
@@ -110,13 +112,19 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
 fn set_up(plan: &RunPlan, options: &Options, observer: &dyn Observer) -> Result<Workers> {
     let unused = (Ipv4Addr::LOCALHOST, 9).into();
     let mut router = LocalRouter::new(plan.router_settings(unused), &plan.parameters)?;
-    let path = Path::generate(plan.parameters.geometry, router.target.id, router.target.keys);
+    let path = Path::generate(
+        plan.parameters.geometry,
+        plan.parameters.format,
+        router.target.id,
+        router.target.keys,
+    );
     let supply =
         Supply::build(&path, router.target.epoch, &plan.parameters, plan.packets, observer)?;
     let (config, topology) = router.prepare(&Trial {
         parameters: plan.parameters.clone(),
         nodes: path.nodes(unused, unused),
         tags: (options.filter_tags + 2 * plan.packets) as u64,
+        wanted_tags: 0,
         held_packets: options.held / plan.options.workers * 3 / 2 + plan.held_packets,
     })?;
     Workers::start(&config, topology, supply.into_datagrams())
@@ -159,6 +167,7 @@ fn measure(plan: &RunPlan, workers: &Workers, observer: &dyn Observer) -> Result
     ensure!(dropped == 0, "the workers dropped {dropped} valid packets: {:?}", last.dropped);
     Ok(Report {
         kernel: plan.options.kernel.name(),
+        format: plan.parameters.format.name(),
         workers: plan.options.workers,
         packet_bytes: plan.parameters.geometry.packet_bytes(),
         held: last.held,

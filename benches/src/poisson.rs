@@ -7,6 +7,7 @@ use std::fmt;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
+use loopmix_crypto::Format;
 use loopmix_plot::{Panel, Series};
 use loopmix_simulator::stats::{ks_statistic, mean_and_sd, poisson};
 use loopmix_simulator::{EntropyMeter, Mix, Runs};
@@ -58,6 +59,7 @@ pub fn run(
     mean_delay: Duration,
     seconds: f64,
     workers: usize,
+    format: Format,
     observer: &dyn Observer,
 ) -> Result<Report> {
     let plan = RunPlan::new(&Options {
@@ -66,6 +68,9 @@ pub fn run(
         mean_delay,
         seconds,
         workers,
+        format,
+        // The model does not depend on it.
+        filter_capacity: 0,
         ..Options::default()
     })?;
     if mean_delay.is_zero() || plan.duration < 2 * WARM_UP * mean_delay || rate * seconds < 100.0 {

@@ -1,11 +1,11 @@
-//! Benchmarks Sphinx unwrapping alone, with no I/O, link encryption or replay filter.
+//! Benchmarks unwrapping alone, with no I/O, link encryption or replay filter.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use loopmix_crypto::stages::time_stages;
-use loopmix_crypto::{Geometry, Kernel, MAX_BATCH, Outcome, SecretKey, SecureRng, Unwrapper};
+use loopmix_crypto::{Format, Geometry, Kernel, MAX_BATCH, Outcome, SecretKey, SecureRng};
 use nix::time::ClockId;
 use serde::Serialize;
 
@@ -26,6 +26,8 @@ const MAX_PAYLOAD_BYTES: usize = 1 << 16;
 pub struct Options {
     /// The kernel to time.
     pub kernel: Kernel,
+    /// The format of the packets.
+    pub format: Format,
     /// How many threads unwrap at once, each on a core of its own.
     pub workers: usize,
     /// How long to measure.
@@ -37,7 +39,13 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         let payload_bytes = Geometry::DEFAULT.payload_bytes();
-        Self { kernel: Kernel::best(), workers: 1, seconds: 2.0, payload_bytes }
+        Self {
+            kernel: Kernel::best(),
+            format: Format::Sphinx,
+            workers: 1,
+            seconds: 2.0,
+            payload_bytes,
+        }
     }
 }
 
@@ -47,6 +55,8 @@ impl Default for Options {
 pub struct Report {
     /// The kernel's name.
     pub kernel: &'static str,
+    /// The packet format's name.
+    pub format: &'static str,
     /// How many threads ran.
     pub workers: usize,
     /// The size of a packet.
@@ -70,7 +80,7 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     let duration = check_seconds(options.seconds)?;
     let geometry = check_payload(options.payload_bytes, MAX_PAYLOAD_BYTES)?;
     let cores = cores.place(options.workers).workers;
-    let batch = Batch::build(options.kernel, geometry)?;
+    let batch = Batch::build(options.kernel, geometry, options.format)?;
 
     let rounds = duration.div_duration_f64(ROUND).ceil() as usize;
     let mut rates = Vec::new();
@@ -86,11 +96,12 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     rates.sort_by(f64::total_cmp);
     let median = rates[(rounds - 1) / 2];
     let best = rates[rounds - 1];
-    let stages = time_stages(options.kernel, geometry, STAGE_ROUNDS).into_iter();
+    let stages = time_stages(options.kernel, geometry, options.format, STAGE_ROUNDS).into_iter();
     let stages = stages.filter(|stage| !stage.name.starts_with("link"));
     let ns_per_packet = |rate: f64| 1e9 * options.workers as f64 / rate;
     Ok(Report {
         kernel: options.kernel.name(),
+        format: options.format.name(),
         workers: options.workers,
         packet_bytes: geometry.packet_bytes(),
         packets,
@@ -103,8 +114,8 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
 
 /// The packets a second that one core unwraps at its best, which no router's worker can exceed.
 /// It uses CPU time, so that a busy machine does not lower it.
-pub(crate) fn calibrate(kernel: Kernel, geometry: Geometry) -> Result<f64> {
-    let batch = Batch::build(kernel, geometry)?;
+pub(crate) fn calibrate(kernel: Kernel, geometry: Geometry, format: Format) -> Result<f64> {
+    let batch = Batch::build(kernel, geometry, format)?;
     let mut unwrap = batch.worker();
     let cpu_time = || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from);
     let mut times = Vec::new();
@@ -122,37 +133,35 @@ pub(crate) fn calibrate(kernel: Kernel, geometry: Geometry) -> Result<f64> {
 /// Distinct valid packets, and the outcomes that unwrapping them must give.
 struct Batch {
     kernel: Kernel,
-    geometry: Geometry,
+    path: Path,
     secret: SecretKey,
-    next_hop: [u8; 32],
     delays: Vec<Duration>,
     packets: Vec<u8>,
 }
 
 impl Batch {
-    fn build(kernel: Kernel, geometry: Geometry) -> Result<Self> {
+    fn build(kernel: Kernel, geometry: Geometry, format: Format) -> Result<Self> {
         let first = MockNode::generate(&mut SecureRng::new());
-        let path = Path::generate(geometry, first.id, first.keys());
+        let path = Path::generate(geometry, format, first.id, first.keys());
         let delays: Vec<_> = (0..MAX_BATCH as u64).map(Duration::from_micros).collect();
         let mut packets = vec![0; MAX_BATCH * geometry.packet_bytes()];
         let mut slices: Vec<_> = packets.chunks_mut(geometry.packet_bytes()).collect();
         path.builder()(0, &delays, &mut slices)?;
-        let next_hop = path.after[0].id.0;
-        Ok(Self { kernel, geometry, secret: first.sphinx, next_hop, delays, packets })
+        Ok(Self { kernel, path, secret: first.sphinx, delays, packets })
     }
 
     /// A closure that unwraps a fresh copy of the batch, and checks every outcome.
     fn worker(&self) -> impl FnMut() -> Result<()> {
-        let mut unwrapper = Unwrapper::new(self.kernel, self.geometry);
+        let geometry = self.path.geometry;
+        let mut unwrapper = self.path.unwrapper(self.kernel, geometry);
         let mut copy = self.packets.clone();
         move || {
             copy.copy_from_slice(&self.packets);
-            let mut packets: Vec<_> = copy.chunks_mut(self.geometry.packet_bytes()).collect();
+            let mut packets: Vec<_> = copy.chunks_mut(geometry.packet_bytes()).collect();
             let mut outcomes = [Outcome::default(); MAX_BATCH];
             unwrapper.unwrap(&self.secret, &mut packets, &mut outcomes);
             for (outcome, &delay) in outcomes.iter().zip(&self.delays) {
-                let right = matches!(*outcome, Outcome::Forward { address, delay_ns, .. }
-                    if address == self.next_hop && Duration::from_nanos(delay_ns) == delay);
+                let right = self.path.delay_before(0, *outcome) == Some(delay);
                 ensure!(right, "the {} kernel gave {outcome:?} for a valid packet", self.kernel);
             }
             Ok(())
@@ -185,7 +194,7 @@ mod tests {
 
     #[test]
     fn a_rejected_packet_fails_the_benchmark() {
-        let mut batch = Batch::build(Kernel::best(), Geometry::DEFAULT).unwrap();
+        let mut batch = Batch::build(Kernel::best(), Geometry::DEFAULT, Format::Sphinx).unwrap();
         batch.worker()().unwrap();
         batch.packets[40] ^= 1;
         assert!(batch.worker()().unwrap_err().to_string().contains("Rejected(Mac)"));

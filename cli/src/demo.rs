@@ -4,6 +4,7 @@ use std::io::Write;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use loopmix_crypto::Format;
 use loopmix_setup::DemoConsole;
 
 use crate::signals::Signals;
@@ -13,6 +14,9 @@ pub(crate) struct Args {
     /// How many seconds to keep sending mail
     #[arg(long, default_value = "4", value_parser = parse_seconds)]
     seconds: Duration,
+    /// The packet format: sphinx, or the faster but unaudited kem
+    #[arg(long, default_value_t)]
+    format: Format,
     /// Print the totals as one JSON object, and the events on standard error
     #[arg(long)]
     json: bool,
@@ -44,7 +48,7 @@ impl DemoConsole for Terminal {
 
 pub(crate) fn main(args: &Args) -> Result<()> {
     let mut terminal = Terminal { signals: Signals::listen()?, json: args.json };
-    let report = loopmix_setup::demo(args.seconds, &mut terminal)?;
+    let report = loopmix_setup::demo(args.seconds, args.format, &mut terminal)?;
     let text = if args.json { serde_json::to_string(&report)? } else { format!("\n{report}") };
     writeln!(std::io::stdout(), "{text}")?;
     ensure!(report.is_complete(), "some mail did not arrive; the machine may be overloaded");

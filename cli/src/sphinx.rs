@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use loopmix_crypto::{Geometry, Kernel, MAX_BATCH, Outcome, SecretKey, Unwrapper};
+use loopmix_crypto::{Format, Geometry, Kernel, MAX_BATCH, Outcome, SecretKey, Unwrapper};
 use loopmix_disk::text;
 use serde::Serialize;
 
@@ -20,6 +20,9 @@ pub(crate) enum Verb {
         /// The crypto kernel (CPU instruction set): auto, avx512, avx2 or portable
         #[arg(long, default_value = "auto")]
         kernel: Kernel,
+        /// The packet format: sphinx or kem
+        #[arg(long, default_value_t)]
+        format: Format,
     },
 }
 
@@ -34,7 +37,7 @@ enum Answer {
 /// One line of input: a packet, or the reason why it is not one.
 type Line = Result<(Geometry, Vec<u8>), &'static str>;
 
-pub(crate) fn main(Verb::Unwrap { key_file, kernel }: &Verb) -> Result<()> {
+pub(crate) fn main(Verb::Unwrap { key_file, kernel, format }: &Verb) -> Result<()> {
     let secret = text::read(key_file, 4096)
         .and_then(|text| loopmix_protocol::parse_hex(&text).context(key_file.display().to_string()))
         .map(SecretKey::from_bytes)
@@ -47,7 +50,8 @@ pub(crate) fn main(Verb::Unwrap { key_file, kernel }: &Verb) -> Result<()> {
             return Ok(());
         }
         let same_size = |a: &Line, b: &Line| matches!((a, b), (Ok(a), Ok(b)) if a.0 == b.0);
-        for answer in lines.chunk_by_mut(same_size).flat_map(|run| unwrap(run, *kernel, &secret)) {
+        let runs = lines.chunk_by_mut(same_size);
+        for answer in runs.flat_map(|run| unwrap(run, *kernel, *format, &secret)) {
             writeln!(output, "{}", serde_json::to_string(&answer)?)?;
         }
         output.flush()?;
@@ -73,14 +77,16 @@ fn read_batch(input: &mut BufReader<impl Read>) -> io::Result<Vec<Line>> {
 }
 
 /// `run` is one bad line, or packets of one size.
-fn unwrap(run: &mut [Line], kernel: Kernel, secret: &SecretKey) -> Vec<Answer> {
+fn unwrap(run: &mut [Line], kernel: Kernel, format: Format, secret: &SecretKey) -> Vec<Answer> {
     let geometry = match run[0] {
         Ok((geometry, _)) => geometry,
         Err(reason) => return vec![Answer::Rejected { reason }],
     };
     let mut packets: Vec<_> = run.iter_mut().flatten().map(|(_, bytes)| &mut bytes[..]).collect();
     let mut outcomes = vec![Outcome::default(); packets.len()];
-    Unwrapper::new(kernel, geometry).unwrap(secret, &mut packets, &mut outcomes);
+    let mut unwrapper = Unwrapper::new(kernel, geometry);
+    unwrapper.set_format(format);
+    unwrapper.unwrap(secret, &mut packets, &mut outcomes);
     let answer = |(outcome, packet): (Outcome, &mut [u8])| match outcome {
         Outcome::Forward { tag, address, delay_ns } => Answer::Forward {
             replay_tag: hex::encode(tag.as_bytes()),

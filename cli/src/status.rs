@@ -48,6 +48,7 @@ fn common_rows(status: &Value) -> Vec<Row> {
         ("identity", plain(&status["identity"])),
         ("epoch", phrases(status, &[("epoch", "{}"), ("serving", "serving {}")])),
         ("topology", phrases(status, &[("topology_until", "has documents up to epoch {}")])),
+        ("packet format", plain(&status["format"])),
         ("ALARMS", plain(&status["alarms"])),
         ("PROBLEM", plain(&status["problem"])),
         ("warnings", plain(&status["warnings"])),
@@ -62,7 +63,12 @@ fn authority_rows(status: &Value) -> Vec<Row> {
     };
     let posting = names(true);
     let summary = format!("{} admitted, {} posting their keys", nodes.len(), posting.len());
-    vec![("nodes", summary), ("posting", join(posting)), ("NOT POSTING", join(names(false)))]
+    vec![
+        ("nodes", summary),
+        ("posting", join(posting)),
+        ("NOT POSTING", join(names(false))),
+        ("TOO OLD", plain(&status["too_old"])),
+    ]
 }
 
 fn client_rows(status: &Value) -> Vec<Row> {

@@ -206,11 +206,14 @@ impl Client {
     pub fn status(&self) -> Status {
         let shared = &self.shared;
         let problem = self.shared.problem();
+        let format =
+            shared.topology().ok().map(|topology| topology.parameters().format.to_string());
         let state = lock(&shared.state);
         Status {
             role: Role::Client.to_string(),
             address: self.address().to_string(),
             epoch: shared.epoch().0,
+            format,
             serving: problem.is_none(),
             problem,
             warnings: [shared.directory.problem(), state.store_problem.clone()]

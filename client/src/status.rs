@@ -16,6 +16,8 @@ pub struct Status {
     pub address: String,
     /// The current epoch by its clock.
     pub epoch: u32,
+    /// The packet format of that epoch, if it has a topology.
+    pub format: Option<String>,
     /// Whether it has a topology, and its provider answers.
     pub serving: bool,
     /// If not, why.

@@ -8,13 +8,13 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use loopmix_crypto::{
-    Builder, Geometry, Hop, Kernel, Letter, Outcome, SecretKey, SecureRng, Unwrapper,
+    Builder, Format, Geometry, Hop, Kernel, Letter, Outcome, SecretKey, SecureRng, Unwrapper,
 };
 use rand::RngExt;
 
 const GEOMETRY: Geometry = Geometry::DEFAULT;
 /// Shared evenly among all the trials.
-const TOTAL_TIME: Duration = Duration::from_secs(54);
+const TOTAL_TIME: Duration = Duration::from_secs(108);
 /// Chance alone gives a larger |t| about once in 100,000 comparisons.
 const THRESHOLD: f64 = 4.5;
 /// The shares of samples to keep. The least disturbed ones show a small difference best.
@@ -57,15 +57,16 @@ struct Comparison {
 
 fn main() -> ExitCode {
     let kernels = Kernel::available();
-    let time = TOTAL_TIME / (4 * kernels.len() as u32);
+    let time = TOTAL_TIME / (4 * kernels.len() * Format::ALL.len()) as u32;
     let rng = &mut SecureRng::new();
     let mut as_expected = true;
-    println!("kernel    secret  code     samples  largest |t|  fixed - random  verdict");
-    for kernel in kernels {
+    println!("kernel    format  secret  code     samples  largest |t|  fixed - random  verdict");
+    let in_each_format = |kernel| Format::ALL.iter().map(move |&format| (kernel, format));
+    for (kernel, format) in kernels.into_iter().flat_map(in_each_format) {
         for (secret, name) in [(Secret::Node, "node"), (Secret::Packet, "packet")] {
-            let inputs = inputs(rng, kernel, secret);
+            let inputs = inputs(rng, kernel, format, secret);
             for (plant, code) in [(None, "product"), (Some(secret), "planted")] {
-                let samples = sample(rng, kernel, &inputs, plant, time);
+                let samples = sample(rng, kernel, format, &inputs, plant, time);
                 let Comparison { t, difference_ns } = strongest_comparison(&samples);
                 let (passed, verdict) = match (plant, t.abs() > THRESHOLD) {
                     _ if samples.len() < LEAST_SAMPLES => (false, "TOO FEW SAMPLES"),
@@ -76,7 +77,7 @@ fn main() -> ExitCode {
                 };
                 as_expected &= passed;
                 println!(
-                    "{:<10}{name:<8}{code:<8}{:>8}{:>13.1}{difference_ns:>13.0} ns  {verdict}",
+                    "{:<10}{format:<8}{name:<8}{code:<8}{:>8}{:>13.1}{difference_ns:>13.0} ns  {verdict}",
                     kernel.name(),
                     samples.len(),
                     t.abs(),
@@ -88,7 +89,7 @@ fn main() -> ExitCode {
 }
 
 /// Inputs of both classes, mixed, so that neither class has a region of memory to itself.
-fn inputs(rng: &mut SecureRng, kernel: Kernel, secret: Secret) -> Vec<Input> {
+fn inputs(rng: &mut SecureRng, kernel: Kernel, format: Format, secret: Secret) -> Vec<Input> {
     // One full vector: a longer sample would only gather more noise.
     let batch = match kernel.name() {
         "avx512" => 8,
@@ -96,8 +97,10 @@ fn inputs(rng: &mut SecureRng, kernel: Kernel, secret: Secret) -> Vec<Input> {
         _ => 1,
     };
     let mut builder = Builder::new(Kernel::best(), GEOMETRY);
+    builder.set_format(format);
     let mut packets_for = |rng: &mut SecureRng, node: &SecretKey| {
-        let path = [Hop { key: node.public(), address: rng.random(), delay_ns: rng.random() }; 2];
+        let delay_ns = rng.random::<u32>().into();
+        let path = [Hop { key: node.public(), address: rng.random(), delay_ns }; 2];
         let message: [u8; 64] = rng.random();
         let letter =
             Letter { path: &path, destination: [0; 32], identifier: [0; 16], message: &message };
@@ -134,11 +137,13 @@ fn split(packets: &mut [u8]) -> Vec<&mut [u8]> {
 fn sample(
     rng: &mut SecureRng,
     kernel: Kernel,
+    format: Format,
     inputs: &[Input],
     plant: Option<Secret>,
     time: Duration,
 ) -> Vec<Sample> {
     let mut unwrapper = Unwrapper::new(kernel, GEOMETRY);
+    unwrapper.set_format(format);
     let mut buffer = inputs[0].packets.clone();
     let mut outcomes = vec![Outcome::default(); split(&mut buffer).len()];
     let mut unwrap = |input: &Input, guess: Option<&[u8; 32]>| {

@@ -4,35 +4,40 @@ use std::fmt;
 
 use curve25519_dalek::MontgomeryPoint;
 use subtle::ConstantTimeEq;
-use zeroize::ZeroizeOnDrop;
+use zeroize::{ZeroizeOnDrop, Zeroizing};
 
 use crate::SecureRng;
 
 /// An X25519 secret. It is wiped when dropped, and never printed.
 #[derive(Clone, ZeroizeOnDrop)]
-pub struct SecretKey([u8; 32]);
+pub struct SecretKey {
+    secret: [u8; 32],
+    /// Kept, since `kem` needs it for every batch.
+    #[zeroize(skip)]
+    public: PublicKey,
+}
 
 impl SecretKey {
     /// Draws a new key.
     pub fn generate(rng: &mut SecureRng) -> Self {
-        let mut key = Self([0; 32]);
-        rng.fill_bytes(&mut key.0);
-        key
+        let mut secret = Zeroizing::new([0; 32]);
+        rng.fill_bytes(&mut *secret);
+        Self::from_bytes(*secret)
     }
 
     /// Takes any 32 bytes as a key. They are clamped at each use, as RFC 7748 has it.
     pub fn from_bytes(bytes: [u8; 32]) -> Self {
-        Self(bytes)
+        Self { secret: bytes, public: PublicKey(MontgomeryPoint::mul_base_clamped(bytes).0) }
     }
 
     /// The secret itself, for storing it.
     pub fn expose(&self) -> &[u8; 32] {
-        &self.0
+        &self.secret
     }
 
     /// The matching public key.
     pub fn public(&self) -> PublicKey {
-        PublicKey(MontgomeryPoint::mul_base_clamped(self.0).0)
+        self.public
     }
 }
 

@@ -1,7 +1,8 @@
 //! Batched Sphinx in SIMD lanes, and link sealing.
 //!
 //! A [`Builder`] makes packets and an [`Unwrapper`] takes one layer off them, both a batch at a
-//! time on the [`Kernel`] of your choice. A [`LinkKey`] seals the datagrams that carry them.
+//! time on the [`Kernel`] of your choice, and in either [`Format`]. A [`LinkKey`] seals the
+//! datagrams that carry them.
 //!
 //! ```
 //! use loopmix_crypto::*;
@@ -39,6 +40,7 @@ pub use keys::{PublicKey, SecretKey};
 pub use link::{BadSeal, LinkKey, LinkSecret, WeakKey};
 pub use rng::SecureRng;
 pub use sphinx::build::{BuildError, Builder, Hop, Letter};
+pub use sphinx::format::{Format, UnknownFormat};
 pub use sphinx::geometry::{Geometry, GeometryError};
 pub use sphinx::outcome::{Outcome, Rejection, ReplayTag};
 pub use sphinx::payload::open_payload;

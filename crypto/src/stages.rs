@@ -9,13 +9,13 @@ use rand::RngExt;
 use crate::sphinx::hop_keys::HopKeys;
 use crate::sphinx::lioness::Direction;
 use crate::sphinx::streams::HeaderStreams;
-use crate::{Batch, Geometry, Kernel, LinkKey, MAX_BATCH, SecretKey, SecureRng};
+use crate::{Batch, Format, Geometry, Kernel, LinkKey, MAX_BATCH, SecretKey, SecureRng};
 
 /// What one stage costs.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct StageTime {
-    /// `curve` (both multiplications), `key_expansion`, `mac`, `header` (its key stream),
+    /// `curve` (in Sphinx, both multiplications), `key_expansion`, `mac`, `header` (its key stream),
     /// `payload` (its key too), `link_seal` or `link_open`.
     pub name: &'static str,
     /// The time in the fastest round.
@@ -23,7 +23,12 @@ pub struct StageTime {
 }
 
 /// Runs every stage on a full batch, `rounds` times over and at least once.
-pub fn time_stages(kernel: Kernel, geometry: Geometry, rounds: usize) -> Vec<StageTime> {
+pub fn time_stages(
+    kernel: Kernel,
+    geometry: Geometry,
+    format: Format,
+    rounds: usize,
+) -> Vec<StageTime> {
     let mut rng = SecureRng::new();
     let secret = SecretKey::generate(&mut rng);
     let link =
@@ -43,18 +48,22 @@ pub fn time_stages(kernel: Kernel, geometry: Geometry, rounds: usize) -> Vec<Sta
     for _ in 0..rounds.max(1) {
         let mut shared = alphas;
         let mut blinded = alphas;
-        best.time("curve", || {
-            curve.first(&scalars, &mut shared);
-            curve.second(&slots, &scalars, &mut blinded);
+        best.time("curve", || match format {
+            Format::Sphinx => {
+                curve.first(&scalars, &mut shared);
+                curve.second(&slots, &scalars, &mut blinded);
+            }
+            Format::Kem => primitives.multiply(&scalars, &mut shared),
         });
-        best.time("key_expansion", || primitives.expand(&shared, &mut keys));
+        let agreements = shared.map(|secret| [secret; 3]);
+        best.time("key_expansion", || primitives.expand(format, &agreements, &mut keys));
         let keys = keys.each_ref();
         best.time("mac", || {
             let routings: Batch<_> =
                 packets.iter().map(|packet| &packet[geometry.routing()]).collect();
             primitives.mac(&keys, &routings, &mut tags);
         });
-        best.time("header", || streams.generate(kernel, &keys).count());
+        best.time("header", || streams.generate(kernel, format, &keys).count());
         best.time("payload", || {
             let start = geometry.header_bytes();
             let mut payloads: Batch<_> =

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use loopmix_crypto::Format;
 use serde::{Deserialize, Serialize};
 
-use crate::signed::Envelope;
-use crate::{DocumentError, Epoch, EpochKeys, EpochLength, Identity, Node, NodeId};
+use crate::signed::{Envelope, Opened};
+use crate::{DocumentError, Epoch, EpochKeys, EpochLength, Identity, Node, NodeId, Parameters};
 
 const ENVELOPE: Envelope =
-    Envelope { kind: "loopmix-descriptor", max_bytes: Descriptor::MAX_BYTES };
+    Envelope { kind: "loopmix-descriptor", max_bytes: Descriptor::MAX_BYTES, latest_version: 1 };
 
 /// A node's address and its keys for the coming epochs, signed by the node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +27,13 @@ pub struct Descriptor {
     pub address: SocketAddr,
     /// Public keys, by epoch.
     pub keys: BTreeMap<Epoch, EpochKeys>,
+    /// The names of the packet formats that it can unwrap. A later release may name more.
+    #[serde(default = "first_release_formats")]
+    pub formats: Vec<String>,
+}
+
+fn first_release_formats() -> Vec<String> {
+    vec![Format::Sphinx.to_string()]
 }
 
 impl Descriptor {
@@ -35,7 +43,7 @@ impl Descriptor {
     /// How many epochs after the current one a node has keys for, and a document can exist for.
     pub const EPOCHS_AHEAD: u32 = 8;
 
-    /// Assembles a descriptor.
+    /// Assembles the descriptor of a node of this release.
     pub fn new(
         authority: NodeId,
         issued: SystemTime,
@@ -44,7 +52,15 @@ impl Descriptor {
         keys: BTreeMap<Epoch, EpochKeys>,
     ) -> Self {
         let issued_ms = issued.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        Self { authority, issued_ms, epoch, address, keys }
+        let formats = Format::ALL.iter().map(Format::to_string).collect();
+        Self { authority, issued_ms, epoch, address, keys, formats }
+    }
+
+    /// What a network with these `parameters` needs and the node lacks, if it is too old for them.
+    pub fn lacks(&self, parameters: &Parameters) -> Option<String> {
+        let format = parameters.format;
+        let has_format = self.formats.iter().any(|name| name == format.name());
+        (!has_format).then(|| format!("the `{format}` packet format"))
     }
 
     /// When it was made, by the node's clock.
@@ -54,7 +70,7 @@ impl Descriptor {
 
     /// Writes the signed document.
     pub fn sign(&self, node: &Identity) -> Vec<u8> {
-        ENVELOPE.sign(self, node)
+        ENVELOPE.sign(ENVELOPE.latest_version, self, node)
     }
 
     /// Reads a document, and says which of the `admitted` nodes signed it.
@@ -62,7 +78,7 @@ impl Descriptor {
         document: &[u8],
         admitted: impl FnOnce(&NodeId) -> bool,
     ) -> Result<(NodeId, Self), DocumentError> {
-        let (signer, descriptor): (_, Self) = ENVELOPE.open(document, admitted)?;
+        let Opened::<Self> { signer, body: descriptor, .. } = ENVELOPE.open(document, admitted)?;
         Node::check_address(descriptor.address).map_err(DocumentError::invalid)?;
         if descriptor.keys.values().any(EpochKeys::is_weak) {
             return Err(DocumentError::invalid("it has a key of low order"));

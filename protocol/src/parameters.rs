@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
-use loopmix_crypto::Geometry;
+use loopmix_crypto::{Format, Geometry};
 use serde::{Deserialize, Serialize};
 
-use crate::encoding::{geometry, micros};
+use crate::encoding::{format, geometry, micros};
 use crate::{Epoch, EpochLength, ParameterError, Rate, Traffic};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(3600);
@@ -26,6 +26,9 @@ pub struct Parameters {
     /// The size of every Sphinx packet.
     #[serde(with = "geometry")]
     pub geometry: Geometry,
+    /// The format of every packet of the epoch.
+    #[serde(default, with = "format")]
+    pub format: Format,
     /// The mean of the exponential delay at each hop: 1/μ.
     #[serde(rename = "mean_delay_us", with = "micros")]
     pub mean_delay: Duration,
@@ -46,6 +49,7 @@ impl Default for Parameters {
             clock_skew: Duration::from_secs(30),
             layers: 3,
             geometry: Geometry::DEFAULT,
+            format: Format::Sphinx,
             mean_delay,
             max_delay: Self::max_delay_for(mean_delay),
             loop_rate: Rate::per_second(10),
@@ -82,6 +86,11 @@ impl Parameters {
     /// When nodes take packets of `epoch`. The parameters must be [valid](Self::validate).
     pub fn validity(&self, epoch: Epoch) -> Range<SystemTime> {
         self.epoch.start_of(epoch) - self.clock_skew..self.epoch.end_of(epoch) + self.grace()
+    }
+
+    /// Whether a member of the first release can take part in such a network.
+    pub fn suit_first_release(&self) -> bool {
+        self.format == Format::Sphinx
     }
 
     /// Checks that a network can run on these numbers.

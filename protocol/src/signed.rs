@@ -10,8 +10,6 @@ use serde::de::DeserializeOwned;
 
 use crate::{Identity, NodeId, parse_hex};
 
-const VERSION: &str = "1";
-
 /// Why a signed document is refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -26,7 +24,7 @@ pub enum DocumentError {
     #[error("it is not a {0} document")]
     WrongKind(&'static str),
     /// It comes from a later release.
-    #[error("its format version is not {VERSION}; upgrade loopmix")]
+    #[error("its format version is too new for this release; upgrade loopmix")]
     Version,
     /// It names this signer, who is not trusted here.
     #[error("it is signed by {0}, which is not a trusted key")]
@@ -43,13 +41,22 @@ pub enum DocumentError {
 pub(crate) struct Envelope {
     pub(crate) kind: &'static str,
     pub(crate) max_bytes: usize,
+    /// The format versions run from 1 to this.
+    pub(crate) latest_version: u8,
+}
+
+/// A document whose signature has passed.
+pub(crate) struct Opened<T> {
+    pub(crate) signer: NodeId,
+    pub(crate) version: u8,
+    pub(crate) body: T,
 }
 
 impl Envelope {
-    pub(crate) fn sign(&self, body: &impl Serialize, signer: &Identity) -> Vec<u8> {
+    pub(crate) fn sign(&self, version: u8, body: &impl Serialize, signer: &Identity) -> Vec<u8> {
         let body = serde_json::to_string_pretty(body).expect("documents are plain data") + "\n";
-        let signature = hex::encode(signer.sign(&self.signed_bytes(body.as_bytes())));
-        format!("{} {VERSION} {} {} {signature}\n{body}", self.kind, signer.id(), body.len()).into()
+        let signature = hex::encode(signer.sign(&self.signed_bytes(version, body.as_bytes())));
+        format!("{} {version} {} {} {signature}\n{body}", self.kind, signer.id(), body.len()).into()
     }
 
     /// Checks the signature before any JSON is parsed.
@@ -57,7 +64,7 @@ impl Envelope {
         &self,
         bytes: &[u8],
         trusted: impl FnOnce(&NodeId) -> bool,
-    ) -> Result<(NodeId, T), DocumentError> {
+    ) -> Result<Opened<T>, DocumentError> {
         if bytes.len() > self.max_bytes {
             return Err(DocumentError::Oversized(self.max_bytes));
         }
@@ -68,15 +75,16 @@ impl Envelope {
         let end = bytes.iter().position(|&b| b == b'\n').ok_or(DocumentError::Truncated)?;
         let line = String::from_utf8_lossy(&bytes[..end]);
         let body = &bytes[end + 1..];
-        let (signer, length, signature) = match line.split(' ').collect::<Vec<_>>()[..] {
-            [kind, ..] if kind != self.kind => return Err(wrong_kind),
-            [_, version, ..] if version != VERSION => return Err(DocumentError::Version),
-            [_, _, signer, length, signature] => {
-                (signer.parse(), length.parse::<usize>(), parse_hex(signature))
-            }
+        let fields: Vec<_> = line.split(' ').collect();
+        let version = match fields[..] {
+            [kind, version, ..] if kind == self.kind => (1..=self.latest_version)
+                .find(|known| known.to_string() == version)
+                .ok_or(DocumentError::Version)?,
             _ => return Err(wrong_kind),
         };
-        let (Ok(signer), Ok(length), Ok(signature)) = (signer, length, signature) else {
+        let [_, _, signer, length, signature] = fields[..] else { return Err(wrong_kind) };
+        let parsed = (signer.parse(), length.parse::<usize>(), parse_hex(signature));
+        let (Ok(signer), Ok(length), Ok(signature)) = parsed else {
             return Err(wrong_kind);
         };
         if !trusted(&signer) {
@@ -85,16 +93,17 @@ impl Envelope {
         if body.len() < length {
             return Err(DocumentError::Truncated);
         }
-        if body.len() > length || !signer.has_signed(&self.signed_bytes(body), &signature) {
+        if body.len() > length || !signer.has_signed(&self.signed_bytes(version, body), &signature)
+        {
             return Err(DocumentError::Forged);
         }
         let body = serde_json::from_slice(body).map_err(DocumentError::invalid)?;
-        Ok((signer, body))
+        Ok(Opened { signer, version, body })
     }
 
     /// The kind and version are signed too, so that no document can pass for another kind.
-    fn signed_bytes(&self, body: &[u8]) -> Vec<u8> {
-        [self.kind.as_bytes(), b" ", VERSION.as_bytes(), b"\n", body].concat()
+    fn signed_bytes(&self, version: u8, body: &[u8]) -> Vec<u8> {
+        [format!("{} {version}\n", self.kind).as_bytes(), body].concat()
     }
 }
 

@@ -8,10 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::encoding::public_key;
 use crate::link::SenderId;
-use crate::signed::Envelope;
+use crate::signed::{Envelope, Opened};
 use crate::{DocumentError, Epoch, Identity, NodeId, Parameters, Position};
 
-const ENVELOPE: Envelope = Envelope { kind: "loopmix-topology", max_bytes: Topology::MAX_BYTES };
+const ENVELOPE: Envelope =
+    Envelope { kind: "loopmix-topology", max_bytes: Topology::MAX_BYTES, latest_version: 2 };
 
 /// A node's public keys for one epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -139,13 +140,24 @@ impl Topology {
 
     /// Reads a document, which `authority` must have signed.
     pub fn verify(document: &[u8], authority: &NodeId) -> Result<Self, DocumentError> {
-        let (_, content): (_, Content) = ENVELOPE.open(document, |signer| signer == authority)?;
-        Self::new(content.epoch, content.parameters, content.nodes)
+        let Opened::<Content> { version, body, .. } =
+            ENVELOPE.open(document, |signer| signer == authority)?;
+        let topology = Self::new(body.epoch, body.parameters, body.nodes)?;
+        if version < topology.least_version() {
+            return Err(DocumentError::invalid("its parameters need a later format version"));
+        }
+        Ok(topology)
     }
 
     /// Writes the signed document.
     pub fn sign(&self, authority: &Identity) -> Vec<u8> {
-        ENVELOPE.sign(&self.0, authority)
+        ENVELOPE.sign(self.least_version(), &self.0, authority)
+    }
+
+    /// The first release ignores keys that it does not know. Where that would make it misread the
+    /// network, version 2 makes it refuse the document and ask for an upgrade.
+    fn least_version(&self) -> u8 {
+        if self.parameters().suit_first_release() { 1 } else { 2 }
     }
 
     /// The name of an epoch's document, in a folder or on a mirror.

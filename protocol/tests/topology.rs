@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::UNIX_EPOCH;
 
-use loopmix_crypto::{PublicKey, SecretKey, SecureRng};
+use loopmix_crypto::{Format, PublicKey, SecretKey, SecureRng};
 use loopmix_protocol::{
     Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Identity, Node, Parameters, Path,
     Position, Topology,
@@ -58,6 +58,17 @@ fn version_1_opens_whole() {
 }
 
 #[test]
+fn only_a_network_that_the_first_release_would_misread_gets_version_2() {
+    assert!(topology(nodes()).unwrap().sign(&authority()).starts_with(b"loopmix-topology 1 "));
+    let mut parameters = Parameters::default();
+    parameters.format = Format::Kem;
+    let kem = Topology::new(Epoch(1_500_000), parameters, nodes()).unwrap();
+    let document = kem.sign(&authority());
+    assert!(document.starts_with(b"loopmix-topology 2 "));
+    assert_eq!(verify(&document), Ok(kem));
+}
+
+#[test]
 fn a_node_receives_only_from_the_layer_before_and_sends_only_to_the_layer_after() {
     let topology = topology(nodes()).unwrap();
     let layers = |nodes: &[Node]| nodes.iter().map(|node| node.position.0).collect::<Vec<_>>();
@@ -89,7 +100,8 @@ fn each_refusal_gives_its_cause() {
     let text = str::from_utf8(VERSION_1).unwrap();
     let edited = |from, to| verify(text.replacen(from, to, 1).as_bytes());
     assert_eq!(edited("7400", "7401"), Err(DocumentError::Forged));
-    assert_eq!(edited(" 1 ", " 2 "), Err(DocumentError::Version));
+    assert_eq!(edited(" 1 ", " 3 "), Err(DocumentError::Version));
+    assert_eq!(edited(" 1 ", " 2 "), Err(DocumentError::Forged));
     assert!(matches!(verify(b"<html>\n"), Err(DocumentError::WrongKind(_))));
     assert!(matches!(verify(&vec![0; 5 << 20]), Err(DocumentError::Oversized(_))));
 

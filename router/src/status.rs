@@ -34,7 +34,9 @@ pub struct Status {
     pub live_epochs: Vec<u32>,
     /// The last epoch whose document it holds.
     pub topology_until: Option<u32>,
-    /// Whether it has the keys and the topology of that epoch.
+    /// The packet format of the current epoch, if it has that document.
+    pub format: Option<String>,
+    /// Whether it has the keys and the topology of the current epoch.
     pub serving: bool,
     /// If not, why.
     pub problem: Option<String>,

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use loopmix_client::ClientConfig;
 use loopmix_config::{ConfigFile, Span};
-use loopmix_crypto::SecureRng;
+use loopmix_crypto::{Format, SecureRng};
 use loopmix_disk::key_file;
 use loopmix_protocol::{Identity, NodeId, Parameters, Rate};
 use loopmix_router::NodeConfig;
@@ -49,6 +49,9 @@ pub struct Loopback {
     /// How many loops (packets to itself, as cover and to detect loss) each node sends a second
     #[arg(long, value_name = "RATE", default_value = "10")]
     pub loop_rate: Rate,
+    /// The packet format: sphinx, or the faster but unaudited kem
+    #[arg(long, default_value_t)]
+    pub format: Format,
     /// The authority's port; the nodes take the next ones
     #[arg(long, value_name = "PORT", default_value = "7400")]
     pub base_port: u16,
@@ -147,10 +150,10 @@ impl Loopback {
     }
 
     fn authority_config(&self, nodes: &[Member], traffic: &str) -> String {
-        let Self { layers, epoch, mean_delay, loop_rate, base_port, .. } = self;
+        let Self { layers, epoch, mean_delay, loop_rate, format, base_port, .. } = self;
         let mut text = format!(
             "role = \"authority\"\nlisten = \"127.0.0.1:{base_port}\"\n\n[parameters]\n\
-             epoch = \"{epoch}\"\nlayers = {layers}\n\
+             epoch = \"{epoch}\"\nlayers = {layers}\nformat = \"{format}\"\n\
              mean_delay = \"{mean_delay}\"\nloop_rate = {}\n",
             loop_rate.get()
         );

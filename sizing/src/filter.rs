@@ -10,6 +10,9 @@ pub const SLOTS_PER_LINE: usize = 16;
 /// its epoch's filter, so a filter below that size enforces the limit, with room left for loops.
 pub const MOST_TAGS: u64 = 4_000_000_000;
 
+/// The packets a second that a node's filters are sized for, unless its config says otherwise.
+pub const DEFAULT_MAX_RATE: u32 = 100_000;
+
 /// The tags that one key can meet in its lifetime, at `max_rate` a second.
 pub fn capacity(max_rate: u64, parameters: &Parameters) -> u64 {
     let seconds = parameters.key_lifetime().as_secs() + 1;
@@ -21,6 +24,11 @@ pub fn bytes(capacity: u64) -> u64 {
     // A table that is never more than 82% full keeps probing short.
     let lines = capacity.saturating_mul(50).div_ceil(41 * SLOTS_PER_LINE as u64);
     MappedTable::HEADER_BYTES as u64 + lines * (SLOTS_PER_LINE * size_of::<u32>()) as u64
+}
+
+/// A capacity whose filter and cache of recent datagrams together take about `bytes`.
+pub fn capacity_within(bytes: u64) -> u64 {
+    bytes / 5
 }
 
 /// The size of the cache of recent datagrams that goes with a filter for `capacity` tags. It has a

@@ -1,6 +1,6 @@
 //! Which descriptors the authority accepts, and when it signs a topology, on a virtual clock.
 
-use loopmix_crypto::SecretKey;
+use loopmix_crypto::{Format, SecretKey};
 use loopmix_protocol::{EpochKeys, EpochLength, Identity};
 
 use super::*;
@@ -69,7 +69,7 @@ impl Harness {
         let names = |nodes: Vec<Node>| nodes.into_iter().map(|node| node.name).collect::<String>();
         match self.descriptor_table.decide(&self.config, FIRST.plus(ahead), wall, now) {
             Decision::Sign(nodes) => format!("sign {}", names(nodes)),
-            Decision::SignWithSilent(_, nodes) => format!("last resort {}", names(nodes)),
+            Decision::SignWithUnfit(_, nodes) => format!("last resort {}", names(nodes)),
             Decision::Wait => "wait".into(),
             Decision::HoldBack(position) => format!("hold for {}", position.0),
         }
@@ -152,4 +152,27 @@ fn nothing_is_signed_by_a_clock_that_has_jumped() {
         now,
     );
     assert_eq!(decision, Decision::HoldBack(Position::PROVIDER));
+}
+
+#[test]
+fn a_node_too_old_for_the_format_is_told_so_and_listed_only_as_a_last_resort() {
+    let mut harness = Harness::new();
+    let post_as_old = |harness: &mut Harness, node| {
+        harness.seconds += 1;
+        let mut descriptor = harness.descriptor();
+        descriptor.formats = vec!["sphinx".into()];
+        harness.post(&descriptor.sign(&identity(node)))
+    };
+    assert_eq!(post_as_old(&mut harness, 2), Ok(()));
+    harness.config.parameters.format = Format::Kem;
+    harness.until(5, &[0, 1]);
+    let refusal = post_as_old(&mut harness, 2).unwrap_err().to_string();
+    assert!(refusal.contains("too old for the `kem` packet format"), "{refusal}");
+    harness.until(10, &[0, 1]);
+    assert_eq!(harness.decide(0), "sign 01");
+
+    post_as_old(&mut harness, 0).unwrap_err();
+    assert_eq!([harness.decide(0), harness.decide(1)], ["last resort 10", "hold for 0"]);
+    harness.until(20, &[0, 1, 2]);
+    assert_eq!(harness.decide(1), "sign 012");
 }

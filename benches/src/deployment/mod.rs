@@ -8,6 +8,7 @@ use std::str::FromStr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use loopmix_crypto::Format;
 use loopmix_histogram::Distribution;
 use loopmix_router::Status;
 
@@ -52,12 +53,14 @@ impl FromStr for Scenario {
 pub fn run(
     scenario: Scenario,
     clients: u16,
+    format: Format,
     duration: Option<Duration>,
     observer: &dyn Observer,
 ) -> Result<Report> {
     let setting = |clients, delay_ms, per_minute: [f64; 3]| Setting {
         clients,
         mean_delay: Duration::from_millis(delay_ms),
+        format,
         node_loops: NODE_LOOPS,
         client_rates: per_minute.map(|rate| rate / 60.0),
     };

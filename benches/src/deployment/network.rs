@@ -8,6 +8,7 @@ use anyhow::Result;
 use loopmix_authority::{Authority, AuthorityConfig};
 use loopmix_client::{Client, ClientConfig};
 use loopmix_config::Span;
+use loopmix_crypto::Format;
 use loopmix_protocol::{EpochLength, Rate};
 use loopmix_router::{Node, NodeConfig, Status};
 use loopmix_setup::Loopback;
@@ -26,6 +27,7 @@ const PROVIDERS: usize = 4;
 pub(super) struct Setting {
     pub(super) clients: u16,
     pub(super) mean_delay: Duration,
+    pub(super) format: Format,
     pub(super) node_loops: f64,
     /// Payload, loops and drops.
     pub(super) client_rates: [f64; 3],
@@ -45,8 +47,13 @@ impl Network {
         loopmix_privileges::allow_open_files()?;
         let scratch = scratch_folder()?;
         let (base_port, _claim) = Loopback::free_ports(11)?;
-        let Setting { clients, mean_delay, node_loops, client_rates: [payload, loops, drops] } =
-            setting;
+        let Setting {
+            clients,
+            mean_delay,
+            format,
+            node_loops,
+            client_rates: [payload, loops, drops],
+        } = setting;
         let plan = Loopback {
             layers: 3,
             mixes_per_layer: 2,
@@ -55,6 +62,7 @@ impl Network {
             epoch: Span(EpochLength::DEFAULT.get()),
             mean_delay: Span(mean_delay),
             loop_rate: Rate::try_from(node_loops).map_err(anyhow::Error::msg)?,
+            format,
             base_port,
         };
         let traffic = format!(

@@ -27,6 +27,6 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     plan.caveats().iter().for_each(|caveat| observer.note(caveat));
     let supply = testbed.supply(&plan, observer)?;
     let report = testbed.trial(&plan, &supply, observer)?;
-    report.caveats().iter().for_each(|caveat| observer.note(caveat));
+    report.caveats(&plan).iter().for_each(|caveat| observer.note(caveat));
     Ok(report)
 }

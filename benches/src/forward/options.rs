@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use loopmix_crypto::Kernel;
+use loopmix_crypto::{Format, Kernel};
 use loopmix_protocol::Parameters;
+use loopmix_sizing::filter;
 
 /// What to measure.
 #[derive(Clone, Debug)]
@@ -13,6 +14,8 @@ pub struct Options {
     pub backend: String,
     /// The router's kernel.
     pub kernel: Kernel,
+    /// The format of the packets.
+    pub format: Format,
     /// The router's workers.
     pub workers: usize,
     /// Whether idle workers spin.
@@ -27,6 +30,9 @@ pub struct Options {
     pub mean_delay: Duration,
     /// The payload size of the five-hop packets.
     pub payload_bytes: usize,
+    /// The tags that the replay filter has room for. It gets more if the packets need that, and
+    /// fewer if memory is short.
+    pub filter_capacity: u64,
 }
 
 impl Default for Options {
@@ -35,6 +41,7 @@ impl Default for Options {
         Self {
             backend: "auto".into(),
             kernel: Kernel::best(),
+            format: network.format,
             workers: 1,
             busy_poll: false,
             seconds: 3.0,
@@ -42,6 +49,7 @@ impl Default for Options {
             poisson: false,
             mean_delay: network.mean_delay,
             payload_bytes: network.geometry.payload_bytes(),
+            filter_capacity: filter::capacity(filter::DEFAULT_MAX_RATE.into(), &network),
         }
     }
 }

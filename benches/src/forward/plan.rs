@@ -44,10 +44,11 @@ impl RunPlan {
     pub(crate) fn new(options: &Options) -> Result<Self> {
         let mut parameters = Parameters::default();
         parameters.geometry = Self::check(options)?;
+        parameters.format = options.format;
         parameters.epoch = long_epoch(SystemTime::now());
         // The sink could not tell loops from wrong packets.
         parameters.loop_rate = Rate::ZERO;
-        let core_ceiling = calibrate(options.kernel, parameters.geometry)?;
+        let core_ceiling = calibrate(options.kernel, parameters.geometry, parameters.format)?;
         let mut plan = Self::for_remote(options, parameters, options.workers, core_ceiling)?;
         plan.placement = Cores::usable()?.place(options.workers);
         Ok(plan)

@@ -20,6 +20,10 @@ pub struct Report {
     pub xdp_mode: Option<String>,
     /// The router's kernel.
     pub kernel: String,
+    /// The packet format's name.
+    pub format: &'static str,
+    /// The tags that the router's replay filter had room for.
+    pub filter_capacity: u64,
     /// The router's workers.
     pub workers: usize,
     /// The size of a Sphinx packet.
@@ -95,6 +99,8 @@ impl Report {
             backend: drained.status.backend.to_string(),
             xdp_mode: drained.status.xdp_mode.as_ref().map(ToString::to_string),
             kernel: drained.status.kernel.to_string(),
+            format: plan.parameters.format.name(),
+            filter_capacity: drained.status.filter.capacity,
             workers: plan.options.workers,
             packet_bytes: plan.parameters.geometry.packet_bytes(),
             seconds,
@@ -156,8 +162,15 @@ impl Report {
         reasons.reduce(|all, next| all + ", " + &next).unwrap_or("none".into())
     }
 
-    pub(super) fn caveats(&self) -> Vec<String> {
+    pub(super) fn caveats(&self, plan: &RunPlan) -> Vec<String> {
         let mut caveats = Vec::new();
+        if self.filter_capacity < plan.options.filter_capacity {
+            let tags = self.filter_capacity;
+            caveats.push(format!(
+                "memory is short, so the replay filter had room for only {tags} tags; a larger \
+                 one misses the cache more often"
+            ));
+        }
         if self.supply_exhausted {
             caveats.push(format!("the prepared packets ran out after {:.2} s", self.seconds));
         }

@@ -9,9 +9,12 @@ use anyhow::{Context, Result};
 use loopmix_crypto::{Kernel, SecureRng};
 use loopmix_protocol::{Epoch, EpochKeys, Identity, NodeId, Parameters, Topology};
 use loopmix_router::{Node, NodeConfig, Status};
+use loopmix_sizing::filter;
+use nix::sys::statvfs::statvfs;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
+use crate::machine::memory_budget;
 use crate::observer::{Observer, check_interrupt};
 use crate::wait::wait_until;
 
@@ -39,6 +42,9 @@ pub(crate) struct Trial {
     pub(crate) nodes: Vec<loopmix_protocol::Node>,
     /// The least number of tags that its replay filter must hold.
     pub(crate) tags: u64,
+    /// How many it should hold, if the router's host has the memory.
+    #[serde(default)]
+    pub(crate) wanted_tags: u64,
     /// How many packets each worker must be able to hold.
     pub(crate) held_packets: usize,
 }
@@ -98,7 +104,8 @@ impl LocalRouter {
         loopmix_disk::files::replace(&files.key_path(epoch), &self.unused_key)?;
         let topology = Topology::new(epoch, trial.parameters.clone(), trial.nodes.clone())?;
         files.write(&Topology::file_name(epoch), &topology.sign(&files.authority))?;
-        Ok((files.configure(&trial.parameters, trial.tags, trial.held_packets)?, topology))
+        let tags = trial.wanted_tags.min(files.most_tags()).max(trial.tags);
+        Ok((files.configure(&trial.parameters, tags, trial.held_packets)?, topology))
     }
 }
 
@@ -119,6 +126,13 @@ impl RouterUnderTest for LocalRouter {
 impl NodeFiles {
     fn key_path(&self, epoch: Epoch) -> PathBuf {
         self.scratch.path().join(format!("state/keys/{epoch}.key"))
+    }
+
+    /// The largest filter that leaves the benchmark its memory, and the scratch folder some room.
+    fn most_tags(&self) -> u64 {
+        let free = statvfs(self.scratch.path());
+        let free = free.map_or(0, |disk| disk.blocks_available() * disk.fragment_size());
+        filter::capacity_within((free / 2).min(memory_budget() as u64 / 2))
     }
 
     fn write(&self, name: &str, contents: &[u8]) -> Result<PathBuf> {

@@ -93,7 +93,12 @@ impl Testbed {
         if wire.merges_bursts(plan.datagram_bytes()) {
             generator.avoid_bursts();
         }
-        let path = Path::generate(plan.parameters.geometry, target.id, target.keys);
+        let path = Path::generate(
+            plan.parameters.geometry,
+            plan.parameters.format,
+            target.id,
+            target.keys,
+        );
         Ok(Self { router, generator, sink, path, epoch: target.epoch, target, used: false, wire })
     }
 
@@ -103,6 +108,7 @@ impl Testbed {
             nodes: self.path.nodes(self.target.address, self.sink.address()?),
             // Twice the packets, so that the replay filter is at most half full.
             tags: 2 * plan.packets as u64,
+            wanted_tags: plan.options.filter_capacity,
             held_packets: plan.held_packets,
         };
         self.used = false;

@@ -86,7 +86,7 @@ fn identify(path: &Path, capture: &Capture, observer: &dyn Observer) -> Result<V
     let mut numbers = vec![None; capture.times.len()];
     let batches = capture.headers.chunks(MAX_BATCH * stub.header_bytes());
     on_all_cores(observer, "checking headers", batches.zip(numbers.chunks_mut(MAX_BATCH)), || {
-        let mut unwrapper = Unwrapper::new(Kernel::best(), stub);
+        let mut unwrapper = path.unwrapper(Kernel::best(), stub);
         move |(headers, numbers): (&[u8], &mut [Number])| {
             let mut packets = Vec::new();
             for header in headers.chunks(stub.header_bytes()) {
@@ -110,7 +110,7 @@ fn verify_sample(path: &Path, capture: &Capture, observer: &dyn Observer) -> Res
     let mut numbers = vec![None; capture.sample.len() / bytes];
     let batches = capture.sample.chunks(MAX_BATCH * bytes).zip(numbers.chunks_mut(MAX_BATCH));
     on_all_cores(observer, "verifying the sample", batches, || {
-        let mut unwrapper = Unwrapper::new(Kernel::best(), geometry);
+        let mut unwrapper = path.unwrapper(Kernel::best(), geometry);
         move |(packets, numbers): (&[u8], &mut [Number])| {
             let mut packets = packets.to_vec();
             let [first, _, _, last] = [0, 1, 2, 3]
@@ -142,12 +142,7 @@ fn unwrap_at(
 }
 
 fn number_in(path: &Path, at_sink: Outcome) -> Number {
-    match at_sink {
-        Outcome::Forward { address, delay_ns, .. } if address == path.after[1].id.0 => {
-            delay_ns.try_into().ok()
-        }
-        _ => None,
-    }
+    path.delay_before(1, at_sink)?.as_micros().try_into().ok()
 }
 
 #[cfg(test)]

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_crypto::{Builder, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret};
-use loopmix_crypto::{SecretKey, SecureRng};
+use loopmix_crypto::{Builder, Format, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret};
+use loopmix_crypto::{Outcome, SecretKey, SecureRng, Unwrapper};
 use loopmix_protocol::link::{Header, Kind, SenderId, node_key};
 use loopmix_protocol::{Destination, Epoch, EpochKeys, Identity, Node, NodeId, Position};
 
@@ -44,6 +44,7 @@ impl Link {
 /// The router is the mix in layer 1, and is the first to unwrap a packet.
 pub(crate) struct Path {
     pub(crate) geometry: Geometry,
+    format: Format,
     router: NodeId,
     router_keys: EpochKeys,
     /// The provider that the generator acts as.
@@ -53,10 +54,15 @@ pub(crate) struct Path {
 }
 
 impl Path {
-    pub(crate) fn generate(geometry: Geometry, router: NodeId, router_keys: EpochKeys) -> Self {
+    pub(crate) fn generate(
+        geometry: Geometry,
+        format: Format,
+        router: NodeId,
+        router_keys: EpochKeys,
+    ) -> Self {
         let mut rng = SecureRng::new();
         let after = std::array::from_fn(|_| MockNode::generate(&mut rng));
-        Self { geometry, router, router_keys, before: MockNode::generate(&mut rng), after }
+        Self { geometry, format, router, router_keys, before: MockNode::generate(&mut rng), after }
     }
 
     /// The nodes of a three-layer topology. The router sends to one of the others only, so all of
@@ -88,10 +94,11 @@ impl Path {
     /// A closure that builds packets, given the first one's number and each one's delay at the
     /// router.
     ///
-    /// The number goes in the place of the second hop's delay, where one unwrap of the header
-    /// alone reveals it.
+    /// The number goes in the place of the second hop's delay, as microseconds, where one unwrap of
+    /// the header alone reveals it.
     pub(crate) fn builder(&self) -> impl FnMut(usize, &[Duration], &mut [&mut [u8]]) -> Result<()> {
         let mut builder = Builder::new(Kernel::best(), self.geometry);
+        builder.set_format(self.format);
         let mut rng = SecureRng::new();
         let mut hops =
             [Hop { key: self.router_keys.sphinx, address: self.router.0, delay_ns: 0 }; 5];
@@ -103,7 +110,7 @@ impl Path {
             let draft = |(number, delay): (usize, &Duration)| {
                 let mut hops = hops;
                 hops[0].delay_ns = delay.as_nanos() as u64;
-                hops[1].delay_ns = number as u64;
+                hops[1].delay_ns = Duration::from_micros(number as u64).as_nanos() as u64;
                 (hops, self.message(number))
             };
             let drafts: Vec<_> = (first..).zip(delays).map(draft).collect();
@@ -114,6 +121,20 @@ impl Path {
                 .collect();
             Ok(builder.build(&mut rng, &letters, packets)?)
         }
+    }
+
+    /// An unwrapper for these packets, or for their headers if `geometry` has a shorter payload.
+    pub(crate) fn unwrapper(&self, kernel: Kernel, geometry: Geometry) -> Unwrapper {
+        let mut unwrapper = Unwrapper::new(kernel, geometry);
+        unwrapper.set_format(self.format);
+        unwrapper
+    }
+
+    /// The delay in `outcome`, if that says to forward to the node `hop` places after the sink.
+    pub(crate) fn delay_before(&self, hop: usize, outcome: Outcome) -> Option<Duration> {
+        let Outcome::Forward { address, delay_ns, .. } = outcome else { return None };
+        let is_right = address == self.format.shorten_address(self.after[hop].id.0);
+        is_right.then_some(Duration::from_nanos(delay_ns))
     }
 
     /// The plaintext of the packet with this number.

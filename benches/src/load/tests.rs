@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::{Duration, SystemTime};
 
-use loopmix_crypto::{Geometry, Kernel, Outcome, SecureRng, Unwrapper};
+use loopmix_crypto::{Format, Geometry, Kernel, Outcome, SecureRng, Unwrapper};
 use loopmix_protocol::{Epoch, Parameters, link};
 
 use super::*;
@@ -42,7 +42,7 @@ struct Departure {
 impl Fixture {
     fn new() -> Self {
         let router = MockNode::generate(&mut SecureRng::new());
-        let path = Path::generate(Geometry::DEFAULT, router.id, router.keys());
+        let path = Path::generate(Geometry::DEFAULT, Format::Sphinx, router.id, router.keys());
         let supply = Supply::build(&path, EPOCH, &Parameters::default(), PACKETS, &Silent).unwrap();
         Self { router, path, supply }
     }

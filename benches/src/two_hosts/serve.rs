@@ -97,7 +97,7 @@ fn check(trial: &Trial, config: &Serve) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
-    use loopmix_crypto::{Geometry, SecureRng};
+    use loopmix_crypto::{Format, Geometry, SecureRng};
 
     use super::*;
     use crate::load::{MockNode, Path};
@@ -111,10 +111,16 @@ mod tests {
         };
         let router = MockNode::generate(&mut SecureRng::new());
         let towards = |sink: [u8; 4]| {
-            let nodes = Path::generate(Geometry::DEFAULT, router.id, router.keys())
+            let nodes = Path::generate(Geometry::DEFAULT, Format::Sphinx, router.id, router.keys())
                 .nodes(config.listen, (sink, 9).into());
             check(
-                &Trial { parameters: Default::default(), nodes, tags: 1, held_packets: 64 },
+                &Trial {
+                    parameters: Default::default(),
+                    nodes,
+                    tags: 1,
+                    wanted_tags: 0,
+                    held_packets: 64,
+                },
                 &config,
             )
         };

@@ -5,7 +5,7 @@ use std::io::Write;
 use anyhow::Result;
 use loopmix_benches::forward::Options;
 use loopmix_config::Span;
-use loopmix_crypto::{Geometry, Kernel};
+use loopmix_crypto::{Format, Geometry, Kernel};
 use serde::Serialize;
 
 /// The flags of every benchmark that unwraps packets.
@@ -14,6 +14,8 @@ pub(super) struct Common {
     /// The crypto kernel (CPU instruction set): auto, avx512, avx2 or portable
     #[arg(long, default_value = "auto")]
     pub(super) kernel: Kernel,
+    #[command(flatten)]
+    pub(super) packets: Packets,
     /// How many worker threads to run, each on its own core
     #[arg(long, value_name = "N", default_value_t = 1, allow_negative_numbers = true)]
     pub(super) workers: usize,
@@ -28,6 +30,7 @@ impl Common {
     pub(super) fn options(&self) -> Options {
         let mut options = Options::default();
         options.kernel = self.kernel;
+        options.format = self.packets.format;
         options.workers = self.workers;
         options.payload_bytes = self.payload_bytes;
         options
@@ -65,14 +68,25 @@ pub(super) struct Load {
     /// The mean time for which the router holds a packet; delays are exponentially distributed
     #[arg(long, value_name = "DURATION", default_value_t = Span(Options::default().mean_delay))]
     pub(super) mean_delay: Span,
+    /// How many packets the router's replay filter can record [default: as many as a default node's]
+    #[arg(long, value_name = "N")]
+    filter_capacity: Option<u64>,
 }
 
 impl Load {
     pub(super) fn apply(&self, mut options: Options) -> Options {
         options.seconds = self.seconds;
         options.mean_delay = self.mean_delay.0;
+        options.filter_capacity = self.filter_capacity.unwrap_or(options.filter_capacity);
         options
     }
+}
+
+#[derive(clap::Args)]
+pub(super) struct Packets {
+    /// The packet format: sphinx or kem
+    #[arg(long, default_value_t)]
+    pub(super) format: Format,
 }
 
 #[derive(clap::Args)]

@@ -31,7 +31,7 @@ pub(super) fn main(args: &Args) -> Result<()> {
 }
 
 fn text(report: &Report) -> String {
-    let Report { kernel, workers, packet_bytes, seconds, pps_per_core, .. } = report;
+    let Report { kernel, format, workers, packet_bytes, seconds, pps_per_core, .. } = report;
     let Report { offered, forwarded, verified, wrong, early, lost, .. } = report;
     let Lateness { p50, p99, p999, .. } = report.lateness_us;
     let cpu = report.cpu_ns_per_packet.map(|ns| format!(" ({:.2} µs of CPU per packet)", ns / 1e3));
@@ -40,8 +40,9 @@ fn text(report: &Report) -> String {
     let busy = report.busy * 100.0;
     [
         format!("backend    {}", report.backend_and_mode()),
-        format!("crypto     {kernel}"),
+        format!("crypto     {kernel}, on {format} packets"),
         format!("workers    {workers}, {busy:.0}% busy"),
+        format!("filter     room for {} replay tags", report.filter_capacity),
         format!("offered    {offered} packets of {packet_bytes} bytes in {seconds:.1} s"),
         format!("forwarded  {forwarded} packets, at {rate:.0} packets/s"),
         format!("checked    {verified} samples decrypted correctly"),

@@ -40,12 +40,12 @@ pub(super) fn main(args: &Args) -> Result<()> {
 }
 
 fn text(report: &Report) -> String {
-    let Report { kernel, workers, held, filter_tags, .. } = report;
+    let Report { kernel, format, workers, held, filter_tags, .. } = report;
     let median = report.packets_per_second;
     let best = report.best_packets_per_second;
     let fill = 100.0 * report.filter_fill;
     [
-        format!("crypto     {kernel}"),
+        format!("crypto     {kernel}, on {format} packets"),
         format!("workers    {workers}, holding {held} packets"),
         format!("filter     {filter_tags} replay tags, {fill:.0}% full"),
         stage_lines(&report.stages_ns),

@@ -7,7 +7,7 @@ use loopmix_benches::deployment::{self, Scenario};
 use loopmix_benches::poisson;
 use loopmix_config::Span;
 
-use super::flags::Output;
+use super::flags::{Output, Packets};
 use super::write_svg;
 use crate::progress::Progress;
 
@@ -29,6 +29,8 @@ pub(crate) struct PoissonArgs {
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     #[command(flatten)]
+    packets: Packets,
+    #[command(flatten)]
     output: Output,
 }
 
@@ -46,12 +48,20 @@ pub(crate) struct DeploymentArgs {
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     #[command(flatten)]
+    packets: Packets,
+    #[command(flatten)]
     output: Output,
 }
 
 pub(super) fn poisson(args: &PoissonArgs) -> Result<()> {
-    let report =
-        poisson::run(args.rate, args.mean_delay.0, args.seconds, args.workers, &Progress::new()?)?;
+    let report = poisson::run(
+        args.rate,
+        args.mean_delay.0,
+        args.seconds,
+        args.workers,
+        args.packets.format,
+        &Progress::new()?,
+    )?;
     args.output.print(&report, ToString::to_string)?;
     write_svg(args.svg.as_deref(), || report.chart())
 }
@@ -60,6 +70,7 @@ pub(super) fn deployment(args: &DeploymentArgs) -> Result<()> {
     let report = deployment::run(
         args.scenario,
         args.clients,
+        args.packets.format,
         args.duration.map(|span| span.0),
         &Progress::new()?,
     )?;

@@ -20,6 +20,7 @@ pub(super) fn main(Args { seconds, common }: &Args) -> Result<()> {
     let mut options = Options::default();
     options.seconds = *seconds;
     options.kernel = common.kernel;
+    options.format = common.packets.format;
     options.workers = common.workers;
     options.payload_bytes = common.payload_bytes;
     let report = run(&options, &Progress::new()?)?;
@@ -27,11 +28,11 @@ pub(super) fn main(Args { seconds, common }: &Args) -> Result<()> {
 }
 
 fn text(report: &Report) -> String {
-    let Report { kernel, workers, packet_bytes, packets, packets_per_second, .. } = report;
+    let Report { kernel, format, workers, packet_bytes, packets, packets_per_second, .. } = report;
     let median = report.ns_per_packet / 1e3;
     let best = report.best_ns_per_packet / 1e3;
     [
-        format!("crypto     {kernel}"),
+        format!("crypto     {kernel}, on {format} packets"),
         format!("workers    {workers}"),
         format!("packets    {packets} of {packet_bytes} bytes, all checked"),
         stage_lines(&report.stages_ns),

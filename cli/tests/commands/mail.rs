@@ -162,6 +162,34 @@ fn a_message_that_lost_a_fragment_is_reported_and_not_delivered() {
 }
 
 #[test]
+fn a_running_network_changes_to_kem_and_back_without_losing_a_packet() {
+    let mut net = Net::init(&format!("{MAIL_NET} --epoch 3s"));
+    net.extend_loop_timeout();
+    net.start_all_but(&[]);
+    net.see_loops_return(ANN, 4);
+    net.see_loops_return(BEN, 4);
+    let dropped = |net: &Net| {
+        Vec::from_iter(net.nodes().iter().map(|node| net.status(node)["dropped"].clone()))
+    };
+    let before = dropped(&net);
+    for (from, to) in [("sphinx", "kem"), ("kem", "sphinx")] {
+        net.edit("authority", &format!("format = \"{from}\""), &format!("format = \"{to}\""));
+        net.process("authority").signal(Signal::SIGHUP);
+        // Mail and replies flow before, during and after the change.
+        let mut rounds_after = 0;
+        while rounds_after < 2 {
+            rounds_after += usize::from(net.status(ANN)["format"] == to);
+            net.submit(&format!("send --anonymous {}", net.address(BEN)), ANN, b"question").text();
+            let handle = net.recv_json(BEN)["handle"].clone();
+            net.submit(&format!("reply {}", handle.as_str().unwrap()), BEN, b"answer").text();
+            assert_eq!(net.recv(ANN), b"answer");
+        }
+        assert_eq!(net.status("mix-1-1")["format"], to);
+    }
+    assert_eq!(dropped(&net), before);
+}
+
+#[test]
 fn a_client_warns_when_its_loops_stop_and_recovers_by_itself() {
     let mut net = running();
     net.kill("mix-1-1");
@@ -200,7 +228,7 @@ fn a_provider_on_xdp_serves_its_users() {
 #[test]
 fn the_demo_delivers_everything_and_leaves_nothing_behind() {
     let dir = tempfile::tempdir().unwrap();
-    let ran = run(loopmix("demo --seconds 2 --json").env("TMPDIR", dir.path()), b"");
+    let ran = run(loopmix("demo --seconds 2 --json --format kem").env("TMPDIR", dir.path()), b"");
     let report = ran.json();
     assert!(
         number(&report["messages_sent"]) >= 5
@@ -210,6 +238,8 @@ fn the_demo_delivers_everything_and_leaves_nothing_behind() {
     assert!(
         ran.stderr.contains("client-1 -> client-3") && ran.stderr.contains("anonymous -> client-1")
     );
+
+    assert!(ran.stderr.contains("with kem packets"), "{}", ran.stderr);
 
     let mut interrupted =
         Process::spawn(loopmix("demo --seconds 600 --json").env("TMPDIR", dir.path()));

@@ -68,3 +68,15 @@ fn a_bad_key_or_kernel_is_bad_usage() {
     unwrap("0102", "auto", "").failed(2, &["--key-file", "64 hex digits"]);
     unwrap(&"01".repeat(32), "sse", "").failed(2, &["--kernel"]);
 }
+
+#[test]
+fn the_kem_vectors_give_their_answers() {
+    let mut lines = include_str!("../../../crypto/src/tests/kem-vectors.jsonl").lines();
+    let key = lines.next().unwrap();
+    let vectors: Vec<Value> = lines.map(|line| serde_json::from_str(line).unwrap()).collect();
+    let packets = Vec::from_iter(vectors.iter().map(|vector| vector["packet"].as_str().unwrap()));
+    let mut answers = answers(&unwrap(key, "auto --format kem", &packets.join("\n")));
+    answers.iter_mut().for_each(|answer| drop(answer.as_object_mut().unwrap().remove("reason")));
+    assert_eq!(answers, Vec::from_iter(vectors.iter().map(|vector| vector["want"].clone())));
+    unwrap(key, "auto --format rsa", "").failed(2, &["--format", "sphinx or kem"]);
+}

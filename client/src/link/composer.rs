@@ -153,6 +153,7 @@ impl Composer {
         let destination = destination.encode();
         let identifier = self.rng.random();
         let letter = Letter { path: path.hops(), destination, identifier, message };
+        self.builder.set_format(topology.parameters().format);
         self.builder.build(&mut self.rng, &[letter], &mut [body]).ok()?;
         Some(path.delay())
     }

@@ -54,6 +54,7 @@ impl Slot {
         let mut key = Zeroizing::new([0; 32]);
         rng.fill_bytes(&mut identifier);
         rng.fill_bytes(&mut *key);
+        builder.set_format(topology.parameters().format);
         let (header, hops) =
             builder.reply_header(rng, path.hops(), destination.encode(), identifier).ok()?;
         self.0.push(Block { epoch: topology.epoch(), key: key.clone(), header });

@@ -16,8 +16,9 @@ use ring::hkdf::{HKDF_SHA256, KeyType, Salt};
 use ring::hmac;
 
 use super::{Primitives, TwoProducts};
+use crate::Format;
 use crate::sphinx::hop_keys::{
-    EXPANSION_BYTES, EXPANSION_INFO, HopKeys, PAYLOAD_INFO, PAYLOAD_KEY_BYTES, PAYLOAD_SALT,
+    Agreement, HopKeys, LONGEST_EXPANSION, PAYLOAD_INFO, PAYLOAD_KEY_BYTES, PAYLOAD_SALT,
 };
 use crate::sphinx::instruction::field;
 use crate::sphinx::lioness::{Direction, LEFT_BYTES, Round, stream_key};
@@ -53,11 +54,13 @@ impl Primitives for Portable {
         Box::new(TwoLadders)
     }
 
-    fn expand(&self, shared: &[[u8; 32]], keys: &mut [HopKeys]) {
-        let mut expanded = [0; EXPANSION_BYTES];
-        for (shared, keys) in shared.iter().zip(keys) {
-            hkdf(&self.empty_salt, shared, EXPANSION_INFO, &mut expanded);
-            keys.fill_from(&expanded);
+    fn expand(&self, format: Format, agreements: &[Agreement], keys: &mut [HopKeys]) {
+        let mut expanded = [0; LONGEST_EXPANSION];
+        for (agreement, keys) in agreements.iter().zip(keys) {
+            let input = format.expansion_input(agreement);
+            let output = &mut expanded[..format.expansion_bytes()];
+            hkdf(&self.empty_salt, input, format.expansion_info(), output);
+            keys.fill_from(format, &expanded);
         }
     }
 

@@ -1,6 +1,7 @@
 //! The batch operations that a kernel provides and Sphinx is made of.
 
-use crate::sphinx::hop_keys::HopKeys;
+use crate::Format;
+use crate::sphinx::hop_keys::{Agreement, HopKeys};
 use crate::sphinx::lioness::Direction;
 
 /// Each operation takes slices with an entry for every packet, possibly none, and is constant-time
@@ -20,8 +21,8 @@ pub(crate) trait Primitives: Sync {
     /// Allocates what it takes to multiply points twice.
     fn two_products(&self) -> Box<dyn TwoProducts>;
 
-    /// Expands each shared secret into a hop's keys.
-    fn expand(&self, shared: &[[u8; 32]], keys: &mut [HopKeys]);
+    /// Expands each agreement into a hop's keys.
+    fn expand(&self, format: Format, agreements: &[Agreement], keys: &mut [HopKeys]);
 
     /// Computes the MAC of each routing block. All have one length.
     fn mac(&self, keys: &[&HopKeys], routings: &[&[u8]], macs: &mut [[u8; 16]]);

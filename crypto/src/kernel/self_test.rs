@@ -5,9 +5,9 @@ use curve25519_dalek::scalar::clamp_integer;
 use rand::RngExt;
 
 use super::{Kernel, Primitives};
-use crate::sphinx::hop_keys::HopKeys;
+use crate::sphinx::hop_keys::{Agreement, HopKeys};
 use crate::sphinx::lioness::Direction;
-use crate::{MAX_BATCH, SecureRng};
+use crate::{Format, MAX_BATCH, SecureRng};
 
 /// Whether `kernel` gives the portable kernel's answers. This takes a few milliseconds.
 pub(super) fn passes(kernel: Kernel) -> bool {
@@ -47,11 +47,16 @@ pub(super) fn symmetric_answers(
     payload_bytes: usize,
 ) -> Answers {
     let mut rng = SecureRng::from_seed([count as u8; 32]);
-    let shared: Vec<[u8; 32]> = (0..count).map(|_| rng.random()).collect();
+    let agreements: Vec<Agreement> = (0..count).map(|_| rng.random()).collect();
     let mut keys = vec![HopKeys::default(); count];
-    kernel.expand(&shared, &mut keys);
+    let mut expansions = Vec::new();
+    for &format in Format::ALL {
+        kernel.expand(format, &agreements, &mut keys);
+        for HopKeys { header, mac, payload_seed, blinding, replay_tag } in &keys {
+            expansions.extend([&header[..], mac, payload_seed, blinding, replay_tag].concat());
+        }
+    }
     let keys: Vec<_> = keys.iter().collect();
-    let tails = keys.iter().flat_map(|keys| [keys.blinding, keys.replay_tag]).flatten().collect();
 
     let blocks_each = routing_bytes / 16 + 1;
     let mut streams = vec![[0; 16]; count * blocks_each];
@@ -74,7 +79,7 @@ pub(super) fn symmetric_answers(
     });
 
     vec![
-        ("expansion", tails),
+        ("expansion", expansions),
         ("header", streams.into_flattened()),
         ("mac", macs.into_flattened()),
         ("encryption", encrypted),

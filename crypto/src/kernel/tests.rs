@@ -7,8 +7,9 @@ use rand::RngExt;
 
 use super::self_test::{Answers, curve_answers, symmetric_answers, two_products};
 use super::{Kernel, KernelError, Primitives, TwoProducts};
+use crate::Format;
 use crate::MAX_BATCH;
-use crate::sphinx::hop_keys::HopKeys;
+use crate::sphinx::hop_keys::{Agreement, HopKeys};
 use crate::sphinx::lioness::Direction;
 use crate::tests::{all_kernels, from_hex, low_order_points, seeded};
 
@@ -144,8 +145,8 @@ impl Primitives for Faulty {
         Box::new(Self(self.0))
     }
 
-    fn expand(&self, shared: &[[u8; 32]], keys: &mut [HopKeys]) {
-        Kernel::portable().primitives().expand(shared, keys);
+    fn expand(&self, format: Format, agreements: &[Agreement], keys: &mut [HopKeys]) {
+        Kernel::portable().primitives().expand(format, agreements, keys);
         self.spoil(1, keys.last_mut().map(|keys| &mut keys.replay_tag[31]));
     }
 

@@ -7,23 +7,24 @@ use curve25519_dalek::constants::X25519_BASEPOINT;
 
 use super::geometry::{ALPHA, MAC};
 use super::hop_keys::HopKeys;
-use super::instruction::{INSTRUCTION_BYTES, Instruction, field};
+use super::instruction::{Instruction, longest_delay_ns};
 use super::lioness::Direction;
 use super::path_secret::PathSecret;
 use super::streams::HeaderStreams;
 use super::{payload, xor_into};
 use crate::keys::is_zero;
 use crate::wipe::{wipe, wiping_stack};
-use crate::{Batch, Geometry, Kernel, MAX_BATCH, PublicKey, ReplyKeys, SecureRng};
+use crate::{Batch, Format, Geometry, Kernel, MAX_BATCH, PublicKey, ReplyKeys, SecureRng};
 
 /// One node on a packet's path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hop {
     /// The node's Sphinx key.
     pub key: PublicKey,
-    /// The node's own address, which the hop before it learns.
+    /// The node's own address, which the hop before it [learns](Format::shorten_address).
     pub address: [u8; 32],
-    /// How long the node holds the packet. The last hop is told no delay.
+    /// How long the node holds the packet. The last hop is told no delay. [`Format::Kem`] rounds it
+    /// up to whole microseconds, of which it can count 2^32 - 1.
     pub delay_ns: u64,
 }
 
@@ -55,14 +56,19 @@ pub enum BuildError {
     MessageSize { letter: usize, bytes: usize, max: usize },
     #[error("hop {hop} of letter {letter} has a key of low order; choose another node")]
     WeakKey { letter: usize, hop: usize },
+    #[error("hop {hop} of letter {letter} has a delay above this format's limit of {max_ns} ns")]
+    Delay { letter: usize, hop: usize, max_ns: u64 },
 }
 
 /// Builds packets without allocating. Each thread needs its own.
 pub struct Builder {
     kernel: Kernel,
     geometry: Geometry,
+    format: Format,
     /// By hop, then in the order of the sorted batch.
     keys: Vec<[HopKeys; MAX_BATCH]>,
+    /// In the same order, for the hops that [have a new secret](Self::has_new_secret).
+    alphas: Vec<[[u8; 32]; MAX_BATCH]>,
     streams: HeaderStreams,
 }
 
@@ -81,10 +87,17 @@ impl Draft<'_> {
 }
 
 impl Builder {
-    /// Allocates all that building needs.
+    /// Allocates all that building needs, in any format. It starts with [`Format::Sphinx`].
     pub fn new(kernel: Kernel, geometry: Geometry) -> Self {
         let keys = vec![[HopKeys::default(); MAX_BATCH]; geometry.hops()];
-        Self { kernel, geometry, keys, streams: HeaderStreams::new(geometry) }
+        let alphas = vec![[[0; 32]; MAX_BATCH]; geometry.hops()];
+        let streams = HeaderStreams::new(geometry);
+        Self { kernel, geometry, format: Format::Sphinx, keys, alphas, streams }
+    }
+
+    /// Builds packets and reply headers in `format` from now on.
+    pub fn set_format(&mut self, format: Format) {
+        self.format = format;
     }
 
     /// Writes each letter's packet to the buffer at the same place in `packets`.
@@ -130,8 +143,9 @@ impl Builder {
     }
 
     fn wipe(&mut self, packets: usize) {
-        for keys in &mut self.keys {
+        for (keys, alphas) in self.keys.iter_mut().zip(&mut self.alphas) {
             wipe(&mut keys[..packets], HopKeys::default());
+            wipe(&mut alphas[..packets], [0; 32]);
         }
         self.streams.wipe();
     }
@@ -153,6 +167,10 @@ impl Builder {
             if !(1..=max).contains(&hops) {
                 return Err(BuildError::PathLength { letter, hops, max });
             }
+            let max_ns = longest_delay_ns(self.format);
+            if let Some(hop) = path[..hops - 1].iter().position(|hop| hop.delay_ns > max_ns) {
+                return Err(BuildError::Delay { letter, hop, max_ns });
+            }
             let bytes = message.len();
             let max = self.geometry.message_bytes();
             if bytes > max {
@@ -163,9 +181,13 @@ impl Builder {
     }
 
     fn build_batch(&mut self, rng: &mut SecureRng, batch: &mut [Draft]) -> Result<(), BuildError> {
-        let mut secrets: Batch<_> = batch.iter().map(|_| PathSecret::generate(rng)).collect();
+        let mut secrets = Batch::new();
         for hop in 0..self.geometry.hops() {
-            self.derive_keys(hop, reaching(batch, hop), &mut secrets)?;
+            let batch = reaching(batch, hop);
+            if self.has_new_secret(hop) {
+                secrets = batch.iter().map(|_| PathSecret::generate(rng)).collect();
+            }
+            self.derive_keys(hop, batch, &mut secrets[..batch.len()])?;
         }
 
         for draft in &mut *batch {
@@ -181,32 +203,41 @@ impl Builder {
         Ok(())
     }
 
-    /// Finds the keys that `hop` will derive. Each `alpha` is computed beside the first hop's
-    /// secret, so that a small batch fills more lanes.
+    /// Whether the sender draws a secret for `hop`. Otherwise the hop before has blinded its own.
+    fn has_new_secret(&self, hop: usize) -> bool {
+        hop == 0 || self.format == Format::Kem
+    }
+
+    /// Finds the keys that `hop` will derive. A new `alpha` is computed beside the shared secret,
+    /// so that a small batch fills more lanes.
     fn derive_keys(
         &mut self,
         hop: usize,
-        batch: &mut [Draft],
+        batch: &[Draft],
         secrets: &mut [PathSecret],
     ) -> Result<(), BuildError> {
+        let node_key = |draft: &Draft| *draft.letter.path[hop].key.as_bytes();
         let mut scalars = ArrayVec::<_, { 2 * MAX_BATCH }>::new();
         let mut points = ArrayVec::<_, { 2 * MAX_BATCH }>::new();
-        scalars.extend(secrets[..batch.len()].iter().map(PathSecret::scalar));
-        points.extend(batch.iter().map(|draft| *draft.letter.path[hop].key.as_bytes()));
-        if hop == 0 {
+        scalars.extend(secrets.iter().map(PathSecret::scalar));
+        points.extend(batch.iter().map(node_key));
+        if self.has_new_secret(hop) {
             scalars.extend(secrets.iter().map(PathSecret::scalar));
             points.extend(secrets.iter().map(|_| X25519_BASEPOINT.0));
         }
         self.kernel.primitives().multiply(&scalars, &mut points);
 
         let (shared, alphas) = points.split_at(batch.len());
-        for (draft, alpha) in batch.iter_mut().zip(alphas) {
-            draft.packet[ALPHA].copy_from_slice(alpha);
-        }
+        self.alphas[hop][..alphas.len()].copy_from_slice(alphas);
+        let agreements: Batch<_> = (shared.iter().zip(&self.alphas[hop]).zip(batch))
+            .map(|((&shared, &alpha), draft)| [shared, alpha, node_key(draft)])
+            .collect();
         let keys = &mut self.keys[hop][..batch.len()];
-        self.kernel.primitives().expand(shared, keys);
-        for (secret, keys) in secrets.iter_mut().zip(keys) {
-            secret.blind(keys.blinding);
+        self.kernel.primitives().expand(self.format, &agreements, keys);
+        if !self.has_new_secret(hop + 1) {
+            for (secret, keys) in secrets.iter_mut().zip(&self.keys[hop]) {
+                secret.blind(keys.blinding);
+            }
         }
 
         let weak = shared.iter().position(is_zero);
@@ -216,11 +247,11 @@ impl Builder {
     /// Writes what the last hop will decrypt, and clears the room for the filler.
     fn write_core(&self, rng: &mut SecureRng, draft: &mut Draft) {
         let Letter { destination, identifier, message, .. } = *draft.letter;
-        let filler_start = filler_start(self.geometry, draft);
+        let filler_start = filler_start(self.geometry, self.format, draft);
         let (core, filler) = draft.packet[self.geometry.routing()].split_at_mut(filler_start);
         // Padding of zeros would tell the last hop how long the path was.
         rng.fill_bytes(core);
-        Instruction::Final { destination, identifier }.write(core);
+        Instruction::Final { destination, identifier }.write(self.format, core);
         filler.fill(0);
         payload::pad(message, &mut draft.packet[self.geometry.header_bytes()..]);
     }
@@ -229,9 +260,10 @@ impl Builder {
     fn extend_fillers(&mut self, hop: usize, batch: &mut [Draft]) {
         let keys: Batch<_> = self.keys[hop][..batch.len()].iter().collect();
         let routing = self.geometry.routing();
-        let filler_bytes = (hop + 1) * INSTRUCTION_BYTES;
-        for (draft, stream) in batch.iter_mut().zip(self.streams.generate(self.kernel, &keys)) {
-            let start = filler_start(self.geometry, draft);
+        let filler_bytes = (hop + 1) * self.format.step_bytes();
+        let streams = self.streams.generate(self.kernel, self.format, &keys);
+        for (draft, stream) in batch.iter_mut().zip(streams) {
+            let start = filler_start(self.geometry, self.format, draft);
             let filler = &mut draft.packet[routing.clone()][start..];
             xor_into(filler, &stream[stream.len() - filler_bytes..]);
         }
@@ -240,16 +272,20 @@ impl Builder {
     /// Turns the header that leaves `hop` into the one that arrives there.
     fn wrap_headers(&mut self, hop: usize, batch: &mut [Draft]) {
         let keys: Batch<_> = self.keys[hop][..batch.len()].iter().collect();
-        for (draft, stream) in batch.iter_mut().zip(self.streams.generate(self.kernel, &keys)) {
+        let streams = self.streams.generate(self.kernel, self.format, &keys);
+        for (draft, stream) in batch.iter_mut().zip(streams) {
             let path = draft.letter.path;
-            let next_mac = field(draft.packet, MAC);
-            let core_bytes = filler_start(self.geometry, draft);
-            let routing = &mut draft.packet[self.geometry.routing()];
+            let core_bytes = filler_start(self.geometry, self.format, draft);
+            let (front, routing) =
+                draft.packet[..self.geometry.header_bytes()].split_at_mut(MAC.end);
             if let Some(next) = path.get(hop + 1) {
-                routing.copy_within(..routing.len() - INSTRUCTION_BYTES, INSTRUCTION_BYTES);
+                let step_bytes = self.format.step_bytes();
+                routing.copy_within(..routing.len() - step_bytes, step_bytes);
                 let address = next.address;
                 let delay_ns = path[hop].delay_ns;
-                Instruction::Forward { address, delay_ns, next_mac }.write(routing);
+                Instruction::Forward { address, delay_ns }.write(self.format, routing);
+                routing[self.format.carried_in_step()]
+                    .copy_from_slice(&front[self.format.carried()]);
                 xor_into(routing, stream);
             } else {
                 xor_into(&mut routing[..core_bytes], stream);
@@ -263,6 +299,11 @@ impl Builder {
         drop(routings);
         for (draft, mac) in batch.iter_mut().zip(&macs) {
             draft.packet[MAC].copy_from_slice(mac);
+        }
+        if self.has_new_secret(hop) {
+            for (draft, alpha) in batch.iter_mut().zip(&self.alphas[hop]) {
+                draft.packet[ALPHA].copy_from_slice(alpha);
+            }
         }
     }
 
@@ -282,8 +323,8 @@ fn reaching<'b, 'a>(batch: &'b mut [Draft<'a>], hop: usize) -> &'b mut [Draft<'a
 }
 
 /// Where the bytes that earlier hops append begin, in the last hop's routing block.
-fn filler_start(geometry: Geometry, draft: &Draft) -> usize {
-    geometry.routing().len() - (draft.hops() - 1) * INSTRUCTION_BYTES
+fn filler_start(geometry: Geometry, format: Format, draft: &Draft) -> usize {
+    geometry.routing().len() - (draft.hops() - 1) * format.step_bytes()
 }
 
 impl fmt::Debug for Builder {
@@ -297,5 +338,6 @@ impl Builder {
     pub(crate) fn is_wiped(&self) -> bool {
         self.streams.is_wiped()
             && self.keys.iter().flatten().all(|keys| *keys == HopKeys::default())
+            && self.alphas.iter().flatten().all(|alpha| *alpha == [0; 32])
     }
 }

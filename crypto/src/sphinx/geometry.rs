@@ -2,10 +2,10 @@
 
 use std::ops::{Range, RangeInclusive};
 
-use super::instruction::INSTRUCTION_BYTES;
+use super::format::Format;
 use super::payload::PADDING_BYTES;
 
-/// Where the sender's blinded public key lies in a packet.
+/// Where the sender's one-time public key lies in a packet.
 pub(crate) const ALPHA: Range<usize> = 0..32;
 /// Where the MAC of the routing block lies in a packet.
 pub(crate) const MAC: Range<usize> = 32..48;
@@ -55,7 +55,8 @@ impl Geometry {
 
     /// The size of the header, and so the offset of the payload.
     pub const fn header_bytes(&self) -> usize {
-        MAC.end + self.hops * INSTRUCTION_BYTES
+        // In `kem`, the shorter final instruction makes up for the longer steps.
+        MAC.end + self.hops * Format::Sphinx.step_bytes()
     }
 
     /// The size of the payload, padding included.

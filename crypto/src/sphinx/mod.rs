@@ -1,6 +1,7 @@
-//! The Sphinx packet format, written once over the batch operations of a kernel.
+//! The two packet formats, written once over the batch operations of a kernel.
 
 pub(crate) mod build;
+pub(crate) mod format;
 pub(crate) mod geometry;
 pub(crate) mod hop_keys;
 pub(crate) mod instruction;

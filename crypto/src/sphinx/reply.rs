@@ -64,19 +64,23 @@ mod tests {
     fn a_reply_travels_like_any_packet_and_its_maker_restores_it() {
         let geometry = Geometry::DEFAULT;
         let mut rng = SecureRng::from_seed([1; 32]);
-        for kernel in Kernel::available() {
+        let in_each_format = |kernel| Format::ALL.iter().map(move |&format| (kernel, format));
+        for (kernel, format) in Kernel::available().into_iter().flat_map(in_each_format) {
             let secrets: Vec<_> = (0..5).map(|_| SecretKey::generate(&mut rng)).collect();
             let hop =
                 |secret: &SecretKey| Hop { key: secret.public(), address: [0; 32], delay_ns: 0 };
             let path: Vec<_> = secrets.iter().map(hop).collect();
             let mut builder = Builder::new(kernel, geometry);
+            builder.set_format(format);
             let (header, keys) = builder.reply_header(&mut rng, &path, [7; 32], [8; 16]).unwrap();
             assert!(builder.is_wiped());
 
             let mut packet = [header, vec![9; 1024]].concat();
             let mut outcome = [Outcome::default()];
+            let mut unwrapper = Unwrapper::new(kernel, geometry);
+            unwrapper.set_format(format);
             for secret in &secrets {
-                Unwrapper::new(kernel, geometry).unwrap(secret, &mut [&mut packet], &mut outcome);
+                unwrapper.unwrap(secret, &mut [&mut packet], &mut outcome);
             }
             assert!(matches!(
                 outcome,

@@ -1,31 +1,32 @@
 //! Room for the key streams that encrypt a batch's routing blocks.
 
 use super::hop_keys::HopKeys;
-use super::instruction::INSTRUCTION_BYTES;
+use super::instruction::LONGEST_STEP;
 use crate::wipe::wipe;
-use crate::{Geometry, Kernel, MAX_BATCH};
+use crate::{Format, Geometry, Kernel, MAX_BATCH};
 
 pub(crate) struct HeaderStreams {
     blocks: Vec<[u8; 16]>,
-    stream_bytes: usize,
+    routing_bytes: usize,
     blocks_used: usize,
 }
 
 impl HeaderStreams {
     pub(crate) fn new(geometry: Geometry) -> Self {
-        let stream_bytes = geometry.routing().len() + INSTRUCTION_BYTES;
-        let blocks = vec![[0; 16]; MAX_BATCH * stream_bytes.div_ceil(16)];
-        Self { blocks, stream_bytes, blocks_used: 0 }
+        let routing_bytes = geometry.routing().len();
+        let blocks = vec![[0; 16]; MAX_BATCH * (routing_bytes + LONGEST_STEP).div_ceil(16)];
+        Self { blocks, routing_bytes, blocks_used: 0 }
     }
 
-    /// A stream for each of `keys`, one instruction longer than a routing block.
+    /// A stream for each of `keys`, one step longer than a routing block.
     pub(crate) fn generate(
         &mut self,
         kernel: Kernel,
+        format: Format,
         keys: &[&HopKeys],
     ) -> impl Iterator<Item = &[u8]> + use<'_> {
-        let stream_bytes = self.stream_bytes;
-        let blocks_each = self.stream_bytes.div_ceil(16);
+        let stream_bytes = self.routing_bytes + format.step_bytes();
+        let blocks_each = stream_bytes.div_ceil(16);
         let blocks = &mut self.blocks[..keys.len() * blocks_each];
         self.blocks_used = self.blocks_used.max(blocks.len());
         kernel.primitives().header_streams(keys, blocks_each, blocks);

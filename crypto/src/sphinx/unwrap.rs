@@ -7,20 +7,21 @@ use subtle::ConstantTimeEq;
 
 use super::geometry::{ALPHA, MAC};
 use super::hop_keys::HopKeys;
-use super::instruction::{INSTRUCTION_BYTES, Instruction, field};
+use super::instruction::{Instruction, LONGEST_STEP, field};
 use super::lioness::Direction;
 use super::streams::HeaderStreams;
 use super::xor_into;
 use crate::kernel::TwoProducts;
 use crate::keys::is_zero;
 use crate::wipe::{wipe, wiping_stack};
-use crate::{Batch, Geometry, Kernel, MAX_BATCH, Outcome, Rejection, ReplayTag, SecretKey};
+use crate::{Batch, Format, Geometry, Kernel, MAX_BATCH, Outcome, Rejection, ReplayTag, SecretKey};
 
 /// Unwraps packets in place, without allocating. Each thread needs its own.
 pub struct Unwrapper {
     kernel: Kernel,
     geometry: Geometry,
-    /// Multiplies each `alpha` by the node's secret, and later by its blinding scalar.
+    format: Format,
+    /// In Sphinx, multiplies each `alpha` by the node's secret, and later by its blinding scalar.
     curve: Box<dyn TwoProducts>,
     keys: Vec<HopKeys>,
     streams: HeaderStreams,
@@ -45,11 +46,17 @@ impl Candidate<'_> {
 }
 
 impl Unwrapper {
-    /// Allocates all that unwrapping needs.
+    /// Allocates all that unwrapping needs, in any format. It starts with [`Format::Sphinx`].
     pub fn new(kernel: Kernel, geometry: Geometry) -> Self {
         let keys = vec![HopKeys::default(); MAX_BATCH];
         let curve = kernel.primitives().two_products();
-        Self { kernel, geometry, curve, keys, streams: HeaderStreams::new(geometry) }
+        let streams = HeaderStreams::new(geometry);
+        Self { kernel, geometry, format: Format::Sphinx, curve, keys, streams }
+    }
+
+    /// Takes packets to be in `format` from now on. One in another format fails its MAC.
+    pub fn set_format(&mut self, format: Format) {
+        self.format = format;
     }
 
     /// Unwraps each packet with `secret`, and writes what came of it to the same place in
@@ -71,7 +78,9 @@ impl Unwrapper {
                 self.check_macs(&mut batch);
                 self.decrypt_headers(&mut batch);
                 self.decrypt_payloads(&mut batch);
-                self.blind(&mut batch);
+                if self.format == Format::Sphinx {
+                    self.blind(&mut batch);
+                }
             });
 
             // These would link a packet that came in to one that went out.
@@ -99,8 +108,14 @@ impl Unwrapper {
     fn derive_keys(&mut self, secret: &SecretKey, batch: &mut Batch<Candidate>) {
         let scalars: Batch<_> = batch.iter().map(|_| clamp_integer(*secret.expose())).collect();
         let mut shared: Batch<_> = batch.iter().map(|each| field(each.packet, ALPHA)).collect();
-        self.curve.first(&scalars, &mut shared);
-        self.kernel.primitives().expand(&shared, &mut self.keys[..batch.len()]);
+        match self.format {
+            Format::Sphinx => self.curve.first(&scalars, &mut shared),
+            Format::Kem => self.kernel.primitives().multiply(&scalars, &mut shared),
+        }
+        let node = *secret.public().as_bytes();
+        let agreements: Batch<_> =
+            batch.iter().map(|each| [shared[each.slot], field(each.packet, ALPHA), node]).collect();
+        self.kernel.primitives().expand(self.format, &agreements, &mut self.keys[..batch.len()]);
         batch.retain(|each| each.passes(!is_zero(&shared[each.slot]), Rejection::LowOrderPoint));
     }
 
@@ -123,11 +138,11 @@ impl Unwrapper {
     }
 
     fn decrypt_headers(&mut self, batch: &mut Batch<Candidate>) {
-        let streams = self.streams.generate(self.kernel, &keys_of(batch, &self.keys));
+        let streams = self.streams.generate(self.kernel, self.format, &keys_of(batch, &self.keys));
         for (each, stream) in batch.iter_mut().zip(streams) {
             let tag = ReplayTag::from_bytes(self.keys[each.slot].replay_tag);
-            *each.outcome =
-                decrypt_header(&mut each.packet[..self.geometry.header_bytes()], stream, tag);
+            let header = &mut each.packet[..self.geometry.header_bytes()];
+            *each.outcome = decrypt_header(self.format, header, stream, tag);
         }
         batch.retain(|each| !matches!(each.outcome, Outcome::Rejected(_)));
     }
@@ -157,18 +172,19 @@ fn keys_of<'k>(batch: &[Candidate], keys: &'k [HopKeys]) -> Batch<&'k HopKeys> {
     batch.iter().map(|each| &keys[each.slot]).collect()
 }
 
-/// Reads this hop's instruction. If it says to forward, puts the next MAC and routing block in place.
-fn decrypt_header(header: &mut [u8], stream: &[u8], tag: ReplayTag) -> Outcome {
+/// Reads this hop's instruction. If it says to forward, puts the rest of the next header in place.
+fn decrypt_header(format: Format, header: &mut [u8], stream: &[u8], tag: ReplayTag) -> Outcome {
     let (front, routing) = header.split_at_mut(MAC.end);
-    let mut instruction = field(routing, 0..INSTRUCTION_BYTES);
-    xor_into(&mut instruction, stream);
-    match Instruction::parse(&instruction) {
-        Ok(Instruction::Forward { address, delay_ns, next_mac }) => {
-            front[MAC].copy_from_slice(&next_mac);
-            let kept = routing.len() - INSTRUCTION_BYTES;
-            routing.copy_within(INSTRUCTION_BYTES.., 0);
+    let mut step = field(routing, 0..LONGEST_STEP);
+    xor_into(&mut step, stream);
+    match Instruction::parse(format, &step) {
+        Ok(Instruction::Forward { address, delay_ns }) => {
+            front[format.carried()].copy_from_slice(&step[format.carried_in_step()]);
+            let step_bytes = format.step_bytes();
+            let kept = routing.len() - step_bytes;
+            routing.copy_within(step_bytes.., 0);
             routing[kept..].fill(0);
-            xor_into(routing, &stream[INSTRUCTION_BYTES..]);
+            xor_into(routing, &stream[step_bytes..]);
             Outcome::Forward { tag, address, delay_ns }
         }
         Ok(Instruction::Final { destination, identifier }) => {

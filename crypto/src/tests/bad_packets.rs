@@ -4,29 +4,27 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::oracle::{oracle_build, oracle_unwrap};
-use super::{Mail, build, kernels, low_order_points, mixed_mail, nodes, seeded, slices, unwrap};
+use super::{
+    Mail, authenticate, build, kernels, low_order_points, mixed_mail, nodes, seeded, slices, unwrap,
+};
 use crate::sphinx::geometry::{ALPHA, MAC};
-use crate::sphinx::hop_keys::HopKeys;
-use crate::sphinx::instruction::field;
 use crate::{
-    Geometry, Kernel, MAX_BATCH, Outcome, Rejection, SecretKey, SecureRng, Unwrapper, open_payload,
+    Format, Geometry, Kernel, MAX_BATCH, Outcome, Rejection, SecretKey, SecureRng, Unwrapper,
+    open_payload,
 };
 
-/// Gives a five-hop packet a valid MAC, as its sender could. Returns the keys of `node`'s hop.
-fn authenticate(node: &SecretKey, packet: &mut [u8]) -> HopKeys {
-    let primitives = Kernel::portable().primitives();
-    let mut keys = [HopKeys::default()];
-    let mut macs = [[0; 16]];
-    primitives.expand(&[x25519_dalek::x25519(*node.expose(), field(packet, ALPHA))], &mut keys);
-    primitives.mac(&[&keys[0]], &[&packet[Geometry::DEFAULT.routing()]], &mut macs);
-    packet[MAC].copy_from_slice(&macs[0]);
-    keys[0]
-}
-
 /// Damages a valid packet in one of the ways there are.
-fn spoil(rng: &mut SecureRng, node: &SecretKey, packet: &mut Vec<u8>) -> Rejection {
-    let routing = Geometry::DEFAULT.routing();
-    match rng.random_range(0..5) {
+pub(super) fn spoil(
+    rng: &mut SecureRng,
+    (format, geometry): (Format, Geometry),
+    node: &SecretKey,
+    packet: &mut Vec<u8>,
+) -> Rejection {
+    let routing = geometry.routing();
+    let authenticate = |packet: &mut [u8]| authenticate(format, geometry, node, packet);
+    // Only Sphinx has a version.
+    let ways = if format == Format::Sphinx { 5 } else { 4 };
+    match rng.random_range(0..ways) {
         0 => {
             let lengths = [0, 31, routing.end, packet.len() - 1, packet.len() + 1];
             packet.resize(*lengths.choose(rng).unwrap(), 0);
@@ -35,7 +33,7 @@ fn spoil(rng: &mut SecureRng, node: &SecretKey, packet: &mut Vec<u8>) -> Rejecti
         1 => {
             // Anyone can make this MAC, since the shared secret is zero.
             packet[ALPHA].copy_from_slice(low_order_points().choose(rng).unwrap());
-            authenticate(node, packet);
+            authenticate(packet);
             Rejection::LowOrderPoint
         }
         2 => {
@@ -45,12 +43,12 @@ fn spoil(rng: &mut SecureRng, node: &SecretKey, packet: &mut Vec<u8>) -> Rejecti
         }
         3 => {
             packet[routing.start] ^= [1, 2, 4, 0x80].choose(rng).unwrap();
-            authenticate(node, packet);
+            authenticate(packet);
             Rejection::Flag
         }
         _ => {
             packet[routing.start + rng.random_range(1..4)] ^= 1 << rng.random_range(0..8);
-            authenticate(node, packet);
+            authenticate(packet);
             Rejection::Version
         }
     }
@@ -81,7 +79,12 @@ fn batches_of_every_size_with_bad_packets_mixed_in() {
             for _ in 0..count {
                 let (mut before, mut outcome, mut after) = valid.choose(rng).unwrap().clone();
                 if rng.random_bool(bad_share) {
-                    outcome = Outcome::Rejected(spoil(rng, &nodes[0], &mut before));
+                    outcome = Outcome::Rejected(spoil(
+                        rng,
+                        (Format::Sphinx, geometry),
+                        &nodes[0],
+                        &mut before,
+                    ));
                     after = before.clone();
                 }
                 arrived.push(before);
@@ -124,12 +127,12 @@ fn every_encoding_of_alpha_gives_one_tag_and_one_next_packet() {
     let recrypt = |packet: &mut [u8]| {
         let mut stream = [[0; 16]; 19];
         Kernel::portable().primitives().header_streams(
-            &[&authenticate(&nodes[0], packet)],
+            &[&authenticate(Format::Sphinx, geometry, &nodes[0], packet)],
             19,
             &mut stream,
         );
         crate::sphinx::xor_into(&mut packet[geometry.routing()], stream.as_flattened());
-        authenticate(&nodes[0], packet);
+        authenticate(Format::Sphinx, geometry, &nodes[0], packet);
     };
     recrypt(&mut packet);
     let nine = curve25519_dalek::constants::X25519_BASEPOINT;

@@ -2,6 +2,7 @@
 //! plain-integer lanes. All randomness is seeded, but for the oracle's own padding.
 
 mod bad_packets;
+mod kem;
 mod link;
 mod oracle;
 mod round_trip;
@@ -14,8 +15,12 @@ use std::sync::Mutex;
 
 use rand::RngExt;
 
+use crate::sphinx::geometry::{ALPHA, MAC};
+use crate::sphinx::hop_keys::HopKeys;
+use crate::sphinx::instruction::field;
 use crate::{
-    Builder, Geometry, Hop, Kernel, KernelError, Letter, Outcome, SecretKey, SecureRng, Unwrapper,
+    Builder, Format, Geometry, Hop, Kernel, KernelError, Letter, Outcome, SecretKey, SecureRng,
+    Unwrapper,
 };
 
 /// The kernels under test: those that this CPU runs, and their twins without intrinsics. An emulator
@@ -109,6 +114,16 @@ impl Mail {
         Self { path, destination: rng.random(), identifier: rng.random(), message }
     }
 
+    /// Keeps only the addresses and delays that `format` carries whole.
+    fn fit(&mut self, format: Format) {
+        for hop in &mut self.path {
+            hop.address = format.shorten_address(hop.address);
+            if format == Format::Kem {
+                hop.delay_ns = u64::from(hop.delay_ns as u32) * 1000;
+            }
+        }
+    }
+
     fn letter(&self) -> Letter<'_> {
         let Self { path, destination, identifier, message } = self;
         Letter { path, destination: *destination, identifier: *identifier, message }
@@ -142,11 +157,33 @@ fn mixed_mail(
         .collect()
 }
 
+fn builder(kernel: Kernel, geometry: Geometry, format: Format) -> Builder {
+    let mut builder = Builder::new(kernel, geometry);
+    builder.set_format(format);
+    builder
+}
+
+fn unwrapper(kernel: Kernel, geometry: Geometry, format: Format) -> Unwrapper {
+    let mut unwrapper = Unwrapper::new(kernel, geometry);
+    unwrapper.set_format(format);
+    unwrapper
+}
+
 fn build(kernel: Kernel, geometry: Geometry, rng: &mut SecureRng, mail: &[Mail]) -> Vec<Vec<u8>> {
+    build_as(Format::Sphinx, kernel, geometry, rng, mail)
+}
+
+fn build_as(
+    format: Format,
+    kernel: Kernel,
+    geometry: Geometry,
+    rng: &mut SecureRng,
+    mail: &[Mail],
+) -> Vec<Vec<u8>> {
     let letters: Vec<_> = mail.iter().map(Mail::letter).collect();
     // Buffers come dirty, as reused frames do.
     let mut packets = vec![vec![0xa5; geometry.packet_bytes()]; mail.len()];
-    Builder::new(kernel, geometry).build(rng, &letters, &mut slices(&mut packets)).unwrap();
+    builder(kernel, geometry, format).build(rng, &letters, &mut slices(&mut packets)).unwrap();
     packets
 }
 
@@ -156,9 +193,42 @@ fn unwrap(
     node: &SecretKey,
     packets: &mut [Vec<u8>],
 ) -> Vec<Outcome> {
+    unwrap_as(Format::Sphinx, kernel, geometry, node, packets)
+}
+
+fn unwrap_as(
+    format: Format,
+    kernel: Kernel,
+    geometry: Geometry,
+    node: &SecretKey,
+    packets: &mut [Vec<u8>],
+) -> Vec<Outcome> {
     let mut outcomes = vec![Outcome::default(); packets.len()];
-    Unwrapper::new(kernel, geometry).unwrap(node, &mut slices(packets), &mut outcomes);
+    unwrapper(kernel, geometry, format).unwrap(node, &mut slices(packets), &mut outcomes);
     outcomes
+}
+
+/// The keys that `node` derives for `packet`.
+fn hop_keys(format: Format, node: &SecretKey, packet: &[u8]) -> HopKeys {
+    let alpha = field(packet, ALPHA);
+    let agreement = [x25519_dalek::x25519(*node.expose(), alpha), alpha, *node.public().as_bytes()];
+    let mut keys = [HopKeys::default()];
+    Kernel::portable().primitives().expand(format, &[agreement], &mut keys);
+    keys[0]
+}
+
+/// Gives a packet a valid MAC, as its sender could. Returns the keys of `node`'s hop.
+fn authenticate(
+    format: Format,
+    geometry: Geometry,
+    node: &SecretKey,
+    packet: &mut [u8],
+) -> HopKeys {
+    let keys = hop_keys(format, node, packet);
+    let mut macs = [[0; 16]];
+    Kernel::portable().primitives().mac(&[&keys], &[&packet[geometry.routing()]], &mut macs);
+    packet[MAC].copy_from_slice(&macs[0]);
+    keys
 }
 
 /// Takes `packets` along their paths, with `step` doing each node's work, and checks every hop.

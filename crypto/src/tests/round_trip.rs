@@ -6,14 +6,12 @@ use curve25519_dalek::MontgomeryPoint;
 use curve25519_dalek::constants::EIGHT_TORSION;
 
 use super::{
-    Mail, build, follow, kernels, low_order_points, mixed_mail, nodes, seeded, slices, unwrap,
+    Mail, build, build_as, builder, follow, hop_keys, kernels, low_order_points, mixed_mail, nodes,
+    seeded, slices, unwrap, unwrap_as, unwrapper,
 };
-use crate::sphinx::geometry::ALPHA;
-use crate::sphinx::hop_keys::HopKeys;
-use crate::sphinx::instruction::field;
 use crate::{
-    BuildError, Builder, Geometry, GeometryError, Kernel, Letter, MAX_BATCH, Outcome, PublicKey,
-    Unwrapper,
+    BuildError, Builder, Format, Geometry, GeometryError, Kernel, Letter, MAX_BATCH, Outcome,
+    PublicKey,
 };
 
 #[test]
@@ -44,11 +42,14 @@ fn a_key_with_a_low_order_part_still_works() {
         let point = MontgomeryPoint(*hop.key.as_bytes()).to_edwards(0).unwrap();
         hop.key = PublicKey::from_bytes((point + EIGHT_TORSION[1]).to_montgomery().0);
     }
-    for kernel in kernels() {
-        let packets = build(kernel, geometry, rng, &mail);
-        follow(geometry, &nodes, &mail, packets, |node, packets| {
-            unwrap(kernel, geometry, node, packets)
-        });
+    for &format in Format::ALL {
+        mail[0].fit(format);
+        for kernel in kernels() {
+            let packets = build_as(format, kernel, geometry, rng, &mail);
+            follow(geometry, &nodes, &mail, packets, |node, packets| {
+                unwrap_as(format, kernel, geometry, node, packets)
+            });
+        }
     }
 }
 
@@ -58,25 +59,32 @@ fn the_last_hop_sees_random_padding() {
     let geometry = Geometry::DEFAULT;
     let kernel = Kernel::portable();
     let nodes = nodes(rng, 5);
-    let mail = mixed_mail(rng, geometry, &nodes, 20);
-    let mut words = HashSet::new();
-    follow(geometry, &nodes, &mail, build(kernel, geometry, rng, &mail), |node, packets| {
-        let outcomes = unwrap(kernel, geometry, node, packets);
-        let arrived = packets.iter().zip(&outcomes);
-        for (packet, _) in arrived.filter(|(_, outcome)| matches!(outcome, Outcome::Final { .. })) {
-            let mut keys = [HopKeys::default()];
-            let mut stream = [[0; 16]; 19];
-            let shared = x25519_dalek::x25519(*node.expose(), field(packet, ALPHA));
-            kernel.primitives().expand(&[shared], &mut keys);
-            kernel.primitives().header_streams(&[&keys[0]], 19, &mut stream);
-            let routing = stream.as_flattened_mut();
-            crate::sphinx::xor_into(routing, &packet[geometry.routing()]);
-            assert_eq!(routing[..4], [2, 0, 1, 4]);
-            words.extend(routing[52..300].as_chunks::<8>().0.iter().copied());
-        }
-        outcomes
-    });
-    assert_eq!(words.len(), mail.len() * (300 - 52) / 8, "some padding repeats");
+    for &format in Format::ALL {
+        let mut mail = mixed_mail(rng, geometry, &nodes, 20);
+        mail.iter_mut().for_each(|mail| mail.fit(format));
+        let mut words = HashSet::new();
+        let packets = build_as(format, kernel, geometry, rng, &mail);
+        follow(geometry, &nodes, &mail, packets, |node, packets| {
+            let outcomes = unwrap_as(format, kernel, geometry, node, packets);
+            let arrived = packets.iter().zip(&outcomes);
+            for (packet, _) in
+                arrived.filter(|(_, outcome)| matches!(outcome, Outcome::Final { .. }))
+            {
+                let mut stream = [[0; 16]; 19];
+                kernel.primitives().header_streams(
+                    &[&hop_keys(format, node, packet)],
+                    19,
+                    &mut stream,
+                );
+                let routing = stream.as_flattened_mut();
+                crate::sphinx::xor_into(routing, &packet[geometry.routing()]);
+                assert_eq!(routing[0], 2);
+                words.extend(routing[52..300].as_chunks::<8>().0.iter().copied());
+            }
+            outcomes
+        });
+        assert_eq!(words.len(), mail.len() * (300 - 52) / 8, "some {format} padding repeats");
+    }
 }
 
 #[test]
@@ -84,25 +92,27 @@ fn building_and_unwrapping_allocate_nothing_and_keep_no_keys() {
     let rng = &mut seeded(43);
     let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 3);
-    let mail = mixed_mail(rng, geometry, &nodes, MAX_BATCH + 5);
+    let mut mail = mixed_mail(rng, geometry, &nodes, MAX_BATCH + 5);
+    mail.iter_mut().for_each(|mail| mail.fit(Format::Kem));
     let letters: Vec<_> = mail.iter().map(Mail::letter).collect();
-    for kernel in kernels() {
-        let mut builder = Builder::new(kernel, geometry);
-        let mut unwrapper = Unwrapper::new(kernel, geometry);
-        let mut packets = vec![vec![0; geometry.packet_bytes()]; mail.len()];
-        let mut packets = slices(&mut packets);
-        let mut outcomes = vec![Outcome::default(); mail.len()];
-        let allocations = allocation_counter::measure(|| {
-            builder.build(rng, &letters, &mut packets).unwrap();
-            packets[3][40] ^= 1;
-            unwrapper.unwrap(&nodes[0], &mut packets, &mut outcomes);
-        });
-        assert_eq!(allocations.count_total, 0, "{kernel}");
-        assert!(builder.is_wiped() && unwrapper.is_wiped(), "{kernel}");
-        assert_eq!(
-            outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Rejected(_))).count(),
-            1
-        );
+    for &format in Format::ALL {
+        for kernel in kernels() {
+            let mut builder = builder(kernel, geometry, format);
+            let mut unwrapper = unwrapper(kernel, geometry, format);
+            let mut packets = vec![vec![0; geometry.packet_bytes()]; mail.len()];
+            let mut packets = slices(&mut packets);
+            let mut outcomes = vec![Outcome::default(); mail.len()];
+            let allocations = allocation_counter::measure(|| {
+                builder.build(rng, &letters, &mut packets).unwrap();
+                packets[3][40] ^= 1;
+                unwrapper.unwrap(&nodes[0], &mut packets, &mut outcomes);
+            });
+            assert_eq!(allocations.count_total, 0, "{kernel} {format}");
+            assert!(builder.is_wiped() && unwrapper.is_wiped(), "{kernel} {format}");
+            let rejected =
+                outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Rejected(_)));
+            assert_eq!(rejected.count(), 1);
+        }
     }
 }
 
@@ -163,7 +173,7 @@ fn geometries_have_limits() {
 
 #[test]
 fn every_stage_is_timed() {
-    let stages = crate::stages::time_stages(Kernel::best(), Geometry::DEFAULT, 2);
+    let stages = crate::stages::time_stages(Kernel::best(), Geometry::DEFAULT, Format::Kem, 2);
     let is_timed = |nanos: f64| nanos.is_finite() && nanos > 0.0;
     assert!(stages.iter().all(|stage| is_timed(stage.ns_per_packet)), "{stages:?}");
     let names: Vec<_> = stages.iter().map(|stage| stage.name).collect();

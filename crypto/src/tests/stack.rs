@@ -6,8 +6,8 @@ use std::os::unix::fs::FileExt;
 
 use rand::RngExt;
 
-use super::{Mail, mixed_mail, nodes, seeded, slices};
-use crate::{Builder, Geometry, Kernel, MAX_BATCH, Outcome, Unwrapper};
+use super::{Mail, builder, mixed_mail, nodes, seeded, slices, unwrapper};
+use crate::{Format, Geometry, Kernel, MAX_BATCH, Outcome};
 
 const WATCHED_BYTES: usize = 256 * 1024;
 /// The frames of the callers, which hold no secret and are not wiped.
@@ -33,9 +33,11 @@ fn the_wipe_reaches_as_deep_as_any_kernel() {
     let rng = &mut seeded(40);
     let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 2);
-    let mail = mixed_mail(rng, geometry, &nodes, MAX_BATCH);
-    for kernel in Kernel::available() {
-        let mut builder = Builder::new(kernel, geometry);
+    let mut mail = mixed_mail(rng, geometry, &nodes, MAX_BATCH);
+    mail.iter_mut().for_each(|mail| mail.fit(Format::Kem));
+    let in_each_format = |kernel| Format::ALL.iter().map(move |&format| (kernel, format));
+    for (kernel, format) in Kernel::available().into_iter().flat_map(in_each_format) {
+        let mut builder = builder(kernel, geometry, format);
         let letters: Vec<_> = mail.iter().map(Mail::letter).collect();
         let mut packets = vec![vec![0; geometry.packet_bytes()]; MAX_BATCH];
         assert_leaves_no_trace(kernel, || builder.build(rng, &letters, &mut slices(&mut packets)))
@@ -45,7 +47,7 @@ fn the_wipe_reaches_as_deep_as_any_kernel() {
         for packet in &mut packets[..16] {
             packet[..32].copy_from_slice(&rng.random::<[u8; 32]>());
         }
-        let mut unwrapper = Unwrapper::new(kernel, geometry);
+        let mut unwrapper = unwrapper(kernel, geometry, format);
         let mut outcomes = vec![Outcome::default(); MAX_BATCH];
         assert_leaves_no_trace(kernel, || {
             unwrapper.unwrap(&nodes[0], &mut slices(&mut packets), &mut outcomes)

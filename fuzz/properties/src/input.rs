@@ -1,6 +1,6 @@
 //! Taking choices from the front of an input.
 
-use loopmix_crypto::Geometry;
+use loopmix_crypto::{Format, Geometry};
 
 /// What is left of an input. Past its end it gives zeros, so every input means something.
 pub(crate) struct Input<'a>(pub(crate) &'a [u8]);
@@ -24,6 +24,11 @@ impl<'a> Input<'a> {
 
     pub(crate) fn number(&mut self) -> usize {
         u16::from_be_bytes(self.array()).into()
+    }
+
+    /// Zero gives Sphinx.
+    pub(crate) fn format(&mut self) -> Format {
+        Format::ALL[usize::from(self.byte()) % Format::ALL.len()]
     }
 
     /// Any number of hops and a payload of up to 2,080 bytes, from three bytes. Zeros give the least.

@@ -1,7 +1,8 @@
-//! Every kernel that this CPU has, against the portable one. The input is a geometry, the node's
-//! secret, and for each packet a byte of options, a byte to fill it with, and its group element.
+//! Every kernel that this CPU has, against the portable one. The input is a format, a geometry, the
+//! node's secret, and for each packet a byte of options, a byte to fill it with, and its group
+//! element.
 
-use loopmix_crypto::{Geometry, Kernel, Outcome, Rejection, SecretKey, Unwrapper};
+use loopmix_crypto::{Format, Geometry, Kernel, Outcome, Rejection, SecretKey, Unwrapper};
 
 use crate::input::Input;
 use crate::sender::Sender;
@@ -13,17 +14,20 @@ const MOST_PACKETS: usize = 17;
 /// Each kernel gives the outcomes that the format demands, and the bytes that the portable one does.
 pub fn check(input: &[u8]) -> bool {
     let mut input = Input(input);
+    let format = input.format();
     let geometry = input.geometry();
     let secret = SecretKey::from_bytes(input.array());
     let records = input.0.chunks(RECORD_BYTES).take(MOST_PACKETS);
     let (arrived, expected): (Vec<_>, Vec<_>) =
-        records.map(|record| packet(Input(record), geometry, &secret)).unzip();
+        records.map(|record| packet(Input(record), format, geometry, &secret)).unzip();
 
     let unwrap = |kernel| {
         let mut packets = arrived.clone();
         let mut outcomes = vec![Outcome::default(); arrived.len()];
         let mut slices: Vec<_> = packets.iter_mut().map(Vec::as_mut_slice).collect();
-        Unwrapper::new(kernel, geometry).unwrap(&secret, &mut slices, &mut outcomes);
+        let mut unwrapper = Unwrapper::new(kernel, geometry);
+        unwrapper.set_format(format);
+        unwrapper.unwrap(&secret, &mut slices, &mut outcomes);
         assert_eq!(outcomes, expected, "{kernel}");
         packets
     };
@@ -36,10 +40,15 @@ pub fn check(input: &[u8]) -> bool {
 }
 
 /// A packet, and what must come of it. Half of the options give a valid one.
-fn packet(mut record: Input, geometry: Geometry, secret: &SecretKey) -> (Vec<u8>, Outcome) {
+fn packet(
+    mut record: Input,
+    format: Format,
+    geometry: Geometry,
+    secret: &SecretKey,
+) -> (Vec<u8>, Outcome) {
     let option = record.byte() % 8;
     let fill = record.byte();
-    let sender = Sender::new(secret, record.array());
+    let sender = Sender::new(format, secret, record.array());
     let mut plain = vec![fill; geometry.packet_bytes()];
     plain[..4].copy_from_slice(&match option {
         3 => [2, 0, 1, 4],
@@ -65,10 +74,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let small = |low: u8| [&[low][..], &[0; 31]].concat();
     let points =
         [small(9), vec![0xff; 32], near_prime(0xec), near_prime(0xf6), small(0), vec![0x55; 32]];
-    let seed = |count: u8| {
+    let seed = |format: u8, count: u8| {
         let record = |n: u8| [&[n, n][..], &points[usize::from(n) % points.len()]].concat();
-        [vec![count, 0, 15 * count], vec![count; 32], (0..count).flat_map(record).collect()]
+        [vec![format, count, 0, 15 * count], vec![count; 32], (0..count).flat_map(record).collect()]
             .concat()
     };
-    [1, 2, 4, 5, 9, 17].map(seed).into()
+    [0, 1]
+        .into_iter()
+        .flat_map(|format| [1, 2, 4, 5, 9, 17].map(|count| seed(format, count)))
+        .collect()
 }

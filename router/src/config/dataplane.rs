@@ -33,7 +33,7 @@ impl Default for DataplaneSection {
             kernel: "auto".into(),
             busy_poll: false,
             gather_share: 0.01,
-            max_rate: 100_000,
+            max_rate: loopmix_sizing::filter::DEFAULT_MAX_RATE,
             held_packets: 65_536,
         }
     }

@@ -147,6 +147,9 @@ impl Control {
                 .as_secs(),
             live_epochs: self.epochs.live().keys().map(|epoch| epoch.0).collect(),
             topology_until: documents.keys().next_back().map(|epoch| epoch.0),
+            format: documents
+                .get(&current)
+                .map(|topology| topology.parameters().format.to_string()),
             serving: problem.is_none(),
             problem,
             warnings: [self.directory.problem(), posting, link.warning]

@@ -117,8 +117,12 @@ impl LiveEpoch {
         Some((Flow::of_neighbour(index), &self.senders[index].1))
     }
 
-    pub(crate) fn next_hop(&self, id: &NodeId) -> Option<&NextHop> {
-        let index = self.next_hops.binary_search_by(|hop| hop.id.cmp(id)).ok()?;
+    /// Compares only as much of the identity as the epoch's packet format carries.
+    pub(crate) fn next_hop(&self, address: &NodeId) -> Option<&NextHop> {
+        let format = self.topology.parameters().format;
+        let shortened = |hop: &NextHop| format.shorten_address(hop.id.0);
+        let wanted = format.shorten_address(address.0);
+        let index = self.next_hops.binary_search_by_key(&wanted, shortened).ok()?;
         Some(&self.next_hops[index])
     }
 

@@ -74,6 +74,15 @@ impl Net {
         Self { topology: Arc::new(topology.unwrap()), rng: SecureRng::from_seed([7; 32]) }
     }
 
+    /// The same nodes under other parameters.
+    pub(crate) fn with(self, change: impl FnOnce(&mut Parameters)) -> Self {
+        let mut parameters = self.topology.parameters().clone();
+        change(&mut parameters);
+        let topology =
+            Topology::new(self.topology.epoch(), parameters, self.topology.nodes().into());
+        Self { topology: Arc::new(topology.unwrap()), ..self }
+    }
+
     pub(crate) fn geometry(&self) -> Geometry {
         self.topology.parameters().geometry
     }
@@ -100,6 +109,7 @@ impl Net {
         let letter = Letter { path, destination, identifier: [0; 16], message: MAIL };
         let mut packet = vec![0; self.geometry().packet_bytes()];
         let mut builder = Builder::new(Kernel::best(), self.geometry());
+        builder.set_format(self.topology.parameters().format);
         builder.build(&mut self.rng, &[letter], &mut [&mut packet]).unwrap();
         (spec.change)(&mut packet);
         packet
@@ -131,6 +141,7 @@ impl Net {
     pub(crate) fn unwrap(&self, node: usize, packet: &mut [u8]) -> Outcome {
         let mut outcome = [Outcome::default()];
         let mut unwrapper = Unwrapper::new(Kernel::best(), self.geometry());
+        unwrapper.set_format(self.topology.parameters().format);
         unwrapper.unwrap(&self.secrets(node).sphinx, &mut [packet], &mut outcome);
         let [outcome] = outcome;
         outcome

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use loopmix_client::{Message, REPLY_BLOCKS};
+use loopmix_crypto::Format;
 
 use self::network::DemoNetwork;
 pub use self::report::DemoReport;
@@ -44,8 +45,8 @@ struct Demo<'a> {
 }
 
 /// Sends mail for `length`, and waits for it. Its processes and files are removed, even on error.
-pub fn demo(length: Duration, console: &mut dyn DemoConsole) -> Result<DemoReport> {
-    let network = DemoNetwork::open(OFFLINE_CLIENT)?;
+pub fn demo(length: Duration, format: Format, console: &mut dyn DemoConsole) -> Result<DemoReport> {
+    let network = DemoNetwork::open(format, OFFLINE_CLIENT)?;
     console.print(&format!("Starting {}.", network.description()));
     let mut demo = Demo {
         network,

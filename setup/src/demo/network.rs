@@ -5,6 +5,7 @@ use std::net::TcpListener;
 use anyhow::{Context, Result};
 use loopmix_client::remote::Remote;
 use loopmix_client::{Address, ClientConfig};
+use loopmix_crypto::Format;
 use loopmix_protocol::Parameters;
 use loopmix_router::Status;
 use loopmix_sockets::control_socket::{self, Common};
@@ -36,7 +37,7 @@ pub(super) struct DemoNetwork {
 
 impl DemoNetwork {
     /// Starts every member except the client at index `offline`.
-    pub(super) fn open(offline: usize) -> Result<Self> {
+    pub(super) fn open(format: Format, offline: usize) -> Result<Self> {
         let dir = tempfile::Builder::new().prefix("loopmix-demo-").tempdir();
         let dir = dir.context("cannot make a temporary folder; set TMPDIR")?;
         let (base_port, claim) = Loopback::free_ports(PORTS)?;
@@ -49,6 +50,7 @@ impl DemoNetwork {
             epoch: loopmix_config::Span(defaults.epoch.get()),
             mean_delay: loopmix_config::Span(defaults.mean_delay),
             loop_rate: defaults.loop_rate,
+            format,
             base_port,
         };
         let names = plan.write(dir.path())?;
@@ -75,10 +77,10 @@ impl DemoNetwork {
     }
 
     pub(super) fn description(&self) -> String {
-        let Loopback { layers, mixes_per_layer, providers, clients, .. } = self.plan;
+        let Loopback { layers, mixes_per_layer, providers, clients, format, .. } = self.plan;
         format!(
             "an authority, {layers} layers of {mixes_per_layer} mixes, {providers} providers and \
-             {clients} clients on loopback"
+             {clients} clients on loopback, with {format} packets"
         )
     }
 

@@ -82,31 +82,48 @@ impl<V: Vector> Hmac<V> {
 /// HKDF for one salt, info and output size, with all that follows from those worked out ahead.
 pub(super) struct Hkdf<V> {
     salt: Hmac<V>,
-    /// The start of the info, which shares a block with the previous digest.
-    info_head: [u32; 8],
-    /// For each digest of output, the blocks of its message that hold no secret.
-    fixed_blocks: Vec<Vec<FixedBlock>>,
+    /// For each digest of output, the parts of its message that hold no secret.
+    messages: Vec<Message>,
+}
+
+/// The message of one HKDF digest: the digest before, the info, a counter and SHA-256's padding.
+struct Message {
+    /// What shares a block with the digest before. The first message has none.
+    after_digest: Option<[u32; 8]>,
+    fixed_blocks: Vec<FixedBlock>,
+}
+
+impl Message {
+    fn new<V: Vector>(info: &[u8], counter: u8) -> Self {
+        let digest: &[u8] = if counter == 1 { &[] } else { &[0; DIGEST_BYTES] };
+        let mut padded = [digest, info, &[counter]].concat();
+        let length = padded.len();
+        padded.push(0x80);
+        padded.resize((length + LEAST_PADDING).next_multiple_of(BLOCK_BYTES) - 4, 0);
+        padded.extend(bits_with_key(length).to_be_bytes());
+
+        let mut blocks = padded.as_chunks::<BLOCK_BYTES>().0.iter();
+        let with_digest = if digest.is_empty() { None } else { blocks.next() };
+        let second_half = |block: &[u8; BLOCK_BYTES]| {
+            std::array::from_fn(|i| u32::from_be_bytes(block.as_chunks().0[8 + i]))
+        };
+        Self {
+            after_digest: with_digest.map(second_half),
+            fixed_blocks: blocks.map(FixedBlock::new::<V>).collect(),
+        }
+    }
 }
 
 impl<V: Vector> Hkdf<V> {
-    /// The salt has at most 64 bytes, and the info at least 32.
+    /// The salt has at most 64 bytes.
     pub(super) fn new(salt: &[u8], info: &[u8], output_bytes: usize) -> Self {
-        let (head, tail) = info.split_at(BLOCK_BYTES - DIGEST_BYTES);
-        let fixed_blocks = (1..=output_bytes.div_ceil(DIGEST_BYTES) as u8).map(|counter| {
-            let (text, bytes_before) = if counter == 1 { (info, 0) } else { (tail, BLOCK_BYTES) };
-            let mut padded = [text, &[counter, 0x80]].concat();
-            let bits = bits_with_key(bytes_before + text.len() + 1);
-            padded.resize((text.len() + 1 + LEAST_PADDING).next_multiple_of(BLOCK_BYTES) - 4, 0);
-            padded.extend(bits.to_be_bytes());
-            padded.as_chunks().0.iter().map(FixedBlock::new::<V>).collect()
-        });
+        let counters = 1..=output_bytes.div_ceil(DIGEST_BYTES) as u8;
         Self {
             salt: V::call(
                 #[inline(always)]
                 || Hmac::new(&[salt; MAX_LANES]),
             ),
-            info_head: std::array::from_fn(|i| u32::from_be_bytes(head.as_chunks().0[i])),
-            fixed_blocks: fixed_blocks.collect(),
+            messages: counters.map(|counter| Message::new::<V>(info, counter)).collect(),
         }
     }
 
@@ -117,18 +134,18 @@ impl<V: Vector> Hkdf<V> {
             || {
                 let hmac = Hmac::from_block(&mut widen(&self.salt.sign(secrets)));
                 let mut chained = [V::zero(); 16];
-                unroll!(i < 8, {
-                    chained[i + 8] = V::splat32(self.info_head[i]);
-                });
 
                 // Digests leave in pairs, since a transposition takes 16 words.
                 let mut pair = [V::zero(); 16];
-                for (number, fixed_blocks) in self.fixed_blocks.iter().enumerate() {
+                for (number, message) in self.messages.iter().enumerate() {
                     let mut inner = hmac.inner;
-                    if number > 0 {
+                    if let Some(words) = &message.after_digest {
+                        unroll!(i < 8, {
+                            chained[i + 8] = V::splat32(words[i]);
+                        });
                         inner.compress(&chained);
                     }
-                    for block in fixed_blocks {
+                    for block in &message.fixed_blocks {
                         inner.compress_fixed(block);
                     }
                     let digest = hmac.finish(&inner);
@@ -136,7 +153,7 @@ impl<V: Vector> Hkdf<V> {
                         chained[i] = digest.0[i];
                         pair[number % 2 * 8 + i] = digest.0[i];
                     });
-                    if number % 2 == 1 || number + 1 == self.fixed_blocks.len() {
+                    if number % 2 == 1 || number + 1 == self.messages.len() {
                         swap_bytes(&mut pair);
                         xor_words::<V, 4>(&pair, targets, number / 2 * BLOCK_BYTES);
                     }

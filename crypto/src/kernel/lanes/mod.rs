@@ -47,8 +47,9 @@ use self::field::Field;
 use self::hmac::{Hkdf, Hmac};
 use self::vector::{MAX_LANES, Vector};
 use super::{Primitives, TwoProducts};
+use crate::Format;
 use crate::sphinx::hop_keys::{
-    EXPANSION_BYTES, EXPANSION_INFO, HopKeys, PAYLOAD_INFO, PAYLOAD_KEY_BYTES, PAYLOAD_SALT,
+    Agreement, HopKeys, LONGEST_EXPANSION, PAYLOAD_INFO, PAYLOAD_KEY_BYTES, PAYLOAD_SALT,
 };
 use crate::sphinx::lioness::{Direction, LEFT_BYTES, Round, stream_key};
 
@@ -69,15 +70,19 @@ type PerLane<T> = ArrayVec<T, MAX_LANES>;
 
 struct Lanes<F: Field> {
     curve: Curve<F>,
-    hop_keys: Hkdf<F::Vector>,
+    sphinx_keys: Hkdf<F::Vector>,
+    kem_keys: Hkdf<F::Vector>,
     payload_keys: Hkdf<F::Vector>,
 }
 
 impl<F: Field> Lanes<F> {
     fn new() -> Self {
+        let hop_keys =
+            |format: Format| Hkdf::new(&[], format.expansion_info(), format.expansion_bytes());
         Self {
             curve: Curve::new(),
-            hop_keys: Hkdf::new(&[], EXPANSION_INFO, EXPANSION_BYTES),
+            sphinx_keys: hop_keys(Format::Sphinx),
+            kem_keys: hop_keys(Format::Kem),
             payload_keys: Hkdf::new(PAYLOAD_SALT, PAYLOAD_INFO, PAYLOAD_KEY_BYTES),
         }
     }
@@ -96,12 +101,19 @@ impl<V: Vector, F: Field<Vector = V>> Primitives for Lanes<F> {
         Box::new(Combs::<F>::new())
     }
 
-    fn expand(&self, shared: &[[u8; 32]], keys: &mut [HopKeys]) {
-        for (shared, keys) in shared.chunks(V::LANES32).zip(keys.chunks_mut(V::LANES32)) {
-            let secrets: PerLane<_> = shared.iter().map(|secret| &secret[..]).collect();
-            let mut expanded = [[0; EXPANSION_BYTES]; MAX_LANES];
-            self.hop_keys.xor_expansions(&secrets, &mut expanded[..secrets.len()]);
-            keys.iter_mut().zip(&expanded).for_each(|(keys, expanded)| keys.fill_from(expanded));
+    fn expand(&self, format: Format, agreements: &[Agreement], keys: &mut [HopKeys]) {
+        let hkdf = match format {
+            Format::Sphinx => &self.sphinx_keys,
+            Format::Kem => &self.kem_keys,
+        };
+        for (agreements, keys) in agreements.chunks(V::LANES32).zip(keys.chunks_mut(V::LANES32)) {
+            let inputs: PerLane<_> =
+                agreements.iter().map(|each| format.expansion_input(each)).collect();
+            let mut expanded = [[0; LONGEST_EXPANSION]; MAX_LANES];
+            hkdf.xor_expansions(&inputs, &mut expanded[..inputs.len()]);
+            for (keys, expanded) in keys.iter_mut().zip(&expanded) {
+                keys.fill_from(format, expanded);
+            }
         }
     }
 

@@ -62,6 +62,7 @@ impl LoopGenerator {
             (path, LoopId::generate(&mut self.rng))
         };
         let trips: Vec<_> = births.iter().map(draw).collect();
+        self.builder.set_format(epoch.topology.parameters().format);
         let datagrams = self.build(&trips);
         let finish = |((born, (path, id)), mut datagram): ((Moment, (Path, LoopId)), Vec<u8>)| {
             let mut through: Vec<_> = path.hops().iter().map(|hop| NodeId(hop.address)).collect();

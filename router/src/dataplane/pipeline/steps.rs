@@ -65,6 +65,7 @@ impl Pipeline {
             packets.iter_mut().map(|packet| link::body(pool.datagram(&mut packet.frame))).collect();
         let tags: Batch<_> =
             bodies.iter().map(|body| epoch.filter.tag_before_unwrap(body)).collect();
+        self.unwrapper.set_format(epoch.topology.parameters().format);
         self.unwrapper.unwrap(&epoch.secrets.sphinx, &mut bodies, &mut outcomes);
         for (outcome, tag_before_unwrap) in outcomes.iter_mut().zip(tags) {
             if let Outcome::Forward { tag, .. } | Outcome::Final { tag, .. } = outcome {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loopmix_crypto::{Kernel, open_payload};
+use loopmix_crypto::{Format, Kernel, open_payload};
 use loopmix_protocol::{Destination, Epoch, link};
 use loopmix_testkit::skip;
 
@@ -172,6 +172,26 @@ fn a_packet_keeps_its_epoch_and_outlives_its_keys() {
     }
     epochs.sort();
     assert_eq!(epochs, [EPOCH, EPOCH.plus(1), EPOCH.plus(1)]);
+}
+
+#[test]
+fn epochs_of_both_formats_share_a_batch_and_kem_is_held_to_the_same_rules() {
+    let mut sphinx = Net::new(EPOCH);
+    let mut kem = Net::new(EPOCH.plus(1)).with(|parameters| parameters.format = Format::Kem);
+    let mut harness = PipelineHarness::new(&[sphinx.live(MIX, 100), kem.live(MIX, 100)], 64);
+    let packet = kem.packet(&PacketSpec::along(&[MIX, 5], MS));
+    harness.take_in(&[
+        kem.seal(PROVIDER, MIX, &packet),
+        good(&mut sphinx, MS),
+        kem.seal(1, MIX, &packet),
+        kem.datagram(PROVIDER, PacketSpec::along(&[MIX, 6], MS)),
+    ]);
+    assert_eq!(harness.drops(), [(DropReason::Replay, 1), (DropReason::BadNextHop, 1)]);
+    let mut sent = harness.advance(2 * MS);
+    sent.sort();
+    let [(_, to_4), (_, to_5)] = &mut sent[..] else { panic!("two must leave") };
+    sphinx.peel(MIX, 4, to_4);
+    kem.peel(MIX, 5, to_5);
 }
 
 #[test]
