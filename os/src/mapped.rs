@@ -86,12 +86,7 @@ impl MappedTable {
     #[inline]
     pub fn prefetch(&self, slot: usize) {
         let Some(slot) = self.slots().get(slot) else { return };
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: every x86-64 processor has SSE, and a prefetch changes nothing.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(slot.as_ptr().cast());
-        }
+        crate::prefetch(slot);
         // Nothing depends on this load, so an out-of-order core carries on while it is under way.
         #[cfg(not(target_arch = "x86_64"))]
         std::hint::black_box(slot.load(std::sync::atomic::Ordering::Relaxed));

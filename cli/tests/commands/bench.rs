@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 const LOOPMIX: &str = env!("CARGO_BIN_EXE_loopmix");
 /// So few packets fit in every queue on their way, so even a starved machine loses none.
-const TINY: &str = "--rate 300 --seconds 0.5 --mean-delay 5ms";
+const TINY: &str = "--rate 300 --seconds 0.5 --mean-delay 5ms --filter-capacity 0";
 
 /// A benchmark with a scratch folder of its own, which it must leave empty.
 struct Bench {

@@ -32,8 +32,11 @@ impl RecentDatagrams {
     }
 
     /// Where a link header belongs. It has the sender and the nonce, so it names one datagram.
+    /// This starts fetching that place.
     pub(crate) fn probe_for(&self, link_header: &[u8]) -> Probe {
-        self.fingerprinter.probe_for(link_header)
+        let probe = self.fingerprinter.probe_for(link_header);
+        self.table.prefetch(probe.start);
+        probe
     }
 
     pub(crate) fn contains(&self, probe: Probe) -> bool {

@@ -4,7 +4,7 @@
 use curve25519_dalek::constants::X25519_BASEPOINT;
 
 use super::comb::{self, Table};
-use super::field::{Field, WEAVE, Woven};
+use super::field::{Field, Woven};
 use super::fraction::{Fractions, write_quotients};
 use super::ladder;
 use super::vector::{MAX_LANES, Vector};
@@ -91,10 +91,10 @@ impl<F: Field> Combs<F> {
 
 impl<F: Field> TwoProducts for Combs<F> {
     fn first(&mut self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
-        let woven = WEAVE * Self::LANES;
+        let woven = F::WEAVE * Self::LANES;
         self.on_twist = 0;
         for (number, (tables, points)) in
-            self.tables.chunks_mut(WEAVE).zip(points.chunks(woven)).enumerate()
+            self.tables.chunks_mut(F::WEAVE).zip(points.chunks(woven)).enumerate()
         {
             self.on_twist |= Table::fill::<F>(tables, points) << (number * woven);
         }
@@ -114,7 +114,7 @@ fn comb_all<'t, F: Field<Vector: 't>>(
     products: &mut [[u8; 32]],
 ) {
     let mut fractions = Fractions::<F>::new();
-    for scalars in scalars.chunks(WEAVE * F::Vector::LANES64) {
+    for scalars in scalars.chunks(F::WEAVE * F::Vector::LANES64) {
         let vectors = fractions.len()..fractions.len() + scalars.len().div_ceil(F::Vector::LANES64);
         comb::multiply(&vectors.map(&table).collect::<Woven<_>>(), scalars, &mut fractions);
     }

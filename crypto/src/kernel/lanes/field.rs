@@ -4,9 +4,8 @@ use arrayvec::ArrayVec;
 
 use super::vector::{Vector, unroll};
 
-/// How many vectors take turns in a chain of dependent products, so that the CPU can overlap them.
-pub(super) const WEAVE: usize = 2;
-pub(super) type Woven<T> = ArrayVec<T, WEAVE>;
+/// Room for the largest [`Field::WEAVE`].
+pub(super) type Woven<T> = ArrayVec<T, 4>;
 
 /// A field element in each 64-bit lane, with limbs small enough to multiply.
 ///
@@ -15,6 +14,9 @@ pub(super) type Woven<T> = ArrayVec<T, WEAVE>;
 pub(crate) trait Field: Copy + Send + Sync + 'static {
     type Vector: Vector;
     type Product: Copy;
+
+    /// How many vectors take turns in a chain of dependent products, so that the CPU can overlap them.
+    const WEAVE: usize;
 
     /// From little-endian words, without bit 255. Values from p up are allowed.
     fn from_words(words: [Self::Vector; 4]) -> Self;

@@ -32,6 +32,10 @@ impl<V: Fma> Field for Floats<V> {
     type Vector = V;
     type Product = Self;
 
+    /// Their tables outgrow the first-level cache, but floating-point chains are long enough to
+    /// make up for that. With eight they are not.
+    const WEAVE: usize = 4;
+
     #[inline(always)]
     fn from_words(words: [V; 4]) -> Self {
         let mut limbs = split_words(words);

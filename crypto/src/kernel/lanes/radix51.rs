@@ -31,6 +31,8 @@ impl<V: Ifma> Field for Radix51<V> {
     type Vector = V;
     type Product = Loose<V>;
 
+    const WEAVE: usize = 2;
+
     #[inline(always)]
     fn from_words(words: [V; 4]) -> Self {
         Self(split_words(words))

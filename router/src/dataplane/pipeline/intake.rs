@@ -1,7 +1,8 @@
 //! From the receive ring to the fair queue: opening the link, and dropping junk and copies.
 
 use loopmix_clock::Moment;
-use loopmix_os::Frame;
+use loopmix_crypto::{LinkKey, ReplayTag};
+use loopmix_os::{Frame, prefetch};
 use loopmix_protocol::link::{self, Header, Kind};
 
 use super::{Batch, Context, Packet, Pipeline};
@@ -13,37 +14,57 @@ use crate::dataplane::packet_channel::Full;
 use crate::dataplane::provider_channel::{Admitted, ClientDatagram};
 use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
 
-/// Whom a datagram is from.
+/// Whom a datagram's header says that it is from.
 enum Link<'a> {
     /// A node of the layer before.
-    Node(Opened<'a>),
-    /// A user, or so it says. Only the frontend has the keys to tell.
+    Node(Claim<'a>),
+    /// A user. Only the frontend has the keys to tell.
     User,
 }
 
-/// A datagram whose seal has passed, and where to look for an earlier sight of it.
-struct Opened<'a> {
+/// What it takes to open a neighbour's datagram, and where to look for an earlier sight of it.
+struct Claim<'a> {
     epoch: &'a LiveEpoch,
     flow: Flow,
+    key: &'a LinkKey,
     in_recent: Probe,
-    in_filter: Option<Probe>,
 }
 
 impl Pipeline {
     /// Takes all of `frames`, which are at most a batch. Those of neighbours that prove authentic
     /// and new wait in the fair queue. `now` must have been read after they were received.
+    ///
+    /// Each pass starts fetching what the next one reads, so that a batch's cache misses overlap.
     pub(crate) fn take_in(&mut self, frames: &mut Vec<Frame>, now: Moment, cx: &mut Context) {
-        let mut authentic = Batch::new();
+        for frame in &mut *frames {
+            prefetch(cx.pool.datagram(frame).get(..link::HEADER_BYTES).unwrap_or_default());
+        }
+        let mut claimed = Batch::new();
         for mut frame in frames.drain(..) {
-            match self.open_link(cx.pool.datagram(&mut frame), cx.snapshot) {
-                Ok(Link::Node(opened)) => authentic.push((frame, opened)),
+            match self.read_header(cx.pool.datagram(&mut frame), cx.snapshot) {
+                Ok(Link::Node(claim)) => claimed.push((frame, claim)),
                 Ok(Link::User) => cx.pass_to_frontend(frame, now),
                 Err(reason) => cx.discard(frame, reason),
             }
         }
-        // By now the filter's lines have been fetched. What the filter knows stays out of the cache
-        // of recent datagrams, so that copies of old packets cannot flush it.
-        for (frame, Opened { epoch, flow, in_recent, in_filter }) in authentic {
+        let mut authentic = Batch::new();
+        let mut claimed = claimed.into_iter().peekable();
+        while let Some((mut frame, claim)) = claimed.next() {
+            if let Some((next, _)) = claimed.peek_mut() {
+                prefetch(cx.pool.datagram(next));
+            }
+            match claim.open(cx.pool.datagram(&mut frame)) {
+                Ok(tag) => authentic.push((frame, claim, tag)),
+                Err(reason) => cx.discard(frame, reason),
+            }
+        }
+        let in_filter: Batch<_> = (authentic.iter())
+            .map(|(_, claim, tag)| tag.map(|tag| claim.epoch.filter.probe_for(&tag)))
+            .collect();
+        // What the filter knows stays out of the cache of recent datagrams, so that copies of old
+        // packets cannot flush it.
+        for ((frame, claim, _), in_filter) in authentic.into_iter().zip(in_filter) {
+            let Claim { epoch, flow, in_recent, .. } = claim;
             let is_replay = in_filter.is_some_and(|probe| epoch.filter.contains(probe));
             if is_replay || !epoch.recent.insert(in_recent, &mut self.rng) {
                 cx.discard(frame, DropReason::Replay);
@@ -56,9 +77,9 @@ impl Pipeline {
     }
 
     /// The header selects one key, so junk costs at most one AEAD check.
-    fn open_link<'a>(
+    fn read_header<'a>(
         &self,
-        datagram: &mut [u8],
+        datagram: &[u8],
         snapshot: &'a Snapshot,
     ) -> Result<Link<'a>, DropReason> {
         if matches!(snapshot.mode, Mode::Draining { .. } | Mode::Stopped) {
@@ -79,13 +100,7 @@ impl Pipeline {
             return Err(DropReason::Overload);
         }
         let in_recent = epoch.recent.probe_for(&datagram[..link::HEADER_BYTES]);
-        if epoch.recent.contains(in_recent) {
-            return Err(DropReason::Replay);
-        }
-        let packet = link::open(key, datagram).map_err(|_| DropReason::BadSeal)?;
-        let tag = epoch.filter.tag_before_unwrap(packet);
-        let in_filter = tag.map(|tag| epoch.filter.probe_for(&tag));
-        Ok(Link::Node(Opened { epoch, flow, in_recent, in_filter }))
+        Ok(Link::Node(Claim { epoch, flow, key, in_recent }))
     }
 
     /// Takes the users' packets that the frontend has admitted, a bounded number of them.
@@ -111,6 +126,18 @@ impl Pipeline {
         if let Some(evicted) = self.fair_queue.push(flow, packet) {
             cx.discard(evicted.frame, DropReason::Overload);
         }
+    }
+}
+
+impl Claim<'_> {
+    /// Opens the seal of a datagram that is not a recent one's copy. Returns its packet's tag, if
+    /// the filter takes one before the unwrap.
+    fn open(&self, datagram: &mut [u8]) -> Result<Option<ReplayTag>, DropReason> {
+        if self.epoch.recent.contains(self.in_recent) {
+            return Err(DropReason::Replay);
+        }
+        let packet = link::open(self.key, datagram).map_err(|_| DropReason::BadSeal)?;
+        Ok(self.epoch.filter.tag_before_unwrap(packet))
     }
 }
 

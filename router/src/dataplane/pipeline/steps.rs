@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use loopmix_crypto::{Outcome, Rejection, ReplayTag, open_payload};
 use loopmix_loops::LoopId;
-use loopmix_os::{Frame, FramePool};
+use loopmix_os::{Frame, FramePool, prefetch};
 use loopmix_protocol::link;
 use loopmix_protocol::user::Content;
 use loopmix_protocol::{Destination, Epoch, NodeId, Position};
@@ -63,6 +63,8 @@ impl Pipeline {
         let mut outcomes: Batch<_> = packets.iter().map(|_| Outcome::default()).collect();
         let mut bodies: Batch<_> =
             packets.iter_mut().map(|packet| link::body(pool.datagram(&mut packet.frame))).collect();
+        // A packet that has waited in a long queue has left the cache.
+        bodies.iter().for_each(|body| prefetch(*body));
         let tags: Batch<_> =
             bodies.iter().map(|body| epoch.filter.tag_before_unwrap(body)).collect();
         self.unwrapper.set_format(epoch.topology.parameters().format);
