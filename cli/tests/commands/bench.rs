@@ -52,6 +52,15 @@ impl Bench {
     }
 }
 
+#[test]
+fn every_data_plane_benchmark_runs_on_kem() {
+    let forward = format!("forward --backend mio {TINY}");
+    for verb in [&forward, "unwrap --seconds 0.1", "memory --seconds 0.1"] {
+        let (report, _) = Bench::new(&format!("{verb} --format kem --json")).exits_with(0);
+        assert_eq!(parse(&report)["format"], "kem");
+    }
+}
+
 #[track_caller]
 fn parse(json: &str) -> Value {
     serde_json::from_str(json).expect("one JSON object")
