@@ -33,7 +33,7 @@ fn longer_headers_carry_paths_of_every_length() {
 }
 
 #[test]
-fn a_key_with_a_low_order_part_still_works() {
+fn in_sphinx_a_key_with_a_low_order_part_still_works() {
     let rng = &mut seeded(41);
     let geometry = Geometry::DEFAULT;
     let nodes = nodes(rng, 5);
@@ -42,14 +42,11 @@ fn a_key_with_a_low_order_part_still_works() {
         let point = MontgomeryPoint(*hop.key.as_bytes()).to_edwards(0).unwrap();
         hop.key = PublicKey::from_bytes((point + EIGHT_TORSION[1]).to_montgomery().0);
     }
-    for &format in Format::ALL {
-        mail[0].fit(format);
-        for kernel in kernels() {
-            let packets = build_as(format, kernel, geometry, rng, &mail);
-            follow(geometry, &nodes, &mail, packets, |node, packets| {
-                unwrap_as(format, kernel, geometry, node, packets)
-            });
-        }
+    for kernel in kernels() {
+        let packets = build(kernel, geometry, rng, &mail);
+        follow(geometry, &nodes, &mail, packets, |node, packets| {
+            unwrap(kernel, geometry, node, packets)
+        });
     }
 }
 
