@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use loopmix_config::{ConfigError, ConfigFile, Role, Span};
 use loopmix_crypto::{Format, Geometry};
-use loopmix_protocol::link::SenderId;
+use loopmix_protocol::link::{SenderId, Version};
 use loopmix_protocol::{Descriptor, EpochLength, Node, NodeId, Parameters, Position, Rate};
 use serde::{Deserialize, Serialize};
 
@@ -39,6 +39,7 @@ struct ParametersSection {
     header_hops: Option<usize>,
     payload_bytes: Option<usize>,
     format: Option<String>,
+    min_link_version: Option<Version>,
     mean_delay: Option<Span>,
     max_delay: Option<Span>,
     loop_rate: Option<Rate>,
@@ -110,6 +111,10 @@ impl AuthorityConfig {
     pub fn describe(&self) -> anyhow::Result<String> {
         let mut text = toml::to_string(&self.settings)?;
         text += &format!("\n# keys outlive their epoch by {}\n", Span(self.parameters.grace()));
+        let clients = self.parameters.clients;
+        if clients.mail_fetched_per_second() <= clients.user_limit() {
+            text += "# one user can send faster than a mailbox drains; raise `pull_size`\n";
+        }
         for position in Position::all(self.parameters.layers) {
             if self.members.iter().all(|member| member.position != position) {
                 text += &format!("# nothing can be published until {position} has a node\n");
@@ -155,6 +160,7 @@ impl ParametersSection {
             .map_err(|problem| invalid("payload_bytes", &problem))?;
         let format = self.format.get_or_insert(p.format.to_string()).parse::<Format>();
         p.format = format.map_err(|error| invalid("format", &error.to_string()))?;
+        p.min_link_version = *self.min_link_version.get_or_insert(p.min_link_version);
         p.mean_delay = self.mean_delay.get_or_insert(Span(p.mean_delay)).0;
         p.max_delay = self.max_delay.get_or_insert(Span(Parameters::max_delay_for(p.mean_delay))).0;
         p.loop_rate = *self.loop_rate.get_or_insert(p.loop_rate);

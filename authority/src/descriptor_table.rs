@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use loopmix_clock::Moment;
+use loopmix_protocol::link::Version;
 use loopmix_protocol::{Descriptor, DocumentError, Epoch, Node, NodeId, Position};
 
 use super::config::{AuthorityConfig, Member};
@@ -101,6 +102,11 @@ impl DescriptorTable {
         self.heard.get(id).is_some_and(|(last, _)| last.lacks(&config.parameters).is_some())
     }
 
+    /// The latest version of the link formats that a node has announced.
+    pub(super) fn link_version(&self, id: &NodeId) -> Option<Version> {
+        self.heard.get(id).map(|(last, _)| last.link_version)
+    }
+
     /// Whether a node is still posting.
     pub(super) fn is_present(&self, config: &AuthorityConfig, id: &NodeId, now: Moment) -> bool {
         self.heard.get(id).is_some_and(|(_, at)| now.since(*at) < silence(config))
@@ -119,7 +125,10 @@ impl DescriptorTable {
             // After a jump of our clock no node vouches for it, so no far-off epoch gets signed.
             clocks_agree(config, descriptor.issued() + now.since(*heard), wall).then_some(())?;
             let keys = *descriptor.keys.get(&epoch)?;
-            Some(Node::new(&member.name, member.id, member.position, descriptor.address, keys))
+            let mut node =
+                Node::new(&member.name, member.id, member.position, descriptor.address, keys);
+            node.link_version = descriptor.link_version;
+            Some(node)
         };
         let (mut nodes, unfit): (Vec<_>, Vec<_>) = (config.members.iter().filter_map(listing))
             .partition(|node| {

@@ -7,6 +7,7 @@ use loopmix_clock::{Moment, Stopwatch, WallClock};
 use loopmix_config::Role;
 use loopmix_disk::key_file;
 use loopmix_http::server::{Method, Request, Response, StatusCode};
+use loopmix_protocol::link::Version;
 use loopmix_protocol::{Epoch, NodeId, Position, Topology};
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +39,8 @@ pub struct AuthorityStatus {
     pub format: Option<String>,
     /// The nodes whose release cannot follow the parameters in the config.
     pub too_old: Vec<String>,
+    /// The nodes that announce only version 1 of the link formats.
+    pub link_v1_nodes: Vec<String>,
 }
 
 pub(super) struct AuthorityState {
@@ -179,7 +182,17 @@ impl AuthorityState {
         let epoch = self.config.parameters.epoch.epoch_at(self.clock.now());
         let now = self.stopwatch.now();
         let present = |id| self.descriptor_table.is_present(&self.config, id, now);
+        let is_on_v1 = |member: &&Member| {
+            self.descriptor_table.link_version(&member.id) == Some(Version::FIRST)
+        };
         AuthorityStatus {
+            link_v1_nodes: self
+                .config
+                .members
+                .iter()
+                .filter(is_on_v1)
+                .map(|m| m.name.clone())
+                .collect(),
             role: Role::Authority.to_string(),
             identity: self.id.to_string(),
             epoch: epoch.0,

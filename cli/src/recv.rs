@@ -65,6 +65,7 @@ fn write(message: &Message, json: bool) -> io::Result<()> {
     if json {
         let line = serde_json::json!({
             "sender": message.sender.map(|address| address.to_string()),
+            "fingerprint": message.sender.map(|address| address.fingerprint()),
             "handle": message.reply_to.to_string(),
             "bytes": message.body.len(),
             "text": str::from_utf8(&message.body).ok(),
@@ -73,8 +74,11 @@ fn write(message: &Message, json: bool) -> io::Result<()> {
         let line = escape(line.to_string().as_bytes(), |c| format!("\\u{:04x}", c as u32));
         writeln!(out, "{line}")?;
     } else if out.is_terminal() {
+        let sender = message.sender.map(|address| address.fingerprint());
+        writeln!(out, "From {}:", sender.as_deref().unwrap_or("an anonymous sender"))?;
         let text = escape(&message.body, |c| c.escape_default().to_string());
-        writeln!(out, "{}", text.strip_suffix('\n').unwrap_or(&text))?;
+        // Indented, so that no message can pass part of itself off as another sender's.
+        text.lines().try_for_each(|line| writeln!(out, "    {line}"))?;
     } else {
         out.write_all(&message.body)?;
     }

@@ -45,10 +45,13 @@ fn common_rows(status: &Value) -> Vec<Row> {
         ("role", plain(&status["role"])),
         ("name", plain(&status["name"])),
         ("mail address", plain(&status["address"])),
+        ("fingerprint", plain(&status["fingerprint"])),
         ("identity", plain(&status["identity"])),
         ("epoch", phrases(status, &[("epoch", "{}"), ("serving", "serving {}")])),
         ("topology", phrases(status, &[("topology_until", "has documents up to epoch {}")])),
         ("packet format", plain(&status["format"])),
+        ("link version", plain(&status["link_version"])),
+        ("on link v1", plain(&status["link_v1_nodes"])),
         ("ALARMS", plain(&status["alarms"])),
         ("PROBLEM", plain(&status["problem"])),
         ("warnings", plain(&status["warnings"])),
@@ -106,21 +109,25 @@ fn node_rows(status: &Value) -> Vec<Row> {
     rows
 }
 
-fn loop_rows(loops: &Value) -> [Row; 4] {
+fn loop_rows(loops: &Value) -> [Row; 5] {
     let counts = [("sent", "{} sent"), ("returned", "{} returned"), ("lost", "{} lost")];
     let rate = phrases(loops, &[("rate", "sending {} a second")]);
-    let alarm = if loops["alarm"] == true { "too few loops are returning" } else { "" };
+    let alarm = if loops["alarm"] == true { "too few loops are returning on time" } else { "" };
+    let link = |link: &Value| format!("{} to {}", plain(&link["from"]), plain(&link["to"]));
+    let links = loops["suspect_links"].as_array().into_iter().flatten().map(link);
     [
         ("loops", join([phrases(loops, &counts), rate])),
         ("loop time", percentiles(&loops["latency_us"])),
         ("LOOP ALARM", alarm.into()),
         ("SUSPECTS", plain(&loops["suspects"])),
+        ("SUSPECT LINKS", join(links)),
     ]
 }
 
 fn provider_rows(mail: &Value) -> [Row; 3] {
     let mailboxes = [
         ("accounts", "{} account(s)"),
+        ("link_v1_users", "{} on link v1"),
         ("stored", "{} packet(s) stored"),
         ("expired", "{} expired unread"),
     ];
@@ -205,7 +212,7 @@ mod tests {
             "epoch:          7, serving yes",
             "dropped:        3 replay",
             "loop time:      median 175 ms",
-            "LOOP ALARM:     too few loops are returning",
+            "LOOP ALARM:     too few loops are returning on time",
         ];
         assert_eq!(Vec::from_iter(render(&status).lines()), expected);
     }

@@ -43,6 +43,9 @@ const MAX_QUEUED: usize = 32_768;
 /// A message that was received and not confirmed is offered again after this long.
 const LEASE: Duration = Duration::from_secs(30);
 
+/// A clock that is further off than this is worth a warning.
+const CLOCK_WARNING: Duration = Duration::from_secs(5);
+
 /// A running client, which any number of threads may use. Dropping it stops it. Messages that
 /// are still queued are sent when it is next started.
 pub struct Client {
@@ -193,7 +196,7 @@ impl Client {
             .change(|db| inbox::remove(db, id).and(inbox::size(db)))
             .map_err(system)?;
         lock(&self.shared.state).inbox = unread;
-        Ok(())
+        message_store.database.erase_log().map_err(system)
     }
 
     /// Offers a message again at once, because it could not be dealt with.
@@ -206,17 +209,27 @@ impl Client {
     pub fn status(&self) -> Status {
         let shared = &self.shared;
         let problem = self.shared.problem();
-        let format =
-            shared.topology().ok().map(|topology| topology.parameters().format.to_string());
+        let topology = shared.topology().ok();
+        let provider =
+            topology.as_ref().and_then(|topology| topology.provider(&self.address().provider));
+        let clock_error = Duration::from_millis(shared.clock.offset_ms().unsigned_abs());
+        let clock_warning = (clock_error > CLOCK_WARNING).then(|| {
+            format!(
+                "this host's clock is {} s from the provider's, which the client follows",
+                clock_error.as_secs()
+            )
+        });
         let state = lock(&shared.state);
         Status {
             role: Role::Client.to_string(),
             address: self.address().to_string(),
             epoch: shared.epoch().0,
-            format,
+            fingerprint: self.address().fingerprint(),
+            format: topology.as_ref().map(|topology| topology.parameters().format.to_string()),
+            link_version: provider.map(|provider| provider.common_version().0),
             serving: problem.is_none(),
             problem,
-            warnings: [shared.directory.problem(), state.store_problem.clone()]
+            warnings: [shared.directory.problem(), state.store_problem.clone(), clock_warning]
                 .into_iter()
                 .flatten()
                 .collect(),

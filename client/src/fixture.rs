@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use loopmix_crypto::{Geometry, Kernel, LinkKey, LinkSecret, Outcome, SecretKey, Unwrapper};
-use loopmix_protocol::user::{self, Content, Direction};
+use loopmix_protocol::link::Version;
+use loopmix_protocol::user::{self, Content, Direction, MailboxId};
 use loopmix_protocol::{
     Destination, Epoch, EpochKeys, Node, NodeId, Parameters, Position, Topology,
 };
@@ -20,16 +21,19 @@ fn secret(epoch: Epoch, node: u8) -> SecretKey {
 
 /// Nodes 0 and 1 are the providers, and each layer has two mixes.
 pub(crate) fn topology(epoch: Epoch) -> Arc<Topology> {
+    topology_of(Version::LATEST, epoch)
+}
+
+/// The same, with every node on one version of the link formats.
+pub(crate) fn topology_of(version: Version, epoch: Epoch) -> Arc<Topology> {
     let node = |n: u8| {
         let key = secret(epoch, n).public();
         let address = ([192, 0, 2, n + 1], 7400).into();
-        Node::new(
-            format!("node-{n}"),
-            NodeId([n; 32]),
-            Position(n / 2),
-            address,
-            EpochKeys::new(key, key),
-        )
+        let keys = EpochKeys::new(key, key);
+        let mut node =
+            Node::new(format!("node-{n}"), NodeId([n; 32]), Position(n / 2), address, keys);
+        node.link_version = version;
+        node
     };
     Arc::new(Topology::new(epoch, Parameters::default(), (0..8).map(node).collect()).unwrap())
 }
@@ -40,10 +44,10 @@ pub(crate) fn keys(user: u8) -> Arc<Keys> {
 }
 
 /// The key of a user's link, as its provider derives it.
-pub(crate) fn link_key(user: &Keys, direction: Direction) -> LinkKey {
+pub(crate) fn link_key(user: &Keys, epoch: Epoch, direction: Direction) -> LinkKey {
     let provider = user.address.provider;
-    let shared = LinkSecret::agree(&secret(EPOCH, provider.0[0]), &user.account.0).unwrap();
-    user::link_key(&shared, EPOCH, &provider, user.account.sender(), direction)
+    let shared = LinkSecret::agree(&secret(epoch, provider.0[0]), &user.account.0).unwrap();
+    user::link_key(&shared, epoch, &provider, user.account.sender(), direction)
 }
 
 /// Unwraps a packet at every hop, starting at `provider`. Returns each later hop with its delay,
@@ -68,13 +72,22 @@ pub(crate) fn carry(
                 at = address[0];
             }
             Outcome::Final { destination, identifier, .. } => {
-                let destination = Destination::decode(&destination).unwrap();
+                let payload = &mut packet[GEOMETRY.header_bytes()..];
+                let destination = match Destination::decode(&destination).unwrap() {
+                    Destination::InPayload => {
+                        match MailboxId(std::mem::take(payload.first_chunk_mut().unwrap())) {
+                            MailboxId::NOBODY => Destination::Drop,
+                            mailbox => Destination::Mailbox(mailbox),
+                        }
+                    }
+                    in_header => in_header,
+                };
                 let content = if matches!(destination, Destination::Reply(_)) {
                     Content::Reply
                 } else {
                     Content::Mail
                 };
-                let payload = packet[GEOMETRY.header_bytes()..].into();
+                let payload = payload.into();
                 return (way, destination, Piece { content, identifier, payload });
             }
             Outcome::Rejected(why) => panic!("node {at} rejects it: {why}"),

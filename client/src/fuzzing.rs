@@ -48,7 +48,7 @@ impl User {
     pub fn open_reply(&self, key: [u8; 32], payload: &[u8]) -> Option<Vec<u8>> {
         let hops = ReplyKeys::from_bytes(&[]);
         let holder = self.address();
-        let stub = Stub { identifier: MESSAGE, key: key.into(), hops, holder };
+        let stub = Stub { identifier: MESSAGE, epoch: None, key: key.into(), hops, holder };
         stub.open(payload).map(|fragment| fragment.data)
     }
 }

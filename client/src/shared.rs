@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::UdpSocket;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Condvar, Mutex};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use hdrhistogram::Histogram;
 use loopmix_clock::WallClock;
@@ -29,6 +29,7 @@ const ALARM_THRESHOLD: f64 = 0.5;
 pub(crate) struct Shared {
     pub(crate) config: ClientConfig,
     pub(crate) keys: Arc<Keys>,
+    /// It follows the provider's clock.
     pub(crate) clock: WallClock,
     pub(crate) directory: Directory,
     pub(crate) socket: UdpSocket,
@@ -42,6 +43,13 @@ pub(crate) struct Shared {
 impl Shared {
     pub(crate) fn epoch(&self) -> Epoch {
         self.config.network.epoch.epoch_at(self.clock.now())
+    }
+
+    /// What the clock shows at `instant`.
+    pub(crate) fn time_at(&self, instant: Instant) -> SystemTime {
+        let now = Instant::now();
+        self.clock.now() + instant.saturating_duration_since(now)
+            - now.saturating_duration_since(instant)
     }
 
     /// The current topology, or why there is none that this client can use.
@@ -73,8 +81,10 @@ pub(crate) struct State {
     /// Fragments that have left, and are yet to be deleted from the disk.
     pub(crate) to_delete: Vec<OutboxId>,
     pub(crate) cookie: Cookie,
-    /// The numbers of recent pulls, oldest first.
-    pub(crate) pulls: VecDeque<u64>,
+    /// The numbers of recent pulls and when they left, oldest first.
+    pub(crate) pulls: VecDeque<(u64, Instant)>,
+    /// Loops sent since mail was last taken from the mailbox, or it was seen empty.
+    pub(crate) unfetched_loops: u32,
     /// For mail that is stored here, to go with the next pull.
     pub(crate) receipts: Vec<Receipt>,
     /// The link counts as connected until this time. Each answer from the provider extends it.
@@ -98,6 +108,7 @@ impl State {
             to_delete: Vec::new(),
             cookie: Cookie::default(),
             pulls: VecDeque::new(),
+            unfetched_loops: 0,
             receipts: Vec::new(),
             connected_until: None,
             loops: Ledger::default(),

@@ -14,10 +14,14 @@ pub struct Status {
     pub role: String,
     /// Its address.
     pub address: String,
-    /// The current epoch by its clock.
+    /// The [fingerprint](crate::Address::fingerprint) of its address.
+    pub fingerprint: String,
+    /// The current epoch by the provider's clock.
     pub epoch: u32,
     /// The packet format of that epoch, if it has a topology.
     pub format: Option<String>,
+    /// The version of the link formats that it uses with its provider.
+    pub link_version: Option<u8>,
     /// Whether it has a topology, and its provider answers.
     pub serving: bool,
     /// If not, why.

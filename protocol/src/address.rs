@@ -6,6 +6,7 @@ use std::str::FromStr;
 use bech32::primitives::decode::CheckedHrpstring;
 use bech32::{Bech32m, Hrp};
 use loopmix_crypto::PublicKey;
+use ring::digest::{SHA256, digest};
 
 use crate::NodeId;
 use crate::user::MailboxId;
@@ -52,6 +53,13 @@ impl Address {
     #[doc(hidden)]
     pub fn new(provider: NodeId, mailbox: MailboxId, key: PublicKey) -> Self {
         Self { provider, mailbox, key }
+    }
+
+    /// A short name for the key that authenticates this address's mail, for people to compare.
+    /// Anyone can make an address that shares most of its text with another, but not this.
+    pub fn fingerprint(&self) -> String {
+        let hash = digest(&SHA256, &[b"loopmix fingerprint 1", &self.key.as_bytes()[..]].concat());
+        Vec::from_iter(hash.as_ref()[..12].chunks(2).map(hex::encode)).join("-")
     }
 
     /// The binary form.
@@ -109,6 +117,15 @@ mod tests {
         assert_eq!(address().to_string(), text);
         let mixed = format!(" \t{}{}\r\n", text[..50].to_uppercase(), &text[50..]);
         assert_eq!(mixed.parse(), Ok(address()));
+    }
+
+    #[test]
+    fn a_lookalike_address_has_another_fingerprint() {
+        let forged = Address { key: SecretKey::from_bytes([4; 32]).public(), ..address() };
+        assert_eq!(forged.to_string()[..86], address().to_string()[..86]);
+        let [real, forged] = [address(), forged].map(|address| address.fingerprint());
+        assert_eq!(real.len(), 29);
+        assert!(real.split('-').zip(forged.split('-')).all(|(real, forged)| real != forged));
     }
 
     #[test]

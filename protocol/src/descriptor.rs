@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use loopmix_crypto::Format;
 use serde::{Deserialize, Serialize};
 
+use crate::link::Version;
 use crate::signed::{Envelope, Opened};
 use crate::{DocumentError, Epoch, EpochKeys, EpochLength, Identity, Node, NodeId, Parameters};
 
@@ -30,6 +31,9 @@ pub struct Descriptor {
     /// The names of the packet formats that it can unwrap. A later release may name more.
     #[serde(default = "first_release_formats")]
     pub formats: Vec<String>,
+    /// The latest version of the link formats that it has.
+    #[serde(default = "Version::first")]
+    pub link_version: Version,
 }
 
 fn first_release_formats() -> Vec<String> {
@@ -53,14 +57,17 @@ impl Descriptor {
     ) -> Self {
         let issued_ms = issued.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
         let formats = Format::ALL.iter().map(Format::to_string).collect();
-        Self { authority, issued_ms, epoch, address, keys, formats }
+        Self { authority, issued_ms, epoch, address, keys, formats, link_version: Version::LATEST }
     }
 
     /// What a network with these `parameters` needs and the node lacks, if it is too old for them.
     pub fn lacks(&self, parameters: &Parameters) -> Option<String> {
         let format = parameters.format;
-        let has_format = self.formats.iter().any(|name| name == format.name());
-        (!has_format).then(|| format!("the `{format}` packet format"))
+        if !self.formats.iter().any(|name| name == format.name()) {
+            return Some(format!("the `{format}` packet format"));
+        }
+        let least = parameters.min_link_version;
+        (self.link_version < least).then(|| format!("version {} of the link formats", least.0))
     }
 
     /// When it was made, by the node's clock.

@@ -8,14 +8,17 @@ const VERSION: u8 = 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Destination {
-    /// Cover traffic, which a provider discards.
+    /// Cover traffic, which a provider discards. For a provider of the first release.
     Drop,
     /// A loop, back at the node that sent it.
     Loop,
-    /// Mail for a provider to keep.
+    /// Mail for a provider of the first release to keep.
     Mailbox(MailboxId),
-    /// The same, but sent through a reply block, so only its recipient can check the payload.
+    /// Mail that was sent through a reply block, so only its recipient can check the payload.
     Reply(MailboxId),
+    /// Mail or drop cover. The payload starts with the mailbox, or with zeros for drop cover, so a
+    /// packet that was garbled on its way names nobody.
+    InPayload,
 }
 
 impl Destination {
@@ -26,6 +29,7 @@ impl Destination {
             Self::Loop => (2, [0; 16]),
             Self::Mailbox(mailbox) => (3, mailbox.0),
             Self::Reply(mailbox) => (4, mailbox.0),
+            Self::InPayload => (5, [0; 16]),
         };
         let mut field = [0; 32];
         field[..2].copy_from_slice(&[VERSION, kind]);
@@ -41,6 +45,7 @@ impl Destination {
             [VERSION, 2, ..] => Some(Self::Loop),
             [VERSION, 3, ..] => Some(Self::Mailbox(mailbox)),
             [VERSION, 4, ..] => Some(Self::Reply(mailbox)),
+            [VERSION, 5, ..] => Some(Self::InPayload),
             _ => None,
         }
     }

@@ -23,6 +23,12 @@ impl Epoch {
         Self(self.0.saturating_sub(count))
     }
 
+    /// The closest epoch whose lowest byte is `byte`. Live epochs are never 128 apart.
+    pub(crate) fn closest_ending_in(self, byte: u8) -> Self {
+        let offset = byte.wrapping_sub(self.0 as u8).cast_signed();
+        Self(self.0.wrapping_add_signed(offset.into()))
+    }
+
     /// This epoch and those after it, up to and including `last`.
     pub fn through(self, last: Self) -> impl DoubleEndedIterator<Item = Self> {
         (self.0..=last.0).map(Self)

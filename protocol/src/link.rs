@@ -1,19 +1,29 @@
 //! The sealed datagram that carries a packet over one link.
 //!
 //! ```text
-//! | version (1) | kind (1) | epoch (4) | sender (8) | nonce (12) | body | tag (16) |
+//! version 1:         | 1    | kind | epoch (4) | sender (8) | nonce (12) |              body | tag (16) |
+//! version 2, nodes:  | 2    | link epoch (1)   | sender (8) | nonce (12) | label (4)  | body | tag (16) |
+//! version 2, client: | 0x82 | link epoch (1)   | sender (8) | nonce (10) | label (6)  | body | tag (16) |
 //! ```
+//!
+//! In version 2 the [`Label`] is encrypted with the body, and the clear [`Header`] depends only on
+//! the link and the time. So nothing that an observer sees follows a packet from link to link.
+
+mod label;
 
 use loopmix_crypto::{BadSeal, Geometry, LinkKey, LinkSecret, SecureRng};
+use serde::{Deserialize, Serialize};
 
+pub use self::label::{Fraction, Kind, Label};
 use crate::{Epoch, NodeId};
 
-const VERSION: u8 = 1;
-const NONCE_AT: usize = 14;
 const TAG_BYTES: usize = 16;
 
+/// Set in the first byte of a version 2 datagram on a client link.
+const CLIENT_FLAG: u8 = 0x80;
+
 /// The bytes in front of the body.
-pub const HEADER_BYTES: usize = NONCE_AT + 12;
+pub const HEADER_BYTES: usize = 26;
 
 /// The bytes that sealing adds to a body.
 pub const OVERHEAD: usize = HEADER_BYTES + TAG_BYTES;
@@ -25,7 +35,8 @@ pub fn datagram_bytes(geometry: Geometry) -> usize {
 
 /// The part of a datagram between header and tag; empty if it is too short to have one.
 pub fn body(datagram: &mut [u8]) -> &mut [u8] {
-    split(datagram).map(|(_, body, _)| body).unwrap_or_default()
+    let end = datagram.len().saturating_sub(TAG_BYTES);
+    datagram.get_mut(HEADER_BYTES..end).unwrap_or_default()
 }
 
 /// The key that seals what `from` sends to `to` in `epoch`, given the two ends' shared secret.
@@ -45,84 +56,161 @@ impl SenderId {
     }
 }
 
+/// A version of the link formats. Documents may also name versions of later releases.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Version(pub u8);
+
+impl Version {
+    /// That of the first release.
+    pub const FIRST: Self = Self(1);
+    /// The latest that this release has.
+    pub const LATEST: Self = Self(2);
+
+    /// What a document that names no version means.
+    pub fn first() -> Self {
+        Self::FIRST
+    }
+}
+
 /// Which sort of link a datagram is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Kind {
-    /// From a node to a node. The body is a Sphinx packet.
-    Node = 1,
-    /// From a client to its provider. The body is a Sphinx packet.
-    UserPacket = 2,
-    /// From a client to its provider. The body is a [`Pull`](crate::user::Pull).
-    Pull = 3,
-    /// From a provider to a client. The body is an [`Answer`](crate::user::Answer).
-    Answer = 4,
+pub enum Link {
+    /// From a node to a node.
+    Node,
+    /// Between a client and its provider, in either direction.
+    Client,
 }
 
 /// The clear part of a datagram. It is authenticated, but only once the datagram is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Header {
+    /// [`Version::FIRST`] or [`Version::LATEST`].
+    pub version: Version,
     /// The sort of link.
-    pub kind: Kind,
-    /// The epoch of the link key, and of the Sphinx keys.
+    pub link: Link,
+    /// The epoch of the link key. In version 1 it is also the packet's.
     pub epoch: Epoch,
     /// Who claims to have sealed it.
     pub sender: SenderId,
 }
 
 impl Header {
-    /// Assembles a header.
-    pub fn new(kind: Kind, epoch: Epoch, sender: SenderId) -> Self {
-        Self { kind, epoch, sender }
-    }
-
     /// Reads a datagram's header. `None` is a short datagram, or an unknown version or kind.
-    pub fn parse(datagram: &[u8]) -> Option<Self> {
-        let (&[version, kind], rest) = datagram.split_first_chunk()?;
-        let (epoch, rest) = rest.split_first_chunk()?;
-        let sender = SenderId(u64::from_be_bytes(*rest.first_chunk()?));
-        let kind = match (version, kind) {
-            (VERSION, 1) => Kind::Node,
-            (VERSION, 2) => Kind::UserPacket,
-            (VERSION, 3) => Kind::Pull,
-            (VERSION, 4) => Kind::Answer,
-            _ => return None,
-        };
-        Some(Self { kind, epoch: Epoch(u32::from_be_bytes(*epoch)), sender })
+    ///
+    /// Version 2 has only the epoch's lowest byte, so the epoch is taken to be close to `near`.
+    pub fn parse(datagram: &[u8], near: Epoch) -> Option<Self> {
+        let front: &[u8; HEADER_BYTES] = datagram.first_chunk()?;
+        let layout = Layout::of(front[0])?;
+        let sender = SenderId(u64::from_be_bytes(*front[..layout.nonce_at].last_chunk()?));
+        if front[0] == Version::FIRST.0 {
+            let epoch = Epoch(u32::from_be_bytes(*front[2..].first_chunk()?));
+            let link = Kind::from_code(front[1])?.link();
+            return Some(Self { version: Version::FIRST, link, epoch, sender });
+        }
+        let link = if front[0] & CLIENT_FLAG == 0 { Link::Node } else { Link::Client };
+        Some(Self {
+            version: Version::LATEST,
+            link,
+            epoch: near.closest_ending_in(front[1]),
+            sender,
+        })
     }
 
-    /// Writes this header and encrypts the [`body`] in place.
+    /// Writes this header and `label`, and encrypts in place. Version 1 has only the label's kind.
     ///
     /// The nonce is random: a counter would tell the sender's cores apart, or have to be shared.
     ///
     /// # Panics
     /// If `datagram` is shorter than [`OVERHEAD`].
-    pub fn seal(self, key: &LinkKey, rng: &mut SecureRng, datagram: &mut [u8]) {
-        let (header, body, tag) = split(datagram).expect("room for header and tag");
-        header[..2].copy_from_slice(&[VERSION, self.kind as u8]);
-        header[2..6].copy_from_slice(&self.epoch.0.to_be_bytes());
-        header[6..NONCE_AT].copy_from_slice(&self.sender.0.to_be_bytes());
-        rng.fill_bytes(&mut header[NONCE_AT..]);
-        *tag = key.seal(nonce(header), &header[..NONCE_AT], body);
+    pub fn seal(self, label: Label, key: &LinkKey, rng: &mut SecureRng, datagram: &mut [u8]) {
+        let layout = self.layout();
+        let epoch = self.epoch.0.to_be_bytes();
+        datagram[0] = self.first_byte();
+        if self.version == Version::FIRST {
+            datagram[1] = label.kind as u8;
+            datagram[2..6].copy_from_slice(&epoch);
+        } else {
+            datagram[1] = epoch[3];
+            label.write(&mut datagram[layout.sealed_at..HEADER_BYTES]);
+        }
+        datagram[layout.nonce_at - 8..layout.nonce_at]
+            .copy_from_slice(&self.sender.0.to_be_bytes());
+        rng.fill_bytes(&mut datagram[layout.nonce_at..layout.sealed_at]);
+        let parts = layout.split(datagram).expect("room for header and tag");
+        *parts.tag = key.seal(parts.nonce, parts.associated, parts.sealed);
+    }
+
+    /// The label of an [opened](open) datagram that has this header. `None` is a kind that is
+    /// unknown, or does not belong on this link.
+    pub fn label(self, opened: &[u8]) -> Option<Label> {
+        let label = if self.version == Version::FIRST {
+            Label::new(Kind::from_code(*opened.get(1)?)?, self.epoch)
+        } else {
+            Label::read(opened.get(self.layout().sealed_at..HEADER_BYTES)?, self.epoch)?
+        };
+        (label.kind.link() == self.link).then_some(label)
+    }
+
+    /// How many bytes at the front are never encrypted. They have the sender and the nonce, and so
+    /// name one datagram.
+    pub fn clear_bytes(self) -> usize {
+        self.layout().sealed_at
+    }
+
+    fn first_byte(self) -> u8 {
+        match (self.version, self.link) {
+            (Version::FIRST, _) => Version::FIRST.0,
+            (_, Link::Node) => Version::LATEST.0,
+            (_, Link::Client) => Version::LATEST.0 | CLIENT_FLAG,
+        }
+    }
+
+    fn layout(self) -> Layout {
+        Layout::of(self.first_byte()).expect("every header has a layout")
     }
 }
 
-/// Verifies a datagram and decrypts its body in place. After a failure the body is garbage.
+/// Verifies a datagram and decrypts it in place. Returns the body, which is garbage after a failure.
 pub fn open<'a>(key: &LinkKey, datagram: &'a mut [u8]) -> Result<&'a mut [u8], BadSeal> {
-    let (header, body, tag) = split(datagram).ok_or(BadSeal)?;
-    key.open(nonce(header), &header[..NONCE_AT], body, *tag)?;
-    Ok(body)
+    let layout = datagram.first().copied().and_then(Layout::of).ok_or(BadSeal)?;
+    let parts = layout.split(datagram).ok_or(BadSeal)?;
+    key.open(parts.nonce, parts.associated, parts.sealed, *parts.tag)?;
+    Ok(body(datagram))
 }
 
-type Parts<'a> = (&'a mut [u8; HEADER_BYTES], &'a mut [u8], &'a mut [u8; TAG_BYTES]);
-
-fn split(datagram: &mut [u8]) -> Option<Parts<'_>> {
-    let (header, rest) = datagram.split_first_chunk_mut()?;
-    let (body, tag) = rest.split_last_chunk_mut()?;
-    Some((header, body, tag))
+/// Where a datagram's nonce starts, and where its encrypted part does.
+#[derive(Clone, Copy)]
+struct Layout {
+    nonce_at: usize,
+    sealed_at: usize,
 }
 
-fn nonce(header: &[u8; HEADER_BYTES]) -> [u8; 12] {
-    std::array::from_fn(|i| header[NONCE_AT + i])
+struct Parts<'a> {
+    associated: &'a [u8],
+    nonce: [u8; 12],
+    sealed: &'a mut [u8],
+    tag: &'a mut [u8; TAG_BYTES],
+}
+
+impl Layout {
+    fn of(first_byte: u8) -> Option<Self> {
+        match first_byte {
+            1 => Some(Self { nonce_at: 14, sealed_at: HEADER_BYTES }),
+            2 => Some(Self { nonce_at: 10, sealed_at: 22 }),
+            // One client sends few enough datagrams for a shorter nonce, which leaves more label.
+            0x82 => Some(Self { nonce_at: 10, sealed_at: 20 }),
+            _ => None,
+        }
+    }
+
+    fn split(self, datagram: &mut [u8]) -> Option<Parts<'_>> {
+        let (rest, tag) =
+            datagram.split_last_chunk_mut().filter(|(rest, _)| rest.len() >= HEADER_BYTES)?;
+        let (clear, sealed) = rest.split_at_mut(self.sealed_at);
+        let (associated, random) = clear.split_at(self.nonce_at);
+        let mut nonce = [0; 12];
+        nonce[..random.len()].copy_from_slice(random);
+        Some(Parts { associated, nonce, sealed, tag })
+    }
 }

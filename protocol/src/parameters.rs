@@ -7,6 +7,7 @@ use loopmix_crypto::{Format, Geometry};
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::{format, geometry, micros};
+use crate::link::Version;
 use crate::{Epoch, EpochLength, ParameterError, Rate, Traffic};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(3600);
@@ -29,6 +30,9 @@ pub struct Parameters {
     /// The format of every packet of the epoch.
     #[serde(default, with = "format")]
     pub format: Format,
+    /// Nodes refuse datagrams in earlier versions of the link formats.
+    #[serde(default = "Version::first")]
+    pub min_link_version: Version,
     /// The mean of the exponential delay at each hop: 1/μ.
     #[serde(rename = "mean_delay_us", with = "micros")]
     pub mean_delay: Duration,
@@ -50,6 +54,7 @@ impl Default for Parameters {
             layers: 3,
             geometry: Geometry::DEFAULT,
             format: Format::Sphinx,
+            min_link_version: Version::FIRST,
             mean_delay,
             max_delay: Self::max_delay_for(mean_delay),
             loop_rate: Rate::per_second(10),
@@ -90,7 +95,7 @@ impl Parameters {
 
     /// Whether a member of the first release can take part in such a network.
     pub fn suit_first_release(&self) -> bool {
-        self.format == Format::Sphinx
+        self.format == Format::Sphinx && self.min_link_version == Version::FIRST
     }
 
     /// Checks that a network can run on these numbers.
@@ -103,6 +108,9 @@ impl Parameters {
             let layers = self.layers;
             let hops = self.path_hops();
             return refuse("header_hops", &format!("must be at least {hops} for {layers} layers"));
+        }
+        if !(Version::FIRST..=Version::LATEST).contains(&self.min_link_version) {
+            return refuse("min_link_version", "must be 1 or 2");
         }
         if self.max_delay > LONGEST_DELAY {
             return refuse("max_delay", "must be at most 1h");

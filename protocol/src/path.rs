@@ -56,6 +56,11 @@ impl Path {
         &self.0
     }
 
+    /// The sum of the delays after the first hop's.
+    pub fn delay_after_first(&self) -> Duration {
+        Duration::from_nanos(self.0.iter().skip(1).map(|hop| hop.delay_ns).sum())
+    }
+
     /// The sum of the delays.
     pub fn delay(&self) -> Duration {
         Duration::from_nanos(self.0.iter().map(|hop| hop.delay_ns).sum())

@@ -7,7 +7,7 @@ use loopmix_crypto::PublicKey;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::public_key;
-use crate::link::SenderId;
+use crate::link::{SenderId, Version};
 use crate::signed::{Envelope, Opened};
 use crate::{DocumentError, Epoch, Identity, NodeId, Parameters, Position};
 
@@ -52,10 +52,13 @@ pub struct Node {
     pub address: SocketAddr,
     /// Its keys for this epoch.
     pub keys: EpochKeys,
+    /// The latest version of the link formats that it has.
+    #[serde(default = "Version::first")]
+    pub link_version: Version,
 }
 
 impl Node {
-    /// Describes a node.
+    /// Describes a node of this release.
     pub fn new(
         name: impl Into<String>,
         id: NodeId,
@@ -63,7 +66,12 @@ impl Node {
         address: SocketAddr,
         keys: EpochKeys,
     ) -> Self {
-        Self { name: name.into(), id, position, address, keys }
+        Self { name: name.into(), id, position, address, keys, link_version: Version::LATEST }
+    }
+
+    /// The version of the link formats in which to address it.
+    pub fn common_version(&self) -> Version {
+        self.link_version.clamp(Version::FIRST, Version::LATEST)
     }
 
     /// Checks that `name` is safe to print in terminals, logs and metric labels.
@@ -178,6 +186,12 @@ impl Topology {
     /// All nodes, by layer.
     pub fn nodes(&self) -> &[Node] {
         &self.0.nodes
+    }
+
+    /// The names of the nodes that have only version 1 of the link formats.
+    pub fn names_on_first_version(&self) -> Vec<String> {
+        let old = self.nodes().iter().filter(|node| node.common_version() == Version::FIRST);
+        old.map(|node| node.name.clone()).collect()
     }
 
     /// The node with this identity.

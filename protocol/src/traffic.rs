@@ -31,7 +31,7 @@ impl Default for Traffic {
             loop_rate: Rate::per_second(1),
             drop_rate: Rate::per_second(1),
             pull_interval: Duration::from_secs(1),
-            pull_size: 8,
+            pull_size: 12,
         }
     }
 }
@@ -40,6 +40,16 @@ impl Traffic {
     /// The packets that a client sends in a second.
     pub fn packets_per_second(&self) -> f64 {
         self.payload_rate.get() + self.loop_rate.get() + self.drop_rate.get()
+    }
+
+    /// The packets a second that a provider lets one user send, unless its config says otherwise.
+    pub fn user_limit(&self) -> f64 {
+        2.0 * self.packets_per_second()
+    }
+
+    /// The packets of mail that a client can fetch in a second, beside its own loops.
+    pub fn mail_fetched_per_second(&self) -> f64 {
+        f64::from(self.pull_size) / self.pull_interval.as_secs_f64() - self.loop_rate.get()
     }
 
     /// Checks that a client can run on these numbers.
@@ -60,12 +70,23 @@ impl Traffic {
         if !(1..=64).contains(&self.pull_size) {
             return refuse("clients.pull_size", "must be from 1 to 64");
         }
-        if self.loop_rate.get() * self.pull_interval.as_secs_f64() >= self.pull_size.into() {
+        if self.mail_fetched_per_second() <= 0.0 {
             return refuse(
                 "clients.loop_rate",
                 "must be below what pulls fetch, or loops fill the mailbox",
             );
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn by_default_one_user_cannot_send_faster_than_a_mailbox_drains() {
+        let traffic = Traffic::default();
+        assert!(traffic.user_limit() < traffic.mail_fetched_per_second());
     }
 }

@@ -12,7 +12,7 @@ use crate::{Epoch, HexError, NodeId, parse_hex};
 
 /// The public half of a client's link key, which its provider registers.
 ///
-/// It is not in the address, and the two names that come from it cannot be linked without it. So
+/// It is not in the address, and the names that come from it cannot be linked without it. So
 /// knowing an address does not help to recognise that user's datagrams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AccountKey(#[doc(hidden)] pub PublicKey);
@@ -20,6 +20,11 @@ pub struct AccountKey(#[doc(hidden)] pub PublicKey);
 /// Names a mailbox at a provider.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct MailboxId(pub [u8; 16]);
+
+impl MailboxId {
+    /// Stands in a payload for drop cover.
+    pub const NOBODY: Self = Self([0; 16]);
+}
 
 /// Which way a datagram goes.
 #[derive(Clone, Copy, Debug)]
@@ -31,22 +36,36 @@ pub enum Direction {
 }
 
 impl AccountKey {
-    /// The name in the headers of the client's datagrams.
+    /// The account's number. Version 1 of the link formats has it in every header.
     #[doc(hidden)]
     pub fn sender(&self) -> SenderId {
-        SenderId(u64::from_be_bytes(self.name(b"loopmix account 1")))
+        SenderId(u64::from_be_bytes(self.name(b"loopmix account 1", &[])))
+    }
+
+    /// What version 2 has in its place, which an observer cannot follow from epoch to epoch.
+    #[doc(hidden)]
+    pub fn alias(&self, epoch: Epoch) -> SenderId {
+        SenderId(u64::from_be_bytes(self.name(b"loopmix alias 2", &epoch.0.to_be_bytes())))
     }
 
     /// The name in the client's address.
     #[doc(hidden)]
     pub fn mailbox(&self) -> MailboxId {
-        MailboxId(self.name(b"loopmix mailbox 1"))
+        MailboxId(self.name(b"loopmix mailbox 1", &[]))
     }
 
-    fn name<const N: usize>(&self, label: &[u8]) -> [u8; N] {
+    /// The name of the client's reply queue. It travels only inside reply blocks, whose holders
+    /// cannot read it, so nobody can flood that queue.
+    #[doc(hidden)]
+    pub fn reply_mailbox(&self) -> MailboxId {
+        MailboxId(self.name(b"loopmix replies 2", &[]))
+    }
+
+    fn name<const N: usize>(&self, label: &[u8], suffix: &[u8]) -> [u8; N] {
         let mut hash = Context::new(&SHA256);
         hash.update(label);
         hash.update(self.0.as_bytes());
+        hash.update(suffix);
         let hash = hash.finish();
         std::array::from_fn(|i| hash.as_ref()[i])
     }
@@ -141,6 +160,38 @@ impl Content {
     }
 }
 
+/// What an answer says about the provider and the mailbox. In version 1 it is all zeros.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Trailer {
+    /// When the pull arrived, by the provider's clock, in milliseconds since 1970.
+    pub time_ms: u64,
+    /// Whether the answers to this pull hold all the mail that was waiting.
+    pub mail_drained: bool,
+    /// Whether no reply was waiting.
+    pub replies_empty: bool,
+}
+
+impl Trailer {
+    const BYTES: usize = 10;
+
+    fn encode(self) -> [u8; Self::BYTES] {
+        let mut bytes = [0; Self::BYTES];
+        let flags = [self.mail_drained.into(), self.replies_empty.into()];
+        fill(&mut bytes, [&self.time_ms.to_be_bytes()[..], &flags]);
+        bytes
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let (&time, rest) = bytes.split_first_chunk()?;
+        let &[mail, replies] = rest.first_chunk()?;
+        Some(Self {
+            time_ms: u64::from_be_bytes(time),
+            mail_drained: mail == 1,
+            replies_empty: replies == 1,
+        })
+    }
+}
+
 /// One of the datagrams that answer a [`Pull`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Answer<'a> {
@@ -156,12 +207,14 @@ pub struct Answer<'a> {
     pub identifier: [u8; 16],
     /// The packet's payload, as the provider unwrapped it.
     pub payload: &'a [u8],
+    /// The same in every answer to one pull.
+    pub trailer: Trailer,
 }
 
 impl<'a> Answer<'a> {
     /// Fills a datagram's body.
     pub fn write(&self, body: &mut [u8]) {
-        let Self { number, cookie, content, receipt, identifier, payload } = *self;
+        let Self { number, cookie, content, receipt, identifier, payload, trailer } = *self;
         fill(
             body,
             [
@@ -171,6 +224,7 @@ impl<'a> Answer<'a> {
                 &receipt.0,
                 &identifier,
                 payload,
+                &trailer.encode(),
             ],
         );
     }
@@ -181,8 +235,17 @@ impl<'a> Answer<'a> {
         let (receipt, rest) = rest.split_first_chunk()?;
         let (&identifier, rest) = rest.split_first_chunk()?;
         let content = Content::from_code(code)?;
-        let payload = rest.get(..geometry.payload_bytes())?;
-        Some(Self { number, cookie, content, receipt: Receipt(*receipt), identifier, payload })
+        let (payload, rest) = rest.split_at_checked(geometry.payload_bytes())?;
+        let trailer = Trailer::decode(rest)?;
+        Some(Self {
+            number,
+            cookie,
+            content,
+            receipt: Receipt(*receipt),
+            identifier,
+            payload,
+            trailer,
+        })
     }
 }
 
@@ -228,6 +291,7 @@ mod tests {
                 receipt,
                 identifier: [4; 16],
                 payload,
+                trailer: Trailer { time_ms: 5, mail_drained: true, replies_empty: false },
             };
             answer.write(&mut body);
             assert_eq!(Answer::parse(&body, geometry), Some(answer));

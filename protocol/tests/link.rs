@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use loopmix_crypto::{Geometry, LinkKey, LinkSecret, SecretKey, SecureRng};
-use loopmix_protocol::link::{self, Header, Kind, SenderId};
+use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, SenderId, Version};
 use loopmix_protocol::{Epoch, NodeId};
 
 const A: NodeId = NodeId([0xa1; 32]);
@@ -16,23 +16,59 @@ fn key(ours: u8, epoch: u32, from: &NodeId, to: &NodeId) -> LinkKey {
     link::node_key(&shared, Epoch(epoch), from, to)
 }
 
-fn sealed(rng: &mut SecureRng) -> Vec<u8> {
+fn header(version: Version, link: Link) -> Header {
+    Header { version, link, epoch: Epoch(9), sender: SenderId::of(&A) }
+}
+
+fn sealed_as(header: Header, label: Label, rng: &mut SecureRng) -> Vec<u8> {
     let mut datagram = vec![0; link::OVERHEAD + 5];
     link::body(&mut datagram).copy_from_slice(b"hello");
-    Header::new(Kind::Node, Epoch(9), SenderId::of(&A)).seal(
-        &key(1, 9, &A, &B),
-        rng,
-        &mut datagram,
-    );
+    header.seal(label, &key(1, 9, &A, &B), rng, &mut datagram);
     datagram
 }
 
+fn sealed(rng: &mut SecureRng) -> Vec<u8> {
+    sealed_as(header(Version::LATEST, Link::Node), Label::new(Kind::Node, Epoch(8)), rng)
+}
+
 #[test]
-fn the_far_end_opens_it() {
-    let mut datagram = sealed(&mut SecureRng::from_seed([1; 32]));
-    assert_eq!(datagram[..7], [1, 1, 0, 0, 0, 9, 0xa1]);
-    assert_eq!(Header::parse(&datagram), Some(Header::new(Kind::Node, Epoch(9), SenderId::of(&A))));
-    assert_eq!(link::open(&key(2, 9, &A, &B), &mut datagram).unwrap(), b"hello");
+fn the_far_end_opens_each_layout() {
+    let from_client = Label {
+        first_delay: Fraction(7),
+        sent: Fraction(0xfffe),
+        ..Label::new(Kind::UserPacket, Epoch(10))
+    };
+    let layouts = [
+        (
+            header(Version::FIRST, Link::Node),
+            Label::new(Kind::Node, Epoch(9)),
+            &[1, 1, 0, 0, 0, 9, 0xa1][..],
+        ),
+        (
+            header(Version::FIRST, Link::Client),
+            Label::new(Kind::Pull, Epoch(9)),
+            &[1, 3, 0, 0, 0, 9, 0xa1],
+        ),
+        (header(Version::LATEST, Link::Node), Label::new(Kind::Node, Epoch(8)), &[2, 9, 0xa1]),
+        (header(Version::LATEST, Link::Client), from_client, &[0x82, 9, 0xa1]),
+    ];
+    for (header, label, start) in layouts {
+        let mut datagram = sealed_as(header, label, &mut SecureRng::from_seed([1; 32]));
+        assert!(datagram.starts_with(start));
+        assert_eq!(Header::parse(&datagram, Epoch(100)), Some(header));
+        assert_eq!(link::open(&key(2, 9, &A, &B), &mut datagram).unwrap(), b"hello");
+        assert_eq!(header.label(&datagram), Some(label));
+    }
+}
+
+#[test]
+fn an_epochs_lowest_byte_is_read_across_a_carry() {
+    for (epoch, near) in [(0x1ff, 0x200), (0x200, 0x1ff), (0x200, 0x1c0)] {
+        let header = Header { epoch: Epoch(epoch), ..header(Version::LATEST, Link::Node) };
+        let datagram =
+            sealed_as(header, Label::new(Kind::Node, Epoch(near)), &mut SecureRng::new());
+        assert_eq!(Header::parse(&datagram, Epoch(near)), Some(header));
+    }
 }
 
 #[test]
@@ -57,7 +93,7 @@ fn every_byte_is_authenticated() {
 #[test]
 fn nonces_share_no_prefix_that_could_mark_a_core() {
     let mut rng = SecureRng::from_seed([4; 32]);
-    let halves = |datagram: Vec<u8>| [datagram[14..20].to_vec(), datagram[20..26].to_vec()];
+    let halves = |datagram: Vec<u8>| [datagram[10..16].to_vec(), datagram[16..22].to_vec()];
     let seen: HashSet<_> = (0..100).flat_map(|_| halves(sealed(&mut rng))).collect();
     assert_eq!(seen.len(), 200);
 }

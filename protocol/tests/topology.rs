@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::time::UNIX_EPOCH;
 
 use loopmix_crypto::{Format, PublicKey, SecretKey, SecureRng};
+use loopmix_protocol::link::Version;
 use loopmix_protocol::{
     Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Identity, Node, Parameters, Path,
     Position, Topology,
@@ -54,7 +55,11 @@ fn a_rate_reads_back_to_its_last_bit() {
 
 #[test]
 fn version_1_opens_whole() {
-    assert_eq!(verify(VERSION_1), topology(nodes()));
+    let mut nodes = nodes();
+    nodes.iter_mut().for_each(|node| node.link_version = Version::FIRST);
+    let mut parameters = Parameters::default();
+    parameters.clients.pull_size = 8;
+    assert_eq!(verify(VERSION_1), Topology::new(Epoch(1_500_000), parameters, nodes));
 }
 
 #[test]

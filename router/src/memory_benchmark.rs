@@ -10,11 +10,13 @@ use loopmix_clock::Stopwatch;
 use loopmix_crypto::{ReplayTag, SecureRng};
 use loopmix_disk::key_file;
 use loopmix_protocol::Topology;
+use loopmix_protocol::link::SenderId;
 use rand::RngExt;
 
-use crate::dataplane::backend::memory::{MemoryBackend, NOWHERE};
+use crate::dataplane::backend::memory::MemoryBackend;
 use crate::dataplane::backend::{BATCH, Backend};
 use crate::dataplane::loop_channel::OutgoingLoop;
+use crate::dataplane::onward::Onward;
 use crate::dataplane::replay::Verdict;
 use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
 use crate::dataplane::worker_pool::{WorkerConfig, WorkerPool};
@@ -61,7 +63,7 @@ impl Workers {
             &worker_config,
             &config.settings.dataplane.placement(backend.workers()),
         )?;
-        worker_pool.publish(Snapshot { mode: Mode::Forwarding, epochs: vec![Arc::clone(&epoch)] });
+        worker_pool.publish(Snapshot { epochs: vec![Arc::clone(&epoch)], ..Snapshot::default() });
         let collector = StatusCollector::new(config, id, &backend, worker_pool.views(), None);
         Ok(Self { worker_pool, collector, epoch, stopwatch, flowing, filler })
     }
@@ -77,9 +79,12 @@ impl Workers {
 
     /// Gives the workers in turn a packet to hold for each of `delays`, counted from now.
     pub fn fill_pool(&mut self, delays: impl Iterator<Item = Duration>) -> Result<()> {
+        let LiveEpoch { topology, us, .. } = &*self.epoch;
+        let next = topology.next_hops_of(us).first().context("the next layer is empty")?;
+        let onward = Onward { next: SenderId::of(&next.id), epoch: topology.epoch() };
         let now = self.stopwatch.now();
         for (delay, worker) in delays.zip((0..self.worker_pool.views().len()).cycle()) {
-            let outgoing_loop = OutgoingLoop { peer: NOWHERE, deadline: now.plus(delay) };
+            let outgoing_loop = OutgoingLoop { onward, deadline: now.plus(delay) };
             while self.worker_pool.loop_channels()[worker]
                 .outgoing
                 .try_send(outgoing_loop, &self.filler)

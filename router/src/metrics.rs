@@ -10,6 +10,7 @@ use prometheus::proto::{
 };
 use prometheus::{TEXT_FORMAT, TextEncoder};
 
+use crate::status::LinkLoss;
 use crate::status_collector::StatusCollector;
 use crate::{MailStatus, Status};
 
@@ -91,6 +92,11 @@ impl Page {
         self.gauges("loop_loss_ratio", "The loss of recent loops through a node.", losses);
         let suspects = nodes().map(|node| labelled("node", &node.name, gauge(node.suspect.into())));
         self.gauges("loop_suspect", "1 if a node loses more than its layer.", suspects);
+        let name = |link: &LinkLoss| format!("{} to {}", link.from, link.to);
+        let links =
+            loops.suspect_links.iter().map(|link| labelled("link", &name(link), gauge(1.0)));
+        self.gauges("loop_suspect_link", "1 for a link that loses more than the others.", links);
+        self.level("loops_late_ratio", "The share of recent loops that were held up.", loops.late);
     }
 
     fn mail(&mut self, mail: &MailStatus) {

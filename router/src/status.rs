@@ -36,6 +36,8 @@ pub struct Status {
     pub topology_until: Option<u32>,
     /// The packet format of the current epoch, if it has that document.
     pub format: Option<String>,
+    /// That epoch's nodes that have only version 1 of the link formats.
+    pub link_v1_nodes: Vec<String>,
     /// Whether it has the keys and the topology of the current epoch.
     pub serving: bool,
     /// If not, why.
@@ -124,10 +126,16 @@ pub struct NodeLoops {
     pub unrecognised: u64,
     /// The returning fraction over the alarm's window.
     pub returning: f64,
+    /// The fraction of recently returned loops that were held up on their way.
+    pub late: f64,
+    /// The time beyond its delays that makes a loop late, once that has been measured.
+    pub late_after_us: Option<u64>,
     /// Loops a second now, with any extra cover.
     pub rate: f64,
     /// The nodes that lose clearly more loops than the rest of their layer.
     pub suspects: Vec<String>,
+    /// The links that do, where no such node explains it.
+    pub suspect_links: Vec<LinkLoss>,
     /// Recent loss for each node that loops go through.
     pub nodes: Vec<NodeLoss>,
 }
@@ -145,7 +153,7 @@ pub struct NodeLoss {
     pub loops: u32,
     /// How many of those were lost, wherever that happened.
     pub lost: u32,
-    /// Whether that is clearly more than for the rest of its layer.
+    /// Whether that is clearly more than for the rest of its layer, and not on one link only.
     pub suspect: bool,
 }
 
@@ -154,6 +162,21 @@ impl NodeLoss {
     pub fn loss(&self) -> f64 {
         f64::from(self.lost) / f64::from(self.loops.max(1))
     }
+}
+
+/// The fate of recent loops over one link.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct LinkLoss {
+    /// The name of the node that sends on it.
+    pub from: String,
+    /// The name of the node that receives.
+    pub to: String,
+    /// Recent loops that were to cross it.
+    pub loops: u32,
+    /// How many of those were lost, wherever that happened.
+    pub lost: u32,
 }
 
 /// How full a replay filter is.
@@ -184,6 +207,8 @@ impl FilterStatus {
 pub struct MailStatus {
     /// Registered users.
     pub accounts: u64,
+    /// Those of them that have used version 1 of the link formats in a live epoch.
+    pub link_v1_users: u64,
     /// Packets in mailboxes now.
     pub stored: u64,
     /// Packets that were deleted unread, for their age.

@@ -18,7 +18,7 @@ const MAX_NODES: usize = 99;
 
 /// Client rates above the defaults, so that a 5 KB message takes about a second.
 const FAST_TRAFFIC: &str =
-    "payload_rate = 20\nloop_rate = 4\ndrop_rate = 2\npull_interval = \"200ms\"\npull_size = 10\n";
+    "payload_rate = 20\nloop_rate = 4\ndrop_rate = 2\npull_interval = \"200ms\"\npull_size = 12\n";
 
 /// The replay filter capacity to allow for each such client, in tags a second.
 const FAST_TRAFFIC_TAGS: u32 = 100;

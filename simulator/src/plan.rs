@@ -41,7 +41,7 @@ pub struct PlanRequest {
     #[arg(long, default_value_t = Traffic::default().drop_rate.get(), allow_negative_numbers = true)]
     drop_rate: f64,
     /// Datagrams a second that each client fetches from its provider, padding included
-    #[arg(long, default_value_t = 8.0, allow_negative_numbers = true)]
+    #[arg(long, default_value_t = Traffic::default().pull_size.into(), allow_negative_numbers = true)]
     pull_rate: f64,
     /// Loops a second that each mix and provider sends
     #[arg(long, default_value_t = Parameters::default().loop_rate.get(), allow_negative_numbers = true)]

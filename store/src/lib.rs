@@ -9,6 +9,7 @@
 
 mod location;
 mod postgres;
+mod queue;
 mod sizes;
 mod sqlite;
 #[cfg(test)]
@@ -25,6 +26,7 @@ use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content};
 
 pub use self::location::Location;
+pub use self::queue::Queue;
 pub use self::url::StoreUrl;
 pub use self::user::User;
 pub use self::users::{AccountEvent, Users};
@@ -65,16 +67,16 @@ pub struct Usage {
 pub struct Batch {
     /// Random. A store that may commit without being able to say so remembers the last one.
     pub token: i64,
-    /// Each packet, with the user whose mailbox it is for.
-    pub mail: Vec<(SenderId, StoredPacket)>,
+    /// Each packet, with the queue that it is for.
+    pub mail: Vec<(Queue, StoredPacket)>,
     /// Additions to the totals of accounts.
     pub usage: Vec<(SenderId, Usage)>,
 }
 
-/// A mailbox's oldest `count` packets, leaving out those to `skip`.
+/// A queue's oldest `count` packets, leaving out those to `skip`.
 pub struct Want {
-    /// Whose mailbox.
-    pub user: SenderId,
+    /// Where to look.
+    pub queue: Queue,
     /// The most packets to return.
     pub count: usize,
     /// Packets that are confirmed, and perhaps not yet deleted.
@@ -113,14 +115,14 @@ pub trait Store: Send {
     /// The packets in all mailboxes.
     fn count_mail(&mut self) -> Result<u64>;
 
-    /// Stores the mail that fits its mailbox's quota, and says for each packet whether it did.
+    /// Stores the mail that fits its queue's quota, and says for each packet whether it did.
     fn commit(&mut self, batch: &Batch, quota: u32, now: SystemTime) -> Result<Vec<bool>>;
 
     /// Answers each of `wants`, in order.
     fn oldest(&mut self, wants: &[&Want]) -> Result<Vec<Vec<(Serial, StoredPacket)>>>;
 
     /// Deletes confirmed mail, and says how much of it was still there.
-    fn delete(&mut self, confirmed: &[(SenderId, Serial)]) -> Result<usize>;
+    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<usize>;
 
     /// Deletes some of the mail from before `cutoff`, and says how much.
     fn expire(&mut self, cutoff: SystemTime) -> Result<usize>;

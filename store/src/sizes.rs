@@ -17,7 +17,7 @@ impl Sizes {
         quota: u32,
         count: impl FnOnce(&[i64]) -> Result<Vec<(i64, u32)>, E>,
     ) -> Result<Vec<bool>, E> {
-        let owners = || batch.mail.iter().map(|(user, _)| number(*user));
+        let owners = || batch.mail.iter().map(|(queue, _)| number(queue.number()));
         let mut unknown = Vec::from_iter(owners().filter(|owner| !self.0.contains_key(owner)));
         unknown.sort_unstable();
         unknown.dedup();

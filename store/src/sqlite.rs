@@ -11,7 +11,9 @@ use loopmix_protocol::user::{AccountKey, Content};
 use rusqlite::{OptionalExtension, Row, params};
 
 use super::sizes::Sizes;
-use super::{Batch, Clash, EXPIRY_BATCH, Serial, Store, StoredPacket, Want, number, seconds, user};
+use super::{
+    Batch, Clash, EXPIRY_BATCH, Queue, Serial, Store, StoredPacket, Want, number, seconds, user,
+};
 use crate::User;
 
 pub(super) const FILE: &str = "mail.db";
@@ -39,6 +41,9 @@ const SCHEMA: Schema = Schema {
             payload BLOB NOT NULL
         );
         CREATE INDEX mailboxes ON mail (account);
+    ", "
+        -- From this version on, a row whose account is the complement of an id is in its reply queue.
+        ALTER TABLE accounts ADD COLUMN expired INTEGER NOT NULL DEFAULT 0;
     "],
 };
 
@@ -113,7 +118,7 @@ impl Store for Sqlite {
     }
 
     fn users(&mut self, after: &str, count: u32) -> Result<Vec<User>> {
-        let sql = "SELECT name, key, (SELECT count(*) FROM mail WHERE account = id), sent, received, rate_limited, over_quota
+        let sql = "SELECT name, key, (SELECT count(*) FROM mail WHERE account IN (id, ~id)), sent, received, rate_limited, over_quota
                    FROM accounts WHERE name > ? ORDER BY name LIMIT ?";
         let read = |row: &Row| {
             Ok(user(
@@ -139,9 +144,9 @@ impl Store for Sqlite {
                 owners.iter().map(size).collect::<rusqlite::Result<_>>()
             })?;
             let mut insert = db.prepare_cached("INSERT INTO mail VALUES (NULL, ?, ?, ?, ?, ?)")?;
-            for ((user, packet), _) in batch.mail.iter().zip(&fits).filter(|(_, fits)| **fits) {
+            for ((queue, packet), _) in batch.mail.iter().zip(&fits).filter(|(_, fits)| **fits) {
                 insert.execute(params![
-                    number(*user),
+                    number(queue.number()),
                     seconds(now),
                     packet.content as u8,
                     packet.identifier,
@@ -172,7 +177,7 @@ impl Store for Sqlite {
             let snapshot = db.transaction()?;
             let mut select = snapshot.prepare_cached(sql)?;
             let find = |want: &&Want| {
-                let all = select.query_map([number(want.user)], |row| {
+                let all = select.query_map([number(want.queue.number())], |row| {
                     Ok((Serial(row.get(0)?), piece_in(row)?))
                 })?;
                 all.filter(|found| {
@@ -185,14 +190,15 @@ impl Store for Sqlite {
         })
     }
 
-    fn delete(&mut self, confirmed: &[(SenderId, Serial)]) -> Result<usize> {
+    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<usize> {
         let owners = self.database.change(|db| {
             let mut delete =
                 db.prepare_cached("DELETE FROM mail WHERE account = ? AND serial = ?")?;
             let mut owners = Vec::new();
-            for &(user, serial) in confirmed {
-                if delete.execute([number(user), serial.0])? > 0 {
-                    owners.push(number(user));
+            for &(queue, serial) in confirmed {
+                let owner = number(queue.number());
+                if delete.execute([owner, serial.0])? > 0 {
+                    owners.push(owner);
                 }
             }
             Ok(owners)

@@ -12,10 +12,11 @@ use tempfile::TempDir;
 use super::sqlite::{FILE, Sqlite};
 use super::*;
 
-const ANN: SenderId = SenderId(u64::MAX);
-const BEN: SenderId = SenderId(1);
+const ANN: Queue = Queue::mail(SenderId(u64::MAX));
+const BEN: Queue = Queue::mail(SenderId(1));
 
-const SUITE: [fn(&Location); 6] = [
+const SUITE: [fn(&Location); 7] = [
+    replies_have_their_own_queue_and_quota,
     mail_stays_in_order_until_its_owner_confirms_it,
     an_old_receipt_never_deletes_new_mail,
     a_full_mailbox_refuses_new_mail_and_keeps_the_old_across_restarts,
@@ -40,7 +41,7 @@ fn at(seconds: u64) -> SystemTime {
     UNIX_EPOCH + Duration::from_secs(seconds)
 }
 
-fn mail(user: SenderId, marks: impl IntoIterator<Item = u8>) -> Vec<(SenderId, StoredPacket)> {
+fn mail(user: Queue, marks: impl IntoIterator<Item = u8>) -> Vec<(Queue, StoredPacket)> {
     let piece = |mark| StoredPacket {
         content: Content::Reply,
         identifier: [mark; 16],
@@ -49,24 +50,24 @@ fn mail(user: SenderId, marks: impl IntoIterator<Item = u8>) -> Vec<(SenderId, S
     marks.into_iter().map(|mark| (user, piece(mark))).collect()
 }
 
-fn batch(mail: Vec<(SenderId, StoredPacket)>) -> Batch {
+fn batch(mail: Vec<(Queue, StoredPacket)>) -> Batch {
     Batch { token: SecureRng::new().random(), mail, usage: Vec::new() }
 }
 
 fn deliver(
     store: &mut dyn Store,
-    mail: Vec<(SenderId, StoredPacket)>,
+    mail: Vec<(Queue, StoredPacket)>,
     quota: u32,
     time: u64,
 ) -> usize {
     store.commit(&batch(mail), quota, at(time)).unwrap().iter().filter(|&&stored| stored).count()
 }
 
-fn mailbox(store: &mut dyn Store, user: SenderId) -> Vec<(Serial, StoredPacket)> {
-    store.oldest(&[&Want { user, count: 1000, skip: Vec::new() }]).unwrap().remove(0)
+fn mailbox(store: &mut dyn Store, user: Queue) -> Vec<(Serial, StoredPacket)> {
+    store.oldest(&[&Want { queue: user, count: 1000, skip: Vec::new() }]).unwrap().remove(0)
 }
 
-fn marks(store: &mut dyn Store, user: SenderId) -> Vec<u8> {
+fn marks(store: &mut dyn Store, user: Queue) -> Vec<u8> {
     mailbox(store, user).iter().map(|(_, piece)| piece.payload[0]).collect()
 }
 
@@ -81,9 +82,13 @@ fn mail_stays_in_order_until_its_owner_confirms_it(place: &Location) {
     let all = mailbox(store, ANN);
     assert_eq!([(ANN, all[0].1.clone())][..], mail(ANN, [1]));
     let first = all[0].0;
-    let want = |user, skip| Want { user, count: 2, skip };
+    let want = |queue, skip| Want { queue, count: 2, skip };
     let found = store
-        .oldest(&[&want(SenderId(7), vec![]), &want(ANN, vec![first]), &want(ANN, vec![])])
+        .oldest(&[
+            &want(Queue::mail(SenderId(7)), vec![]),
+            &want(ANN, vec![first]),
+            &want(ANN, vec![]),
+        ])
         .unwrap();
     assert_eq!(found, [&[], &all[1..3], &all[..2]]);
 
@@ -139,12 +144,21 @@ fn accounts_are_added_all_or_none_and_removal_keeps_the_mail(place: &Location) {
     };
     assert_eq!([names(store, ""), names(store, "Zoë")], [vec!["Zoë", "ann"], vec!["ann"]]);
 
-    deliver(store, mail(key(1).sender(), [1]), 1, 0);
+    deliver(store, mail(Queue::mail(key(1).sender()), [1]), 1, 0);
     assert_eq!([(); 2].map(|()| store.remove_account("ann").unwrap()), [Some(key(1)), None]);
     let mut keys = Vec::new();
     store.each_account(&mut |key| keys.push(key)).unwrap();
     add(store, &[("Anne", 1)]).unwrap();
     assert_eq!((keys, store.users("", 1).unwrap()[0].stored), (vec![key(2)], 1));
+}
+
+fn replies_have_their_own_queue_and_quota(place: &Location) {
+    let store = &mut *place.open().unwrap();
+    add(store, &[("ann", 1)]).unwrap();
+    let [mailbox, replies] = [Queue::mail, Queue::replies].map(|queue| queue(key(1).sender()));
+    assert_eq!(deliver(store, [mail(mailbox, 1..=5), mail(replies, 6..=7)].concat(), 3, 0), 5);
+    assert_eq!([marks(store, mailbox), marks(store, replies)], [vec![1, 2, 3], vec![6, 7]]);
+    assert_eq!(store.users("", 1).unwrap()[0].stored, 5);
 }
 
 fn usage_adds_up(place: &Location) {
@@ -154,7 +168,10 @@ fn usage_adds_up(place: &Location) {
     for _ in 0..2 {
         store
             .commit(
-                &Batch { usage: vec![(key(1).sender(), used), (BEN, used)], ..batch(Vec::new()) },
+                &Batch {
+                    usage: vec![(key(1).sender(), used), (BEN.owner, used)],
+                    ..batch(Vec::new())
+                },
                 1,
                 at(0),
             )
@@ -211,7 +228,8 @@ fn with_version_1(url: Option<&str>) -> (TempDir, Location) {
 fn assert_is_version_1(store: &mut dyn Store) {
     let [user] = store.users("", 10).unwrap().try_into().unwrap();
     assert_eq!((&*user.name, user.key, user.stored, user.sent), ("Zoë", key(1).to_string(), 2, 77));
-    let pieces = mailbox(store, key(1).sender()).into_iter().map(|(_, piece)| (ANN, piece));
+    let pieces =
+        mailbox(store, Queue::mail(key(1).sender())).into_iter().map(|(_, piece)| (ANN, piece));
     assert_eq!(Vec::from_iter(pieces), mail(ANN, 1..=2));
     assert_eq!([500, 501].map(|cutoff| store.expire(at(cutoff)).unwrap()), [0, 2]);
 }
@@ -243,7 +261,7 @@ fn postgresql_takes_a_migration_once_a_batch_once_and_no_later_format() {
     });
     assert_eq!(marks(store, ANN), [1, 2]);
 
-    server.sql("INSERT INTO loopmix_versions VALUES (2)");
+    server.sql("INSERT INTO loopmix_versions VALUES (3)");
     assert!(provider(Some(&server.url())).1.open().err().unwrap().to_string().contains("upgrade"));
 }
 

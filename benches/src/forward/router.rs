@@ -7,6 +7,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result};
 use loopmix_crypto::{Kernel, SecureRng};
+use loopmix_protocol::link::Version;
 use loopmix_protocol::{Epoch, EpochKeys, Identity, NodeId, Parameters, Topology};
 use loopmix_router::{Node, NodeConfig, Status};
 use loopmix_sizing::filter;
@@ -33,6 +34,8 @@ pub(crate) struct Target {
     pub(crate) keys: EpochKeys,
     pub(crate) epoch: Epoch,
     pub(crate) address: SocketAddr,
+    #[serde(default = "Version::first")]
+    pub(crate) link_version: Version,
 }
 
 /// The topology and the sizes that the router needs for one trial.
@@ -87,7 +90,13 @@ impl LocalRouter {
         let unused_key = fs::read(files.key_path(epoch))?;
         Ok(Self {
             node: None,
-            target: Target { id, keys, epoch, address: files.router_settings.listen },
+            target: Target {
+                id,
+                keys,
+                epoch,
+                address: files.router_settings.listen,
+                link_version: Version::LATEST,
+            },
             files,
             unused_key,
         })

@@ -93,12 +93,13 @@ impl Testbed {
         if wire.merges_bursts(plan.datagram_bytes()) {
             generator.avoid_bursts();
         }
-        let path = Path::generate(
+        let mut path = Path::generate(
             plan.parameters.geometry,
             plan.parameters.format,
             target.id,
             target.keys,
         );
+        path.link_version = target.link_version.min(path.link_version);
         Ok(Self { router, generator, sink, path, epoch: target.epoch, target, used: false, wire })
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use loopmix_crypto::{Builder, Format, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret};
 use loopmix_crypto::{Outcome, SecretKey, SecureRng, Unwrapper};
-use loopmix_protocol::link::{Header, Kind, SenderId, node_key};
+use loopmix_protocol::link::{self, Header, Kind, Label, SenderId, Version, node_key};
 use loopmix_protocol::{Destination, Epoch, EpochKeys, Identity, Node, NodeId, Position};
 
 /// A node that exists only as keys.
@@ -35,9 +35,19 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    pub(super) fn new(secret: &LinkSecret, epoch: Epoch, from: &NodeId, to: &NodeId) -> Self {
-        let header = Header::new(Kind::Node, epoch, SenderId::of(from));
+    pub(super) fn new(
+        version: Version,
+        secret: &LinkSecret,
+        epoch: Epoch,
+        from: &NodeId,
+        to: &NodeId,
+    ) -> Self {
+        let header = Header { version, link: link::Link::Node, epoch, sender: SenderId::of(from) };
         Self { header, key: node_key(secret, epoch, from, to) }
+    }
+
+    pub(super) fn seal(&self, rng: &mut SecureRng, datagram: &mut [u8]) {
+        self.header.seal(Label::new(Kind::Node, self.header.epoch), &self.key, rng, datagram);
     }
 }
 
@@ -45,6 +55,7 @@ impl Link {
 pub(crate) struct Path {
     pub(crate) geometry: Geometry,
     format: Format,
+    pub(crate) link_version: Version,
     router: NodeId,
     router_keys: EpochKeys,
     /// The provider that the generator acts as.
@@ -62,7 +73,15 @@ impl Path {
     ) -> Self {
         let mut rng = SecureRng::new();
         let after = std::array::from_fn(|_| MockNode::generate(&mut rng));
-        Self { geometry, format, router, router_keys, before: MockNode::generate(&mut rng), after }
+        Self {
+            geometry,
+            format,
+            link_version: Version::LATEST,
+            router,
+            router_keys,
+            before: MockNode::generate(&mut rng),
+            after,
+        }
     }
 
     /// The nodes of a three-layer topology. The router sends to one of the others only, so all of
@@ -82,13 +101,13 @@ impl Path {
     /// From the generator to the router.
     pub(crate) fn inbound(&self, epoch: Epoch) -> Result<Link> {
         let secret = LinkSecret::agree(&self.before.link, &self.router_keys.link)?;
-        Ok(Link::new(&secret, epoch, &self.before.id, &self.router))
+        Ok(Link::new(self.link_version, &secret, epoch, &self.before.id, &self.router))
     }
 
     /// From the router to the sink.
     pub(crate) fn outbound(&self, epoch: Epoch) -> Result<Link> {
         let secret = LinkSecret::agree(&self.after[0].link, &self.router_keys.link)?;
-        Ok(Link::new(&secret, epoch, &self.router, &self.after[0].id))
+        Ok(Link::new(self.link_version, &secret, epoch, &self.router, &self.after[0].id))
     }
 
     /// A closure that builds packets, given the first one's number and each one's delay at the

@@ -128,7 +128,7 @@ impl Capture {
     pub(super) fn record(&mut self, datagram: &mut [u8], time: SystemTime) {
         let plausible = self.times.len() < self.expected
             && datagram.len() == link::datagram_bytes(self.geometry)
-            && Header::parse(datagram) == Some(self.link.header);
+            && Header::parse(datagram, self.link.header.epoch) == Some(self.link.header);
         let Some(Ok(packet)) = plausible.then(|| link::open(&self.link.key, datagram)) else {
             self.refused += 1;
             return;

@@ -44,7 +44,7 @@ impl Supply {
                     datagrams.chunks_mut(datagram_bytes).map(link::body).collect();
                 build(batch * MAX_BATCH, delays, &mut packets)?;
                 for datagram in datagrams.chunks_mut(datagram_bytes) {
-                    inbound.header.seal(&inbound.key, &mut rng, datagram);
+                    inbound.seal(&mut rng, datagram);
                 }
                 Ok(())
             }

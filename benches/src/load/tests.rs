@@ -70,7 +70,7 @@ impl Fixture {
         for Departure { packet, time, breaks_seal } in departures {
             let mut datagram = vec![0; BYTES];
             link::body(&mut datagram).copy_from_slice(&packet);
-            outbound.header.seal(&outbound.key, &mut SecureRng::new(), &mut datagram);
+            outbound.seal(&mut SecureRng::new(), &mut datagram);
             datagram[100] ^= u8::from(breaks_seal);
             capture.record(&mut datagram, time);
         }

@@ -8,7 +8,7 @@ use crate::support::net::{Net, number};
 use crate::support::{loopmix, run};
 use loopmix_client::{Client, ClientConfig};
 use loopmix_crypto::{LinkSecret, SecretKey, SecureRng};
-use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::link::{self, Header, Kind, Label, Link, Version};
 use loopmix_protocol::user::{self, AccountKey, Direction};
 use loopmix_protocol::{Epoch, Topology};
 use loopmix_testkit::eventually;
@@ -106,7 +106,13 @@ fn a_user_cannot_pull_the_mail_of_another() {
     for name in [account_key(&net, BEN).parse().unwrap(), AccountKey(thief.public())] {
         let key = user::link_key(&secret, epoch, &provider.id, name.sender(), Direction::Up);
         let mut pull = vec![0; link::datagram_bytes(topology.parameters().geometry)];
-        Header::new(Kind::Pull, epoch, name.sender()).seal(&key, &mut rng, &mut pull);
+        let header = Header {
+            version: Version::LATEST,
+            link: Link::Client,
+            epoch,
+            sender: name.alias(epoch),
+        };
+        header.seal(Label::new(Kind::Pull, epoch), &key, &mut rng, &mut pull);
         socket.send_to(&pull, provider.address).unwrap();
     }
     // Only the pull in its own name is answered.

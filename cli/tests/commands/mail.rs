@@ -134,7 +134,7 @@ fn an_anonymous_message_is_answered_once_for_each_block() {
 fn a_lossy_link_and_a_new_address_lose_no_stored_mail_and_repeat_none() {
     let mut net = Net::init(MAIL_NET);
     let link = relay(&net, "provider-2", 3);
-    link.lossy_pulls.store(true, Relaxed);
+    link.lossy_client.store(true, Relaxed);
     net.start_all_but(&[]);
     let mut bodies = Vec::from_iter((0..12).map(|seed| binary(6000, seed)));
     bodies.iter().for_each(|body| net.send(ANN, BEN, body));
@@ -153,7 +153,7 @@ fn a_message_that_lost_a_fragment_is_reported_and_not_delivered() {
     let link = relay(&net, "provider-1", 2);
     net.edit(ANN, "[network]", "[traffic]\nloop_rate = 0\ndrop_rate = 0\n\n[network]");
     net.edit(BEN, "[network]", "incomplete_after = \"1s\"\n\n[network]");
-    link.lossy_packets.store(true, Relaxed);
+    link.lossy_client.store(true, Relaxed);
     net.start_all_but(&[]);
     net.send(ANN, BEN, &binary(20_000, 0));
     net.until(ANN, "an empty queue", |s| s["held"] == 0);
@@ -168,9 +168,13 @@ fn a_running_network_changes_to_kem_and_back_without_losing_a_packet() {
     net.start_all_but(&[]);
     net.see_loops_return(ANN, 4);
     net.see_loops_return(BEN, 4);
-    let dropped = |net: &Net| {
-        Vec::from_iter(net.nodes().iter().map(|node| net.status(node)["dropped"].clone()))
+    // Cover is sent to the very end of an epoch, so some of it expires on its way.
+    let dropped_at = |net: &Net, node: &str| {
+        let mut dropped = net.status(node)["dropped"].clone();
+        dropped["epoch_edge"].take();
+        dropped
     };
+    let dropped = |net: &Net| Vec::from_iter(net.nodes().iter().map(|node| dropped_at(net, node)));
     let before = dropped(&net);
     for (from, to) in [("sphinx", "kem"), ("kem", "sphinx")] {
         net.edit("authority", &format!("format = \"{from}\""), &format!("format = \"{to}\""));

@@ -13,6 +13,7 @@ mod confinement;
 mod damage;
 mod mail;
 mod manual;
+mod marking;
 mod monitoring;
 mod network;
 mod operate;

@@ -64,7 +64,7 @@ impl Provider {
         let sender = account.sender();
         let shared = LinkSecret::agree(&secret, &provider.keys.link).unwrap();
         let key = user::link_key(&shared, epoch, &provider.id, sender, Direction::Up);
-        Sealer { header: Header::new(Kind::UserPacket, epoch, sender), key }
+        Sealer::of_user(epoch, sender, key)
     }
 
     /// Sends forgeries in the names of `senders`, in turn, while an honest user goes on sending.
@@ -73,11 +73,8 @@ impl Provider {
         let seconds = sized(0.25, 3.0);
         let count = (FLOOD_RATE * seconds) as usize;
         let mut forgeries = vec![0; count * datagram_bytes()];
-        let mut rng = SecureRng::new();
-        let wrong_key = LinkKey::from_bytes(&[0; 32]);
         for (datagram, sender) in forgeries.chunks_mut(datagram_bytes()).zip(senders) {
-            Header::new(Kind::UserPacket, rig.bed.epoch, sender)
-                .seal(&wrong_key, &mut rng, datagram);
+            Sealer::of_user(rig.bed.epoch, sender, LinkKey::from_bytes(&[0; 32])).seal(datagram);
         }
         let user = self.register();
         rig.await_service_for(&user, 0);

@@ -1,4 +1,4 @@
-//! A NAT in front of a provider, whose link to its one client can be made lossy.
+//! A relay in front of a node, which loses datagrams on demand. For one client it is also a NAT.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -7,16 +7,17 @@ use std::time::Duration;
 
 use super::net::Net;
 
-/// The second byte of a datagram.
-const USER_PACKET: u8 = 2;
-const PULL: u8 = 3;
+/// The first byte of a datagram on a client link.
+const CLIENT_LINK: u8 = 0x82;
 
 #[derive(Default)]
 pub(crate) struct Faults {
-    /// Lose every tenth pull, and every tenth datagram of the answers.
-    pub(crate) lossy_pulls: AtomicBool,
-    /// Lose every tenth of the client's packets.
-    pub(crate) lossy_packets: AtomicBool,
+    /// Lose every tenth datagram from the client, and to it.
+    pub(crate) lossy_client: AtomicBool,
+    /// Lose every tenth datagram from other nodes.
+    pub(crate) lossy_nodes: AtomicBool,
+    /// Lose everything that comes for the node.
+    pub(crate) blackout: AtomicBool,
     /// Give the client another outside address.
     pub(crate) moved: AtomicBool,
     pub(crate) lost: AtomicU64,
@@ -33,11 +34,11 @@ impl Faults {
     }
 }
 
-/// Puts a relay before `provider`, which listens on port `offset`. It ends with the result.
-pub(crate) fn relay(net: &Net, provider: &str, offset: u16) -> Arc<Faults> {
+/// Puts a relay before `node`, which listens on port `offset`. It ends with the result.
+pub(crate) fn relay(net: &Net, node: &str, offset: u16) -> Arc<Faults> {
     let behind = net.ports.address(offset);
     let before = net.ports.address(60);
-    net.edit(provider, "runtime_dir", &format!("address = \"{before}\"\nruntime_dir"));
+    net.edit(node, "runtime_dir", &format!("address = \"{before}\"\nruntime_dir"));
     let bind = |address| Arc::new(UdpSocket::bind(address).unwrap());
     let front = bind(before);
     let outside = [61, 62].map(|offset| bind(net.ports.address(offset)));
@@ -51,27 +52,25 @@ pub(crate) fn relay(net: &Net, provider: &str, offset: u16) -> Arc<Faults> {
         spawn_forwarder(socket, &faults, move |faults, datagram, _| {
             let client =
                 faults.client.lock().unwrap().filter(|_| faults.moved.load(Relaxed) == moved);
-            // An answer has ten datagrams, so the count slips to hit each place in turn.
+            // The count slips, so that it hits each place of an answer in turn.
             seen += u64::from(seen % 47 == 0);
             if let Some(client) =
-                client.filter(|_| faults.lets_through(&faults.lossy_pulls, &mut seen))
+                client.filter(|_| faults.lets_through(&faults.lossy_client, &mut seen))
             {
                 let _ = front.send_to(datagram, client);
             }
         });
     }
-    let mut pulls = 0;
-    let mut packets = 0;
+    let mut from_client = 0;
+    let mut from_nodes = 0;
     spawn_forwarder(&front, &faults, move |faults, datagram, from| {
-        let passes = match datagram[1] {
-            PULL => {
-                faults.client.lock().unwrap().replace(from).is_none()
-                    || faults.lets_through(&faults.lossy_pulls, &mut pulls)
-            }
-            USER_PACKET => faults.lets_through(&faults.lossy_packets, &mut packets),
-            _ => true,
+        let passes = if datagram[0] == CLIENT_LINK {
+            *faults.client.lock().unwrap() = Some(from);
+            faults.lets_through(&faults.lossy_client, &mut from_client)
+        } else {
+            faults.lets_through(&faults.lossy_nodes, &mut from_nodes)
         };
-        if passes {
+        if passes && !faults.blackout.load(Relaxed) {
             let _ = outside[usize::from(faults.moved.load(Relaxed))].send(datagram);
         }
     });

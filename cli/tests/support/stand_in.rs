@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use loopmix_crypto::{Builder, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret, Outcome};
 use loopmix_crypto::{SecretKey, SecureRng, Unwrapper, open_payload};
-use loopmix_protocol::link::{self, Header, Kind, SenderId};
+use loopmix_protocol::link::{self, Header, Kind, Label, Link, SenderId, Version};
 use loopmix_protocol::{Destination, Epoch, EpochKeys, Identity, Node, Position};
 
 use super::lan::LanHost;
@@ -42,10 +42,16 @@ pub(crate) struct Sealer {
 }
 
 impl Sealer {
+    /// For a user's packets. They are sealed long before they are sent, which only version 1 allows.
+    pub(crate) fn of_user(epoch: Epoch, sender: SenderId, key: LinkKey) -> Self {
+        Self { header: Header { version: Version::FIRST, link: Link::Client, epoch, sender }, key }
+    }
+
     pub(crate) fn seal(&self, datagrams: &mut [u8]) {
         let mut rng = SecureRng::new();
+        let kind = if self.header.link == Link::Node { Kind::Node } else { Kind::UserPacket };
         for datagram in datagrams.chunks_mut(datagram_bytes()) {
-            self.header.seal(&self.key, &mut rng, datagram);
+            self.header.seal(Label::new(kind, self.header.epoch), &self.key, &mut rng, datagram);
         }
     }
 }
@@ -82,7 +88,12 @@ impl StandIn {
         let us = &self.listing;
         let to = to.listing(epoch);
         let secret = LinkSecret::agree(&self.link, &to.keys.link).unwrap();
-        let header = Header::new(Kind::Node, epoch, SenderId::of(&us.id));
+        let header = Header {
+            version: Version::LATEST,
+            link: Link::Node,
+            epoch,
+            sender: SenderId::of(&us.id),
+        };
         Sealer { header, key: link::node_key(&secret, epoch, &us.id, &to.id) }
     }
 
@@ -92,7 +103,7 @@ impl StandIn {
         let mut packets = Vec::new();
         for datagram in &mut datagrams {
             assert_eq!(datagram.len(), datagram_bytes());
-            let epoch = Header::parse(datagram).expect("a link header").epoch;
+            let epoch = Header::parse(datagram, from.first_epoch).expect("a link header").epoch;
             let key = keys.entry(epoch).or_insert_with(|| {
                 let from = from.listing(epoch);
                 let secret = LinkSecret::agree(&self.link, &from.keys.link).unwrap();

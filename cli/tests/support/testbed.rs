@@ -102,7 +102,7 @@ pub(crate) struct Member {
     pub(crate) address: SocketAddr,
     /// Its entry in each document, from the first epoch on.
     listings: Vec<Node>,
-    first_epoch: Epoch,
+    pub(super) first_epoch: Epoch,
 }
 
 impl Member {

@@ -2,17 +2,20 @@
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use loopmix_crypto::{Builder, Geometry, Kernel, Letter, SecureRng};
+use loopmix_crypto::{Geometry, SecureRng};
+use loopmix_directory::Documents;
 use loopmix_loops::LoopId;
-use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, Version};
 use loopmix_protocol::user::{Direction, Pull};
-use loopmix_protocol::{Address, Destination, Node, Path, Position, Topology};
+use loopmix_protocol::{Parameters, Topology};
 use loopmix_threads::lock;
 use rand::RngExt;
+use rand::seq::IndexedRandom;
 
 use super::EpochKey;
+use super::packet_writer::PacketWriter;
 use super::schedule::Stream;
 use crate::keys::Keys;
 use crate::mail::fragment::Fragment;
@@ -26,6 +29,18 @@ const PULLS_REMEMBERED: usize = 32;
 /// A loop counts as lost after its delays, three pull intervals and this margin.
 const LOOP_SLACK: Duration = Duration::from_secs(2);
 
+/// Loops stop once this many pulls' worth have been sent with no sign that the mailbox moves.
+const UNFETCHED_PULLS: u32 = 3;
+
+/// When a datagram is to leave, and in which stream.
+#[derive(Clone, Copy)]
+pub(super) struct Turn {
+    pub(super) stream: Stream,
+    pub(super) due: Instant,
+    /// The same by the network's clock.
+    pub(super) time: SystemTime,
+}
+
 pub(super) struct Datagram {
     pub(super) due: Instant,
     pub(super) to: SocketAddr,
@@ -37,125 +52,144 @@ pub(super) struct Datagram {
 pub(super) struct Composer {
     keys: Arc<Keys>,
     geometry: Geometry,
-    builder: Builder,
+    writer: PacketWriter,
     link_key: EpochKey,
     rng: SecureRng,
 }
 
 impl Composer {
-    pub(super) fn new(keys: Arc<Keys>, geometry: Geometry, rng: SecureRng) -> Self {
-        let builder = Builder::new(Kernel::best(), geometry);
-        Self { keys, geometry, builder, link_key: EpochKey::new(Direction::Up), rng }
+    pub(super) fn new(keys: Arc<Keys>, geometry: Geometry, mut rng: SecureRng) -> Self {
+        let writer =
+            PacketWriter::new(keys.address.provider, geometry, SecureRng::from_seed(rng.random()));
+        Self { keys, geometry, writer, link_key: EpochKey::new(Direction::Up), rng }
     }
 
-    /// `None` means that `topology` does not list our provider.
+    /// `current` is the topology of the turn's time. `None` means that it lacks our provider.
     pub(super) fn compose(
         &mut self,
-        (due, stream): (Instant, Stream),
-        topology: &Topology,
+        turn: Turn,
+        current: &Topology,
+        documents: &Documents,
         state: &Mutex<State>,
     ) -> Option<Datagram> {
-        let provider = topology.provider(&self.keys.address.provider)?;
+        let provider = current.provider(&self.keys.address.provider)?;
+        let version = provider.common_version();
+        // Mail uses the current epoch, so the cover that stands in for it must too. And version 1
+        // would show an observer which packets are cover.
+        let topology = match turn.stream {
+            Stream::Loop | Stream::Drop if version > Version::FIRST => {
+                self.draw_epoch(turn.time, current, documents)
+            }
+            _ => current,
+        };
+        let label = self.label(turn, current.parameters(), topology);
+
         let mut bytes = vec![0; link::datagram_bytes(self.geometry)];
         let body = link::body(&mut bytes);
         let mut carries = None;
-        let filled = match stream {
-            Stream::Pull => self.write_pull(&mut lock(state), body),
-            Stream::Loop => self.write_loop(due, topology, state, body),
+        let filled = match turn.stream {
+            Stream::Pull => self.write_pull(turn.due, &mut lock(state), body),
+            Stream::Loop => {
+                let first_delay = (version > Version::FIRST).then_some(label.first_delay);
+                let is_current = topology.epoch() == current.epoch();
+                self.write_loop(turn.due, topology, (first_delay, is_current), state, body)
+            }
             Stream::Drop => None,
             Stream::Payload => {
-                carries = next_fragment(&mut lock(state), topology, due);
-                carries.as_ref().and_then(|outgoing| self.write_fragment(outgoing, topology, body))
+                carries = next_fragment(&mut lock(state), topology, turn.due);
+                carries.as_ref().and_then(|outgoing| self.writer.fragment(outgoing, topology, body))
             }
         };
         if filled.is_none() {
-            let last = topology.draw_node(Position::PROVIDER, &mut self.rng);
-            self.write_packet(topology, last, Destination::Drop, &[], body)?;
+            self.writer.drop_cover(topology, body)?;
         }
-        let kind = if stream == Stream::Pull { Kind::Pull } else { Kind::UserPacket };
-        let header = Header::new(kind, topology.epoch(), self.keys.account.sender());
-        header.seal(self.link_key.get(&self.keys, topology)?, &mut self.rng, &mut bytes);
-        Some(Datagram {
-            due,
-            to: provider.address,
-            bytes,
-            is_packet: stream != Stream::Pull,
-            carries,
-        })
+
+        let epoch = current.epoch();
+        let account = self.keys.account;
+        let sender =
+            if version == Version::FIRST { account.sender() } else { account.alias(epoch) };
+        let header = Header { version, link: Link::Client, epoch, sender };
+        header.seal(label, self.link_key.get(&self.keys, current)?, &mut self.rng, &mut bytes);
+        let is_packet = turn.stream != Stream::Pull;
+        Some(Datagram { due: turn.due, to: provider.address, bytes, is_packet, carries })
     }
 
-    fn write_pull(&mut self, state: &mut State, body: &mut [u8]) -> Option<()> {
+    fn label(&mut self, turn: Turn, link: &Parameters, topology: &Topology) -> Label {
+        let start = link.epoch.start_of(link.epoch.epoch_at(turn.time));
+        let parameters = topology.parameters();
+        Label {
+            kind: if turn.stream == Stream::Pull { Kind::Pull } else { Kind::UserPacket },
+            epoch: topology.epoch(),
+            first_delay: Fraction::new(parameters.draw_delay(&mut self.rng), parameters.max_delay),
+            sent: Fraction::new(
+                turn.time.duration_since(start).unwrap_or_default(),
+                link.epoch.get(),
+            ),
+        }
+    }
+
+    /// Nodes see a packet's epoch, so one that was held past its epoch's end would stand out. Half
+    /// of the cover therefore uses the other epochs that nodes accept, to their very ends.
+    fn draw_epoch<'a>(
+        &mut self,
+        time: SystemTime,
+        current: &'a Topology,
+        documents: &'a Documents,
+    ) -> &'a Topology {
+        let is_other_valid = |topology: &&Topology| {
+            topology.epoch() != current.epoch()
+                && topology.parameters().validity(topology.epoch()).contains(&time)
+                && topology.provider(&self.keys.address.provider).is_some()
+        };
+        let others = Vec::from_iter(documents.values().map(Arc::as_ref).filter(is_other_valid));
+        let other = others.choose(&mut self.rng).copied();
+        other.filter(|_| self.rng.random()).unwrap_or(current)
+    }
+
+    fn write_pull(&mut self, due: Instant, state: &mut State, body: &mut [u8]) -> Option<()> {
         let number = self.rng.random();
         let mut receipts = std::mem::take(&mut state.receipts);
         // If a receipt is left out or lost, the provider only sends that mail again.
         receipts.truncate(Pull::most_receipts(self.geometry));
-        state.pulls.push_back(number);
+        state.pulls.push_back((number, due));
         state.pulls.drain(..state.pulls.len().saturating_sub(PULLS_REMEMBERED));
         Pull { number, cookie: state.cookie, receipts }.write(body);
         Some(())
     }
 
-    /// A loop is mail to ourselves, so our provider cannot tell it from any other.
+    /// A loop is mail to ourselves, so our provider cannot tell it from any other. One of another
+    /// epoch may expire on its way, so it is only cover, and nobody waits for it.
     fn write_loop(
         &mut self,
         due: Instant,
         topology: &Topology,
+        (first_delay, is_current): (Option<Fraction>, bool),
         state: &Mutex<State>,
         body: &mut [u8],
     ) -> Option<()> {
+        let parameters = topology.parameters();
+        // More loops would only fill the mailbox, and push real mail out.
+        if lock(state).unfetched_loops >= UNFETCHED_PULLS * u32::from(parameters.clients.pull_size)
+        {
+            return None;
+        }
         let id = LoopId::generate(&mut self.rng);
         let us = self.keys.address;
         let sealed = Fragment::of_loop(id.0).seal(&us.key, self.geometry, &mut self.rng)?;
-        let delay = self.write_mail(&us, &sealed, topology, body)?;
-        let pulls = 3 * topology.parameters().clients.pull_interval;
-        lock(state).loops.sent(id, due + delay + pulls + LOOP_SLACK, due);
-        Some(())
-    }
-
-    fn write_fragment(
-        &mut self,
-        outgoing: &Outgoing,
-        topology: &Topology,
-        body: &mut [u8],
-    ) -> Option<()> {
-        match &outgoing.route {
-            Route::To(address) => {
-                self.write_mail(address, &outgoing.body, topology, body).map(drop)
-            }
-            Route::Through(slot) => {
-                slot.write_packet(topology.epoch(), &outgoing.body, body, &mut self.rng)
-            }
+        let path = self.writer.mail(&us, &sealed, topology, body)?;
+        let delay = first_delay.map_or(path.delay(), |first| {
+            first.of(parameters.max_delay) + path.delay_after_first()
+        });
+        let mut state = lock(state);
+        state.unfetched_loops += 1;
+        if is_current {
+            state.loops.sent(
+                id,
+                due + delay + 3 * parameters.clients.pull_interval + LOOP_SLACK,
+                due,
+            );
         }
-    }
-
-    fn write_mail(
-        &mut self,
-        to: &Address,
-        sealed: &[u8],
-        topology: &Topology,
-        body: &mut [u8],
-    ) -> Option<Duration> {
-        let last = topology.provider(&to.provider)?;
-        self.write_packet(topology, last, Destination::Mailbox(to.mailbox), sealed, body)
-    }
-
-    /// Draws a fresh path, and returns the sum of its delays.
-    fn write_packet(
-        &mut self,
-        topology: &Topology,
-        last: &Node,
-        destination: Destination,
-        message: &[u8],
-        body: &mut [u8],
-    ) -> Option<Duration> {
-        let first = topology.provider(&self.keys.address.provider)?;
-        let path = Path::across(topology, first, last, &mut self.rng);
-        let destination = destination.encode();
-        let identifier = self.rng.random();
-        let letter = Letter { path: path.hops(), destination, identifier, message };
-        self.builder.set_format(topology.parameters().format);
-        self.builder.build(&mut self.rng, &[letter], &mut [body]).ok()?;
-        Some(path.delay())
+        Some(())
     }
 }
 

@@ -22,6 +22,8 @@ pub(super) struct Maintenance {
     started: Instant,
     /// When the mailbox was last seen empty. A loop that was due before then is not waiting in it.
     emptied: Option<Instant>,
+    /// The same for the reply queue. A provider of the first release has none.
+    no_replies: Option<Instant>,
     next_store_check: Instant,
     next_expiry: Instant,
     inbox_is_full: bool,
@@ -37,6 +39,7 @@ impl Maintenance {
         Self {
             started: now,
             emptied: None,
+            no_replies: None,
             next_store_check: now,
             next_expiry: now,
             inbox_is_full: false,
@@ -47,6 +50,10 @@ impl Maintenance {
 
     pub(super) fn saw_empty_mailbox(&mut self, now: Instant) {
         self.emptied = Some(now);
+    }
+
+    pub(super) fn saw_no_replies(&mut self, now: Instant) {
+        self.no_replies = Some(now);
     }
 
     /// While the inbox is full, mail stays with the provider.
@@ -112,7 +119,7 @@ impl Maintenance {
         // Expire data only when connected and with an empty mailbox. That shows that the clock is
         // right, and that no missing fragment is waiting at the provider.
         let caught_up = lock(&shared.state).is_connected(now)
-            && self.emptied.is_some_and(|at| now < at + STORE_CHECK_INTERVAL);
+            && self.emptied.is_some_and(|at| now < at + 2 * STORE_CHECK_INTERVAL);
         let mut discarded = 0;
         if caught_up && now >= self.next_expiry {
             self.next_expiry = now + EXPIRY_INTERVAL;
@@ -121,6 +128,13 @@ impl Maintenance {
             discarded = message_store.database.change(expire)?;
             message_store.database.shrink()?;
         }
+        if let (Some(at), Ok(topology)) = (self.no_replies.take(), shared.topology()) {
+            let spent = |db: &_| {
+                replies::forget_expired_blocks(db, topology.parameters(), shared.time_at(at))
+            };
+            message_store.database.change(spent)?;
+        }
+        message_store.database.erase_log()?;
         let cutoff = wall - shared.config.settings.incomplete_after.0;
         let ((unread, full), stalled) = message_store
             .database

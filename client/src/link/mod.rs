@@ -5,6 +5,8 @@
 
 mod composer;
 pub(crate) mod maintenance;
+mod network_time;
+mod packet_writer;
 pub(crate) mod receiver;
 mod schedule;
 pub(crate) mod sender;

@@ -2,14 +2,15 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::link::{self, Header, Kind, Version};
 use loopmix_protocol::user::{Answer, Content, Direction, Receipt};
 use loopmix_threads::lock;
 
 use super::EpochKey;
 use super::maintenance::Maintenance;
+use super::network_time::{self, Reading};
 use crate::message_store::{Filed, Piece};
 use crate::shared::Shared;
 use crate::status::Loss;
@@ -68,22 +69,42 @@ impl Receiver<'_> {
 
     /// Authenticates a datagram by its link seal, whatever its source address, and handles it.
     fn accept(&mut self, datagram: &mut [u8]) -> Option<()> {
-        let header = Header::parse(datagram).filter(|header| header.kind == Kind::Answer)?;
-        let topology = self.shared.directory.documents().remove(&header.epoch)?;
-        let body = link::open(self.link_key.get(&self.shared.keys, &topology)?, datagram).ok()?;
-        let Answer { number, cookie, content, receipt, identifier, payload } =
-            Answer::parse(body, topology.parameters().geometry)?;
+        let shared = self.shared;
+        let header = Header::parse(datagram, shared.epoch())?;
+        let topology = shared.directory.documents().remove(&header.epoch)?;
+        let parameters = topology.parameters();
+        link::open(self.link_key.get(&shared.keys, &topology)?, datagram).ok()?;
+        header.label(datagram).filter(|label| label.kind == Kind::Answer)?;
+        let Answer { number, cookie, content, receipt, identifier, payload, trailer } =
+            Answer::parse(link::body(datagram), parameters.geometry)?;
 
-        let mut state = lock(&self.shared.state);
-        let pull = state.pulls.iter().position(|&asked| asked == number)?;
+        let mut state = lock(&shared.state);
+        let pull = state.pulls.iter().position(|&(asked, _)| asked == number)?;
         // Stop accepting answers to earlier pulls, which would bring back an old cookie.
         state.pulls.drain(..pull);
         state.cookie = cookie;
         let now = Instant::now();
-        state.answered(now, topology.parameters().clients.pull_interval);
+        let asked = state.pulls[0].1;
+        state.answered(now, parameters.clients.pull_interval);
+        let mut is_drained = content == Content::Dummy;
+        if header.version > Version::FIRST {
+            let theirs = UNIX_EPOCH.checked_add(Duration::from_millis(trailer.time_ms))?;
+            let reading = Reading { round_trip: now.saturating_duration_since(asked), theirs };
+            network_time::follow(&shared.clock, &reading, parameters.key_lifetime());
+            is_drained = trailer.mail_drained;
+        }
+        if is_drained {
+            self.maintenance.saw_empty_mailbox(asked);
+        }
+        if trailer.replies_empty {
+            self.maintenance.saw_no_replies(asked);
+        }
         match content {
             Content::Challenge => {}
-            Content::Dummy => self.maintenance.saw_empty_mailbox(now),
+            Content::Dummy if is_drained && !self.maintenance.is_inbox_full() => {
+                state.unfetched_loops = 0
+            }
+            Content::Dummy => {}
             _ if self.stored.contains(&receipt) => state.receipts.push(receipt),
             _ => self.fresh.push((receipt, Piece { content, identifier, payload: payload.into() })),
         }
@@ -92,8 +113,12 @@ impl Receiver<'_> {
 
     /// Receipts go out only for what is on disk, so a crash at any moment loses nothing.
     fn store(&mut self) {
-        let (receipts, pieces): (Vec<_>, Vec<_>) = self.fresh.drain(..).unzip();
-        if pieces.is_empty() || self.maintenance.is_inbox_full() {
+        // Replies are few, and a flood at our address must not hold them up.
+        let has_room = |(_, piece): &(_, Piece)| {
+            piece.content == Content::Reply || !self.maintenance.is_inbox_full()
+        };
+        let (receipts, pieces): (Vec<_>, Vec<_>) = self.fresh.drain(..).filter(has_room).unzip();
+        if pieces.is_empty() {
             return;
         }
         let shared = self.shared;
@@ -108,6 +133,9 @@ impl Receiver<'_> {
 
         let mut state = lock(&shared.state);
         state.inbox += messages as u32;
+        if pieces.iter().any(|piece| piece.content == Content::Mail) {
+            state.unfetched_loops = 0;
+        }
         for id in loops {
             if let Some(&left) = state.loops.returned(id) {
                 state.latency.saturating_record(left.elapsed().as_micros() as u64);

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use loopmix_crypto::SecureRng;
 use loopmix_threads::lock;
 
-use super::composer::{Composer, Datagram};
+use super::composer::{Composer, Datagram, Turn};
 use super::schedule::Schedule;
 use crate::shared::Shared;
 use crate::status::Loss;
@@ -54,9 +54,12 @@ fn compose(shared: &Shared, ready: Sender<Datagram>) {
             }
             Some((due, _)) if due > now + LEAD => thread::sleep((due - now - LEAD).min(MAX_SLEEP)),
             _ => {
-                let datagram = schedule
-                    .pop()
-                    .and_then(|slot| composer.compose(slot, &topology, &shared.state));
+                let datagram = schedule.pop().and_then(|(due, stream)| {
+                    let time = shared.time_at(due);
+                    let documents = shared.directory.documents();
+                    let current = documents.get(&shared.config.network.epoch.epoch_at(time))?;
+                    composer.compose(Turn { stream, due, time }, current, &documents, &shared.state)
+                });
                 if datagram.is_some_and(|datagram| ready.send(datagram).is_err()) {
                     return;
                 }

@@ -5,13 +5,15 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use loopmix_crypto::SecureRng;
+use loopmix_directory::Documents;
+use loopmix_protocol::link::{self, Header, Label, Version};
 use loopmix_protocol::user::Direction;
-use loopmix_protocol::{Destination, NodeId, Traffic, link};
+use loopmix_protocol::{Destination, Epoch, EpochLength, NodeId, Parameters, Traffic};
 use loopmix_threads::lock;
 
-use super::composer::{Composer, Datagram};
+use super::composer::{Composer, Datagram, Turn};
 use super::schedule::{Schedule, Stream};
-use crate::fixture::{EPOCH, GEOMETRY, carry, keys, link_key, topology};
+use crate::fixture::{EPOCH, GEOMETRY, carry, keys, link_key, topology, topology_of};
 use crate::shared::State;
 use crate::store::outbox::{OutboxId, Outgoing, Route};
 
@@ -26,13 +28,34 @@ fn state(start: Instant, fragments: i64) -> Mutex<State> {
     state.into()
 }
 
+/// A client's first `count` datagrams, from an epoch's start on.
 fn run(seed: u8, start: Instant, state: &Mutex<State>, count: usize) -> Vec<Datagram> {
+    run_in(&[(EPOCH, topology(EPOCH))].into(), EPOCH, seed, start, state, count)
+}
+
+fn run_in(
+    documents: &Documents,
+    epoch: Epoch,
+    seed: u8,
+    start: Instant,
+    state: &Mutex<State>,
+    count: usize,
+) -> Vec<Datagram> {
     let mut schedule = Schedule::new(Traffic::default(), start, SecureRng::from_seed([seed; 32]));
     let mut composer = Composer::new(keys(US), GEOMETRY, SecureRng::from_seed([!seed; 32]));
-    let topology = topology(EPOCH);
-    (0..count)
-        .map(|_| composer.compose(schedule.pop().unwrap(), &topology, state).unwrap())
-        .collect()
+    let compose = |_| {
+        let (due, stream) = schedule.pop().unwrap();
+        let time = EpochLength::DEFAULT.start_of(epoch) + (due - start);
+        composer.compose(Turn { stream, due, time }, &documents[&epoch], documents, state).unwrap()
+    };
+    (0..count).map(compose).collect()
+}
+
+/// Opens a datagram as the provider does.
+fn open(datagram: &mut Datagram) -> (Label, &mut [u8]) {
+    let header = Header::parse(&datagram.bytes, EPOCH).unwrap();
+    link::open(&link_key(&keys(US), header.epoch, Direction::Up), &mut datagram.bytes).unwrap();
+    (header.label(&datagram.bytes).unwrap(), link::body(&mut datagram.bytes))
 }
 
 fn gaps(times: impl Iterator<Item = Instant>) -> Vec<f64> {
@@ -74,7 +97,7 @@ fn mail_changes_nothing_that_shows_on_the_link() {
         let sent = run(3, start, &state(start, fragments), 200);
         assert_eq!(sent.iter().filter(|d| d.carries.is_some()).count() as i64, fragments);
         Vec::from_iter(
-            sent.into_iter().map(|d| (d.due, d.to, d.bytes.len(), d.bytes[..14].to_vec())),
+            sent.into_iter().map(|d| (d.due, d.to, d.bytes.len(), d.bytes[..10].to_vec())),
         )
     };
     assert_eq!(observe(0), observe(50));
@@ -94,12 +117,11 @@ fn each_stream_has_its_own_rate() {
 #[test]
 fn every_packet_has_a_fresh_path_and_fresh_delays() {
     let start = Instant::now();
-    let key = link_key(&keys(US), Direction::Up);
     let mut ways = HashSet::new();
     let mut delays = Vec::new();
     let mut ends = Vec::new();
     for mut datagram in run(5, start, &state(start, 40), 300).into_iter().filter(|d| d.is_packet) {
-        let (way, destination, _) = carry(EPOCH, 0, link::open(&key, &mut datagram.bytes).unwrap());
+        let (way, destination, _) = carry(EPOCH, 0, open(&mut datagram).1);
         assert_eq!(Vec::from_iter(way.iter().map(|hop| hop.0 / 2)), [1, 2, 3, 0]);
         delays.extend(way.iter().map(|hop| hop.1 as f64 / 1e9));
         ways.insert(Vec::from_iter(way.iter().map(|hop| hop.0)));
@@ -132,4 +154,87 @@ fn mail_waits_for_its_providers_and_holds_no_other_mail_up() {
     assert_eq!(carried(), []);
     lock(&state).answered(start, Duration::from_secs(60));
     assert_eq!((carried(), lock(&state).outbox.len()), (vec![OutboxId(1)], 1));
+}
+
+#[test]
+fn a_garbled_packet_names_nobody_unless_its_last_hop_is_of_the_first_release() {
+    let start = Instant::now();
+    let known = [
+        Destination::Drop,
+        Destination::Mailbox(keys(1).address.mailbox),
+        Destination::Mailbox(keys(US).address.mailbox),
+    ];
+    for (version, named) in [(Version::FIRST, true), (Version::LATEST, false)] {
+        let documents = [(EPOCH, topology_of(version, EPOCH))].into();
+        for datagram in run_in(&documents, EPOCH, 7, start, &state(start, 9), 30)
+            .iter_mut()
+            .filter(|d| d.is_packet)
+        {
+            let (_, packet) = open(datagram);
+            packet[900] ^= 1;
+            assert_eq!(known.contains(&carry(EPOCH, 0, packet).1), named);
+        }
+    }
+}
+
+#[test]
+fn loops_and_drop_cover_use_an_old_epoch_to_the_end_of_its_grace_and_no_longer() {
+    let start = Instant::now();
+    let next = EPOCH.plus(1);
+    let documents = [EPOCH, next, next.plus(1)].map(|epoch| (epoch, topology(epoch))).into();
+    let mut last_used = [Duration::ZERO; 2];
+    for seed in 0..4 {
+        for mut datagram in run_in(&documents, next, seed, start, &state(start, 50), 260) {
+            assert_eq!(
+                datagram.bytes[..10],
+                [&[0x82, next.0 as u8][..], &keys(US).account.alias(next).0.to_be_bytes()].concat()
+            );
+            let carries_mail = datagram.carries.is_some();
+            let elapsed = datagram.due - start;
+            let (label, packet) = open(&mut datagram);
+            if label.epoch != next {
+                assert!(label.epoch == EPOCH && !carries_mail);
+                let is_loop = carry(EPOCH, 0, packet).1 != Destination::Drop;
+                last_used[usize::from(is_loop)] = elapsed.max(last_used[usize::from(is_loop)]);
+            }
+        }
+    }
+    let grace = Parameters::default().grace();
+    assert!(
+        last_used.iter().all(|last| (grace - Duration::from_secs(2)..grace).contains(last)),
+        "{last_used:?}"
+    );
+}
+
+#[test]
+fn an_observer_cannot_follow_an_account_from_epoch_to_epoch() {
+    let account = keys(US).account;
+    let names = [account.sender(), account.alias(EPOCH), account.alias(EPOCH.plus(1))];
+    assert_eq!(HashSet::from(names).len(), 3);
+}
+
+#[test]
+fn every_packet_gets_a_first_delay_that_its_header_does_not_give_away() {
+    let start = Instant::now();
+    let mut delays = Vec::new();
+    let mut close = 0;
+    for datagram in run(8, start, &state(start, 100), 300).iter_mut().filter(|d| d.is_packet) {
+        let (label, packet) = open(datagram);
+        let delay = label.first_delay.of(Parameters::default().max_delay);
+        let in_header = Duration::from_nanos(carry(EPOCH, 0, packet).0[0].1);
+        close += usize::from(delay.abs_diff(in_header) < Duration::from_millis(2));
+        delays.push(delay.as_secs_f64());
+    }
+    assert!(close < delays.len() / 10 && is_exponential(delays, 20.0), "{close}");
+}
+
+#[test]
+fn loops_stop_while_the_mailbox_is_not_being_emptied() {
+    let start = Instant::now();
+    let state = state(start, 0);
+    run(9, start, &state, 400);
+    assert_eq!(lock(&state).loops.tally().sent, 3 * 12);
+    lock(&state).unfetched_loops = 0;
+    run(10, start, &state, 50);
+    assert!(lock(&state).loops.tally().sent > 3 * 12);
 }

@@ -4,10 +4,12 @@
 //! come in slots: a slot has one block for each of several epochs, and carries one packet.
 
 use loopmix_crypto::{Builder, Geometry, Kernel, LinkKey, ReplyKeys, SecureRng};
+use loopmix_protocol::link::Version;
 use loopmix_protocol::{Address, Descriptor, Destination, Epoch, Path, Topology};
 use zeroize::Zeroizing;
 
 use super::fragment::Fragment;
+use crate::keys::Keys;
 
 const NONCE_BYTES: usize = 12;
 
@@ -29,6 +31,8 @@ pub(crate) struct Slot(Vec<Block>);
 pub(crate) struct Stub {
     /// The identifier in the last hop's routing block. The provider delivers it with the payload.
     pub(crate) identifier: [u8; 16],
+    /// The first release did not record it.
+    pub(crate) epoch: Option<Epoch>,
     pub(crate) key: Zeroizing<[u8; 32]>,
     pub(crate) hops: ReplyKeys,
     /// Who was given the block.
@@ -42,14 +46,16 @@ impl Slot {
         &mut self,
         topology: &Topology,
         holder: &Address,
-        us: &Address,
+        us: &Keys,
         builder: &mut Builder,
         rng: &mut SecureRng,
     ) -> Option<Stub> {
         let first = topology.provider(&holder.provider)?;
-        let last = topology.provider(&us.provider)?;
+        let last = topology.provider(&us.address.provider)?;
         let path = Path::across(topology, first, last, rng);
-        let destination = Destination::Reply(us.mailbox);
+        let has_reply_queue = last.common_version() > Version::FIRST;
+        let mailbox = if has_reply_queue { us.account.reply_mailbox() } else { us.address.mailbox };
+        let destination = Destination::Reply(mailbox);
         let mut identifier = [0; 16];
         let mut key = Zeroizing::new([0; 32]);
         rng.fill_bytes(&mut identifier);
@@ -58,7 +64,7 @@ impl Slot {
         let (header, hops) =
             builder.reply_header(rng, path.hops(), destination.encode(), identifier).ok()?;
         self.0.push(Block { epoch: topology.epoch(), key: key.clone(), header });
-        Some(Stub { identifier, key, hops, holder: *holder })
+        Some(Stub { identifier, epoch: Some(topology.epoch()), key, hops, holder: *holder })
     }
 
     /// The last epoch in which it works.

@@ -56,7 +56,7 @@ impl MessageStore {
         let mut builder = Builder::new(Kernel::best(), self.geometry);
         let make_slot = |_| {
             let mut slot = Slot::default();
-            let us = &self.keys.address;
+            let us = &self.keys;
             let block = |topology: &Arc<Topology>| {
                 slot.extend(topology, to, us, &mut builder, &mut self.rng)
             };

@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::time::Duration;
 
-use loopmix_protocol::Destination;
-use loopmix_protocol::user::Content;
+use loopmix_protocol::user::{Content, MailboxId};
+use loopmix_protocol::{Destination, Parameters};
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
 use rand_xoshiro::Xoshiro256PlusPlus;
@@ -59,6 +59,10 @@ impl User {
 
 /// What the recipient's provider would hand over. Replies set out from provider 0.
 fn arrive(outgoing: &[Outgoing], epoch: Epoch) -> Vec<Piece> {
+    arrive_at(keys(1).account.reply_mailbox(), outgoing, epoch)
+}
+
+fn arrive_at(mailbox: MailboxId, outgoing: &[Outgoing], epoch: Epoch) -> Vec<Piece> {
     let piece = |Outgoing { route, body, .. }: &Outgoing| match route {
         Route::To(_) => {
             let payload = [&[0; 16][..], body, &[1]].concat();
@@ -68,7 +72,7 @@ fn arrive(outgoing: &[Outgoing], epoch: Epoch) -> Vec<Piece> {
             let mut packet = vec![0; GEOMETRY.packet_bytes()];
             slot.write_packet(epoch, body, &mut packet, &mut SecureRng::new()).unwrap();
             let (way, destination, piece) = carry(epoch, 0, &mut packet);
-            assert_eq!((way[3].0, destination), (1, Destination::Reply(keys(1).address.mailbox)));
+            assert_eq!((way[3].0, destination), (1, Destination::Reply(mailbox)));
             piece
         }
     };
@@ -178,6 +182,22 @@ fn a_slot_carries_one_packet_even_if_its_holder_uses_it_in_two_epochs() {
     );
 }
 
+#[test]
+fn a_blocks_secrets_are_kept_until_no_reply_can_be_waiting() {
+    let mut ann = User::new(1);
+    ann.write_anonymously(&keys(2).address, 1);
+    let parameters = Parameters::default();
+    let mut kept_at = |epochs_later| {
+        let time = parameters.validity(EPOCH.plus(epochs_later)).end;
+        let count = |db: &rusqlite::Connection| {
+            replies::forget_expired_blocks(db, &parameters, time)?;
+            db.query_row("SELECT count(*) FROM stubs", [], |row| row.get::<_, u32>(0))
+        };
+        ann.message_store.database.change(count).unwrap()
+    };
+    assert_eq!([0, 1, 2, 3].map(&mut kept_at), [3, 2, 1, 0]);
+}
+
 /// In the fixture, user 2 has mail from user 1: one read, one unread, one anonymous and one half.
 /// It has also written to user 1 anonymously, and that is still in its outbox.
 #[test]
@@ -204,10 +224,8 @@ fn version_1_opens_whole() {
         seen,
         [(Some(ann.address), &b"unread"[..]), (None, b"psst"), (Some(ann.address), &[4; 1000])]
     );
-    assert_eq!(
-        arrive(&ben.message_store.reply(&blocks(&messages[1]), b"", EPOCH).unwrap(), EPOCH).len(),
-        1
-    );
+    let reply = ben.message_store.reply(&blocks(&messages[1]), b"", EPOCH).unwrap();
+    assert_eq!(arrive_at(ann.address.mailbox, &reply, EPOCH).len(), 1);
 
     let waiting = ben.message_store.database.with(|db| outbox::all(db, GEOMETRY)).unwrap();
     ann.file(&arrive(&waiting[..2], EPOCH));

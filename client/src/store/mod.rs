@@ -13,11 +13,12 @@ use loopmix_database::{Database, Schema};
 
 pub(crate) const FILE: &str = "client.db";
 
-/// How long to remember finished messages and unused reply blocks. It is longer than providers keep
-/// mail by default, so whatever waits in a mailbox can still be recognised.
+/// How long to remember finished messages, and at most unused reply blocks. It is longer than
+/// providers keep mail by default, so whatever waits in a mailbox can still be recognised.
 const RETENTION: Duration = Duration::from_secs(90 * 86_400);
 
 /// A message's `name` is its id, followed for a reply by the address of the reply blocks' holder.
+/// Once the reply is finished, only a hash of that is kept.
 const SCHEMA: Schema = Schema {
     application: i32::from_be_bytes(*b"lmxC"),
     migrations: &["
@@ -36,6 +37,10 @@ const SCHEMA: Schema = Schema {
             holder BLOB NOT NULL, time INTEGER NOT NULL
         );
         CREATE INDEX stubs_by_slot ON stubs (slot);
+    ", "
+        PRAGMA secure_delete = ON;
+        DELETE FROM finished WHERE length(name) > 16;
+        ALTER TABLE stubs ADD COLUMN epoch INTEGER;
     "],
 };
 

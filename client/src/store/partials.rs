@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use ring::digest::{SHA256, digest};
 use rusqlite::{Connection, OptionalExtension, Result, params};
 
 use super::{RETENTION, seconds};
@@ -9,6 +10,7 @@ use crate::mail::fragment::Fragment;
 
 /// About 30 MiB at the default packet size, and so the limit on the number of messages too.
 pub(crate) const MAX_FRAGMENTS: u32 = 32_768;
+const ID_BYTES: usize = 16;
 const MAX_FINISHED: u32 = 1_000_000;
 
 /// How long an incomplete message is kept. A sender that goes offline may resume days later.
@@ -21,7 +23,7 @@ pub(crate) fn add(
     fragment: &Fragment,
     now: SystemTime,
 ) -> Result<Option<Vec<u8>>> {
-    if db.prepare_cached("SELECT 1 FROM finished WHERE name = ?")?.exists([name])? {
+    if db.prepare_cached("SELECT 1 FROM finished WHERE name = ?")?.exists([finished_name(name)])? {
         return Ok(None);
     }
     let mut look_up = db.prepare_cached("SELECT count, have FROM partials WHERE name = ?")?;
@@ -53,8 +55,13 @@ fn finish(db: &Connection, name: &[u8], now: SystemTime) -> Result<()> {
     db.prepare_cached("DELETE FROM fragments WHERE name = ?")?.execute([name])?;
     db.prepare_cached("DELETE FROM partials WHERE name = ?")?.execute([name])?;
     db.prepare_cached("INSERT INTO finished VALUES (?, ?)")?
-        .execute(params![name, seconds(now)])
+        .execute(params![finished_name(name), seconds(now)])
         .map(drop)
+}
+
+/// A reply's name has an address that this client wrote to anonymously, which must not be kept.
+fn finished_name(name: &[u8]) -> Vec<u8> {
+    if name.len() == ID_BYTES { name.into() } else { digest(&SHA256, name).as_ref().into() }
 }
 
 /// Counts the messages that have had no fragment since `cutoff`.
@@ -65,10 +72,11 @@ pub(crate) fn stalled(db: &Connection, cutoff: SystemTime) -> Result<u32> {
 }
 
 /// Discards the stalest messages until at most `most` fragments remain, and returns how many.
+/// Replies are spared, or a flood at our address would show in an anonymous conversation.
 pub(crate) fn make_room(db: &Connection, most: u32, now: SystemTime) -> Result<usize> {
     let sql =
         "SELECT name FROM (SELECT name, sum(have) OVER (ORDER BY updated DESC, rowid DESC) AS total
-               FROM partials) WHERE total > ?";
+               FROM partials WHERE length(name) = 16) WHERE total > ?";
     discard(db, sql, most.into(), now)
 }
 

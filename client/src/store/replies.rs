@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use loopmix_crypto::{Geometry, ReplyKeys};
-use loopmix_protocol::{Address, Epoch};
+use loopmix_protocol::{Address, Descriptor, Epoch, Parameters};
 use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 use zeroize::Zeroizing;
 
@@ -36,11 +36,19 @@ pub(crate) fn take_slot(
 
 /// Keeps the stubs of one slot's blocks.
 pub(crate) fn add_stubs(db: &Connection, stubs: &[Stub], now: SystemTime) -> Result<()> {
-    let mut insert = db.prepare_cached("INSERT INTO stubs VALUES (?, ?, ?, ?, ?, ?)")?;
-    for Stub { identifier, key, hops, holder } in stubs {
+    let mut insert = db.prepare_cached("INSERT INTO stubs VALUES (?, ?, ?, ?, ?, ?, ?)")?;
+    for Stub { identifier, epoch, key, hops, holder } in stubs {
         let slot = stubs[0].identifier;
         let holder = holder.to_bytes();
-        insert.execute(params![identifier, slot, **key, hops.expose(), holder, seconds(now)])?;
+        insert.execute(params![
+            identifier,
+            slot,
+            **key,
+            hops.expose(),
+            holder,
+            seconds(now),
+            epoch.map(|epoch| epoch.0)
+        ])?;
     }
     Ok(())
 }
@@ -49,10 +57,15 @@ pub(crate) fn stub(db: &Connection, identifier: [u8; 16]) -> Result<Option<Stub>
     let read = |row: &Row| {
         let hops = ReplyKeys::from_bytes(&Zeroizing::new(row.get::<_, Vec<u8>>(1)?));
         let holder = Address::from_bytes(&row.get::<_, Vec<u8>>(2)?).ok_or(damaged(2))?;
-        Ok(Stub { identifier, key: Zeroizing::new(row.get(0)?), hops, holder })
+        let epoch = row.get::<_, Option<u32>>(3)?.map(Epoch);
+        Ok(Stub { identifier, epoch, key: Zeroizing::new(row.get(0)?), hops, holder })
     };
-    db.query_row("SELECT key, hops, holder FROM stubs WHERE identifier = ?", [identifier], read)
-        .optional()
+    db.query_row(
+        "SELECT key, hops, holder, epoch FROM stubs WHERE identifier = ?",
+        [identifier],
+        read,
+    )
+    .optional()
 }
 
 /// Spends a block, and with it the other epochs' blocks of its slot.
@@ -64,4 +77,18 @@ pub(crate) fn spend(db: &Connection, identifier: [u8; 16]) -> Result<()> {
 pub(crate) fn expire(db: &Connection, epoch: Epoch, now: SystemTime) -> Result<()> {
     db.execute("DELETE FROM slots WHERE last_epoch < ?", [epoch.0])?;
     db.execute("DELETE FROM stubs WHERE time < ?", [seconds(now - RETENTION)]).map(drop)
+}
+
+/// Forgets the blocks that had expired well before the reply queue was seen empty, at `time`. Their
+/// stubs say whom this client wrote to anonymously.
+pub(crate) fn forget_expired_blocks(
+    db: &Connection,
+    parameters: &Parameters,
+    time: SystemTime,
+) -> Result<()> {
+    // One more epoch allows for a reply that the provider was slow to store.
+    let oldest = parameters.epoch.epoch_at(time - parameters.grace()).minus(1);
+    let sql = "DELETE FROM stubs WHERE coalesce(epoch, time / ? + ?) < ?";
+    let length = u32::from(parameters.epoch);
+    db.prepare_cached(sql)?.execute([length, Descriptor::EPOCHS_AHEAD, oldest.0]).map(drop)
 }

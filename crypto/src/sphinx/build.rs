@@ -75,6 +75,8 @@ pub struct Builder {
 /// A packet in the making.
 struct Draft<'a> {
     letter: &'a Letter<'a>,
+    /// The start of the innermost payload.
+    prefix: [u8; 16],
     packet: &'a mut [u8],
     /// Its place among all the letters given.
     index: usize,
@@ -110,7 +112,7 @@ impl Builder {
     ) -> Result<(), BuildError> {
         self.check(letters, packets)?;
         let mut drafts = (letters.iter().zip(packets).enumerate())
-            .map(|(index, (letter, packet))| Draft { letter, packet, index });
+            .map(|(index, (letter, packet))| Draft { letter, prefix: [0; 16], packet, index });
         while drafts.len() > 0 {
             let mut batch: Batch<_> = drafts.by_ref().take(MAX_BATCH).collect();
             // With the longest paths first, the packets that have a given hop are a prefix.
@@ -120,6 +122,23 @@ impl Builder {
             built?;
         }
         Ok(())
+    }
+
+    /// Builds one packet whose payload starts with `prefix`, in place of the 16 zeros that
+    /// [`open_payload`](crate::open_payload) expects. The last hop can put them back.
+    #[doc(hidden)]
+    pub fn build_with_prefix(
+        &mut self,
+        rng: &mut SecureRng,
+        letter: Letter,
+        prefix: [u8; 16],
+        packet: &mut [u8],
+    ) -> Result<(), BuildError> {
+        self.check(&[letter], &[packet])?;
+        let draft = Draft { letter: &letter, prefix, packet, index: 0 };
+        let built = wiping_stack(|| self.build_batch(rng, &mut [draft]));
+        self.wipe(1);
+        built
     }
 
     /// Builds a header alone, for someone else to put a payload behind. Unlike
@@ -134,7 +153,7 @@ impl Builder {
         let letter = Letter { path, destination, identifier, message: &[] };
         let mut packet = vec![0; self.geometry.packet_bytes()];
         self.check(&[letter], &[&mut packet])?;
-        let draft = Draft { letter: &letter, packet: &mut packet, index: 0 };
+        let draft = Draft { letter: &letter, prefix: [0; 16], packet: &mut packet, index: 0 };
         let built = wiping_stack(|| self.build_batch(rng, &mut [draft]));
         let keys = ReplyKeys::of(self.keys[..path.len()].iter().map(|hop| &hop[0]));
         self.wipe(1);
@@ -253,7 +272,7 @@ impl Builder {
         rng.fill_bytes(core);
         Instruction::Final { destination, identifier }.write(self.format, core);
         filler.fill(0);
-        payload::pad(message, &mut draft.packet[self.geometry.header_bytes()..]);
+        payload::pad(draft.prefix, message, &mut draft.packet[self.geometry.header_bytes()..]);
     }
 
     /// Works out the tail that the routing block has after `hop`, which later MACs must cover.

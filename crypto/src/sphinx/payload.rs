@@ -20,8 +20,9 @@ pub fn open_payload(payload: &[u8]) -> Option<&[u8]> {
 }
 
 /// Lays out `message`, which must fit, in `payload`.
-pub(crate) fn pad(message: &[u8], payload: &mut [u8]) {
+pub(crate) fn pad(prefix: [u8; CHECK_BYTES], message: &[u8], payload: &mut [u8]) {
     payload.fill(0);
+    payload[..CHECK_BYTES].copy_from_slice(&prefix);
     payload[CHECK_BYTES..][..message.len()].copy_from_slice(message);
     payload[CHECK_BYTES + message.len()] = END_MARK;
 }

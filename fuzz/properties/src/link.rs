@@ -4,16 +4,19 @@
 use std::sync::LazyLock;
 
 use loopmix_crypto::{Geometry, LinkKey};
+use loopmix_protocol::Epoch;
 use loopmix_protocol::link::{self, Header, Kind};
-use loopmix_protocol::user::{Answer, Pull};
+use loopmix_protocol::user::{Answer, Pull, Trailer};
 
 use crate::input::Input;
 use crate::rng;
 
-/// The version, kind, epoch and sender.
-const CLEAR_BYTES: usize = 14;
+/// The time and the two flags.
+const TRAILER_BYTES: usize = 10;
 /// The number, the cookie, and a count or code.
 const COMMON_BYTES: usize = 25;
+
+const NEAR: Epoch = Epoch(1000);
 
 static KEY: LazyLock<LinkKey> = LazyLock::new(|| LinkKey::from_bytes(&[7; 32]));
 
@@ -24,22 +27,25 @@ pub fn check(input: &[u8]) -> bool {
     let bit = input.number();
     let mut clear = input.0.to_vec();
     assert!(link::open(&KEY, &mut clear.clone()).is_err(), "it opens without a seal");
-    let Some(header) = Header::parse(&clear) else { return false };
+    let Some(header) = Header::parse(&clear, NEAR) else { return false };
+    let Some(label) = header.label(&clear) else { return false };
     if clear.len() < link::OVERHEAD {
         assert!(link::body(&mut clear).is_empty());
         return false;
     }
 
     let mut sealed = clear.clone();
-    header.seal(&KEY, &mut rng(), &mut sealed);
-    assert_eq!(sealed[..CLEAR_BYTES], clear[..CLEAR_BYTES]);
+    header.seal(label, &KEY, &mut rng(), &mut sealed);
+    assert_eq!(Header::parse(&sealed, NEAR), Some(header));
     let mut spoiled = sealed.clone();
     spoiled[bit / 8 % sealed.len()] ^= 1 << (bit % 8);
     assert!(link::open(&KEY, &mut spoiled).is_err(), "it opens with a bit changed");
 
-    let body = link::open(&KEY, &mut sealed).expect("the seal is valid");
+    link::open(&KEY, &mut sealed).expect("the seal is valid");
+    assert_eq!(header.label(&sealed), Some(label));
+    let body = link::body(&mut sealed);
     assert_eq!(body, link::body(&mut clear));
-    match header.kind {
+    match label.kind {
         Kind::Pull => check_pull(body, geometry),
         Kind::Answer => check_answer(body, geometry),
         _ => true,
@@ -60,8 +66,13 @@ fn check_pull(body: &[u8], geometry: Geometry) -> bool {
 fn check_answer(body: &[u8], geometry: Geometry) -> bool {
     let answer = Answer::parse(body, geometry);
     let used = COMMON_BYTES + 32 + geometry.payload_bytes();
-    assert_eq!(answer.is_some(), used <= body.len() && body[COMMON_BYTES - 1] < 4);
-    answer.inspect(|answer| check_written(body, used, |out| answer.write(out))).is_some()
+    assert_eq!(answer.is_some(), used + TRAILER_BYTES <= body.len() && body[COMMON_BYTES - 1] < 4);
+    let Some(answer) = answer else { return false };
+    check_written(body, used, |out| Answer { trailer: Trailer::default(), ..answer }.write(out));
+    let mut written = vec![0; body.len()];
+    answer.write(&mut written);
+    assert_eq!(Answer::parse(&written, geometry), Some(answer));
+    true
 }
 
 /// `write` must give the `used` part of `body`, and leave nothing of what the buffer held.
@@ -72,8 +83,16 @@ fn check_written(body: &[u8], used: usize, write: impl FnOnce(&mut [u8])) {
     assert!(written[used..].iter().all(|&byte| byte == 0));
 }
 
-/// A datagram of each kind.
+/// A datagram of each kind, in each version.
 pub fn seeds() -> Vec<Vec<u8>> {
-    let seed = |kind| [&[0, 0, 0, 0, 9][..], &[1, kind], &[2; link::OVERHEAD + 100]].concat();
-    (1..=4).map(seed).collect()
+    let seed = |kind| {
+        let (first_byte, label_at) = if kind == 1 { (2, 22) } else { (0x82, 20) };
+        [(1, 1), (first_byte, label_at)].map(|(first_byte, kind_at)| {
+            let mut datagram = [2; link::OVERHEAD + 140];
+            datagram[0] = first_byte;
+            datagram[kind_at] = kind;
+            [&[0, 0, 0, 0, 9][..], &datagram].concat()
+        })
+    };
+    (1..=4).flat_map(seed).collect()
 }

@@ -45,9 +45,9 @@ pub fn check(input: &[u8]) -> bool {
 
 fn check_destination(field: [u8; 32]) {
     let destination = Destination::decode(&field);
-    assert_eq!(destination.is_some(), matches!(field, [1, 1..=4, ..]));
+    assert_eq!(destination.is_some(), matches!(field, [1, 1..=5, ..]));
     if let Some(destination) = destination {
-        let used = if field[1] <= 2 { 2 } else { 18 };
+        let used = if matches!(field[1], 3 | 4) { 18 } else { 2 };
         assert_eq!(destination.encode()[..used], field[..used]);
     }
 }
@@ -73,6 +73,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         Destination::Loop,
         Destination::Mailbox(mailbox),
         Destination::Reply(mailbox),
+        Destination::InPayload,
     ];
     ends.map(|end| seed(2, end.encode())).into_iter().chain([seed(1, [7; 32])]).flatten().collect()
 }

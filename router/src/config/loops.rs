@@ -19,6 +19,7 @@ pub(crate) enum Response {
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct LoopsSection {
     pub(crate) threshold: f64,
+    pub(crate) late_threshold: f64,
     pub(crate) window: usize,
     pub(crate) slack: Span,
     pub(crate) response: Response,
@@ -29,6 +30,7 @@ impl Default for LoopsSection {
     fn default() -> Self {
         Self {
             threshold: 0.5,
+            late_threshold: 0.2,
             window: 100,
             slack: Span(Duration::from_secs(1)),
             response: Response::Cover,
@@ -41,6 +43,9 @@ impl LoopsSection {
     pub(super) fn check(&self, file: &ConfigFile) -> Result<(), ConfigError> {
         if !(0.0..1.0).contains(&self.threshold) {
             return Err(file.invalid("loops.threshold", "must be at least 0 and below 1"));
+        }
+        if !(0.01..=1.0).contains(&self.late_threshold) {
+            return Err(file.invalid("loops.late_threshold", "must be from 0.01 to 1"));
         }
         if !(10..=1_000_000).contains(&self.window) {
             return Err(file.invalid("loops.window", "must be from 10 to 1000000 loops"));

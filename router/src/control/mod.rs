@@ -22,6 +22,7 @@ use anyhow::{Result, ensure};
 use loopmix_clock::{Moment, Stopwatch, WallClock};
 use loopmix_directory::Directory;
 use loopmix_http::server as http;
+use loopmix_protocol::Epoch;
 use loopmix_sockets::control_socket;
 use mio::{Events, Poll, Waker};
 
@@ -80,7 +81,9 @@ pub(crate) struct Control {
     forwarders: Watchdog,
     /// A stuck store is no reason to stop relaying, so it has its own.
     store_writer: Watchdog,
+    /// What the workers were last told.
     mode: Mode,
+    current: Option<Epoch>,
     next_hops: Vec<SocketAddr>,
     epochs: Epochs,
 }
@@ -140,8 +143,8 @@ impl Control {
             (false, true) => Mode::Halted,
             (false, false) => Mode::Forwarding,
         };
-        if epochs_changed || mode != self.mode {
-            self.publish(mode);
+        if epochs_changed || mode != self.mode || Some(current) != self.current {
+            self.publish(mode, current);
         }
         self.backend.maintain(&self.next_hops);
 
@@ -154,7 +157,7 @@ impl Control {
         self.report(current, &documents);
     }
 
-    fn publish(&mut self, mode: Mode) {
+    fn publish(&mut self, mode: Mode, current: Epoch) {
         let epochs: Vec<_> = self.epochs.live().values().cloned().collect();
         self.next_hops = epochs.iter().flat_map(|epoch| epoch.next_hop_addresses()).collect();
         self.next_hops.sort();
@@ -162,6 +165,7 @@ impl Control {
         // Routes first, so that no packet of a new epoch finds its next hop unknown.
         self.backend.maintain(&self.next_hops);
         self.mode = mode;
-        self.worker_pool.publish(Snapshot { mode, epochs });
+        self.current = Some(current);
+        self.worker_pool.publish(Snapshot { mode, epochs, current: self.current });
     }
 }

@@ -117,6 +117,7 @@ impl Control {
             forwarders: Watchdog::default(),
             store_writer: Watchdog::default(),
             mode: Mode::Forwarding,
+            current: None,
             next_hops: Vec::new(),
             config: Arc::clone(&config),
             worker_pool,

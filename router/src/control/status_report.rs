@@ -150,6 +150,10 @@ impl Control {
             format: documents
                 .get(&current)
                 .map(|topology| topology.parameters().format.to_string()),
+            link_v1_nodes: documents
+                .get(&current)
+                .map(|topology| topology.names_on_first_version())
+                .unwrap_or_default(),
             serving: problem.is_none(),
             problem,
             warnings: [self.directory.problem(), posting, link.warning]

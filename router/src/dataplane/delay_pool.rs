@@ -1,4 +1,4 @@
-//! The sealed packets that one worker holds, in a timing wheel, and which ones it has room for.
+//! The unwrapped packets that one worker holds, in a timing wheel, and which ones it has room for.
 //!
 //! Over the last quarter of the pool, the longest delay allowed falls from the network's maximum to
 //! its mean. A flood of long delays thus shuts itself out while there is still room.
@@ -14,8 +14,8 @@ use super::counters::Counters;
 use super::drop_reason::DropReason;
 use super::tick;
 
-/// A datagram that is ready to send, and needs no key any more.
-pub(crate) struct Sealed {
+/// A packet that lacks only its link seal. Its frame says where it [goes](super::onward::Onward).
+pub(crate) struct Held {
     pub(crate) frame: Frame,
     pub(crate) deadline: Moment,
     /// The free places that a pool must have to take it.
@@ -23,7 +23,7 @@ pub(crate) struct Sealed {
     pub(crate) own_loop: bool,
 }
 
-/// A datagram whose deadline has come.
+/// A packet whose deadline has come.
 pub(crate) struct Due {
     pub(crate) frame: Frame,
     pub(crate) own_loop: bool,
@@ -55,8 +55,8 @@ impl DelayPool {
     }
 
     /// Keeps the packet until its deadline, or else drops it.
-    pub(crate) fn hold(&mut self, packet: Sealed, pool: &mut FramePool, counters: &Counters) {
-        let Sealed { frame, deadline, room_needed, own_loop } = packet;
+    pub(crate) fn hold(&mut self, packet: Held, pool: &mut FramePool, counters: &Counters) {
+        let Held { frame, deadline, room_needed, own_loop } = packet;
         let (frame, reason) = if self.room() < room_needed as usize {
             (frame, DropReason::PoolCrowded)
         } else {

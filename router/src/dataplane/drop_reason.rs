@@ -31,6 +31,12 @@ reasons! {
     BadLinkHeader = "bad_link_header",
     /// This node has no live key for its epoch.
     UnknownEpoch = "unknown_epoch",
+    /// Its packet's epoch has just ended here, or not yet begun. Clients' cover does that by design.
+    EpochEdge = "epoch_edge",
+    /// It is in a version of the link formats that the network no longer allows.
+    OldLinkVersion = "old_link_version",
+    /// It is a user's packet that was sent too long ago, or by a wrong clock.
+    Stale = "stale",
     /// Its sender is not in the layer before this node.
     UnknownSender = "unknown_sender",
     /// The link seal does not verify.

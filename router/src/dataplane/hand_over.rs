@@ -1,6 +1,6 @@
 //! Random dispatch between workers, with credit-based flow control.
 //!
-//! Each sealed packet goes to a worker drawn at random, which holds it and sends it. So whatever an
+//! Each unwrapped packet goes to a worker drawn at random, which holds it and sends it. So whatever an
 //! observer can tell about the workers, a departure says nothing of the queue that the packet came by.
 //!
 //! Every ordered pair of workers has a single-producer ring of frame handles. For each packet that a
@@ -23,7 +23,7 @@ use rand::RngExt;
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::counters::Counters;
-use super::delay_pool::{DelayPool, Sealed};
+use super::delay_pool::{DelayPool, Held};
 use super::drop_reason::DropReason;
 use super::packet_channel::make_resident;
 
@@ -34,7 +34,7 @@ const AWAKE: u64 = 0;
 const DRAWS_PER_WORKER: usize = 16;
 
 enum Message {
-    Packet(Sealed),
+    Packet(Held),
     /// Pays for a packet that went the other way.
     FreeFrame(Frame),
     /// No more packets follow.
@@ -110,10 +110,10 @@ impl HandOver {
     /// Gives the packet to a worker drawn at random. Returns it if that is this one.
     pub(crate) fn dispatch(
         &mut self,
-        packet: Sealed,
+        packet: Held,
         rng: &mut SecureRng,
         counters: &Counters,
-    ) -> Option<Sealed> {
+    ) -> Option<Held> {
         let Some(drawn) = self.draw(rng) else { return Some(packet) };
         let peer = &mut self.peers[drawn];
         peer.owed += 1;
@@ -237,7 +237,7 @@ impl Peer {
 
 /// Holds or drops a packet from another worker, and returns the frame that pays for it.
 fn take_over(
-    packet: Sealed,
+    packet: Held,
     delay_pool: &mut DelayPool,
     pool: &mut FramePool,
     counters: &Counters,

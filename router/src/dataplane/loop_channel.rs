@@ -1,7 +1,6 @@
 //! The rings between a worker and the control thread: new loops go to the worker, and returned
 //! loops come back.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use loopmix_clock::Moment;
@@ -9,16 +8,17 @@ use loopmix_loops::LoopId;
 use loopmix_os::Doorbell;
 use rtrb::{Consumer, Producer, RingBuffer};
 
+use super::onward::Onward;
 use super::packet_channel::{Receiver, Sender, channel, make_resident};
 
 /// Above what the highest loop rate makes in one turn of the control thread.
 const LOOPS_OUT: usize = 1024;
 const LOOPS_BACK: usize = 8192;
 
-/// The label of a sealed datagram that this node made.
+/// The label of a loop that this node made, in a datagram that is not yet sealed.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct OutgoingLoop {
-    pub(crate) peer: SocketAddr,
+    pub(crate) onward: Onward,
     pub(crate) deadline: Moment,
 }
 

@@ -15,6 +15,7 @@ mod hand_over;
 mod lateness;
 pub(crate) mod load;
 pub(crate) mod loop_channel;
+pub(crate) mod onward;
 pub(crate) mod packet_channel;
 pub(crate) mod pipeline;
 pub(crate) mod provider_channel;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use loopmix_clock::Moment;
 use loopmix_os::Doorbell;
 use loopmix_protocol::Epoch;
+use loopmix_protocol::link::Fraction;
 use loopmix_protocol::user::{Content, MailboxId};
 
 use super::packet_channel::{Receiver, Sender, channel};
@@ -27,6 +28,8 @@ pub(crate) struct ClientDatagram {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Admitted {
     pub(crate) epoch: Epoch,
+    /// If the link format has one, it replaces the delay in the Sphinx header.
+    pub(crate) first_delay: Option<Fraction>,
     pub(crate) origin: ClientDatagram,
 }
 

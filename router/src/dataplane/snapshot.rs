@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use loopmix_crypto::{LinkKey, LinkSecret, SecretKey};
-use loopmix_protocol::link::{self, Header, Kind, SenderId};
+use loopmix_protocol::link::{self, Header, Link, SenderId, Version};
 use loopmix_protocol::{Epoch, Node, NodeId, Topology};
 
 use super::fair_queue::Flow;
@@ -35,12 +35,35 @@ impl Mode {
 #[derive(Clone, Default)]
 pub(crate) struct Snapshot {
     pub(crate) mode: Mode,
+    /// In rising order.
     pub(crate) epochs: Vec<Arc<LiveEpoch>>,
+    /// The epoch by the node's clock, which need not be live.
+    pub(crate) current: Option<Epoch>,
 }
 
 impl Snapshot {
     pub(crate) fn epoch(&self, epoch: Epoch) -> Option<&LiveEpoch> {
         self.epochs.iter().map(Arc::as_ref).find(|live| live.topology.epoch() == epoch)
+    }
+
+    /// Reads a datagram's header.
+    pub(crate) fn header_of(&self, datagram: &[u8]) -> Option<Header> {
+        Header::parse(datagram, self.epochs.last().map_or(Epoch(0), |live| live.topology.epoch()))
+    }
+
+    /// The header and the link for a packet of `epoch` that leaves for `next` now.
+    ///
+    /// In version 2 they do not depend on `epoch`. The link is the current epoch's, or else that of
+    /// the closest epoch which has one, earlier ones first.
+    pub(crate) fn link_to(&self, next: SenderId, epoch: Epoch) -> Option<(Header, &NextHop)> {
+        let begun = self.epochs.partition_point(|live| Some(live.topology.epoch()) <= self.current);
+        let (begun, coming) = self.epochs.split_at(begun);
+        let (header, hop) = begun.iter().rev().chain(coming).find_map(|live| live.link_to(next))?;
+        if header.version > Version::FIRST {
+            return Some((header, hop));
+        }
+        let (header, hop) = self.epoch(epoch)?.link_to(next)?;
+        Some((Header { version: Version::FIRST, ..header }, hop))
     }
 
     /// The shortest of the live epochs' mean delays.
@@ -63,8 +86,6 @@ pub(crate) struct LiveEpoch {
     pub(crate) secrets: EpochSecrets,
     pub(crate) filter: ReplayFilter,
     pub(crate) recent: RecentDatagrams,
-    /// The header of every datagram that we seal.
-    pub(crate) header: Header,
     /// Sorted, like `next_hops`, since a topology lists each layer by identity.
     senders: Vec<(SenderId, LinkKey)>,
     next_hops: Vec<NextHop>,
@@ -72,6 +93,7 @@ pub(crate) struct LiveEpoch {
 
 pub(crate) struct NextHop {
     id: NodeId,
+    version: Version,
     pub(crate) address: SocketAddr,
     pub(crate) key: LinkKey,
 }
@@ -94,7 +116,12 @@ impl LiveEpoch {
         let mut next_hops = Vec::new();
         for peer in topology.next_hops_of(us) {
             let key = link::node_key(&agree(peer)?, epoch, &us.id, &peer.id);
-            next_hops.push(NextHop { id: peer.id, address: peer.address, key });
+            next_hops.push(NextHop {
+                id: peer.id,
+                version: peer.common_version(),
+                address: peer.address,
+                key,
+            });
         }
         Ok(Self {
             topology: Arc::clone(topology),
@@ -102,7 +129,6 @@ impl LiveEpoch {
             secrets,
             recent: RecentDatagrams::new(filter.capacity())?,
             filter,
-            header: Header::new(Kind::Node, epoch, SenderId::of(&us.id)),
             senders,
             next_hops,
         })
@@ -117,13 +143,19 @@ impl LiveEpoch {
         Some((Flow::of_neighbour(index), &self.senders[index].1))
     }
 
-    /// Compares only as much of the identity as the epoch's packet format carries.
-    pub(crate) fn next_hop(&self, address: &NodeId) -> Option<&NextHop> {
-        let format = self.topology.parameters().format;
-        let shortened = |hop: &NextHop| format.shorten_address(hop.id.0);
-        let wanted = format.shorten_address(address.0);
-        let index = self.next_hops.binary_search_by_key(&wanted, shortened).ok()?;
-        Some(&self.next_hops[index])
+    /// The node of the next layer that a packet names, as far as its format carries an identity.
+    pub(crate) fn next_hop(&self, address: &NodeId) -> Option<SenderId> {
+        let next = SenderId::of(address);
+        let (_, hop) = self.link_to(next)?;
+        (self.topology.parameters().format.shorten_address(hop.id.0) == address.0).then_some(next)
+    }
+
+    fn link_to(&self, next: SenderId) -> Option<(Header, &NextHop)> {
+        let index = self.next_hops.binary_search_by_key(&next, |hop| SenderId::of(&hop.id)).ok()?;
+        let hop = &self.next_hops[index];
+        let epoch = self.topology.epoch();
+        let sender = SenderId::of(&self.us.id);
+        Some((Header { version: hop.version, link: Link::Node, epoch, sender }, hop))
     }
 
     pub(crate) fn next_hop_addresses(&self) -> impl Iterator<Item = SocketAddr> {

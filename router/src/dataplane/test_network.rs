@@ -10,7 +10,7 @@ use loopmix_crypto::{
     Unwrapper,
 };
 use loopmix_os::{Doorbell, FrameArena, FramePool, FrameSize};
-use loopmix_protocol::link::{self, Header, Kind, SenderId};
+use loopmix_protocol::link::{self, Header, Kind, Label, Link, SenderId, Version};
 use loopmix_protocol::{Destination, Epoch, Node, NodeId, Parameters, Position, Rate, Topology};
 use loopmix_sizing::frames;
 
@@ -19,6 +19,7 @@ use super::counters::Counters;
 use super::drop_reason::DropReason;
 use super::hand_over::HandOver;
 use super::loop_channel::{ControlLoopChannel, WorkerLoopChannel, loop_channel};
+use super::onward::Onward;
 use super::pipeline::{Context, Pipeline, PipelineConfig};
 use super::provider_channel::ProviderChannel;
 use super::replay::ReplayFilter;
@@ -39,13 +40,21 @@ pub(crate) struct PacketSpec {
     pub(crate) path: Vec<usize>,
     pub(crate) delay: Duration,
     pub(crate) destination: [u8; 32],
+    /// The start of the innermost payload.
+    pub(crate) prefix: [u8; 16],
     /// Applied to the finished packet.
     pub(crate) change: fn(&mut [u8]),
 }
 
 impl PacketSpec {
     pub(crate) fn along(path: &[usize], delay: Duration) -> Self {
-        Self { path: path.into(), delay, destination: Destination::Drop.encode(), change: |_| {} }
+        Self {
+            path: path.into(),
+            delay,
+            destination: Destination::Drop.encode(),
+            prefix: [0; 16],
+            change: |_| {},
+        }
     }
 }
 
@@ -83,6 +92,11 @@ impl Net {
         Self { topology: Arc::new(topology.unwrap()), ..self }
     }
 
+    /// Sends a held packet of [`EPOCH`] to `node`.
+    pub(crate) fn onward(node: u8) -> Onward {
+        Onward { next: SenderId::of(&NodeId([node; 32])), epoch: EPOCH }
+    }
+
     pub(crate) fn geometry(&self) -> Geometry {
         self.topology.parameters().geometry
     }
@@ -110,17 +124,46 @@ impl Net {
         let mut packet = vec![0; self.geometry().packet_bytes()];
         let mut builder = Builder::new(Kernel::best(), self.geometry());
         builder.set_format(self.topology.parameters().format);
-        builder.build(&mut self.rng, &[letter], &mut [&mut packet]).unwrap();
+        builder.build_with_prefix(&mut self.rng, letter, spec.prefix, &mut packet).unwrap();
         (spec.change)(&mut packet);
         packet
     }
 
+    /// The same, with `node` on the first release.
+    pub(crate) fn with_old_node(self, node: usize) -> Self {
+        let mut nodes = self.topology.nodes().to_vec();
+        nodes[node].link_version = Version::FIRST;
+        let topology =
+            Topology::new(self.topology.epoch(), self.topology.parameters().clone(), nodes);
+        Self { topology: Arc::new(topology.unwrap()), ..self }
+    }
+
     pub(crate) fn seal(&mut self, from: usize, to: usize, packet: &[u8]) -> Vec<u8> {
+        self.seal_of_epoch(self.topology.epoch(), from, to, packet)
+    }
+
+    /// Seals a packet of any `epoch` under this one's link key.
+    pub(crate) fn seal_of_epoch(
+        &mut self,
+        epoch: Epoch,
+        from: usize,
+        to: usize,
+        packet: &[u8],
+    ) -> Vec<u8> {
         let mut datagram = vec![0; link::datagram_bytes(self.geometry())];
         link::body(&mut datagram).copy_from_slice(packet);
-        let sender = SenderId::of(&self.node(from).id);
-        let header = Header::new(Kind::Node, self.topology.epoch(), sender);
-        header.seal(&self.link_key(from, to), &mut self.rng, &mut datagram);
+        let header = Header {
+            version: self.node(from).link_version.min(self.node(to).link_version),
+            link: Link::Node,
+            epoch: self.topology.epoch(),
+            sender: SenderId::of(&self.node(from).id),
+        };
+        header.seal(
+            Label::new(Kind::Node, epoch),
+            &self.link_key(from, to),
+            &mut self.rng,
+            &mut datagram,
+        );
         datagram
     }
 
@@ -155,7 +198,7 @@ impl Net {
         secrets(self.topology.epoch(), node)
     }
 
-    fn link_key(&self, from: usize, to: usize) -> LinkKey {
+    pub(crate) fn link_key(&self, from: usize, to: usize) -> LinkKey {
         let shared = LinkSecret::agree(&self.secrets(from).link, &self.node(to).keys.link).unwrap();
         link::node_key(&shared, self.topology.epoch(), &self.node(from).id, &self.node(to).id)
     }

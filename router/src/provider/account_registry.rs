@@ -1,12 +1,16 @@
 //! The accounts in memory, each rate-limited by token buckets (the generic cell rate algorithm).
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use loopmix_clock::Moment;
+use loopmix_protocol::Epoch;
 use loopmix_protocol::link::SenderId;
-use loopmix_protocol::user::{AccountKey, MailboxId};
-use loopmix_store::Usage;
+use loopmix_protocol::user::{AccountKey, Content, MailboxId};
+use loopmix_store::{Queue, Usage};
+
+/// Few enough that no answer is held up by much.
+const ALIASES_AT_ONCE: usize = 1024;
 
 /// A token for each `interval`, of which `burst` can be saved up.
 #[derive(Clone, Copy, Debug)]
@@ -33,10 +37,37 @@ pub(super) struct Account {
     pub(super) pulls: Bucket,
 }
 
+/// Where one account's packets are kept.
+#[derive(Clone, Copy)]
+pub(super) struct Queues {
+    pub(super) mail: Queue,
+    /// There is none if the store would confuse it with another account's mail. Only a search for
+    /// such a key makes that happen, and replies then go with the mail.
+    pub(super) replies: Option<Queue>,
+}
+
+impl Queues {
+    pub(super) fn both(self) -> impl Iterator<Item = Queue> {
+        self.replies.into_iter().chain([self.mail])
+    }
+}
+
+/// The accounts by their aliases in one epoch.
+#[derive(Default)]
+struct Aliases {
+    accounts: HashMap<SenderId, SenderId>,
+    /// How many of [`Registry::added`] have been entered.
+    entered: usize,
+}
+
 #[derive(Default)]
 pub(super) struct Registry {
     accounts: HashMap<SenderId, Account>,
+    /// Every account in the order of its adding, even if it has since been removed.
+    added: Vec<SenderId>,
+    aliases: BTreeMap<Epoch, Aliases>,
     owners: HashMap<MailboxId, SenderId>,
+    reply_owners: HashMap<MailboxId, SenderId>,
     /// What is yet to be added to the totals in the store.
     usage: HashMap<SenderId, Usage>,
 }
@@ -45,21 +76,64 @@ impl Registry {
     pub(super) fn add(&mut self, key: AccountKey) {
         let id = key.sender();
         let full = Bucket::default();
-        self.accounts.entry(id).or_insert(Account { key, packets: full, pulls: full });
+        self.accounts.entry(id).or_insert_with(|| {
+            self.added.push(id);
+            Account { key, packets: full, pulls: full }
+        });
         self.owners.insert(key.mailbox(), id);
+        self.reply_owners.insert(key.reply_mailbox(), id);
     }
 
     pub(super) fn remove(&mut self, key: &AccountKey) {
         self.accounts.remove(&key.sender());
         self.owners.remove(&key.mailbox());
+        self.reply_owners.remove(&key.reply_mailbox());
     }
 
     pub(super) fn account(&mut self, id: SenderId) -> Option<&mut Account> {
         self.accounts.get_mut(&id)
     }
 
-    pub(super) fn owner(&self, mailbox: &MailboxId) -> Option<SenderId> {
-        self.owners.get(mailbox).copied()
+    /// The account that goes by `alias` in `epoch`.
+    pub(super) fn resolve(&self, epoch: Epoch, alias: SenderId) -> Option<SenderId> {
+        self.aliases.get(&epoch)?.accounts.get(&alias).copied()
+    }
+
+    /// Works out some more aliases for the `live` epochs, and forgets those of other epochs.
+    /// Returns whether more is to be done.
+    pub(super) fn follow(&mut self, live: impl Iterator<Item = Epoch> + Clone) -> bool {
+        self.aliases.retain(|&epoch, _| live.clone().any(|other| other == epoch));
+        let mut is_behind = false;
+        for epoch in live {
+            let aliases = self.aliases.entry(epoch).or_default();
+            let waiting = &self.added[aliases.entered..];
+            // All at once, since growing a large table would hold answers up.
+            aliases.accounts.reserve(waiting.len());
+            for id in waiting.iter().take(ALIASES_AT_ONCE) {
+                let alias = self.accounts.get(id).map(|account| account.key.alias(epoch));
+                aliases.accounts.extend(alias.map(|alias| (alias, *id)));
+                aliases.entered += 1;
+            }
+            is_behind |= aliases.entered < self.added.len();
+        }
+        is_behind
+    }
+
+    /// Where a packet for `mailbox` is kept. Only replies can reach a reply queue.
+    pub(super) fn queue_for(&self, mailbox: &MailboxId, content: Content) -> Option<Queue> {
+        let replies = self.reply_owners.get(mailbox).filter(|_| content == Content::Reply);
+        match replies {
+            Some(&owner) => self.queues_of(owner).both().next(),
+            None => self.owners.get(mailbox).copied().map(Queue::mail),
+        }
+    }
+
+    pub(super) fn queues_of(&self, owner: SenderId) -> Queues {
+        let is_unambiguous = |queue: &Queue| !self.accounts.contains_key(&queue.number());
+        Queues {
+            mail: Queue::mail(owner),
+            replies: Some(Queue::replies(owner)).filter(is_unambiguous),
+        }
     }
 
     pub(super) fn charge(&mut self, user: SenderId, used: Usage) {

@@ -28,6 +28,8 @@ pub(super) struct Known {
     key: AccountKey,
     /// Whether a datagram has proved authentic under it.
     pub(super) in_use: bool,
+    /// Whether one of them was in version 1 of the link formats.
+    pub(super) on_first_version: bool,
 }
 
 #[derive(Default)]
@@ -47,7 +49,7 @@ impl Secrets {
         key: AccountKey,
         now: Moment,
     ) -> Result<&mut Known, DropReason> {
-        match self.by_epoch.entry(epoch.header.epoch).or_default().entry(user) {
+        match self.by_epoch.entry(epoch.topology.epoch()).or_default().entry(user) {
             hash_map::Entry::Occupied(known) => Ok(known.into_mut()),
             hash_map::Entry::Vacant(place) => {
                 self.budget = self.budget.take(BUDGET, now).ok_or(DropReason::KeyWorkLimited)?;
@@ -60,11 +62,11 @@ impl Secrets {
     pub(super) fn follow(&mut self, snapshot: &Snapshot) -> bool {
         self.by_epoch.retain(|&epoch, _| snapshot.epoch(epoch).is_some());
         let Some(newest) = snapshot.epochs.last() else { return false };
-        if !self.by_epoch.contains_key(&newest.header.epoch) {
+        if !self.by_epoch.contains_key(&newest.topology.epoch()) {
             let known = self.by_epoch.values().flat_map(HashMap::values);
             self.ahead = known.filter(|known| known.in_use).map(|known| known.key).collect();
         }
-        let secrets = self.by_epoch.entry(newest.header.epoch).or_default();
+        let secrets = self.by_epoch.entry(newest.topology.epoch()).or_default();
         for key in self.ahead.drain(self.ahead.len().saturating_sub(AHEAD_AT_ONCE)..) {
             if let hash_map::Entry::Vacant(place) = secrets.entry(key.sender()) {
                 agree(newest, key).map(|known| place.insert(known));
@@ -76,8 +78,13 @@ impl Secrets {
 
 fn agree(epoch: &LiveEpoch, key: AccountKey) -> Option<Box<Known>> {
     Some(
-        Known { secret: LinkSecret::agree(&epoch.secrets.link, &key.0).ok()?, key, in_use: false }
-            .into(),
+        Known {
+            secret: LinkSecret::agree(&epoch.secrets.link, &key.0).ok()?,
+            key,
+            in_use: false,
+            on_first_version: false,
+        }
+        .into(),
     )
 }
 

@@ -2,19 +2,23 @@
 //!
 //! Every answer has the same number of datagrams, is made by the same steps, and leaves a fixed
 //! time after its pull came. If the store has not found the mail by then, dummies go instead.
+//!
+//! Replies get half of an answer if they need it, and never more. So however much mail waits, they
+//! come just as fast, and a flood at a public address does not show in an anonymous conversation.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::mpsc::{Receiver, SyncSender};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use loopmix_clock::Moment;
 use loopmix_crypto::{Geometry, LinkKey, SecureRng};
-use loopmix_protocol::link::{self, Header, SenderId};
-use loopmix_protocol::user::{Answer, Content, Cookie};
-use loopmix_store::{Serial, Store, StoredPacket, Want};
+use loopmix_protocol::link::{self, Header, Kind, Label, Version};
+use loopmix_protocol::user::{Answer, Content, Cookie, Trailer};
+use loopmix_store::{Queue, Serial, Store, StoredPacket, Want};
 
+use super::account_registry::Queues;
 use super::pull_tokens::Tokens;
 use super::{BACKLOG, ProviderStats};
 use crate::dataplane::drop_reason::DropReason;
@@ -25,23 +29,75 @@ pub(super) const ANSWER_DELAY: Duration = Duration::from_millis(50);
 /// The most pulls that are looked up together.
 pub(super) const MOST_LOOKUPS: usize = 256;
 
-type Found = Arc<OnceLock<Vec<(Serial, StoredPacket)>>>;
+/// What one pull's answers carry.
+#[derive(Default)]
+struct Selection {
+    packets: Vec<(Queue, Serial, StoredPacket)>,
+    mail_drained: bool,
+    replies_empty: bool,
+}
+
+type Found = Arc<OnceLock<Selection>>;
 
 /// A question to the reader.
 pub(super) struct Lookup {
-    /// It skips what the pull has confirmed, which may not be deleted yet.
-    want: Want,
+    queues: Queues,
+    count: usize,
+    /// What the pull has confirmed, which may not be deleted yet.
+    confirmed: Vec<Serial>,
     found: Found,
+}
+
+impl Lookup {
+    fn share_of(&self, queue: Queue) -> usize {
+        if queue == self.queues.mail { self.count } else { self.count.div_ceil(2) }
+    }
+
+    /// One more than fits, to learn whether a queue has more.
+    fn wants(&self) -> impl Iterator<Item = Want> {
+        let want =
+            |queue| Want { queue, count: self.share_of(queue) + 1, skip: self.confirmed.clone() };
+        self.queues.both().map(want)
+    }
+
+    /// Takes the store's answers to [`wants`](Self::wants) from the front of `oldest`.
+    fn select(&self, oldest: &mut impl Iterator<Item = Vec<(Serial, StoredPacket)>>) -> Selection {
+        let mut selection = Selection::default();
+        for (queue, packets) in self.queues.both().zip(oldest) {
+            let room = self.share_of(queue).min(self.count - selection.packets.len());
+            if queue == self.queues.mail {
+                selection.mail_drained = packets.len() <= room;
+            } else {
+                selection.replies_empty = packets.is_empty();
+            }
+            let taken = packets.into_iter().take(room);
+            selection.packets.extend(taken.map(|(serial, packet)| (queue, serial, packet)));
+        }
+        selection
+    }
 }
 
 /// Where an answer goes, and how it is sealed.
 pub(super) struct AnswerTarget {
-    pub(super) user: SenderId,
+    pub(super) queues: Queues,
     pub(super) peer: SocketAddr,
     pub(super) header: Header,
     pub(super) key: LinkKey,
     pub(super) number: u64,
     pub(super) cookie: Cookie,
+    /// When the pull arrived.
+    pub(super) time: SystemTime,
+}
+
+impl AnswerTarget {
+    fn trailer(&self, selection: &Selection) -> Trailer {
+        if self.header.version == Version::FIRST {
+            return Trailer::default();
+        }
+        let time = self.time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let Selection { mail_drained, replies_empty, .. } = *selection;
+        Trailer { time_ms: time.as_millis() as u64, mail_drained, replies_empty }
+    }
 }
 
 struct Waiting {
@@ -85,7 +141,7 @@ impl Answers {
         arrival: Moment,
     ) -> Result<(), DropReason> {
         let due = arrival.plus(ANSWER_DELAY);
-        let found = Arc::new(Vec::new().into());
+        let found = Arc::new(Selection::default().into());
         self.enqueue(Waiting { due, to, count: 1, filler: Content::Challenge, found })
     }
 
@@ -98,10 +154,7 @@ impl Answers {
     ) -> Result<(), DropReason> {
         let due = arrival.plus(ANSWER_DELAY);
         let found = Found::default();
-        let lookup = Lookup {
-            want: Want { user: to.user, count, skip: confirmed },
-            found: Arc::clone(&found),
-        };
+        let lookup = Lookup { queues: to.queues, count, confirmed, found: Arc::clone(&found) };
         self.enqueue(Waiting { due, to, count, filler: Content::Dummy, found })?;
         // If the reader is this far behind, the answer is all dummies and counts as late.
         let _ = self.lookups.try_send(lookup);
@@ -132,20 +185,24 @@ impl Answers {
             self.stats.pulls.add(1);
             let found = found.get();
             self.stats.late_pulls.add(found.is_none().into());
+            let nothing = Selection::default();
+            let selection = found.unwrap_or(&nothing);
+            let trailer = to.trailer(selection);
             for slot in 0..count {
-                let (serial, content, identifier, payload) =
-                    match found.and_then(|all| all.get(slot)) {
-                        Some((serial, packet)) => {
-                            (*serial, packet.content, packet.identifier, &packet.payload)
+                let (queue, serial, content, identifier, payload) =
+                    match selection.packets.get(slot) {
+                        Some((queue, serial, packet)) => {
+                            (*queue, *serial, packet.content, packet.identifier, &packet.payload)
                         }
-                        None => (Serial(0), filler, [0; 16], &self.blank),
+                        None => (to.queues.mail, Serial(0), filler, [0; 16], &self.blank),
                     };
                 let number = to.number;
                 let cookie = to.cookie;
-                let receipt = tokens.receipt(to.user, serial);
-                Answer { number, cookie, content, receipt, identifier, payload }
+                let receipt = tokens.receipt(queue, serial);
+                Answer { number, cookie, content, receipt, identifier, payload, trailer }
                     .write(link::body(&mut self.datagram));
-                to.header.seal(&to.key, &mut self.rng, &mut self.datagram);
+                let label = Label::new(Kind::Answer, to.header.epoch);
+                to.header.seal(label, &to.key, &mut self.rng, &mut self.datagram);
                 send(to.peer, &self.datagram);
             }
         }
@@ -158,8 +215,9 @@ pub(super) fn look_up(
 ) -> anyhow::Result<()> {
     // Once an answer has left, nobody is waiting for its mail.
     let lookups = Vec::from_iter(lookups.filter(|lookup| Arc::strong_count(&lookup.found) > 1));
-    let found = store.oldest(&Vec::from_iter(lookups.iter().map(|lookup| &lookup.want)))?;
-    lookups.iter().zip(found).for_each(|(lookup, packets)| _ = lookup.found.set(packets));
+    let wants = Vec::from_iter(lookups.iter().flat_map(Lookup::wants));
+    let mut oldest = store.oldest(&Vec::from_iter(&wants))?.into_iter();
+    lookups.iter().for_each(|lookup| _ = lookup.found.set(lookup.select(&mut oldest)));
     Ok(())
 }
 

@@ -11,7 +11,9 @@ use loopmix_clock::Moment;
 use loopmix_crypto::SecureRng;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{Cookie, Receipt};
-use loopmix_store::Serial;
+use loopmix_store::{Queue, Serial};
+
+use super::account_registry::Queues;
 
 /// A cookie holds for this long at least, and for twice as long at most.
 const COOKIE_LIFE: Duration = Duration::from_secs(60);
@@ -69,16 +71,18 @@ impl Tokens {
     }
 
     /// Serial numbers are encrypted because they would tell a user how much mail others get.
-    pub(super) fn receipt(&self, user: SenderId, serial: Serial) -> Receipt {
-        Receipt(encrypt(&self.receipts, pair(user.0, serial.0.cast_unsigned())).to_be_bytes())
+    pub(super) fn receipt(&self, queue: Queue, serial: Serial) -> Receipt {
+        let plain = pair(queue.number().0, serial.0.cast_unsigned());
+        Receipt(encrypt(&self.receipts, plain).to_be_bytes())
     }
 
-    /// `None` unless this process gave the receipt to this user.
-    pub(super) fn redeem(&self, user: SenderId, receipt: Receipt) -> Option<Serial> {
+    /// `None` unless this process gave the receipt for a packet in one of `queues`.
+    pub(super) fn redeem(&self, queues: Queues, receipt: Receipt) -> Option<(Queue, Serial)> {
         let mut block = receipt.0.into();
         self.receipts.decrypt_block(&mut block);
         let plain = u128::from_be_bytes(block.into());
-        ((plain >> 64) as u64 == user.0).then_some(Serial(plain as i64))
+        let queue = queues.both().find(|queue| queue.number().0 == (plain >> 64) as u64)?;
+        Some((queue, Serial(plain as i64)))
     }
 }
 

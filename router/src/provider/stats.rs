@@ -21,6 +21,7 @@ pub(crate) struct ProviderStats {
     pub(crate) frontend: CachePadded<Counters>,
     pub(crate) store_writer: CachePadded<Counters>,
     pub(super) accounts: Counter,
+    pub(super) first_version_users: Counter,
     pub(super) stored: Counter,
     pub(super) expired: Counter,
     pub(super) pulls: Counter,
@@ -40,6 +41,7 @@ impl ProviderStats {
             overflow.map(|_| "the store is too slow, and its buffer has overflowed".into());
         MailStatus {
             accounts: self.accounts.get(),
+            link_v1_users: self.first_version_users.get(),
             stored: self.stored.get(),
             expired: self.expired.get(),
             pulls: self.pulls.get(),

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use anyhow::Result;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Content;
-use loopmix_store::{Batch, Location, Store, StoredPacket, Want};
+use loopmix_store::{Batch, Location, Queue, Store, StoredPacket, Want};
 
 use super::account_registry::Registry;
 use crate::NodeConfig;
@@ -46,7 +46,10 @@ impl Mailboxes {
     /// Commits each payload to its user's mailbox, and says how many were stored.
     pub fn deliver(&mut self, mail: impl Iterator<Item = (SenderId, Vec<u8>)>) -> Result<usize> {
         let mail = mail.map(|(user, payload)| {
-            (user, StoredPacket { content: Content::Mail, identifier: [0; 16], payload })
+            (
+                Queue::mail(user),
+                StoredPacket { content: Content::Mail, identifier: [0; 16], payload },
+            )
         });
         self.batches += 1;
         let batch = Batch { token: self.batches, mail: mail.collect(), usage: Vec::new() };
@@ -63,10 +66,13 @@ impl Mailboxes {
         let mut confirmed = Vec::new();
         let mut payloads = Vec::new();
         for users in users.chunks(PULL_BATCH) {
-            let wants =
-                Vec::from_iter(users.iter().map(|&user| Want { user, count, skip: Vec::new() }));
+            let wants = Vec::from_iter(users.iter().map(|&user| Want {
+                queue: Queue::mail(user),
+                count,
+                skip: Vec::new(),
+            }));
             for (&user, packets) in users.iter().zip(self.reader.oldest(&Vec::from_iter(&wants))?) {
-                confirmed.extend(packets.iter().map(|(serial, _)| (user, *serial)));
+                confirmed.extend(packets.iter().map(|(serial, _)| (Queue::mail(user), *serial)));
                 payloads.extend(packets.into_iter().map(|(_, packet)| (user, packet.payload)));
             }
         }

@@ -11,7 +11,7 @@ use loopmix_clock::WallClock;
 use loopmix_crypto::SecureRng;
 use loopmix_database::Unavailable;
 use loopmix_protocol::link::SenderId;
-use loopmix_store::{Batch, Serial, Store, StoredPacket, Usage};
+use loopmix_store::{Batch, Queue, Serial, Store, StoredPacket, Usage};
 use loopmix_threads::{Backoff, lock};
 use rand::RngExt;
 
@@ -30,8 +30,8 @@ const LONGEST_RETRY: Duration = Duration::from_secs(1);
 const LAST_CHANCE: Duration = Duration::from_secs(10);
 
 pub(super) enum Job {
-    Deliver(SenderId, StoredPacket),
-    Delete(SenderId, Vec<Serial>),
+    Deliver(Queue, StoredPacket),
+    Delete(Vec<(Queue, Serial)>),
 }
 
 pub(super) struct StoreWriter {
@@ -109,10 +109,8 @@ impl StoreWriter {
         let mut confirmed = Vec::new();
         for job in jobs {
             match job {
-                Job::Deliver(user, packet) => batch.mail.push((user, packet)),
-                Job::Delete(user, serials) => {
-                    confirmed.extend(serials.into_iter().map(|serial| (user, serial)))
-                }
+                Job::Deliver(queue, packet) => batch.mail.push((queue, packet)),
+                Job::Delete(packets) => confirmed.extend(packets),
             }
         }
         if !confirmed.is_empty() {
@@ -137,9 +135,9 @@ impl StoreWriter {
             }
             return;
         };
-        for (&(user, _), &fits) in batch.mail.iter().zip(&stored) {
+        for (&(queue, _), &fits) in batch.mail.iter().zip(&stored) {
             registry.charge(
-                user,
+                queue.owner,
                 Usage { received: fits.into(), over_quota: (!fits).into(), ..Usage::default() },
             );
         }

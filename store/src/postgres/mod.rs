@@ -19,7 +19,8 @@ use self::session::Session;
 use self::writes::{add_usage, insert_accounts, insert_mail};
 use super::sizes::Sizes;
 use super::{
-    Batch, Clash, EXPIRY_BATCH, Serial, Store, StoreUrl, StoredPacket, Want, number, seconds, user,
+    Batch, Clash, EXPIRY_BATCH, Queue, Serial, Store, StoreUrl, StoredPacket, Want, number,
+    seconds, user,
 };
 use crate::User;
 
@@ -90,7 +91,7 @@ impl Store for Postgres {
     }
 
     fn users(&mut self, after: &str, count: u32) -> Result<Vec<User>> {
-        let sql = "SELECT name, key, (SELECT count(*) FROM loopmix_mail m WHERE m.provider = $1 AND m.account = a.id),
+        let sql = "SELECT name, key, (SELECT count(*) FROM loopmix_mail m WHERE m.provider = $1 AND m.account IN (a.id, ~a.id)),
                    sent, received, rate_limited, over_quota
                    FROM loopmix_accounts a WHERE provider = $1 AND name > $2 ORDER BY name LIMIT $3";
         let read = |row: &Row| {
@@ -136,7 +137,7 @@ impl Store for Postgres {
                 all.query(sql, &[provider, &owners])?.iter().map(read).collect::<Result<_, Error>>()
             })?;
             let admitted = batch.mail.iter().zip(&fits).filter(|(_, fits)| **fits);
-            let mail = Vec::from_iter(admitted.map(|((user, packet), _)| (number(*user), seconds(now), packet)));
+            let mail = Vec::from_iter(admitted.map(|((queue, packet), _)| (number(queue.number()), seconds(now), packet)));
             insert_mail(&mut all, *provider, &mail)?;
             add_usage(&mut all, *provider, &batch.usage)?;
             let sql = "UPDATE loopmix_providers SET last_batch = $2, last_stored = $3 WHERE id = $1";
@@ -150,7 +151,7 @@ impl Store for Postgres {
         let sql = "SELECT place, serial, content, identifier, payload
                    FROM unnest($2::bigint[], $3::bigint[]) WITH ORDINALITY AS want (owner, most, place),
                    LATERAL (SELECT * FROM loopmix_mail WHERE provider = $1 AND account = owner ORDER BY serial LIMIT most) mail";
-        let owners = Vec::from_iter(wants.iter().map(|want| number(want.user)));
+        let owners = Vec::from_iter(wants.iter().map(|want| number(want.queue.number())));
         let limits = Vec::from_iter(wants.iter().map(|want| (want.count + want.skip.len()) as i64));
         let mut found = vec![Vec::new(); wants.len()];
         self.session.run(|client| {
@@ -180,14 +181,14 @@ impl Store for Postgres {
         Ok(found)
     }
 
-    fn delete(&mut self, confirmed: &[(SenderId, Serial)]) -> Result<usize> {
+    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<usize> {
         // By row address, so that no plan can scan the table, whatever its statistics say.
         let sql = "DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
                        SELECT (SELECT ctid FROM loopmix_mail WHERE provider = $1 AND account = owner AND serial = piece)
                        FROM unnest($2::bigint[], $3::bigint[]) AS gone (owner, piece)
                    )) RETURNING account";
         let (owners, serials): (Vec<_>, Vec<_>) =
-            confirmed.iter().map(|(user, serial)| (number(*user), serial.0)).unzip();
+            confirmed.iter().map(|(queue, serial)| (number(queue.number()), serial.0)).unzip();
         let rows = self.session.run(|client| {
             client
                 .query(sql, &[&self.provider, &owners, &serials])?

@@ -13,7 +13,7 @@ use rustls::pki_types::pem::PemObject;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 /// The step to each format version from the one before.
-const MIGRATIONS: [&str; 1] = [include_str!("1.sql")];
+const MIGRATIONS: [&str; 2] = [include_str!("1.sql"), include_str!("2.sql")];
 
 /// Keeps providers that start together from migrating together.
 const MIGRATION_LOCK: i64 = i64::from_be_bytes(*b"loopmix\0");

@@ -112,6 +112,11 @@ impl Database {
         })
     }
 
+    /// Empties the write-ahead log, which still has the old content of rows that were deleted.
+    pub fn erase_log(&mut self) -> Result<()> {
+        self.with(|db| db.pragma(None, "wal_checkpoint", "TRUNCATE", |_| Ok(())))
+    }
+
     /// Gives some unused pages back to the file system.
     pub fn shrink(&mut self) -> Result<()> {
         self.with(|db| db.pragma(None, "incremental_vacuum", 4096, |_| Ok(())))

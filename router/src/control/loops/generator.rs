@@ -8,10 +8,12 @@ use std::time::Duration;
 use loopmix_clock::Moment;
 use loopmix_crypto::{Builder, Geometry, Kernel, Letter, SecureRng};
 use loopmix_loops::LoopId;
-use loopmix_protocol::{Destination, NodeId, Path, Rate, link};
+use loopmix_protocol::link::{self, SenderId};
+use loopmix_protocol::{Destination, NodeId, Path, Rate};
 use rand::RngExt;
 
 use crate::dataplane::loop_channel::OutgoingLoop;
+use crate::dataplane::onward::Onward;
 use crate::dataplane::snapshot::LiveEpoch;
 
 const LOOKAHEAD: Duration = Duration::from_millis(200);
@@ -64,13 +66,13 @@ impl LoopGenerator {
         let trips: Vec<_> = births.iter().map(draw).collect();
         self.builder.set_format(epoch.topology.parameters().format);
         let datagrams = self.build(&trips);
-        let finish = |((born, (path, id)), mut datagram): ((Moment, (Path, LoopId)), Vec<u8>)| {
+        let finish = |((born, (path, id)), datagram): ((Moment, (Path, LoopId)), Vec<u8>)| {
             let mut through: Vec<_> = path.hops().iter().map(|hop| NodeId(hop.address)).collect();
             through.pop();
-            let first = epoch.next_hop(through.first()?)?;
-            epoch.header.seal(&first.key, &mut self.rng, &mut datagram);
+            let onward =
+                Onward { next: SenderId::of(through.first()?), epoch: epoch.topology.epoch() };
             let deadline = born.plus(epoch.topology.parameters().draw_delay(&mut self.rng));
-            let outgoing_loop = OutgoingLoop { peer: first.address, deadline };
+            let outgoing_loop = OutgoingLoop { onward, deadline };
             Some(Loop {
                 id,
                 born,

@@ -4,6 +4,7 @@ mod generator;
 mod suspects;
 #[cfg(test)]
 mod tests;
+mod transit;
 
 use std::time::Duration;
 
@@ -14,7 +15,8 @@ use loopmix_loops::{Alarm, Ledger, LoopStatus};
 use loopmix_protocol::{NodeId, Rate};
 
 pub(super) use self::generator::LoopGenerator;
-use self::suspects::SuspectFinder;
+use self::suspects::{Findings, SuspectFinder};
+use self::transit::TransitJudge;
 use crate::config::{LoopsSection, Response};
 use crate::dataplane::loop_channel::ControlLoopChannel;
 use crate::dataplane::snapshot::LiveEpoch;
@@ -23,6 +25,8 @@ use crate::status::NodeLoops;
 /// What is remembered of a loop while it is out.
 struct Trip {
     born: Moment,
+    /// When its delays are over.
+    expected: Moment,
     through: Vec<NodeId>,
 }
 
@@ -30,7 +34,11 @@ pub(super) struct Loops {
     settings: LoopsSection,
     generator: LoopGenerator,
     ledger: Ledger<Moment, Trip>,
+    /// Watches the share of loops that return.
     alarm: Alarm,
+    transit_judge: TransitJudge,
+    /// Watches the share of those that are on time.
+    late_alarm: Alarm,
     suspect_finder: SuspectFinder,
     latency: Histogram<u64>,
     rate: Rate,
@@ -43,15 +51,21 @@ impl Loops {
             generator,
             ledger: Ledger::default(),
             alarm: Alarm::new(settings.window, settings.threshold),
+            transit_judge: TransitJudge::new(settings.slack.0),
+            late_alarm: Alarm::new(settings.window, 1.0 - settings.late_threshold),
             suspect_finder: SuspectFinder::default(),
             latency: new_histogram(),
             rate: Rate::ZERO,
         }
     }
 
+    fn is_alarmed(&self) -> bool {
+        self.alarm.is_raised() || self.late_alarm.is_raised()
+    }
+
     /// Whether the node is to forward nothing but its loops.
     pub(super) fn halt(&self) -> bool {
-        self.alarm.is_raised() && self.settings.response == Response::Halt
+        self.is_alarmed() && self.settings.response == Response::Halt
     }
 
     /// Hands the workers the loops of the next moments. Without an `epoch` there are none.
@@ -65,15 +79,17 @@ impl Loops {
             self.rate = Rate::ZERO;
             return self.generator.rest();
         };
-        let more_cover = self.alarm.is_raised() && self.settings.response == Response::Cover;
+        let more_cover = self.is_alarmed() && self.settings.response == Response::Cover;
         let factor = if more_cover { self.settings.cover_factor } else { 1 };
         self.rate = epoch.topology.parameters().loop_rate.times(factor);
-        self.suspect_finder.learn(&epoch.topology);
+        self.suspect_finder.learn(&epoch.topology, epoch.us.id);
         for fresh in self.generator.make(epoch, self.rate, now) {
             let channel = &mut loop_channels[self.generator.pick(loop_channels.len())];
             if channel.outgoing.try_send(fresh.outgoing_loop, &fresh.datagram).is_ok() {
                 let due = fresh.expected.plus(self.settings.slack.0);
-                self.ledger.sent(fresh.id, due, Trip { born: fresh.born, through: fresh.through });
+                let trip =
+                    Trip { born: fresh.born, expected: fresh.expected, through: fresh.through };
+                self.ledger.sent(fresh.id, due, trip);
             }
         }
         loop_channels.iter_mut().for_each(|loop_channel| loop_channel.outgoing.notify());
@@ -81,43 +97,57 @@ impl Loops {
 
     /// Counts what has returned, and what should have by `now`.
     pub(super) fn settle(&mut self, loop_channels: &mut [ControlLoopChannel], now: Moment) {
+        let was_alarmed = self.is_alarmed();
         for loop_channel in loop_channels {
             while let Ok(back) = loop_channel.returned.pop() {
                 if let Some(trip) = self.ledger.returned(back.id) {
                     self.latency.saturating_record(micros(back.arrival.since(trip.born)));
+                    let transit = back.arrival.since(trip.expected);
+                    self.late_alarm.record(self.transit_judge.is_on_time(transit));
                 }
             }
         }
         while let Some((returned, trip)) = self.ledger.next_verdict(now) {
             self.suspect_finder.record(trip.through, returned);
-            if self.alarm.record(returned) {
-                self.announce_alarm();
-            }
+            self.alarm.record(returned);
+        }
+        if self.is_alarmed() != was_alarmed {
+            self.announce_alarm();
         }
     }
 
     fn announce_alarm(&self) {
-        let percent = 100.0 * self.alarm.fraction();
+        let returning = 100.0 * self.alarm.fraction();
+        let late = 100.0 * (1.0 - self.late_alarm.fraction());
         let response = match self.settings.response {
             Response::Cover => "sending more cover traffic",
-            Response::Halt => "forwarding nothing until they do",
+            Response::Halt => "forwarding nothing until that ends",
         };
         if self.alarm.is_raised() {
-            log::error!("loop alarm: only {percent:.0}% of recent loops return; {response}");
+            log::error!("loop alarm: only {returning:.0}% of recent loops return; {response}");
+        } else if self.late_alarm.is_raised() {
+            log::error!(
+                "loop alarm: {late:.0}% of recent loops were held up on their way; {response}"
+            );
         } else {
-            log::info!("the loop alarm has cleared: {percent:.0}% of recent loops return");
+            log::info!("the loop alarm has cleared: {returning:.0}% of recent loops return");
         }
     }
 
     pub(super) fn status(&self) -> NodeLoops {
         let tally = self.ledger.tally();
-        let nodes = self.suspect_finder.report();
+        let mut summary = LoopStatus::of(tally, &self.alarm, &self.latency);
+        summary.alarm = self.is_alarmed();
+        let Findings { nodes, links } = self.suspect_finder.report();
         NodeLoops {
-            summary: LoopStatus::of(tally, &self.alarm, &self.latency),
+            summary,
             unrecognised: tally.unrecognised,
             returning: self.alarm.fraction(),
+            late: 1.0 - self.late_alarm.fraction(),
+            late_after_us: self.transit_judge.limit().map(micros),
             rate: self.rate.get(),
             suspects: nodes.iter().filter(|node| node.suspect).map(|n| n.name.clone()).collect(),
+            suspect_links: links,
             nodes,
         }
     }

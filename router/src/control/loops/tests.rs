@@ -22,6 +22,9 @@ struct Simulation {
     rng: Xoshiro256PlusPlus,
     /// The chance that a datagram for each node is lost.
     loss: [f64; 8],
+    /// For how much of every second the input of `US` is held back, and what is being held.
+    hold: Duration,
+    held: Vec<Vec<u8>>,
 }
 
 impl Simulation {
@@ -36,6 +39,8 @@ impl Simulation {
             epoch: Arc::clone(&nodes[US].snapshot.epochs[0]),
             rng: Xoshiro256PlusPlus::seed_from_u64(1),
             loss: [0.0; 8],
+            hold: Duration::ZERO,
+            held: Vec::new(),
             net,
             nodes,
         }
@@ -49,9 +54,15 @@ impl Simulation {
         let sent: Vec<_> = self.nodes.iter_mut().flat_map(|node| node.advance(STEP)).collect();
         for (peer, datagram) in sent {
             let to = (0..8).find(|&node| self.net.address(node) == peer).unwrap();
-            if !self.rng.random_bool(self.loss[to]) {
-                self.nodes[to].take_in(&[datagram]);
+            match to {
+                _ if self.rng.random_bool(self.loss[to]) => {}
+                US => self.held.push(datagram),
+                _ => self.nodes[to].take_in(&[datagram]),
             }
+        }
+        let us = &mut self.nodes[US];
+        if Duration::from_nanos(us.now.as_nanos() % 1_000_000_000) >= self.hold {
+            us.take_in(&std::mem::take(&mut self.held));
         }
     }
 
@@ -64,7 +75,7 @@ impl Simulation {
     fn until_alarm(&mut self, raised: bool) -> f64 {
         let steps = (1..12_000).find(|_| {
             self.step();
-            self.loops.alarm.is_raised() == raised
+            self.loops.is_alarmed() == raised
         });
         f64::from(steps.unwrap()) * STEP.as_secs_f64()
     }
@@ -101,6 +112,19 @@ fn an_n_minus_1_attack_raises_alarm_and_cover_within_ten_seconds_and_both_clear(
     simulation.loss[US] = 0.0;
     assert!(simulation.until_alarm(false) < 10.0);
     assert_eq!(simulation.run(1).rate, 50.0);
+}
+
+#[test]
+fn an_n_minus_1_attack_by_delay_alone_raises_the_same_alarm() {
+    let mut simulation = Simulation::new(Response::Cover);
+    assert_eq!(simulation.run(3).late, 0.0);
+    simulation.hold = 800 * MS;
+    assert!(simulation.until_alarm(true) < 2.0);
+    let status = simulation.run(2);
+    assert_eq!((status.summary.lost, status.summary.alarm, status.rate), (0, true, 200.0));
+
+    simulation.hold = Duration::ZERO;
+    assert!(simulation.until_alarm(false) < 3.0);
 }
 
 #[test]
@@ -142,9 +166,9 @@ fn light_loss_raises_no_alarm_and_names_no_suspect() {
 fn a_lossy_node_is_a_suspect_until_its_loss_ends() {
     let mut simulation = Simulation::new(Response::Cover);
     simulation.loss = [0.01; 8];
-    simulation.loss[7] = 0.4;
-    assert_eq!(simulation.run(10).suspects, ["node-7"]);
-    simulation.loss[7] = 0.01;
+    simulation.loss[1] = 0.5;
+    assert_eq!(simulation.run(10).suspects, ["node-1"]);
+    simulation.loss[1] = 0.01;
     assert_eq!(simulation.run(11).suspects, [""; 0]);
 }
 

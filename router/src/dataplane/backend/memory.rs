@@ -13,8 +13,7 @@ use loopmix_os::{Doorbell, Frame, FrameArena, FramePool, wait_readable};
 use super::{BATCH, Backend, BackendConfig, KernelDrops, Queue};
 use crate::dataplane::counters::Counters;
 
-pub(crate) const NOWHERE: SocketAddr =
-    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
+const NOWHERE: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
 /// Worker `n` of `workers` takes every batch whose number leaves that remainder.
 #[derive(Clone)]

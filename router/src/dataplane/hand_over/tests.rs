@@ -141,7 +141,7 @@ fn handing_over_allocates_nothing() {
         for _ in 0..BATCH {
             let frame = giver_frames.take().unwrap();
             let deadline = Moment::default();
-            let packet = Sealed { frame, deadline, room_needed: 0, own_loop: false };
+            let packet = Held { frame, deadline, room_needed: 0, own_loop: false };
             if let Some(kept) = giver.dispatch(packet, &mut rng, &counters) {
                 giver_frames.release(kept.frame);
             }

@@ -3,9 +3,9 @@
 use loopmix_clock::Moment;
 use loopmix_crypto::{LinkKey, ReplayTag};
 use loopmix_os::{Frame, prefetch};
-use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::link::{self, Header, Link};
 
-use super::{Batch, Context, Packet, Pipeline};
+use super::{Batch, Context, Packet, Pipeline, Source};
 use crate::dataplane::backend::BATCH;
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::fair_queue::Flow;
@@ -15,7 +15,7 @@ use crate::dataplane::provider_channel::{Admitted, ClientDatagram};
 use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
 
 /// Whom a datagram's header says that it is from.
-enum Link<'a> {
+enum Claimed<'a> {
     /// A node of the layer before.
     Node(Claim<'a>),
     /// A user. Only the frontend has the keys to tell.
@@ -24,10 +24,19 @@ enum Link<'a> {
 
 /// What it takes to open a neighbour's datagram, and where to look for an earlier sight of it.
 struct Claim<'a> {
-    epoch: &'a LiveEpoch,
+    header: Header,
+    /// The epoch of the link key.
+    link_epoch: &'a LiveEpoch,
     flow: Flow,
     key: &'a LinkKey,
     in_recent: Probe,
+}
+
+/// What a neighbour's datagram held.
+struct Opened<'a> {
+    epoch: &'a LiveEpoch,
+    /// The packet's tag, if the epoch's filter takes one before the unwrap.
+    tag: Option<ReplayTag>,
 }
 
 impl Pipeline {
@@ -42,8 +51,8 @@ impl Pipeline {
         let mut claimed = Batch::new();
         for mut frame in frames.drain(..) {
             match self.read_header(cx.pool.datagram(&mut frame), cx.snapshot) {
-                Ok(Link::Node(claim)) => claimed.push((frame, claim)),
-                Ok(Link::User) => cx.pass_to_frontend(frame, now),
+                Ok(Claimed::Node(claim)) => claimed.push((frame, claim)),
+                Ok(Claimed::User) => cx.pass_to_frontend(frame, now),
                 Err(reason) => cx.discard(frame, reason),
             }
         }
@@ -53,25 +62,26 @@ impl Pipeline {
             if let Some((next, _)) = claimed.peek_mut() {
                 prefetch(cx.pool.datagram(next));
             }
-            match claim.open(cx.pool.datagram(&mut frame)) {
-                Ok(tag) => authentic.push((frame, claim, tag)),
+            match claim.open(cx.pool.datagram(&mut frame), cx.snapshot) {
+                Ok(opened) => authentic.push((frame, claim, opened)),
                 Err(reason) => cx.discard(frame, reason),
             }
         }
         let in_filter: Batch<_> = (authentic.iter())
-            .map(|(_, claim, tag)| tag.map(|tag| claim.epoch.filter.probe_for(&tag)))
+            .map(|(_, _, Opened { epoch, tag })| tag.map(|tag| epoch.filter.probe_for(&tag)))
             .collect();
         // What the filter knows stays out of the cache of recent datagrams, so that copies of old
         // packets cannot flush it.
-        for ((frame, claim, _), in_filter) in authentic.into_iter().zip(in_filter) {
-            let Claim { epoch, flow, in_recent, .. } = claim;
+        for ((frame, claim, Opened { epoch, .. }), in_filter) in
+            authentic.into_iter().zip(in_filter)
+        {
             let is_replay = in_filter.is_some_and(|probe| epoch.filter.contains(probe));
-            if is_replay || !epoch.recent.insert(in_recent, &mut self.rng) {
+            if is_replay || !claim.link_epoch.recent.insert(claim.in_recent, &mut self.rng) {
                 cx.discard(frame, DropReason::Replay);
             } else {
                 let epoch = epoch.topology.epoch();
                 let arrival = now.minus(cx.pool.waited(&frame));
-                self.queue(flow, Packet { frame, epoch, arrival, from_user: false }, cx);
+                self.queue(claim.flow, Packet { frame, epoch, arrival, source: Source::Node }, cx);
             }
         }
     }
@@ -81,26 +91,27 @@ impl Pipeline {
         &self,
         datagram: &[u8],
         snapshot: &'a Snapshot,
-    ) -> Result<Link<'a>, DropReason> {
+    ) -> Result<Claimed<'a>, DropReason> {
         if matches!(snapshot.mode, Mode::Draining { .. } | Mode::Stopped) {
             return Err(DropReason::Draining);
         }
         if datagram.len() != link::datagram_bytes(self.geometry) {
             return Err(DropReason::WrongSize);
         }
-        let header = Header::parse(datagram).ok_or(DropReason::BadLinkHeader)?;
-        let epoch = snapshot.epoch(header.epoch).ok_or(DropReason::UnknownEpoch)?;
-        match header.kind {
-            Kind::Node => {}
-            Kind::UserPacket | Kind::Pull => return Ok(Link::User),
-            _ => return Err(DropReason::BadLinkHeader),
+        let header = snapshot.header_of(datagram).ok_or(DropReason::BadLinkHeader)?;
+        let link_epoch = snapshot.epoch(header.epoch).ok_or(DropReason::UnknownEpoch)?;
+        if header.version < link_epoch.topology.parameters().min_link_version {
+            return Err(DropReason::OldLinkVersion);
         }
-        let (flow, key) = epoch.sender(header.sender).ok_or(DropReason::UnknownSender)?;
+        if header.link == Link::Client {
+            return Ok(Claimed::User);
+        }
+        let (flow, key) = link_epoch.sender(header.sender).ok_or(DropReason::UnknownSender)?;
         if self.fair_queue.refuses(flow) {
             return Err(DropReason::Overload);
         }
-        let in_recent = epoch.recent.probe_for(&datagram[..link::HEADER_BYTES]);
-        Ok(Link::Node(Claim { epoch, flow, key, in_recent }))
+        let in_recent = link_epoch.recent.probe_for(&datagram[..header.clear_bytes()]);
+        Ok(Claimed::Node(Claim { header, link_epoch, flow, key, in_recent }))
     }
 
     /// Takes the users' packets that the frontend has admitted, a bounded number of them.
@@ -111,11 +122,13 @@ impl Pipeline {
             else {
                 return;
             };
-            let Admitted { epoch, origin: ClientDatagram { peer, arrival } } = admitted;
+            let Admitted { epoch, first_delay, origin: ClientDatagram { peer, arrival } } =
+                admitted;
             cx.counters.taken_over.add(1);
             match cx.pool.take_with(datagram, peer) {
                 Some(frame) => {
-                    self.queue(Flow::USERS, Packet { frame, epoch, arrival, from_user: true }, cx)
+                    let source = Source::User { first_delay };
+                    self.queue(Flow::USERS, Packet { frame, epoch, arrival, source }, cx)
                 }
                 None => cx.counters.dropped(DropReason::PoolFull).add(1),
             }
@@ -130,14 +143,22 @@ impl Pipeline {
 }
 
 impl Claim<'_> {
-    /// Opens the seal of a datagram that is not a recent one's copy. Returns its packet's tag, if
-    /// the filter takes one before the unwrap.
-    fn open(&self, datagram: &mut [u8]) -> Result<Option<ReplayTag>, DropReason> {
-        if self.epoch.recent.contains(self.in_recent) {
+    /// Opens the seal of a datagram that is not a recent one's copy.
+    fn open<'a>(
+        &self,
+        datagram: &mut [u8],
+        snapshot: &'a Snapshot,
+    ) -> Result<Opened<'a>, DropReason> {
+        if self.link_epoch.recent.contains(self.in_recent) {
             return Err(DropReason::Replay);
         }
-        let packet = link::open(self.key, datagram).map_err(|_| DropReason::BadSeal)?;
-        Ok(self.epoch.filter.tag_before_unwrap(packet))
+        link::open(self.key, datagram).map_err(|_| DropReason::BadSeal)?;
+        let label = self.header.label(datagram).ok_or(DropReason::BadLinkHeader)?;
+        let epoch = snapshot.epoch(label.epoch).ok_or(DropReason::EpochEdge)?;
+        if label.epoch != self.header.epoch && epoch.sender(self.header.sender).is_none() {
+            return Err(DropReason::UnknownSender);
+        }
+        Ok(Opened { epoch, tag: epoch.filter.tag_before_unwrap(link::body(datagram)) })
     }
 }
 

@@ -3,23 +3,27 @@
 //!
 //! ```text
 //! open link -> drop copies -> fair queue -> unwrap Sphinx -> replay check -> last hop
-//!                                                                 \-> seal link -> hand-over -> delay pool
+//!                                                                 \-> hand-over -> delay pool -> seal link
 //! ```
 //!
-//! A packet is sealed before it is held, not after. Its bytes are still in cache then, and a held
-//! packet needs no key, so nothing that happens to epochs or clocks can disturb it.
+//! A packet is sealed when it leaves, so that its link header depends on that time alone.
 
 mod gathering;
 mod intake;
+#[cfg(test)]
+mod link_tests;
 mod steps;
 #[cfg(test)]
 mod tests;
+
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 
 use arrayvec::ArrayVec;
 use loopmix_clock::Moment;
 use loopmix_crypto::{Geometry, Kernel, SecureRng, Unwrapper};
 use loopmix_os::{Frame, FramePool};
 use loopmix_protocol::Epoch;
+use loopmix_protocol::link::Fraction;
 use rand::Rng;
 
 use self::gathering::Gathering;
@@ -27,16 +31,20 @@ use self::steps::{Delivered, Routing};
 use super::backend::BATCH;
 use super::counter::Counter;
 use super::counters::Counters;
-use super::delay_pool::{DelayPool, Sealed};
+use super::delay_pool::{DelayPool, Held};
 use super::drop_reason::DropReason;
 use super::fair_queue::FairQueue;
 use super::hand_over::HandOver;
 use super::loop_channel::WorkerLoopChannel;
+use super::onward::Onward;
 use super::provider_channel::ProviderChannel;
 use super::snapshot::{LiveEpoch, Snapshot};
 use super::stage::Stage;
 
 type Batch<T> = ArrayVec<T, BATCH>;
+
+/// A frame gets its true peer when it is sealed.
+const NO_PEER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
 
 /// What every worker's pipeline is built from.
 #[derive(Clone, Copy)]
@@ -74,7 +82,16 @@ struct Packet {
     frame: Frame,
     epoch: Epoch,
     arrival: Moment,
-    from_user: bool,
+    source: Source,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Source {
+    Node,
+    /// In version 2 of the link formats, a user says how long the provider is to hold the packet.
+    User {
+        first_delay: Option<Fraction>,
+    },
 }
 
 /// One worker's state between receiving and sending.
@@ -153,16 +170,19 @@ impl Pipeline {
     ) {
         match routing {
             Routing::Forward { next, delay } => {
-                if let Err(reason) = self.seal_link(epoch, &next, &mut packet.frame, cx.pool) {
-                    return cx.discard(packet.frame, reason);
-                }
-                let sealed = Sealed {
+                let parameters = epoch.topology.parameters();
+                let delay = match packet.source {
+                    Source::User { first_delay: Some(part) } => part.of(parameters.max_delay),
+                    _ => delay,
+                };
+                Onward { next, epoch: packet.epoch }.write(cx.pool.datagram(&mut packet.frame));
+                let held = Held {
                     frame: packet.frame,
                     deadline: delay_start.plus(delay),
-                    room_needed: self.delay_pool.room_needed(delay, epoch.topology.parameters()),
+                    room_needed: self.delay_pool.room_needed(delay, parameters),
                     own_loop: false,
                 };
-                if let Some(ours) = self.hand_over.dispatch(sealed, &mut self.rng, cx.counters) {
+                if let Some(ours) = self.hand_over.dispatch(held, &mut self.rng, cx.counters) {
                     self.delay_pool.hold(ours, cx.pool, cx.counters);
                 }
             }
@@ -179,18 +199,20 @@ impl Pipeline {
     fn originate(&mut self, cx: &mut Context) {
         while let Some((outgoing_loop, datagram)) = cx.loop_channel.outgoing.try_recv() {
             cx.counters.originated.add(1);
-            match cx.pool.take_with(datagram, outgoing_loop.peer) {
-                Some(frame) => {
+            match cx.pool.take_with(datagram, NO_PEER) {
+                Some(mut frame) => {
+                    outgoing_loop.onward.write(cx.pool.datagram(&mut frame));
                     let deadline = outgoing_loop.deadline;
-                    let sealed = Sealed { frame, deadline, room_needed: 0, own_loop: true };
-                    self.delay_pool.hold(sealed, cx.pool, cx.counters);
+                    let held = Held { frame, deadline, room_needed: 0, own_loop: true };
+                    self.delay_pool.hold(held, cx.pool, cx.counters);
                 }
                 None => cx.counters.dropped(DropReason::PoolFull).add(1),
             }
         }
     }
 
-    /// Moves up to `room` due frames to `frames`. Those of one tick come in random order.
+    /// Seals up to `room` due packets, and moves them to `frames`. Those of one tick come in random
+    /// order.
     pub(crate) fn release(
         &mut self,
         now: Moment,
@@ -199,10 +221,12 @@ impl Pipeline {
         cx: &mut Context,
     ) {
         while frames.len() < room
-            && let Some((due, lateness)) = self.delay_pool.pop_due(now, || self.rng.next_u32())
+            && let Some((mut due, lateness)) = self.delay_pool.pop_due(now, || self.rng.next_u32())
         {
             if cx.snapshot.mode.is_halted() && !due.own_loop {
                 cx.discard(due.frame, DropReason::Halted);
+            } else if let Err(reason) = self.seal_link(&mut due.frame, cx) {
+                cx.discard(due.frame, reason);
             } else {
                 cx.counters.lateness.record(lateness);
                 frames.push(due.frame);

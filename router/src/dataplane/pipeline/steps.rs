@@ -5,14 +5,15 @@ use std::time::Duration;
 use loopmix_crypto::{Outcome, Rejection, ReplayTag, open_payload};
 use loopmix_loops::LoopId;
 use loopmix_os::{Frame, FramePool, prefetch};
-use loopmix_protocol::link;
-use loopmix_protocol::user::Content;
+use loopmix_protocol::link::{self, Kind, Label, SenderId};
+use loopmix_protocol::user::{Content, MailboxId};
 use loopmix_protocol::{Destination, Epoch, NodeId, Position};
 
-use super::{Batch, Context, Packet, Pipeline};
+use super::{Batch, Context, Packet, Pipeline, Source};
 use crate::dataplane::backend::BATCH;
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::loop_channel::ReturnedLoop;
+use crate::dataplane::onward::Onward;
 use crate::dataplane::packet_channel::Full;
 use crate::dataplane::provider_channel::Delivery;
 use crate::dataplane::replay::Verdict;
@@ -27,7 +28,7 @@ pub(super) enum Delivered {
 /// Where a packet goes once its layer is off.
 #[derive(Clone, Copy)]
 pub(super) enum Routing {
-    Forward { next: NodeId, delay: Duration },
+    Forward { next: SenderId, delay: Duration },
     Final(FinalHop),
     Drop(DropReason),
 }
@@ -78,16 +79,13 @@ impl Pipeline {
     }
 
     /// The packet names a node; only the topology can turn that into an address.
-    pub(super) fn seal_link(
-        &mut self,
-        epoch: &LiveEpoch,
-        next: &NodeId,
-        frame: &mut Frame,
-        pool: &FramePool,
-    ) -> Result<(), DropReason> {
-        let hop = epoch.next_hop(next).ok_or(DropReason::BadNextHop)?;
-        epoch.header.seal(&hop.key, &mut self.rng, pool.datagram(frame));
-        pool.set_peer(frame, hop.address);
+    pub(super) fn seal_link(&mut self, frame: &mut Frame, cx: &Context) -> Result<(), DropReason> {
+        let datagram = cx.pool.datagram(frame);
+        prefetch(datagram);
+        let Onward { next, epoch } = Onward::read(datagram).ok_or(DropReason::WrongSize)?;
+        let (header, hop) = cx.snapshot.link_to(next, epoch).ok_or(DropReason::UnknownEpoch)?;
+        header.seal(Label::new(Kind::Node, epoch), &hop.key, &mut self.rng, datagram);
+        cx.pool.set_peer(frame, hop.address);
         Ok(())
     }
 
@@ -100,11 +98,16 @@ impl Pipeline {
     ) -> Result<Delivered, DropReason> {
         let is_provider = epoch.us.position == Position::PROVIDER;
         let payload =
-            &link::body(cx.pool.datagram(&mut packet.frame))[self.geometry.header_bytes()..];
+            &mut link::body(cx.pool.datagram(&mut packet.frame))[self.geometry.header_bytes()..];
+        let destination = match destination {
+            // What a user sends must cross the mixes before it may end anywhere.
+            _ if packet.source != Source::Node => None,
+            Some(Destination::InPayload) => take_destination(payload),
+            other => other,
+        };
         // A node that ruins payloads blocks mail as well as one that drops packets.
         let intact = || open_payload(payload).ok_or(DropReason::BadPayload);
-        // What a user sends must cross the mixes before it may end anywhere.
-        let (mailbox, content) = match destination.filter(|_| !packet.from_user) {
+        let (mailbox, content) = match destination {
             Some(Destination::Drop) if is_provider => return Ok(Delivered::Here),
             Some(Destination::Loop) => {
                 intact()?;
@@ -122,6 +125,15 @@ impl Pipeline {
             .try_send(Delivery { mailbox, content, identifier }, payload);
         sent.map(|()| Delivered::ToFrontend).map_err(|Full| DropReason::HandoffFull)
     }
+}
+
+/// Reads the destination at the start of a payload, and puts back the zeros that a recipient expects
+/// there. A garbled payload gives a random mailbox, which nobody has.
+fn take_destination(payload: &mut [u8]) -> Option<Destination> {
+    Some(match MailboxId(std::mem::take(payload.first_chunk_mut()?)) {
+        MailboxId::NOBODY => Destination::Drop,
+        mailbox => Destination::Mailbox(mailbox),
+    })
 }
 
 /// Splits off the packets of one epoch, since a batch is unwrapped under one key.
@@ -159,7 +171,10 @@ fn routing_of(outcome: &Outcome, epoch: &LiveEpoch) -> Routing {
             delay if delay > epoch.topology.parameters().max_delay => {
                 Routing::Drop(DropReason::ExcessiveDelay)
             }
-            delay => Routing::Forward { next: NodeId(address), delay },
+            delay => match epoch.next_hop(&NodeId(address)) {
+                Some(next) => Routing::Forward { next, delay },
+                None => Routing::Drop(DropReason::BadNextHop),
+            },
         },
         Outcome::Final { destination, identifier, .. } => {
             Routing::Final(FinalHop { destination: Destination::decode(&destination), identifier })

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loopmix_crypto::{Format, Kernel, open_payload};
+use loopmix_crypto::{Format, Kernel, Outcome, open_payload};
 use loopmix_protocol::{Destination, Epoch, link};
 use loopmix_testkit::skip;
 
@@ -79,8 +79,9 @@ fn each_bad_packet_is_counted_by_reason_and_harms_no_other() {
         (DropReason::WrongSize, Vec::new()),
         (DropReason::WrongSize, good(&mut net, MS)[1..].to_vec()),
         (DropReason::BadLinkHeader, flipped(good(&mut net, MS), 0)),
-        (DropReason::BadLinkHeader, flipped(good(&mut net, MS), 1)),
-        (DropReason::UnknownEpoch, flipped(good(&mut net, MS), 5)),
+        (DropReason::UnknownEpoch, flipped(good(&mut net, MS), 1)),
+        (DropReason::BadSeal, flipped(good(&mut net, MS), 23)),
+        (DropReason::EpochEdge, net.seal_of_epoch(EPOCH.minus(1), PROVIDER, MIX, &[0; 1372])),
         (DropReason::UnknownSender, net.datagram(3, PacketSpec::along(&[MIX, 4], MS))),
         (DropReason::UnknownSender, net.datagram(4, PacketSpec::along(&[MIX, 4], MS))),
         (DropReason::BadSeal, flipped(good(&mut net, MS), 700)),
@@ -158,23 +159,6 @@ fn a_full_filter_refuses_new_packets() {
 }
 
 #[test]
-fn a_packet_keeps_its_epoch_and_outlives_its_keys() {
-    let mut old = Net::new(EPOCH);
-    let mut new = Net::new(EPOCH.plus(1));
-    let mut harness = PipelineHarness::new(&[old.live(MIX, 100), new.live(MIX, 100)], 64);
-    harness.take_in(&[good(&mut new, MS), good(&mut old, MS), good(&mut new, MS)]);
-    harness.snapshot.epochs.clear();
-    let mut epochs: Vec<Epoch> = Vec::new();
-    for (_, mut datagram) in harness.advance(2 * MS) {
-        let epoch = link::Header::parse(&datagram).unwrap().epoch;
-        if epoch == EPOCH { &old } else { &new }.peel(MIX, 4, &mut datagram);
-        epochs.push(epoch);
-    }
-    epochs.sort();
-    assert_eq!(epochs, [EPOCH, EPOCH.plus(1), EPOCH.plus(1)]);
-}
-
-#[test]
 fn epochs_of_both_formats_share_a_batch_and_kem_is_held_to_the_same_rules() {
     let mut sphinx = Net::new(EPOCH);
     let mut kem = Net::new(EPOCH.plus(1)).with(|parameters| parameters.format = Format::Kem);
@@ -191,7 +175,8 @@ fn epochs_of_both_formats_share_a_batch_and_kem_is_held_to_the_same_rules() {
     sent.sort();
     let [(_, to_4), (_, to_5)] = &mut sent[..] else { panic!("two must leave") };
     sphinx.peel(MIX, 4, to_4);
-    kem.peel(MIX, 5, to_5);
+    let packet = link::open(&sphinx.link_key(MIX, 5), to_5).unwrap();
+    assert!(matches!(kem.unwrap(5, packet), Outcome::Final { .. }));
 }
 
 #[test]

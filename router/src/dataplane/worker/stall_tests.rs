@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use loopmix_os::{Doorbell, FramePool, FrameSize, wait_readable};
+use loopmix_protocol::link;
 use loopmix_testkit::eventually;
 
 use super::*;
@@ -12,6 +13,7 @@ use crate::dataplane::counters::Counters;
 use crate::dataplane::hand_over::HandOver;
 use crate::dataplane::loop_channel::{OutgoingLoop, loop_channel};
 use crate::dataplane::pipeline::PipelineConfig;
+use crate::dataplane::test_network::{EPOCH, Net};
 use crate::dataplane::watch::Publisher;
 
 const RING: usize = 4;
@@ -63,8 +65,9 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
         let has_carrier = Arc::new(AtomicBool::new(false));
         let counters = SharedCounters::default();
         let stopwatch = Stopwatch::start();
-        let mut snapshots = Publisher::new(Snapshot::default());
-        let (loop_channel, mut control) = loop_channel(1, Arc::clone(&doorbell));
+        let epochs = vec![Net::new(EPOCH).live(2, 1)];
+        let mut snapshots = Publisher::new(Snapshot { epochs, ..Snapshot::default() });
+        let (loop_channel, mut control) = loop_channel(link::OVERHEAD, Arc::clone(&doorbell));
         let queue = StuckQueue {
             pool: FramePool::new(FrameSize::LARGEST, 64).unwrap(),
             ring: Vec::new(),
@@ -93,9 +96,8 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
             worker.run().unwrap();
         });
         let mut send = |count| {
-            let due =
-                OutgoingLoop { peer: ([192, 0, 2, 1], 1).into(), deadline: Moment::default() };
-            (0..count).for_each(|_| control.outgoing.try_send(due, &[0]).unwrap());
+            let due = OutgoingLoop { onward: Net::onward(4), deadline: Moment::default() };
+            (0..count).for_each(|_| control.outgoing.try_send(due, &[0; link::OVERHEAD]).unwrap());
             control.outgoing.notify();
         };
 
@@ -117,7 +119,7 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
         assert_eq!(counters.forwarded.get(), RING as u64);
         send(1);
         eventually("sending to resume", || counters.forwarded.get() == RING as u64 + 1);
-        snapshots.publish(Snapshot { mode: Mode::Stopped, epochs: Vec::new() });
+        snapshots.publish(Snapshot { mode: Mode::Stopped, ..Snapshot::default() });
         worker.join().unwrap();
     }
 }

@@ -37,7 +37,7 @@ fn allocations(
     let bytes = link::datagram_bytes(Geometry::DEFAULT);
     let datagrams =
         Vec::from_iter((0..PACKETS).map(|_| net.datagram(0, PacketSpec::along(&[2, 4], MS))));
-    let snapshot = Snapshot { mode: Mode::Forwarding, epochs: vec![net.live(2, 1000)] };
+    let snapshot = Snapshot { epochs: vec![net.live(2, 1000)], ..Snapshot::default() };
     let backend_config =
         BackendConfig { held_frames: 512, ..BackendConfig::small(listen, bytes..=bytes) };
     let backend = choice.open(&backend_config, interface).unwrap();
@@ -67,7 +67,10 @@ fn allocations(
             }
             control
                 .outgoing
-                .try_send(OutgoingLoop { peer: next_hop, deadline: Moment::default() }, &some[0])
+                .try_send(
+                    OutgoingLoop { onward: Net::onward(4), deadline: Moment::default() },
+                    &some[0],
+                )
                 .unwrap();
             snapshots.publish(snapshot.clone());
             doorbell.ring();
@@ -78,7 +81,7 @@ fn allocations(
         scope.spawn(|| {
             // The worker must stop even if the test fails.
             let driven = catch_unwind(AssertUnwindSafe(|| drive(&mut snapshots)));
-            snapshots.publish(Snapshot { mode: Mode::Stopped, epochs: Vec::new() });
+            snapshots.publish(Snapshot { mode: Mode::Stopped, ..Snapshot::default() });
             driven.unwrap();
         });
         let used = allocation_counter::measure(|| worker.run().unwrap());

@@ -4,20 +4,22 @@
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use loopmix_clock::Moment;
 use loopmix_crypto::{LinkSecret, ReplayTag, SecureRng};
-use loopmix_protocol::Traffic;
-use loopmix_protocol::link::{self, Header, Kind};
+use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, SenderId, Version};
 use loopmix_protocol::user::{self, Direction, Pull};
+use loopmix_protocol::{Epoch, Traffic};
 use loopmix_store::{StoredPacket, Usage};
 use loopmix_threads::lock;
 
-use super::account_registry::{Limit, Registry};
+use super::account_registry::{Limit, Queues, Registry};
 use super::link_secrets::Secrets;
 use super::pull_answers::{AnswerTarget, Answers};
 use super::pull_tokens::{Claim, Tokens};
@@ -36,6 +38,10 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 /// Pulls that a stalled link may deliver in a bunch.
 const PULL_BURST: u32 = 10;
 
+/// How far from its time a client's datagram may arrive. Beyond that it was held on its way, or its
+/// sender's clock is wrong, and either would mark its packet.
+const FRESHNESS: Duration = Duration::from_secs(3);
+
 pub(super) struct Frontend {
     settings: UsersSection,
     registry: Arc<Mutex<Registry>>,
@@ -44,11 +50,18 @@ pub(super) struct Frontend {
     answers: Answers,
     jobs: SyncSender<Job>,
     stats: Arc<ProviderStats>,
+    /// What the wall clock would have shown at the first [`Moment`].
+    clock_origin: SystemTime,
+    /// For each live epoch, how many users have used version 1 of the link formats in it.
+    first_version_users: BTreeMap<Epoch, u64>,
 }
 
 /// A datagram that is really a user's, is within the user's limit, and is new.
 struct Opened<'a> {
     header: Header,
+    label: Label,
+    queues: Queues,
+    /// The epoch of the link key.
     epoch: &'a LiveEpoch,
     secret: LinkSecret,
 }
@@ -62,7 +75,17 @@ impl Frontend {
         stats: Arc<ProviderStats>,
     ) -> Self {
         let tokens = Tokens::new(&mut SecureRng::new());
-        Self { settings, registry, secrets: Secrets::default(), tokens, answers, jobs, stats }
+        Self {
+            settings,
+            registry,
+            secrets: Secrets::default(),
+            tokens,
+            answers,
+            jobs,
+            stats,
+            clock_origin: SystemTime::UNIX_EPOCH,
+            first_version_users: BTreeMap::new(),
+        }
     }
 
     pub(super) fn run(mut self, io: FrontendIo) {
@@ -76,7 +99,8 @@ impl Frontend {
             snapshots.refresh();
             let snapshot = snapshots.get();
             let wall = clock.now();
-            let working_ahead = self.secrets.follow(snapshot);
+            self.clock_origin = wall - stopwatch.now().since(Moment::default());
+            let working_ahead = self.follow(snapshot);
             let sound = snapshot.epochs.iter().any(|live| live.is_valid_at(wall));
             self.stats.clock_is_sound.store(sound, Ordering::Relaxed);
 
@@ -97,6 +121,16 @@ impl Frontend {
         }
     }
 
+    /// Prepares a little for the live epochs, and forgets the others. Returns whether more is to be done.
+    fn follow(&mut self, snapshot: &Snapshot) -> bool {
+        self.first_version_users.retain(|&epoch, _| snapshot.epoch(epoch).is_some());
+        let most = self.first_version_users.values().max();
+        self.stats.first_version_users.set(most.copied().unwrap_or(0));
+        let live = snapshot.epochs.iter().map(|live| live.topology.epoch());
+        let lacks_aliases = lock(&self.registry).follow(live);
+        self.secrets.follow(snapshot) | lacks_aliases
+    }
+
     /// Takes up to a batch each of mail and client datagrams from one worker, and says how many.
     fn serve(&mut self, channel: &mut FrontendChannel, snapshot: &Snapshot) -> usize {
         let mut count = 0;
@@ -107,12 +141,11 @@ impl Frontend {
                 .map(|(delivery, payload)| self.deliver(delivery, payload));
             let from_client = channel.client_datagrams.try_recv().map(|(origin, datagram)| {
                 let opened = self.open(origin, datagram, snapshot)?;
-                if opened.header.kind == Kind::Pull {
+                if opened.label.kind == Kind::Pull {
                     return self.pull(&opened, origin, link::body(datagram));
                 }
-                let sent = channel
-                    .admitted
-                    .try_send(Admitted { epoch: opened.header.epoch, origin }, datagram);
+                let sent =
+                    channel.admitted.try_send(self.admit(&opened, origin, snapshot)?, datagram);
                 sent.map_err(|Full| DropReason::HandoffFull)
             });
             if delivered.is_none() && from_client.is_none() {
@@ -129,9 +162,10 @@ impl Frontend {
 
     fn deliver(&mut self, delivery: Delivery, payload: &[u8]) -> Result<(), DropReason> {
         let Delivery { mailbox, content, identifier } = delivery;
-        let owner = lock(&self.registry).owner(&mailbox).ok_or(DropReason::UnknownMailbox)?;
+        let queue =
+            lock(&self.registry).queue_for(&mailbox, content).ok_or(DropReason::UnknownMailbox)?;
         let packet = StoredPacket { content, identifier, payload: payload.into() };
-        self.jobs.try_send(Job::Deliver(owner, packet)).map_err(|_| {
+        self.jobs.try_send(Job::Deliver(queue, packet)).map_err(|_| {
             *lock(&self.stats.overflowed) = Some(std::time::Instant::now());
             DropReason::StoreBehind
         })
@@ -143,39 +177,73 @@ impl Frontend {
         datagram: &mut [u8],
         snapshot: &'a Snapshot,
     ) -> Result<Opened<'a>, DropReason> {
-        let header = Header::parse(datagram).ok_or(DropReason::BadLinkHeader)?;
+        let header = snapshot.header_of(datagram).ok_or(DropReason::BadLinkHeader)?;
         let epoch = snapshot.epoch(header.epoch).ok_or(DropReason::UnknownEpoch)?;
-        let limit = self.limit(header.kind, &epoch.topology.parameters().clients);
+        let is_first_version = header.version == Version::FIRST;
         let mut registry = lock(&self.registry);
-        let account = registry.account(header.sender).ok_or(DropReason::UnknownUser)?;
-        let bucket =
-            if header.kind == Kind::Pull { &mut account.pulls } else { &mut account.packets };
+        let user = if is_first_version {
+            Some(header.sender)
+        } else {
+            registry.resolve(header.epoch, header.sender)
+        };
+        let user = user.ok_or(DropReason::UnknownUser)?;
+        let account = registry.account(user).ok_or(DropReason::UnknownUser)?;
+        let known = self.secrets.get(epoch, user, account.key, origin.arrival)?;
+        let key = user::link_key(&known.secret, header.epoch, &epoch.us.id, user, Direction::Up);
+        link::open(&key, datagram).map_err(|_| DropReason::BadSeal)?;
+        let label = header.label(datagram).ok_or(DropReason::BadLinkHeader)?;
+        let bucket = match label.kind {
+            Kind::Pull => &mut account.pulls,
+            Kind::UserPacket => &mut account.packets,
+            _ => return Err(DropReason::BadLinkHeader),
+        };
         // The token is taken last, so that neither a forgery nor a replay costs the user anything.
+        let limit = limit(&self.settings, label.kind, &epoch.topology.parameters().clients);
         let Some(spent) = bucket.take(limit, origin.arrival) else {
-            registry.charge(header.sender, Usage { rate_limited: 1, ..Usage::default() });
+            registry.charge(user, Usage { rate_limited: 1, ..Usage::default() });
             return Err(DropReason::RateLimited);
         };
-        let known = self.secrets.get(epoch, header.sender, account.key, origin.arrival)?;
-        let key =
-            user::link_key(&known.secret, header.epoch, &epoch.us.id, header.sender, Direction::Up);
-        link::open(&key, datagram).map_err(|_| DropReason::BadSeal)?;
-        replay_check(epoch, datagram)?;
+        replay_check(epoch, &datagram[..header.clear_bytes()])?;
         *bucket = spent;
         known.in_use = true;
-        if header.kind == Kind::UserPacket {
-            registry.charge(header.sender, Usage { sent: 1, ..Usage::default() });
+        if is_first_version && !std::mem::replace(&mut known.on_first_version, true) {
+            *self.first_version_users.entry(header.epoch).or_default() += 1;
         }
-        Ok(Opened { header, epoch, secret: known.secret.clone() })
+        let queues = registry.queues_of(user);
+        Ok(Opened { header, label, queues, epoch, secret: known.secret.clone() })
     }
 
-    /// Twice what an honest client sends, unless configured.
-    fn limit(&self, kind: Kind, traffic: &Traffic) -> Limit {
-        if kind == Kind::Pull {
-            return Limit { interval: traffic.pull_interval / 2, burst: PULL_BURST };
+    fn admit(
+        &self,
+        opened: &Opened,
+        origin: ClientDatagram,
+        snapshot: &Snapshot,
+    ) -> Result<Admitted, DropReason> {
+        let Label { epoch, first_delay, .. } = opened.label;
+        if self.is_stale(opened, origin) {
+            return Err(DropReason::Stale);
         }
-        let rate = self.settings.rate.map_or(2.0 * traffic.packets_per_second(), f64::from);
-        let interval = Duration::try_from_secs_f64(rate.recip()).unwrap_or_default();
-        Limit { interval, burst: self.settings.burst }
+        snapshot.epoch(epoch).ok_or(DropReason::EpochEdge)?;
+        lock(&self.registry)
+            .charge(opened.queues.mail.owner, Usage { sent: 1, ..Usage::default() });
+        let first_delay = (opened.header.version > Version::FIRST).then_some(first_delay);
+        Ok(Admitted { epoch, first_delay, origin })
+    }
+
+    fn time_of(&self, moment: Moment) -> SystemTime {
+        self.clock_origin + moment.since(Moment::default())
+    }
+
+    /// Version 1 does not say when a datagram was sent.
+    fn is_stale(&self, opened: &Opened, origin: ClientDatagram) -> bool {
+        let length = opened.epoch.topology.parameters().epoch;
+        let sent = length.start_of(opened.header.epoch) + opened.label.sent.of(length.get());
+        let apart = self
+            .time_of(origin.arrival)
+            .duration_since(sent)
+            .unwrap_or_else(|early| early.duration());
+        opened.header.version > Version::FIRST
+            && apart > FRESHNESS + Fraction::resolution(length.get())
     }
 
     fn pull(
@@ -184,27 +252,30 @@ impl Frontend {
         origin: ClientDatagram,
         body: &[u8],
     ) -> Result<(), DropReason> {
-        let Opened { header: Header { epoch, sender: user, .. }, epoch: live, ref secret } =
-            *opened;
+        let Opened { header, queues, epoch: live, ref secret, .. } = *opened;
+        let user = queues.mail.owner;
         let Pull { number, cookie, receipts } = Pull::parse(body).ok_or(DropReason::BadPull)?;
         let Traffic { pull_interval, pull_size, .. } = live.topology.parameters().clients;
         let confirmed: Vec<_> =
-            receipts.iter().filter_map(|&r| self.tokens.redeem(user, r)).collect();
+            receipts.iter().filter_map(|&r| self.tokens.redeem(queues, r)).collect();
+        let serials = confirmed.iter().map(|&(_, serial)| serial).collect();
         if !confirmed.is_empty() {
             // If the store writer has no room, the mail is sent again and confirmed again.
-            let _ = self.jobs.try_send(Job::Delete(user, confirmed.clone()));
+            let _ = self.jobs.try_send(Job::Delete(confirmed));
         }
         let claim = Claim { user, peer: origin.peer, now: origin.arrival, pull_interval };
         let to = AnswerTarget {
-            user,
+            queues,
             peer: origin.peer,
-            header: Header::new(Kind::Answer, epoch, live.header.sender),
-            key: user::link_key(secret, epoch, &live.us.id, user, Direction::Down),
+            header: Header { sender: SenderId::of(&live.us.id), ..header },
+            key: user::link_key(secret, header.epoch, &live.us.id, user, Direction::Down),
             number,
             cookie: self.tokens.cookie(&claim),
+            time: self.time_of(origin.arrival),
         };
-        if self.tokens.is_proved(&claim, cookie) {
-            self.answers.serve(to, origin.arrival, pull_size.into(), confirmed)?;
+        // A stale pull is challenged and not dropped, since that tells its client the time.
+        if self.tokens.is_proved(&claim, cookie) && !self.is_stale(opened, origin) {
+            self.answers.serve(to, origin.arrival, pull_size.into(), serials)?;
         } else {
             self.answers.challenge(to, origin.arrival)?;
         }
@@ -213,11 +284,20 @@ impl Frontend {
     }
 }
 
+fn limit(settings: &UsersSection, kind: Kind, traffic: &Traffic) -> Limit {
+    if kind == Kind::Pull {
+        return Limit { interval: traffic.pull_interval / 2, burst: PULL_BURST };
+    }
+    let rate = settings.rate.map_or(traffic.user_limit(), f64::from);
+    let interval = Duration::try_from_secs_f64(rate.recip()).unwrap_or_default();
+    Limit { interval, burst: settings.burst }
+}
+
 /// The authenticated header, nonce included, goes into the epoch's filter, which outlives a restart.
-fn replay_check(epoch: &LiveEpoch, datagram: &[u8]) -> Result<(), DropReason> {
+fn replay_check(epoch: &LiveEpoch, clear: &[u8]) -> Result<(), DropReason> {
     let mut tag = [0; 32];
     let mut verdict = [Verdict::Full];
-    tag[..link::HEADER_BYTES].copy_from_slice(&datagram[..link::HEADER_BYTES]);
+    tag[..clear.len()].copy_from_slice(clear);
     epoch.filter.admit(&[ReplayTag::from_bytes(tag)], &mut verdict);
     match verdict {
         [Verdict::Fresh] => Ok(()),

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::sync::mpsc::{self, Receiver};
 
 use loopmix_clock::WallClock;
-use loopmix_crypto::{PublicKey, SecretKey};
+use loopmix_crypto::{PublicKey, SecretKey, open_payload};
 use loopmix_os::Doorbell;
-use loopmix_protocol::link::SenderId;
+use loopmix_protocol::link::Link;
 use loopmix_protocol::user::{AccountKey, Answer, Content, Cookie, Receipt};
 use loopmix_protocol::{Destination, NodeId};
 use loopmix_store::Location;
@@ -14,14 +14,14 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::dataplane::provider_channel::provider_channel;
-use crate::dataplane::test_network::{EPOCH, MS, Net, PacketSpec, PipelineHarness};
+use crate::dataplane::test_network::{EPOCH, MAIL, MS, Net, PacketSpec, PipelineHarness};
 use crate::provider::pull_answers::{ANSWER_DELAY, Lookup, look_up};
 use crate::provider::store_writer::StoreWriter;
 
 const ANN: u8 = 1;
 const BEN: u8 = 2;
 const STRANGER: u8 = 3;
-const PULL_SIZE: usize = 8;
+const PULL_SIZE: usize = 12;
 
 fn account(user: u8) -> AccountKey {
     AccountKey(SecretKey::from_bytes([user; 32]).public())
@@ -36,6 +36,10 @@ struct Harness {
     jobs: Receiver<Job>,
     lookups: Receiver<Lookup>,
     store_is_stuck: bool,
+    /// What the users' datagrams say.
+    version: Version,
+    first_delay: Duration,
+    clock_lag: Duration,
     rng: SecureRng,
     _dir: TempDir,
 }
@@ -60,13 +64,15 @@ impl Harness {
         let settings = UsersSection { burst: 3, quota: 20, ..UsersSection::default() };
         let answers = Answers::new(net.geometry(), to_reader, Arc::clone(&stats));
         let registry = Arc::new(Mutex::new(registry));
-        let frontend = Frontend::new(
+        let mut frontend = Frontend::new(
             settings.clone(),
             Arc::clone(&registry),
             answers,
             to_writer,
             Arc::clone(&stats),
         );
+        frontend.clock_origin = net.topology.parameters().epoch.start_of(EPOCH) + 60_000 * MS;
+        frontend.follow(&worker.snapshot);
         let store =
             Location { state_dir: dir.path().into(), url: None, ca_file: None }.open().unwrap();
         let store_writer = StoreWriter::new(store, settings, registry, WallClock::default(), stats);
@@ -80,6 +86,9 @@ impl Harness {
             jobs,
             lookups,
             store_is_stuck: false,
+            version: Version::LATEST,
+            first_delay: MS,
+            clock_lag: Duration::ZERO,
             rng,
             _dir: dir,
         }
@@ -97,7 +106,22 @@ impl Harness {
         let sender = account(claimed).sender();
         link::body(&mut datagram).copy_from_slice(body);
         let key = self.key(user, sender, Direction::Up);
-        Header::new(kind, EPOCH, sender).seal(&key, &mut self.rng, &mut datagram);
+        let parameters = self.net.topology.parameters();
+        let sent = self.frontend.time_of(self.worker.now) - self.clock_lag;
+        let sent = sent.duration_since(parameters.epoch.start_of(EPOCH)).unwrap();
+        let label = Label {
+            first_delay: Fraction::new(self.first_delay, parameters.max_delay),
+            sent: Fraction::new(sent, parameters.epoch.get()),
+            ..Label::new(kind, EPOCH)
+        };
+        let version = self.version;
+        let sender = if version == Version::FIRST { sender } else { account(claimed).alias(EPOCH) };
+        Header { version, link: Link::Client, epoch: EPOCH, sender }.seal(
+            label,
+            &key,
+            &mut self.rng,
+            &mut datagram,
+        );
         datagram
     }
 
@@ -113,9 +137,14 @@ impl Harness {
     }
 
     fn deliver(&mut self, user: u8, count: usize) {
-        let destination = Destination::Mailbox(account(user).mailbox()).encode();
-        let datagram =
-            |_| self.net.datagram(6, PacketSpec { destination, ..PacketSpec::along(&[0], MS) });
+        self.deliver_to(Destination::InPayload, account(user).mailbox().0, count);
+    }
+
+    fn deliver_to(&mut self, destination: Destination, prefix: [u8; 16], count: usize) {
+        let destination = destination.encode();
+        let datagram = |_| {
+            self.net.datagram(6, PacketSpec { destination, prefix, ..PacketSpec::along(&[0], MS) })
+        };
         let datagrams: Vec<_> = (0..count).map(datagram).collect();
         self.exchange(&datagrams);
     }
@@ -149,6 +178,9 @@ impl Harness {
         let geometry = self.net.geometry();
         let read = |(_, _, mut datagram): (_, _, Vec<u8>)| {
             let answer = Answer::parse(link::open(&key, &mut datagram).unwrap(), geometry).unwrap();
+            if answer.content == Content::Mail {
+                assert_eq!(open_payload(answer.payload), Some(MAIL));
+            }
             (answer.content, answer.cookie, answer.receipt)
         };
         self.exchange(&[pull]).into_iter().map(read).collect()
@@ -174,15 +206,23 @@ fn receipts(slots: &[Slot]) -> Vec<Receipt> {
 
 #[test]
 fn mail_is_sent_again_until_it_is_confirmed() {
-    let mut harness = Harness::new();
-    harness.deliver(ANN, 10);
-    let cookie = harness.cookie(ANN);
-    let first = receipts(&harness.fetch(ANN, cookie, &[]));
-    assert_eq!((first.len(), &first), (PULL_SIZE, &receipts(&harness.fetch(ANN, cookie, &[]))));
-    let rest = receipts(&harness.fetch(ANN, cookie, &first[1..]));
-    assert_eq!((rest.len(), rest[0]), (3, first[0]));
-    assert_eq!(receipts(&harness.fetch(ANN, cookie, &rest)), []);
-    assert_eq!(harness.frontend.stats.stored.get(), 0);
+    for version in [Version::FIRST, Version::LATEST] {
+        let mut harness = Harness { version, ..Harness::new() };
+        harness.deliver(ANN, PULL_SIZE + 1);
+        harness.deliver_to(Destination::Mailbox(account(ANN).mailbox()), [0; 16], 1);
+        let cookie = harness.cookie(ANN);
+        let first = receipts(&harness.fetch(ANN, cookie, &[]));
+        assert_eq!((first.len(), &first), (PULL_SIZE, &receipts(&harness.fetch(ANN, cookie, &[]))));
+        let rest = receipts(&harness.fetch(ANN, cookie, &first[1..]));
+        assert_eq!((rest.len(), rest[0]), (3, first[0]));
+        assert_eq!(receipts(&harness.fetch(ANN, cookie, &rest)), []);
+        harness.frontend.follow(&harness.worker.snapshot);
+        let status = harness.frontend.stats.status();
+        assert_eq!(
+            (status.stored, status.link_v1_users),
+            (0, u64::from(version == Version::FIRST))
+        );
+    }
 }
 
 #[test]
@@ -199,14 +239,14 @@ fn answers_look_the_same_for_empty_full_and_unreadable_mailboxes() {
             let sent = harness.exchange(std::slice::from_ref(&pull));
             let shape = sent
                 .iter()
-                .map(|(delay, _, datagram)| (*delay, datagram.len(), datagram[..14].to_vec()));
-            let header = [&[1, 4][..], &EPOCH.0.to_be_bytes(), &[0; 8]].concat();
+                .map(|(delay, _, datagram)| (*delay, datagram.len(), datagram[..10].to_vec()));
+            let header = [&[0x82, EPOCH.0 as u8][..], &[0; 8]].concat();
             assert_eq!(
                 shape.collect::<Vec<_>>(),
                 vec![(ANSWER_DELAY, pull.len(), header); PULL_SIZE]
             );
             sent.iter()
-                .flat_map(|(_, _, datagram)| &datagram[14..])
+                .flat_map(|(_, _, datagram)| &datagram[10..])
                 .for_each(|&b| histogram[usize::from(b)] += 1.0);
         }
         histograms.push(histogram);
@@ -320,9 +360,11 @@ fn forgeries_in_many_names_get_a_bounded_number_of_key_agreements() {
         if number.is_multiple_of(2) {
             lock(&harness.frontend.registry).add(key);
         }
-        [&template[..6], &key.sender().0.to_be_bytes(), &template[14..]].concat()
+        [&template[..2], &key.alias(EPOCH).0.to_be_bytes(), &template[10..]].concat()
     };
-    for some in Vec::from_iter((1..=2400).map(forge)).chunks(BATCH) {
+    let forgeries = Vec::from_iter((1..=2400).map(forge));
+    while lock(&harness.frontend.registry).follow([EPOCH].into_iter()) {}
+    for some in forgeries.chunks(BATCH) {
         harness.worker.take_in(some);
         harness.frontend.serve(&mut harness.provider_channel, &harness.worker.snapshot);
     }
@@ -334,4 +376,78 @@ fn forgeries_in_many_names_get_a_bounded_number_of_key_agreements() {
     assert_eq!(harness.drops(), expected);
     // A user who is known already is served all the while.
     harness.cookie(ANN);
+}
+
+#[test]
+fn a_garbled_packet_reaches_no_mailbox() {
+    let mut harness = Harness::new();
+    let garbled = |_| {
+        let spec = PacketSpec {
+            destination: Destination::InPayload.encode(),
+            prefix: account(ANN).mailbox().0,
+            change: |packet| packet[900] ^= 1,
+            ..PacketSpec::along(&[0], MS)
+        };
+        harness.net.datagram(6, spec)
+    };
+    let datagrams = Vec::from_iter((0..12).map(garbled));
+    harness.exchange(&datagrams);
+    assert_eq!(harness.worker.drops(), [(DropReason::BadPayload, 12)]);
+}
+
+#[test]
+fn a_datagram_that_was_held_or_has_the_wrong_time_is_refused() {
+    let mut harness = Harness::new();
+    let cookie = harness.cookie(ANN);
+    let spec = PacketSpec::along(&[0, 2], MS);
+    let [briefly, long] = [(); 2].map(|()| harness.packet(ANN, &spec));
+    for held in [briefly, long] {
+        harness.worker.advance(2000 * MS);
+        harness.exchange(&[held]);
+    }
+    harness.clock_lag = 6000 * MS;
+    let slow = harness.packet(ANN, &spec);
+    harness.exchange(&[slow]);
+    assert_eq!(
+        (harness.drops(), harness.worker.counters.forwarded.get()),
+        (vec![(DropReason::Stale, 2)], 1)
+    );
+    assert_eq!(harness.fetch(ANN, cookie, &[]).len(), 1, "it is told the time");
+}
+
+#[test]
+fn the_maker_of_a_header_cannot_know_how_long_the_provider_holds_its_packet() {
+    for (version, expected) in [(Version::FIRST, 20), (Version::LATEST, 70)] {
+        let mut harness = Harness { version, first_delay: 70 * MS, ..Harness::new() };
+        let reply = harness.packet(ANN, &PacketSpec::along(&[0, 2], 20 * MS));
+        harness.worker.take_in(&[reply]);
+        harness.frontend.serve(&mut harness.provider_channel, &harness.worker.snapshot);
+        let held = (1..100).find(|_| !harness.worker.advance(MS).is_empty()).unwrap();
+        assert!((expected..=expected + 1).contains(&held), "{held} ms");
+    }
+}
+
+#[test]
+fn replies_come_at_the_same_pace_however_the_public_mailbox_is_flooded() {
+    for flood in [0, 25] {
+        let mut harness = Harness::new();
+        harness.deliver(ANN, flood);
+        // Someone who has only the address can call a packet a reply, but it queues with the mail.
+        harness.deliver_to(Destination::Reply(account(ANN).mailbox()), [0; 16], flood);
+        harness.deliver_to(Destination::InPayload, account(ANN).reply_mailbox().0, 1);
+        harness.deliver_to(Destination::Reply(account(ANN).reply_mailbox()), [0; 16], 8);
+        assert_eq!(harness.frontend.stats.stored.get(), 8 + flood.min(20) as u64);
+
+        let cookie = harness.cookie(ANN);
+        let mut confirmed = Vec::new();
+        for expected in [PULL_SIZE / 2, 2, 0] {
+            let slots = harness.fetch(ANN, cookie, &confirmed);
+            confirmed =
+                slots.iter().filter(|slot| slot.0 == Content::Reply).map(|slot| slot.2).collect();
+            assert_eq!(
+                (confirmed.len(), receipts(&slots).len()),
+                (expected, flood.min(PULL_SIZE - expected))
+            );
+        }
+    }
 }
