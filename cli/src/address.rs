@@ -15,7 +15,7 @@ pub(crate) struct Args {
     /// Print the account key instead, which the provider needs for `loopmix user add`
     #[arg(long)]
     account_key: bool,
-    /// Print a short name for the address's key instead, which `recv` shows for a sender; with an
+    /// Print a short hash of the address instead, which `recv` shows for a sender; with an
     /// ADDRESS, that of someone else
     #[arg(long, value_name = "ADDRESS", conflicts_with = "account_key")]
     fingerprint: Option<Option<Address>>,

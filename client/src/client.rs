@@ -165,8 +165,9 @@ impl Client {
         Ok(())
     }
 
-    /// Waits up to `timeout` for the oldest message. It stays on disk until it is
-    /// [confirmed](Self::confirm), and is offered again after 30 seconds or a restart if it is not.
+    /// Waits up to `timeout` for the oldest message, though answers to anonymous messages go first.
+    /// It stays on disk until it is [confirmed](Self::confirm), and is offered again after 30
+    /// seconds or a restart if it is not.
     pub fn receive(&self, timeout: Duration) -> Result<Option<Message>, Error> {
         let start = Instant::now();
         let mut message_store = lock(&self.shared.message_store);
@@ -227,6 +228,10 @@ impl Client {
             fingerprint: self.address().fingerprint(),
             format: topology.as_ref().map(|topology| topology.parameters().format.to_string()),
             link_version: provider.map(|provider| provider.common_version().0),
+            link_v1_nodes: topology
+                .iter()
+                .flat_map(|topology| topology.names_on_first_version())
+                .collect(),
             serving: problem.is_none(),
             problem,
             warnings: [shared.directory.problem(), state.store_problem.clone(), clock_warning]

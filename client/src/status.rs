@@ -22,6 +22,8 @@ pub struct Status {
     pub format: Option<String>,
     /// The version of the link formats that it uses with its provider.
     pub link_version: Option<u8>,
+    /// The nodes that have only version 1. Mail to such a provider can be traced by tagging.
+    pub link_v1_nodes: Vec<String>,
     /// Whether it has a topology, and its provider answers.
     pub serving: bool,
     /// If not, why.

@@ -55,10 +55,10 @@ impl Address {
         Self { provider, mailbox, key }
     }
 
-    /// A short name for the key that authenticates this address's mail, for people to compare.
+    /// A short hash of the address, with the key that authenticates its mail, for people to compare.
     /// Anyone can make an address that shares most of its text with another, but not this.
     pub fn fingerprint(&self) -> String {
-        let hash = digest(&SHA256, &[b"loopmix fingerprint 1", &self.key.as_bytes()[..]].concat());
+        let hash = digest(&SHA256, &[b"loopmix fingerprint 1", &self.to_bytes()[..]].concat());
         Vec::from_iter(hash.as_ref()[..12].chunks(2).map(hex::encode)).join("-")
     }
 

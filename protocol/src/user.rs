@@ -3,12 +3,17 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use loopmix_crypto::{Geometry, LinkKey, LinkSecret, PublicKey};
 use ring::digest::{Context, SHA256};
 
 use crate::link::SenderId;
 use crate::{Epoch, HexError, NodeId, parse_hex};
+
+/// How far from its time a client's datagram may arrive. Beyond that it was held on its way, or its
+/// sender's clock is wrong, and either would mark its packet.
+pub const FRESHNESS: Duration = Duration::from_secs(3);
 
 /// The public half of a client's link key, which its provider registers.
 ///

@@ -151,7 +151,7 @@ pub struct NodeLoss {
     pub layer: u8,
     /// Recent loops that were to go through it.
     pub loops: u32,
-    /// How many of those were lost, wherever that happened.
+    /// How many of those were lost or held up, wherever that happened.
     pub lost: u32,
     /// Whether that is clearly more than for the rest of its layer, and not on one link only.
     pub suspect: bool,
@@ -175,7 +175,7 @@ pub struct LinkLoss {
     pub to: String,
     /// Recent loops that were to cross it.
     pub loops: u32,
-    /// How many of those were lost, wherever that happened.
+    /// How many of those were lost or held up, wherever that happened.
     pub lost: u32,
 }
 

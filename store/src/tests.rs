@@ -261,7 +261,7 @@ fn postgresql_takes_a_migration_once_a_batch_once_and_no_later_format() {
     });
     assert_eq!(marks(store, ANN), [1, 2]);
 
-    server.sql("INSERT INTO loopmix_versions VALUES (3)");
+    server.sql("INSERT INTO loopmix_versions VALUES (2)");
     assert!(provider(Some(&server.url())).1.open().err().unwrap().to_string().contains("upgrade"));
 }
 

@@ -24,7 +24,7 @@ use crate::status::Loss;
 use crate::store::outbox::{Outgoing, Route};
 
 /// How many recent pulls may be answered. An answer to an older one is dropped as a replay.
-const PULLS_REMEMBERED: usize = 32;
+pub(super) const PULLS_REMEMBERED: usize = 32;
 
 /// A loop counts as lost after its delays, three pull intervals and this margin.
 const LOOP_SLACK: Duration = Duration::from_secs(2);

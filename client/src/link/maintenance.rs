@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use loopmix_threads::lock;
 
+use super::composer::PULLS_REMEMBERED;
 use crate::shared::Shared;
 use crate::status::Loss;
 use crate::store::{inbox, outbox, partials, replies};
@@ -75,6 +76,10 @@ impl Maintenance {
         let now = Instant::now();
         self.resolve_loops(shared, now);
         self.log_link(shared, now);
+        // A clock that was moved too far, as by an answer from before a suspend, gets no answers.
+        if lock(&shared.state).pulls.len() == PULLS_REMEMBERED {
+            shared.clock.step(-shared.clock.offset_ms());
+        }
         if let Err(cause) = delete_sent(shared) {
             self.record_store_result::<()>(shared, Err(cause));
         }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use loopmix_protocol::link::{self, Header, Kind, Version};
-use loopmix_protocol::user::{Answer, Content, Direction, Receipt};
+use loopmix_protocol::user::{Answer, Content, Direction, FRESHNESS, Receipt};
 use loopmix_threads::lock;
 
 use super::EpochKey;
@@ -85,11 +85,15 @@ impl Receiver<'_> {
         state.cookie = cookie;
         let now = Instant::now();
         let asked = state.pulls[0].1;
-        state.answered(now, parameters.clients.pull_interval);
+        let round_trip = now.saturating_duration_since(asked);
+        // A slow challenge may mean that the provider refuses all our packets as stale.
+        if content != Content::Challenge || round_trip < FRESHNESS {
+            state.answered(now, parameters.clients.pull_interval);
+        }
         let mut is_drained = content == Content::Dummy;
         if header.version > Version::FIRST {
             let theirs = UNIX_EPOCH.checked_add(Duration::from_millis(trailer.time_ms))?;
-            let reading = Reading { round_trip: now.saturating_duration_since(asked), theirs };
+            let reading = Reading { round_trip, theirs };
             network_time::follow(&shared.clock, &reading, parameters.key_lifetime());
             is_drained = trailer.mail_drained;
         }
@@ -137,7 +141,7 @@ impl Receiver<'_> {
             state.unfetched_loops = 0;
         }
         for id in loops {
-            if let Some(&left) = state.loops.returned(id) {
+            if let Some(&mut left) = state.loops.returned(id) {
                 state.latency.saturating_record(left.elapsed().as_micros() as u64);
             }
         }

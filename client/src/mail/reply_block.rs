@@ -31,7 +31,8 @@ pub(crate) struct Slot(Vec<Block>);
 pub(crate) struct Stub {
     /// The identifier in the last hop's routing block. The provider delivers it with the payload.
     pub(crate) identifier: [u8; 16],
-    /// The first release did not record it.
+    /// The block's, if its reply goes to the reply queue. Otherwise that may wait behind any
+    /// amount of mail, and there is no telling when the stub can go.
     pub(crate) epoch: Option<Epoch>,
     pub(crate) key: Zeroizing<[u8; 32]>,
     pub(crate) hops: ReplyKeys,
@@ -64,7 +65,13 @@ impl Slot {
         let (header, hops) =
             builder.reply_header(rng, path.hops(), destination.encode(), identifier).ok()?;
         self.0.push(Block { epoch: topology.epoch(), key: key.clone(), header });
-        Some(Stub { identifier, epoch: Some(topology.epoch()), key, hops, holder: *holder })
+        Some(Stub {
+            identifier,
+            epoch: has_reply_queue.then_some(topology.epoch()),
+            key,
+            hops,
+            holder: *holder,
+        })
     }
 
     /// The last epoch in which it works.

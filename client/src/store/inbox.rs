@@ -20,12 +20,14 @@ pub(crate) fn size(db: &Connection) -> Result<(u32, bool)> {
     Ok((count, count >= MAX_MESSAGES || bytes >= MAX_BYTES))
 }
 
-/// The oldest message that is not `taken`.
+/// The oldest message that is not `taken`. Answers to our anonymous messages come first, or a flood
+/// at our address would show in how soon we react to them.
 pub(crate) fn oldest(
     db: &Connection,
     taken: impl Fn(MessageId) -> bool,
 ) -> Result<Option<Message>> {
-    let mut list = db.prepare_cached("SELECT id FROM inbox ORDER BY id")?;
+    let mut list =
+        db.prepare_cached("SELECT id FROM inbox ORDER BY handle NOT LIKE 'anonymous-%', id")?;
     let mut ids = list.query_map([], |row| row.get(0).map(MessageId))?;
     let Some(id) = ids.find(|id| !id.as_ref().is_ok_and(|&id| taken(id))).transpose()? else {
         return Ok(None);

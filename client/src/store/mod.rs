@@ -40,7 +40,10 @@ const SCHEMA: Schema = Schema {
     ", "
         PRAGMA secure_delete = ON;
         DELETE FROM finished WHERE length(name) > 16;
+        CREATE INDEX finished_replies ON finished (time) WHERE length(name) > 16;
         ALTER TABLE stubs ADD COLUMN epoch INTEGER;
+        CREATE INDEX stubs_by_time ON stubs (time);
+        CREATE INDEX stubs_by_epoch ON stubs (epoch);
     "],
 };
 

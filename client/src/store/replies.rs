@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use loopmix_crypto::{Geometry, ReplyKeys};
-use loopmix_protocol::{Address, Descriptor, Epoch, Parameters};
+use loopmix_protocol::{Address, Epoch, Parameters};
 use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 use zeroize::Zeroizing;
 
@@ -88,7 +88,9 @@ pub(crate) fn forget_expired_blocks(
 ) -> Result<()> {
     // One more epoch allows for a reply that the provider was slow to store.
     let oldest = parameters.epoch.epoch_at(time - parameters.grace()).minus(1);
-    let sql = "DELETE FROM stubs WHERE coalesce(epoch, time / ? + ?) < ?";
-    let length = u32::from(parameters.epoch);
-    db.prepare_cached(sql)?.execute([length, Descriptor::EPOCHS_AHEAD, oldest.0]).map(drop)
+    db.prepare_cached("DELETE FROM stubs WHERE epoch < ?")?.execute([oldest.0])?;
+    // A finished reply is remembered only while a block that could repeat it is.
+    let sql = "DELETE FROM finished WHERE length(name) > 16
+               AND NOT EXISTS (SELECT 1 FROM stubs WHERE stubs.time <= finished.time)";
+    db.prepare_cached(sql)?.execute([]).map(drop)
 }

@@ -6,14 +6,18 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use loopmix_database::Unavailable;
 use loopmix_protocol::NodeId;
-use postgres::{Client, Config, Error};
+use postgres::{Client, Config, Error, Transaction};
 use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 /// The step to each format version from the one before.
-const MIGRATIONS: [&str; 2] = [include_str!("1.sql"), include_str!("2.sql")];
+const MIGRATIONS: [&str; 1] = [include_str!("1.sql")];
+
+/// Changes that earlier releases can ignore. They are counted apart, so that providers which share
+/// a database can be upgraded one at a time.
+const ADDITIONS: [&str; 1] = [include_str!("addition-1.sql")];
 
 /// Keeps providers that start together from migrating together.
 const MIGRATION_LOCK: i64 = i64::from_be_bytes(*b"loopmix\0");
@@ -66,16 +70,19 @@ impl Session {
         let number = self.run(|client| {
             let mut all = client.transaction()?;
             all.execute("SELECT pg_advisory_xact_lock($1)", &[&MIGRATION_LOCK])?;
-            all.batch_execute("SET LOCAL client_min_messages = warning; CREATE TABLE IF NOT EXISTS loopmix_versions (version integer PRIMARY KEY)")?;
-            let version: i64 = all.query_one("SELECT count(*) FROM loopmix_versions", &[])?.try_get(0)?;
-            let Some(steps) = MIGRATIONS.get(version as usize..) else { return Ok(None) };
-            for (version, step) in (version as i32 + 1..).zip(steps) {
-                all.batch_execute(step)?;
-                all.execute("INSERT INTO loopmix_versions VALUES ($1)", &[&version])?;
+            all.batch_execute("SET LOCAL client_min_messages = warning")?;
+            if apply(&mut all, "loopmix_versions", &MIGRATIONS)? > MIGRATIONS.len() {
+                return Ok(None);
             }
+            apply(&mut all, "loopmix_additions", &ADDITIONS)?;
             let identity = &provider.0[..];
-            all.execute("INSERT INTO loopmix_providers (identity) VALUES ($1) ON CONFLICT DO NOTHING", &[&identity])?;
-            let number = all.query_one("SELECT id FROM loopmix_providers WHERE identity = $1", &[&identity])?.try_get(0)?;
+            all.execute(
+                "INSERT INTO loopmix_providers (identity) VALUES ($1) ON CONFLICT DO NOTHING",
+                &[&identity],
+            )?;
+            let number = all
+                .query_one("SELECT id FROM loopmix_providers WHERE identity = $1", &[&identity])?
+                .try_get(0)?;
             all.commit().map(|()| Some(number))
         })?;
         number.with_context(|| format!("{} is from a later release; upgrade loopmix", self.shown))
@@ -116,6 +123,19 @@ impl Session {
         let brief = error.as_db_error().map(|error| error.message().to_owned());
         format!("{}: {}", self.shown, brief.unwrap_or_else(|| format!("{:#}", anyhow!(error))))
     }
+}
+
+/// Runs those of `steps` that the table `record` does not list yet. Returns how many it listed.
+fn apply(all: &mut Transaction, record: &str, steps: &[&str]) -> Result<usize, Error> {
+    all.batch_execute(&format!(
+        "CREATE TABLE IF NOT EXISTS {record} (version integer PRIMARY KEY)"
+    ))?;
+    let done: i64 = all.query_one(&format!("SELECT count(*) FROM {record}"), &[])?.try_get(0)?;
+    for (version, step) in (1_i32..).zip(steps).skip(done as usize) {
+        all.batch_execute(step)?;
+        all.execute(&format!("INSERT INTO {record} VALUES ($1)"), &[&version])?;
+    }
+    Ok(done as usize)
 }
 
 /// A broken connection, a lost race, a standby, or a server that is going down or timing out.

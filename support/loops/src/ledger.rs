@@ -54,7 +54,7 @@ impl<Time: Ord + Copy, Note> Ledger<Time, Note> {
     }
 
     /// Enters an arrival. Returns the note if it is an open loop's first.
-    pub fn returned(&mut self, id: LoopId) -> Option<&Note> {
+    pub fn returned(&mut self, id: LoopId) -> Option<&mut Note> {
         match self.open.get_mut(&id) {
             Some((note, back @ false)) => {
                 *back = true;
@@ -94,7 +94,7 @@ mod tests {
         let mut ledger = Ledger::default();
         ledger.sent(slow, 100, "slow");
         ledger.sent(quick, 10, "quick");
-        assert_eq!(ledger.returned(quick), Some(&"quick"));
+        assert_eq!(ledger.returned(quick), Some(&mut "quick"));
         assert_eq!(ledger.returned(quick), None);
         assert_eq!(ledger.returned(stranger), None);
         assert_eq!(ledger.next_verdict(9), None);

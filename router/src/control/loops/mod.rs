@@ -28,6 +28,8 @@ struct Trip {
     /// When its delays are over.
     expected: Moment,
     through: Vec<NodeId>,
+    /// Whether it has come back, and was not held up.
+    on_time: bool,
 }
 
 pub(super) struct Loops {
@@ -87,8 +89,12 @@ impl Loops {
             let channel = &mut loop_channels[self.generator.pick(loop_channels.len())];
             if channel.outgoing.try_send(fresh.outgoing_loop, &fresh.datagram).is_ok() {
                 let due = fresh.expected.plus(self.settings.slack.0);
-                let trip =
-                    Trip { born: fresh.born, expected: fresh.expected, through: fresh.through };
+                let trip = Trip {
+                    born: fresh.born,
+                    expected: fresh.expected,
+                    through: fresh.through,
+                    on_time: false,
+                };
                 self.ledger.sent(fresh.id, due, trip);
             }
         }
@@ -103,12 +109,14 @@ impl Loops {
                 if let Some(trip) = self.ledger.returned(back.id) {
                     self.latency.saturating_record(micros(back.arrival.since(trip.born)));
                     let transit = back.arrival.since(trip.expected);
-                    self.late_alarm.record(self.transit_judge.is_on_time(transit));
+                    trip.on_time = self.transit_judge.is_on_time(transit);
+                    self.late_alarm.record(trip.on_time);
                 }
             }
         }
         while let Some((returned, trip)) = self.ledger.next_verdict(now) {
-            self.suspect_finder.record(trip.through, returned);
+            // A node that holds loops up can raise the alarm too, so it must be named too.
+            self.suspect_finder.record(trip.through, trip.on_time);
             self.alarm.record(returned);
         }
         if self.is_alarmed() != was_alarmed {

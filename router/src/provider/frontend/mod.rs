@@ -14,7 +14,7 @@ use std::time::{Duration, SystemTime};
 use loopmix_clock::Moment;
 use loopmix_crypto::{LinkSecret, ReplayTag, SecureRng};
 use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, SenderId, Version};
-use loopmix_protocol::user::{self, Direction, Pull};
+use loopmix_protocol::user::{self, Direction, FRESHNESS, Pull};
 use loopmix_protocol::{Epoch, Traffic};
 use loopmix_store::{StoredPacket, Usage};
 use loopmix_threads::lock;
@@ -37,10 +37,6 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 
 /// Pulls that a stalled link may deliver in a bunch.
 const PULL_BURST: u32 = 10;
-
-/// How far from its time a client's datagram may arrive. Beyond that it was held on its way, or its
-/// sender's clock is wrong, and either would mark its packet.
-const FRESHNESS: Duration = Duration::from_secs(3);
 
 pub(super) struct Frontend {
     settings: UsersSection,
