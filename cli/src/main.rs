@@ -12,6 +12,7 @@ mod logging;
 mod manual;
 mod net;
 mod options;
+mod outbox;
 mod plan;
 mod progress;
 mod recv;
@@ -74,6 +75,8 @@ enum Verb {
     Recv(recv::Args),
     /// Send standard input as the reply to a received message
     Reply(reply::Args),
+    /// List a running client's outgoing messages, and what has become of each
+    Outbox(outbox::Args),
     /// Process single Sphinx packets, to test another implementation
     #[command(subcommand)]
     Sphinx(sphinx::Verb),
@@ -108,6 +111,7 @@ fn main() -> ExitCode {
         Verb::Send(args) => send::main(&args),
         Verb::Recv(args) => recv::main(&args),
         Verb::Reply(args) => reply::main(&args),
+        Verb::Outbox(args) => outbox::main(&args),
         Verb::Sphinx(verb) => sphinx::main(&verb),
         Verb::Simulate(verb) => simulate::main(&verb),
         Verb::Plan(args) => plan::main(&args),

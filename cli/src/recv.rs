@@ -30,7 +30,10 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn main(args: &Args) -> Result<()> {
-    let (remote, _) = args.config.remote()?;
+    let (remote, status) = args.config.remote()?;
+    for warning in &status.warnings {
+        let _ = writeln!(io::stderr(), "note: {warning}");
+    }
     receive(args, &remote).map_err(|error| args.config.advise(error))
 }
 
@@ -46,6 +49,7 @@ fn receive(args: &Args, remote: &Remote) -> Result<()> {
             let notes: String = incomplete
                 .into_iter()
                 .chain(status.problem)
+                .chain(status.warnings)
                 .map(|note| format!("; {note}"))
                 .collect();
             bail!("timed out after {received} message(s){notes}");

@@ -80,7 +80,16 @@ fn client_rows(status: &Value) -> Vec<Row> {
     let inbox = [("inbox", "{} unread message(s)"), ("incomplete", "{} incomplete")];
     let mut rows = vec![
         ("traffic", phrases(status, &traffic)),
-        ("outbox", phrases(status, &[("held", "{} packet(s) waiting to be sent")])),
+        (
+            "outbox",
+            phrases(
+                status,
+                &[
+                    ("held", "{} packet(s) waiting to be sent"),
+                    ("loss", "allowing for a loss of {}"),
+                ],
+            ),
+        ),
         ("inbox", phrases(status, &inbox)),
         ("dropped", drops(&status["dropped"])),
     ];

@@ -19,26 +19,23 @@ use socket2::{Domain, Socket, Type};
 use crate::error::system;
 use crate::handle::Way;
 use crate::keys::Keys;
-use crate::link::{maintenance, receiver, sender};
+use crate::link::{dispatch, receiver, sender};
 use crate::message_store::MessageStore;
-use crate::shared::{Shared, State};
-use crate::store::outbox::{self, Outgoing};
-use crate::store::{self, inbox};
+use crate::shared::{REPLY_EPOCHS, Shared, State};
+use crate::store::{self, inbox, outbox};
 use crate::{
-    ClientConfig, Error, LoopStatus, MAX_MESSAGE_BYTES, Message, MessageId, ReplyHandle, Status,
+    ClientConfig, Error, LoopStatus, MAX_MESSAGE_BYTES, Message, MessageId, OutboxEntry, OutboxId,
+    ReplyHandle, SendOptions, Status,
 };
 
 /// The usual number of reply blocks: at the default packet size, enough for 5,615 bytes of replies.
 pub const REPLY_BLOCKS: u8 = 6;
 
-/// The epochs that reply blocks are made for: the current one and the next two.
-const REPLY_EPOCHS: usize = 3;
-
 /// How long after start-up an anonymous message may wait for the first topology documents.
 const FIRST_FETCH: Duration = Duration::from_secs(5);
 
-/// The limit on fragments waiting to be sent: about 30 MiB at the default packet size.
-const MAX_QUEUED: usize = 32_768;
+/// How often a wait for a message's outcome looks at it.
+const OUTCOME_POLL: Duration = Duration::from_millis(50);
 
 /// A message that was received and not confirmed is offered again after this long.
 const LEASE: Duration = Duration::from_secs(30);
@@ -68,8 +65,12 @@ impl Client {
         let dir_lock = DirLock::acquire(state_dir)?;
         let keys = Arc::new(keys);
         let clock = WallClock::default();
-        let mut database = store::open(state_dir)?;
-        let queued = database.with(|db| outbox::all(db, geometry))?;
+        let message_store = MessageStore::new(
+            store::open(state_dir)?,
+            Arc::clone(&keys),
+            geometry,
+            config.settings.receipts,
+        )?;
         // The socket is not connected, and by default is bound to the wildcard address, so it keeps
         // working when the host's address changes.
         let socket = match config.settings.listen {
@@ -81,9 +82,9 @@ impl Client {
         let shared = Arc::new(Shared {
             socket: socket?,
             directory: Directory::start(&config.network, state_dir, &clock)?,
-            message_store: MessageStore::new(database, Arc::clone(&keys), geometry).into(),
+            message_store: message_store.into(),
             new_mail: Default::default(),
-            state: State::new(queued).into(),
+            state: State::new().into(),
             stopping: false.into(),
             config,
             keys,
@@ -105,37 +106,51 @@ impl Client {
 
     /// Queues a message, on disk. The recipient learns this client's address, authenticated.
     pub fn send(&self, to: &Address, body: &[u8]) -> Result<(), Error> {
-        self.queue(Some(to), body, |message_store| message_store.send(to, body))
+        self.send_with(to, body, SendOptions::default()).map(drop)
     }
 
     /// Queues a message that says nothing of its sender. It encloses `reply_blocks` single-use
     /// blocks, each good for one packet of a reply until the end of the epoch after next.
     pub fn send_anonymous(&self, to: &Address, body: &[u8], reply_blocks: u8) -> Result<(), Error> {
-        let topologies = self.coming_topologies();
-        let now = self.shared.clock.now();
-        self.queue(Some(to), body, |message_store| {
-            message_store.send_anonymous(to, body, reply_blocks, &topologies, now)
-        })
+        self.send_with(to, body, SendOptions::default().anonymous(reply_blocks)).map(drop)
     }
 
-    /// The topologies for which to make reply blocks. Just after start-up, it waits for them.
-    fn coming_topologies(&self) -> Vec<Arc<Topology>> {
-        loop {
-            let documents = self.shared.directory.documents().split_off(&self.shared.epoch());
-            if documents.len() >= REPLY_EPOCHS || self.started.elapsed() > FIRST_FETCH {
-                return documents.into_values().take(REPLY_EPOCHS).collect();
-            }
+    /// Queues a message, and returns the id by which to follow it in the [outbox](Self::outbox).
+    pub fn send_with(
+        &self,
+        to: &Address,
+        body: &[u8],
+        options: SendOptions,
+    ) -> Result<OutboxId, Error> {
+        // Just after start-up, an anonymous message waits for the topologies of its reply blocks.
+        while options.reply_blocks.is_some()
+            && self.shared.coming_topologies().len() < REPLY_EPOCHS
+            && self.started.elapsed() < FIRST_FETCH
+        {
             thread::sleep(FIRST_FETCH / 100);
         }
+        let topologies = self.shared.coming_topologies();
+        let now = self.shared.clock.now();
+        self.queue(Some(to), body, |message_store| {
+            message_store.send(to, body, options, &topologies, now)
+        })
     }
 
     /// Answers a message. The reply reveals this client's address only if the sender knew it.
     pub fn reply(&self, to: &ReplyHandle, body: &[u8]) -> Result<(), Error> {
+        self.reply_with_id(to, body).map(drop)
+    }
+
+    /// The same, and returns the id by which to follow the reply in the [outbox](Self::outbox).
+    pub fn reply_with_id(&self, to: &ReplyHandle, body: &[u8]) -> Result<OutboxId, Error> {
+        let options = SendOptions::default();
         match &to.0 {
-            Way::Openly(address) => self.send(address, body),
-            Way::Anonymously(address) => self.send_anonymous(address, body, REPLY_BLOCKS),
+            Way::Openly(address) => self.send_with(address, body, options),
+            Way::Anonymously(address) => {
+                self.send_with(address, body, options.anonymous(REPLY_BLOCKS))
+            }
             Way::Blocks(name) => self.queue(None, body, |message_store| {
-                message_store.reply(name, body, self.shared.epoch())
+                message_store.reply(name, body, self.shared.epoch(), self.shared.clock.now())
             }),
         }
     }
@@ -144,8 +159,8 @@ impl Client {
         &self,
         to: Option<&Address>,
         body: &[u8],
-        make_fragments: impl FnOnce(&mut MessageStore) -> Result<Vec<Outgoing>, Error>,
-    ) -> Result<(), Error> {
+        store: impl FnOnce(&mut MessageStore) -> Result<OutboxId, Error>,
+    ) -> Result<OutboxId, Error> {
         if body.len() > MAX_MESSAGE_BYTES {
             return Err(Error::TooLarge);
         }
@@ -157,12 +172,46 @@ impl Client {
             return Err(Error::UnknownProvider);
         }
         let mut message_store = lock(&self.shared.message_store);
-        if lock(&self.shared.state).outbox.len() >= MAX_QUEUED {
+        if message_store.transfers.is_full() {
             return Err(Error::QueueFull);
         }
-        let fragments = make_fragments(&mut message_store)?;
-        lock(&self.shared.state).enqueue(fragments);
-        Ok(())
+        let id = store(&mut message_store)?;
+        // The message is safe on disk, and the receiving thread tries again and reports any error.
+        let _ = dispatch::run(&self.shared, &mut message_store, Some(id));
+        Ok(id)
+    }
+
+    /// The messages that are being sent, and those of the last week, oldest first. It lists the
+    /// latest 10,000 at most.
+    pub fn outbox(&self) -> Result<Vec<OutboxEntry>, Error> {
+        self.entries(None)
+    }
+
+    /// Waits up to `timeout` until a message [is settled](OutboxEntry::is_settled), and returns its
+    /// entry either way. `None` means that the outbox has no such message.
+    pub fn outcome(&self, id: OutboxId, timeout: Duration) -> Result<Option<OutboxEntry>, Error> {
+        let start = Instant::now();
+        loop {
+            let entry = self.entries(Some(id))?.pop();
+            let left = timeout.saturating_sub(start.elapsed());
+            if left.is_zero() || entry.as_ref().is_none_or(|entry| entry.is_settled) {
+                return Ok(entry);
+            }
+            thread::sleep(left.min(OUTCOME_POLL));
+        }
+    }
+
+    fn entries(&self, only: Option<OutboxId>) -> Result<Vec<OutboxEntry>, Error> {
+        let mut message_store = lock(&self.shared.message_store);
+        let mut entries =
+            message_store.database.with(|db| outbox::entries(db, only)).map_err(system)?;
+        for entry in &mut entries {
+            message_store.transfers.complete(entry);
+            if !entry.is_settled {
+                entry.reason = self.shared.why_waiting(entry);
+            }
+        }
+        Ok(entries)
     }
 
     /// Waits up to `timeout` for the oldest message, though answers to anonymous messages go first.
@@ -220,6 +269,10 @@ impl Client {
                 clock_error.as_secs()
             )
         });
+        let (held, loss) = {
+            let transfers = &lock(&shared.message_store).transfers;
+            (transfers.packets_left() as u64, transfers.history.loss())
+        };
         let state = lock(&shared.state);
         Status {
             role: Role::Client.to_string(),
@@ -234,13 +287,19 @@ impl Client {
                 .collect(),
             serving: problem.is_none(),
             problem,
-            warnings: [shared.directory.problem(), state.store_problem.clone(), clock_warning]
-                .into_iter()
-                .flatten()
-                .collect(),
+            warnings: [
+                shared.directory.problem(),
+                state.store_problem.clone(),
+                clock_warning,
+                state.missed_warning(),
+            ]
+            .into_iter()
+            .flatten()
+            .collect(),
             received: state.received,
             forwarded: state.sent,
-            held: state.outbox.len() as u64,
+            held,
+            loss,
             dropped: state.losses.iter().map(|(loss, count)| (loss.name(), *count)).collect(),
             loops: LoopStatus::of(state.loops.tally(), &state.alarm, &state.latency),
             inbox: state.inbox.into(),
@@ -267,6 +326,8 @@ impl Drop for Client {
         for thread in self.threads.drain(..) {
             let _ = thread.join();
         }
-        let _ = maintenance::delete_sent(&self.shared);
+        let mut message_store = lock(&self.shared.message_store);
+        message_store.transfers.apply(std::mem::take(&mut lock(&self.shared.state).events));
+        let _ = message_store.save_progress();
     }
 }

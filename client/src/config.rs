@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::Error;
 use crate::error::system;
 use crate::keys::Keys;
+use crate::message_store::ReceiptPolicy;
 
 /// With a smaller payload, a fragment would be mostly overhead.
 const MIN_PAYLOAD_BYTES: usize = 256;
@@ -28,6 +29,8 @@ pub(crate) struct Settings {
     pub(crate) state_dir: PathBuf,
     #[serde(default = "default_incomplete_after")]
     pub(crate) incomplete_after: Span,
+    #[serde(default)]
+    pub(crate) receipts: ReceiptPolicy,
     network: NetworkSection,
     #[serde(default)]
     traffic: TrafficSection,

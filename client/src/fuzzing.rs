@@ -9,8 +9,8 @@ use loopmix_database::Database;
 use loopmix_protocol::{Address, Epoch, NodeId};
 
 use crate::keys::Keys;
-use crate::mail::content::{self, Origin};
-use crate::mail::fragment::Fragment;
+use crate::mail::content::{self, Origin, Whole};
+use crate::mail::fragment::{self, Fragment};
 use crate::mail::reply_block::{Slot, Stub};
 use crate::store::{self, partials};
 
@@ -36,12 +36,15 @@ impl User {
     }
 
     pub fn read(&self, bytes: &[u8], replier: Option<Address>, geometry: Geometry) -> Option<Read> {
-        Some(match content::read(&MESSAGE, bytes, replier, &self.0, geometry)? {
-            (Origin::Named(from) | Origin::Reply(from), body) => (Some(from), Vec::new(), body),
-            (Origin::Anonymous(slots), body) => {
-                (None, slots.into_iter().map(ReplySlot).collect(), body)
+        match content::read(&MESSAGE, bytes, replier, &self.0, geometry)? {
+            Whole::Mail(Origin::Named(from) | Origin::Reply(from), body) => {
+                Some((Some(from), Vec::new(), body))
             }
-        })
+            Whole::Mail(Origin::Anonymous(slots), body) => {
+                Some((None, slots.into_iter().map(ReplySlot).collect(), body))
+            }
+            Whole::Request(..) | Whole::Receipt(_) => None,
+        }
     }
 
     /// The data in a reply's payload that has passed no hop.
@@ -49,7 +52,7 @@ impl User {
         let hops = ReplyKeys::from_bytes(&[]);
         let holder = self.address();
         let stub = Stub { identifier: MESSAGE, epoch: None, key: key.into(), hops, holder };
-        stub.open(payload).map(|fragment| fragment.data)
+        stub.open(payload, Geometry::DEFAULT).map(|fragment| fragment.data)
     }
 }
 
@@ -73,7 +76,13 @@ impl ReplySlot {
 
 /// Decodes a fragment, and encodes it again.
 pub fn recode_fragment(plain: &[u8], geometry: Geometry) -> Option<Vec<u8>> {
-    Fragment::decode(plain).map(|fragment| fragment.encode(geometry))
+    Fragment::decode(plain, geometry).map(|fragment| fragment.encode(geometry))
+}
+
+/// The first `turns` fragments that a sender makes of `content`, in the clear.
+pub fn fragments(content: &[u8], turns: usize, geometry: Geometry) -> Vec<Vec<u8>> {
+    let fragments = fragment::for_turns(MESSAGE, content, 0..turns, geometry);
+    fragments.iter().map(|fragment| fragment.encode(geometry)).collect()
 }
 
 pub struct Reassembly(Database);
@@ -84,11 +93,12 @@ impl Reassembly {
     }
 
     /// The contents that these fragments complete, in that order. Nothing is kept.
-    pub fn run(&mut self, plains: &[&[u8]]) -> Result<Vec<Vec<u8>>> {
+    pub fn run(&mut self, plains: &[&[u8]], geometry: Geometry) -> Result<Vec<Vec<u8>>> {
         self.0.with(|db| {
             let uncommitted = db.transaction()?;
-            let fragments = plains.iter().filter_map(|plain| Fragment::decode(plain));
-            let add = |f: Fragment| partials::add(&uncommitted, &f.message, &f, UNIX_EPOCH);
+            let fragments = plains.iter().filter_map(|plain| Fragment::decode(plain, geometry));
+            let add =
+                |f: Fragment| partials::add(&uncommitted, &f.message, &f, geometry, UNIX_EPOCH);
             fragments.filter(|f| !f.is_loop()).map(add).filter_map(Result::transpose).collect()
         })
     }

@@ -22,8 +22,9 @@
 //! # }
 //! ```
 //!
-//! The network is a datagram service: a message arrives whole or not at all, messages may overtake
-//! each other, and the sender is not told which arrived.
+//! A message arrives whole and once, or not at all, and messages may overtake each other. The client
+//! sends enough repair fragments for the loss that it measures. [`Client::send_with`] returns an id
+//! by which to follow a message in the [outbox](Client::outbox), and can ask for a receipt.
 
 #![forbid(unsafe_code)]
 
@@ -42,8 +43,10 @@ mod mail;
 mod message;
 mod message_store;
 mod new_client;
+mod outbox_entry;
 #[doc(hidden)]
 pub mod remote;
+mod send_options;
 mod shared;
 mod status;
 mod store;
@@ -60,4 +63,6 @@ pub use loopmix_protocol::user::AccountKey;
 pub use loopmix_protocol::{Address, AddressError};
 pub use message::{Message, MessageId};
 pub use new_client::NewClient;
+pub use outbox_entry::{Delivery, OutboxEntry, OutboxId};
+pub use send_options::SendOptions;
 pub use status::Status;

@@ -10,7 +10,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{Address, Client, ClientConfig, Error, Message, MessageId, ReplyHandle, Status};
+use crate::{
+    Address, Client, ClientConfig, Error, Message, MessageId, OutboxEntry, OutboxId, ReplyHandle,
+    SendOptions, Status,
+};
 
 /// How far a wait can overshoot its timeout.
 const MAX_WAIT: Duration = Duration::from_millis(250);
@@ -20,8 +23,10 @@ const MAX_WAIT: Duration = Duration::from_millis(250);
 #[serde(rename_all = "lowercase")]
 enum Request {
     Status,
-    Send { to: String, body: String, reply_blocks: Option<u8> },
+    Send { to: String, body: String, options: SendOptions },
     Reply { to: String, body: String },
+    Outbox,
+    Outcome(OutboxId),
     Wait,
     Receive,
     Confirm(i64),
@@ -54,13 +59,14 @@ fn handle(client: &Client, request: Request) -> Result<Value> {
                 client.release(message.id);
             }
         }
-        Request::Send { to, body, reply_blocks: None } => {
-            client.send(&to.parse()?, &hex::decode(body)?)?
+        Request::Send { to, body, options } => {
+            return Ok(json!(client.send_with(&to.parse()?, &hex::decode(body)?, options)?));
         }
-        Request::Send { to, body, reply_blocks: Some(blocks) } => {
-            client.send_anonymous(&to.parse()?, &hex::decode(body)?, blocks)?;
+        Request::Reply { to, body } => {
+            return Ok(json!(client.reply_with_id(&to.parse()?, &hex::decode(body)?)?));
         }
-        Request::Reply { to, body } => client.reply(&to.parse()?, &hex::decode(body)?)?,
+        Request::Outbox => return Ok(json!(client.outbox()?)),
+        Request::Outcome(id) => return Ok(json!(client.outcome(id, Duration::ZERO)?)),
         Request::Confirm(id) => client.confirm(MessageId(id))?,
         Request::Release(id) => client.release(MessageId(id)),
     }
@@ -82,13 +88,21 @@ impl Remote {
         self.ask(&Request::Status)
     }
 
-    /// With `reply_blocks`, the message is anonymous.
-    pub fn send(&self, to: &Address, body: &[u8], reply_blocks: Option<u8>) -> Result<()> {
-        self.ask(&Request::Send { to: to.to_string(), body: encode(body)?, reply_blocks })
+    pub fn send(&self, to: &Address, body: &[u8], options: SendOptions) -> Result<OutboxId> {
+        self.ask(&Request::Send { to: to.to_string(), body: encode(body)?, options })
     }
 
-    pub fn reply(&self, to: &ReplyHandle, body: &[u8]) -> Result<()> {
+    pub fn reply(&self, to: &ReplyHandle, body: &[u8]) -> Result<OutboxId> {
         self.ask(&Request::Reply { to: to.to_string(), body: encode(body)? })
+    }
+
+    pub fn outbox(&self) -> Result<Vec<OutboxEntry>> {
+        self.ask(&Request::Outbox)
+    }
+
+    /// It does not wait.
+    pub fn outcome(&self, id: OutboxId) -> Result<Option<OutboxEntry>> {
+        self.ask(&Request::Outcome(id))
     }
 
     pub fn receive(&self, timeout: Duration) -> Result<Option<Message>> {

@@ -15,11 +15,14 @@ use loopmix_protocol::user::{Cookie, Receipt};
 use loopmix_protocol::{Epoch, Topology};
 use loopmix_threads::lock;
 
-use crate::ClientConfig;
 use crate::keys::Keys;
-use crate::message_store::MessageStore;
+use crate::link::ready_queue::ReadyQueue;
+use crate::message_store::{Event, MessageStore};
 use crate::status::Loss;
-use crate::store::outbox::{OutboxId, Outgoing, Route};
+use crate::{ClientConfig, Delivery, OutboxEntry};
+
+/// The epochs that reply blocks are made for: the current one and the next two.
+pub(crate) const REPLY_EPOCHS: usize = 3;
 
 const ALARM_WINDOW: usize = 20;
 const ALARM_THRESHOLD: f64 = 0.5;
@@ -43,6 +46,16 @@ pub(crate) struct Shared {
 impl Shared {
     pub(crate) fn epoch(&self) -> Epoch {
         self.config.network.epoch.epoch_at(self.clock.now())
+    }
+
+    /// The topologies for which to make reply blocks.
+    pub(crate) fn coming_topologies(&self) -> Vec<Arc<Topology>> {
+        self.directory
+            .documents()
+            .split_off(&self.epoch())
+            .into_values()
+            .take(REPLY_EPOCHS)
+            .collect()
     }
 
     /// What the clock shows at `instant`.
@@ -73,13 +86,36 @@ impl Shared {
         };
         self.topology().err().or_else(no_answer)
     }
+
+    /// What a message that has no outcome yet is waiting for, unless that is only its turn.
+    pub(crate) fn why_waiting(&self, entry: &OutboxEntry) -> Option<String> {
+        if let Some(problem) = self.problem() {
+            return Some(problem);
+        }
+        let topology = self.topology().ok()?;
+        let state = lock(&self.state);
+        let reason = if state.is_blocked {
+            "it is held, because this client's loops show that almost nothing gets through"
+        } else if state.ready.is_stranded(entry.id, &topology) {
+            "the topology does not list the recipient's provider"
+        } else if entry.state == Delivery::Sent {
+            "it awaits a receipt"
+        } else if entry.packets_left == 0 {
+            "it awaits the loops that left beside it"
+        } else {
+            return None;
+        };
+        Some(reason.into())
+    }
 }
 
 /// The mutable state that is kept in memory.
 pub(crate) struct State {
-    pub(crate) outbox: VecDeque<Outgoing>,
-    /// Fragments that have left, and are yet to be deleted from the disk.
-    pub(crate) to_delete: Vec<OutboxId>,
+    pub(crate) ready: ReadyQueue,
+    /// What the outbox has not yet been told.
+    pub(crate) events: Vec<Event>,
+    /// Whether the loops show that almost nothing gets through.
+    pub(crate) is_blocked: bool,
     pub(crate) cookie: Cookie,
     /// The numbers of recent pulls and when they left, oldest first.
     pub(crate) pulls: VecDeque<(u64, Instant)>,
@@ -102,10 +138,11 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub(crate) fn new(outbox: Vec<Outgoing>) -> Self {
-        let mut state = Self {
-            outbox: VecDeque::new(),
-            to_delete: Vec::new(),
+    pub(crate) fn new() -> Self {
+        Self {
+            ready: ReadyQueue::default(),
+            events: Vec::new(),
+            is_blocked: false,
             cookie: Cookie::default(),
             pulls: VecDeque::new(),
             unfetched_loops: 0,
@@ -120,21 +157,6 @@ impl State {
             inbox: 0,
             incomplete: 0,
             store_problem: None,
-        };
-        state.enqueue(outbox);
-        state
-    }
-
-    /// Replies go first, since their blocks expire.
-    pub(crate) fn enqueue(&mut self, fragments: Vec<Outgoing>) {
-        let is_reply = |fragment: &Outgoing| matches!(fragment.route, Route::Through(_));
-        for fragment in fragments {
-            let place = if is_reply(&fragment) {
-                self.outbox.partition_point(is_reply)
-            } else {
-                self.outbox.len()
-            };
-            self.outbox.insert(place, fragment);
         }
     }
 
@@ -146,7 +168,26 @@ impl State {
         self.connected_until.is_some_and(|until| now < until)
     }
 
+    /// What the provider has refused or expired since the client last ran, if anything.
+    pub(crate) fn missed_warning(&self) -> Option<String> {
+        let count = |loss| self.losses.get(&loss).copied().unwrap_or(0);
+        let refused = count(Loss::RefusedByProvider);
+        let expired = count(Loss::ExpiredAtProvider);
+        (refused + expired > 0).then(|| {
+            format!(
+                "mail may be missing: the provider refused {refused} packet(s) for lack of room, \
+                 and {expired} expired before they were fetched"
+            )
+        })
+    }
+
     pub(crate) fn count_loss(&mut self, loss: Loss) {
-        *self.losses.entry(loss).or_default() += 1;
+        self.count_losses(loss, 1);
+    }
+
+    pub(crate) fn count_losses(&mut self, loss: Loss, count: u64) {
+        if count > 0 {
+            *self.losses.entry(loss).or_default() += count;
+        }
     }
 }

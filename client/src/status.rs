@@ -40,6 +40,8 @@ pub struct Status {
     pub dropped: BTreeMap<String, u64>,
     /// The counts and round-trip times of its loops, the packets that it sends to itself.
     pub loops: LoopStatus,
+    /// The share of its loops that are being lost now, which its repair fragments allow for.
+    pub loss: f64,
     /// Messages that wait to be read.
     pub inbox: u64,
     /// Messages of which some fragments came, and the rest are overdue.
@@ -60,6 +62,10 @@ pub(crate) enum Loss {
     Incomplete,
     /// A fragment of a reply whose block expired before it could be sent.
     ReplyExpired,
+    /// A packet for this client that its provider had no room for.
+    RefusedByProvider,
+    /// A packet that waited in the mailbox for too long.
+    ExpiredAtProvider,
     /// A datagram that Linux refused to send.
     SendFailed,
 }

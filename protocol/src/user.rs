@@ -165,6 +165,25 @@ impl Content {
     }
 }
 
+/// Totals of the packets for one account that never reached its client. They stop at their limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Missed {
+    /// The provider had no room for them.
+    pub refused: u32,
+    /// They waited for too long.
+    pub expired: u32,
+}
+
+impl Missed {
+    /// Adds to the totals.
+    pub fn add(&mut self, refused: i64, expired: i64) {
+        let sum = |total: u32, more| {
+            u32::try_from(i64::from(total).saturating_add(more)).unwrap_or(u32::MAX)
+        };
+        *self = Self { refused: sum(self.refused, refused), expired: sum(self.expired, expired) };
+    }
+}
+
 /// What an answer says about the provider and the mailbox. In version 1 it is all zeros.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Trailer {
@@ -174,25 +193,30 @@ pub struct Trailer {
     pub mail_drained: bool,
     /// Whether no reply was waiting.
     pub replies_empty: bool,
+    /// Since the account began.
+    pub missed: Missed,
 }
 
 impl Trailer {
-    const BYTES: usize = 10;
+    const BYTES: usize = 18;
 
     fn encode(self) -> [u8; Self::BYTES] {
         let mut bytes = [0; Self::BYTES];
         let flags = [self.mail_drained.into(), self.replies_empty.into()];
-        fill(&mut bytes, [&self.time_ms.to_be_bytes()[..], &flags]);
+        let totals = [self.missed.refused, self.missed.expired].map(u32::to_be_bytes);
+        fill(&mut bytes, [&self.time_ms.to_be_bytes()[..], &flags, totals.as_flattened()]);
         bytes
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
         let (&time, rest) = bytes.split_first_chunk()?;
-        let &[mail, replies] = rest.first_chunk()?;
+        let (&[mail, replies], rest) = rest.split_first_chunk()?;
+        let [refused, expired] = rest.as_chunks().0.first_chunk()?.map(u32::from_be_bytes);
         Some(Self {
             time_ms: u64::from_be_bytes(time),
             mail_drained: mail == 1,
             replies_empty: replies == 1,
+            missed: Missed { refused, expired },
         })
     }
 }
@@ -296,7 +320,12 @@ mod tests {
                 receipt,
                 identifier: [4; 16],
                 payload,
-                trailer: Trailer { time_ms: 5, mail_drained: true, replies_empty: false },
+                trailer: Trailer {
+                    time_ms: 5,
+                    mail_drained: true,
+                    replies_empty: false,
+                    missed: Missed { refused: 6, expired: 7 },
+                },
             };
             answer.write(&mut body);
             assert_eq!(Answer::parse(&body, geometry), Some(answer));

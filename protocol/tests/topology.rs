@@ -63,6 +63,15 @@ fn version_1_opens_whole() {
 }
 
 #[test]
+fn version_2_reads_whole() {
+    let mut parameters = Parameters::default();
+    parameters.format = Format::Kem;
+    parameters.min_link_version = Version::LATEST;
+    let expected = Topology::new(Epoch(1_500_000), parameters, nodes());
+    assert_eq!(verify(include_bytes!("fixtures/v2.topology")), expected);
+}
+
+#[test]
 fn only_a_network_that_the_first_release_would_misread_gets_version_2() {
     assert!(topology(nodes()).unwrap().sign(&authority()).starts_with(b"loopmix-topology 1 "));
     let mut parameters = Parameters::default();

@@ -23,7 +23,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
 use loopmix_protocol::link::SenderId;
-use loopmix_protocol::user::{AccountKey, Content};
+use loopmix_protocol::user::{AccountKey, Content, Missed};
 
 pub use self::location::Location;
 pub use self::queue::Queue;
@@ -60,6 +60,8 @@ pub struct Usage {
     pub rate_limited: i64,
     /// Packets that found the mailbox full.
     pub over_quota: i64,
+    /// Packets that were deleted unread, for their age.
+    pub expired: i64,
 }
 
 /// What is written together, once, however often it is tried.
@@ -106,8 +108,8 @@ pub trait Store: Send {
     /// The mail stays until it expires, so adding the account again brings it back.
     fn remove_account(&mut self, name: &str) -> Result<Option<AccountKey>>;
 
-    /// Calls `visit` with the key of every account.
-    fn each_account(&mut self, visit: &mut dyn FnMut(AccountKey)) -> Result<()>;
+    /// Calls `visit` with the key of every account, and the totals of what it has missed.
+    fn each_account(&mut self, visit: &mut dyn FnMut(AccountKey, Missed)) -> Result<()>;
 
     /// Up to `count` users whose names sort after `after`, byte by byte.
     fn users(&mut self, after: &str, count: u32) -> Result<Vec<User>>;
@@ -124,20 +126,32 @@ pub trait Store: Send {
     /// Deletes confirmed mail, and says how much of it was still there.
     fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<usize>;
 
-    /// Deletes some of the mail from before `cutoff`, and says how much.
-    fn expire(&mut self, cutoff: SystemTime) -> Result<usize>;
+    /// Deletes some of the mail from before `cutoff`, and returns the [number](Queue::number) of
+    /// each packet's queue.
+    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<SenderId>>;
 }
 
 fn number(user: SenderId) -> i64 {
     user.0.cast_signed()
 }
 
+fn numbered(rows: &[i64]) -> Vec<SenderId> {
+    rows.iter().map(|number| SenderId(number.cast_unsigned())).collect()
+}
+
+fn missed(over_quota: i64, expired: i64) -> Missed {
+    let mut missed = Missed::default();
+    missed.add(over_quota, expired);
+    missed
+}
+
 fn seconds(time: SystemTime) -> i64 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed()
 }
 
-/// From the columns `name, key, stored, sent, received, rate_limited, over_quota`.
-fn user(name: String, key: AccountKey, counts: [i64; 5]) -> User {
-    let [stored, sent, received, rate_limited, over_quota] = counts.map(i64::cast_unsigned);
-    User { name, key: key.to_string(), stored, sent, received, rate_limited, over_quota }
+/// From the columns `name, key, stored, sent, received, rate_limited, over_quota, expired`.
+fn user(name: String, key: AccountKey, counts: [i64; 6]) -> User {
+    let [stored, sent, received, rate_limited, over_quota, expired] =
+        counts.map(i64::cast_unsigned);
+    User { name, key: key.to_string(), stored, sent, received, rate_limited, over_quota, expired }
 }

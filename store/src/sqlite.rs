@@ -7,12 +7,13 @@ use anyhow::Result;
 use loopmix_crypto::PublicKey;
 use loopmix_database::{Database, Schema};
 use loopmix_protocol::link::SenderId;
-use loopmix_protocol::user::{AccountKey, Content};
+use loopmix_protocol::user::{AccountKey, Content, Missed};
 use rusqlite::{OptionalExtension, Row, params};
 
 use super::sizes::Sizes;
 use super::{
-    Batch, Clash, EXPIRY_BATCH, Queue, Serial, Store, StoredPacket, Want, number, seconds, user,
+    Batch, Clash, EXPIRY_BATCH, Queue, Serial, Store, StoredPacket, Want, missed, number, numbered,
+    seconds, user,
 };
 use crate::User;
 
@@ -110,21 +111,22 @@ impl Store for Sqlite {
         self.database.change(|db| db.query_row(sql, [name], |row| key_in(row, 0)).optional())
     }
 
-    fn each_account(&mut self, visit: &mut dyn FnMut(AccountKey)) -> Result<()> {
+    fn each_account(&mut self, visit: &mut dyn FnMut(AccountKey, Missed)) -> Result<()> {
         self.database.with(|db| {
-            let mut all = db.prepare("SELECT key FROM accounts")?;
-            all.query_map([], |row| key_in(row, 0))?.try_for_each(|key| key.map(&mut *visit))
+            let mut all = db.prepare("SELECT key, over_quota, expired FROM accounts")?;
+            let read = |row: &Row| Ok((key_in(row, 0)?, missed(row.get(1)?, row.get(2)?)));
+            all.query_map([], read)?.try_for_each(|row| row.map(|(key, missed)| visit(key, missed)))
         })
     }
 
     fn users(&mut self, after: &str, count: u32) -> Result<Vec<User>> {
-        let sql = "SELECT name, key, (SELECT count(*) FROM mail WHERE account IN (id, ~id)), sent, received, rate_limited, over_quota
+        let sql = "SELECT name, key, (SELECT count(*) FROM mail WHERE account IN (id, ~id)), sent, received, rate_limited, over_quota, expired
                    FROM accounts WHERE name > ? ORDER BY name LIMIT ?";
         let read = |row: &Row| {
             Ok(user(
                 row.get(0)?,
                 key_in(row, 1)?,
-                [row.get(2)?, row.get(3)?, row.get(4)?, row.get(5)?, row.get(6)?],
+                [row.get(2)?, row.get(3)?, row.get(4)?, row.get(5)?, row.get(6)?, row.get(7)?],
             ))
         };
         self.database
@@ -155,7 +157,7 @@ impl Store for Sqlite {
             }
             let mut add = db.prepare_cached(
                 "UPDATE accounts SET sent = sent + ?, received = received + ?,
-                 rate_limited = rate_limited + ?, over_quota = over_quota + ? WHERE id = ?",
+                 rate_limited = rate_limited + ?, over_quota = over_quota + ?, expired = expired + ? WHERE id = ?",
             )?;
             for (user, used) in &batch.usage {
                 add.execute([
@@ -163,6 +165,7 @@ impl Store for Sqlite {
                     used.received,
                     used.rate_limited,
                     used.over_quota,
+                    used.expired,
                     number(*user),
                 ])?;
             }
@@ -207,7 +210,7 @@ impl Store for Sqlite {
     }
 
     /// It also gives unused pages back to the file system.
-    fn expire(&mut self, cutoff: SystemTime) -> Result<usize> {
+    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<SenderId>> {
         let sql = "DELETE FROM mail WHERE received < ?
                    AND serial IN (SELECT serial FROM mail ORDER BY serial LIMIT ?) RETURNING account";
         let owners: Vec<i64> = self.database.change(|db| {
@@ -215,8 +218,8 @@ impl Store for Sqlite {
                 .query_map(params![seconds(cutoff), EXPIRY_BATCH], |row| row.get(0))?
                 .collect()
         })?;
-        let count = self.sizes.shrink(&owners);
-        self.database.shrink().map(|()| count)
+        self.sizes.shrink(&owners);
+        self.database.shrink().map(|()| numbered(&owners))
     }
 }
 

@@ -125,7 +125,7 @@ fn old_mail_expires_and_frees_its_quota(place: &Location) {
     let store = &mut *place.open().unwrap();
     deliver(store, mail(ANN, 1..=200), 201, 100);
     deliver(store, mail(ANN, [201]), 201, 200);
-    assert_eq!([100, 101, 200].map(|cutoff| store.expire(at(cutoff)).unwrap()), [0, 200, 0]);
+    assert_eq!([100, 101, 200].map(|cutoff| store.expire(at(cutoff)).unwrap().len()), [0, 200, 0]);
     assert_eq!(
         (deliver(store, mail(ANN, [202, 203]), 2, 300), marks(store, ANN)),
         (1, vec![201, 202])
@@ -147,7 +147,7 @@ fn accounts_are_added_all_or_none_and_removal_keeps_the_mail(place: &Location) {
     deliver(store, mail(Queue::mail(key(1).sender()), [1]), 1, 0);
     assert_eq!([(); 2].map(|()| store.remove_account("ann").unwrap()), [Some(key(1)), None]);
     let mut keys = Vec::new();
-    store.each_account(&mut |key| keys.push(key)).unwrap();
+    store.each_account(&mut |key, _| keys.push(key)).unwrap();
     add(store, &[("Anne", 1)]).unwrap();
     assert_eq!((keys, store.users("", 1).unwrap()[0].stored), (vec![key(2)], 1));
 }
@@ -164,7 +164,7 @@ fn replies_have_their_own_queue_and_quota(place: &Location) {
 fn usage_adds_up(place: &Location) {
     let store = &mut *place.open().unwrap();
     add(store, &[("ann", 1)]).unwrap();
-    let used = Usage { sent: 1 << 40, received: 2, rate_limited: 3, over_quota: 4 };
+    let used = Usage { sent: 1 << 40, received: 2, rate_limited: 3, over_quota: 4, expired: 5 };
     for _ in 0..2 {
         store
             .commit(
@@ -213,7 +213,7 @@ fn a_full_disk_refuses_new_mail_keeps_the_old_and_expiry_frees_space() {
     assert_eq!(marks(store, ANN), Vec::from_iter(1..=200));
 
     let full = pages(store);
-    store.expire(at(1)).unwrap();
+    store.expire(at(1)).unwrap().len();
     assert!(pages(store) < full / 4);
     assert_eq!(deliver(store, mail(ANN, 201..=210), 10, 2), 10);
 }
@@ -231,12 +231,42 @@ fn assert_is_version_1(store: &mut dyn Store) {
     let pieces =
         mailbox(store, Queue::mail(key(1).sender())).into_iter().map(|(_, piece)| (ANN, piece));
     assert_eq!(Vec::from_iter(pieces), mail(ANN, 1..=2));
-    assert_eq!([500, 501].map(|cutoff| store.expire(at(cutoff)).unwrap()), [0, 2]);
+    assert_eq!([500, 501].map(|cutoff| store.expire(at(cutoff)).unwrap().len()), [0, 2]);
 }
 
 #[test]
 fn version_1_of_the_embedded_store_opens_whole() {
     assert_is_version_1(&mut *with_version_1(None).1.open().unwrap());
+}
+
+/// Beyond version 1, it has a reply, two refused packets and one that has expired.
+fn assert_is_version_2(store: &mut dyn Store) {
+    let id = key(1).sender();
+    assert_eq!(
+        [marks(store, Queue::mail(id)), marks(store, Queue::replies(id))],
+        [vec![1, 2], vec![3]]
+    );
+    let mut accounts = Vec::new();
+    store
+        .each_account(&mut |key, missed| accounts.push((key, missed.refused, missed.expired)))
+        .unwrap();
+    assert_eq!(accounts, [(key(1), 2, 1)]);
+}
+
+#[test]
+fn version_2_of_the_embedded_store_opens_whole_and_moves_to_postgresql() {
+    let with_version_2 = |url| {
+        let (dir, place) = provider(url);
+        std::fs::write(place.state_dir.join(FILE), include_bytes!("../tests/fixtures/v2-mail.db"))
+            .unwrap();
+        (dir, place)
+    };
+    assert_is_version_2(&mut *with_version_2(None).1.open().unwrap());
+    let Some(server) = Postgres::start() else { return };
+    let url = server.url();
+    let (_dir, place) = with_version_2(Some(&url));
+    assert_eq!(place.migrate().unwrap(), (1, 3));
+    assert_is_version_2(&mut *place.open().unwrap());
 }
 
 #[test]
@@ -266,13 +296,18 @@ fn postgresql_takes_a_migration_once_a_batch_once_and_no_later_format() {
 }
 
 #[test]
-fn version_1_of_the_postgresql_store_opens_whole() {
-    let Some(server) = Postgres::start() else { return };
-    let (_dir, place) = provider(Some(&server.url()));
-    let identity = key_file::read_identity(&place.state_dir).unwrap().id().to_string();
-    let dump = include_str!("../tests/fixtures/v1-postgres.sql");
-    server.sql(&dump.replace("IDENTITY_IN_HEX", &identity));
-    assert_is_version_1(&mut *place.open().unwrap());
+fn each_version_of_the_postgresql_store_opens_whole() {
+    let first = include_str!("../tests/fixtures/v1-postgres.sql");
+    let addition = include_str!("../tests/fixtures/addition-1-postgres.sql");
+    for (later, check) in
+        [("", assert_is_version_1 as fn(&mut dyn Store)), (addition, assert_is_version_2)]
+    {
+        let Some(server) = Postgres::start() else { return };
+        let (_dir, place) = provider(Some(&server.url()));
+        let identity = key_file::read_identity(&place.state_dir).unwrap().id().to_string();
+        server.sql(&(first.replace("IDENTITY_IN_HEX", &identity) + later));
+        check(&mut *place.open().unwrap());
+    }
 }
 
 #[test]

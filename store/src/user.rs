@@ -20,4 +20,7 @@ pub struct User {
     pub rate_limited: u64,
     /// The total that found the mailbox full.
     pub over_quota: u64,
+    /// The total that was deleted unread, for its age.
+    #[serde(default)]
+    pub expired: u64,
 }

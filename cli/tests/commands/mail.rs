@@ -148,17 +148,17 @@ fn a_lossy_link_and_a_new_address_lose_no_stored_mail_and_repeat_none() {
 }
 
 #[test]
-fn a_message_that_lost_a_fragment_is_reported_and_not_delivered() {
+fn a_message_whose_sender_stops_halfway_is_reported_and_completed_later() {
     let mut net = Net::init(MAIL_NET);
-    let link = relay(&net, "provider-1", 2);
-    net.edit(ANN, "[network]", "[traffic]\nloop_rate = 0\ndrop_rate = 0\n\n[network]");
     net.edit(BEN, "[network]", "incomplete_after = \"1s\"\n\n[network]");
-    link.lossy_client.store(true, Relaxed);
     net.start_all_but(&[]);
-    net.send(ANN, BEN, &binary(20_000, 0));
-    net.until(ANN, "an empty queue", |s| s["held"] == 0);
+    net.send(ANN, BEN, &binary(150_000, 0));
+    net.until(ANN, "a start", |s| number(&s["held"]) < 145);
+    net.kill(ANN);
     net.process(BEN).wait_for_log("1 message(s) are incomplete");
     run(&mut net.verb("recv --timeout 100ms", BEN), b"").failed(1, &["1 more are incomplete"]);
+    net.start(ANN);
+    assert!(net.recv(BEN) == binary(150_000, 0));
 }
 
 #[test]

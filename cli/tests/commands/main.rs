@@ -11,6 +11,7 @@ mod chain;
 mod config;
 mod confinement;
 mod damage;
+mod delivery;
 mod mail;
 mod manual;
 mod marking;

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use loopmix_client::ClientConfig;
 use loopmix_client::remote::Remote;
+use loopmix_client::{ClientConfig, SendOptions};
 use loopmix_protocol::Address;
 use loopmix_router::Status;
 use loopmix_testkit::{Programs, Signal, eventually, have_kernel_feature, have_root};
@@ -209,23 +209,53 @@ impl Mailer {
 
     /// Each client that is running sends a message, and reads all that have come.
     fn exchange(&mut self, absent: Option<&str>, rng: &mut Xoshiro256PlusPlus) {
-        for (place, (name, _, remote)) in self.clients.iter().enumerate() {
+        for place in 0..self.clients.len() {
+            let (name, _, remote) = &self.clients[place];
             if Some(name.as_str()) == absent {
                 continue;
             }
             let to = rng.random_range(0..self.clients.len());
-            remote.send(&self.clients[to].1, &Self::body(self.recipients.len()), None).unwrap();
+            remote
+                .send(
+                    &self.clients[to].1,
+                    &Self::body(self.recipients.len()),
+                    SendOptions::default(),
+                )
+                .unwrap();
             self.recipients.push(to);
-            while let Some(message) = remote.receive(Duration::ZERO).unwrap() {
-                remote.confirm(message.id).unwrap();
-                let number = message.body.first_chunk().copied().map(usize::from_be_bytes);
-                let number = number.filter(|&n| self.recipients.get(n) == Some(&place));
-                match number.filter(|&n| message.body == Self::body(n)) {
-                    Some(number) => self.repeated += usize::from(!self.arrived.insert(number)),
-                    None => self.damaged += 1,
-                }
+            self.read(place);
+        }
+    }
+
+    fn read(&mut self, place: usize) {
+        let remote = &self.clients[place].2;
+        while let Some(message) = remote.receive(Duration::ZERO).unwrap() {
+            remote.confirm(message.id).unwrap();
+            let number = message.body.first_chunk().copied().map(usize::from_be_bytes);
+            let number = number.filter(|&n| self.recipients.get(n) == Some(&place));
+            match number.filter(|&n| message.body == Self::body(n)) {
+                Some(number) => self.repeated += usize::from(!self.arrived.insert(number)),
+                None => self.damaged += 1,
             }
         }
+    }
+
+    /// Reads until every message is in, or none has come for a minute.
+    fn await_the_rest(&mut self) {
+        let start = Instant::now();
+        let mut last_came = start;
+        while self.arrived.len() < self.recipients.len()
+            && last_came.elapsed() < Duration::from_mins(1)
+        {
+            let before = self.arrived.len();
+            sleep(STEP);
+            (0..self.clients.len()).for_each(|place| self.read(place));
+            if self.arrived.len() > before {
+                last_came = Instant::now();
+            }
+        }
+        Figure::new("soak: wait for the last message", (last_came - start).as_secs_f64(), "s")
+            .report();
     }
 }
 
@@ -254,6 +284,7 @@ fn a_network_outlasts_loss_partitions_and_restarts() {
         println!("{} s: {arrived} of {sent} messages are in", start.elapsed().as_secs());
     }
     soak.expect_mail_to_flow();
+    soak.mailer.await_the_rest();
 
     let mut received = 0;
     for name in soak.net.nodes() {
@@ -283,7 +314,8 @@ fn a_network_outlasts_loss_partitions_and_restarts() {
 
     let Mailer { recipients, arrived, repeated, damaged, .. } = &soak.mailer;
     Figure::count("soak: messages sent", recipients.len()).report();
-    Figure::new("soak: messages that came", percent(arrived.len(), recipients.len()), "%").report();
+    Figure::new("soak: messages that came", percent(arrived.len(), recipients.len()), "%")
+        .report_against(Target::AtLeast(99.9));
     Figure::count("soak: messages that came twice", *repeated).assert_zero();
     Figure::count("soak: messages damaged or misdelivered", *damaged).assert_zero();
 }

@@ -16,18 +16,19 @@ use rand::seq::IndexedRandom;
 
 use super::EpochKey;
 use super::packet_writer::PacketWriter;
+use super::ready_queue::Outgoing;
 use super::schedule::Stream;
 use crate::keys::Keys;
 use crate::mail::fragment::Fragment;
+use crate::message_store::Event;
 use crate::shared::State;
 use crate::status::Loss;
-use crate::store::outbox::{Outgoing, Route};
 
 /// How many recent pulls may be answered. An answer to an older one is dropped as a replay.
 pub(super) const PULLS_REMEMBERED: usize = 32;
 
 /// A loop counts as lost after its delays, three pull intervals and this margin.
-const LOOP_SLACK: Duration = Duration::from_secs(2);
+pub(super) const LOOP_SLACK: Duration = Duration::from_secs(2);
 
 /// Loops stop once this many pulls' worth have been sent with no sign that the mailbox moves.
 const UNFETCHED_PULLS: u32 = 3;
@@ -183,6 +184,10 @@ impl Composer {
         let mut state = lock(state);
         state.unfetched_loops += 1;
         if is_current {
+            // Those from before the first answer say nothing of what mail will meet.
+            if state.connected_until.is_some() {
+                state.events.push(Event::LoopSent(due));
+            }
             state.loops.sent(
                 id,
                 due + delay + 3 * parameters.clients.pull_interval + LOOP_SLACK,
@@ -193,22 +198,13 @@ impl Composer {
     }
 }
 
-/// Takes the first fragment that can be sent now. While the provider does not answer, mail stays
-/// queued so that it is not lost, and cover is sent in its place.
+/// While little or nothing gets through, mail stays queued so that it is not lost, and cover is sent
+/// in its place.
 fn next_fragment(state: &mut State, topology: &Topology, now: Instant) -> Option<Outgoing> {
-    let epoch = topology.epoch();
-    let is_expired = |next: &mut Outgoing| match &next.route {
-        Route::Through(slot) => slot.last_epoch() < Some(epoch),
-        _ => false,
-    };
-    while let Some(expired) = state.outbox.pop_front_if(is_expired) {
-        state.to_delete.push(expired.id);
+    for id in state.ready.remove_expired(topology.epoch()) {
+        state.events.push(Event::Expired(id));
         state.count_loss(Loss::ReplyExpired);
     }
-    let can_go = |outgoing: &Outgoing| match &outgoing.route {
-        Route::To(address) => topology.provider(&address.provider).is_some(),
-        Route::Through(slot) => slot.works_in(epoch),
-    };
-    let place = state.outbox.iter().position(can_go).filter(|_| state.is_connected(now))?;
-    state.outbox.remove(place)
+    let may_send = state.is_connected(now) && !state.is_blocked;
+    may_send.then(|| state.ready.pop(topology)).flatten()
 }

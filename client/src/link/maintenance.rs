@@ -3,12 +3,16 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use loopmix_protocol::user::Missed;
+use loopmix_repair::Fate;
 use loopmix_threads::lock;
 
 use super::composer::PULLS_REMEMBERED;
+use super::dispatch;
+use crate::message_store::{Event, MessageStore};
 use crate::shared::Shared;
 use crate::status::Loss;
-use crate::store::{inbox, outbox, partials, replies};
+use crate::store::{inbox, missed, outbox, partials, replies};
 
 const STORE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
@@ -25,6 +29,11 @@ pub(super) struct Maintenance {
     emptied: Option<Instant>,
     /// The same for the reply queue. A provider of the first release has none.
     no_replies: Option<Instant>,
+    /// The provider's totals as last heard, and as last stored.
+    missed: Option<Missed>,
+    stored_missed: Option<Missed>,
+    /// When the provider last said that it had refused more.
+    refused_at: Option<Instant>,
     next_store_check: Instant,
     next_expiry: Instant,
     inbox_is_full: bool,
@@ -41,6 +50,9 @@ impl Maintenance {
             started: now,
             emptied: None,
             no_replies: None,
+            missed: None,
+            stored_missed: None,
+            refused_at: None,
             next_store_check: now,
             next_expiry: now,
             inbox_is_full: false,
@@ -55,6 +67,12 @@ impl Maintenance {
 
     pub(super) fn saw_no_replies(&mut self, now: Instant) {
         self.no_replies = Some(now);
+    }
+
+    pub(super) fn heard_of_missed(&mut self, totals: Missed, now: Instant) {
+        if self.missed.replace(totals).is_some_and(|before| totals.refused > before.refused) {
+            self.refused_at = Some(now);
+        }
     }
 
     /// While the inbox is full, mail stays with the provider.
@@ -80,7 +98,8 @@ impl Maintenance {
         if lock(&shared.state).pulls.len() == PULLS_REMEMBERED {
             shared.clock.step(-shared.clock.offset_ms());
         }
-        if let Err(cause) = delete_sent(shared) {
+        let dispatched = dispatch::run(shared, &mut lock(&shared.message_store), None);
+        if let Err(cause) = dispatched {
             self.record_store_result::<()>(shared, Err(cause));
         }
         if now >= self.next_store_check {
@@ -96,7 +115,17 @@ impl Maintenance {
         let mut state = lock(&shared.state);
         let drained_at = self.emptied.max(now.checked_sub(MAX_BACKLOG)).unwrap_or(self.started);
         let horizon = if state.is_connected(now) { drained_at } else { now };
-        while let Some((returned, _)) = state.loops.next_verdict(horizon) {
+        let is_backlogged =
+            state.is_connected(now) && self.emptied.is_none_or(|at| at < drained_at);
+        while let Some((returned, left)) = state.loops.next_verdict(horizon) {
+            // A flood at our address must not pass for loss, which would hold anonymous mail up.
+            let is_doubtful = is_backlogged || self.refused_at.is_some_and(|at| at > left);
+            if !returned {
+                state.events.push(Event::LoopSettled(
+                    left,
+                    if is_doubtful { Fate::Unknown } else { Fate::Lost },
+                ));
+            }
             match (state.alarm.record(returned), state.alarm.is_raised()) {
                 (true, true) => log::warn!(
                     "this client's loops have stopped returning, so its mail may be blocked too"
@@ -128,8 +157,11 @@ impl Maintenance {
         let mut discarded = 0;
         if caught_up && now >= self.next_expiry {
             self.next_expiry = now + EXPIRY_INTERVAL;
-            let expire =
-                |db: &_| replies::expire(db, shared.epoch(), wall).and(partials::expire(db, wall));
+            let expire = |db: &_| {
+                replies::expire(db, shared.epoch(), wall)
+                    .and(outbox::expire(db, wall))
+                    .and(partials::expire(db, wall))
+            };
             discarded = message_store.database.change(expire)?;
             message_store.database.shrink()?;
         }
@@ -139,6 +171,8 @@ impl Maintenance {
             };
             message_store.database.change(spent)?;
         }
+        self.report_missed(shared, &mut message_store)?;
+        message_store.save_progress()?;
         message_store.database.erase_log()?;
         let cutoff = wall - shared.config.settings.incomplete_after.0;
         let ((unread, full), stalled) = message_store
@@ -146,9 +180,7 @@ impl Maintenance {
             .with(|db| Ok((inbox::size(db)?, partials::stalled(db, cutoff)?)))?;
 
         let mut state = lock(&shared.state);
-        if discarded > 0 {
-            *state.losses.entry(Loss::Incomplete).or_default() += discarded as u64;
-        }
+        state.count_losses(Loss::Incomplete, discarded as u64);
         state.inbox = unread;
         if caught_up {
             if stalled > state.incomplete {
@@ -172,14 +204,21 @@ impl Maintenance {
         self.inbox_is_full = full;
         Ok(())
     }
-}
 
-/// Deletes sent fragments from the disk. After a crash before this, they are sent a second time,
-/// and the recipient ignores the duplicates.
-pub(crate) fn delete_sent(shared: &Shared) -> Result<()> {
-    let to_delete = std::mem::take(&mut lock(&shared.state).to_delete);
-    if to_delete.is_empty() {
-        return Ok(());
+    fn report_missed(&mut self, shared: &Shared, message_store: &mut MessageStore) -> Result<()> {
+        let Some(totals) = self.missed.filter(|_| self.missed != self.stored_missed) else {
+            return Ok(());
+        };
+        let Missed { refused, expired } =
+            message_store.database.change(|db| missed::update(db, totals))?;
+        self.stored_missed = Some(totals);
+        let mut state = lock(&shared.state);
+        let before = state.missed_warning();
+        state.count_losses(Loss::RefusedByProvider, refused.into());
+        state.count_losses(Loss::ExpiredAtProvider, expired.into());
+        if let (None, Some(warning)) = (before, state.missed_warning()) {
+            log::warn!("{warning}");
+        }
+        Ok(())
     }
-    lock(&shared.message_store).database.change(|db| outbox::remove(db, &to_delete))
 }

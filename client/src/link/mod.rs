@@ -4,9 +4,11 @@
 //! receives and writes to disk. So a datagram's content cannot affect when it is sent.
 
 mod composer;
-pub(crate) mod maintenance;
+pub(crate) mod dispatch;
+mod maintenance;
 mod network_time;
 mod packet_writer;
+pub(crate) mod ready_queue;
 pub(crate) mod receiver;
 mod schedule;
 pub(crate) mod sender;

@@ -6,7 +6,7 @@ use loopmix_protocol::user::MailboxId;
 use loopmix_protocol::{Address, Destination, Node, NodeId, Path, Position, Topology};
 use rand::RngExt;
 
-use crate::store::outbox::{Outgoing, Route};
+use super::ready_queue::{Outgoing, Via};
 
 /// Each method gives `None` if the topology lacks a provider that the packet needs.
 pub(super) struct PacketWriter {
@@ -26,9 +26,9 @@ impl PacketWriter {
         topology: &Topology,
         packet: &mut [u8],
     ) -> Option<()> {
-        match &outgoing.route {
-            Route::To(address) => self.mail(address, &outgoing.body, topology, packet).map(drop),
-            Route::Through(slot) => {
+        match &outgoing.via {
+            Via::Address(address) => self.mail(address, &outgoing.body, topology, packet).map(drop),
+            Via::Block(slot) => {
                 slot.write_packet(topology.epoch(), &outgoing.body, packet, &mut self.rng)
             }
         }

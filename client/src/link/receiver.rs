@@ -6,12 +6,13 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use loopmix_protocol::link::{self, Header, Kind, Version};
 use loopmix_protocol::user::{Answer, Content, Direction, FRESHNESS, Receipt};
+use loopmix_repair::Fate;
 use loopmix_threads::lock;
 
 use super::EpochKey;
 use super::maintenance::Maintenance;
 use super::network_time::{self, Reading};
-use crate::message_store::{Filed, Piece};
+use crate::message_store::{Event, Filed, Piece};
 use crate::shared::Shared;
 use crate::status::Loss;
 
@@ -96,6 +97,7 @@ impl Receiver<'_> {
             let reading = Reading { round_trip, theirs };
             network_time::follow(&shared.clock, &reading, parameters.key_lifetime());
             is_drained = trailer.mail_drained;
+            self.maintenance.heard_of_missed(trailer.missed, now);
         }
         if is_drained {
             self.maintenance.saw_empty_mailbox(asked);
@@ -142,6 +144,7 @@ impl Receiver<'_> {
         }
         for id in loops {
             if let Some(&mut left) = state.loops.returned(id) {
+                state.events.push(Event::LoopSettled(left, Fate::Returned));
                 state.latency.saturating_record(left.elapsed().as_micros() as u64);
             }
         }

@@ -11,6 +11,7 @@ use loopmix_threads::lock;
 
 use super::composer::{Composer, Datagram, Turn};
 use super::schedule::Schedule;
+use crate::message_store::Event;
 use crate::shared::Shared;
 use crate::status::Loss;
 
@@ -76,11 +77,11 @@ fn transmit(shared: &Shared, waiting: &Receiver<Datagram>) {
         match sent {
             Ok(_) => {
                 state.sent += u64::from(is_packet);
-                state.to_delete.extend(carries.map(|outgoing| outgoing.id));
+                state.events.extend(carries.map(|outgoing| Event::Departed(outgoing.id, due)));
             }
             Err(_) => {
                 state.count_loss(Loss::SendFailed);
-                state.enqueue(carries.into_iter().collect());
+                carries.into_iter().for_each(|outgoing| state.ready.put_back(outgoing));
             }
         }
     }

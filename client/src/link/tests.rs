@@ -8,22 +8,32 @@ use loopmix_crypto::SecureRng;
 use loopmix_directory::Documents;
 use loopmix_protocol::link::{self, Header, Label, Version};
 use loopmix_protocol::user::Direction;
-use loopmix_protocol::{Destination, Epoch, EpochLength, NodeId, Parameters, Traffic};
+use loopmix_protocol::{Address, Destination, Epoch, EpochLength, NodeId, Parameters, Traffic};
 use loopmix_threads::lock;
 
 use super::composer::{Composer, Datagram, Turn};
+use super::ready_queue::{Outgoing, Priority, Via};
 use super::schedule::{Schedule, Stream};
+use crate::OutboxId;
 use crate::fixture::{EPOCH, GEOMETRY, carry, keys, link_key, topology, topology_of};
 use crate::shared::State;
-use crate::store::outbox::{OutboxId, Outgoing, Route};
 
 const US: u8 = 2;
 
+fn fragment(id: i64, to: Address) -> Outgoing {
+    Outgoing {
+        id: OutboxId(id),
+        priority: Priority::Mail,
+        via: Via::Address(to),
+        body: vec![7; 1007],
+    }
+}
+
 /// A connected client with `fragments` queued for user 1.
 fn state(start: Instant, fragments: i64) -> Mutex<State> {
-    let route = Route::To(keys(1).address);
-    let outgoing = |id| Outgoing { id: OutboxId(id), route: route.clone(), body: vec![7; 1007] };
-    let mut state = State::new((0..fragments).map(outgoing).collect());
+    let to = keys(1).address;
+    let mut state = State::new();
+    (0..fragments).for_each(|_| state.ready.push(fragment(1, to)));
     state.answered(start, Duration::from_secs(3600));
     state.into()
 }
@@ -142,10 +152,10 @@ fn every_packet_has_a_fresh_path_and_fresh_delays() {
 #[test]
 fn mail_waits_for_its_providers_and_holds_no_other_mail_up() {
     let start = Instant::now();
-    let state = state(start, 2);
+    let state = state(start, 1);
     let mut elsewhere = keys(1).address;
     elsewhere.provider = NodeId([99; 32]);
-    lock(&state).outbox[0].route = Route::To(elsewhere);
+    lock(&state).ready.push(fragment(0, elsewhere));
     let carried = || {
         Vec::from_iter(run(6, start, &state, 20).into_iter().filter_map(|d| Some(d.carries?.id)))
     };
@@ -153,7 +163,22 @@ fn mail_waits_for_its_providers_and_holds_no_other_mail_up() {
     lock(&state).connected_until = None;
     assert_eq!(carried(), []);
     lock(&state).answered(start, Duration::from_secs(60));
-    assert_eq!((carried(), lock(&state).outbox.len()), (vec![OutboxId(1)], 1));
+    lock(&state).is_blocked = true;
+    assert_eq!(carried(), []);
+    lock(&state).is_blocked = false;
+    assert_eq!(carried(), [OutboxId(1)]);
+    assert!(lock(&state).ready.is_stranded(OutboxId(0), &topology(EPOCH)));
+}
+
+#[test]
+fn a_short_message_does_not_wait_behind_a_long_one_and_spares_go_last() {
+    let start = Instant::now();
+    let state = state(start, 6);
+    let to = keys(1).address;
+    lock(&state).ready.push(Outgoing { priority: Priority::Spare, ..fragment(0, to) });
+    (0..2).for_each(|_| lock(&state).ready.push(fragment(2, to)));
+    let carried = run(6, start, &state, 40).into_iter().filter_map(|d| Some(d.carries?.id.0));
+    assert_eq!(Vec::from_iter(carried), [2, 1, 2, 1, 1, 1, 1, 1, 0]);
 }
 
 #[test]

@@ -11,6 +11,10 @@ use crate::keys::Keys;
 const NAMED: u8 = 1;
 const ANONYMOUS: u8 = 2;
 const REPLY: u8 = 3;
+// The first release discards these.
+const NAMED_REQUEST: u8 = 4;
+const ANONYMOUS_REQUEST: u8 = 5;
+const RECEIPT: u8 = 6;
 
 /// What a reply's content has beyond its body.
 pub(crate) const REPLY_OVERHEAD: usize = 1;
@@ -24,6 +28,24 @@ pub(crate) enum Origin {
     Reply(Address),
 }
 
+/// A whole message.
+#[derive(Debug)]
+pub(crate) enum Whole {
+    /// For the application.
+    Mail(Origin, Vec<u8>),
+    /// Asks for a receipt for the message with this id.
+    Request(Asker, [u8; 16]),
+    /// Says that the message with this id has arrived. Only its recipient knows the id.
+    Receipt([u8; 16]),
+}
+
+/// Where a receipt is to go.
+#[derive(Debug)]
+pub(crate) enum Asker {
+    Named(Address),
+    Anonymous(Slot),
+}
+
 /// The sender's address, then the body under HPKE's authenticated mode.
 pub(crate) fn named(
     message: &[u8; 16],
@@ -34,6 +56,27 @@ pub(crate) fn named(
 ) -> Option<Vec<u8>> {
     let sealed = cipher::seal(Some(&us.mail), &to.key, &info(message, &us.address), body, rng)?;
     Some([&[NAMED][..], &us.address.to_bytes(), &sealed].concat())
+}
+
+/// Like a named message, whose body is the id that it asks about.
+pub(crate) fn named_request(
+    message: &[u8; 16],
+    us: &Keys,
+    to: &Address,
+    about: &[u8; 16],
+    rng: &mut SecureRng,
+) -> Option<Vec<u8>> {
+    let mut content = named(message, us, to, about, rng)?;
+    content[0] = NAMED_REQUEST;
+    Some(content)
+}
+
+pub(crate) fn anonymous_request(slot: &Slot, about: &[u8; 16]) -> Vec<u8> {
+    [&[ANONYMOUS_REQUEST][..], &slot.encode(), about].concat()
+}
+
+pub(crate) fn receipt(about: &[u8; 16]) -> Vec<u8> {
+    [&[RECEIPT][..], about].concat()
 }
 
 /// The number of slots, the slots, then the body.
@@ -55,12 +98,15 @@ pub(crate) fn read(
     replier: Option<Address>,
     us: &Keys,
     geometry: Geometry,
-) -> Option<(Origin, Vec<u8>)> {
+) -> Option<Whole> {
     let (origin, body) = match (content, replier) {
-        ([NAMED, rest @ ..], None) => {
+        ([kind @ (NAMED | NAMED_REQUEST), rest @ ..], None) => {
             let (sender, sealed) = rest.split_at_checked(Address::BYTES)?;
             let sender = Address::from_bytes(sender)?;
             let body = cipher::open(Some(&sender.key), &us.mail, &info(message, &sender), sealed)?;
+            if *kind == NAMED_REQUEST {
+                return Some(Whole::Request(Asker::Named(sender), body.try_into().ok()?));
+            }
             (Origin::Named(sender), body)
         }
         ([ANONYMOUS, count, rest @ ..], None) => {
@@ -69,9 +115,15 @@ pub(crate) fn read(
             (Origin::Anonymous(slots?), rest.into())
         }
         ([REPLY, body @ ..], Some(replier)) => (Origin::Reply(replier), body.into()),
+        ([ANONYMOUS_REQUEST, rest @ ..], None) => {
+            let mut rest = rest;
+            let slot = Slot::decode(&mut rest, geometry)?;
+            return Some(Whole::Request(Asker::Anonymous(slot), rest.try_into().ok()?));
+        }
+        ([RECEIPT, about @ ..], _) => return about.try_into().ok().map(Whole::Receipt),
         _ => return None,
     };
-    (body.len() <= MAX_MESSAGE_BYTES).then_some((origin, body))
+    (body.len() <= MAX_MESSAGE_BYTES).then_some(Whole::Mail(origin, body))
 }
 
 /// Binds the sender's whole address, and the message id by which duplicates are detected.

@@ -137,12 +137,12 @@ impl std::fmt::Debug for Slot {
 }
 
 impl Stub {
-    pub(crate) fn open(&self, payload: &[u8]) -> Option<Fragment> {
+    pub(crate) fn open(&self, payload: &[u8], geometry: Geometry) -> Option<Fragment> {
         let mut payload = payload.to_vec();
         self.hops.restore(Kernel::best(), &mut payload);
         let (nonce, body, tag) = split(&mut payload)?;
         LinkKey::from_bytes(&self.key).open(*nonce, &[], body, *tag).ok()?;
-        Fragment::decode(body)
+        Fragment::decode(body, geometry)
     }
 }
 

@@ -5,7 +5,7 @@ use loopmix_protocol::NodeId;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::content::{self, Origin};
+use super::content::{self, Origin, Whole};
 use super::fragment::{self, Fragment};
 use crate::keys::Keys;
 
@@ -26,22 +26,36 @@ fn every_sealed_fragment_fills_its_packet_and_opens_for_its_recipient_alone() {
     let mut fragments = fragment::split(ID, &content, GEOMETRY);
     assert_eq!(fragments.iter().map(|f| f.data.len()).collect::<Vec<_>>(), [936, 936, 1]);
     fragments.push(Fragment::of_loop(ID));
+    fragments.extend(fragment::for_turns(ID, &content, 3..5, GEOMETRY));
     for fragment in fragments {
         let mut sealed = fragment.seal(&keys(1).address.key, GEOMETRY, &mut rng()).unwrap();
         assert_eq!(sealed.len(), GEOMETRY.message_bytes());
-        assert_eq!(Fragment::open(&keys(2).mail, &sealed), None);
-        assert_eq!(Fragment::open(&keys(1).mail, &sealed), Some(fragment));
+        assert_eq!(Fragment::open(&keys(2).mail, &sealed, GEOMETRY), None);
+        assert_eq!(Fragment::open(&keys(1).mail, &sealed, GEOMETRY), Some(fragment));
         sealed[500] ^= 1;
-        assert_eq!(Fragment::open(&keys(1).mail, &sealed), None);
+        assert_eq!(Fragment::open(&keys(1).mail, &sealed, GEOMETRY), None);
     }
 }
 
 #[test]
 fn a_fragment_that_contradicts_itself_or_promises_too_much_is_refused() {
-    let decodes = |index, count| {
-        Fragment::decode(&Fragment { message: ID, index, count, data: vec![1] }.encode(GEOMETRY))
-            .is_some()
+    let parses = |kind: u8, fields: &[u8]| {
+        let mut plain = [&[kind][..], &ID, fields].concat();
+        plain.resize(fragment::plain_bytes(GEOMETRY), 0);
+        Fragment::decode(&plain, GEOMETRY).is_some()
     };
+    let decodes =
+        |index: u16, count: u16| parses(1, [index, count, 1].map(u16::to_be_bytes).as_flattened());
+    let repairs = |number: u16, length: u32| {
+        parses(2, &[&number.to_be_bytes(), &length.to_be_bytes()[1..]].concat())
+    };
+    assert!(repairs(31, 2000) && repairs(4483, 1 << 20));
+    assert!(
+        !repairs(32, 2000)
+            && !repairs(4484, 1 << 20)
+            && !repairs(0, 0)
+            && !repairs(0, (1 << 20) + 1)
+    );
     assert!(decodes(1, 2) && decodes(0, 1121));
     assert!(!decodes(2, 2) && !decodes(1, 0) && !decodes(0, 1122));
 }
@@ -54,7 +68,7 @@ fn the_sender_cannot_be_changed_or_claimed() {
     let sealed = content::named(&ID, &ann, &ben.address, b"hello", &mut rng()).unwrap();
     let read = |id, content: &[u8]| content::read(id, content, None, &ben, GEOMETRY);
     assert!(
-        matches!(read(&ID, &sealed), Some((Origin::Named(from), body)) if from == ann.address && body == b"hello")
+        matches!(read(&ID, &sealed), Some(Whole::Mail(Origin::Named(from), body)) if from == ann.address && body == b"hello")
     );
     assert!(read(&[6; 16], &sealed).is_none());
     for index in 0..sealed.len() {
@@ -78,10 +92,12 @@ fn no_bytes_make_the_parsers_panic_or_invent_a_sender() {
         let length = rng.random_range(0..900);
         let bytes: Vec<u8> =
             (0..length).map(|at| rng.random_range(0..=if at < 3 { 3 } else { 255 })).collect();
-        assert!(Fragment::decode(&bytes).is_none_or(|fragment| fragment.data.len() < length));
+        assert!(
+            Fragment::decode(&bytes, GEOMETRY).is_none_or(|fragment| fragment.data.len() < length)
+        );
         assert!(!matches!(
             content::read(&ID, &bytes, None, &us, GEOMETRY),
-            Some((Origin::Named(_) | Origin::Reply(_), _))
+            Some(Whole::Mail(Origin::Named(_) | Origin::Reply(_), _))
         ));
     }
 }

@@ -10,14 +10,14 @@ use loopmix_protocol::{Address, Epoch};
 use rand::RngExt;
 use rusqlite::Connection;
 
-use super::MessageStore;
-use crate::ReplyHandle;
+use super::{MessageStore, ReceiptPolicy, WantedReceipt};
 use crate::handle::Way;
 use crate::keys::Keys;
-use crate::mail::content::{self, Origin};
+use crate::mail::content::{self, Origin, Whole};
 use crate::mail::fragment::Fragment;
 use crate::status::Loss;
-use crate::store::{inbox, partials, replies};
+use crate::store::{inbox, outbox, partials, replies};
+use crate::{Delivery, OutboxId, ReplyHandle};
 
 /// One packet from the mailbox.
 #[derive(Clone, Debug)]
@@ -44,6 +44,9 @@ struct IncomingBatch<'a> {
     now: SystemTime,
     filed: Filed,
     added_fragments: bool,
+    receipt_policy: ReceiptPolicy,
+    wanted_receipts: &'a mut Vec<WantedReceipt>,
+    confirmed: &'a mut Vec<OutboxId>,
 }
 
 impl MessageStore {
@@ -55,8 +58,9 @@ impl MessageStore {
         epoch: Epoch,
         now: SystemTime,
     ) -> Result<Filed> {
-        let Self { database, keys, geometry, rng, .. } = self;
-        database.change(|db| {
+        let Self { database, keys, geometry, rng, receipt_policy, wanted_receipts, .. } = self;
+        let mut confirmed = Vec::new();
+        let filed = database.change(|db| {
             let geometry = *geometry;
             let filed = Filed::default();
             let mut batch = IncomingBatch {
@@ -68,16 +72,21 @@ impl MessageStore {
                 now,
                 filed,
                 added_fragments: false,
+                receipt_policy: *receipt_policy,
+                wanted_receipts,
+                confirmed: &mut confirmed,
             };
             for piece in pieces {
                 batch.take(piece)?;
             }
             if batch.added_fragments {
-                let discarded = partials::make_room(db, partials::MAX_FRAGMENTS, now)?;
+                let discarded = partials::make_room(db, partials::MAX_FRAGMENTS)?;
                 batch.filed.losses.extend(vec![Loss::Incomplete; discarded]);
             }
             Ok(batch.filed)
-        })
+        })?;
+        confirmed.into_iter().try_for_each(|id| self.finish(id, Delivery::Confirmed, None))?;
+        Ok(filed)
     }
 }
 
@@ -99,15 +108,25 @@ impl IncomingBatch<'_> {
         fragment: &Fragment,
         replier: Option<Address>,
     ) -> rusqlite::Result<()> {
-        // The name includes the replier, so that they cannot add to a message from anyone else.
-        let replier_bytes = replier.map(|address| address.to_bytes()).unwrap_or_default();
-        let name = [&fragment.message[..], &replier_bytes].concat();
+        let name = partials::name(&fragment.message, replier);
         self.added_fragments = true;
-        let Some(content) = partials::add(self.db, &name, fragment, self.now)? else {
+        let Some(content) = partials::add(self.db, &name, fragment, self.geometry, self.now)?
+        else {
             return Ok(());
         };
         match content::read(&fragment.message, &content, replier, self.keys, self.geometry) {
-            Some((origin, body)) => self.deliver(origin, &body)?,
+            Some(Whole::Mail(origin, body)) => self.deliver(origin, &body)?,
+            Some(Whole::Request(asker, about)) => {
+                if partials::is_finished(self.db, &about)?
+                    && self.receipt_policy.allows(self.db, &asker)?
+                {
+                    self.wanted_receipts.push(WantedReceipt { asker, about });
+                }
+            }
+            Some(Whole::Receipt(about)) => {
+                let name = partials::lasting_name(&partials::name(&about, replier));
+                self.confirmed.extend(outbox::awaiting(self.db, &name)?);
+            }
             None => self.filed.losses.push(Loss::Unreadable),
         }
         Ok(())
@@ -116,13 +135,15 @@ impl IncomingBatch<'_> {
     fn open(&self, piece: &Piece) -> rusqlite::Result<Result<(Fragment, Option<Address>), Loss>> {
         if piece.content == Content::Mail {
             let fragment = open_payload(&piece.payload)
-                .and_then(|sealed| Fragment::open(&self.keys.mail, sealed));
+                .and_then(|sealed| Fragment::open(&self.keys.mail, sealed, self.geometry));
             return Ok(fragment.map(|fragment| (fragment, None)).ok_or(Loss::Unreadable));
         }
         let Some(stub) = replies::stub(self.db, piece.identifier)? else {
             return Ok(Err(Loss::UnknownReplyBlock));
         };
-        let Some(fragment) = stub.open(&piece.payload) else { return Ok(Err(Loss::Unreadable)) };
+        let Some(fragment) = stub.open(&piece.payload, self.geometry) else {
+            return Ok(Err(Loss::Unreadable));
+        };
         replies::spend(self.db, piece.identifier)?;
         Ok(Ok((fragment, Some(stub.holder))))
     }

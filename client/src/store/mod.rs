@@ -1,6 +1,8 @@
 //! The client's SQLite database and its schema. Each submodule has its own tables.
 
+pub(crate) mod correspondents;
 pub(crate) mod inbox;
+pub(crate) mod missed;
 pub(crate) mod outbox;
 pub(crate) mod partials;
 pub(crate) mod replies;
@@ -44,6 +46,23 @@ const SCHEMA: Schema = Schema {
         ALTER TABLE stubs ADD COLUMN epoch INTEGER;
         CREATE INDEX stubs_by_time ON stubs (time);
         CREATE INDEX stubs_by_epoch ON stubs (epoch);
+
+        CREATE TABLE outgoing (
+            id INTEGER PRIMARY KEY AUTOINCREMENT, purpose INTEGER NOT NULL, shown_recipient TEXT,
+            bytes INTEGER NOT NULL DEFAULT 0, time INTEGER NOT NULL DEFAULT 0, deadline INTEGER, receipt_name BLOB,
+            state INTEGER NOT NULL DEFAULT 0, reason TEXT,
+            sent INTEGER NOT NULL DEFAULT 0, credit INTEGER NOT NULL DEFAULT 0, has_arrived INTEGER NOT NULL DEFAULT 0
+        );
+        CREATE INDEX outgoing_by_receipt ON outgoing (receipt_name) WHERE receipt_name IS NOT NULL;
+        CREATE TABLE contents (
+            id INTEGER PRIMARY KEY, message BLOB NOT NULL, recipient BLOB, handle BLOB, slots BLOB, content BLOB NOT NULL
+        );
+        INSERT INTO outgoing (id, purpose) SELECT id, 0 FROM outbox;
+        INSERT INTO contents SELECT id, zeroblob(16), recipient, NULL, slot, body FROM outbox;
+        DROP TABLE outbox;
+        CREATE TABLE correspondents (hash BLOB PRIMARY KEY);
+        CREATE TABLE missed (refused INTEGER NOT NULL, expired INTEGER NOT NULL);
+        INSERT INTO missed VALUES (0, 0);
     "],
 };
 
@@ -56,6 +75,10 @@ pub(crate) fn open(state_dir: &Path) -> Result<Database> {
 
 fn seconds(time: SystemTime) -> i64 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed()
+}
+
+fn time(seconds: i64) -> SystemTime {
+    UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, i64::from(u32::MAX) << 8).cast_unsigned())
 }
 
 /// For a column whose bytes are not what this program wrote.

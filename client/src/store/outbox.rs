@@ -1,62 +1,225 @@
-//! The `outbox` table: fragments that are waiting to be sent in the payload stream.
+//! The outbox's tables. `outgoing` says how far each message has come, and `contents` has the bytes
+//! and the route of those that are still being sent.
+
+use std::time::{Duration, SystemTime};
 
 use loopmix_crypto::Geometry;
 use loopmix_protocol::Address;
-use rusqlite::{Connection, Result, Row, params};
+use loopmix_repair::Checkpoint;
+use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 
-use super::damaged;
+use super::{damaged, seconds, time};
 use crate::mail::reply_block::Slot;
+use crate::{Delivery, OutboxEntry, OutboxId};
 
-/// How a fragment is to travel.
+/// How long a message is listed after it was queued, if it has ended by then.
+const LISTED_FOR: Duration = Duration::from_secs(7 * 86_400);
+/// The most that one list has.
+const MOST_LISTED: u32 = 10_000;
+
+/// What a message is for. The first three are not the application's, and are not listed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// One fragment, ready to send, that the first release left in its outbox.
+    OldFragment = 0,
+    Request = 1,
+    Receipt = 2,
+    Named = 3,
+    Anonymous = 4,
+    Reply = 5,
+}
+
+impl Purpose {
+    pub(crate) fn is_listed(self) -> bool {
+        self as u8 >= Self::Named as u8
+    }
+}
+
+/// How a message is to travel.
 #[derive(Clone, Debug)]
 pub(crate) enum Route {
-    /// On a path that is drawn when it is sent. The body is sealed.
     To(Address),
-    /// Behind a reply block. The body is an encoded fragment.
-    Through(Slot),
+    /// Each fragment has its own slot, in order. More may be taken from those under `handle`.
+    Blocks {
+        slots: Vec<Slot>,
+        handle: Option<[u8; 16]>,
+    },
 }
 
-/// Numbers a row of the outbox.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct OutboxId(pub(crate) i64);
-
-#[derive(Clone, Debug)]
-pub(crate) struct Outgoing {
-    pub(crate) id: OutboxId,
+/// All that it takes to make a message's fragments.
+pub(crate) struct Contents {
+    pub(crate) message: [u8; 16],
     pub(crate) route: Route,
-    pub(crate) body: Vec<u8>,
+    pub(crate) content: Vec<u8>,
 }
 
-pub(crate) fn add(db: &Connection, route: Route, body: Vec<u8>) -> Result<Outgoing> {
-    let (recipient, slot) = match &route {
-        Route::To(address) => (Some(address.to_bytes()), None),
-        Route::Through(slot) => (None, Some(slot.encode())),
+/// The terms on which a message is sent.
+#[derive(Clone, Debug)]
+pub(crate) struct Terms {
+    pub(crate) purpose: Purpose,
+    /// When it was queued. Nothing of a receipt leaves before then.
+    pub(crate) time: SystemTime,
+    pub(crate) deadline: Option<SystemTime>,
+    /// If it asks for a receipt, what that will be known by.
+    pub(crate) receipt_name: Option<Vec<u8>>,
+}
+
+/// A message that is still being sent.
+pub(crate) struct Unfinished {
+    pub(crate) id: OutboxId,
+    pub(crate) terms: Terms,
+    pub(crate) content_bytes: usize,
+    pub(crate) checkpoint: Checkpoint,
+}
+
+fn encode(slots: &[Slot]) -> Vec<u8> {
+    slots.iter().flat_map(Slot::encode).collect()
+}
+
+/// `body_bytes` is the size that the application knows it by.
+pub(crate) fn add(
+    db: &Connection,
+    terms: &Terms,
+    contents: &Contents,
+    body_bytes: usize,
+) -> Result<Unfinished> {
+    let (recipient, slots, handle) = match &contents.route {
+        Route::To(address) => (Some(address), None, None),
+        Route::Blocks { slots, handle } => (None, Some(encode(slots)), *handle),
     };
-    db.prepare_cached("INSERT INTO outbox VALUES (NULL, ?, ?, ?)")?
-        .execute(params![recipient, slot, body])?;
-    Ok(Outgoing { id: OutboxId(db.last_insert_rowid()), route, body })
+    let shown = recipient.filter(|_| terms.purpose == Purpose::Named).map(Address::to_string);
+    let sql = "INSERT INTO outgoing (purpose, shown_recipient, bytes, time, deadline, receipt_name) VALUES (?, ?, ?, ?, ?, ?)";
+    // Rounded up, so that no message is given up early.
+    let deadline = terms.deadline.map(|deadline| seconds(deadline) + 1);
+    db.prepare_cached(sql)?.execute(params![
+        terms.purpose as u8,
+        shown,
+        body_bytes as i64,
+        seconds(terms.time),
+        deadline,
+        terms.receipt_name
+    ])?;
+    let id = OutboxId(db.last_insert_rowid());
+    let recipient = recipient.map(Address::to_bytes);
+    db.prepare_cached("INSERT INTO contents VALUES (?, ?, ?, ?, ?, ?)")?.execute(params![
+        id.0,
+        contents.message,
+        recipient,
+        handle,
+        slots,
+        contents.content
+    ])?;
+    Ok(Unfinished {
+        id,
+        terms: terms.clone(),
+        content_bytes: contents.content.len(),
+        checkpoint: Checkpoint::default(),
+    })
 }
 
-pub(crate) fn all(db: &Connection, geometry: Geometry) -> Result<Vec<Outgoing>> {
+pub(crate) fn unfinished(db: &Connection) -> Result<Vec<Unfinished>> {
+    use Purpose::*;
     let read = |row: &Row| {
-        let route = match (row.get::<_, Option<Vec<u8>>>(1)?, row.get::<_, Option<Vec<u8>>>(2)?) {
-            (Some(recipient), _) => Address::from_bytes(&recipient).map(Route::To),
-            (_, slot) => {
-                Slot::decode(&mut &slot.unwrap_or_default()[..], geometry).map(Route::Through)
+        let code: u8 = row.get(1)?;
+        let mut purposes = [OldFragment, Request, Receipt, Named, Anonymous, Reply].into_iter();
+        let terms = Terms {
+            purpose: purposes.find(|&purpose| purpose as u8 == code).ok_or(damaged(1))?,
+            time: time(row.get(2)?),
+            deadline: row.get::<_, Option<i64>>(3)?.map(time),
+            receipt_name: row.get(4)?,
+        };
+        let checkpoint =
+            Checkpoint { sent: row.get(5)?, credit: row.get(6)?, has_arrived: row.get(7)? };
+        let content_bytes = row.get::<_, u32>(8)? as usize;
+        Ok(Unfinished { id: OutboxId(row.get(0)?), terms, content_bytes, checkpoint })
+    };
+    let sql = "SELECT id, purpose, time, deadline, receipt_name, sent, credit, has_arrived, length(content)
+               FROM contents JOIN outgoing USING (id)";
+    db.prepare(sql)?.query_map([], read)?.collect()
+}
+
+pub(crate) fn contents(db: &Connection, id: OutboxId, geometry: Geometry) -> Result<Contents> {
+    let read = |row: &Row| {
+        let route = match row.get::<_, Option<Vec<u8>>>(1)? {
+            Some(recipient) => Route::To(Address::from_bytes(&recipient).ok_or(damaged(1))?),
+            None => {
+                let bytes: Vec<u8> = row.get(3)?;
+                let mut rest = &bytes[..];
+                let slots = std::iter::from_fn(|| Slot::decode(&mut rest, geometry)).collect();
+                Route::Blocks { slots, handle: row.get(2)? }
             }
         };
-        Ok(Outgoing {
-            id: OutboxId(row.get(0)?),
-            route: route.ok_or(damaged(1))?,
-            body: row.get(3)?,
-        })
+        Ok(Contents { message: row.get(0)?, route, content: row.get(4)? })
     };
-    db.prepare("SELECT id, recipient, slot, body FROM outbox ORDER BY id")?
-        .query_map([], read)?
-        .collect()
+    let sql = "SELECT message, recipient, handle, slots, content FROM contents WHERE id = ?";
+    db.prepare_cached(sql)?.query_row([id.0], read)
 }
 
-pub(crate) fn remove(db: &Connection, sent: &[OutboxId]) -> Result<()> {
-    let mut delete = db.prepare_cached("DELETE FROM outbox WHERE id = ?")?;
-    sent.iter().try_for_each(|id| delete.execute([id.0]).map(drop))
+pub(crate) fn set_slots(db: &Connection, id: OutboxId, slots: &[Slot]) -> Result<()> {
+    db.execute("UPDATE contents SET slots = ? WHERE id = ?", params![encode(slots), id.0]).map(drop)
+}
+
+/// A message counts as sent from the first time that it has arrived.
+pub(crate) fn save(db: &Connection, id: OutboxId, checkpoint: Checkpoint) -> Result<()> {
+    let Checkpoint { sent, credit, has_arrived } = checkpoint;
+    let sql = "UPDATE outgoing SET sent = ?1, credit = ?2, has_arrived = ?3, state = max(state, ?3) WHERE id = ?4";
+    db.prepare_cached(sql)?.execute(params![sent, credit, has_arrived, id.0]).map(drop)
+}
+
+/// Deletes a message's contents, and records its outcome if it is to be listed.
+pub(crate) fn finish(
+    db: &Connection,
+    id: OutboxId,
+    state: Delivery,
+    reason: Option<&str>,
+) -> Result<()> {
+    db.prepare_cached("DELETE FROM contents WHERE id = ?")?.execute([id.0])?;
+    db.prepare_cached("DELETE FROM outgoing WHERE id = ? AND purpose < ?")?
+        .execute([id.0, Purpose::Named as i64])?;
+    // A receipt may still come for a message that was given up.
+    let sql = "UPDATE outgoing SET state = ?1, reason = ?2, receipt_name = iif(?1 = ?3, receipt_name, NULL) WHERE id = ?4";
+    db.prepare_cached(sql)?
+        .execute(params![state as u8, reason, Delivery::GivenUp as u8, id.0])
+        .map(drop)
+}
+
+/// The message that awaits the receipt of this name.
+pub(crate) fn awaiting(db: &Connection, receipt_name: &[u8]) -> Result<Option<OutboxId>> {
+    let mut find = db.prepare_cached("SELECT id FROM outgoing WHERE receipt_name = ?")?;
+    find.query_row([receipt_name], |row| row.get(0).map(OutboxId)).optional()
+}
+
+/// The application's latest messages, oldest first, or `only` one of them.
+pub(crate) fn entries(db: &Connection, only: Option<OutboxId>) -> Result<Vec<OutboxEntry>> {
+    use Delivery::*;
+    let read = |row: &Row| {
+        let state = *[Queued, Sent, Confirmed, GivenUp]
+            .get(row.get::<_, u8>(1)? as usize)
+            .ok_or(damaged(1))?;
+        let awaits_receipt: bool = row.get(2)?;
+        Ok(OutboxEntry {
+            id: OutboxId(row.get(0)?),
+            state,
+            is_settled: state != Queued && !(state == Sent && awaits_receipt),
+            reason: row.get(3)?,
+            to: row.get(4)?,
+            bytes: row.get::<_, u32>(5)?.into(),
+            packets_sent: row.get::<_, u32>(6)?.into(),
+            packets_left: 0,
+        })
+    };
+    let sql = "SELECT id, state, receipt_name IS NOT NULL, reason, shown_recipient, bytes, sent FROM outgoing
+               WHERE id BETWEEN ? AND ? AND purpose >= ? ORDER BY id DESC LIMIT ?";
+    let (first, last) = only.map_or((0, i64::MAX), |id| (id.0, id.0));
+    let mut list = db.prepare_cached(sql)?;
+    let mut entries: Vec<_> = list
+        .query_map(params![first, last, Purpose::Named as u8, MOST_LISTED], read)?
+        .collect::<Result<_>>()?;
+    entries.reverse();
+    Ok(entries)
+}
+
+pub(crate) fn expire(db: &Connection, now: SystemTime) -> Result<()> {
+    let sql = "DELETE FROM outgoing WHERE time < ? AND id NOT IN (SELECT id FROM contents)";
+    db.execute(sql, [seconds(now - LISTED_FOR)]).map(drop)
 }

@@ -2,11 +2,13 @@
 
 use std::time::{Duration, SystemTime};
 
+use loopmix_crypto::Geometry;
+use loopmix_protocol::Address;
 use ring::digest::{SHA256, digest};
 use rusqlite::{Connection, OptionalExtension, Result, params};
 
 use super::{RETENTION, seconds};
-use crate::mail::fragment::Fragment;
+use crate::mail::fragment::{self, Fragment};
 
 /// About 30 MiB at the default packet size, and so the limit on the number of messages too.
 pub(crate) const MAX_FRAGMENTS: u32 = 32_768;
@@ -16,14 +18,25 @@ const MAX_FINISHED: u32 = 1_000_000;
 /// How long an incomplete message is kept. A sender that goes offline may resume days later.
 const REASSEMBLY_TIMEOUT: Duration = Duration::from_secs(14 * 86_400);
 
-/// Adds a fragment to the message `name`. If that completes it, returns its content.
+/// A message's name includes its replier, so that they cannot add to a message from anyone else.
+pub(crate) fn name(message: &[u8; 16], replier: Option<Address>) -> Vec<u8> {
+    [&message[..], &replier.map(|address| address.to_bytes()).unwrap_or_default()].concat()
+}
+
+pub(crate) fn is_finished(db: &Connection, name: &[u8]) -> Result<bool> {
+    db.prepare_cached("SELECT 1 FROM finished WHERE name = ?")?.exists([lasting_name(name)])
+}
+
+/// Adds a fragment to the message `name`. If that makes enough, returns its content, which is empty
+/// if the fragments do not fit together. So each message is decoded once at most.
 pub(crate) fn add(
     db: &Connection,
     name: &[u8],
     fragment: &Fragment,
+    geometry: Geometry,
     now: SystemTime,
 ) -> Result<Option<Vec<u8>>> {
-    if db.prepare_cached("SELECT 1 FROM finished WHERE name = ?")?.exists([finished_name(name)])? {
+    if is_finished(db, name)? {
         return Ok(None);
     }
     let mut look_up = db.prepare_cached("SELECT count, have FROM partials WHERE name = ?")?;
@@ -43,24 +56,22 @@ pub(crate) fn add(
         update.execute(params![name, count, have + 1, seconds(now)])?;
         return Ok(None);
     }
-    let mut pieces =
-        db.prepare_cached("SELECT data FROM fragments WHERE name = ? ORDER BY position")?;
-    let pieces: Vec<Vec<u8>> =
-        pieces.query_map([name], |row| row.get(0))?.collect::<Result<_>>()?;
-    finish(db, name, now)?;
-    Ok(Some(pieces.concat()))
+    let mut pieces = db.prepare_cached("SELECT position, data FROM fragments WHERE name = ?")?;
+    let pieces: Vec<_> =
+        pieces.query_map([name], |row| Ok((row.get(0)?, row.get(1)?)))?.collect::<Result<_>>()?;
+    forget(db, name)?;
+    db.prepare_cached("INSERT INTO finished VALUES (?, ?)")?
+        .execute(params![lasting_name(name), seconds(now)])?;
+    Ok(Some(fragment::join(&pieces, count, geometry).unwrap_or_default()))
 }
 
-fn finish(db: &Connection, name: &[u8], now: SystemTime) -> Result<()> {
+fn forget(db: &Connection, name: &[u8]) -> Result<()> {
     db.prepare_cached("DELETE FROM fragments WHERE name = ?")?.execute([name])?;
-    db.prepare_cached("DELETE FROM partials WHERE name = ?")?.execute([name])?;
-    db.prepare_cached("INSERT INTO finished VALUES (?, ?)")?
-        .execute(params![finished_name(name), seconds(now)])
-        .map(drop)
+    db.prepare_cached("DELETE FROM partials WHERE name = ?")?.execute([name]).map(drop)
 }
 
 /// A reply's name has an address that this client wrote to anonymously, which must not be kept.
-fn finished_name(name: &[u8]) -> Vec<u8> {
+pub(crate) fn lasting_name(name: &[u8]) -> Vec<u8> {
     if name.len() == ID_BYTES { name.into() } else { digest(&SHA256, name).as_ref().into() }
 }
 
@@ -73,11 +84,11 @@ pub(crate) fn stalled(db: &Connection, cutoff: SystemTime) -> Result<u32> {
 
 /// Discards the stalest messages until at most `most` fragments remain, and returns how many.
 /// Replies are spared, or a flood at our address would show in an anonymous conversation.
-pub(crate) fn make_room(db: &Connection, most: u32, now: SystemTime) -> Result<usize> {
+pub(crate) fn make_room(db: &Connection, most: u32) -> Result<usize> {
     let sql =
         "SELECT name FROM (SELECT name, sum(have) OVER (ORDER BY updated DESC, rowid DESC) AS total
                FROM partials WHERE length(name) = 16) WHERE total > ?";
-    discard(db, sql, most.into(), now)
+    discard(db, sql, most.into())
 }
 
 /// Discards long overdue messages, and returns how many. Also forgets old finished ones.
@@ -87,20 +98,16 @@ pub(crate) fn expire(db: &Connection, now: SystemTime) -> Result<usize> {
         "DELETE FROM finished WHERE rowid <= (SELECT max(rowid) FROM finished) - ?",
         [MAX_FINISHED],
     )?;
-    discard(
-        db,
-        "SELECT name FROM partials WHERE updated < ?",
-        seconds(now - REASSEMBLY_TIMEOUT),
-        now,
-    )
+    discard(db, "SELECT name FROM partials WHERE updated < ?", seconds(now - REASSEMBLY_TIMEOUT))
 }
 
-fn discard(db: &Connection, select: &str, limit: i64, now: SystemTime) -> Result<usize> {
+/// They do not count as finished, so that their senders can repeat them, and get no false receipt.
+fn discard(db: &Connection, select: &str, limit: i64) -> Result<usize> {
     let mut select = db.prepare_cached(select)?;
     let names: Vec<Vec<u8>> =
         select.query_map([limit], |row| row.get(0))?.collect::<Result<_>>()?;
     for name in &names {
-        finish(db, name, now)?;
+        forget(db, name)?;
     }
     Ok(names.len())
 }

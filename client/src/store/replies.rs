@@ -21,17 +21,19 @@ pub(crate) fn count_slots(db: &Connection, handle: &[u8; 16], epoch: Epoch) -> R
     db.query_row(sql, params![handle, epoch.0], |row| row.get(0))
 }
 
-/// Removes and returns the oldest of `handle`'s slots that have not expired.
-pub(crate) fn take_slot(
+/// Removes and returns up to `count` of the oldest of `handle`'s slots that have not expired.
+pub(crate) fn take_slots(
     db: &Connection,
     handle: &[u8; 16],
+    count: usize,
     epoch: Epoch,
     geometry: Geometry,
-) -> Result<Slot> {
-    let sql = "DELETE FROM slots WHERE rowid =
-               (SELECT min(rowid) FROM slots WHERE handle = ? AND last_epoch >= ?) RETURNING slot";
-    let bytes: Vec<u8> = db.query_row(sql, params![handle, epoch.0], |row| row.get(0))?;
-    Slot::decode(&mut &bytes[..], geometry).ok_or(damaged(0))
+) -> Result<Vec<Slot>> {
+    let sql = "DELETE FROM slots WHERE rowid IN
+               (SELECT rowid FROM slots WHERE handle = ? AND last_epoch >= ? ORDER BY rowid LIMIT ?) RETURNING slot";
+    let read =
+        |row: &Row| Slot::decode(&mut &row.get::<_, Vec<u8>>(0)?[..], geometry).ok_or(damaged(0));
+    db.prepare_cached(sql)?.query_map(params![handle, epoch.0, count as i64], read)?.collect()
 }
 
 /// Keeps the stubs of one slot's blocks.

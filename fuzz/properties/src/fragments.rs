@@ -13,7 +13,7 @@ const HEADER_BYTES: usize = 23;
 const MAX_CONTENT_BYTES: usize = 1 << 20;
 
 thread_local! {
-    static STORE: RefCell<(Reassembly, TempDir)> = {
+    pub(crate) static STORE: RefCell<(Reassembly, TempDir)> = {
         let folder = tempfile::tempdir().expect("a temporary folder");
         RefCell::new((Reassembly::open(folder.path()).expect("a new database"), folder))
     };
@@ -39,7 +39,7 @@ pub fn check(input: &[u8]) -> bool {
             model.add(piece);
         }
     }
-    let contents = STORE.with_borrow_mut(|(store, _)| store.run(&plains));
+    let contents = STORE.with_borrow_mut(|(store, _)| store.run(&plains, Geometry::DEFAULT));
     assert_eq!(contents.expect("no fragment troubles the database"), model.contents);
     !model.contents.is_empty()
 }

@@ -15,6 +15,7 @@ pub mod kernels;
 pub mod key_file;
 pub mod link;
 pub mod message;
+pub mod repair;
 pub mod routing;
 mod sender;
 mod signer;

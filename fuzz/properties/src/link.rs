@@ -11,8 +11,8 @@ use loopmix_protocol::user::{Answer, Pull, Trailer};
 use crate::input::Input;
 use crate::rng;
 
-/// The time and the two flags.
-const TRAILER_BYTES: usize = 10;
+/// The time, two flags and two totals.
+const TRAILER_BYTES: usize = 18;
 /// The number, the cookie, and a count or code.
 const COMMON_BYTES: usize = 25;
 

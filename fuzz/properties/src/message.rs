@@ -75,6 +75,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
         seed(SEAL, b"hello"),
         seed(0, &slots),
         seed(0, b"\x02\0psst"),
+        seed(0, &[&[4], &SEALED[1..]].concat()),
+        seed(0, &[&[5, 1][..], &block(9), &[7; 16]].concat()),
+        seed(AS_REPLY, &[6; 17]),
         seed(AS_REPLY, b"\x03yes"),
     ]
 }

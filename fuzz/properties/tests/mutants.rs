@@ -70,6 +70,7 @@ targets! {
     key_file: 1000,
     link: 5000,
     message: 1000,
+    repair: 300,
     routing: 1000,
     topology: 1000,
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use loopmix_clock::Moment;
 use loopmix_protocol::Epoch;
 use loopmix_protocol::link::SenderId;
-use loopmix_protocol::user::{AccountKey, Content, MailboxId};
+use loopmix_protocol::user::{AccountKey, Content, MailboxId, Missed};
 use loopmix_store::{Queue, Usage};
 
 /// Few enough that no answer is held up by much.
@@ -35,6 +35,7 @@ pub(super) struct Account {
     pub(super) key: AccountKey,
     pub(super) packets: Bucket,
     pub(super) pulls: Bucket,
+    pub(super) missed: Missed,
 }
 
 /// Where one account's packets are kept.
@@ -73,12 +74,12 @@ pub(super) struct Registry {
 }
 
 impl Registry {
-    pub(super) fn add(&mut self, key: AccountKey) {
+    pub(super) fn add(&mut self, key: AccountKey, missed: Missed) {
         let id = key.sender();
         let full = Bucket::default();
         self.accounts.entry(id).or_insert_with(|| {
             self.added.push(id);
-            Account { key, packets: full, pulls: full }
+            Account { key, packets: full, pulls: full, missed }
         });
         self.owners.insert(key.mailbox(), id);
         self.reply_owners.insert(key.reply_mailbox(), id);
@@ -136,12 +137,26 @@ impl Registry {
         }
     }
 
+    /// The account that a queue with this number belongs to.
+    pub(super) fn owner_of(&self, number: SenderId) -> Option<SenderId> {
+        let candidates = [number, Queue::replies(number).number()];
+        candidates.into_iter().find(|owner| self.accounts.contains_key(owner))
+    }
+
+    /// Adds to what the user's client is told that it has missed.
+    pub(super) fn note_missed(&mut self, user: SenderId, refused: i64, expired: i64) {
+        if let Some(account) = self.accounts.get_mut(&user) {
+            account.missed.add(refused, expired);
+        }
+    }
+
     pub(super) fn charge(&mut self, user: SenderId, used: Usage) {
         let total = self.usage.entry(user).or_default();
         total.sent += used.sent;
         total.received += used.received;
         total.rate_limited += used.rate_limited;
         total.over_quota += used.over_quota;
+        total.expired += used.expired;
     }
 
     pub(super) fn take_usage(&mut self) -> Vec<(SenderId, Usage)> {

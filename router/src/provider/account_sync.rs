@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
+use loopmix_protocol::user::Missed;
 use loopmix_store::{AccountEvent, Location, Store};
 use loopmix_threads::lock;
 use serde::{Deserialize, Serialize};
@@ -29,7 +30,7 @@ pub(crate) struct AccountSync {
 impl AccountSync {
     pub(crate) fn apply(&self, event: AccountEvent) -> Result<()> {
         match event {
-            AccountEvent::Added(key) => lock(&self.registry).add(key.parse()?),
+            AccountEvent::Added(key) => lock(&self.registry).add(key.parse()?, Missed::default()),
             AccountEvent::Removed(key) => lock(&self.registry).remove(&key.parse()?),
             AccountEvent::Imported => return self.load(&mut *self.location.open()?),
         }
@@ -40,7 +41,7 @@ impl AccountSync {
     /// Takes in every account of `store`.
     pub(super) fn load(&self, store: &mut dyn Store) -> Result<()> {
         // The lock is taken for each account, so that the frontend goes on meanwhile.
-        store.each_account(&mut |key| lock(&self.registry).add(key))?;
+        store.each_account(&mut |key, missed| lock(&self.registry).add(key, missed))?;
         self.recount();
         Ok(())
     }

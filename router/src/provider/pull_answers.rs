@@ -15,7 +15,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use loopmix_clock::Moment;
 use loopmix_crypto::{Geometry, LinkKey, SecureRng};
 use loopmix_protocol::link::{self, Header, Kind, Label, Version};
-use loopmix_protocol::user::{Answer, Content, Cookie, Trailer};
+use loopmix_protocol::user::{Answer, Content, Cookie, Missed, Trailer};
 use loopmix_store::{Queue, Serial, Store, StoredPacket, Want};
 
 use super::account_registry::Queues;
@@ -85,6 +85,7 @@ pub(super) struct AnswerTarget {
     pub(super) key: LinkKey,
     pub(super) number: u64,
     pub(super) cookie: Cookie,
+    pub(super) missed: Missed,
     /// When the pull arrived.
     pub(super) time: SystemTime,
 }
@@ -96,7 +97,12 @@ impl AnswerTarget {
         }
         let time = self.time.duration_since(UNIX_EPOCH).unwrap_or_default();
         let Selection { mail_drained, replies_empty, .. } = *selection;
-        Trailer { time_ms: time.as_millis() as u64, mail_drained, replies_empty }
+        Trailer {
+            time_ms: time.as_millis() as u64,
+            mail_drained,
+            replies_empty,
+            missed: self.missed,
+        }
     }
 }
 

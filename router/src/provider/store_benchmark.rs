@@ -33,7 +33,7 @@ impl Mailboxes {
         let mut registry = Registry::default();
         let mut writer = location.open()?;
         let reader = location.open()?;
-        writer.each_account(&mut |key| registry.add(key))?;
+        writer.each_account(&mut |key, missed| registry.add(key, missed))?;
         writer.count_mail()?;
         Ok(Self { location, writer, reader, registry, batches: 0 })
     }

@@ -130,12 +130,14 @@ impl StoreWriter {
         let mut registry = lock(&self.registry);
         let Some(stored) = stored else {
             stats.store_writer.dropped(DropReason::StoreFailed).add(batch.mail.len());
+            batch.mail.iter().for_each(|(queue, _)| registry.note_missed(queue.owner, 1, 0));
             for (user, used) in batch.usage {
                 registry.charge(user, used);
             }
             return;
         };
         for (&(queue, _), &fits) in batch.mail.iter().zip(&stored) {
+            registry.note_missed(queue.owner, (!fits).into(), 0);
             registry.charge(
                 queue.owner,
                 Usage { received: fits.into(), over_quota: (!fits).into(), ..Usage::default() },
@@ -182,7 +184,16 @@ impl StoreWriter {
         if expired.is_ok() {
             self.stats.store_answered();
         }
-        let count = expired.inspect_err(|cause| self.stats.store_failed(cause)).unwrap_or(0);
+        let queues =
+            expired.inspect_err(|cause| self.stats.store_failed(cause)).unwrap_or_default();
+        let mut registry = lock(&self.registry);
+        for number in &queues {
+            if let Some(owner) = registry.owner_of(*number) {
+                registry.note_missed(owner, 0, 1);
+                registry.charge(owner, Usage { expired: 1, ..Usage::default() });
+            }
+        }
+        let count = queues.len();
         self.stats.expired.add(count);
         self.count_removed(count);
         count > 0

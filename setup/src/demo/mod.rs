@@ -6,7 +6,7 @@ mod report;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use loopmix_client::{Message, REPLY_BLOCKS};
+use loopmix_client::{Message, REPLY_BLOCKS, SendOptions};
 use loopmix_crypto::Format;
 
 use self::network::DemoNetwork;
@@ -103,7 +103,8 @@ impl Demo<'_> {
     ) -> Result<()> {
         self.in_flight.push(InFlight { to, body: body.into(), sent: Instant::now() });
         let clients = &self.network.clients;
-        clients[from].remote.send(&clients[to].address, body, reply_blocks)
+        let options = reply_blocks.into_iter().fold(SendOptions::default(), SendOptions::anonymous);
+        clients[from].remote.send(&clients[to].address, body, options).map(drop)
     }
 
     fn collect(&mut self) -> Result<()> {

@@ -36,10 +36,10 @@ fn copy(all: &mut Transaction, provider: i32, from: &mut Sqlite) -> Result<(usiz
             .collect::<Result<Vec<_>>>()?;
         insert_accounts(all, provider, &accounts)?.map_or(Ok(()), Err)?;
         let usage = |(user, (_, key)): (&User, &(_, AccountKey))| {
-            let [sent, received, rate_limited, over_quota] =
-                [user.sent, user.received, user.rate_limited, user.over_quota]
+            let [sent, received, rate_limited, over_quota, expired] =
+                [user.sent, user.received, user.rate_limited, user.over_quota, user.expired]
                     .map(u64::cast_signed);
-            Some((key.sender(), Usage { sent, received, rate_limited, over_quota }))
+            Some((key.sender(), Usage { sent, received, rate_limited, over_quota, expired }))
                 .filter(|used| used.1 != Usage::default())
         };
         add_usage(all, provider, &Vec::from_iter(users.iter().zip(&accounts).filter_map(usage)))?;

@@ -11,7 +11,7 @@ use anyhow::Result;
 use loopmix_crypto::PublicKey;
 use loopmix_protocol::NodeId;
 use loopmix_protocol::link::SenderId;
-use loopmix_protocol::user::{AccountKey, Content};
+use loopmix_protocol::user::{AccountKey, Content, Missed};
 use postgres::fallible_iterator::FallibleIterator;
 use postgres::{Error, Row};
 
@@ -19,8 +19,8 @@ use self::session::Session;
 use self::writes::{add_usage, insert_accounts, insert_mail};
 use super::sizes::Sizes;
 use super::{
-    Batch, Clash, EXPIRY_BATCH, Queue, Serial, Store, StoreUrl, StoredPacket, Want, number,
-    seconds, user,
+    Batch, Clash, EXPIRY_BATCH, Queue, Serial, Store, StoreUrl, StoredPacket, Want, missed, number,
+    numbered, seconds, user,
 };
 use crate::User;
 
@@ -48,8 +48,10 @@ impl Postgres {
         self.session.run(|client| client.batch_execute(&tables.map(delete).concat()))
     }
 
-    fn deleted(&mut self, rows: Result<Vec<i64>>) -> Result<usize> {
-        rows.map(|owners| self.sizes.shrink(&owners)).inspect_err(|_| self.sizes.forget())
+    fn deleted(&mut self, rows: Result<Vec<i64>>) -> Result<Vec<SenderId>> {
+        let owners = rows.inspect_err(|_| self.sizes.forget())?;
+        self.sizes.shrink(&owners);
+        Ok(numbered(&owners))
     }
 }
 
@@ -80,19 +82,22 @@ impl Store for Postgres {
         })
     }
 
-    fn each_account(&mut self, visit: &mut dyn FnMut(AccountKey)) -> Result<()> {
+    fn each_account(&mut self, visit: &mut dyn FnMut(AccountKey, Missed)) -> Result<()> {
         self.session.run(|client| {
             let rows = client.query_raw(
-                "SELECT key FROM loopmix_accounts WHERE provider = $1",
+                "SELECT key, over_quota, expired FROM loopmix_accounts WHERE provider = $1",
                 [self.provider],
             )?;
-            rows.for_each(|row| key_in(&row, 0).map(&mut *visit))
+            rows.for_each(|row| {
+                visit(key_in(&row, 0)?, missed(row.try_get(1)?, row.try_get(2)?));
+                Ok(())
+            })
         })
     }
 
     fn users(&mut self, after: &str, count: u32) -> Result<Vec<User>> {
         let sql = "SELECT name, key, (SELECT count(*) FROM loopmix_mail m WHERE m.provider = $1 AND m.account IN (a.id, ~a.id)),
-                   sent, received, rate_limited, over_quota
+                   sent, received, rate_limited, over_quota, expired
                    FROM loopmix_accounts a WHERE provider = $1 AND name > $2 ORDER BY name LIMIT $3";
         let read = |row: &Row| {
             let counts = [
@@ -101,6 +106,7 @@ impl Store for Postgres {
                 row.try_get(4)?,
                 row.try_get(5)?,
                 row.try_get(6)?,
+                row.try_get(7)?,
             ];
             Ok(user(row.try_get(0)?, key_in(row, 1)?, counts))
         };
@@ -196,10 +202,10 @@ impl Store for Postgres {
                 .map(|row| row.try_get(0))
                 .collect()
         });
-        self.deleted(rows)
+        self.deleted(rows).map(|owners| owners.len())
     }
 
-    fn expire(&mut self, cutoff: SystemTime) -> Result<usize> {
+    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<SenderId>> {
         let sql = "DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
                        SELECT ctid FROM loopmix_mail WHERE provider = $1 AND received >= 0 AND received < $2 ORDER BY received LIMIT $3
                    )) RETURNING account";

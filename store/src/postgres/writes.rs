@@ -65,11 +65,12 @@ pub(super) fn add_usage(
         return Ok(());
     }
     let column = |pick: fn(&Usage) -> i64| Vec::from_iter(usage.iter().map(|(_, used)| pick(used)));
-    let [sent, received, limited, over] = [
+    let [sent, received, limited, over, expired] = [
         column(|u| u.sent),
         column(|u| u.received),
         column(|u| u.rate_limited),
         column(|u| u.over_quota),
+        column(|u| u.expired),
     ];
     let ids = Vec::from_iter(usage.iter().map(|(user, _)| number(*user)));
     // Otherwise, poor statistics could have the whole table read for each batch.
@@ -78,9 +79,9 @@ pub(super) fn add_usage(
          SET LOCAL enable_hashjoin = off; SET LOCAL jit = off",
     )?;
     let sql = "UPDATE loopmix_accounts SET sent = sent + a, received = received + b,
-                   rate_limited = rate_limited + c, over_quota = over_quota + d
-               FROM unnest($2::bigint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::bigint[])
-                   AS used (owner, a, b, c, d)
+                   rate_limited = rate_limited + c, over_quota = over_quota + d, expired = expired + e
+               FROM unnest($2::bigint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::bigint[], $7::bigint[])
+                   AS used (owner, a, b, c, d, e)
                WHERE provider = $1 AND id = owner";
-    all.execute(sql, &[&provider, &ids, &sent, &received, &limited, &over]).map(drop)
+    all.execute(sql, &[&provider, &ids, &sent, &received, &limited, &over, &expired]).map(drop)
 }

@@ -14,7 +14,7 @@ use std::time::{Duration, SystemTime};
 use loopmix_clock::Moment;
 use loopmix_crypto::{LinkSecret, ReplayTag, SecureRng};
 use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, SenderId, Version};
-use loopmix_protocol::user::{self, Direction, FRESHNESS, Pull};
+use loopmix_protocol::user::{self, Direction, FRESHNESS, Missed, Pull};
 use loopmix_protocol::{Epoch, Traffic};
 use loopmix_store::{StoredPacket, Usage};
 use loopmix_threads::lock;
@@ -57,6 +57,7 @@ struct Opened<'a> {
     header: Header,
     label: Label,
     queues: Queues,
+    missed: Missed,
     /// The epoch of the link key.
     epoch: &'a LiveEpoch,
     secret: LinkSecret,
@@ -162,6 +163,7 @@ impl Frontend {
             lock(&self.registry).queue_for(&mailbox, content).ok_or(DropReason::UnknownMailbox)?;
         let packet = StoredPacket { content, identifier, payload: payload.into() };
         self.jobs.try_send(Job::Deliver(queue, packet)).map_err(|_| {
+            lock(&self.registry).note_missed(queue.owner, 1, 0);
             *lock(&self.stats.overflowed) = Some(std::time::Instant::now());
             DropReason::StoreBehind
         })
@@ -205,8 +207,9 @@ impl Frontend {
         if is_first_version && !std::mem::replace(&mut known.on_first_version, true) {
             *self.first_version_users.entry(header.epoch).or_default() += 1;
         }
+        let missed = account.missed;
         let queues = registry.queues_of(user);
-        Ok(Opened { header, label, queues, epoch, secret: known.secret.clone() })
+        Ok(Opened { header, label, queues, missed, epoch, secret: known.secret.clone() })
     }
 
     fn admit(
@@ -267,6 +270,7 @@ impl Frontend {
             key: user::link_key(secret, header.epoch, &live.us.id, user, Direction::Down),
             number,
             cookie: self.tokens.cookie(&claim),
+            missed: opened.missed,
             time: self.time_of(origin.arrival),
         };
         // A stale pull is challenged and not dropped, since that tells its client the time.

@@ -58,7 +58,7 @@ impl Harness {
             provider_channel(link::datagram_bytes(net.geometry()), &doorbell, &doorbell);
         worker.provider_channel = Some(worker_side);
         let mut registry = Registry::default();
-        [ANN, BEN].into_iter().for_each(|user| registry.add(account(user)));
+        [ANN, BEN].into_iter().for_each(|user| registry.add(account(user), Missed::default()));
         let (to_writer, jobs) = mpsc::sync_channel(99);
         let (to_reader, lookups) = mpsc::sync_channel(99);
         let settings = UsersSection { burst: 3, quota: 20, ..UsersSection::default() };
@@ -358,7 +358,7 @@ fn forgeries_in_many_names_get_a_bounded_number_of_key_agreements() {
             number.to_be_bytes()[at % 2]
         })));
         if number.is_multiple_of(2) {
-            lock(&harness.frontend.registry).add(key);
+            lock(&harness.frontend.registry).add(key, Missed::default());
         }
         [&template[..2], &key.alias(EPOCH).0.to_be_bytes(), &template[10..]].concat()
     };

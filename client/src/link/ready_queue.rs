@@ -1,0 +1,96 @@
+//! The fragments that are ready to leave, and the order in which messages take turns.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use loopmix_protocol::{Address, Epoch, Topology};
+
+use crate::OutboxId;
+use crate::mail::reply_block::Slot;
+
+/// How a fragment is to travel.
+#[derive(Clone, Debug)]
+pub(crate) enum Via {
+    /// On a path that is drawn when it is sent. The body is sealed.
+    Address(Address),
+    /// Behind a reply block. The body is an encoded fragment.
+    Block(Slot),
+}
+
+/// The most urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Priority {
+    /// Its blocks expire.
+    Reply,
+    Mail,
+    /// Its message has most likely arrived already.
+    Spare,
+}
+
+/// Fragments are sealed beforehand, so that sending one is the same work as sending cover.
+#[derive(Clone, Debug)]
+pub(crate) struct Outgoing {
+    pub(crate) id: OutboxId,
+    pub(crate) priority: Priority,
+    pub(crate) via: Via,
+    pub(crate) body: Vec<u8>,
+}
+
+impl Outgoing {
+    fn can_go(&self, topology: &Topology) -> bool {
+        match &self.via {
+            Via::Address(address) => topology.provider(&address.provider).is_some(),
+            Via::Block(slot) => slot.works_in(topology.epoch()),
+        }
+    }
+}
+
+/// No message's queue is empty.
+#[derive(Default)]
+pub(crate) struct ReadyQueue {
+    messages: BTreeMap<OutboxId, VecDeque<Outgoing>>,
+    /// Turns go to the shortest message and to the oldest alternately, so that neither waits long.
+    is_shortests_turn: bool,
+}
+
+impl ReadyQueue {
+    pub(crate) fn push(&mut self, fragment: Outgoing) {
+        self.messages.entry(fragment.id).or_default().push_back(fragment);
+    }
+
+    /// Takes back a fragment that could not be sent.
+    pub(crate) fn put_back(&mut self, fragment: Outgoing) {
+        self.messages.entry(fragment.id).or_default().push_front(fragment);
+    }
+
+    pub(crate) fn remove(&mut self, id: OutboxId) {
+        self.messages.remove(&id);
+    }
+
+    /// Removes the replies whose next block had its last epoch before `epoch`, and returns them.
+    pub(crate) fn remove_expired(&mut self, epoch: Epoch) -> Vec<OutboxId> {
+        let is_expired = |_: &_, queue: &mut VecDeque<Outgoing>| matches!(&queue[0].via, Via::Block(slot) if slot.last_epoch() < Some(epoch));
+        self.messages.extract_if(.., is_expired).map(|(id, _)| id).collect()
+    }
+
+    /// Whether a message has a fragment here that `topology` gives no way for.
+    pub(crate) fn is_stranded(&self, id: OutboxId, topology: &Topology) -> bool {
+        self.messages.get(&id).is_some_and(|queue| !queue[0].can_go(topology))
+    }
+
+    pub(crate) fn pop(&mut self, topology: &Topology) -> Option<Outgoing> {
+        self.is_shortests_turn = !self.is_shortests_turn;
+        let rank = |queue: &&mut VecDeque<Outgoing>| {
+            (queue[0].priority, if self.is_shortests_turn { queue.len() } else { 0 })
+        };
+        let queue = self
+            .messages
+            .values_mut()
+            .filter(|queue| queue[0].can_go(topology))
+            .min_by_key(rank)?;
+        let fragment = queue.pop_front()?;
+        if queue.is_empty() {
+            self.messages.remove(&fragment.id);
+        }
+        Some(fragment)
+    }
+}

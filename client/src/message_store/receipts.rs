@@ -1,0 +1,117 @@
+//! Asking for receipts, and giving them.
+//!
+//! A receipt shows that its giver is online, so the giver decides who gets one, and waits a random
+//! time first.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use loopmix_protocol::Rate;
+use rand::RngExt;
+use rusqlite::Connection;
+use serde::{Deserialize, Serialize};
+
+use super::{Conditions, MessageStore};
+use crate::OutboxId;
+use crate::mail::content::{self, Asker};
+use crate::store::outbox::{self, Contents, Purpose, Route, Terms};
+use crate::store::{correspondents, replies};
+
+/// The mean wait before a receipt, in round trips.
+const MEAN_WAIT: u32 = 3;
+
+/// The most receipts that wait to be sent. Further requests go unanswered, and are repeated.
+const MOST_WAITING: usize = 256;
+
+/// A receipt that could not be sent in this time is dropped.
+const TIME_LIMIT: Duration = Duration::from_secs(86_400);
+
+/// Who is given receipts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum ReceiptPolicy {
+    /// The addresses that this client has written to by name.
+    #[default]
+    Known,
+    All,
+    None,
+}
+
+impl ReceiptPolicy {
+    pub(super) fn allows(self, db: &Connection, asker: &Asker) -> rusqlite::Result<bool> {
+        match (self, asker) {
+            (Self::Known, Asker::Named(address)) => correspondents::contains(db, address),
+            _ => Ok(self == Self::All),
+        }
+    }
+}
+
+/// A request that is to be answered.
+#[derive(Debug)]
+pub(super) struct WantedReceipt {
+    pub(super) asker: Asker,
+    pub(super) about: [u8; 16],
+}
+
+impl MessageStore {
+    /// Queues a request about the message `id`, which has these `terms`.
+    pub(super) fn ask_for_receipt(
+        &mut self,
+        id: OutboxId,
+        terms: &Terms,
+        conditions: &Conditions,
+    ) -> Result<()> {
+        let geometry = self.geometry;
+        let Contents { message: about, route, .. } =
+            self.database.with(|db| outbox::contents(db, id, geometry))?;
+        let Route::To(to) = route else { return Ok(()) };
+        let is_anonymous = terms.purpose == Purpose::Anonymous;
+        // Without a topology to make a block from, the next repeat asks again.
+        let Ok((slots, stubs)) = self.make_slots(&to, is_anonymous.into(), conditions.coming)
+        else {
+            return Ok(());
+        };
+        let message = self.rng.random();
+        let content = match slots.first() {
+            Some(slot) => Some(content::anonymous_request(slot, &about)),
+            None => content::named_request(&message, &self.keys, &to, &about, &mut self.rng),
+        };
+        let Some(content) = content else { return Ok(()) };
+        let terms = Terms { purpose: Purpose::Request, receipt_name: None, ..*terms };
+        let queued = self.database.change(|db| {
+            stubs.iter().try_for_each(|slot| replies::add_stubs(db, slot, conditions.wall))?;
+            outbox::add(db, &terms, &Contents { message, route, content }, 0)
+        })?;
+        self.transfers.start(queued, geometry);
+        Ok(())
+    }
+
+    pub(super) fn give_receipts(&mut self, conditions: &Conditions) -> Result<()> {
+        let rate = Rate::try_from((MEAN_WAIT * conditions.round_trip).as_secs_f64().recip())
+            .unwrap_or_default();
+        for WantedReceipt { asker, about } in std::mem::take(&mut self.wanted_receipts) {
+            if self.transfers.count_of(Purpose::Receipt) >= MOST_WAITING {
+                break;
+            }
+            let route = match asker {
+                Asker::Named(address) => Route::To(address),
+                Asker::Anonymous(mut slot) => {
+                    slot.keep_from(conditions.epoch);
+                    Route::Blocks { slots: vec![slot], handle: None }
+                }
+            };
+            let time = conditions.wall + rate.draw_gap(&mut self.rng).unwrap_or_default();
+            let terms = Terms {
+                purpose: Purpose::Receipt,
+                time,
+                deadline: Some(time + TIME_LIMIT),
+                receipt_name: None,
+            };
+            let contents =
+                Contents { message: self.rng.random(), route, content: content::receipt(&about) };
+            let queued = self.database.change(|db| outbox::add(db, &terms, &contents, 0))?;
+            self.transfers.start(queued, self.geometry);
+        }
+        Ok(())
+    }
+}

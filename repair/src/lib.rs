@@ -1,0 +1,20 @@
+//! Getting a message through a lossy network without acknowledgements, by forward error correction.
+//!
+//! A client's loops meet the same loss as its mail. A [`LossHistory`] estimates that loss from them,
+//! a [`Transfer`] decides from it how many fragments one message needs, and the erasure [`code`]
+//! makes any sufficient set of them rebuild the message. Nothing here does I/O or reads a clock.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
+
+#![forbid(unsafe_code)]
+
+mod arrivals;
+pub mod code;
+mod history;
+mod segments;
+#[cfg(test)]
+mod tests;
+mod transfer;
+
+pub use history::{Fate, LossHistory, Timing};
+pub use transfer::{Checkpoint, Redundancy, Step, Transfer};

@@ -1,0 +1,203 @@
+//! Messages through a lossy network, on a virtual clock, at the default rates.
+//!
+//! The sender hears nothing from the recipient, so it does not matter here whether that is online.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::*;
+
+/// The data fragments of 1 KB, 20 KB and 256 KiB.
+const SIZES: [usize; 3] = [2, 22, 281];
+
+const TIMING: Timing =
+    Timing { overlap: Duration::from_millis(400), patience: Duration::from_secs(19) };
+/// When a loop's return is known, and when its loss is.
+const RETURN_AFTER: Duration = Duration::from_millis(800);
+const LOST_AFTER: Duration = Duration::from_millis(5200);
+
+struct Simulation {
+    rng: Xoshiro256PlusPlus,
+    now: Instant,
+    history: LossHistory,
+    loops: VecDeque<(Instant, Fate)>,
+    loss: f64,
+    /// When everything is lost, and whether loops are too.
+    outage: Option<(Range<Instant>, bool)>,
+}
+
+impl Simulation {
+    /// A client that has been running for `seconds`.
+    fn new(seed: u64, loss: f64, seconds: u64) -> Self {
+        let rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let now = Instant::now();
+        let mut simulation = Self {
+            rng,
+            now,
+            history: LossHistory::default(),
+            loops: VecDeque::new(),
+            loss,
+            outage: None,
+        };
+        simulation.idle(seconds);
+        simulation
+    }
+
+    fn idle(&mut self, seconds: u64) {
+        let end = self.now + Duration::from_secs(seconds);
+        while self.now < end {
+            self.next_turn();
+        }
+    }
+
+    fn is_lost(&mut self, is_loop: bool) -> bool {
+        let covers = |(time, hits_loops): &(Range<Instant>, bool)| {
+            time.contains(&self.now) && (*hits_loops || !is_loop)
+        };
+        self.outage.as_ref().is_some_and(covers) || self.rng.random_bool(self.loss)
+    }
+
+    /// Moves on to the next turn of the payload stream: three a second, beside one loop.
+    fn next_turn(&mut self) {
+        loop {
+            self.now += Duration::from_secs_f64(-(1.0 - self.rng.random::<f64>()).ln() / 4.0);
+            let now = self.now;
+            self.loops.retain(|&(left, fate)| {
+                let is_known =
+                    now >= left + if fate == Fate::Lost { LOST_AFTER } else { RETURN_AFTER };
+                if is_known {
+                    self.history.settle(left, fate);
+                }
+                !is_known
+            });
+            if self.rng.random_bool(0.75) {
+                return;
+            }
+            let fate = if self.is_lost(true) { Fate::Lost } else { Fate::Returned };
+            self.history.sent(now);
+            self.loops.push_back((now, fate));
+        }
+    }
+
+    /// Sends a message to the end, with a restart after `restart_at` fragments. Returns whether it
+    /// arrived, and the packets that it took.
+    fn send(&mut self, count: usize, redundancy: Redundancy, restart_at: usize) -> (bool, usize) {
+        let mut transfer = Transfer::new(count, redundancy, Checkpoint::default(), self.now);
+        let mut arrived = 0;
+        for _ in 0..100_000 {
+            self.next_turn();
+            if self.history.is_blocked() {
+                continue;
+            }
+            if transfer.review(&self.history, TIMING, self.now) == Step::Finished {
+                return (arrived >= count, transfer.sent());
+            }
+            if transfer.queued() > 0 {
+                transfer.departed(self.now);
+                arrived += usize::from(!self.is_lost(false));
+                if transfer.sent() == restart_at {
+                    let checkpoint = transfer.checkpoint(&self.history, TIMING);
+                    transfer = Transfer::new(count, redundancy, checkpoint, self.now);
+                    self.history = LossHistory::default();
+                }
+            }
+        }
+        panic!("the transfer does not end");
+    }
+}
+
+/// The percentage of messages that arrive, and their mean packets over their data fragments.
+fn outcome(count: usize, results: impl Iterator<Item = (bool, usize)>) -> (f64, f64) {
+    let results = Vec::from_iter(results);
+    let arrived = results.iter().filter(|(arrived, _)| *arrived).count();
+    let packets: usize = results.iter().map(|(_, packets)| packets).sum();
+    (100.0 * arrived as f64 / results.len() as f64, packets as f64 / (results.len() * count) as f64)
+}
+
+#[test]
+fn steady_loss_is_repaired_within_the_budget() {
+    for (loss, share, budget) in
+        [(0.0, 100.0, 1.1), (0.01, 99.9, 1.15), (0.1, 99.9, 1.35), (0.5, 99.0, 2.6)]
+    {
+        for count in SIZES {
+            // 1,000 clients, each of which has run for five minutes and sends three messages.
+            let results = (0..1000).flat_map(|seed| {
+                let mut simulation = Simulation::new(seed, loss, 300);
+                [(); 3].map(|()| simulation.send(count, Redundancy::Full, 0))
+            });
+            let (arrived, cost) = outcome(count, results);
+            println!(
+                "loss {loss}, {count} fragments: {arrived:.2}% arrive, at {cost:.3} times the packets"
+            );
+            assert!(
+                arrived >= share && (count < 281 || cost <= budget),
+                "{loss} {count}: {arrived} {cost}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_client_that_has_just_started_or_has_just_lost_a_mix_gets_through_too() {
+    for count in SIZES {
+        for (loss, share) in [(0.0, 100.0), (0.01, 99.9), (0.1, 99.9)] {
+            let results = (0..1000)
+                .map(|seed| Simulation::new(seed, loss, 0).send(count, Redundancy::Full, 0));
+            let (arrived, cost) = outcome(count, results);
+            println!(
+                "just started, loss {loss}, {count} fragments: {arrived:.2}%, {cost:.3} times"
+            );
+            assert!(arrived >= share, "{loss} {count}: {arrived}");
+        }
+        let results = (0..1000).map(|seed| {
+            let mut simulation = Simulation::new(seed, 0.0, 300);
+            simulation.loss = 0.5;
+            simulation.idle(30);
+            simulation.send(count, Redundancy::Full, 0)
+        });
+        let (arrived, cost) = outcome(count, results);
+        println!("30 s after a mix died, {count} fragments: {arrived:.2}%, {cost:.3} times");
+        assert!(arrived >= 99.0, "{count}: {arrived}");
+    }
+}
+
+#[test]
+fn every_message_outlasts_an_outage_in_its_middle() {
+    // A restart, a blackout, and an outage of the recipient's provider, which loops do not see.
+    for (seconds, hits_loops) in
+        [(0.1, true), (2.0, true), (10.0, true), (120.0, true), (3.0, false)]
+    {
+        for count in SIZES {
+            for seed in 0..300 {
+                let mut simulation = Simulation::new(seed, 0.0, 100);
+                let start = simulation.now + Duration::from_secs_f64(count as f64 / 6.0);
+                simulation.outage =
+                    Some((start..start + Duration::from_secs_f64(seconds), hits_loops));
+                let (arrived, packets) = simulation.send(count, Redundancy::Full, 0);
+                assert!(arrived, "{seconds} s, {count} fragments, seed {seed}");
+                assert!(packets < 2 * count + 120, "mail was not held: {packets} packets");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_restarted_client_goes_on_from_what_its_loops_had_confirmed() {
+    let results =
+        (0..300).map(|seed| Simulation::new(seed, 0.1, 300).send(281, Redundancy::Full, 200));
+    let (arrived, cost) = outcome(281, results);
+    assert!(arrived == 100.0 && cost < 1.6, "{arrived} {cost}");
+}
+
+#[test]
+fn a_reply_uses_further_blocks_only_for_loss_that_was_seen() {
+    assert_eq!(Simulation::new(1, 0.0, 0).send(2, Redundancy::Sparing, 0), (true, 2));
+    let results =
+        (0..1000).map(|seed| Simulation::new(seed, 0.1, 300).send(2, Redundancy::Sparing, 0));
+    let (arrived, cost) = outcome(2, results);
+    assert!(arrived >= 99.0 && cost <= 2.5, "{arrived} {cost}");
+}
