@@ -35,6 +35,19 @@ impl User {
         content::named(&MESSAGE, &self.0, to, body, rng)
     }
 
+    /// The id that a receipt, or a request for one, is about.
+    pub fn read_id(
+        &self,
+        bytes: &[u8],
+        replier: Option<Address>,
+        geometry: Geometry,
+    ) -> Option<[u8; 16]> {
+        match content::read(&MESSAGE, bytes, replier, &self.0, geometry)? {
+            Whole::Request(_, about) | Whole::Receipt(about) => Some(about),
+            Whole::Mail(..) => None,
+        }
+    }
+
     pub fn read(&self, bytes: &[u8], replier: Option<Address>, geometry: Geometry) -> Option<Read> {
         match content::read(&MESSAGE, bytes, replier, &self.0, geometry)? {
             Whole::Mail(Origin::Named(from) | Origin::Reply(from), body) => {

@@ -107,7 +107,7 @@ fn a_sender_can_wait_for_a_receipt_or_hear_that_none_came() {
 #[test]
 fn a_recipient_learns_what_its_provider_has_refused() {
     let mut net = Net::init(MAIL_NET);
-    net.edit("provider-2", "[provider]", "[provider]\nquota = 20");
+    net.edit("provider-2", "[dataplane]", "[users]\nquota = 20\n\n[dataplane]");
     net.start_all_but(&[BEN]);
     net.submit(&format!("send --wait {}", net.address(BEN)), ANN, &binary(40_000, 0)).text();
     net.start(BEN);

@@ -17,9 +17,12 @@ const AS_REPLY: u8 = 1;
 /// The content is a body, to be sealed by its sender first.
 const SEAL: u8 = 2;
 
+/// It has the size of an id, so that it can be a request for a receipt too.
+const BODY: &[u8; 16] = b"sixteen of bytes";
+
 static SENDER: LazyLock<User> = LazyLock::new(|| User::new(1));
 static READER: LazyLock<User> = LazyLock::new(|| User::new(2));
-static SEALED: LazyLock<Vec<u8>> = LazyLock::new(|| seal(b"hello"));
+static SEALED: LazyLock<Vec<u8>> = LazyLock::new(|| seal(BODY));
 
 /// No sender is invented, no byte is lost, and a reply block makes a packet that its maker can open.
 pub fn check(input: &[u8]) -> bool {
@@ -34,6 +37,14 @@ pub fn check(input: &[u8]) -> bool {
     }
 
     let content = input.0;
+    if let Some(id) = READER.read_id(content, replier, GEOMETRY) {
+        assert!(if content[0] == 4 {
+            content[1..] == SEALED[1..] && id == *BODY
+        } else {
+            content.ends_with(&id)
+        });
+        return true;
+    }
     let Some((sender, slots, body)) = READER.read(content, replier, GEOMETRY) else { return false };
     if replier.is_some() {
         assert_eq!((sender, content), (replier, &[&[3], &body[..]].concat()[..]));
