@@ -11,7 +11,7 @@ use loopmix_clock::WallClock;
 use loopmix_config::Role;
 use loopmix_directory::Directory;
 use loopmix_disk::DirLock;
-use loopmix_protocol::{Address, Topology};
+use loopmix_protocol::Address;
 use loopmix_sockets::{Transport, listen};
 use loopmix_threads::{lock, spawn};
 use socket2::{Domain, Socket, Type};

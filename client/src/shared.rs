@@ -96,7 +96,7 @@ impl Shared {
         let state = lock(&self.state);
         let reason = if state.is_blocked {
             "it is held, because this client's loops show that almost nothing gets through"
-        } else if state.ready.is_stranded(entry.id, &topology) {
+        } else if state.ready.stranded(&topology).any(|id| id == entry.id) {
             "the topology does not list the recipient's provider"
         } else if entry.state == Delivery::Sent {
             "it awaits a receipt"

@@ -37,6 +37,9 @@ pub struct Timing {
     pub overlap: Duration,
     /// How long to wait for the loops beside a fragment, before going by earlier ones.
     pub patience: Duration,
+    /// Whether to wait exactly that long. Loops can be held up by a flood at the client's address,
+    /// which must not show in anonymous mail. Other mail waits for as long as they are out.
+    pub is_fixed: bool,
 }
 
 /// Loops by the time at which they left.
@@ -80,6 +83,11 @@ impl LossHistory {
         self.segments.push(is_lost);
     }
 
+    /// Ends a hold, since no more loops will come that could end it.
+    pub fn loops_stopped(&mut self) {
+        self.lost_in_a_row = 0;
+    }
+
     /// Whether so little gets through that mail should wait.
     pub fn is_blocked(&self) -> bool {
         let has_returned = self.open.iter().any(|(_, fate)| *fate == Some(Fate::Returned));
@@ -104,6 +112,13 @@ impl LossHistory {
     /// Whether the loops that left beside a fragment, `at` this time, have all been settled.
     pub(crate) fn covers(&self, at: Instant, timing: Timing) -> bool {
         self.settled.last().is_some_and(|&(left, _)| left >= at + timing.overlap)
+    }
+
+    /// Whether it is too soon to judge a fragment that left `at` this time.
+    pub(crate) fn is_pending(&self, at: Instant, timing: Timing, now: Instant) -> bool {
+        let is_early = now < at + timing.patience;
+        let is_out = self.open.front().is_some_and(|&(left, _)| left < at + timing.patience);
+        if timing.is_fixed { is_early } else { !self.covers(at, timing) && (is_early || is_out) }
     }
 
     /// Whether the loops of this time are among the next to be forgotten.

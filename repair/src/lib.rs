@@ -17,4 +17,4 @@ mod tests;
 mod transfer;
 
 pub use history::{Fate, LossHistory, Timing};
-pub use transfer::{Checkpoint, Redundancy, Step, Transfer};
+pub use transfer::{Checkpoint, Load, Redundancy, Step, Transfer};

@@ -14,8 +14,11 @@ use super::*;
 /// The data fragments of 1 KB, 20 KB and 256 KiB.
 const SIZES: [usize; 3] = [2, 22, 281];
 
-const TIMING: Timing =
-    Timing { overlap: Duration::from_millis(400), patience: Duration::from_secs(19) };
+const TIMING: Timing = Timing {
+    overlap: Duration::from_millis(400),
+    patience: Duration::from_secs(19),
+    is_fixed: false,
+};
 /// When a loop's return is known, and when its loss is.
 const RETURN_AFTER: Duration = Duration::from_millis(800);
 const LOST_AFTER: Duration = Duration::from_millis(5200);
@@ -26,6 +29,7 @@ struct Simulation {
     history: LossHistory,
     loops: VecDeque<(Instant, Fate)>,
     loss: f64,
+    load: Load,
     /// When everything is lost, and whether loops are too.
     outage: Option<(Range<Instant>, bool)>,
 }
@@ -41,6 +45,7 @@ impl Simulation {
             history: LossHistory::default(),
             loops: VecDeque::new(),
             loss,
+            load: Load::Light,
             outage: None,
         };
         simulation.idle(seconds);
@@ -93,7 +98,7 @@ impl Simulation {
             if self.history.is_blocked() {
                 continue;
             }
-            if transfer.review(&self.history, TIMING, self.now) == Step::Finished {
+            if transfer.review(&self.history, TIMING, self.load, self.now) == Step::Finished {
                 return (arrived >= count, transfer.sent());
             }
             if transfer.queued() > 0 {
@@ -162,6 +167,28 @@ fn a_client_that_has_just_started_or_has_just_lost_a_mix_gets_through_too() {
         let (arrived, cost) = outcome(count, results);
         println!("30 s after a mix died, {count} fragments: {arrived:.2}%, {cost:.3} times");
         assert!(arrived >= 99.0, "{count}: {arrived}");
+    }
+}
+
+#[test]
+fn a_busy_client_leaves_more_to_the_spares_and_still_gets_through() {
+    for (loss, share) in [(0.01, 99.9), (0.1, 99.9), (0.5, 99.0)] {
+        for count in [2, 22] {
+            let [(_, light_cost), (arrived, cost)] = [Load::Light, Load::Busy].map(|load| {
+                let send = |seed| {
+                    Simulation { load, ..Simulation::new(seed, loss, 30) }.send(
+                        count,
+                        Redundancy::Full,
+                        0,
+                    )
+                };
+                outcome(count, (0..1000).map(send))
+            });
+            println!(
+                "busy, loss {loss}, {count} fragments: {arrived:.2}%, {cost:.3} times and not {light_cost:.3}"
+            );
+            assert!(arrived >= share && cost < light_cost, "{loss} {count}: {arrived} {cost}");
+        }
     }
 }
 

@@ -15,6 +15,8 @@ use crate::{LossHistory, Timing};
 const RISK: f64 = 0.0001;
 /// The same for its spares, and for a reply, each of whose fragments costs a reply block.
 const LOOSE_RISK: f64 = 0.01;
+/// The same for the first of a short message's two sendings, while other mail is waiting.
+const HURRIED_RISK: f64 = 0.05;
 
 /// A message of up to this many fragments is sent twice. A longer one gets this many fragments
 /// beyond its data, which is under a tenth of the largest message.
@@ -36,6 +38,15 @@ pub enum Redundancy {
     Sparing,
     /// None at all.
     None,
+}
+
+/// Whether fragments take turns that other mail needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Load {
+    /// They mostly take the place of cover.
+    Light,
+    /// Other mail is waiting.
+    Busy,
 }
 
 /// What to do next with a message.
@@ -128,27 +139,34 @@ impl Transfer {
         self.base.has_arrived
     }
 
-    /// Whether it is waiting for loops, and not for its own fragments to leave.
-    pub fn awaits_loops(&self, history: &LossHistory, timing: Timing, now: Instant) -> bool {
-        let is_open =
-            |&last: &Instant| !history.covers(last, timing) && now < last + timing.patience;
-        self.queued == 0 && self.departures.last().is_some_and(is_open)
+    /// Whether all that it still has to send is spares.
+    pub fn has_spares(&self) -> bool {
+        self.base.has_arrived && self.goal > 0
     }
 
     /// Decides the next step. Do not ask while mail is being held.
-    pub fn review(&mut self, history: &LossHistory, timing: Timing, now: Instant) -> Step {
+    pub fn review(
+        &mut self,
+        history: &LossHistory,
+        timing: Timing,
+        load: Load,
+        now: Instant,
+    ) -> Step {
         if self.departures.first().is_some_and(|&first| history.is_fading(first)) {
-            self.base = self.checkpoint(history, timing);
-            self.departures.retain(|&at| !history.covers(at, timing));
+            let (judged, credit) = self.judge(history, timing);
+            self.base.credit += credit as u32;
+            self.departures.drain(..judged);
         }
         if self.queued > 0 || self.rests_until.is_some_and(|until| now < until) {
             return Step::Wait;
         }
         let mut more = self.planned(history).saturating_sub(self.departures.len());
-        if more == 0 && self.awaits_loops(history, timing, now) {
+        if more == 0
+            && self.departures.last().is_some_and(|&last| history.is_pending(last, timing, now))
+        {
             return Step::Wait;
         } else if more == 0 {
-            more = self.repair(history, timing);
+            more = self.repair(history, timing, load);
         }
         if more > 0 {
             self.queued = more.min(self.missing().saturating_sub(self.departures.len()).max(CHUNK));
@@ -164,12 +182,24 @@ impl Transfer {
     /// Fragments whose loops are still out earn no credit, so they are made up for after a restart.
     /// A reply cannot afford that.
     pub fn checkpoint(&self, history: &LossHistory, timing: Timing) -> Checkpoint {
-        let judged = self.departures.partition_point(|&at| history.covers(at, timing));
-        let credit = match self.redundancy {
-            Redundancy::Sparing | Redundancy::None => self.departures.len(),
-            _ => arrivals(&history.group(&self.departures[..judged], timing)).at_least(RISK),
-        };
+        let (judged, mut credit) = self.judge(history, timing);
+        if matches!(self.redundancy, Redundancy::Sparing | Redundancy::None) {
+            credit += self.departures.len() - judged;
+        }
         Checkpoint { credit: self.base.credit + credit as u32, ..self.base }
+    }
+
+    /// How many departures the loops have passed, and how many of those can be counted on.
+    fn judge(&self, history: &LossHistory, timing: Timing) -> (usize, usize) {
+        let judged = self.departures.partition_point(|&at| history.covers(at, timing));
+        let groups = history.group(&self.departures[..judged], timing);
+        let credit = match self.redundancy {
+            Redundancy::None => judged,
+            Redundancy::Sparing if groups.keys().all(|sample| sample.lost == 0) => judged,
+            Redundancy::Sparing => arrivals(&groups).at_least(LOOSE_RISK),
+            _ => arrivals(&groups).at_least(RISK),
+        };
+        (judged, credit)
     }
 
     fn missing(&self) -> usize {
@@ -195,7 +225,7 @@ impl Transfer {
     }
 
     /// How many more it takes to bring the risk down, up to what is decided at once.
-    fn repair(&self, history: &LossHistory, timing: Timing) -> usize {
+    fn repair(&self, history: &LossHistory, timing: Timing, load: Load) -> usize {
         let groups = history.group(&self.departures, timing);
         let saw_loss = groups.keys().any(|sample| sample.lost > 0);
         let risk = match self.redundancy {
@@ -204,6 +234,7 @@ impl Transfer {
             _ if self.base.has_arrived && !saw_loss => return 0,
             Redundancy::Sparing => LOOSE_RISK,
             _ if self.base.has_arrived => LOOSE_RISK,
+            Redundancy::Full if load == Load::Busy && self.count <= SPARES => HURRIED_RISK,
             _ => RISK,
         };
         let is_enough = |more: &usize| {

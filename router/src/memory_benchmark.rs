@@ -18,7 +18,7 @@ use crate::dataplane::backend::{BATCH, Backend};
 use crate::dataplane::loop_channel::OutgoingLoop;
 use crate::dataplane::onward::Onward;
 use crate::dataplane::replay::Verdict;
-use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
+use crate::dataplane::snapshot::{LiveEpoch, Snapshot};
 use crate::dataplane::worker_pool::{WorkerConfig, WorkerPool};
 use crate::status::FilterStatus;
 use crate::status_collector::StatusCollector;

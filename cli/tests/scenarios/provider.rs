@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use loopmix_config::ConfigFile;
 use loopmix_crypto::{LinkKey, LinkSecret, SecretKey, SecureRng};
-use loopmix_protocol::link::{Header, Kind, SenderId};
+use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{self, AccountKey, Direction};
 use loopmix_router::NodeConfig;
 use loopmix_store::Users;

@@ -85,6 +85,9 @@ impl Composer {
         };
         let label = self.label(turn, current.parameters(), topology);
 
+        // Before a fragment is taken, which would otherwise be lost.
+        self.link_key.get(&self.keys, current)?;
+
         let mut bytes = vec![0; link::datagram_bytes(self.geometry)];
         let body = link::body(&mut bytes);
         let mut carries = None;

@@ -43,9 +43,13 @@ pub(crate) fn run(
     };
     let result = message_store.advance(&conditions, only);
 
+    let topology = shared.topology().ok();
     let transfers = &mut message_store.transfers;
     let mut state = lock(&shared.state);
     transfers.hand_over(&mut state.ready);
+    if let Some(topology) = topology {
+        transfers.stranded = state.ready.stranded(&topology).collect();
+    }
     state.is_blocked = transfers.history.is_blocked();
     result
 }
@@ -62,5 +66,6 @@ fn timing(parameters: &Parameters) -> Timing {
     Timing {
         overlap,
         patience: 2 * overlap + next_loop + 3 * parameters.clients.pull_interval + LOOP_SLACK,
+        is_fixed: false,
     }
 }

@@ -15,6 +15,7 @@ use crate::status::Loss;
 use crate::store::{inbox, missed, outbox, partials, replies};
 
 const STORE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+const MISSED_LOG_INTERVAL: Duration = Duration::from_secs(600);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A client that has just started is not yet expected to be connected.
@@ -36,6 +37,7 @@ pub(super) struct Maintenance {
     refused_at: Option<Instant>,
     next_store_check: Instant,
     next_expiry: Instant,
+    next_missed_log: Instant,
     inbox_is_full: bool,
     /// The link's state as last logged: `Some(None)` is connected, and `None` is not yet logged.
     logged_problem: Option<Option<String>>,
@@ -55,6 +57,7 @@ impl Maintenance {
             refused_at: None,
             next_store_check: now,
             next_expiry: now,
+            next_missed_log: now,
             inbox_is_full: false,
             logged_problem: None,
             logged_losses: 0,
@@ -110,21 +113,31 @@ impl Maintenance {
         }
     }
 
+    /// A flood at our address must not pass for loss, which would hold anonymous mail up. Returns
+    /// from such a time are left out too, or the loss would look too low.
+    pub(super) fn unless_doubtful(&self, fate: Fate, left: Instant) -> Fate {
+        let is_doubtful = self.inbox_is_full || self.refused_at.is_some_and(|at| at > left);
+        if is_doubtful { Fate::Unknown } else { fate }
+    }
+
     /// Feeds each loop's outcome to the alarm. One that may be behind other mail is not yet lost.
     fn resolve_loops(&self, shared: &Shared, now: Instant) {
         let mut state = lock(&shared.state);
+        if self.inbox_is_full {
+            state.events.push(Event::LoopsStopped);
+        }
         let drained_at = self.emptied.max(now.checked_sub(MAX_BACKLOG)).unwrap_or(self.started);
         let horizon = if state.is_connected(now) { drained_at } else { now };
         let is_backlogged =
             state.is_connected(now) && self.emptied.is_none_or(|at| at < drained_at);
         while let Some((returned, left)) = state.loops.next_verdict(horizon) {
-            // A flood at our address must not pass for loss, which would hold anonymous mail up.
-            let is_doubtful = is_backlogged || self.refused_at.is_some_and(|at| at > left);
             if !returned {
-                state.events.push(Event::LoopSettled(
-                    left,
-                    if is_doubtful { Fate::Unknown } else { Fate::Lost },
-                ));
+                let fate = if is_backlogged {
+                    Fate::Unknown
+                } else {
+                    self.unless_doubtful(Fate::Lost, left)
+                };
+                state.events.push(Event::LoopSettled(left, fate));
             }
             match (state.alarm.record(returned), state.alarm.is_raised()) {
                 (true, true) => log::warn!(
@@ -171,7 +184,7 @@ impl Maintenance {
             };
             message_store.database.change(spent)?;
         }
-        self.report_missed(shared, &mut message_store)?;
+        self.report_missed(shared, &mut message_store, now)?;
         message_store.save_progress()?;
         message_store.database.erase_log()?;
         let cutoff = wall - shared.config.settings.incomplete_after.0;
@@ -205,7 +218,12 @@ impl Maintenance {
         Ok(())
     }
 
-    fn report_missed(&mut self, shared: &Shared, message_store: &mut MessageStore) -> Result<()> {
+    fn report_missed(
+        &mut self,
+        shared: &Shared,
+        message_store: &mut MessageStore,
+        now: Instant,
+    ) -> Result<()> {
         let Some(totals) = self.missed.filter(|_| self.missed != self.stored_missed) else {
             return Ok(());
         };
@@ -213,10 +231,11 @@ impl Maintenance {
             message_store.database.change(|db| missed::update(db, totals))?;
         self.stored_missed = Some(totals);
         let mut state = lock(&shared.state);
-        let before = state.missed_warning();
         state.count_losses(Loss::RefusedByProvider, refused.into());
         state.count_losses(Loss::ExpiredAtProvider, expired.into());
-        if let (None, Some(warning)) = (before, state.missed_warning()) {
+        let is_due = (refused > 0 || expired > 0) && now >= self.next_missed_log;
+        if let Some(warning) = state.missed_warning().filter(|_| is_due) {
+            self.next_missed_log = now + MISSED_LOG_INTERVAL;
             log::warn!("{warning}");
         }
         Ok(())

@@ -24,6 +24,8 @@ pub(crate) enum Priority {
     Mail,
     /// Its message has most likely arrived already.
     Spare,
+    /// Others can ask for any number of these, which must not slow anonymous mail.
+    Receipt,
 }
 
 /// Fragments are sealed beforehand, so that sending one is the same work as sending cover.
@@ -72,15 +74,16 @@ impl ReadyQueue {
         self.messages.extract_if(.., is_expired).map(|(id, _)| id).collect()
     }
 
-    /// Whether a message has a fragment here that `topology` gives no way for.
-    pub(crate) fn is_stranded(&self, id: OutboxId, topology: &Topology) -> bool {
-        self.messages.get(&id).is_some_and(|queue| !queue[0].can_go(topology))
+    /// The messages whose next fragment `topology` gives no way for.
+    pub(crate) fn stranded(&self, topology: &Topology) -> impl Iterator<Item = OutboxId> {
+        self.messages.iter().filter(|(_, queue)| !queue[0].can_go(topology)).map(|(id, _)| *id)
     }
 
     pub(crate) fn pop(&mut self, topology: &Topology) -> Option<Outgoing> {
         self.is_shortests_turn = !self.is_shortests_turn;
-        let rank = |queue: &&mut VecDeque<Outgoing>| {
-            (queue[0].priority, if self.is_shortests_turn { queue.len() } else { 0 })
+        let rank = |queue: &&mut VecDeque<Outgoing>| match self.is_shortests_turn {
+            true => (queue[0].priority.max(Priority::Mail), queue.len()),
+            false => (queue[0].priority, 0),
         };
         let queue = self
             .messages

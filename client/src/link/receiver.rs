@@ -144,7 +144,10 @@ impl Receiver<'_> {
         }
         for id in loops {
             if let Some(&mut left) = state.loops.returned(id) {
-                state.events.push(Event::LoopSettled(left, Fate::Returned));
+                state.events.push(Event::LoopSettled(
+                    left,
+                    self.maintenance.unless_doubtful(Fate::Returned, left),
+                ));
                 state.latency.saturating_record(left.elapsed().as_micros() as u64);
             }
         }

@@ -167,7 +167,7 @@ fn mail_waits_for_its_providers_and_holds_no_other_mail_up() {
     assert_eq!(carried(), []);
     lock(&state).is_blocked = false;
     assert_eq!(carried(), [OutboxId(1)]);
-    assert!(lock(&state).ready.is_stranded(OutboxId(0), &topology(EPOCH)));
+    assert!(lock(&state).ready.stranded(&topology(EPOCH)).eq([OutboxId(0)]));
 }
 
 #[test]

@@ -3,10 +3,10 @@
 //! A receipt shows that its giver is online, so the giver decides who gets one, and waits a random
 //! time first.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
-use loopmix_protocol::Rate;
+use loopmix_protocol::{Address, Rate};
 use rand::RngExt;
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
@@ -19,6 +19,9 @@ use crate::store::{correspondents, replies};
 
 /// The mean wait before a receipt, in round trips.
 const MEAN_WAIT: u32 = 3;
+
+/// The least time for a receipt, in round trips, before its message is repeated.
+const LEAST_WAIT: u32 = 15;
 
 /// The most receipts that wait to be sent. Further requests go unanswered, and are repeated.
 const MOST_WAITING: usize = 256;
@@ -51,6 +54,17 @@ impl ReceiptPolicy {
 pub(super) struct WantedReceipt {
     pub(super) asker: Asker,
     pub(super) about: [u8; 16],
+}
+
+/// When to repeat a message that has just asked for a receipt. Each wait is twice its age, so the
+/// gaps triple. The last repeat comes near the time limit, since an earlier request's block may
+/// have expired by the time that the recipient is online.
+pub(super) fn next_repeat(terms: &Terms, conditions: &Conditions) -> SystemTime {
+    let since_queued = |time: SystemTime| time.duration_since(terms.time).unwrap_or_default();
+    let earliest = conditions.wall + LEAST_WAIT * conditions.round_trip;
+    let usual = earliest.max(conditions.wall + 2 * since_queued(conditions.wall));
+    let last = terms.deadline.map(|deadline| deadline - since_queued(deadline) / 20);
+    last.filter(|&last| last >= earliest).map_or(usual, |last| usual.min(last))
 }
 
 impl MessageStore {
@@ -89,14 +103,21 @@ impl MessageStore {
     pub(super) fn give_receipts(&mut self, conditions: &Conditions) -> Result<()> {
         let rate = Rate::try_from((MEAN_WAIT * conditions.round_trip).as_secs_f64().recip())
             .unwrap_or_default();
+        let is_listed = |address: &Address| {
+            conditions.coming.iter().any(|topology| topology.provider(&address.provider).is_some())
+        };
         for WantedReceipt { asker, about } in std::mem::take(&mut self.wanted_receipts) {
             if self.transfers.count_of(Purpose::Receipt) >= MOST_WAITING {
                 break;
             }
             let route = match asker {
-                Asker::Named(address) => Route::To(address),
+                Asker::Named(address) if is_listed(&address) => Route::To(address),
+                Asker::Named(_) => continue,
                 Asker::Anonymous(mut slot) => {
                     slot.keep_from(conditions.epoch);
+                    if slot.last_epoch().is_none() {
+                        continue;
+                    }
                     Route::Blocks { slots: vec![slot], handle: None }
                 }
             };

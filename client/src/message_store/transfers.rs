@@ -1,15 +1,16 @@
 //! Sees each queued message through: its fragments, its repair, its repeats and its outcome.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
 use loopmix_crypto::Geometry;
 use loopmix_protocol::{Epoch, Topology};
-use loopmix_repair::{Checkpoint, Fate, LossHistory, Redundancy, Step, Timing, Transfer};
+use loopmix_repair::{Checkpoint, Fate, Load, LossHistory, Redundancy, Step, Timing, Transfer};
 
 use super::MessageStore;
+use super::receipts::next_repeat;
 use crate::link::ready_queue::{Outgoing, Priority, ReadyQueue};
 use crate::mail::fragment;
 use crate::store::outbox::{self, Purpose, Terms, Unfinished};
@@ -18,10 +19,17 @@ use crate::{Delivery, OutboxEntry, OutboxId};
 /// The limit on the data fragments of unfinished messages: about 30 MiB at the default packet size.
 const MAX_QUEUED: usize = 32_768;
 
-/// The least time for a receipt, in round trips, before its message is repeated.
-const ROUND_TRIPS_FOR_A_RECEIPT: u32 = 15;
+/// With more fragments than this waiting, the client is busy.
+const BUSY_ABOVE: usize = 16;
+
+/// No further spares are made while this many wait, so that a backlog of them stays on disk.
+const MOST_READY_SPARES: usize = 64;
+
+/// How long a message may wait for its recipient's provider to be listed again.
+const STRANDED_LIMIT: Duration = Duration::from_secs(7 * 86_400);
 
 const NO_RECEIPT: &str = "no receipt came within the time limit: the recipient is offline, has no room, or gives this sender no receipts";
+const STRANDED: &str = "it is a week old, and the topology does not list the recipient's provider";
 const OUT_OF_TIME: &str = "it could not be sent within the time limit";
 const BLOCKS_EXPIRED: &str = "its reply blocks expired before it could be sent";
 const TOO_FEW_BLOCKS: &str =
@@ -36,6 +44,7 @@ pub(crate) enum Event {
     /// Loops go by the time at which they left.
     LoopSent(Instant),
     LoopSettled(Instant, Fate),
+    LoopsStopped,
 }
 
 /// The state of the world, for one review of the messages.
@@ -58,7 +67,7 @@ struct Active {
     saved: Checkpoint,
     has_expired: bool,
     /// Set once it has asked for a receipt.
-    repeat_at: Option<Instant>,
+    repeat_at: Option<SystemTime>,
     is_repeat: bool,
 }
 
@@ -66,27 +75,37 @@ impl Active {
     fn priority(&self) -> Priority {
         match self.terms.purpose {
             Purpose::Reply => Priority::Reply,
+            Purpose::Receipt => Priority::Receipt,
             _ if self.transfer.has_arrived() => Priority::Spare,
             _ => Priority::Mail,
         }
     }
 
-    /// The packets that it is known to need still, spares aside.
+    /// The packets that it is known to need still, spares and receipts aside.
     fn packets_left(&self) -> usize {
         let unsent = self.count.saturating_sub(self.transfer.sent());
-        if self.transfer.has_arrived() { 0 } else { unsent.max(self.transfer.queued()) }
+        let can_wait = self.priority() > Priority::Mail || self.transfer.has_arrived();
+        if can_wait { 0 } else { unsent.max(self.transfer.queued()) }
     }
 
-    fn reason_to_give_up(&self, wall: SystemTime) -> Option<&'static str> {
+    /// Its outcome and the reason, if it must stop before it has finished.
+    fn early_end(
+        &self,
+        wall: SystemTime,
+        is_stranded: bool,
+    ) -> Option<(Delivery, Option<&'static str>)> {
         let is_overdue = self.terms.deadline.is_some_and(|deadline| wall >= deadline);
-        let awaits_receipt = self.terms.receipt_name.is_some();
+        let is_abandoned = is_stranded && wall >= self.terms.time + STRANDED_LIMIT;
         let has_been_sent = self.transfer.has_arrived() || self.is_repeat;
-        match (is_overdue, awaits_receipt, has_been_sent) {
-            _ if self.has_expired => Some(BLOCKS_EXPIRED),
-            (true, true, true) => Some(NO_RECEIPT),
-            (true, _, false) => Some(OUT_OF_TIME),
-            _ => None,
-        }
+        let reason = match self.terms.receipt_name {
+            _ if self.has_expired => BLOCKS_EXPIRED,
+            _ if !is_overdue && !is_abandoned => return None,
+            None if has_been_sent => return Some((Delivery::Sent, None)),
+            _ if is_abandoned => STRANDED,
+            Some(_) if has_been_sent => NO_RECEIPT,
+            _ => OUT_OF_TIME,
+        };
+        Some((Delivery::GivenUp, Some(reason)))
     }
 }
 
@@ -94,10 +113,14 @@ impl Active {
 #[derive(Default)]
 pub(crate) struct Transfers {
     pub(crate) history: LossHistory,
+    /// The messages that the topology gives no way for.
+    pub(crate) stranded: BTreeSet<OutboxId>,
     active: BTreeMap<OutboxId, Active>,
     /// The sum of their data fragments.
     fragments: usize,
     timing: Option<Timing>,
+    /// The spares that have been made and have not left, as of this review.
+    ready_spares: usize,
     /// What the link has not yet been given.
     made: Vec<Outgoing>,
     ended: Vec<OutboxId>,
@@ -105,7 +128,7 @@ pub(crate) struct Transfers {
 
 impl Transfers {
     pub(super) fn start(&mut self, message: Unfinished, geometry: Geometry) -> OutboxId {
-        let Unfinished { id, terms, content_bytes, checkpoint } = message;
+        let Unfinished { id, terms, content_bytes, checkpoint, repeat_at } = message;
         let count = if terms.purpose == Purpose::OldFragment {
             1
         } else {
@@ -130,8 +153,8 @@ impl Transfers {
                 transfer,
                 saved: checkpoint,
                 has_expired: false,
-                repeat_at: None,
-                is_repeat: false,
+                repeat_at: repeat_at.filter(|_| checkpoint.has_arrived),
+                is_repeat: repeat_at.is_some(),
             },
         );
         self.fragments += count;
@@ -145,6 +168,7 @@ impl Transfers {
                 Event::Expired(id) => self.change(id, |active| active.has_expired = true),
                 Event::LoopSent(at) => self.history.sent(at),
                 Event::LoopSettled(at, fate) => self.history.settle(at, fate),
+                Event::LoopsStopped => self.history.loops_stopped(),
             }
         }
     }
@@ -195,25 +219,37 @@ impl MessageStore {
             Some(id) => vec![id],
             None => self.transfers.active.keys().copied().collect(),
         };
+        let spares = self.transfers.active.values().filter(|active| active.transfer.has_spares());
+        self.transfers.ready_spares = spares.map(|active| active.transfer.queued()).sum();
+        let load =
+            if self.transfers.packets_left() > BUSY_ABOVE { Load::Busy } else { Load::Light };
         // One message's trouble does not hold the others up.
-        let results = Vec::from_iter(ids.into_iter().map(|id| self.advance_one(id, conditions)));
+        let results =
+            Vec::from_iter(ids.into_iter().map(|id| self.advance_one(id, load, conditions)));
         results.into_iter().collect()
     }
 
-    fn advance_one(&mut self, id: OutboxId, conditions: &Conditions) -> Result<()> {
-        let Transfers { history, active, .. } = &mut self.transfers;
+    fn advance_one(&mut self, id: OutboxId, load: Load, conditions: &Conditions) -> Result<()> {
+        let Transfers { history, active, ready_spares, stranded, .. } = &mut self.transfers;
         let Some(active) = active.get_mut(&id) else { return Ok(()) };
-        if let Some(reason) = active.reason_to_give_up(conditions.wall) {
-            return self.finish(id, Delivery::GivenUp, Some(reason));
+        if let Some((state, reason)) = active.early_end(conditions.wall, stranded.contains(&id)) {
+            return self.finish(id, state, reason);
         }
         let is_early =
             active.terms.purpose == Purpose::Receipt && conditions.wall < active.terms.time;
-        if is_early || !conditions.is_connected || history.is_blocked() {
+        let has_spares = active.transfer.has_spares();
+        let is_crowded = has_spares && *ready_spares >= MOST_READY_SPARES;
+        if is_early || is_crowded || !conditions.is_connected || history.is_blocked() {
             return Ok(());
         }
-        match active.transfer.review(history, conditions.timing, conditions.now) {
+        let is_fixed = matches!(active.terms.purpose, Purpose::Anonymous | Purpose::Request);
+        let timing = Timing { is_fixed, ..conditions.timing };
+        match active.transfer.review(history, timing, load, conditions.now) {
             Step::Wait => Ok(()),
-            Step::Send(count) => self.queue_fragments(id, count, conditions.epoch),
+            Step::Send(count) => {
+                *ready_spares += if has_spares { count } else { 0 };
+                self.queue_fragments(id, count, conditions.epoch)
+            }
             Step::Arrived => self.save(&[id]),
             Step::Finished if active.terms.receipt_name.is_none() => {
                 self.finish(id, Delivery::Sent, None)
@@ -240,18 +276,18 @@ impl MessageStore {
         Ok(())
     }
 
-    /// Asks for a receipt, and repeats the message if none comes. Each wait is twice the message's
-    /// age, so the gaps triple.
+    /// Asks for a receipt, and repeats the message if none comes.
     fn await_receipt(&mut self, id: OutboxId, conditions: &Conditions) -> Result<()> {
         let active = &self.transfers.active[&id];
         match active.repeat_at {
             None => {
-                let age = conditions.wall.duration_since(active.terms.time).unwrap_or_default();
-                let wait = (2 * age).max(ROUND_TRIPS_FOR_A_RECEIPT * conditions.round_trip);
-                self.ask_for_receipt(id, &active.terms.clone(), conditions)?;
-                self.transfers.change(id, |active| active.repeat_at = Some(conditions.now + wait));
+                let terms = active.terms.clone();
+                self.ask_for_receipt(id, &terms, conditions)?;
+                let time = next_repeat(&terms, conditions);
+                self.transfers.change(id, |active| active.repeat_at = Some(time));
+                self.database.change(|db| outbox::set_repeat(db, id, time))?;
             }
-            Some(time) if conditions.now >= time => self.transfers.change(id, |active| {
+            Some(time) if conditions.wall >= time => self.transfers.change(id, |active| {
                 active.transfer.repeat(conditions.now);
                 active.repeat_at = None;
                 active.is_repeat = true;

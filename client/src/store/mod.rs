@@ -51,7 +51,8 @@ const SCHEMA: Schema = Schema {
             id INTEGER PRIMARY KEY AUTOINCREMENT, purpose INTEGER NOT NULL, shown_recipient TEXT,
             bytes INTEGER NOT NULL DEFAULT 0, time INTEGER NOT NULL DEFAULT 0, deadline INTEGER, receipt_name BLOB,
             state INTEGER NOT NULL DEFAULT 0, reason TEXT,
-            sent INTEGER NOT NULL DEFAULT 0, credit INTEGER NOT NULL DEFAULT 0, has_arrived INTEGER NOT NULL DEFAULT 0
+            sent INTEGER NOT NULL DEFAULT 0, credit INTEGER NOT NULL DEFAULT 0, has_arrived INTEGER NOT NULL DEFAULT 0,
+            repeat_at INTEGER
         );
         CREATE INDEX outgoing_by_receipt ON outgoing (receipt_name) WHERE receipt_name IS NOT NULL;
         CREATE TABLE contents (

@@ -12,7 +12,7 @@ use super::{damaged, seconds, time};
 use crate::mail::reply_block::Slot;
 use crate::{Delivery, OutboxEntry, OutboxId};
 
-/// How long a message is listed after it was queued, if it has ended by then.
+/// How long a message is listed after it has ended.
 const LISTED_FOR: Duration = Duration::from_secs(7 * 86_400);
 /// The most that one list has.
 const MOST_LISTED: u32 = 10_000;
@@ -70,6 +70,8 @@ pub(crate) struct Unfinished {
     pub(crate) terms: Terms,
     pub(crate) content_bytes: usize,
     pub(crate) checkpoint: Checkpoint,
+    /// When it was last set to be repeated, if it has ever asked for a receipt.
+    pub(crate) repeat_at: Option<SystemTime>,
 }
 
 fn encode(slots: &[Slot]) -> Vec<u8> {
@@ -114,6 +116,7 @@ pub(crate) fn add(
         terms: terms.clone(),
         content_bytes: contents.content.len(),
         checkpoint: Checkpoint::default(),
+        repeat_at: None,
     })
 }
 
@@ -131,9 +134,15 @@ pub(crate) fn unfinished(db: &Connection) -> Result<Vec<Unfinished>> {
         let checkpoint =
             Checkpoint { sent: row.get(5)?, credit: row.get(6)?, has_arrived: row.get(7)? };
         let content_bytes = row.get::<_, u32>(8)? as usize;
-        Ok(Unfinished { id: OutboxId(row.get(0)?), terms, content_bytes, checkpoint })
+        Ok(Unfinished {
+            id: OutboxId(row.get(0)?),
+            terms,
+            content_bytes,
+            checkpoint,
+            repeat_at: row.get::<_, Option<i64>>(9)?.map(time),
+        })
     };
-    let sql = "SELECT id, purpose, time, deadline, receipt_name, sent, credit, has_arrived, length(content)
+    let sql = "SELECT id, purpose, time, deadline, receipt_name, sent, credit, has_arrived, length(content), repeat_at
                FROM contents JOIN outgoing USING (id)";
     db.prepare(sql)?.query_map([], read)?.collect()
 }
@@ -159,6 +168,10 @@ pub(crate) fn set_slots(db: &Connection, id: OutboxId, slots: &[Slot]) -> Result
     db.execute("UPDATE contents SET slots = ? WHERE id = ?", params![encode(slots), id.0]).map(drop)
 }
 
+pub(crate) fn set_repeat(db: &Connection, id: OutboxId, at: SystemTime) -> Result<()> {
+    db.execute("UPDATE outgoing SET repeat_at = ? WHERE id = ?", [seconds(at), id.0]).map(drop)
+}
+
 /// A message counts as sent from the first time that it has arrived.
 pub(crate) fn save(db: &Connection, id: OutboxId, checkpoint: Checkpoint) -> Result<()> {
     let Checkpoint { sent, credit, has_arrived } = checkpoint;
@@ -177,7 +190,8 @@ pub(crate) fn finish(
     db.prepare_cached("DELETE FROM outgoing WHERE id = ? AND purpose < ?")?
         .execute([id.0, Purpose::Named as i64])?;
     // A receipt may still come for a message that was given up.
-    let sql = "UPDATE outgoing SET state = ?1, reason = ?2, receipt_name = iif(?1 = ?3, receipt_name, NULL) WHERE id = ?4";
+    let sql = "UPDATE outgoing SET state = ?1, reason = ?2, time = max(time, unixepoch()),
+               receipt_name = iif(?1 = ?3, receipt_name, NULL) WHERE id = ?4";
     db.prepare_cached(sql)?
         .execute(params![state as u8, reason, Delivery::GivenUp as u8, id.0])
         .map(drop)

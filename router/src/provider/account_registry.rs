@@ -143,14 +143,16 @@ impl Registry {
         candidates.into_iter().find(|owner| self.accounts.contains_key(owner))
     }
 
-    /// Adds to what the user's client is told that it has missed.
-    pub(super) fn note_missed(&mut self, user: SenderId, refused: i64, expired: i64) {
+    /// Adds to the user's totals, and to what its client is told that it has missed.
+    pub(super) fn charge(&mut self, user: SenderId, used: Usage) {
         if let Some(account) = self.accounts.get_mut(&user) {
-            account.missed.add(refused, expired);
+            account.missed.add(used.over_quota, used.expired);
         }
+        self.hold_usage(user, used);
     }
 
-    pub(super) fn charge(&mut self, user: SenderId, used: Usage) {
+    /// Keeps usage until it can be stored.
+    pub(super) fn hold_usage(&mut self, user: SenderId, used: Usage) {
         let total = self.usage.entry(user).or_default();
         total.sent += used.sent;
         total.received += used.received;

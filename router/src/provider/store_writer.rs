@@ -130,14 +130,14 @@ impl StoreWriter {
         let mut registry = lock(&self.registry);
         let Some(stored) = stored else {
             stats.store_writer.dropped(DropReason::StoreFailed).add(batch.mail.len());
-            batch.mail.iter().for_each(|(queue, _)| registry.note_missed(queue.owner, 1, 0));
+            let refused = Usage { over_quota: 1, ..Usage::default() };
+            batch.mail.iter().for_each(|(queue, _)| registry.charge(queue.owner, refused));
             for (user, used) in batch.usage {
-                registry.charge(user, used);
+                registry.hold_usage(user, used);
             }
             return;
         };
         for (&(queue, _), &fits) in batch.mail.iter().zip(&stored) {
-            registry.note_missed(queue.owner, (!fits).into(), 0);
             registry.charge(
                 queue.owner,
                 Usage { received: fits.into(), over_quota: (!fits).into(), ..Usage::default() },
@@ -189,7 +189,6 @@ impl StoreWriter {
         let mut registry = lock(&self.registry);
         for number in &queues {
             if let Some(owner) = registry.owner_of(*number) {
-                registry.note_missed(owner, 0, 1);
                 registry.charge(owner, Usage { expired: 1, ..Usage::default() });
             }
         }

@@ -32,6 +32,8 @@ struct User {
     elapsed: Duration,
     /// One in this many of its loops is lost.
     loses_one_in: u64,
+    /// Its loops wait behind other mail.
+    is_flooded: bool,
 }
 
 fn now() -> SystemTime {
@@ -59,6 +61,7 @@ impl User {
             start: Instant::now(),
             elapsed: Duration::ZERO,
             loses_one_in: u64::MAX,
+            is_flooded: false,
         }
     }
 
@@ -91,15 +94,16 @@ impl User {
         let instant = self.start + self.elapsed;
         let is_lost = self.elapsed.as_secs().is_multiple_of(self.loses_one_in);
         let fate = if is_lost { Fate::Lost } else { Fate::Returned };
+        let settled = (!self.is_flooded).then_some(Event::LoopSettled(instant, fate));
         self.message_store
             .transfers
-            .apply(vec![Event::LoopSent(instant), Event::LoopSettled(instant, fate)]);
+            .apply([Event::LoopSent(instant)].into_iter().chain(settled).collect());
         let conditions = Conditions {
             now: instant,
             wall: now() + self.elapsed,
             epoch: self.epoch,
             is_connected: true,
-            timing: Timing { overlap: SECOND / 2, patience: 20 * SECOND },
+            timing: Timing { overlap: SECOND / 2, patience: 4 * SECOND, is_fixed: false },
             round_trip: SECOND,
             coming: &self.topologies,
         };

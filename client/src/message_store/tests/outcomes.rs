@@ -41,7 +41,7 @@ fn a_receipt_goes_only_to_those_whom_the_policy_names() {
             ben.write(&ann.address, b"hello", SendOptions::default());
         }
         let id = ann.queue(&ben.address, b"sign here", options);
-        assert_eq!(ben.file(&arrive(&ann.pass(14), EPOCH)).messages, 1);
+        assert_eq!(ben.file(&arrive(&ann.pass(30), EPOCH)).messages, 1);
         assert!(!ann.entry(id).is_settled);
         let answer = ben.pass(FOR_A_RECEIPT);
         assert_eq!(answer.is_empty(), !is_given, "{policy:?} {options:?}");
@@ -74,13 +74,19 @@ fn a_message_is_repeated_with_growing_gaps_until_its_time_limit_and_a_late_recei
         b"anyone?",
         SendOptions::default().confirm().time_limit(400 * SECOND),
     );
-    let seconds = Vec::from_iter((0..500).map(|_| ann.pass(1)));
+    let seconds = Vec::from_iter((0..500).map(|second| {
+        if second % 50 == 49 {
+            ann.message_store.save_progress().unwrap();
+            ann.restart();
+        }
+        ann.pass(1)
+    }));
     let times = Vec::from_iter(
         (0..500).filter(|&second| seconds[second].iter().any(|fragment| fragment.id == id)),
     );
     let gaps =
         Vec::from_iter(times.windows(2).map(|pair| pair[1] - pair[0]).filter(|&gap| gap > 5));
-    assert!(gaps.len() == 3 && gaps[1] > 2 * gaps[0] && gaps[2] > 2 * gaps[1], "{times:?}");
+    assert!(gaps.len() == 4 && gaps[1] > 2 * gaps[0] && gaps[2] > 2 * gaps[1], "{times:?}");
     assert!(
         ann.entry(id).state == Delivery::GivenUp
             && ann.entry(id).reason.unwrap().contains("no receipt")
@@ -110,5 +116,55 @@ fn a_reply_repairs_with_spare_blocks_and_says_when_there_are_too_few() {
         );
         ann.file(&arrive(&sent[sent.len() - 2..], EPOCH));
         assert_eq!((ann.read().unwrap().body, sent.len() > 2), (vec![5; 1500], slots > 2));
+    }
+}
+
+#[test]
+fn a_flood_at_the_senders_address_does_not_show_in_anonymous_mail_and_named_mail_stays_queued() {
+    let to = keys(2).address;
+    let [calm, flooded] = [false, true].map(|is_flooded| {
+        let mut ann = User::new(1);
+        ann.pass(300);
+        ann.is_flooded = is_flooded;
+        let anonymous = ann.queue(&to, b"psst", SendOptions::default().anonymous(0));
+        let named = ann.queue(&to, b"hello", SendOptions::default());
+        let times = Vec::from_iter(
+            (0..60).filter(|_| ann.pass(1).iter().any(|fragment| fragment.id == anonymous)),
+        );
+        (times, ann.entry(named).state)
+    });
+    assert_eq!((calm.0, calm.1, flooded.1), (flooded.0, Delivery::Sent, Delivery::Queued));
+}
+
+#[test]
+fn a_hold_ends_when_loops_stop_and_a_reply_that_was_lost_is_repaired_after_a_restart() {
+    let mut ann = User::new(1);
+    let mut ben = User::new(2);
+    ben.file(&ann.write_anonymously(&ben.address, 50));
+    let handle = blocks(&ben.read().unwrap());
+    ben.pass(100);
+    ben.loses_one_in = 1;
+    ben.reply(&handle, b"lost at first", EPOCH).unwrap();
+    ben.pass(20);
+    assert!(ben.message_store.transfers.history.is_blocked());
+    ben.message_store.transfers.apply(vec![Event::LoopsStopped]);
+    assert!(!ben.message_store.transfers.history.is_blocked());
+
+    ben.message_store.save_progress().unwrap();
+    ben.restart();
+    ben.loses_one_in = u64::MAX;
+    assert_eq!(ann.file(&arrive(&ben.pass(5), EPOCH)).messages, 1);
+}
+
+#[test]
+fn a_message_whose_provider_has_left_is_given_up_after_a_week() {
+    let mut ann = User::new(1);
+    let id = ann.queue(&keys(2).address, b"hello", SendOptions::default());
+    ann.message_store.transfers.stranded.insert(id);
+    ann.is_flooded = true;
+    for state in [Delivery::Queued, Delivery::GivenUp] {
+        ann.elapsed += 4 * 86_400 * SECOND;
+        ann.pass(1);
+        assert_eq!(ann.entry(id).state, state);
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use loopmix_crypto::{Format, Kernel, Outcome, open_payload};
-use loopmix_protocol::{Destination, Epoch, link};
+use loopmix_protocol::{Destination, link};
 use loopmix_testkit::skip;
 
 use super::{BATCH, PipelineConfig};

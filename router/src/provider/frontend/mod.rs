@@ -163,7 +163,7 @@ impl Frontend {
             lock(&self.registry).queue_for(&mailbox, content).ok_or(DropReason::UnknownMailbox)?;
         let packet = StoredPacket { content, identifier, payload: payload.into() };
         self.jobs.try_send(Job::Deliver(queue, packet)).map_err(|_| {
-            lock(&self.registry).note_missed(queue.owner, 1, 0);
+            lock(&self.registry).charge(queue.owner, Usage { over_quota: 1, ..Usage::default() });
             *lock(&self.stats.overflowed) = Some(std::time::Instant::now());
             DropReason::StoreBehind
         })
