@@ -19,7 +19,7 @@ pub(super) struct Archive {
     identity: Identity,
     folder: PathBuf,
     mark: PathBuf,
-    documents: BTreeMap<Epoch, (Parameters, Vec<u8>)>,
+    documents: BTreeMap<Epoch, (Topology, Vec<u8>)>,
     last_signed: Option<Epoch>,
 }
 
@@ -37,12 +37,12 @@ impl Archive {
             last_signed = last_signed.max(Some(epoch));
             let read = || {
                 let bytes = files::read_at_most(&path, Topology::MAX_BYTES + 1)?;
-                anyhow::Ok((Topology::verify(&bytes, &identity.id())?.parameters().clone(), bytes))
+                anyhow::Ok((Topology::verify(&bytes, &identity.id())?, bytes))
             };
             match read() {
                 Ok(document) => drop(documents.insert(epoch, document)),
                 Err(cause) => log::error!(
-                    "cannot serve {}: {cause}; copy it from a node's state directory, and restart",
+                    "cannot serve {}: {cause}; asking the mirrors and the nodes for a copy",
                     path.display()
                 ),
             }
@@ -52,7 +52,7 @@ impl Archive {
 
     /// Refuses a change that would make nodes turn every later document down.
     pub(super) fn check_compatible(&self, new: &Parameters) -> Result<()> {
-        let Some((old, _)) = self.documents.values().next_back() else { return Ok(()) };
+        let Some(old) = self.latest().map(Topology::parameters) else { return Ok(()) };
         ensure!(
             old.epoch == new.epoch && old.geometry == new.geometry,
             "`epoch`, `header_hops` and `payload_bytes` are fixed once a network has published: \
@@ -73,7 +73,32 @@ impl Archive {
     }
 
     pub(super) fn parameters(&self, epoch: Epoch) -> Option<&Parameters> {
-        self.documents.get(&epoch).map(|(parameters, _)| parameters)
+        self.documents.get(&epoch).map(|(topology, _)| topology.parameters())
+    }
+
+    pub(super) fn latest(&self) -> Option<&Topology> {
+        self.documents.values().next_back().map(|(topology, _)| topology)
+    }
+
+    /// Takes back a document that this authority has signed and lost.
+    pub(super) fn recover(&mut self, document: &[u8]) -> Result<()> {
+        let topology = Topology::verify(document, &self.identity.id())?;
+        let epoch = topology.epoch();
+        if let Some(held) = self.document(epoch) {
+            ensure!(held == document, "another document has been signed for epoch {epoch}");
+            return Ok(());
+        }
+        self.check_compatible(topology.parameters())?;
+        self.last_signed = self.last_signed.max(Some(epoch));
+        self.documents.insert(epoch, (topology, document.into()));
+        log::info!("recovered the document of epoch {epoch}");
+        files::replace(&self.folder.join(Topology::file_name(epoch)), document)?;
+        self.write_mark()
+    }
+
+    fn write_mark(&self) -> Result<()> {
+        let Some(epoch) = self.last_signed else { return Ok(()) };
+        files::replace(&self.mark, format!("{MARK}\n{epoch}\n").as_bytes())
     }
 
     pub(super) fn publish(&mut self, topology: &Topology) -> Result<()> {
@@ -88,13 +113,14 @@ impl Archive {
             self.last_signed = Some(epoch);
         }
         created?;
-        self.documents.insert(epoch, (topology.parameters().clone(), document));
-        files::replace(&self.mark, format!("{MARK}\n{epoch}\n").as_bytes())
+        self.documents.insert(epoch, (topology.clone(), document));
+        self.write_mark()
     }
 
     /// Call this after publishing, when the nodes' descriptors have shown that the clock is right.
     pub(super) fn forget_expired(&mut self, now: SystemTime) {
-        self.documents.retain(|&epoch, (parameters, _)| now < parameters.validity(epoch).end);
+        self.documents
+            .retain(|&epoch, (topology, _)| now < topology.parameters().validity(epoch).end);
         let oldest = self.documents.keys().next().copied();
         for (_, path) in files::by_epoch(&self.folder).iter().filter(|(e, _)| Some(*e) < oldest) {
             let _ = std::fs::remove_file(path);

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use loopmix_config::{ConfigError, ConfigFile, Role, Span};
 use loopmix_crypto::{Format, Geometry};
+use loopmix_directory::{Mirror, WebClient};
 use loopmix_protocol::link::{SenderId, Version};
 use loopmix_protocol::{Descriptor, EpochLength, Node, NodeId, Parameters, Position, Rate};
 use serde::{Deserialize, Serialize};
@@ -20,6 +21,9 @@ struct Settings {
     user: Option<String>,
     #[serde(default = "default_epochs_ahead")]
     epochs_ahead: u32,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    mirrors: Vec<String>,
+    ca_file: Option<PathBuf>,
     #[serde(default)]
     parameters: ParametersSection,
     #[serde(default, rename = "node", skip_serializing_if = "Vec::is_empty")]
@@ -80,6 +84,8 @@ pub struct AuthorityConfig {
     settings: Settings,
     pub(super) parameters: Parameters,
     pub(super) members: Vec<Member>,
+    pub(super) mirrors: Vec<Mirror>,
+    pub(super) web: WebClient,
 }
 
 impl AuthorityConfig {
@@ -104,7 +110,13 @@ impl AuthorityConfig {
         }
         let parameters = settings.parameters.complete(file)?;
         let members = admit(&settings.nodes, parameters.layers, file)?;
-        Ok(Self { settings, parameters, members })
+        let mirrors: Result<_, _> =
+            settings.mirrors.iter().map(|text| Mirror::parse(text, file)).collect();
+        let mirrors = mirrors.map_err(|problem| file.invalid("mirrors", problem))?;
+        let ca_file = settings.ca_file.as_ref().map(|path| file.resolve(path));
+        let web = WebClient::new(ca_file.as_deref())
+            .map_err(|cause| file.invalid("ca_file", format!("{cause:#}")))?;
+        Ok(Self { settings, parameters, members, mirrors, web })
     }
 
     /// The settings in effect, as TOML, followed by comments on what they imply.

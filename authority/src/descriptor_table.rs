@@ -5,11 +5,14 @@
 //! which nodes are there, and otherwise waits until the document is needed.
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
 use loopmix_clock::Moment;
 use loopmix_protocol::link::Version;
-use loopmix_protocol::{Descriptor, DocumentError, Epoch, Node, NodeId, Position};
+use loopmix_protocol::{
+    Descriptor, DocumentError, Epoch, EpochKeys, Node, NodeId, Position, Topology,
+};
 
 use super::config::{AuthorityConfig, Member};
 
@@ -41,11 +44,11 @@ pub(super) enum Refusal {
 #[derive(Debug, PartialEq)]
 pub(super) enum Decision {
     Sign(Vec<Node>),
-    /// Only nodes that are silent or too old can fill this layer, and time has run out.
+    /// This layer needs its silent or too old nodes, and time has run out.
     SignWithUnfit(Position, Vec<Node>),
     /// More nodes may yet turn up.
     Wait,
-    /// This layer would be empty.
+    /// This layer would be empty, or would lose more than half of its nodes.
     HoldBack(Position),
 }
 
@@ -67,7 +70,7 @@ impl DescriptorTable {
         document: &[u8],
         wall: SystemTime,
         now: Moment,
-    ) -> Result<(), Refusal> {
+    ) -> Result<NodeId, Refusal> {
         let admitted = |id: &NodeId| config.members.iter().any(|member| member.id == *id);
         let (id, descriptor) =
             Descriptor::verify(document, admitted).map_err(|error| match error {
@@ -94,7 +97,7 @@ impl DescriptorTable {
         // A node that is too old is told so, and still remembered, in case its layer has no other.
         let lack = descriptor.lacks(parameters);
         self.heard.insert(id, (descriptor, now));
-        lack.map_or(Ok(()), |lack| Err(Refusal::TooOld(lack)))
+        lack.map_or(Ok(id), |lack| Err(Refusal::TooOld(lack)))
     }
 
     /// Whether a node's last descriptor showed a release that cannot follow the parameters.
@@ -107,15 +110,39 @@ impl DescriptorTable {
         self.heard.get(id).map(|(last, _)| last.link_version)
     }
 
+    /// The epochs whose documents a node last said it holds.
+    pub(super) fn documents(&self, id: &NodeId) -> &[Epoch] {
+        self.heard.get(id).map_or(&[], |(last, _)| &last.documents)
+    }
+
     /// Whether a node is still posting.
     pub(super) fn is_present(&self, config: &AuthorityConfig, id: &NodeId, now: Moment) -> bool {
         self.heard.get(id).is_some_and(|(_, at)| now.since(*at) < silence(config))
     }
 
+    /// The silent nodes of a layer, if they are more than half of those that could serve.
+    pub(super) fn cut_off<'a>(
+        &self,
+        config: &'a AuthorityConfig,
+        position: Position,
+        now: Moment,
+    ) -> Vec<&'a Member> {
+        let could_serve =
+            |member: &&Member| member.position == position && !self.is_too_old(config, &member.id);
+        let (present, silent): (Vec<_>, Vec<_>) = config
+            .members
+            .iter()
+            .filter(could_serve)
+            .partition(|member| self.is_present(config, &member.id, now));
+        if silent.len() > present.len() { silent } else { Vec::new() }
+    }
+
+    /// `previous` is the last document, which knows nodes that have not posted since a restart.
     pub(super) fn decide(
         &self,
         config: &AuthorityConfig,
         epoch: Epoch,
+        previous: Option<&Topology>,
         wall: SystemTime,
         now: Moment,
     ) -> Decision {
@@ -125,39 +152,59 @@ impl DescriptorTable {
             // After a jump of our clock no node vouches for it, so no far-off epoch gets signed.
             clocks_agree(config, descriptor.issued() + now.since(*heard), wall).then_some(())?;
             let keys = *descriptor.keys.get(&epoch)?;
-            let mut node =
-                Node::new(&member.name, member.id, member.position, descriptor.address, keys);
-            node.link_version = descriptor.link_version;
-            Some(node)
+            Some(entry(member, descriptor.address, keys, descriptor.link_version))
         };
         let (mut nodes, unfit): (Vec<_>, Vec<_>) = (config.members.iter().filter_map(listing))
             .partition(|node| {
                 self.is_present(config, &node.id, now) && !self.is_too_old(config, &node.id)
             });
-        let gaps = |nodes: &[Node]| -> Vec<_> {
-            let is_empty = |&position: &_| nodes.iter().all(|node| node.position != position);
-            Position::all(parameters.layers).filter(is_empty).collect()
-        };
+
+        let mut first_short = None;
+        for position in Position::all(parameters.layers) {
+            let cut_off = self.cut_off(config, position, now);
+            let is_empty = nodes.iter().all(|node| node.position != position);
+            // A silent node may only be cut off from us, and an old one may yet be upgraded.
+            let is_kept = |node: &&Node| {
+                node.position == position
+                    && (is_empty || cut_off.iter().any(|member| member.id == node.id))
+            };
+            let mut kept = Vec::from_iter(unfit.iter().filter(is_kept).cloned());
+            if is_empty && kept.is_empty() {
+                return Decision::HoldBack(position);
+            }
+            // Those whose keys have run out cannot work. They stay, or waiting would shrink the layer.
+            let present = nodes.iter().filter(|node| node.position == position).count();
+            let lacking =
+                (present + cut_off.len()).div_ceil(2).saturating_sub(present + kept.len());
+            let keyless =
+                cut_off.iter().filter(|member| kept.iter().all(|node| node.id != member.id));
+            let as_before = keyless.filter_map(|member| {
+                let node = previous?.node(&member.id)?;
+                Some(entry(member, node.address, node.keys, node.link_version))
+            });
+            kept.extend(Vec::from_iter(as_before.take(lacking)));
+            first_short = first_short.or(kept.first().map(|node| node.position));
+            nodes.extend(kept);
+        }
+
         // Nodes need a round or two of polling to have the document when its keys become valid.
         let needed = parameters.validity(epoch).start - 2 * parameters.epoch.polling_interval();
         let urgent = wall >= needed;
-        let quiet = now.since(self.last_arrival);
-
-        let settled = quiet >= if urgent { GATHERING } else { silence(config) };
-
-        let empty = gaps(&nodes);
-        let Some(&first_empty) = empty.first() else {
-            let ready = nodes.len() == config.members.len() || settled;
-            return if ready { Decision::Sign(nodes) } else { Decision::Wait };
-        };
-        // A silent node may only be cut off from us, and an old one may yet be upgraded. Without it
-        // nothing works anyway.
-        nodes.extend(unfit.into_iter().filter(|node| empty.contains(&node.position)));
-        match gaps(&nodes).first() {
-            None if urgent && settled => Decision::SignWithUnfit(first_empty, nodes),
-            still_empty => Decision::HoldBack(*still_empty.unwrap_or(&first_empty)),
+        let settled =
+            now.since(self.last_arrival) >= if urgent { GATHERING } else { silence(config) };
+        match first_short {
+            None if settled || nodes.len() == config.members.len() => Decision::Sign(nodes),
+            None => Decision::Wait,
+            Some(position) if urgent && settled => Decision::SignWithUnfit(position, nodes),
+            Some(position) => Decision::HoldBack(position),
         }
     }
+}
+
+fn entry(member: &Member, address: SocketAddr, keys: EpochKeys, link_version: Version) -> Node {
+    let mut node = Node::new(&member.name, member.id, member.position, address, keys);
+    node.link_version = link_version;
+    node
 }
 
 fn clocks_agree(config: &AuthorityConfig, theirs: SystemTime, ours: SystemTime) -> bool {
@@ -166,7 +213,7 @@ fn clocks_agree(config: &AuthorityConfig, theirs: SystemTime, ours: SystemTime) 
 }
 
 /// A node that has missed four posts is taken to be gone.
-fn silence(config: &AuthorityConfig) -> Duration {
+pub(super) fn silence(config: &AuthorityConfig) -> Duration {
     4 * config.parameters.epoch.polling_interval()
 }
 

@@ -9,6 +9,7 @@
 mod archive;
 mod config;
 mod descriptor_table;
+mod recovery;
 mod state;
 
 use std::sync::{Arc, Mutex};
@@ -30,6 +31,18 @@ use self::state::AuthorityState;
 pub use self::state::AuthorityStatus;
 
 const TICK: Duration = Duration::from_millis(100);
+
+struct Routes(Arc<Mutex<AuthorityState>>);
+
+impl http::Service for Routes {
+    fn answer(&self, request: http::Request) -> http::Response {
+        lock(&self.0).answer(&request)
+    }
+
+    fn body_limit(&self, path: &str) -> usize {
+        lock(&self.0).body_limit(path)
+    }
+}
 
 /// A running authority. Dropping it stops it.
 pub struct Authority {
@@ -54,7 +67,7 @@ impl Authority {
         unix_user.map(UnixUser::become_for_good).transpose()?;
         let [for_http, for_status, for_signing] = [(); 3].map(|()| Arc::clone(&state));
 
-        let web = http::Server::start(port, move |request| lock(&for_http).answer(&request))?;
+        let web = http::Server::start(port, Routes(for_http))?;
         let control = control_socket::Server::start(&state_dir, move |Common::Status| {
             let mut status = serde_json::to_value(lock(&for_status).status())?;
             // Scripts may read these keys of every role. An authority carries no packets.

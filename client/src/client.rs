@@ -289,6 +289,7 @@ impl Client {
             problem,
             warnings: [
                 shared.directory.problem(),
+                shared.directory.shrinkage(shared.epoch()),
                 state.store_problem.clone(),
                 clock_warning,
                 state.missed_warning(),

@@ -13,11 +13,14 @@ use loopmix_protocol::{Descriptor, Epoch, Topology};
 use loopmix_threads::{Backoff, Pause, Waker, lock};
 
 use crate::Network;
+use crate::layer_sizes::LayerSizes;
 use crate::mirror::Mirror;
 
 /// How often to ask, and how long at most to back off, while the current document is missing.
 const EAGER: Duration = Duration::from_millis(250);
 const EAGER_BACKOFF: Duration = Duration::from_secs(2);
+
+const FOLDER: &str = "topology";
 
 /// Documents by epoch.
 pub type Documents = BTreeMap<Epoch, Arc<Topology>>;
@@ -25,7 +28,19 @@ pub type Documents = BTreeMap<Epoch, Arc<Topology>>;
 #[derive(Debug, Default)]
 struct HeldDocuments {
     documents: Documents,
+    layer_sizes: LayerSizes,
     problem: Option<String>,
+}
+
+impl HeldDocuments {
+    fn insert(&mut self, topology: Topology) {
+        let epoch = topology.epoch();
+        self.layer_sizes.record(&topology);
+        self.documents.insert(epoch, topology.into());
+        if let Some(warning) = self.layer_sizes.warning(epoch) {
+            log::warn!("in epoch {epoch}, {warning}");
+        }
+    }
 }
 
 /// Keeps the documents of the coming epochs at hand. A document, once held, is never replaced.
@@ -43,7 +58,7 @@ impl Directory {
         let source = |mirror: &Mirror| Source::new(mirror.clone());
         let fetcher = Fetcher {
             network: network.clone(),
-            cache: state_dir.join("topology"),
+            cache: state_dir.join(FOLDER),
             clock: clock.clone(),
             sources: network.mirrors.iter().map(source).collect(),
             held_documents: Arc::default(),
@@ -59,6 +74,16 @@ impl Directory {
     /// The documents held now.
     pub fn documents(&self) -> Documents {
         lock(&self.held_documents).documents.clone()
+    }
+
+    /// The signed documents that are cached in `state_dir`.
+    pub fn cache_in(state_dir: &Path) -> Mirror {
+        Mirror::Folder(state_dir.join(FOLDER))
+    }
+
+    /// Says so if a layer has shrunk sharply, in the `current` epoch or a coming one.
+    pub fn shrinkage(&self, current: Epoch) -> Option<String> {
+        lock(&self.held_documents).layer_sizes.warning(current)
     }
 
     /// What is wrong with the mirrors that failed when last asked.
@@ -185,7 +210,7 @@ impl Fetcher {
 
     fn keep(&self, topology: Topology, document: &[u8]) {
         let path = self.cache.join(Topology::file_name(topology.epoch()));
-        lock(&self.held_documents).documents.insert(topology.epoch(), topology.into());
+        lock(&self.held_documents).insert(topology);
         // Once the owner is gone, the state directory may be another process's.
         if !self.pause.is_over()
             && let Err(cause) = files::replace(&path, document)
@@ -216,7 +241,7 @@ impl Fetcher {
             match read.map(|document| check(&self.network, &document?, epoch)) {
                 None => {}
                 Some(Ok(topology)) => {
-                    lock(&self.held_documents).documents.insert(epoch, topology.into());
+                    lock(&self.held_documents).insert(topology);
                 }
                 Some(Err(cause)) => {
                     log::warn!("refused {}: {cause}; fetching it again", cache.place_of(epoch));

@@ -8,9 +8,10 @@
 #![forbid(unsafe_code)]
 
 mod cache;
+mod layer_sizes;
 mod mirror;
 mod network;
 
 pub use cache::{Directory, Documents};
-pub use mirror::WebClient;
+pub use mirror::{Mirror, WebClient};
 pub use network::{Network, NetworkSection};

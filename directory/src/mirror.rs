@@ -14,15 +14,21 @@ use ureq::{Agent, Body};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const WHOLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How much is read of an answer that is no document.
+const ANSWER_BYTES: usize = 300;
 
+/// A place that has copies of the documents.
 #[derive(Clone, Debug)]
-pub(crate) enum Mirror {
+pub enum Mirror {
+    /// On this host.
     Folder(PathBuf),
+    /// A URL, without a slash at its end.
     Web(String),
 }
 
 impl Mirror {
-    pub(crate) fn parse(text: &str, config: &ConfigFile) -> Result<Self, &'static str> {
+    /// Reads a URL or a path, as written in `config`.
+    pub fn parse(text: &str, config: &ConfigFile) -> Result<Self, &'static str> {
         match text.trim().split_once("://") {
             None => Ok(Self::Folder(config.resolve(text.trim()))),
             Some(("file", path)) => Ok(Self::Folder(config.resolve(path))),
@@ -30,7 +36,8 @@ impl Mirror {
         }
     }
 
-    pub(crate) fn place_of(&self, epoch: Epoch) -> String {
+    /// The URL or path of one document.
+    pub fn place_of(&self, epoch: Epoch) -> String {
         match self {
             Self::Folder(folder) => format!("{}/{}", folder.display(), Topology::file_name(epoch)),
             Self::Web(url) => format!("{url}/{}", Topology::file_name(epoch)),
@@ -39,7 +46,7 @@ impl Mirror {
 
     /// `None` means that it has no such document. One byte past the limit is read, so that the
     /// parser can call a document oversized.
-    pub(crate) fn fetch(&self, epoch: Epoch, web: &WebClient) -> Result<Option<Vec<u8>>> {
+    pub fn fetch(&self, epoch: Epoch, web: &WebClient) -> Result<Option<Vec<u8>>> {
         let limit = Topology::MAX_BYTES + 1;
         match self {
             Self::Web(_) => web.get(&self.place_of(epoch), limit),
@@ -104,15 +111,16 @@ impl WebClient {
         content(response, limit).map(Some)
     }
 
-    /// Posts `body`. A refusal comes back as an error with the server's reason.
-    pub fn post(&self, url: &str, body: &[u8]) -> Result<()> {
-        content(self.0.post(url).send(body).map_err(explain)?, 0).map(drop)
+    /// Posts `body`, and returns the answer. A refusal comes back as an error with the server's reason.
+    pub fn post(&self, url: &str, body: &[u8]) -> Result<String> {
+        let answer = content(self.0.post(url).send(body).map_err(explain)?, ANSWER_BYTES)?;
+        Ok(String::from_utf8_lossy(&answer).into())
     }
 }
 
 fn content(response: Response<Body>, limit: usize) -> Result<Vec<u8>> {
     let status = response.status();
-    let limit = if status.is_success() { limit } else { 300 };
+    let limit = if status.is_success() { limit } else { ANSWER_BYTES };
     let mut bytes = Vec::new();
     let read = response.into_body().into_reader().take(limit as u64).read_to_end(&mut bytes);
     ensure!(!status.is_redirection(), "it redirects ({status}); configure the final URL");

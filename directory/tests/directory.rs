@@ -11,7 +11,7 @@ use loopmix_clock::WallClock;
 use loopmix_config::ConfigFile;
 use loopmix_crypto::{Geometry, SecretKey};
 use loopmix_directory::{Directory, NetworkSection};
-use loopmix_http::server::{Response, Server, StatusCode};
+use loopmix_http::server::{Request, Response, Server, StatusCode};
 use loopmix_protocol::{
     Epoch, EpochKeys, EpochLength, Identity, Node, NodeId, Parameters, Position, Topology,
 };
@@ -64,7 +64,7 @@ fn epochs(directory: &Directory) -> Vec<Epoch> {
 fn mirror(ports: &PortBlock, offset: u16, documents: Vec<Vec<u8>>) -> (Server, String) {
     let server = Server::start(
         loopmix_http::server::listen(ports.address(offset)).unwrap(),
-        move |request| {
+        move |request: Request| {
             let mut served = NOW.through(NOW.plus(9)).zip(&documents);
             match served.find(|(epoch, _)| request.path == format!("/a/{epoch}.topology")) {
                 Some((_, document)) => Response::text(StatusCode::OK, document.clone()),
@@ -146,4 +146,35 @@ fn https_works_with_a_trusted_certificate_and_with_no_other() {
     std::fs::write(dir.path().join("ca.pem"), made.cert.pem()).unwrap();
     let with_ca = start(&dir, &format!("{mirrors}\nca_file = 'ca.pem'"));
     eventually("the document", || epochs(&with_ca) == [NOW]);
+}
+
+#[test]
+fn a_layer_that_falls_to_half_is_reported_even_by_small_steps() {
+    let dir = tempfile::tempdir().unwrap();
+    let mirror = dir.path().join("mirror");
+    std::fs::create_dir(&mirror).unwrap();
+    let publish =
+        |ahead, mixes: u8| {
+            let mut nodes = topology(NOW, Parameters::default()).nodes().to_vec();
+            let Node { address, keys, .. } = nodes[2];
+            nodes.extend((1..mixes).map(|n| {
+                Node::new(format!("m{n}"), NodeId([n + 9; 32]), Position(2), address, keys)
+            }));
+            let topology = Topology::new(NOW.plus(ahead), Parameters::default(), nodes).unwrap();
+            std::fs::write(
+                mirror.join(Topology::file_name(topology.epoch())),
+                topology.sign(&authority()),
+            )
+            .unwrap();
+        };
+    let shrinkage_with = |documents| {
+        let directory = start(&dir, "mirrors = ['mirror']");
+        eventually("the documents", || epochs(&directory).len() == documents);
+        directory.shrinkage(NOW)
+    };
+    publish(0, 6);
+    publish(1, 4);
+    assert_eq!(shrinkage_with(2), None);
+    publish(2, 3);
+    assert!(shrinkage_with(3).unwrap().starts_with("layer 2 has shrunk from 6 nodes to 3"));
 }

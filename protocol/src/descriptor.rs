@@ -34,6 +34,9 @@ pub struct Descriptor {
     /// The latest version of the link formats that it has.
     #[serde(default = "Version::first")]
     pub link_version: Version,
+    /// The epochs whose topology documents it holds, so that a restored authority can ask for them.
+    #[serde(default)]
+    pub documents: Vec<Epoch>,
 }
 
 fn first_release_formats() -> Vec<String> {
@@ -57,7 +60,16 @@ impl Descriptor {
     ) -> Self {
         let issued_ms = issued.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
         let formats = Format::ALL.iter().map(Format::to_string).collect();
-        Self { authority, issued_ms, epoch, address, keys, formats, link_version: Version::LATEST }
+        Self {
+            authority,
+            issued_ms,
+            epoch,
+            address,
+            keys,
+            formats,
+            link_version: Version::LATEST,
+            documents: Vec::new(),
+        }
     }
 
     /// What a network with these `parameters` needs and the node lacks, if it is too old for them.

@@ -23,6 +23,7 @@ mod signed;
 mod topology;
 mod traffic;
 pub mod user;
+mod wanted;
 
 pub use address::{Address, AddressError};
 pub use descriptor::Descriptor;
@@ -38,3 +39,4 @@ pub use rate::Rate;
 pub use signed::DocumentError;
 pub use topology::{EpochKeys, Node, Topology};
 pub use traffic::Traffic;
+pub use wanted::Wanted;

@@ -93,8 +93,7 @@ impl Page {
         let suspects = nodes().map(|node| labelled("node", &node.name, gauge(node.suspect.into())));
         self.gauges("loop_suspect", "1 if a node loses more than its layer.", suspects);
         let name = |link: &LinkLoss| format!("{} to {}", link.from, link.to);
-        let links =
-            loops.suspect_links.iter().map(|link| labelled("link", &name(link), gauge(1.0)));
+        let links = loops.suspect_links.iter().map(|link| labelled("link", name(link), gauge(1.0)));
         self.gauges("loop_suspect_link", "1 for a link that loses more than the others.", links);
         self.level("loops_late_ratio", "The share of recent loops that were held up.", loops.late);
     }

@@ -8,11 +8,12 @@ use super::*;
 const FIRST: Epoch = Epoch(1_500_000);
 const AUTHORITY: NodeId = NodeId([9; 32]);
 
-/// Node 0 is the provider, and nodes 1 and 2 share the one mix layer.
+/// Node 0 is the provider, and the others share the one mix layer.
 struct Harness {
     config: AuthorityConfig,
     descriptor_table: DescriptorTable,
     seconds: u64,
+    previous: Option<Topology>,
 }
 
 fn identity(node: u8) -> Identity {
@@ -21,9 +22,14 @@ fn identity(node: u8) -> Identity {
 
 impl Harness {
     fn new() -> Self {
+        Self::with_mixes(2)
+    }
+
+    fn with_mixes(mixes: u8) -> Self {
         let mut text =
             "role = 'authority'\nlisten = '127.0.0.1:1'\nparameters.layers = 1\n".to_owned();
-        for (node, role) in [(0, "'provider'"), (1, "'mix'\nlayer = 1"), (2, "'mix'\nlayer = 1")] {
+        for node in 0..=mixes {
+            let role = if node == 0 { "'provider'" } else { "'mix'\nlayer = 1" };
             let id = identity(node).id();
             text += &format!("[[node]]\nname = '{node}'\nidentity = '{id}'\nrole = {role}\n");
         }
@@ -34,6 +40,7 @@ impl Harness {
             config,
             descriptor_table: DescriptorTable::new(AUTHORITY, Moment::default()),
             seconds: 0,
+            previous: None,
         }
     }
 
@@ -51,7 +58,7 @@ impl Harness {
 
     fn post(&mut self, document: &[u8]) -> Result<(), Refusal> {
         let (wall, now) = self.times();
-        self.descriptor_table.post(&self.config, document, wall, now)
+        self.descriptor_table.post(&self.config, document, wall, now).map(drop)
     }
 
     /// Moves to `seconds`, with `nodes` posting all the while.
@@ -67,7 +74,13 @@ impl Harness {
     fn decide(&self, ahead: u32) -> String {
         let (wall, now) = self.times();
         let names = |nodes: Vec<Node>| nodes.into_iter().map(|node| node.name).collect::<String>();
-        match self.descriptor_table.decide(&self.config, FIRST.plus(ahead), wall, now) {
+        match self.descriptor_table.decide(
+            &self.config,
+            FIRST.plus(ahead),
+            self.previous.as_ref(),
+            wall,
+            now,
+        ) {
             Decision::Sign(nodes) => format!("sign {}", names(nodes)),
             Decision::SignWithUnfit(_, nodes) => format!("last resort {}", names(nodes)),
             Decision::Wait => "wait".into(),
@@ -119,6 +132,32 @@ fn a_document_that_would_lack_a_layer_is_held_back_until_the_last_moment() {
 }
 
 #[test]
+fn silence_never_takes_more_than_half_of_a_layer_even_across_a_restart() {
+    let mut harness = Harness::with_mixes(6);
+    harness.until(10, &[0, 1, 2, 3, 4, 5, 6]);
+    let (wall, now) = harness.times();
+    let Decision::Sign(all) =
+        harness.descriptor_table.decide(&harness.config, FIRST, None, wall, now)
+    else {
+        panic!()
+    };
+    harness.previous = Some(Topology::new(FIRST, harness.config.parameters.clone(), all).unwrap());
+
+    harness.until(200, &[0, 4, 5, 6]);
+    assert_eq!(harness.decide(1), "sign 0456");
+    harness.until(1109, &[0, 5, 6]);
+    assert_eq!(harness.decide(1), "hold for 1");
+    harness.until(1110, &[0, 5, 6]);
+    assert_eq!(harness.decide(1), "last resort 0561234");
+
+    harness.descriptor_table = DescriptorTable::new(AUTHORITY, harness.times().1);
+    harness.until(1200, &[0, 6]);
+    assert_eq!(harness.decide(1), "last resort 0612");
+    harness.config.members.drain(1..5);
+    assert_eq!(harness.decide(1), "sign 06");
+}
+
+#[test]
 fn a_descriptor_is_refused_with_its_cause() {
     let mut harness = Harness::new();
     let old = harness.descriptor().sign(&identity(1));
@@ -148,6 +187,7 @@ fn nothing_is_signed_by_a_clock_that_has_jumped() {
     let decision = harness.descriptor_table.decide(
         &harness.config,
         FIRST.plus(2),
+        None,
         wall + Duration::from_secs(2400),
         now,
     );

@@ -6,6 +6,7 @@
 mod support;
 
 mod accounts;
+mod authority;
 mod bench;
 mod chain;
 mod config;

@@ -1,14 +1,21 @@
-//! Descriptors. The input is a whole document, or JSON that is then signed.
+//! Descriptors. The input is a whole document, JSON that is then signed, or the authority's answer.
 
 use std::time::{Duration, UNIX_EPOCH};
 
 use loopmix_crypto::{LinkSecret, PublicKey, SecretKey};
-use loopmix_protocol::{Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Topology};
+use loopmix_protocol::{
+    Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Topology, Wanted,
+};
 
 use crate::signer::{self, SIGNER};
 
 /// Nothing unsigned is accepted, and whatever is has a usable address, keys and times.
 pub fn check(input: &[u8]) -> bool {
+    if let Some(wanted) = Wanted::find(&String::from_utf8_lossy(input)) {
+        assert!(wanted.epochs.len() <= 1 + Descriptor::EPOCHS_AHEAD as usize);
+        assert_eq!(Wanted::find(&wanted.to_string()), Some(wanted));
+        return true;
+    }
     let document = signer::document("loopmix-descriptor", input);
     let verify = |document: &[u8]| Descriptor::verify(document, |node| *node == signer::id());
     let Ok((node, descriptor)) = verify(&document) else { return false };
@@ -45,9 +52,13 @@ fn sample(address: &str) -> Descriptor {
     Descriptor::new(signer::id(), issued, EpochLength::DEFAULT, address, keys)
 }
 
-/// A whole descriptor, and JSON with each kind of address.
+/// A whole descriptor, an answer, and JSON with each kind of address.
 pub fn seeds() -> Vec<Vec<u8>> {
     let documents = ["192.0.2.1:7400", "[2001:db8::1%2]:1", "[::ffff:192.0.2.1]:65535"]
         .map(|address| sample(address).sign(&SIGNER));
-    documents.iter().map(|document| signer::body(document)).chain([documents[0].clone()]).collect()
+    documents
+        .iter()
+        .map(|document| signer::body(document))
+        .chain([documents[0].clone(), b"accepted\nwanted 7 1500000 1500001\n".into()])
+        .collect()
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use loopmix_clock::WallClock;
-use loopmix_directory::Network;
-use loopmix_protocol::{Descriptor, Epoch, EpochKeys, Identity};
+use loopmix_directory::{Documents, Mirror, Network, WebClient};
+use loopmix_protocol::{Descriptor, Epoch, EpochKeys, Identity, Wanted};
 use loopmix_threads::{Backoff, Pause, Waker, lock};
 
 /// While a node has no topology, the authority may be waiting for just its descriptor.
@@ -17,6 +17,7 @@ const EAGER: Duration = Duration::from_secs(1);
 #[derive(Default)]
 struct Notice {
     keys: BTreeMap<Epoch, EpochKeys>,
+    documents: Vec<Epoch>,
     eager: bool,
     problem: Option<String>,
 }
@@ -30,6 +31,7 @@ impl DescriptorUploader {
     pub(super) fn start(
         authority: &str,
         network: Network,
+        cache: Mirror,
         identity: Identity,
         address: SocketAddr,
         clock: WallClock,
@@ -38,6 +40,7 @@ impl DescriptorUploader {
         let (pause, waker) = Pause::pair();
         let shared = Arc::clone(&notice);
         let url = format!("{authority}/descriptors");
+        let root = authority.to_owned();
         let interval = network.epoch.polling_interval();
         let start_uploader = move || {
             let mut backoff = Backoff::default();
@@ -46,8 +49,11 @@ impl DescriptorUploader {
                 let keys = lock(&shared).keys.clone();
                 let authority = network.authority_key;
                 let now = clock.now();
-                let descriptor = Descriptor::new(authority, now, network.epoch, address, keys);
+                let mut descriptor = Descriptor::new(authority, now, network.epoch, address, keys);
+                descriptor.documents = lock(&shared).documents.clone();
                 let posted = network.web.post(&url, &descriptor.sign(&identity));
+                let posted =
+                    posted.and_then(|answer| hand_back(&answer, &root, &cache, &network.web));
                 let problem = posted.err().map(|cause| format!("cannot post to {url}: {cause:#}"));
                 let mut notice = lock(&shared);
                 wait = if notice.eager { interval.min(EAGER) } else { interval };
@@ -68,9 +74,16 @@ impl DescriptorUploader {
         Ok(Self { notice, waker })
     }
 
-    /// Any change is posted at once.
-    pub(super) fn update(&self, keys: &BTreeMap<Epoch, EpochKeys>, eager: bool) {
+    /// New keys are posted at once, and so is the lack of a document for the `current` epoch.
+    pub(super) fn update(
+        &self,
+        keys: &BTreeMap<Epoch, EpochKeys>,
+        documents: &Documents,
+        current: Epoch,
+    ) {
+        let eager = !documents.contains_key(&current);
         let mut notice = lock(&self.notice);
+        notice.documents = documents.keys().copied().collect();
         if notice.keys != *keys || notice.eager != eager {
             notice.keys = keys.clone();
             notice.eager = eager;
@@ -82,4 +95,15 @@ impl DescriptorUploader {
     pub(super) fn problem(&self) -> Option<String> {
         lock(&self.notice).problem.clone()
     }
+}
+
+/// Gives the authority at `root` the documents that its `answer` asks for.
+fn hand_back(answer: &str, root: &str, cache: &Mirror, web: &WebClient) -> Result<()> {
+    let Some(Wanted { token, epochs }) = Wanted::find(answer) else { return Ok(()) };
+    for epoch in epochs {
+        if let Some(document) = cache.fetch(epoch, web)? {
+            web.post(&format!("{root}{}", Wanted::path(token)), &document)?;
+        }
+    }
+    Ok(())
 }

@@ -131,7 +131,7 @@ impl Control {
         let epochs_changed = self.epochs.advance(&documents, wall, self.stopwatch.now());
         if let Some(uploader) = &self.uploader {
             let keys = self.epochs.keys_from(current, self.stopwatch.now());
-            uploader.update(keys, !documents.contains_key(&current));
+            uploader.update(keys, &documents, current);
         }
 
         // A draining node turns its own loops away, which must not look like an attack.

@@ -99,7 +99,15 @@ impl Control {
         );
 
         let start_uploader = |url| {
-            DescriptorUploader::start(url, network.clone(), identity, *address, clock.clone())
+            let cache = Directory::cache_in(&settings.state_dir);
+            DescriptorUploader::start(
+                url,
+                network.clone(),
+                cache,
+                identity,
+                *address,
+                clock.clone(),
+            )
         };
         let numa = worker_pool.views().iter().map(|worker| worker.numa).collect();
         let poll = Poll::new()?;

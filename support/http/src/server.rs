@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -20,7 +20,8 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle as Task;
 
 const MAX_HEAD_BYTES: usize = 8 << 10;
-const MAX_BODY_BYTES: usize = 16 << 10;
+/// The usual limit on a request's body.
+pub const MAX_BODY_BYTES: usize = 16 << 10;
 const MAX_CONNECTIONS: usize = 512;
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
 const REQUESTS_PER_SECOND_PER_HOST: u32 = 500;
@@ -57,7 +58,24 @@ impl Response {
     }
 }
 
-type Handler = Arc<dyn Fn(Request) -> Response + Send + Sync>;
+/// What a server serves. It must be quick, since all connections share one thread.
+pub trait Service: Send + Sync + 'static {
+    /// Answers one request.
+    fn answer(&self, request: Request) -> Response;
+
+    /// The most that a request to `path` may bring.
+    fn body_limit(&self, _path: &str) -> usize {
+        MAX_BODY_BYTES
+    }
+}
+
+impl<F: Fn(Request) -> Response + Send + Sync + 'static> Service for F {
+    fn answer(&self, request: Request) -> Response {
+        self(request)
+    }
+}
+
+type Handler = Arc<dyn Service>;
 
 /// Takes the port for a [`Server`]. This is a step of its own, since it may need a privilege.
 pub fn listen(address: SocketAddr) -> Result<std::net::TcpListener> {
@@ -72,11 +90,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// Serves `listener`. The handler must be quick, since all connections share its thread.
-    pub fn start(
-        listener: std::net::TcpListener,
-        handler: impl Fn(Request) -> Response + Send + Sync + 'static,
-    ) -> Result<Self> {
+    /// Serves `listener`.
+    pub fn start(listener: std::net::TcpListener, handler: impl Service) -> Result<Self> {
         listener.set_nonblocking(true)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listener = runtime.block_on(async { TcpListener::from_std(listener) })?;
@@ -95,7 +110,7 @@ impl Drop for Server {
 }
 
 async fn accept(listener: TcpListener, handler: Handler) {
-    let mut open: VecDeque<Task<()>> = VecDeque::new();
+    let mut open: VecDeque<(IpAddr, Task<()>)> = VecDeque::new();
     let mut second = Instant::now();
     let mut requests = HashMap::<IpAddr, u32>::new();
     loop {
@@ -108,16 +123,35 @@ async fn accept(listener: TcpListener, handler: Handler) {
             second = Instant::now();
             requests = HashMap::new();
         }
-        let count = requests.entry(peer.ip()).or_default();
+        let host = host_of(peer.ip());
+        let count = requests.entry(host).or_default();
         *count += 1;
         let handler = (*count <= REQUESTS_PER_SECOND_PER_HOST).then(|| Arc::clone(&handler));
-        // The oldest connection makes way, so that idle ones cannot lock anybody out.
-        open.retain(|task| !task.is_finished());
+        open.retain(|(_, task)| !task.is_finished());
         if open.len() >= MAX_CONNECTIONS {
-            open.pop_front().inspect(|oldest| oldest.abort());
+            evict(&mut open);
         }
-        open.push_back(tokio::spawn(converse(stream, handler)));
+        open.push_back((host, tokio::spawn(converse(stream, handler))));
         tokio::task::yield_now().await;
+    }
+}
+
+/// One IPv6 host usually has a whole /64.
+fn host_of(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
+    }
+}
+
+/// Ends the oldest connection of the host that has the most, so that no host crowds another out.
+fn evict(open: &mut VecDeque<(IpAddr, Task<()>)>) {
+    let mut counts = HashMap::<IpAddr, usize>::new();
+    open.iter().for_each(|(host, _)| *counts.entry(*host).or_default() += 1);
+    let most = counts.values().max();
+    let place = open.iter().position(|(host, _)| counts.get(host) == most);
+    if let Some((_, task)) = place.and_then(|place| open.remove(place)) {
+        task.abort();
     }
 }
 
@@ -138,12 +172,13 @@ async fn answer(request: hyper::Request<Incoming>, handler: Option<&Handler>) ->
         return Response::text(StatusCode::TOO_MANY_REQUESTS, "too many requests from this host\n");
     };
     let (head, body) = request.into_parts();
-    if body.size_hint().lower() <= MAX_BODY_BYTES as u64
-        && let Ok(body) = Limited::new(body, MAX_BODY_BYTES).collect().await
+    let limit = handler.body_limit(head.uri.path());
+    if body.size_hint().lower() <= limit as u64
+        && let Ok(body) = Limited::new(body, limit).collect().await
     {
         let path = head.uri.path().into();
-        return handler(Request { method: head.method, path, body: body.to_bytes() });
+        return handler.answer(Request { method: head.method, path, body: body.to_bytes() });
     }
-    let refusal = format!("the body is incomplete, or larger than {MAX_BODY_BYTES} bytes\n");
+    let refusal = format!("the body is incomplete, or larger than {limit} bytes\n");
     Response::text(StatusCode::PAYLOAD_TOO_LARGE, refusal)
 }

@@ -49,3 +49,19 @@ fn idle_connections_lock_nobody_out() {
     eventually("service", || exchange(address, "GET / HTTP/1.1\r\n\r\n").contains("200 OK"));
     assert_eq!((&idle[0]).read(&mut [0]).unwrap(), 0);
 }
+
+#[test]
+fn one_hosts_connections_do_not_evict_anothers() {
+    let ports = PortBlock::reserve();
+    let (_server, address) = echo(&ports);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 2], 0).into()).unwrap();
+    let mut slow = runtime.block_on(socket.connect(address)).unwrap().into_std().unwrap();
+    slow.set_nonblocking(false).unwrap();
+
+    let idle: Vec<_> = (0..600).map(|_| TcpStream::connect(address).unwrap()).collect();
+    assert_eq!((&idle[0]).read(&mut [0]).unwrap(), 0);
+    slow.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
+    assert!(std::io::read_to_string(slow).unwrap().contains("200 OK"));
+}
