@@ -215,7 +215,8 @@ impl AuthorityState {
         let silent = self.descriptor_table.cut_off(&self.config, position, self.stopwatch.now());
         (!silent.is_empty()).then(|| {
             format!(
-                "more than half of {position} is silent, which may be an attack; take out of the config any that are gone for good: {}",
+                "more than half of {position} is silent, which may be an attack; \
+                 take out of the config any that are gone for good: {}",
                 names(silent.into_iter())
             )
         })

@@ -70,7 +70,10 @@ impl ReadyQueue {
 
     /// Removes the replies whose next block had its last epoch before `epoch`, and returns them.
     pub(crate) fn remove_expired(&mut self, epoch: Epoch) -> Vec<OutboxId> {
-        let is_expired = |_: &_, queue: &mut VecDeque<Outgoing>| matches!(&queue[0].via, Via::Block(slot) if slot.last_epoch() < Some(epoch));
+        let is_expired = |_: &_, queue: &mut VecDeque<Outgoing>| match &queue[0].via {
+            Via::Block(slot) => slot.last_epoch() < Some(epoch),
+            Via::Address(_) => false,
+        };
         self.messages.extract_if(.., is_expired).map(|(id, _)| id).collect()
     }
 

@@ -1,8 +1,10 @@
 //! [`MessageStore`]: turns messages into stored fragments and back, each in one transaction.
 
+mod active;
 mod incoming;
 mod outgoing;
 mod receipts;
+mod review;
 #[cfg(test)]
 mod tests;
 mod transfers;
@@ -18,8 +20,9 @@ use loopmix_database::Database;
 pub(crate) use self::incoming::{Filed, Piece};
 pub(crate) use self::receipts::ReceiptPolicy;
 use self::receipts::WantedReceipt;
+pub(crate) use self::review::Conditions;
+pub(crate) use self::transfers::Event;
 use self::transfers::Transfers;
-pub(crate) use self::transfers::{Conditions, Event};
 use crate::MessageId;
 use crate::keys::Keys;
 use crate::store::outbox;
