@@ -31,13 +31,26 @@ const TIME_LIMIT: Duration = Duration::from_secs(86_400);
 
 /// Who is given receipts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "lowercase", try_from = "String")]
 pub(crate) enum ReceiptPolicy {
     /// The addresses that this client has written to by name.
     #[default]
     Known,
     All,
     None,
+}
+
+impl TryFrom<String> for ReceiptPolicy {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        match text.as_str() {
+            "known" => Ok(Self::Known),
+            "all" => Ok(Self::All),
+            "none" => Ok(Self::None),
+            _ => Err("must be \"known\", \"all\" or \"none\""),
+        }
+    }
 }
 
 impl ReceiptPolicy {
