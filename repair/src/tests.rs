@@ -30,6 +30,8 @@ struct Simulation {
     loops: VecDeque<(Instant, Fate)>,
     loss: f64,
     load: Load,
+    /// The fragments of the last message that got through.
+    arrived: usize,
     /// When everything is lost, and whether loops are too.
     outage: Option<(Range<Instant>, bool)>,
 }
@@ -46,6 +48,7 @@ impl Simulation {
             loops: VecDeque::new(),
             loss,
             load: Load::Light,
+            arrived: 0,
             outage: None,
         };
         simulation.idle(seconds);
@@ -92,18 +95,18 @@ impl Simulation {
     /// arrived, and the packets that it took.
     fn send(&mut self, count: usize, redundancy: Redundancy, restart_at: usize) -> (bool, usize) {
         let mut transfer = Transfer::new(count, redundancy, Checkpoint::default(), self.now);
-        let mut arrived = 0;
+        self.arrived = 0;
         for _ in 0..100_000 {
             self.next_turn();
             if self.history.is_blocked() {
                 continue;
             }
             if transfer.review(&self.history, TIMING, self.load, self.now) == Step::Finished {
-                return (arrived >= count, transfer.sent());
+                return (self.arrived >= count, transfer.sent());
             }
             if transfer.queued() > 0 {
                 transfer.departed(self.now);
-                arrived += usize::from(!self.is_lost(false));
+                self.arrived += usize::from(!self.is_lost(false));
                 if transfer.sent() == restart_at {
                     let checkpoint = transfer.checkpoint(&self.history, TIMING);
                     transfer = Transfer::new(count, redundancy, checkpoint, self.now);
@@ -209,6 +212,17 @@ fn every_message_outlasts_an_outage_in_its_middle() {
                 assert!(packets < 2 * count + 120, "mail was not held: {packets} packets");
             }
         }
+    }
+}
+
+#[test]
+fn repair_for_loss_that_loops_saw_does_not_use_up_the_spares() {
+    for seed in 0..100 {
+        let mut simulation = Simulation::new(seed, 0.0, 100);
+        let start = simulation.now + Duration::from_secs(20);
+        simulation.outage = Some((start..start + Duration::from_secs(30), true));
+        simulation.send(281, Redundancy::Full, 0);
+        assert!(simulation.arrived >= 281 + 20, "seed {seed}: {}", simulation.arrived);
     }
 }
 

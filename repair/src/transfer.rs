@@ -101,7 +101,7 @@ impl Transfer {
             rests_until: None,
         };
         if checkpoint.has_arrived {
-            transfer.rest(now);
+            transfer.rest(checkpoint.sent as usize, now);
         }
         transfer
     }
@@ -174,7 +174,10 @@ impl Transfer {
         } else if self.base.has_arrived {
             Step::Finished
         } else {
-            self.rest(now);
+            let groups = history.group(&self.departures, timing);
+            let likely: f64 =
+                groups.iter().map(|(sample, &sent)| sent as f64 * (1.0 - sample.loss())).sum();
+            self.rest(self.base.credit as usize + likely as usize, now);
             Step::Arrived
         }
     }
@@ -206,10 +209,11 @@ impl Transfer {
         self.goal.saturating_sub(self.base.credit as usize)
     }
 
-    fn rest(&mut self, now: Instant) {
+    /// Sets the spares, given how many fragments have most likely `arrived`.
+    fn rest(&mut self, arrived: usize, now: Instant) {
         self.goal = match self.redundancy {
             Redundancy::Full if self.count <= SPARES => self.count,
-            Redundancy::Full => (self.count + SPARES).saturating_sub(self.sent()),
+            Redundancy::Full => (self.count + SPARES).saturating_sub(arrived),
             _ => 0,
         };
         self.base = Checkpoint { credit: 0, has_arrived: true, ..self.base };

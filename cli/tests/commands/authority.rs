@@ -69,5 +69,5 @@ fn a_layer_that_is_mostly_cut_off_stays_listed_until_its_operator_acts_and_then_
     net.until("client-1", "the warning", |s| {
         s["warnings"].to_string().contains("layer 1 has shrunk from 3 nodes to 1")
     });
-    assert!(net.status("authority")["alarms"][0].is_null());
+    net.until("authority", "the alarm to clear", |s| s["alarms"][0].is_null());
 }

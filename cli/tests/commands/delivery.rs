@@ -62,13 +62,13 @@ fn mail_gets_past_a_dead_mix_which_the_client_goes_on_using() {
 }
 
 #[test]
-fn a_message_outlasts_a_restart_of_each_node_and_a_blackout() {
+fn a_message_outlasts_restarts_on_its_way_and_a_blackout() {
     let mut net = Net::init(MAIL_NET);
     let link = relay(&net, "mix-1-1", 1);
     net.start_all_but(&[]);
     net.see_loops_return(ANN, 4);
     let bodies = send_each(&net, &[200_000]);
-    for (name, left) in [("provider-2", 205), ("provider-1", 180), ("mix-1-1", 150)] {
+    for (name, left) in [("provider-1", 205), ("mix-1-1", 180)] {
         net.until(ANN, "progress", |s| number(&s["held"]) < left);
         net.kill(name);
         net.start(name);
@@ -79,6 +79,17 @@ fn a_message_outlasts_a_restart_of_each_node_and_a_blackout() {
         outbox(&net)[0]["reason"].as_str().is_some_and(|why| why.contains("it is held"))
     });
     link.blackout.store(false, Relaxed);
+    expect_once(&net, bodies);
+}
+
+#[test]
+fn spares_make_up_for_a_restart_of_the_recipients_provider_which_no_loop_sees() {
+    let mut net = Net::init(MAIL_NET);
+    net.start_all_but(&[]);
+    net.kill("provider-2");
+    let bodies = send_each(&net, &[1000, 20_000]);
+    eventually("both", || outbox(&net).iter().all(|entry| entry["state"] == "sent"));
+    net.start("provider-2");
     expect_once(&net, bodies);
 }
 
