@@ -49,17 +49,25 @@ impl MessageStore {
             None => self.transfers.active.keys().copied().collect(),
         };
         let spares = self.transfers.active.values().filter(|active| active.transfer.has_spares());
-        self.transfers.ready_spares = spares.map(|active| active.transfer.queued()).sum();
+        let mut ready_spares = spares.map(|active| active.transfer.queued()).sum();
         let load =
             if self.transfers.packets_left() > BUSY_ABOVE { Load::Busy } else { Load::Light };
         // One message's trouble does not hold the others up.
-        let results =
-            Vec::from_iter(ids.into_iter().map(|id| self.advance_one(id, load, conditions)));
+        let results = Vec::from_iter(
+            ids.into_iter().map(|id| self.advance_one(id, load, &mut ready_spares, conditions)),
+        );
         results.into_iter().collect()
     }
 
-    fn advance_one(&mut self, id: OutboxId, load: Load, conditions: &Conditions) -> Result<()> {
-        let Transfers { history, active, ready_spares, stranded, .. } = &mut self.transfers;
+    /// `ready_spares` counts the spares that have been made and have not left.
+    fn advance_one(
+        &mut self,
+        id: OutboxId,
+        load: Load,
+        ready_spares: &mut usize,
+        conditions: &Conditions,
+    ) -> Result<()> {
+        let Transfers { history, active, stranded, .. } = &mut self.transfers;
         let Some(active) = active.get_mut(&id) else { return Ok(()) };
         if let Some((state, reason)) = active.early_end(conditions.wall, stranded.contains(&id)) {
             return self.finish(id, state, reason);

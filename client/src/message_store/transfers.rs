@@ -37,8 +37,6 @@ pub(crate) struct Transfers {
     /// The sum of their data fragments.
     pub(super) fragments: usize,
     pub(super) timing: Option<Timing>,
-    /// The spares that have been made and have not left, as of this review.
-    pub(super) ready_spares: usize,
     /// What the link has not yet been given.
     pub(super) made: Vec<Outgoing>,
     pub(super) ended: Vec<OutboxId>,

@@ -1,7 +1,7 @@
 //! For benchmarks: a backend that reads datagrams from memory, and sends them nowhere.
 
 use std::hint::black_box;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,8 +12,7 @@ use loopmix_os::{Doorbell, Frame, FrameArena, FramePool, wait_readable};
 
 use super::{BATCH, Backend, BackendConfig, KernelDrops, Queue};
 use crate::dataplane::counters::Counters;
-
-const NOWHERE: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
+use crate::dataplane::pipeline::NO_PEER;
 
 /// Worker `n` of `workers` takes every batch whose number leaves that remainder.
 #[derive(Clone)]
@@ -87,7 +86,7 @@ impl Queue for MemoryQueue {
         if let Some(batch) = batch.filter(|_| is_new_turn && self.source.flowing.load(Relaxed)) {
             self.next_batch += self.source.workers();
             frames.extend(
-                batch.chunks(bytes).filter_map(|datagram| self.pool.take_with(datagram, NOWHERE)),
+                batch.chunks(bytes).filter_map(|datagram| self.pool.take_with(datagram, NO_PEER)),
             );
             counters.received.add(frames.len());
         }

@@ -44,7 +44,7 @@ use super::stage::Stage;
 type Batch<T> = ArrayVec<T, BATCH>;
 
 /// A frame gets its true peer when it is sealed.
-const NO_PEER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
+pub(super) const NO_PEER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
 
 /// What every worker's pipeline is built from.
 #[derive(Clone, Copy)]

@@ -2,6 +2,8 @@
 //! passes their mail to the store writer.
 
 #[cfg(test)]
+mod test_harness;
+#[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
