@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use loopmix_config::{ConfigError, ConfigFile, Role, Span};
 use loopmix_crypto::{Format, Geometry};
-use loopmix_directory::{Mirror, WebClient};
+use loopmix_directory::{AuthorityEntry, Mirror, WebClient};
 use loopmix_protocol::link::{SenderId, Version};
-use loopmix_protocol::{Descriptor, EpochLength, Node, NodeId, Parameters, Position, Rate};
+use loopmix_protocol::{Descriptor, EpochLength, Node, NodeId, Parameters, Position, Quorum, Rate};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,6 +24,8 @@ struct Settings {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     mirrors: Vec<String>,
     ca_file: Option<PathBuf>,
+    threshold: Option<usize>,
+    authorities: Option<Vec<AuthorityEntry>>,
     #[serde(default)]
     parameters: ParametersSection,
     #[serde(default, rename = "node", skip_serializing_if = "Vec::is_empty")]
@@ -78,14 +80,24 @@ pub(super) struct Member {
     pub(super) position: Position,
 }
 
+/// Another authority.
+#[derive(Clone, Debug)]
+pub(super) struct Peer {
+    pub(super) index: usize,
+    pub(super) url: String,
+}
+
 /// A checked config of an authority.
 #[derive(Clone, Debug)]
 pub struct AuthorityConfig {
     settings: Settings,
     pub(super) parameters: Parameters,
+    /// By identity.
     pub(super) members: Vec<Member>,
     pub(super) mirrors: Vec<Mirror>,
     pub(super) web: WebClient,
+    /// `None` if it is the only authority.
+    quorum: Option<Quorum>,
 }
 
 impl AuthorityConfig {
@@ -109,14 +121,33 @@ impl AuthorityConfig {
             return Err(file.invalid("listen", "needs a port other than 0"));
         }
         let parameters = settings.parameters.complete(file)?;
-        let members = admit(&settings.nodes, parameters.layers, file)?;
+        let mut members = admit(&settings.nodes, parameters.layers, file)?;
+        members.sort_by_key(|member| member.id);
         let mirrors: Result<_, _> =
             settings.mirrors.iter().map(|text| Mirror::parse(text, file)).collect();
         let mirrors = mirrors.map_err(|problem| file.invalid("mirrors", problem))?;
         let ca_file = settings.ca_file.as_ref().map(|path| file.resolve(path));
         let web = WebClient::new(ca_file.as_deref())
             .map_err(|cause| file.invalid("ca_file", format!("{cause:#}")))?;
-        Ok(Self { settings, parameters, members, mirrors, web })
+        let quorum = check_authorities(&mut settings, file)?;
+        Ok(Self { settings, parameters, members, mirrors, web, quorum })
+    }
+
+    /// The authorities, of which the one with the key `us` must be one.
+    pub(super) fn quorum(&self, us: NodeId) -> anyhow::Result<Quorum> {
+        let quorum = self.quorum.clone().unwrap_or_else(|| Quorum::single(us));
+        anyhow::ensure!(
+            quorum.index_of(&us).is_some(),
+            "`authorities` must list this authority too, whose key is {us}"
+        );
+        Ok(quorum)
+    }
+
+    /// The URLs of the other authorities, each with its place in the [`quorum`](Self::quorum).
+    pub(super) fn peers(&self, us: NodeId) -> Vec<Peer> {
+        let entries = self.settings.authorities.iter().flatten().enumerate();
+        let others = entries.filter(|(_, entry)| !entry.key.0.contains(&us));
+        others.filter_map(|(index, entry)| Some(Peer { index, url: entry.url.clone()? })).collect()
     }
 
     /// The settings in effect, as TOML, followed by comments on what they imply.
@@ -133,6 +164,10 @@ impl AuthorityConfig {
             }
         }
         Ok(text)
+    }
+
+    pub(super) fn member(&self, id: &NodeId) -> Option<&Member> {
+        self.members.get(self.members.binary_search_by_key(id, |member| member.id).ok()?)
     }
 
     pub(super) fn listen(&self) -> SocketAddr {
@@ -186,6 +221,25 @@ impl ParametersSection {
         p.validate().map_err(|error| invalid(error.key(), error.problem()))?;
         Ok(p)
     }
+}
+
+fn check_authorities(
+    settings: &mut Settings,
+    file: &ConfigFile,
+) -> Result<Option<Quorum>, ConfigError> {
+    let Some(entries) = &mut settings.authorities else {
+        return match settings.threshold {
+            None | Some(1) => Ok(None),
+            Some(_) => Err(file.invalid("threshold", "needs a list of `authorities`")),
+        };
+    };
+    if let Some(index) = entries.iter().position(|entry| entry.url.is_none()) {
+        let key = format!("authorities[{}].key", index + 1);
+        return Err(file.invalid(&key, "this authority needs a `url` too"));
+    }
+    let quorum = AuthorityEntry::check_all(entries, settings.threshold, "", file)?;
+    settings.threshold = Some(quorum.threshold());
+    Ok(Some(quorum))
 }
 
 fn admit(entries: &[NodeEntry], layers: u8, file: &ConfigFile) -> Result<Vec<Member>, ConfigError> {

@@ -1,4 +1,10 @@
-//! The directory authority: it collects descriptors over HTTP, and signs one topology for each epoch.
+//! The directory authority: it collects descriptors over HTTP, and signs each epoch's topology, alone
+//! or with others.
+//!
+//! ```text
+//! descriptors -> assessment -> ballot -> round of votes -> tally -> archive
+//!                          \-> probation
+//! ```
 //!
 //! [`Authority`] runs one from an [`AuthorityConfig`], and reports an [`AuthorityStatus`].
 //!
@@ -7,14 +13,21 @@
 #![forbid(unsafe_code)]
 
 mod archive;
+mod assessment;
+mod ballot;
 mod config;
 mod descriptor_table;
+mod marks;
+mod probation;
 mod recovery;
+mod round;
+mod schedule;
+mod signer;
 mod state;
+mod tally;
 
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
-use std::time::Duration;
 
 use anyhow::Result;
 use loopmix_clock::WallClock;
@@ -27,10 +40,9 @@ use loopmix_threads::{Pause, Waker, lock};
 use serde_json::json;
 
 pub use self::config::AuthorityConfig;
+use self::signer::Signer;
 use self::state::AuthorityState;
-pub use self::state::AuthorityStatus;
-
-const TICK: Duration = Duration::from_millis(100);
+pub use self::state::{AuthorityStatus, NodeHealth};
 
 struct Routes(Arc<Mutex<AuthorityState>>);
 
@@ -81,11 +93,8 @@ impl Authority {
         log::info!("authority {} listens on http://{listen}", lock(&state).status().identity);
 
         let (pause, waker) = Pause::pair();
-        let thread = loopmix_threads::spawn("signer", move || {
-            while pause.sleep(TICK) {
-                lock(&for_signing).tick();
-            }
-        })?;
+        let signer = Signer { state: for_signing, clock: WallClock::default(), pause };
+        let thread = loopmix_threads::spawn("signer", move || signer.run())?;
         Ok(Self { state, signer: Some((waker, thread)), _servers: (web, control), _lock: dir_lock })
     }
 

@@ -4,9 +4,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use anyhow::Result;
 use loopmix_clock::Moment;
 use loopmix_crypto::SecureRng;
-use loopmix_protocol::{Descriptor, Epoch, NodeId, Wanted};
+use loopmix_protocol::{Descriptor, DocumentId, Epoch, NodeId, SignedTopology, Wanted};
 use rand::RngExt;
 
 use crate::AuthorityConfig;
@@ -16,26 +17,38 @@ use crate::archive::Archive;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// The documents that nodes hold, and the archive does not.
-pub(super) struct Recovery {
+pub(crate) struct Recovery {
     token: u64,
     /// What each node last claimed, and when it first did.
-    claims: HashMap<NodeId, (Vec<Epoch>, Moment)>,
+    claims: HashMap<NodeId, (Vec<DocumentId>, Moment)>,
 }
 
-fn lacking(archive: &Archive, current: Epoch) -> Vec<Epoch> {
-    let epochs = current.through(current.plus(Descriptor::EPOCHS_AHEAD));
-    epochs.filter(|&epoch| archive.document(epoch).is_none()).collect()
+fn lacking(archive: &Archive, current: Epoch) -> Vec<DocumentId> {
+    let ids = DocumentId::all(current, current.plus(Descriptor::EPOCHS_AHEAD));
+    ids.filter(|&id| archive.topology(id).is_none()).collect()
+}
+
+/// Takes a `document` that enough authorities have signed.
+pub(crate) fn recover(archive: &mut Archive, document: &[u8]) -> Result<()> {
+    let signed = SignedTopology::verify(document, archive.quorum())?;
+    let id = signed.topology().id();
+    let is_new = archive.topology(id).is_none();
+    archive.take(signed)?;
+    if is_new {
+        log::info!("recovered the document of epoch {id}");
+    }
+    Ok(())
 }
 
 /// A mirror that fails is asked no further, and does not stop the authority.
-pub(super) fn ask_mirrors(config: &AuthorityConfig, archive: &mut Archive, current: Epoch) {
+pub(crate) fn ask_mirrors(config: &AuthorityConfig, archive: &mut Archive, current: Epoch) {
     for mirror in &config.mirrors {
-        for epoch in lacking(archive, current) {
-            let fetched = mirror.fetch(epoch, &config.web);
+        for id in lacking(archive, current) {
+            let fetched = mirror.fetch(id, &config.web);
             if let Err(cause) = fetched
-                .and_then(|found| found.map(|document| archive.recover(&document)).transpose())
+                .and_then(|found| found.map(|document| recover(archive, &document)).transpose())
             {
-                log::warn!("cannot check {}: {cause:#}", mirror.place_of(epoch));
+                log::warn!("cannot check {}: {cause:#}", mirror.place_of(id));
                 break;
             }
         }
@@ -43,57 +56,59 @@ pub(super) fn ask_mirrors(config: &AuthorityConfig, archive: &mut Archive, curre
 }
 
 impl Recovery {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { token: SecureRng::new().random(), claims: HashMap::new() }
     }
 
     /// Whether this is where nodes have been told to post documents.
-    pub(super) fn is_upload(&self, path: &str) -> bool {
+    pub(crate) fn is_upload(&self, path: &str) -> bool {
         !self.claims.is_empty() && path == Wanted::path(self.token)
     }
 
     /// What to ask of a `node` that says it has the documents `held`.
-    pub(super) fn ask(
+    pub(crate) fn ask(
         &mut self,
         node: NodeId,
-        held: &[Epoch],
+        held: &[DocumentId],
         archive: &Archive,
         current: Epoch,
         now: Moment,
     ) -> Option<Wanted> {
-        let mut epochs = lacking(archive, current);
-        epochs.retain(|epoch| held.contains(epoch));
-        if epochs.is_empty() {
+        let mut documents = lacking(archive, current);
+        documents.retain(|id| held.contains(id));
+        if documents.is_empty() {
             return None;
         }
-        self.claims.entry(node).or_insert((Vec::new(), now)).0 = epochs.clone();
-        Some(Wanted { token: self.token, epochs })
+        self.claims.entry(node).or_insert((Vec::new(), now)).0 = documents.clone();
+        Some(Wanted { token: self.token, documents })
     }
 
     /// Whether signing must wait for a document that is on its way.
-    pub(super) fn is_pending(&self, archive: &Archive, now: Moment) -> bool {
+    pub(crate) fn is_pending(&self, archive: &Archive, now: Moment) -> bool {
         let recent = self.claims.values().filter(|(_, since)| now.since(*since) < PATIENCE);
-        recent.flat_map(|(epochs, _)| epochs).any(|&epoch| archive.document(epoch).is_none())
+        recent.flat_map(|(ids, _)| ids).any(|&id| archive.topology(id).is_none())
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use loopmix_protocol::Identity;
+    use loopmix_protocol::{Identity, Quorum, Revision};
 
     use super::*;
 
     #[test]
     fn a_node_that_claims_documents_and_brings_none_holds_signing_up_once() {
         let dir = tempfile::tempdir().unwrap();
-        let mut archive = Archive::open(dir.path(), Identity::from_seed(&[1; 32])).unwrap();
+        let identity = Identity::from_seed(&[1; 32]);
+        let quorum = Quorum::single(identity.id());
+        let mut archive = Archive::open(dir.path(), identity, quorum).unwrap();
         let mut recovery = Recovery::new();
-        let held = [9, 10, 18, 19].map(Epoch);
+        let held = [9, 10, 18, 19].map(|epoch| Revision::Early.of(Epoch(epoch)));
         for (seconds, is_pending) in [(0, true), (9, true), (10, false), (500, false)] {
             let now = Moment::default().plus(Duration::from_secs(seconds));
             let wanted = recovery.ask(NodeId([2; 32]), &held, &archive, Epoch(10), now).unwrap();
             assert_eq!(
-                (&wanted.epochs[..], recovery.is_pending(&archive, now)),
+                (&wanted.documents[..], recovery.is_pending(&archive, now)),
                 (&held[1..3], is_pending)
             );
             assert!(
@@ -102,6 +117,6 @@ mod tests {
             );
         }
         let foreign = include_bytes!("../../protocol/tests/fixtures/v1.topology");
-        assert!(archive.recover(foreign).is_err() && archive.last_signed().is_none());
+        assert!(recover(&mut archive, foreign).is_err() && archive.latest().is_none());
     }
 }

@@ -66,12 +66,22 @@ fn authority_rows(status: &Value) -> Vec<Row> {
     };
     let posting = names(true);
     let summary = format!("{} admitted, {} posting their keys", nodes.len(), posting.len());
-    vec![
+    let health = || status["health"].as_object().into_iter().flatten();
+    let unlisted =
+        health().filter(|(_, node)| node["listed"] == false).map(|(name, _)| name.clone());
+    let unfit =
+        health().filter(|(_, node)| node["problem"].is_string() && node["state"] != "silent");
+    let mut rows = vec![
         ("nodes", summary),
         ("posting", join(posting)),
         ("NOT POSTING", join(names(false))),
         ("TOO OLD", plain(&status["too_old"])),
-    ]
+        ("not listed", join(unlisted)),
+    ];
+    rows.extend(
+        unfit.map(|(name, node)| ("UNFIT", format!("{name}: {}", plain(&node["problem"])))),
+    );
+    rows
 }
 
 fn client_rows(status: &Value) -> Vec<Row> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use loopmix_config::{ConfigFile, Span};
+use loopmix_directory::AuthorityEntry;
 use loopmix_disk::{files, key_file};
 
 use crate::config::ClientConfig;
@@ -14,8 +15,8 @@ use crate::error::{Error, system};
 #[derive(Clone, Debug)]
 pub struct NewClient {
     provider: String,
-    authority_url: String,
-    authority_key: String,
+    /// Each one's URL and key.
+    authorities: Vec<(String, String)>,
     epoch: Option<Duration>,
     geometry: Option<(u8, u16)>,
     mirrors: Vec<String>,
@@ -26,12 +27,18 @@ impl NewClient {
     pub fn new(provider: &str, authority_url: &str, authority_key: &str) -> Self {
         Self {
             provider: provider.into(),
-            authority_url: authority_url.into(),
-            authority_key: authority_key.into(),
+            authorities: vec![(authority_url.into(), authority_key.into())],
             epoch: None,
             geometry: None,
             mirrors: Vec::new(),
         }
+    }
+
+    /// Adds another of the network's authorities. A majority of them must then sign each document.
+    #[must_use]
+    pub fn authority(mut self, url: &str, key: &str) -> Self {
+        self.authorities.push((url.into(), key.into()));
+        self
     }
 
     /// Sets the network's epoch length, if that is not the default of 20 minutes.
@@ -60,8 +67,7 @@ impl NewClient {
         let mut text = line("role", "client".into());
         text += &line("provider", self.provider.as_str().into());
         text += "\n[network]\n";
-        text += &line("authority", self.authority_url.as_str().into());
-        text += &line("authority_key", self.authority_key.as_str().into());
+        text += &AuthorityEntry::to_toml(&self.authorities);
         text.extend(self.epoch.map(|length| line("epoch", Span(length).to_string().into())));
         if let Some((header_hops, payload_bytes)) = self.geometry {
             text += &line("header_hops", header_hops.into());

@@ -73,7 +73,10 @@ impl Shared {
             .ok_or_else(|| format!("in epoch {epoch}, {}", self.directory.why_missing(epoch)))?;
         match topology.provider(&self.keys.address.provider) {
             Some(_) => Ok(topology),
-            None => Err("the topology does not list its provider; check `provider`".into()),
+            None => {
+                Err("the topology does not list its provider: that is down, or `provider` is wrong"
+                    .into())
+            }
         }
     }
 

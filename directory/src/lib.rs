@@ -7,11 +7,16 @@
 
 #![forbid(unsafe_code)]
 
+mod authorities;
 mod cache;
+mod fetcher;
+mod held;
 mod layer_sizes;
 mod mirror;
 mod network;
 
-pub use cache::{Directory, Documents};
+pub use authorities::{AuthorityEntry, AuthorityKeys};
+pub use cache::Directory;
+pub use held::{Documents, Revisions};
 pub use mirror::{Mirror, WebClient};
 pub use network::{Network, NetworkSection};

@@ -1,20 +1,23 @@
 //! The `[network]` section of a config: which network this is, and where its documents are.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use loopmix_config::{ConfigError, ConfigFile, Span};
 use loopmix_crypto::Geometry;
-use loopmix_protocol::{EpochLength, NodeId, Parameters};
+use loopmix_protocol::{EpochLength, Parameters, Quorum};
 use serde::{Deserialize, Serialize};
 
+use crate::authorities::{AuthorityEntry, AuthorityKeys};
 use crate::mirror::{self, Mirror, WebClient};
 
 /// The section as it is written.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NetworkSection {
-    authority_key: NodeId,
+    authority_key: Option<AuthorityKeys>,
     authority: Option<String>,
+    threshold: Option<usize>,
     #[serde(default)]
     mirrors: Vec<String>,
     ca_file: Option<PathBuf>,
@@ -24,6 +27,7 @@ pub struct NetworkSection {
     header_hops: usize,
     #[serde(default = "default_payload_bytes")]
     payload_bytes: usize,
+    authorities: Option<Vec<AuthorityEntry>>,
 }
 
 fn default_epoch() -> Span {
@@ -44,17 +48,17 @@ fn default_payload_bytes() -> usize {
 /// needs them first: to number its keys, and to size its frames while it still has privileges.
 #[derive(Clone, Debug)]
 pub struct Network {
-    /// The key that every document must be signed with.
-    pub authority_key: NodeId,
+    /// Who must have signed each document.
+    pub quorum: Quorum,
     /// How long each epoch lasts.
     pub epoch: EpochLength,
     /// The size of every packet.
     pub geometry: Geometry,
-    /// The authority's URL, without a slash at the end.
-    pub authority: Option<String>,
-    /// What talks to the authority and the mirrors.
+    /// The same authorities, in the same order. Their URLs have no slash at the end.
+    pub authorities: Vec<AuthorityEntry>,
+    /// What talks to the authorities and the mirrors.
     pub web: WebClient,
-    /// In the order to ask them. The authority comes last, to spare it.
+    /// In the order to ask them. The authorities come last, to spare them.
     pub(crate) mirrors: Vec<Mirror>,
 }
 
@@ -67,24 +71,56 @@ impl NetworkSection {
             .map_err(|error| file.invalid("network.header_hops", error))?;
         let geometry = Geometry::new(self.header_hops, self.payload_bytes)
             .map_err(|error| file.invalid("network.payload_bytes", error))?;
-        let authority = self.authority.as_deref().map(mirror::check_url).transpose();
-        let authority = authority.map_err(|problem| file.invalid("network.authority", problem))?;
+        let (authorities, quorum) = self.check_authorities(file)?;
         let mirrors = self.mirrors.iter().map(|text| Mirror::parse(text, file));
         let mirrors: Result<Vec<_>, _> = mirrors.collect();
         let mut mirrors = mirrors.map_err(|problem| file.invalid("network.mirrors", problem))?;
-        mirrors.extend(authority.clone().map(Mirror::Web));
+        mirrors.extend(authorities.iter().filter_map(|entry| entry.url.clone()).map(Mirror::Web));
         if mirrors.is_empty() {
             return Err(file.invalid("network", "needs `authority`, `mirrors`, or both"));
         }
         let web = WebClient::new(self.ca_file.as_ref().map(|path| file.resolve(path)).as_deref())
             .map_err(|cause| file.invalid("network.ca_file", format!("{cause:#}")))?;
-        Ok(Network { authority_key: self.authority_key, epoch, geometry, authority, web, mirrors })
+        // A host that does not answer must not hold up the others for much of a short epoch.
+        let web = web.within(epoch.polling_interval().max(Duration::from_secs(2)));
+        Ok(Network { quorum, epoch, geometry, authorities, web, mirrors })
+    }
+
+    fn check_authorities(
+        &self,
+        file: &ConfigFile,
+    ) -> Result<(Vec<AuthorityEntry>, Quorum), ConfigError> {
+        let mut entries = match (&self.authority_key, &self.authority, &self.authorities) {
+            (None, None, Some(entries)) => entries.clone(),
+            (_, _, Some(_)) => {
+                let problem = "takes the place of `authority` and `authority_key`; remove those";
+                return Err(file.invalid("network.authorities", problem));
+            }
+            (None, _, None) => {
+                let problem = "missing key `authority_key`, or `authorities` if there are several";
+                return Err(file.invalid("network", problem));
+            }
+            (Some(key), url, None) => {
+                Quorum::new(vec![key.0.clone()], None)
+                    .map_err(|error| file.invalid("network.authority_key", error))?;
+                let url = url.as_deref().map(mirror::check_url).transpose();
+                let url = url.map_err(|problem| file.invalid("network.authority", problem))?;
+                vec![AuthorityEntry { url, key: key.clone() }]
+            }
+        };
+        let quorum = AuthorityEntry::check_all(&mut entries, self.threshold, "network.", file)?;
+        Ok((entries, quorum))
     }
 }
 
 impl Network {
+    /// Whether a node is to post descriptors.
+    pub fn has_authority_url(&self) -> bool {
+        self.authorities.iter().any(|entry| entry.url.is_some())
+    }
+
     /// Says which key to change if a document's `parameters` are not those of this config.
-    pub(crate) fn check_agrees(&self, parameters: &Parameters) -> Result<(), String> {
+    pub fn check_agrees(&self, parameters: &Parameters) -> Result<(), String> {
         let ours = self.geometry;
         let theirs = parameters.geometry;
         let setting = if parameters.epoch != self.epoch {

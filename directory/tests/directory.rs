@@ -161,11 +161,8 @@ fn a_layer_that_falls_to_half_is_reported_even_by_small_steps() {
                 Node::new(format!("m{n}"), NodeId([n + 9; 32]), Position(2), address, keys)
             }));
             let topology = Topology::new(NOW.plus(ahead), Parameters::default(), nodes).unwrap();
-            std::fs::write(
-                mirror.join(Topology::file_name(topology.epoch())),
-                topology.sign(&authority()),
-            )
-            .unwrap();
+            std::fs::write(mirror.join(topology.id().file_name()), topology.sign(&authority()))
+                .unwrap();
         };
     let shrinkage_with = |documents| {
         let directory = start(&dir, "mirrors = ['mirror']");

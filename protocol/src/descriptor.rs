@@ -8,8 +8,11 @@ use loopmix_crypto::Format;
 use serde::{Deserialize, Serialize};
 
 use crate::link::Version;
-use crate::signed::{Envelope, Opened};
-use crate::{DocumentError, Epoch, EpochKeys, EpochLength, Identity, Node, NodeId, Parameters};
+use crate::signed::{Envelope, to_json};
+use crate::{
+    DocumentError, DocumentId, Epoch, EpochKeys, EpochLength, Health, Identity, Node, NodeId,
+    Parameters,
+};
 
 const ENVELOPE: Envelope =
     Envelope { kind: "loopmix-descriptor", max_bytes: Descriptor::MAX_BYTES, latest_version: 1 };
@@ -20,6 +23,9 @@ const ENVELOPE: Envelope =
 pub struct Descriptor {
     /// The authority that it is meant for, so that it cannot be replayed to another network.
     pub authority: NodeId,
+    /// The other key of that authority, while its key is being replaced.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub other_authority_key: Option<NodeId>,
     issued_ms: u64,
     /// The epoch length by which `keys` are numbered.
     #[serde(rename = "epoch_seconds")]
@@ -34,9 +40,12 @@ pub struct Descriptor {
     /// The latest version of the link formats that it has.
     #[serde(default = "Version::first")]
     pub link_version: Version,
-    /// The epochs whose topology documents it holds, so that a restored authority can ask for them.
+    /// The topology documents that it holds, so that a restored authority can ask for them.
     #[serde(default)]
-    pub documents: Vec<Epoch>,
+    pub documents: Vec<DocumentId>,
+    /// A node without this knows neither revised documents nor candidates.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub health: Option<Health>,
 }
 
 fn first_release_formats() -> Vec<String> {
@@ -69,6 +78,8 @@ impl Descriptor {
             formats,
             link_version: Version::LATEST,
             documents: Vec::new(),
+            other_authority_key: None,
+            health: None,
         }
     }
 
@@ -89,7 +100,7 @@ impl Descriptor {
 
     /// Writes the signed document.
     pub fn sign(&self, node: &Identity) -> Vec<u8> {
-        ENVELOPE.sign(ENVELOPE.latest_version, self, node)
+        ENVELOPE.sign(ENVELOPE.latest_version, &to_json(self), node)
     }
 
     /// Reads a document, and says which of the `admitted` nodes signed it.
@@ -97,11 +108,12 @@ impl Descriptor {
         document: &[u8],
         admitted: impl FnOnce(&NodeId) -> bool,
     ) -> Result<(NodeId, Self), DocumentError> {
-        let Opened::<Self> { signer, body: descriptor, .. } = ENVELOPE.open(document, admitted)?;
+        let opened = ENVELOPE.open(document, admitted)?;
+        let descriptor: Self = opened.parse()?;
         Node::check_address(descriptor.address).map_err(DocumentError::invalid)?;
         if descriptor.keys.values().any(EpochKeys::is_weak) {
             return Err(DocumentError::invalid("it has a key of low order"));
         }
-        Ok((signer, descriptor))
+        Ok((opened.signer, descriptor))
     }
 }

@@ -44,6 +44,20 @@ pub(crate) mod public_key {
     }
 }
 
+/// A 64-bit number as 16 hex digits, since many JSON readers keep only 53 bits of a number.
+pub(crate) mod hex_number {
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    pub(crate) fn serialize<S: Serializer>(number: &u64, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_str(&format_args!("{number:016x}"))
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
+        let text = String::deserialize(input)?;
+        super::parse_hex(&text).map(u64::from_be_bytes).map_err(D::Error::custom)
+    }
+}
+
 /// A duration as whole microseconds.
 pub(crate) mod micros {
     use std::time::Duration;

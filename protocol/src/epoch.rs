@@ -68,6 +68,11 @@ impl EpochLength {
         (self.get() / 4).min(Duration::from_secs(30))
     }
 
+    /// How long before an epoch starts its revised document is signed.
+    pub fn revision_lead(self) -> Duration {
+        (self.get() / 4).min(Duration::from_secs(60))
+    }
+
     /// The epoch in which `time` falls.
     pub fn epoch_at(self, time: SystemTime) -> Epoch {
         let seconds = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();

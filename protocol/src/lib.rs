@@ -1,42 +1,55 @@
 //! What loopmix routers and clients agree on. Nothing here does I/O or reads a clock.
 //!
 //! A [`Topology`] lists the [`Node`]s and the [`Parameters`] of one [`Epoch`], from each node's
-//! [`Descriptor`]. [`link`] and [`user`] are the datagram formats, and an [`Address`] names a user.
+//! [`Descriptor`]. The authorities of a [`Quorum`] agree on it by [`Vote`].
+//! [`link`] and [`user`] are the datagram formats, and an [`Address`] names a user.
 //!
 //! This crate serves the other loopmix crates and is not meant to be used on its own.
 
 #![forbid(unsafe_code)]
 
+mod acceptance;
 mod address;
+mod candidates;
 mod descriptor;
 mod destination;
+mod document_id;
 mod encoding;
 mod epoch;
+mod health;
 mod identity;
 pub mod link;
 mod parameter_error;
 mod parameters;
 mod path;
 mod position;
+mod quorum;
 mod rate;
 mod signed;
+mod signed_topology;
 mod topology;
 mod traffic;
 pub mod user;
-mod wanted;
+mod vote;
 
+pub use acceptance::{Acceptance, Wanted, printable};
 pub use address::{Address, AddressError};
+pub use candidates::Candidates;
 pub use descriptor::Descriptor;
 pub use destination::Destination;
+pub use document_id::{DocumentId, Revision};
 pub use encoding::{HexError, parse_hex};
 pub use epoch::{Epoch, EpochLength};
+pub use health::{Health, SelfTest};
 pub use identity::{Identity, NodeId};
 pub use parameter_error::ParameterError;
 pub use parameters::Parameters;
 pub use path::Path;
 pub use position::Position;
+pub use quorum::{Quorum, QuorumError};
 pub use rate::Rate;
-pub use signed::DocumentError;
+pub use signed::{DocumentError, split_bundle};
+pub use signed_topology::SignedTopology;
 pub use topology::{EpochKeys, Node, Topology};
 pub use traffic::Traffic;
-pub use wanted::Wanted;
+pub use vote::{Ballot, Contact, Fitness, Opinion, Vote};

@@ -45,8 +45,8 @@ pub fn node_key(secret: &LinkSecret, epoch: Epoch, from: &NodeId, to: &NodeId) -
 }
 
 /// The short name by which a datagram selects its key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct SenderId(pub u64);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SenderId(#[serde(with = "crate::encoding::hex_number")] pub u64);
 
 impl SenderId {
     /// A node's: the first eight bytes of its identity, which a topology keeps unique.

@@ -29,6 +29,13 @@ impl Path {
         path
     }
 
+    /// Through exactly these nodes, none of which holds the packet. It hides nothing.
+    pub fn without_delays<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> Self {
+        let mut path = Self(Vec::new());
+        nodes.into_iter().for_each(|node| path.push(node, Duration::ZERO));
+        path
+    }
+
     /// Adds a random node of each layer after `from`, until `last` can follow.
     fn continue_to(
         &mut self,

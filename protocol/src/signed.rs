@@ -29,6 +29,14 @@ pub enum DocumentError {
     /// It names this signer, who is not trusted here.
     #[error("it is signed by {0}, which is not a trusted key")]
     UnknownSigner(NodeId),
+    /// Too few of the trusted authorities have signed it.
+    #[error("only {found} of the trusted authorities signed it, and {needed} must")]
+    TooFewSigners {
+        /// How many have.
+        found: usize,
+        /// The threshold.
+        needed: usize,
+    },
     /// The signature does not verify.
     #[error("it is forged or damaged: the signature does not verify")]
     Forged,
@@ -45,26 +53,48 @@ pub(crate) struct Envelope {
     pub(crate) latest_version: u8,
 }
 
+pub(crate) type Signature = [u8; 64];
+
 /// A document whose signature has passed.
-pub(crate) struct Opened<T> {
+pub(crate) struct Opened<'a> {
     pub(crate) signer: NodeId,
     pub(crate) version: u8,
-    pub(crate) body: T,
+    pub(crate) signature: Signature,
+    pub(crate) body: &'a [u8],
+}
+
+impl Opened<'_> {
+    pub(crate) fn parse<T: DeserializeOwned>(&self) -> Result<T, DocumentError> {
+        serde_json::from_slice(self.body).map_err(DocumentError::invalid)
+    }
+}
+
+pub(crate) fn to_json(content: &impl Serialize) -> Vec<u8> {
+    (serde_json::to_string_pretty(content).expect("documents are plain data") + "\n").into()
+}
+
+/// The documents that lie end to end in `bundle`, as far as their first lines make sense.
+pub fn split_bundle(mut bundle: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let end = bundle.iter().position(|&byte| byte == b'\n')?;
+        let length: usize = str::from_utf8(&bundle[..end]).ok()?.split(' ').nth(3)?.parse().ok()?;
+        bundle.split_off(..length.checked_add(end + 1)?)
+    })
 }
 
 impl Envelope {
-    pub(crate) fn sign(&self, version: u8, body: &impl Serialize, signer: &Identity) -> Vec<u8> {
-        let body = serde_json::to_string_pretty(body).expect("documents are plain data") + "\n";
-        let signature = hex::encode(signer.sign(&self.signed_bytes(version, body.as_bytes())));
-        format!("{} {version} {} {} {signature}\n{body}", self.kind, signer.id(), body.len()).into()
+    pub(crate) fn sign(&self, version: u8, body: &[u8], signer: &Identity) -> Vec<u8> {
+        let signature = hex::encode(signer.sign(&self.signed_bytes(version, body)));
+        let line = format!("{} {version} {} {} {signature}\n", self.kind, signer.id(), body.len());
+        [line.as_bytes(), body].concat()
     }
 
-    /// Checks the signature before any JSON is parsed.
-    pub(crate) fn open<T: DeserializeOwned>(
+    /// Checks the signature, so that no JSON is parsed before that.
+    pub(crate) fn open<'a>(
         &self,
-        bytes: &[u8],
+        bytes: &'a [u8],
         trusted: impl FnOnce(&NodeId) -> bool,
-    ) -> Result<Opened<T>, DocumentError> {
+    ) -> Result<Opened<'a>, DocumentError> {
         if bytes.len() > self.max_bytes {
             return Err(DocumentError::Oversized(self.max_bytes));
         }
@@ -97,12 +127,11 @@ impl Envelope {
         {
             return Err(DocumentError::Forged);
         }
-        let body = serde_json::from_slice(body).map_err(DocumentError::invalid)?;
-        Ok(Opened { signer, version, body })
+        Ok(Opened { signer, version, signature, body })
     }
 
     /// The kind and version are signed too, so that no document can pass for another kind.
-    fn signed_bytes(&self, version: u8, body: &[u8]) -> Vec<u8> {
+    pub(crate) fn signed_bytes(&self, version: u8, body: &[u8]) -> Vec<u8> {
         [format!("{} {version}\n", self.kind).as_bytes(), body].concat()
     }
 }

@@ -8,11 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::encoding::public_key;
 use crate::link::{SenderId, Version};
-use crate::signed::{Envelope, Opened};
-use crate::{DocumentError, Epoch, Identity, NodeId, Parameters, Position};
-
-const ENVELOPE: Envelope =
-    Envelope { kind: "loopmix-topology", max_bytes: Topology::MAX_BYTES, latest_version: 2 };
+use crate::{
+    DocumentError, DocumentId, Epoch, Identity, NodeId, Parameters, Position, Quorum, Revision,
+    SignedTopology,
+};
 
 /// A node's public keys for one epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,7 +92,7 @@ impl Node {
         Ok(())
     }
 
-    fn validate(&self, layers: u8) -> Result<(), &'static str> {
+    pub(crate) fn validate(&self, layers: u8) -> Result<(), &'static str> {
         Self::check_name(&self.name)?;
         Self::check_address(self.address)?;
         if self.position.0 > layers {
@@ -107,8 +106,10 @@ impl Node {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Content {
+pub(crate) struct Content {
     epoch: Epoch,
+    #[serde(default, skip_serializing_if = "Revision::is_early")]
+    revision: Revision,
     parameters: Parameters,
     nodes: Vec<Node>,
 }
@@ -121,7 +122,7 @@ impl Topology {
     /// The size limit of a signed document, enough for about ten thousand nodes.
     pub const MAX_BYTES: usize = 4 << 20;
 
-    /// Checks and assembles a topology.
+    /// Checks and assembles an early topology.
     pub fn new(
         epoch: Epoch,
         parameters: Parameters,
@@ -138,7 +139,7 @@ impl Topology {
             }
         }
         nodes.sort_by_key(|node| (node.position, node.id));
-        let topology = Self(Content { epoch, parameters, nodes });
+        let topology = Self(Content { epoch, revision: Revision::Early, parameters, nodes });
         let mut positions = Position::all(topology.parameters().layers);
         match positions.find(|&position| topology.layer(position).is_empty()) {
             Some(position) => Err(DocumentError::Invalid(format!("{position} is empty"))),
@@ -146,31 +147,41 @@ impl Topology {
         }
     }
 
-    /// Reads a document, which `authority` must have signed.
-    pub fn verify(document: &[u8], authority: &NodeId) -> Result<Self, DocumentError> {
-        let Opened::<Content> { version, body, .. } =
-            ENVELOPE.open(document, |signer| signer == authority)?;
-        let topology = Self::new(body.epoch, body.parameters, body.nodes)?;
-        if version < topology.least_version() {
-            return Err(DocumentError::invalid("its parameters need a later format version"));
-        }
-        Ok(topology)
+    /// The same as another revision of its epoch.
+    #[must_use]
+    pub fn with_revision(self, revision: Revision) -> Self {
+        Self(Content { revision, ..self.0 })
     }
 
-    /// Writes the signed document.
+    pub(crate) fn from_json(json: &[u8]) -> Result<Self, DocumentError> {
+        let content: Content = serde_json::from_slice(json).map_err(DocumentError::invalid)?;
+        let topology = Self::new(content.epoch, content.parameters, content.nodes)?;
+        Ok(topology.with_revision(content.revision))
+    }
+
+    pub(crate) fn content(&self) -> &Content {
+        &self.0
+    }
+
+    /// Reads a document of a network with one `authority`.
+    pub fn verify(document: &[u8], authority: &NodeId) -> Result<Self, DocumentError> {
+        Ok(SignedTopology::verify(document, &Quorum::single(*authority))?.into_topology())
+    }
+
+    /// Writes the document of a network with one `authority`.
     pub fn sign(&self, authority: &Identity) -> Vec<u8> {
-        ENVELOPE.sign(self.least_version(), &self.0, authority)
+        SignedTopology::new(self.clone(), authority).write(authority)
     }
 
     /// The first release ignores keys that it does not know. Where that would make it misread the
     /// network, version 2 makes it refuse the document and ask for an upgrade.
-    fn least_version(&self) -> u8 {
-        if self.parameters().suit_first_release() { 1 } else { 2 }
+    pub(crate) fn least_version(&self) -> u8 {
+        if self.parameters().suit_first_release() && self.0.revision.is_early() { 1 } else { 2 }
     }
 
-    /// The name of an epoch's document, in a folder or on a mirror.
-    pub fn file_name(epoch: Epoch) -> String {
-        format!("{epoch}.topology")
+    /// Its epoch and revision.
+    pub fn id(&self) -> DocumentId {
+        self.0.revision.of(self.0.epoch)
     }
 
     /// The epoch that it describes.
@@ -196,12 +207,17 @@ impl Topology {
 
     /// The node with this identity.
     pub fn node(&self, id: &NodeId) -> Option<&Node> {
-        self.nodes().iter().find(|node| node.id == *id)
+        Position::all(self.parameters().layers).find_map(|position| self.node_in(position, id))
     }
 
     /// The provider with this identity.
     pub fn provider(&self, id: &NodeId) -> Option<&Node> {
-        self.layer(Position::PROVIDER).iter().find(|node| node.id == *id)
+        self.node_in(Position::PROVIDER, id)
+    }
+
+    fn node_in(&self, position: Position, id: &NodeId) -> Option<&Node> {
+        let layer = self.layer(position);
+        layer.get(layer.binary_search_by_key(id, |node| node.id).ok()?)
     }
 
     /// The nodes at one position, by identity.

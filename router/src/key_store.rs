@@ -8,7 +8,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use loopmix_crypto::{SecretKey, SecureRng};
 use loopmix_disk::{DirLock, files, key_file};
 use loopmix_protocol::{Epoch, EpochKeys, parse_hex};
@@ -37,11 +37,16 @@ impl KeyStore {
 
     /// The public keys of `epoch`, made now if there are none.
     pub(crate) fn prepare(&self, epoch: Epoch) -> Result<EpochKeys> {
-        let waiting = self.waiting_path(epoch);
-        let moved = self.moved_path(epoch);
-        if moved.exists() {
+        if self.moved_path(epoch).exists() && !self.waiting_path(epoch).exists() {
             return Ok(self.read_moved(epoch)?.public());
         }
+        self.prepare_unused(epoch)
+    }
+
+    /// The same, but never keys that have been used. With them, a node that has lost its keys can
+    /// still show that it forwards.
+    pub(crate) fn prepare_unused(&self, epoch: Epoch) -> Result<EpochKeys> {
+        let waiting = self.waiting_path(epoch);
         if !waiting.exists() {
             let mut rng = SecureRng::new();
             let [sphinx, link] = [(); 2].map(|()| SecretKey::generate(&mut rng));
@@ -50,7 +55,8 @@ impl KeyStore {
         Ok(self.read_waiting(epoch)?.public())
     }
 
-    /// Brings into use the keys that the topology has `listed` for `epoch`.
+    /// Brings into use the keys that are `listed` for `epoch`. If they can never be used again, the
+    /// error is a [`KeysLost`].
     pub(crate) fn activate(
         &self,
         epoch: Epoch,
@@ -63,31 +69,32 @@ impl KeyStore {
         let moved = self.moved_path(epoch);
         let filter_path = self.filter_path(epoch);
         let owner = *listed.sphinx.as_bytes();
-        let secrets = match (moved.exists(), waiting.exists()) {
-            (true, _) => Some(self.read_moved(epoch)?),
-            (false, true) => Some(self.read_waiting(epoch)?),
-            (false, false) => None,
-        };
-        let Some(secrets) = secrets.filter(|secrets| secrets.public() == *listed) else {
-            bail!(
-                "the key that the topology lists is gone from {}, as after a reboot; {REJOIN}",
+        let used = moved.exists().then(|| self.read_moved(epoch));
+        let unused = waiting.exists().then(|| self.read_waiting(epoch));
+        let activated = match (used, unused) {
+            (Some(Ok(secrets)), _) if secrets.public() == *listed => {
+                let filter = ReplayFilter::open(&filter_path, owner).map_err(|cause| {
+                    KeysLost(format!("{cause:#}; its key stays unused to rule out replays"))
+                })?;
+                (secrets, filter)
+            }
+            (_, Some(Ok(secrets))) if secrets.public() == *listed => {
+                // These are of a lost key, or are what a crash left between the next two steps.
+                files::erase(&moved)?;
+                let _ = std::fs::remove_file(&filter_path);
+                let filter = ReplayFilter::create(&filter_path, capacity, owner)?;
+                let values = [secrets.sphinx.expose(), secrets.link.expose(), &self.boot];
+                key_file::create(&moved, MOVED, &values)?;
+                (secrets, filter)
+            }
+            (Some(Err(lost)), _) | (_, Some(Err(lost))) => bail!(lost),
+            _ => bail!(KeysLost(format!(
+                "the key that the topology lists is gone from {}, as after a reboot",
                 moved.display()
-            );
-        };
-        let filter = if moved.exists() {
-            ReplayFilter::open(&filter_path, owner).map_err(|cause| {
-                anyhow!("{cause:#}; its key stays unused to rule out replays, and {REJOIN}")
-            })?
-        } else {
-            // A filter without a moved key is what a crash left between the next two steps.
-            let _ = std::fs::remove_file(&filter_path);
-            let filter = ReplayFilter::create(&filter_path, capacity, owner)?;
-            let values = [secrets.sphinx.expose(), secrets.link.expose(), &self.boot];
-            key_file::create(&moved, MOVED, &values)?;
-            filter
+            ))),
         };
         files::erase(&waiting)?;
-        Ok((secrets, filter))
+        Ok(activated)
     }
 
     /// Erases the keys and filters of every epoch that has `expired`. Keys that were never used
@@ -112,21 +119,21 @@ impl KeyStore {
         Ok(())
     }
 
-    fn read_waiting(&self, epoch: Epoch) -> Result<EpochSecrets> {
+    fn read_waiting(&self, epoch: Epoch) -> Result<EpochSecrets, KeysLost> {
         let values = key_file::read(&self.waiting_path(epoch), WAITING).map_err(unusable)?;
         let [sphinx, link] = &*values;
         Ok(EpochSecrets::new(sphinx, link))
     }
 
-    fn read_moved(&self, epoch: Epoch) -> Result<EpochSecrets> {
+    fn read_moved(&self, epoch: Epoch) -> Result<EpochSecrets, KeysLost> {
         let path = self.moved_path(epoch);
         let values = key_file::read(&path, MOVED).map_err(unusable)?;
         let [sphinx, link, boot] = &*values;
         if *boot != self.boot {
-            bail!(
-                "{} dates from before a reboot, so its filter is in doubt; {REJOIN}",
-                path.display()
-            );
+            let path = path.display();
+            return Err(KeysLost(format!(
+                "{path} dates from before a reboot, so its filter is in doubt"
+            )));
         }
         Ok(EpochSecrets::new(sphinx, link))
     }
@@ -144,10 +151,13 @@ impl KeyStore {
     }
 }
 
-const REJOIN: &str = "the node rejoins by itself at the next epoch";
+/// Why an epoch's keys cannot be used again. It says nothing against the next epoch's.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}; the node rejoins by itself at the next epoch")]
+pub(crate) struct KeysLost(String);
 
-fn unusable(cause: anyhow::Error) -> anyhow::Error {
-    anyhow!("{cause:#}; {REJOIN}")
+fn unusable(cause: anyhow::Error) -> KeysLost {
+    KeysLost(format!("{cause:#}"))
 }
 
 fn boot_id() -> Result<[u8; 32]> {

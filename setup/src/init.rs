@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use loopmix_client::{ClientConfig, NewClient};
 use loopmix_config::{Role, Span};
+use loopmix_directory::AuthorityEntry;
 use loopmix_disk::key_file;
 use loopmix_privileges::UnixUser;
 use loopmix_protocol::{Node, NodeId};
@@ -31,12 +32,12 @@ pub struct Init {
     /// The address at which others reach this node, if not --listen (behind NAT, for example)
     #[arg(long, value_name = "IP:PORT")]
     address: Option<SocketAddr>,
-    /// The URL of the authority, the server that lists the network's nodes
+    /// The URL of the authority, the server that lists the network's nodes; repeat it if there are several
     #[arg(long, value_name = "URL")]
-    authority: Option<String>,
-    /// The authority's public key, as its own `loopmix init` printed it
+    authority: Vec<String>,
+    /// The authority's public key, as its own `loopmix init` printed it; one for each --authority
     #[arg(long, value_name = "HEX")]
-    authority_key: Option<NodeId>,
+    authority_key: Vec<NodeId>,
     /// The network's epoch length: how often its keys change [default: 20m]
     #[arg(long, value_name = "DURATION")]
     epoch: Option<Span>,
@@ -82,8 +83,9 @@ impl Init {
     }
 
     fn authority_config(&self) -> Result<String, BadSetup> {
-        let for_nodes = [&self.authority, &self.interface].into_iter().any(Option::is_some);
-        if for_nodes || self.address.is_some() || self.authority_key.or(self.provider).is_some() {
+        let names_authority = !self.authority.is_empty() || !self.authority_key.is_empty();
+        let for_nodes = self.interface.is_some() || self.address.is_some();
+        if names_authority || for_nodes || self.provider.is_some() {
             return Err(BadSetup("an authority takes only --listen and --epoch".into()));
         }
         let listen = self.listen.unwrap_or(([0, 0, 0, 0], 7401).into());
@@ -99,7 +101,7 @@ impl Init {
 
     fn node_config(&self) -> Result<String, BadSetup> {
         let (Some(listen), Some(network), None) =
-            (self.listen, self.network_section(), self.provider)
+            (self.listen, self.network_section()?, self.provider)
         else {
             return Err(
                 self.needs("--listen, --authority and --authority-key, and takes no --provider")
@@ -116,15 +118,19 @@ impl Init {
     fn client_config(&self) -> Result<String, BadSetup> {
         let for_nodes =
             self.listen.or(self.address).is_some() || self.interface.is_some() || self.service;
-        let (Some(provider), Some(url), Some(key), false) =
-            (self.provider, &self.authority, self.authority_key, for_nodes)
+        let authorities = self.authorities()?;
+        let (Some(provider), [(url, key), others @ ..], false) =
+            (self.provider, &authorities[..], for_nodes)
         else {
             return Err(self.needs(
                 "--provider, --authority and --authority-key, and takes no --listen, \
                  --address, --interface or --service",
             ));
         };
-        let mut client = NewClient::new(&provider.to_string(), url, &key.to_string());
+        let mut client = NewClient::new(&provider.to_string(), url, key);
+        for (url, key) in others {
+            client = client.authority(url, key);
+        }
         if let Some(epoch) = self.epoch {
             client = client.epoch(epoch.0);
         }
@@ -135,12 +141,27 @@ impl Init {
         if self.service { service::settings(self.role) } else { String::new() }
     }
 
-    fn network_section(&self) -> Option<String> {
-        let url = quoted(self.authority.as_ref()?);
-        let key = self.authority_key?;
-        let mut text = format!("\n[network]\nauthority = {url}\nauthority_key = \"{key}\"\n");
+    /// Each one's URL and key. It is empty if either flag is missing.
+    fn authorities(&self) -> Result<Vec<(String, String)>, BadSetup> {
+        let (urls, keys) = (self.authority.len(), self.authority_key.len());
+        if urls != keys && urls.min(keys) > 0 {
+            return Err(BadSetup(
+                "give one --authority-key for each --authority, in the same order".into(),
+            ));
+        }
+        Ok(self
+            .authority
+            .iter()
+            .cloned()
+            .zip(self.authority_key.iter().map(NodeId::to_string))
+            .collect())
+    }
+
+    fn network_section(&self) -> Result<Option<String>, BadSetup> {
+        let authorities = self.authorities()?;
+        let mut text = format!("\n[network]\n{}", AuthorityEntry::to_toml(&authorities));
         text.extend(self.epoch.map(|epoch| format!("epoch = \"{epoch}\"\n")));
-        Some(text)
+        Ok(Some(text).filter(|_| !authorities.is_empty()))
     }
 
     fn needs(&self, flags: &str) -> BadSetup {

@@ -7,13 +7,15 @@ use anyhow::{Context, Result, ensure};
 use loopmix_client::ClientConfig;
 use loopmix_config::{ConfigFile, Span};
 use loopmix_crypto::{Format, SecureRng};
+use loopmix_directory::AuthorityEntry;
 use loopmix_disk::key_file;
-use loopmix_protocol::{Identity, NodeId, Parameters, Rate};
+use loopmix_protocol::{Identity, Parameters, Quorum, Rate};
 use loopmix_router::NodeConfig;
 
 use crate::draft::{BadSetup, CONFIG_FILE, Draft, admission};
 
-/// The authority has the base port, and the nodes those after it.
+/// The first authority has the base port, and the nodes those after it. Further authorities have
+/// those numbers too, since they listen on TCP and nodes on UDP.
 const MAX_NODES: usize = 99;
 
 /// Client rates above the defaults, so that a 5 KB message takes about a second.
@@ -26,6 +28,10 @@ const FAST_TRAFFIC_TAGS: u32 = 100;
 /// The size and parameters of a test network on loopback.
 #[derive(Debug, clap::Args)]
 pub struct Loopback {
+    /// How many authorities; a majority of them must sign each list of nodes
+    #[arg(long, value_name = "N", default_value = "1")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=Quorum::MAX_AUTHORITIES as i64))]
+    pub authorities: u8,
     /// How many layers of mixes; a packet passes through one mix in each
     #[arg(long, value_name = "N", default_value = "3")]
     #[arg(value_parser = clap::value_parser!(u8).range(1..=10))]
@@ -52,7 +58,7 @@ pub struct Loopback {
     /// The packet format: sphinx, or the faster but unaudited kem
     #[arg(long, default_value_t)]
     pub format: Format,
-    /// The authority's port; the nodes take the next ones
+    /// The first authority's port; nodes take the next UDP ports, and other authorities the next TCP ports
     #[arg(long, value_name = "PORT", default_value = "7400")]
     pub base_port: u16,
 }
@@ -73,15 +79,21 @@ impl Loopback {
     /// replay filters get room for `tags` packets a second from each client.
     pub fn write_with(&self, root: &Path, traffic: &str, tags: u32) -> Result<Vec<String>> {
         let mut rng = SecureRng::new();
-        let authority = Member::new("authority".into(), None, &mut rng);
         let nodes = self.nodes(&mut rng)?;
-        let mut drafts =
-            vec![Draft::new(&root.join(&authority.name), self.authority_config(&nodes, traffic))?];
+        let name = |n| if n == 1 { "authority".into() } else { format!("authority-{n}") };
+        let authorities =
+            Vec::from_iter((1..=self.authorities).map(|n| Member::new(name(n), None, &mut rng)));
+        let pins = self.pins(&authorities);
+        let mut drafts = Vec::new();
+        for (offset, authority) in (0..).zip(&authorities) {
+            let text = self.authority_config(offset, &pins, &nodes, traffic);
+            drafts.push(Draft::new(&root.join(&authority.name), text)?);
+        }
         // Size the replay filters for twice the loops that all nodes send during a loop alarm.
         let loops = (8.0 * self.loop_rate.get() * nodes.len() as f64) as u32;
         let max_rate = 2000 + loops + tags * u32::from(self.clients);
         for (offset, node) in (1..).zip(&nodes) {
-            let text = self.node_config(node, offset, max_rate, &authority.identity.id());
+            let text = self.node_config(node, offset, max_rate, &pins);
             drafts.push(Draft::new(&root.join(&node.name), text)?);
         }
 
@@ -90,7 +102,7 @@ impl Loopback {
         let mut accounts = Vec::new();
         for (number, provider) in (1..=self.clients).zip(providers) {
             let client = Member::new(format!("client-{number}"), None, &mut rng);
-            let network = self.network_section(&authority.identity.id());
+            let network = self.network_section(&pins);
             let text = format!(
                 "role = \"client\"\nprovider = \"{}\"\n\n{network}",
                 provider.identity.id()
@@ -100,7 +112,7 @@ impl Loopback {
             clients.push(client);
         }
 
-        let members: Vec<_> = [authority].into_iter().chain(nodes).chain(clients).collect();
+        let members: Vec<_> = authorities.into_iter().chain(nodes).chain(clients).collect();
         for taken in members.iter().map(|member| root.join(&member.name)) {
             ensure!(!taken.exists(), "{} exists; choose another folder", taken.display());
         }
@@ -138,8 +150,10 @@ impl Loopback {
         if count > MAX_NODES {
             return Err(BadSetup(format!("{count} nodes are more than the limit of {MAX_NODES}")));
         }
-        if self.base_port == 0 || self.base_port.checked_add(count as u16).is_none() {
-            return Err(BadSetup(format!("--base-port must be from 1 to {}", 65_535 - count)));
+        let further_ports = count.max(usize::from(self.authorities).saturating_sub(1)) as u16;
+        if self.base_port == 0 || self.base_port.checked_add(further_ports).is_none() {
+            let highest = u16::MAX - further_ports;
+            return Err(BadSetup(format!("--base-port must be from 1 to {highest}")));
         }
         let mixes = |layer| {
             (1..=self.mixes_per_layer).map(move |n| (format!("mix-{layer}-{n}"), Some(layer)))
@@ -149,10 +163,23 @@ impl Loopback {
         Ok(places.map(|(name, layer)| Member::new(name, layer, rng)).collect())
     }
 
-    fn authority_config(&self, nodes: &[Member], traffic: &str) -> String {
-        let Self { layers, epoch, mean_delay, loop_rate, format, base_port, .. } = self;
+    /// The lines of a config that name the `authorities`.
+    fn pins(&self, authorities: &[Member]) -> String {
+        let pin = |(offset, authority): (u16, &Member)| {
+            (
+                format!("http://127.0.0.1:{}", self.base_port + offset),
+                authority.identity.id().to_string(),
+            )
+        };
+        AuthorityEntry::to_toml(&Vec::from_iter((0..).zip(authorities).map(pin)))
+    }
+
+    fn authority_config(&self, offset: u16, pins: &str, nodes: &[Member], traffic: &str) -> String {
+        let Self { layers, epoch, mean_delay, loop_rate, format, .. } = self;
+        let port = self.base_port + offset;
+        let pins = if self.authorities > 1 { pins } else { "" };
         let mut text = format!(
-            "role = \"authority\"\nlisten = \"127.0.0.1:{base_port}\"\n\n[parameters]\n\
+            "role = \"authority\"\nlisten = \"127.0.0.1:{port}\"\n{pins}\n[parameters]\n\
              epoch = \"{epoch}\"\nlayers = {layers}\nformat = \"{format}\"\n\
              mean_delay = \"{mean_delay}\"\nloop_rate = {}\n",
             loop_rate.get()
@@ -164,22 +191,18 @@ impl Loopback {
         text
     }
 
-    fn node_config(&self, node: &Member, offset: u16, max_rate: u32, authority: &NodeId) -> String {
+    fn node_config(&self, node: &Member, offset: u16, max_rate: u32, pins: &str) -> String {
         let role = if node.layer.is_some() { "mix" } else { "provider" };
         let text = format!(
             "role = \"{role}\"\nlisten = \"127.0.0.1:{}\"\nruntime_dir = \"run\"\n\n{}",
             self.base_port + offset,
-            self.network_section(authority),
+            self.network_section(pins),
         );
         text + &format!("\n[dataplane]\npin = false\nmax_rate = {max_rate}\n")
     }
 
-    fn network_section(&self, authority: &NodeId) -> String {
-        let mut text = format!(
-            "[network]\nauthority = \"http://127.0.0.1:{}\"\nauthority_key = \"{authority}\"\n\
-             epoch = \"{}\"\n",
-            self.base_port, self.epoch
-        );
+    fn network_section(&self, pins: &str) -> String {
+        let mut text = format!("[network]\n{pins}epoch = \"{}\"\n", self.epoch);
         let mut parameters = Parameters::default();
         parameters.layers = self.layers;
         if parameters.path_hops() > parameters.geometry.hops() {

@@ -55,6 +55,7 @@ impl Network {
             client_rates: [payload, loops, drops],
         } = setting;
         let plan = Loopback {
+            authorities: 1,
             layers: 3,
             mixes_per_layer: 2,
             providers: 4,

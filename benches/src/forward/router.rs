@@ -112,7 +112,7 @@ impl LocalRouter {
         }
         loopmix_disk::files::replace(&files.key_path(epoch), &self.unused_key)?;
         let topology = Topology::new(epoch, trial.parameters.clone(), trial.nodes.clone())?;
-        files.write(&Topology::file_name(epoch), &topology.sign(&files.authority))?;
+        files.write(&topology.id().file_name(), &topology.sign(&files.authority))?;
         let tags = trial.wanted_tags.min(files.most_tags()).max(trial.tags);
         Ok((files.configure(&trial.parameters, tags, trial.held_packets)?, topology))
     }

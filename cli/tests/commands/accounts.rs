@@ -95,7 +95,7 @@ fn a_user_cannot_pull_the_mail_of_another() {
     let status = net.status("authority");
     let epoch = Epoch(number(&status["epoch"]) as u32);
     let document =
-        std::fs::read(net.path("authority/state/topology").join(Topology::file_name(epoch)))
+        std::fs::read(net.path("authority/state/topology").join(format!("{epoch}.topology")))
             .unwrap();
     let topology =
         Topology::verify(&document, &status["identity"].as_str().unwrap().parse().unwrap())

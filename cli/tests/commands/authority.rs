@@ -1,8 +1,10 @@
-//! An authority that is restored, or cut off from its nodes, with real processes.
+//! An authority that is restored, has a new key, or is cut off from its nodes, with real processes.
 
-use loopmix_disk::files;
+use loopmix_crypto::SecureRng;
+use loopmix_disk::{files, key_file};
+use loopmix_protocol::Identity;
 
-use crate::support::net::{Net, number};
+use crate::support::net::{Net, TINY_NET, number};
 
 #[test]
 fn a_restored_authority_takes_its_documents_back_from_the_nodes_or_a_mirror() {
@@ -60,14 +62,72 @@ fn a_layer_that_is_mostly_cut_off_stays_listed_until_its_operator_acts_and_then_
     });
     assert!(is_listed(&net, number(&signed["topology_until"]), "mix-1-2"));
 
-    let admitted = std::fs::read_to_string(net.config("authority")).unwrap();
-    let entries = admitted
-        .split("[[node]]")
-        .filter(|entry| !entry.contains("mix-1-2") && !entry.contains("mix-1-3"));
-    std::fs::write(net.config("authority"), Vec::from_iter(entries).join("[[node]]")).unwrap();
-    net.process("authority").signal(loopmix_testkit::Signal::SIGHUP);
+    net.expel("authority", "mix-1-2");
+    net.expel("authority", "mix-1-3");
+    net.reload("authority");
     net.until("client-1", "the warning", |s| {
         s["warnings"].to_string().contains("layer 1 has shrunk from 3 nodes to 1")
     });
     net.until("authority", "the alarm to clear", |s| s["alarms"][0].is_null());
+}
+
+const MEMBERS: [&str; 3] = ["mix-1-1", "provider-1", "client-1"];
+
+/// A running network with long epochs, its authority's key, and a new identity.
+fn before_a_new_key() -> (Net, String, Identity) {
+    let mut net = Net::init(&format!("{TINY_NET} --clients 1 --epoch 7d"));
+    net.nodes().iter().for_each(|name| net.edit(name, "max_rate = ", "max_rate = 1 # not "));
+    net.start_all_but(&[]);
+    let old_key = net.status("authority")["identity"].to_string();
+    (net, old_key, Identity::generate(&mut SecureRng::new()))
+}
+
+fn replace_identity(net: &mut Net, identity: &Identity, lost: &str) {
+    net.kill("authority");
+    let lost = net.path("authority").join(lost);
+    std::fs::remove_file(&lost).or_else(|_| std::fs::remove_dir_all(&lost)).unwrap();
+    key_file::create_identity(&net.path("authority/state"), identity).unwrap();
+    net.start("authority");
+}
+
+#[test]
+fn an_authoritys_key_is_replaced_while_every_member_keeps_its_documents() {
+    let (mut net, old_key, new) = before_a_new_key();
+    let new_key = format!("\"{}\"", new.id());
+    let both = format!("[{old_key}, {new_key}]");
+    let epoch = net.epoch_at("authority").to_string();
+    let document = net.document("client-1", &epoch);
+    let change_keys = |net: &mut Net, from: &str, to: &str| {
+        for name in MEMBERS {
+            net.edit(name, from, to);
+            net.restart(name);
+            net.see_loops_return("client-1", 2);
+        }
+    };
+    change_keys(&mut net, &old_key, &both);
+    replace_identity(&mut net, &new, "state/identity.key");
+    assert_eq!(net.status("authority")["serving"], true);
+    change_keys(&mut net, &both, &new_key);
+    assert_eq!(net.document("client-1", &epoch), document);
+    net.until("authority", "the nodes", |s| s["nodes"]["mix-1-1"] == true);
+}
+
+#[test]
+fn after_the_loss_of_an_authority_a_new_one_serves_in_the_same_epoch_and_the_log_has_the_remedy() {
+    let (mut net, old_key, new) = before_a_new_key();
+    replace_identity(&mut net, &new, "state");
+    net.restart("mix-1-1");
+    net.process("mix-1-1").wait_for_log(&format!("this authority's key is {}", new.id()));
+    for name in &MEMBERS[..2] {
+        net.edit(name, &old_key, &format!("'{}'", new.id()));
+        net.restart(name);
+    }
+    net.see_loops_return("mix-1-1", 2);
+
+    std::fs::remove_dir_all(net.path("client-1/state/topology")).unwrap();
+    net.restart("client-1");
+    net.process("client-1").wait_for_log("if an authority has a new key, put that under [network]");
+    net.edit("client-1", &old_key, &format!("'{}'", new.id()));
+    net.restart("client-1");
+    net.see_loops_return("client-1", 2);
 }

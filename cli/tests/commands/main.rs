@@ -6,6 +6,7 @@
 mod support;
 
 mod accounts;
+mod authorities;
 mod authority;
 mod bench;
 mod chain;
@@ -13,6 +14,7 @@ mod config;
 mod confinement;
 mod damage;
 mod delivery;
+mod listing;
 mod mail;
 mod manual;
 mod marking;

@@ -2,6 +2,7 @@
 
 #![allow(dead_code, clippy::unwrap_used, reason = "each test program uses a part of this")]
 
+pub(crate) mod documents;
 pub(crate) mod lan;
 pub(crate) mod mail;
 pub(crate) mod net;

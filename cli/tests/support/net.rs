@@ -79,12 +79,13 @@ impl Net {
         self.running.insert(name.into(), process);
     }
 
-    /// Starts all but `absent`, the authority last, and waits until they serve.
+    /// Starts all but `absent`, the authorities last, and waits until they serve.
     pub(crate) fn start_all_but(&mut self, absent: &[&str]) {
         let names = self.names.clone();
         let present = || names.iter().filter(|name| !absent.contains(&name.as_str()));
-        present().filter(|name| *name != "authority").for_each(|name| self.start(name));
-        self.start("authority");
+        let is_authority = |name: &&String| name.starts_with("authority");
+        present().filter(|name| !is_authority(name)).for_each(|name| self.start(name));
+        present().filter(is_authority).for_each(|name| self.start(name));
         present().for_each(|name| drop(self.until(name, "service", |s| s["serving"] == true)));
     }
 

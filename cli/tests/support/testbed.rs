@@ -167,7 +167,7 @@ impl Testbed {
             let real = members.iter().map(|member| member.listing(epoch));
             let nodes = real.chain(stand_ins.iter().map(|s| &s.listing)).cloned().collect();
             let topology = Topology::new(epoch, options.parameters.clone(), nodes).unwrap();
-            let path = folder.path().join(Topology::file_name(epoch));
+            let path = folder.path().join(topology.id().file_name());
             fs::write(path, topology.sign(&authority)).unwrap();
         }
         let parameters = options.parameters;

@@ -2,18 +2,23 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use loopmix_crypto::{LinkSecret, PublicKey, SecretKey};
+use loopmix_crypto::{Geometry, LinkSecret, PublicKey, SecretKey};
+use loopmix_protocol::link::SenderId;
 use loopmix_protocol::{
-    Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Topology, Wanted,
+    Acceptance, Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Health, Revision,
+    SelfTest, Topology,
 };
 
 use crate::signer::{self, SIGNER};
 
 /// Nothing unsigned is accepted, and whatever is has a usable address, keys and times.
 pub fn check(input: &[u8]) -> bool {
-    if let Some(wanted) = Wanted::find(&String::from_utf8_lossy(input)) {
-        assert!(wanted.epochs.len() <= 1 + Descriptor::EPOCHS_AHEAD as usize);
-        assert_eq!(Wanted::find(&wanted.to_string()), Some(wanted));
+    let acceptance = Acceptance::parse(&String::from_utf8_lossy(input));
+    if acceptance != Acceptance::default() {
+        let wanted = acceptance.wanted.as_ref().map_or(0, |wanted| wanted.documents.len());
+        assert!(wanted <= 2 * (1 + Descriptor::EPOCHS_AHEAD as usize));
+        assert!(!acceptance.unfit.iter().any(|text| text.contains(char::is_control)));
+        assert_eq!(Acceptance::parse(&acceptance.to_string()), acceptance);
         return true;
     }
     let document = signer::document("loopmix-descriptor", input);
@@ -49,7 +54,16 @@ fn sample(address: &str) -> Descriptor {
     let issued = UNIX_EPOCH + Duration::from_secs(1_800_000_000);
     let address = address.parse().expect("a socket address");
     let keys = [(Epoch(1_500_000), keys), (Epoch(u32::MAX), keys)].into();
-    Descriptor::new(signer::id(), issued, EpochLength::DEFAULT, address, keys)
+    let mut descriptor = Descriptor::new(signer::id(), issued, EpochLength::DEFAULT, address, keys);
+    descriptor.documents = Revision::ALL.map(|revision| revision.of(Epoch(7))).into();
+    descriptor.health = Some(Health {
+        is_provider: false,
+        geometry: Geometry::DEFAULT,
+        fault: Some("stalled".into()),
+        self_test: SelfTest::Passed,
+        failing: [SenderId(u64::MAX)].into(),
+    });
+    descriptor
 }
 
 /// A whole descriptor, an answer, and JSON with each kind of address.
@@ -59,6 +73,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
     documents
         .iter()
         .map(|document| signer::body(document))
-        .chain([documents[0].clone(), b"accepted\nwanted 7 1500000 1500001\n".into()])
+        .chain([
+            documents[0].clone(),
+            b"accepted\nwanted 7 1500000 1500001.1\ncandidates 9\nunfit why\n".into(),
+        ])
         .collect()
 }

@@ -20,6 +20,7 @@ pub mod routing;
 mod sender;
 mod signer;
 pub mod topology;
+pub mod voting;
 
 use std::path::PathBuf;
 use std::{env, fs};

@@ -77,7 +77,7 @@ fn check_paths(topology: &Topology) {
     check(first, Path::across(topology, first, last, rng), 1, last);
 }
 
-fn fixture() -> Topology {
+pub(crate) fn fixture() -> Topology {
     Topology::verify(FIXTURE, &signer::id()).expect("the fixture is valid")
 }
 

@@ -73,4 +73,5 @@ targets! {
     repair: 300,
     routing: 1000,
     topology: 1000,
+    voting: 1000,
 }

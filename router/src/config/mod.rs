@@ -82,7 +82,7 @@ impl NodeConfig {
         let network = settings.network.check(file)?;
         let address = settings.address.unwrap_or(settings.listen);
         if let Err(problem) = Node::check_address(address)
-            && network.authority.is_some()
+            && network.has_authority_url()
         {
             let key = if settings.address.is_some() { "address" } else { "listen" };
             return Err(file.invalid(key, format!("{problem}; give that as `address`")));

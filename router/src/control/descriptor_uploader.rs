@@ -1,109 +1,181 @@
-//! Posting this node's descriptor to the authority, on a thread of its own since HTTP blocks.
+//! Posting this node's descriptor to one authority, on a thread of its own since HTTP blocks.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use loopmix_clock::WallClock;
-use loopmix_directory::{Documents, Mirror, Network, WebClient};
-use loopmix_protocol::{Descriptor, Epoch, EpochKeys, Identity, Wanted};
+use loopmix_directory::{Mirror, Network};
+use loopmix_protocol::{
+    Acceptance, Candidates, Descriptor, DocumentId, Epoch, EpochKeys, Health, Identity, NodeId,
+    Wanted,
+};
 use loopmix_threads::{Backoff, Pause, Waker, lock};
 
 /// While a node has no topology, the authority may be waiting for just its descriptor.
-const EAGER: Duration = Duration::from_secs(1);
+const EAGER: Duration = Duration::from_millis(500);
+
+/// News is posted at once, but not this soon after the last post.
+const SHORTEST_GAP: Duration = Duration::from_millis(200);
+
+/// What the control thread has to tell.
+#[derive(Clone, PartialEq)]
+pub(super) struct News {
+    pub(super) keys: BTreeMap<Epoch, EpochKeys>,
+    pub(super) health: Health,
+    /// Whether the current epoch has no document.
+    pub(super) is_eager: bool,
+}
+
+/// What has come of the last post.
+#[derive(Clone, Default)]
+pub(super) struct Outcome {
+    /// Why it failed, if it did.
+    pub(super) problem: Option<String>,
+    /// Why the authority would not list this node.
+    pub(super) unfit: Option<String>,
+    pub(super) candidates: Option<Arc<Candidates>>,
+}
 
 #[derive(Default)]
-struct Notice {
-    keys: BTreeMap<Epoch, EpochKeys>,
-    documents: Vec<Epoch>,
-    eager: bool,
-    problem: Option<String>,
+struct Shared {
+    news: Option<News>,
+    documents: Vec<DocumentId>,
+    outcome: Outcome,
+}
+
+/// What is the same for all of a node's uploaders.
+#[derive(Clone)]
+pub(super) struct Poster {
+    pub(super) network: Network,
+    /// The documents that the node holds.
+    pub(super) cache: Mirror,
+    pub(super) identity: Identity,
+    pub(super) address: SocketAddr,
+    pub(super) clock: WallClock,
 }
 
 pub(super) struct DescriptorUploader {
-    notice: Arc<Mutex<Notice>>,
+    shared: Arc<Mutex<Shared>>,
     waker: Waker,
 }
 
 impl DescriptorUploader {
-    pub(super) fn start(
-        authority: &str,
-        network: Network,
-        cache: Mirror,
-        identity: Identity,
-        address: SocketAddr,
-        clock: WallClock,
-    ) -> Result<Self> {
-        let notice = Arc::<Mutex<Notice>>::default();
-        let (pause, waker) = Pause::pair();
-        let shared = Arc::clone(&notice);
-        let url = format!("{authority}/descriptors");
-        let root = authority.to_owned();
-        let interval = network.epoch.polling_interval();
-        let start_uploader = move || {
-            let mut backoff = Backoff::default();
-            let mut wait = interval;
-            while pause.sleep(wait) {
-                let keys = lock(&shared).keys.clone();
-                let authority = network.authority_key;
-                let now = clock.now();
-                let mut descriptor = Descriptor::new(authority, now, network.epoch, address, keys);
-                descriptor.documents = lock(&shared).documents.clone();
-                let posted = network.web.post(&url, &descriptor.sign(&identity));
-                let posted =
-                    posted.and_then(|answer| hand_back(&answer, &root, &cache, &network.web));
-                let problem = posted.err().map(|cause| format!("cannot post to {url}: {cause:#}"));
-                let mut notice = lock(&shared);
-                wait = if notice.eager { interval.min(EAGER) } else { interval };
-                match &problem {
-                    None => backoff = Backoff::default(),
-                    Some(problem) => {
-                        if notice.problem.as_ref() != Some(problem) {
-                            log::warn!("{problem}; trying again");
-                        }
-                        backoff.fail();
-                        wait = backoff.pause(wait);
-                    }
-                }
-                notice.problem = problem;
-            }
-        };
-        loopmix_threads::spawn("announcer", start_uploader)?;
-        Ok(Self { notice, waker })
+    /// Starts one for each authority that has a URL.
+    pub(super) fn start_all(poster: &Poster) -> Result<Vec<Self>> {
+        let mut uploaders = Vec::new();
+        for authority in &poster.network.authorities {
+            let Some(url) = authority.url.clone() else { continue };
+            let shared = Arc::<Mutex<Shared>>::default();
+            let (pause, waker) = Pause::pair();
+            let keys = authority.key.0.clone();
+            let upload = Upload { poster: poster.clone(), url, keys, shared: Arc::clone(&shared) };
+            loopmix_threads::spawn("announcer", move || upload.run(&pause))?;
+            uploaders.push(Self { shared, waker });
+        }
+        Ok(uploaders)
     }
 
-    /// New keys are posted at once, and so is the lack of a document for the `current` epoch.
-    pub(super) fn update(
-        &self,
-        keys: &BTreeMap<Epoch, EpochKeys>,
-        documents: &Documents,
-        current: Epoch,
-    ) {
-        let eager = !documents.contains_key(&current);
-        let mut notice = lock(&self.notice);
-        notice.documents = documents.keys().copied().collect();
-        if notice.keys != *keys || notice.eager != eager {
-            notice.keys = keys.clone();
-            notice.eager = eager;
+    /// Has `news` posted at once if it differs from the last.
+    pub(super) fn update(&self, news: &News, documents: &[DocumentId]) {
+        let mut shared = lock(&self.shared);
+        shared.documents = documents.into();
+        if shared.news.as_ref() != Some(news) {
+            shared.news = Some(news.clone());
             self.waker.wake();
         }
     }
 
-    /// Why the last post failed, if it did.
-    pub(super) fn problem(&self) -> Option<String> {
-        lock(&self.notice).problem.clone()
+    pub(super) fn outcome(&self) -> Outcome {
+        lock(&self.shared).outcome.clone()
     }
 }
 
-/// Gives the authority at `root` the documents that its `answer` asks for.
-fn hand_back(answer: &str, root: &str, cache: &Mirror, web: &WebClient) -> Result<()> {
-    let Some(Wanted { token, epochs }) = Wanted::find(answer) else { return Ok(()) };
-    for epoch in epochs {
-        if let Some(document) = cache.fetch(epoch, web)? {
-            web.post(&format!("{root}{}", Wanted::path(token)), &document)?;
+struct Upload {
+    poster: Poster,
+    url: String,
+    /// The authority's.
+    keys: Vec<NodeId>,
+    shared: Arc<Mutex<Shared>>,
+}
+
+impl Upload {
+    fn run(self, pause: &Pause) {
+        let interval = self.poster.network.epoch.polling_interval();
+        let mut backoff = Backoff::default();
+        let mut wait = interval;
+        let mut last_post: Option<Instant> = None;
+        while pause.sleep(wait) {
+            std::thread::sleep(
+                last_post.map_or(Duration::ZERO, |at| SHORTEST_GAP.saturating_sub(at.elapsed())),
+            );
+            last_post = Some(Instant::now());
+            let Some(news) = lock(&self.shared).news.clone() else { continue };
+            wait = if news.is_eager { interval.min(EAGER) } else { interval };
+            let posted = self.post(news);
+            let problem = posted.err().map(|cause| format!("{cause:#}"));
+            let outcome = &mut lock(&self.shared).outcome;
+            match &problem {
+                None => backoff = Backoff::default(),
+                Some(problem) => {
+                    if outcome.problem.as_ref() != Some(problem) {
+                        log::warn!("{problem}; trying again");
+                    }
+                    backoff.fail();
+                    wait = backoff.pause(wait);
+                }
+            }
+            outcome.problem = problem;
         }
     }
-    Ok(())
+
+    fn post(&self, news: News) -> Result<()> {
+        let Poster { network, identity, address, clock, .. } = &self.poster;
+        let authority = *self.keys.first().context("the authority has no key")?;
+        let mut descriptor =
+            Descriptor::new(authority, clock.now(), network.epoch, *address, news.keys);
+        descriptor.other_authority_key = self.keys.get(1).copied();
+        descriptor.documents = lock(&self.shared).documents.clone();
+        descriptor.health = Some(news.health);
+        let url = format!("{}/descriptors", self.url);
+        let answer = network.web.post(&url, &descriptor.sign(identity));
+        let acceptance = answer.as_deref().map(Acceptance::parse).unwrap_or_default();
+        lock(&self.shared).outcome.unfit = acceptance.unfit;
+        answer.with_context(|| format!("cannot post to {url}"))?;
+
+        let fetched = acceptance.candidates.map_or(Ok(()), |serial| self.fetch_candidates(serial));
+        let handed_back = acceptance.wanted.map_or(Ok(()), |wanted| self.hand_back(wanted));
+        fetched.with_context(|| format!("cannot fetch {}{}", self.url, Candidates::PATH))?;
+        handed_back.with_context(|| format!("cannot hand documents back to {}", self.url))
+    }
+
+    fn fetch_candidates(&self, latest: u64) -> Result<()> {
+        let held = lock(&self.shared).outcome.candidates.as_ref().map(|list| list.serial);
+        if held >= Some(latest) {
+            return Ok(());
+        }
+        let network = &self.poster.network;
+        let url = format!("{}{}", self.url, Candidates::PATH);
+        let document =
+            network.web.get(&url, Candidates::MAX_BYTES + 1)?.context("it is not there")?;
+        let list = Candidates::verify(&document, &self.keys)?;
+        network.check_agrees(&list.parameters).map_err(anyhow::Error::msg)?;
+        if held < Some(list.serial) {
+            lock(&self.shared).outcome.candidates = Some(list.into());
+        }
+        Ok(())
+    }
+
+    /// Gives the authority the documents that it has lost.
+    fn hand_back(&self, Wanted { token, documents }: Wanted) -> Result<()> {
+        let Poster { network, cache, .. } = &self.poster;
+        for id in documents {
+            if let Some(document) = cache.fetch(id, &network.web)? {
+                network.web.post(&format!("{}{}", self.url, Wanted::path(token)), &document)?;
+            }
+        }
+        Ok(())
+    }
 }

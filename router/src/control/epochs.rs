@@ -8,14 +8,14 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, anyhow, bail};
 use loopmix_clock::Moment;
 use loopmix_config::Role;
-use loopmix_directory::Documents;
 use loopmix_os::NumaNode;
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
 use super::key_expiry_clock::KeyExpiryClock;
+use super::views::Views;
 use crate::NodeConfig;
 use crate::dataplane::snapshot::LiveEpoch;
-use crate::key_store::KeyStore;
+use crate::key_store::{KeyStore, KeysLost};
 
 /// The pause between sweeps of the key folders, and between attempts at a key that failed.
 const RETRY: Duration = Duration::from_secs(1);
@@ -24,6 +24,8 @@ const HEAD_START: Duration = Duration::from_secs(1);
 
 struct Failure {
     cause: String,
+    /// Whether other epochs are likely to fail in the same way.
+    is_lasting: bool,
     at: Moment,
 }
 
@@ -72,6 +74,10 @@ impl Epochs {
         }
     }
 
+    pub(super) fn id(&self) -> NodeId {
+        self.id
+    }
+
     pub(super) fn live(&self) -> &BTreeMap<Epoch, Arc<LiveEpoch>> {
         &self.live
     }
@@ -79,6 +85,14 @@ impl Epochs {
     /// Why `epoch` is not live although its document is here.
     pub(super) fn failure(&self, epoch: Epoch) -> Option<&str> {
         self.failures.get(&epoch).map(|failure| failure.cause.as_str())
+    }
+
+    /// The same, unless the cause ends with the epoch.
+    pub(super) fn fault(&self, epoch: Epoch) -> Option<&str> {
+        self.failures
+            .get(&epoch)
+            .filter(|failure| failure.is_lasting)
+            .map(|failure| &*failure.cause)
     }
 
     /// The longest that any packet now held can have left to wait.
@@ -95,7 +109,12 @@ impl Epochs {
             self.next_offer =
                 Some((current, now.plus(self.config.network.epoch.polling_interval())));
             // Read again each time, so that the authority is never offered a key that is lost.
-            let prepare = |epoch| match self.store.prepare(epoch) {
+            let keys_of = |epoch| match (self.live.get(&epoch), self.failures.get(&epoch)) {
+                (Some(live), _) => Ok(live.us.keys),
+                (None, Some(failure)) if !failure.is_lasting => self.store.prepare_unused(epoch),
+                (None, _) => self.store.prepare(epoch),
+            };
+            let prepare = |epoch| match keys_of(epoch) {
                 Ok(keys) => Some((epoch, keys)),
                 Err(cause) => {
                     log::error!("no keys for epoch {epoch}: {cause:#}");
@@ -108,50 +127,75 @@ impl Epochs {
         &self.offered
     }
 
-    /// Returns whether the set of live epochs changed.
-    pub(super) fn advance(&mut self, documents: &Documents, wall: SystemTime, now: Moment) -> bool {
-        let graces = documents.values().map(|topology| topology.parameters().grace());
+    /// Returns whether a live epoch has come, gone or changed its links.
+    pub(super) fn advance(&mut self, views: &Views, wall: SystemTime, now: Moment) -> bool {
+        let views = &views.by_epoch;
+        let graces = views.values().map(|view| view.routes.parameters().grace());
         self.grace = graces.max().unwrap_or(self.grace);
-        self.failures.retain(|epoch, _| documents.contains_key(epoch));
-        let mut changed = self.retire(wall, now);
-        if let Some((epoch, thread)) = self.activating.take_if(|(_, thread)| thread.is_finished()) {
-            match thread.join().unwrap_or_else(|_| Err(anyhow!("a bug made its activation panic")))
-            {
-                Ok(live) => {
-                    self.live.insert(epoch, Arc::new(live));
-                    self.failures.remove(&epoch);
-                    changed = true;
-                }
-                Err(cause) => self.fail(epoch, &cause, now),
-            }
-        }
-        let is_wanted = |&(epoch, topology): &(&Epoch, &Arc<Topology>)| {
-            let resting = self.failures.get(epoch).is_some_and(|last| now < last.at.plus(RETRY));
+        let has_us = |routes: &Topology| routes.node(&self.id).is_some();
+        self.failures.retain(|epoch, _| views.get(epoch).is_some_and(|view| has_us(&view.routes)));
+        let changed = self.retire(wall, now) | self.finish_activation(now);
+
+        let is_wanted = |routes: &&Arc<Topology>| {
+            let epoch = routes.epoch();
+            let resting = self.failures.get(&epoch).is_some_and(|last| now < last.at.plus(RETRY));
             // Begun a little early, the filter is ready when the first packet may come.
-            let validity = topology.parameters().validity(*epoch);
+            let validity = routes.parameters().validity(epoch);
             let valid = (validity.start - HEAD_START..validity.end).contains(&wall);
-            valid && !resting && !self.live.contains_key(epoch)
+            let is_new = match self.live.get(&epoch) {
+                Some(live) => !Arc::ptr_eq(&live.topology, routes),
+                None => routes.node(&self.id).is_some(),
+            };
+            valid && !resting && is_new
         };
         let current = self.config.network.epoch.epoch_at(wall);
-        let next =
-            documents.iter().filter(is_wanted).min_by_key(|(epoch, _)| epoch.0.abs_diff(current.0));
-        if let (None, Some((&epoch, topology))) = (&self.activating, next) {
-            let id = self.id;
-            let config = Arc::clone(&self.config);
-            let store = Arc::clone(&self.store);
-            let topology = Arc::clone(topology);
-            let numa = self.numa.clone();
-            let work = move || {
-                // A kernel without NUMA refuses, and then there is nothing to choose.
-                let _ = NumaNode::allocate_on(&numa);
-                activate(&id, &config, &store, &topology)
-            };
-            match loopmix_threads::spawn("activation", work) {
-                Ok(thread) => self.activating = Some((epoch, thread)),
-                Err(cause) => self.fail(epoch, &cause, now),
-            }
+        let wanted = views.values().map(|view| &view.routes).filter(is_wanted);
+        let next = wanted.min_by_key(|routes| routes.epoch().0.abs_diff(current.0));
+        if let Some(routes) = next.filter(|_| self.activating.is_none()) {
+            self.start_activation(Arc::clone(routes), now);
         }
         changed
+    }
+
+    /// An epoch that is live already keeps its keys and its filter, and gets new links.
+    fn start_activation(&mut self, routes: Arc<Topology>, now: Moment) {
+        let epoch = routes.epoch();
+        let id = self.id;
+        let config = Arc::clone(&self.config);
+        let store = Arc::clone(&self.store);
+        let live = self.live.get(&epoch).cloned();
+        let numa = self.numa.clone();
+        let work = move || {
+            // A kernel without NUMA refuses, and then there is nothing to choose.
+            let _ = NumaNode::allocate_on(&numa);
+            match live {
+                Some(live) => live.linked_to(&routes),
+                None => activate(&id, &config, &store, &routes),
+            }
+        };
+        match loopmix_threads::spawn("activation", work) {
+            Ok(thread) => self.activating = Some((epoch, thread)),
+            Err(cause) => self.fail(epoch, &cause, now),
+        }
+    }
+
+    /// Returns whether one has just succeeded.
+    fn finish_activation(&mut self, now: Moment) -> bool {
+        let Some((epoch, thread)) = self.activating.take_if(|(_, thread)| thread.is_finished())
+        else {
+            return false;
+        };
+        match thread.join().unwrap_or_else(|_| Err(anyhow!("a bug made its activation panic"))) {
+            Ok(live) => {
+                self.live.insert(epoch, Arc::new(live));
+                self.failures.remove(&epoch);
+                true
+            }
+            Err(cause) => {
+                self.fail(epoch, &cause, now);
+                false
+            }
+        }
     }
 
     fn is_activating(&self, epoch: Epoch) -> bool {
@@ -159,7 +203,11 @@ impl Epochs {
     }
 
     fn fail(&mut self, epoch: Epoch, cause: &anyhow::Error, now: Moment) {
-        self.failures.insert(epoch, Failure { cause: format!("{cause:#}"), at: now });
+        let is_lasting = !cause.is::<KeysLost>();
+        let failure = Failure { cause: format!("{cause:#}"), is_lasting, at: now };
+        if self.failures.insert(epoch, failure).is_none() && !is_lasting {
+            self.next_offer = None;
+        }
     }
 
     fn retire(&mut self, wall: SystemTime, now: Moment) -> bool {

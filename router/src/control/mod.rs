@@ -10,6 +10,7 @@ mod load_meter;
 mod loops;
 mod startup;
 mod status_report;
+mod views;
 mod watchdog;
 
 use std::io::ErrorKind;
@@ -20,16 +21,18 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use loopmix_clock::{Moment, Stopwatch, WallClock};
+use loopmix_config::Role;
 use loopmix_directory::Directory;
 use loopmix_http::server as http;
-use loopmix_protocol::Epoch;
+use loopmix_protocol::{DocumentId, Epoch, Health};
 use loopmix_sockets::control_socket;
 use mio::{Events, Poll, Waker};
 
-use self::descriptor_uploader::DescriptorUploader;
+use self::descriptor_uploader::{DescriptorUploader, News, Outcome};
 use self::epochs::Epochs;
 use self::loops::Loops;
 use self::status_report::Reporter;
+use self::views::Views;
 use self::watchdog::Watchdog;
 use crate::NodeConfig;
 use crate::dataplane::backend::Backend;
@@ -74,7 +77,9 @@ pub(crate) struct Control {
     clock: WallClock,
     stopwatch: Stopwatch,
     directory: Directory,
-    uploader: Option<DescriptorUploader>,
+    /// One for each authority.
+    uploaders: Vec<DescriptorUploader>,
+    views: Views,
     loops: Loops,
     reporter: Reporter,
     /// Watches the workers, and a provider's frontend.
@@ -127,12 +132,13 @@ impl Control {
     fn tick(&mut self, draining: bool) {
         let wall = self.clock.now();
         let current = self.config.network.epoch.epoch_at(wall);
-        let documents = self.directory.documents();
-        let epochs_changed = self.epochs.advance(&documents, wall, self.stopwatch.now());
-        if let Some(uploader) = &self.uploader {
-            let keys = self.epochs.keys_from(current, self.stopwatch.now());
-            uploader.update(keys, &documents, current);
-        }
+        let revisions = self.directory.revisions();
+        let held = Vec::from_iter(revisions.keys().copied());
+        let outcomes: Vec<Outcome> =
+            self.uploaders.iter().map(DescriptorUploader::outcome).collect();
+        let lists = outcomes.iter().filter_map(|outcome| outcome.candidates.clone()).collect();
+        self.views.update(revisions, lists, &self.config.network.quorum);
+        let epochs_changed = self.epochs.advance(&self.views, wall, self.stopwatch.now());
 
         // A draining node turns its own loops away, which must not look like an attack.
         if !draining {
@@ -148,13 +154,28 @@ impl Control {
         }
         self.backend.maintain(&self.next_hops);
 
-        let epoch = self.epochs.live().get(&current).filter(|_| !draining);
-        self.loops.send(
-            epoch.map(Arc::as_ref),
-            self.worker_pool.loop_channels(),
-            self.stopwatch.now(),
-        );
-        self.report(current, &documents);
+        let us = self.epochs.live().get(&current).filter(|_| !draining).map(|live| &live.us);
+        let epoch = self.views.by_epoch.get(&current).zip(us);
+        self.loops.send(epoch, self.worker_pool.loop_channels(), self.stopwatch.now());
+        let fault = self.report(current, &outcomes);
+        self.announce(current, &held, fault);
+    }
+
+    /// Gives the uploaders what the authorities are to know.
+    fn announce(&mut self, current: Epoch, held: &[DocumentId], fault: Option<String>) {
+        if self.uploaders.is_empty() {
+            return;
+        }
+        let health = Health {
+            is_provider: self.config.settings.role == Role::Provider,
+            geometry: self.config.network.geometry,
+            fault: fault.map(|fault| fault.chars().take(Health::MAX_FAULT).collect()),
+            self_test: self.loops.self_test(),
+            failing: self.loops.failing().clone(),
+        };
+        let keys = self.epochs.keys_from(current, self.stopwatch.now()).clone();
+        let news = News { keys, health, is_eager: held.iter().all(|id| id.epoch != current) };
+        self.uploaders.iter().for_each(|uploader| uploader.update(&news, held));
     }
 
     fn publish(&mut self, mode: Mode, current: Epoch) {

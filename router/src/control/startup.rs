@@ -14,10 +14,11 @@ use loopmix_privileges::UnixUser;
 use loopmix_sockets::control_socket;
 use mio::{Poll, Token, Waker};
 
-use super::descriptor_uploader::DescriptorUploader;
+use super::descriptor_uploader::{DescriptorUploader, Poster};
 use super::epochs::Epochs;
 use super::loops::{LoopGenerator, Loops};
 use super::status_report::Reporter;
+use super::views::Views;
 use super::watchdog::Watchdog;
 use super::{Control, Shutdown};
 use crate::dataplane::snapshot::Mode;
@@ -98,16 +99,12 @@ impl Control {
             backend.workers(),
         );
 
-        let start_uploader = |url| {
-            let cache = Directory::cache_in(&settings.state_dir);
-            DescriptorUploader::start(
-                url,
-                network.clone(),
-                cache,
-                identity,
-                *address,
-                clock.clone(),
-            )
+        let poster = Poster {
+            network: network.clone(),
+            cache: Directory::cache_in(&settings.state_dir),
+            identity,
+            address: *address,
+            clock: clock.clone(),
         };
         let numa = worker_pool.views().iter().map(|worker| worker.numa).collect();
         let poll = Poll::new()?;
@@ -117,7 +114,8 @@ impl Control {
         let control = Self {
             _servers: (control_socket, metrics),
             directory: Directory::start(network, &settings.state_dir, &clock)?,
-            uploader: network.authority.as_deref().map(start_uploader).transpose()?,
+            uploaders: DescriptorUploader::start_all(&poster)?,
+            views: Views::default(),
             epochs: Epochs::new(id, Arc::clone(&config), store, numa, clock.now(), stopwatch.now()),
             loops: Loops::new(&settings.loops, generator),
             reporter: Reporter::new(collector.clone(), worker_pool.views().len()),

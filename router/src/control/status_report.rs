@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use loopmix_clock::Moment;
-use loopmix_directory::Documents;
 use loopmix_protocol::Epoch;
 
 use super::Control;
+use super::descriptor_uploader::Outcome;
 use super::load_meter::LoadMeter;
 use crate::dataplane::worker_pool::WorkerView;
 use crate::status::{FilterStatus, Status};
@@ -20,6 +20,8 @@ const FULL: f64 = 0.999;
 
 /// How long a worker's sending may be blocked before the alarm rises.
 const SEND_STALL: Duration = Duration::from_secs(1);
+
+const STALLED: &str = "a worker has stalled; check what else runs on its core";
 
 pub(super) struct Reporter {
     collector: StatusCollector,
@@ -75,17 +77,27 @@ impl Reporter {
 }
 
 impl Control {
-    /// Why the node is not forwarding.
-    fn problem(&self, current: Epoch, documents: &Documents) -> Option<String> {
-        if self.forwarders.is_stalled() {
-            return Some("a worker has stalled; check what else runs on its core".into());
-        }
-        match self.epochs.failure(current) {
-            _ if self.epochs.live().contains_key(&current) => None,
-            Some(failure) => Some(failure.into()),
-            None if documents.contains_key(&current) => Some("its key is being prepared".into()),
-            None => Some(self.directory.why_missing(current)),
-        }
+    /// Why the node takes no part in the current epoch. `unfit` is what an authority says of it.
+    fn epoch_problem(&self, current: Epoch, unfit: Option<&str>) -> Option<String> {
+        let live = self.epochs.live().get(&current);
+        let failure = self.epochs.failure(current).filter(|_| live.is_none());
+        let view = self.views.by_epoch.get(&current);
+        let Some((view, document)) = view.and_then(|view| Some((view, view.document.as_ref()?)))
+        else {
+            return Some(failure.map_or_else(|| self.directory.why_missing(current), Into::into));
+        };
+        Some(match (document.node(&self.epochs.id()), live, failure) {
+            (Some(_), Some(live), _) if view.lists(&live.us) => return None,
+            (_, _, Some(failure)) => failure.into(),
+            (Some(_), None, _) => "its key is being prepared".into(),
+            (Some(_), Some(_), _) => {
+                "it has lost the keys that the topology lists; the node rejoins by itself at the next epoch".into()
+            }
+            (None, ..) => match unfit {
+                Some(why) => format!("the topology does not list this node, because {why}"),
+                None => "the topology does not list this node".into(),
+            },
+        })
     }
 
     /// Names the first worker whose send ring does not move although the link is up.
@@ -103,19 +115,26 @@ impl Control {
         ))
     }
 
-    pub(super) fn report(&mut self, current: Epoch, documents: &Documents) {
+    /// Returns the fault that the authorities should know of, if there is one.
+    pub(super) fn report(&mut self, current: Epoch, outcomes: &[Outcome]) -> Option<String> {
         let now = self.stopwatch.now();
-        let posting = self.uploader.as_ref().and_then(|uploader| uploader.problem());
+        let documents = self.directory.documents();
+        let posting = Vec::from_iter(outcomes.iter().filter_map(|outcome| outcome.problem.clone()));
+        let unfit = outcomes.iter().find_map(|outcome| outcome.unfit.as_deref());
         let link = self.backend.link_health();
         if link.problem.is_some() {
             self.reporter.link_down_at = now;
         }
         let send_stall = self.send_stall(now);
-        let problem = self.problem(current, documents).or(link.problem).or(send_stall.clone());
-        let problem = problem.map(|problem| match &posting {
-            Some(posting) => format!("{problem}; {posting}"),
-            None => problem,
-        });
+        let stall = self.forwarders.is_stalled().then(|| STALLED.to_owned());
+        let host_problem = link.problem.or(send_stall.clone());
+        let fault = self.epochs.fault(current).map(String::from);
+        let fault = stall.clone().or(fault).or(host_problem.clone());
+        let problem = stall.or(self.epoch_problem(current, unfit)).or(host_problem);
+        let problem = problem.map(|problem| [&[problem], &posting[..]].concat().join("; "));
+        let unfit = unfit.filter(|_| problem.is_none());
+        let unfit =
+            unfit.map(|why| format!("an authority would leave this node out, because {why}"));
         let fills = self.epochs.live().values().map(|live| FilterStatus::of(&live.filter));
         let filter = fills.max_by(|a, b| a.fill.total_cmp(&b.fill)).unwrap_or_default();
         self.reporter.log_service(current, &problem, now);
@@ -134,7 +153,7 @@ impl Control {
             send_stall.is_some(),
         ]);
         let epoch_end = self.config.network.epoch.end_of(current);
-        let us = self.epochs.live().values().next_back().map(|live| &live.us);
+        let us = documents.values().find_map(|topology| topology.node(&self.epochs.id()));
         self.reporter.meter.advance(self.worker_pool.views(), now);
         let status = Status {
             name: us.map(|us| us.name.clone()),
@@ -156,9 +175,10 @@ impl Control {
                 .unwrap_or_default(),
             serving: problem.is_none(),
             problem,
-            warnings: [self.directory.problem(), posting, link.warning]
+            warnings: [self.directory.problem(), unfit, link.warning]
                 .into_iter()
                 .flatten()
+                .chain(posting)
                 .collect(),
             alarms: alarms.filter(|(_, up)| *up).map(|(name, _)| name.to_string()).collect(),
             recent_lateness_us: self.reporter.meter.lateness.clone(),
@@ -167,5 +187,6 @@ impl Control {
             ..Status::default()
         };
         self.reporter.collector.update(status, self.reporter.meter.loads.clone());
+        fault
     }
 }

@@ -81,11 +81,12 @@ pub(crate) struct EpochSecrets {
 
 /// One epoch's keys together with their filter, so that neither can be used without the other.
 pub(crate) struct LiveEpoch {
+    /// Every node that a packet of the epoch may come from or go to.
     pub(crate) topology: Arc<Topology>,
     pub(crate) us: Node,
-    pub(crate) secrets: EpochSecrets,
-    pub(crate) filter: ReplayFilter,
-    pub(crate) recent: RecentDatagrams,
+    pub(crate) secrets: Arc<EpochSecrets>,
+    pub(crate) filter: Arc<ReplayFilter>,
+    pub(crate) recent: Arc<RecentDatagrams>,
     /// Sorted, like `next_hops`, since a topology lists each layer by identity.
     senders: Vec<(SenderId, LinkKey)>,
     next_hops: Vec<NextHop>,
@@ -99,22 +100,39 @@ pub(crate) struct NextHop {
 }
 
 impl LiveEpoch {
-    /// Derives link keys for the two neighbouring layers, and for nobody else.
     pub(crate) fn new(
         topology: &Arc<Topology>,
         us: &Node,
         secrets: EpochSecrets,
         filter: ReplayFilter,
     ) -> Result<Self> {
+        let unlinked = Self {
+            topology: Arc::clone(topology),
+            us: us.clone(),
+            secrets: secrets.into(),
+            recent: RecentDatagrams::new(filter.capacity())?.into(),
+            filter: filter.into(),
+            senders: Vec::new(),
+            next_hops: Vec::new(),
+        };
+        unlinked.linked_to(topology)
+    }
+
+    /// The same keys and the same filter, with link keys for the two neighbouring layers of
+    /// `topology` and for nobody else.
+    pub(crate) fn linked_to(&self, topology: &Arc<Topology>) -> Result<Self> {
         let epoch = topology.epoch();
-        let agree = |peer: &Node| LinkSecret::agree(&secrets.link, &peer.keys.link);
+        let us = Node::clone(
+            topology.node(&self.us.id).filter(|us| us.keys == self.us.keys).unwrap_or(&self.us),
+        );
+        let agree = |peer: &Node| LinkSecret::agree(&self.secrets.link, &peer.keys.link);
         let mut senders = Vec::new();
-        for peer in topology.senders_to(us) {
+        for peer in topology.senders_to(&us) {
             let key = link::node_key(&agree(peer)?, epoch, &peer.id, &us.id);
             senders.push((SenderId::of(&peer.id), key));
         }
         let mut next_hops = Vec::new();
-        for peer in topology.next_hops_of(us) {
+        for peer in topology.next_hops_of(&us) {
             let key = link::node_key(&agree(peer)?, epoch, &us.id, &peer.id);
             next_hops.push(NextHop {
                 id: peer.id,
@@ -125,10 +143,10 @@ impl LiveEpoch {
         }
         Ok(Self {
             topology: Arc::clone(topology),
-            us: us.clone(),
-            secrets,
-            recent: RecentDatagrams::new(filter.capacity())?,
-            filter,
+            us,
+            secrets: Arc::clone(&self.secrets),
+            filter: Arc::clone(&self.filter),
+            recent: Arc::clone(&self.recent),
             senders,
             next_hops,
         })

@@ -43,6 +43,7 @@ impl DemoNetwork {
         let (base_port, claim) = Loopback::free_ports(PORTS)?;
         let defaults = Parameters::default();
         let plan = Loopback {
+            authorities: 1,
             layers: 3,
             mixes_per_layer: 2,
             providers: 2,

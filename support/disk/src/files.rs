@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use loopmix_error::explained;
-use loopmix_protocol::Epoch;
+use loopmix_protocol::{DocumentId, Epoch};
 
 /// For `map_err`: says that `action` failed on `path`, why, and what to do about it.
 pub fn explain(action: &str, path: &Path) -> impl Fn(io::Error) -> anyhow::Error + use<> {
@@ -122,6 +122,13 @@ pub fn by_epoch(folder: &Path) -> Vec<(Epoch, PathBuf)> {
     let mut files: Vec<_> = entries.filter_map(named).collect();
     files.sort();
     files
+}
+
+/// The topology documents in `folder`, by epoch.
+pub fn documents_in(folder: &Path) -> impl Iterator<Item = (DocumentId, PathBuf)> + use<> {
+    by_epoch(folder).into_iter().filter_map(|(_, path)| {
+        Some((DocumentId::from_file_name(path.file_name()?.to_str()?)?, path))
+    })
 }
 
 #[cfg(test)]

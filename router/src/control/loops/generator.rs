@@ -9,12 +9,11 @@ use loopmix_clock::Moment;
 use loopmix_crypto::{Builder, Geometry, Kernel, Letter, SecureRng};
 use loopmix_loops::LoopId;
 use loopmix_protocol::link::{self, SenderId};
-use loopmix_protocol::{Destination, NodeId, Path, Rate};
+use loopmix_protocol::{Destination, Node, NodeId, Path, Rate, Topology};
 use rand::RngExt;
 
 use crate::dataplane::loop_channel::OutgoingLoop;
 use crate::dataplane::onward::Onward;
-use crate::dataplane::snapshot::LiveEpoch;
 
 const LOOKAHEAD: Duration = Duration::from_millis(200);
 
@@ -33,6 +32,13 @@ pub(super) struct Loop {
     pub(super) through: Vec<NodeId>,
     pub(super) outgoing_loop: OutgoingLoop,
     pub(super) datagram: Vec<u8>,
+}
+
+struct Itinerary {
+    born: Moment,
+    /// At this node.
+    first_delay: Duration,
+    path: Path,
 }
 
 pub(crate) struct LoopGenerator {
@@ -57,32 +63,54 @@ impl LoopGenerator {
         self.rng.random_range(0..workers)
     }
 
-    pub(super) fn make(&mut self, epoch: &LiveEpoch, rate: Rate, now: Moment) -> Vec<Loop> {
+    pub(super) fn rng(&mut self) -> &mut SecureRng {
+        &mut self.rng
+    }
+
+    /// The stream's next loops, on paths that are drawn as a client draws them.
+    pub(super) fn make(
+        &mut self,
+        topology: &Topology,
+        us: &Node,
+        rate: Rate,
+        now: Moment,
+    ) -> Vec<Loop> {
         let births = self.births(rate, now);
-        let draw = |_| {
-            let path = Path::around(&epoch.topology, &epoch.us, &mut self.rng);
-            (path, LoopId::generate(&mut self.rng))
+        let draw = |born| Itinerary {
+            born,
+            first_delay: topology.parameters().draw_delay(&mut self.rng),
+            path: Path::around(topology, us, &mut self.rng),
         };
-        let trips: Vec<_> = births.iter().map(draw).collect();
-        self.builder.set_format(epoch.topology.parameters().format);
+        let itineraries = births.into_iter().map(draw).collect();
+        self.finish(topology, itineraries)
+    }
+
+    /// A loop along `path` that leaves `now`.
+    pub(super) fn make_probe(
+        &mut self,
+        topology: &Topology,
+        path: Path,
+        now: Moment,
+    ) -> Option<Loop> {
+        self.finish(topology, vec![Itinerary { born: now, first_delay: Duration::ZERO, path }])
+            .pop()
+    }
+
+    fn finish(&mut self, topology: &Topology, itineraries: Vec<Itinerary>) -> Vec<Loop> {
+        let name = |itinerary| (itinerary, LoopId::generate(&mut self.rng));
+        let trips = Vec::from_iter(itineraries.into_iter().map(name));
+        self.builder.set_format(topology.parameters().format);
         let datagrams = self.build(&trips);
-        let finish = |((born, (path, id)), datagram): ((Moment, (Path, LoopId)), Vec<u8>)| {
+        let finish = |((Itinerary { born, first_delay, path }, id), datagram)| {
             let mut through: Vec<_> = path.hops().iter().map(|hop| NodeId(hop.address)).collect();
             through.pop();
-            let onward =
-                Onward { next: SenderId::of(through.first()?), epoch: epoch.topology.epoch() };
-            let deadline = born.plus(epoch.topology.parameters().draw_delay(&mut self.rng));
+            let onward = Onward { next: SenderId::of(through.first()?), epoch: topology.epoch() };
+            let deadline = born.plus(first_delay);
             let outgoing_loop = OutgoingLoop { onward, deadline };
-            Some(Loop {
-                id,
-                born,
-                expected: deadline.plus(path.delay()),
-                through,
-                outgoing_loop,
-                datagram,
-            })
+            let expected = deadline.plus(path.delay());
+            Some(Loop { id, born, expected, through, outgoing_loop, datagram })
         };
-        births.into_iter().zip(trips).zip(datagrams).filter_map(finish).collect()
+        trips.into_iter().zip(datagrams).filter_map(finish).collect()
     }
 
     /// The stream's points up to a little after `now`. A gap that reaches further is thrown away and
@@ -101,12 +129,12 @@ impl LoopGenerator {
         births
     }
 
-    fn build(&mut self, trips: &[(Path, LoopId)]) -> Vec<Vec<u8>> {
+    fn build(&mut self, trips: &[(Itinerary, LoopId)]) -> Vec<Vec<u8>> {
         let destination = Destination::Loop.encode();
         let letters: Vec<_> = trips
             .iter()
-            .map(|(path, id)| Letter {
-                path: path.hops(),
+            .map(|(itinerary, id)| Letter {
+                path: itinerary.path.hops(),
                 destination,
                 identifier: id.0,
                 message: &[],

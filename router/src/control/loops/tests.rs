@@ -10,6 +10,7 @@ use super::*;
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::snapshot::Mode;
 use crate::dataplane::test_network::{EPOCH, MS, Net, PacketSpec, PipelineHarness};
+use loopmix_protocol::Topology;
 
 const US: usize = 4;
 const STEP: Duration = Duration::from_millis(5);
@@ -17,7 +18,7 @@ const STEP: Duration = Duration::from_millis(5);
 struct Simulation {
     net: Net,
     nodes: Vec<PipelineHarness>,
-    epoch: Arc<LiveEpoch>,
+    view: View,
     loops: Loops,
     rng: Xoshiro256PlusPlus,
     /// The chance that a datagram for each node is lost.
@@ -36,7 +37,7 @@ impl Simulation {
             LoopGenerator::new(Kernel::best(), net.geometry(), SecureRng::from_seed([3; 32]));
         Self {
             loops: Loops::new(&LoopsSection { response, ..LoopsSection::default() }, generator),
-            epoch: Arc::clone(&nodes[US].snapshot.epochs[0]),
+            view: View::of(&net.topology, Vec::new()),
             rng: Xoshiro256PlusPlus::seed_from_u64(1),
             loss: [0.0; 8],
             hold: Duration::ZERO,
@@ -49,7 +50,8 @@ impl Simulation {
     fn step(&mut self) {
         let us = &mut self.nodes[US];
         self.loops.settle(std::slice::from_mut(&mut us.control), us.now);
-        self.loops.send(Some(&self.epoch), std::slice::from_mut(&mut us.control), us.now);
+        let epoch = (&self.view, &self.net.topology.nodes()[US]);
+        self.loops.send(Some(epoch), std::slice::from_mut(&mut us.control), us.now);
         us.snapshot.mode = if self.loops.halt() { Mode::Halted } else { Mode::Forwarding };
         let sent: Vec<_> = self.nodes.iter_mut().flat_map(|node| node.advance(STEP)).collect();
         for (peer, datagram) in sent {
@@ -173,6 +175,44 @@ fn a_lossy_node_is_a_suspect_until_its_loss_ends() {
 }
 
 #[test]
+fn a_node_is_reported_only_if_little_gets_through_and_probes_clear_it_without_an_alarm() {
+    let mut simulation = Simulation::new(Response::Cover);
+    let failing_after = |simulation: &mut Simulation, loss, seconds| {
+        simulation.loss[1] = loss;
+        simulation.run(seconds);
+        Vec::from_iter(simulation.loops.failing().iter().copied())
+    };
+    let culprit = [SenderId::of(&NodeId([1; 32]))];
+    assert_eq!(failing_after(&mut simulation, 0.3, 4), []);
+    assert_eq!(failing_after(&mut simulation, 1.0, 3), culprit);
+
+    let mut nodes = simulation.net.topology.nodes().to_vec();
+    let candidate = nodes.remove(1);
+    let without = Topology::new(EPOCH, simulation.net.topology.parameters().clone(), nodes);
+    simulation.view = View::of(&Arc::new(without.unwrap()), vec![candidate]);
+    let before = simulation.run(3).summary.lost;
+    assert_eq!(failing_after(&mut simulation, 1.0, 3), culprit);
+    assert_eq!(simulation.run(0).summary.lost, before);
+    assert_eq!(failing_after(&mut simulation, 0.0, 3), []);
+}
+
+#[test]
+fn a_candidate_finds_out_whether_packets_reach_it() {
+    let mut simulation = Simulation::new(Response::Cover);
+    let mut nodes = simulation.net.topology.nodes().to_vec();
+    let us = nodes.remove(US);
+    let without = Topology::new(EPOCH, simulation.net.topology.parameters().clone(), nodes);
+    simulation.view = View::of(&Arc::new(without.unwrap()), vec![us]);
+    for (loss, seconds, result) in
+        [(1.0, 1, SelfTest::Pending), (1.0, 4, SelfTest::Failed), (0.0, 1, SelfTest::Passed)]
+    {
+        simulation.loss[US] = loss;
+        let status = simulation.run(seconds);
+        assert_eq!((simulation.loops.self_test(), status.summary.sent), (result, 0));
+    }
+}
+
+#[test]
 fn loops_leave_as_a_poisson_stream_however_the_control_thread_runs() {
     let simulation = Simulation::new(Response::Cover);
     let mut generator = LoopGenerator::new(
@@ -180,11 +220,15 @@ fn loops_leave_as_a_poisson_stream_however_the_control_thread_runs() {
         simulation.net.geometry(),
         SecureRng::from_seed([5; 32]),
     );
+    let topology = &simulation.net.topology;
     let mut send_times = Vec::new();
     for turn in 0..300 {
         let now = Moment::default().plus(turn * 150 * MS);
         send_times.extend(
-            generator.make(&simulation.epoch, Rate::per_second(50), now).iter().map(|l| l.born),
+            generator
+                .make(topology, &topology.nodes()[US], Rate::per_second(50), now)
+                .iter()
+                .map(|l| l.born),
         );
     }
     let gaps: Vec<_> = send_times.windows(2).map(|pair| pair[1].since(pair[0])).collect();

@@ -1,0 +1,79 @@
+//! The authority's answers to HTTP requests.
+
+use loopmix_http::server::{MAX_BODY_BYTES, Method, Request, Response, StatusCode};
+use loopmix_protocol::{Acceptance, Candidates, DocumentId, Topology};
+
+use super::AuthorityState;
+use crate::assessment::Unfit;
+use crate::descriptor_table::{Refusal, Time};
+use crate::recovery;
+use crate::schedule::Step;
+
+impl AuthorityState {
+    pub(crate) fn body_limit(&self, path: &str) -> usize {
+        if self.recovery.is_upload(path) { Topology::MAX_BYTES } else { MAX_BODY_BYTES }
+    }
+
+    pub(crate) fn answer(&mut self, request: &Request) -> Response {
+        let path = request.path.as_str();
+        let response = match request.method {
+            Method::POST if path == "/descriptors" => Some(self.answer_descriptor(&request.body)),
+            Method::POST if self.recovery.is_upload(path) => Some(self.recover(&request.body)),
+            Method::GET | Method::HEAD => self.get(path),
+            _ => None,
+        };
+        response.unwrap_or_else(|| {
+            Response::text(
+                StatusCode::NOT_FOUND,
+                "not found; this authority has GET /EPOCH.topology and POST /descriptors\n",
+            )
+        })
+    }
+
+    fn get(&self, path: &str) -> Option<Response> {
+        if path == Candidates::PATH {
+            return Some(Response::text(StatusCode::OK, self.probation.document()?.to_vec()));
+        }
+        if let Some(message) = Step::from_path(path) {
+            return Some(Response::text(StatusCode::OK, self.messages.get(&message)?.clone()));
+        }
+        let file = self.archive.file(DocumentId::from_file_name(path.strip_prefix('/')?)?)?;
+        let response = Response::text(StatusCode::OK, file);
+        Some(response.with_header("cache-control", "public, max-age=604800, immutable"))
+    }
+
+    fn answer_descriptor(&mut self, descriptor: &[u8]) -> Response {
+        match self.take_descriptor(descriptor, self.time()) {
+            Ok(acceptance) => Response::text(StatusCode::OK, acceptance.to_string()),
+            Err(refusal @ Refusal::NotAdmitted(_)) => {
+                Response::text(StatusCode::FORBIDDEN, format!("{refusal}\n"))
+            }
+            Err(refusal) => Response::text(StatusCode::BAD_REQUEST, format!("{refusal}\n")),
+        }
+    }
+
+    pub(super) fn take_descriptor(
+        &mut self,
+        document: &[u8],
+        time: Time,
+    ) -> Result<Acceptance, Refusal> {
+        let id = self.table.post(&self.config, document, time)?;
+        self.refresh(time);
+        let held = self.table.get(&id).map_or(&[][..], |heard| &heard.descriptor.documents);
+        let current = self.current(time);
+        // The assessment may be from just before this descriptor.
+        let unfit = self.assessment.unfit(&id).filter(|unfit| **unfit != Unfit::Silent);
+        Ok(Acceptance {
+            wanted: self.recovery.ask(id, held, &self.archive, current, time.now),
+            candidates: self.probation.serial(),
+            unfit: unfit.map(Unfit::to_string),
+        })
+    }
+
+    fn recover(&mut self, document: &[u8]) -> Response {
+        match recovery::recover(&mut self.archive, document) {
+            Ok(()) => Response::text(StatusCode::OK, "accepted\n"),
+            Err(cause) => Response::text(StatusCode::BAD_REQUEST, format!("{cause:#}\n")),
+        }
+    }
+}
