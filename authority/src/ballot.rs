@@ -15,7 +15,8 @@ use loopmix_protocol::{
 use crate::archive::Archive;
 use crate::assessment::{Assessment, Unfit};
 use crate::config::{AuthorityConfig, Member};
-use crate::descriptor_table::{DescriptorTable, Time, silence};
+use crate::descriptor_table::{DescriptorTable, Time};
+use crate::pace::Pace;
 use crate::tally::{NoTopology, tally};
 
 /// Before an urgent document goes out incomplete, no node has appeared for this long.
@@ -142,12 +143,12 @@ impl Knowledge<'_> {
         let quiet = now.since(self.table.last_arrival);
         let is_testing =
             self.assessment.has_untested() || now.since(self.table.last_test_result) < AFTER_RESULT;
-        let needed = if is_urgent { GATHERING } else { silence(self.config) };
+        let needed = if is_urgent { GATHERING } else { Pace(self.config).silence(None) };
         quiet >= needed && (!is_testing || quiet >= needed.max(SELF_TEST_LIMIT))
     }
 
     /// Just after a start, the early document is a better guess than what the authority has heard.
     fn has_heard_the_living(&self) -> bool {
-        self.time.uptime() >= 2 * self.config.parameters.epoch.polling_interval()
+        self.time.uptime() >= Pace(self.config).listening_time()
     }
 }

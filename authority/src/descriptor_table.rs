@@ -7,6 +7,7 @@ use loopmix_clock::Moment;
 use loopmix_protocol::{Contact, Descriptor, DocumentError, Epoch, NodeId, Parameters, Position};
 
 use crate::config::{AuthorityConfig, Member};
+use crate::pace::Pace;
 
 /// A descriptor may be this much older or newer than the allowed clock skew explains.
 const TRANSIT: Duration = Duration::from_secs(10);
@@ -46,7 +47,9 @@ pub(crate) enum Incompatibility {
 /// A node's latest descriptor.
 pub(crate) struct Heard {
     pub(crate) descriptor: Descriptor,
-    pub(crate) at: Moment,
+    at: Moment,
+    /// When it was told to post again, if not after one polling interval.
+    next_post: Option<Duration>,
 }
 
 impl Heard {
@@ -143,7 +146,7 @@ impl DescriptorTable {
         }
         self.note_changes(config, &id, &descriptor, time.now);
         // An incompatible node is told so, and still remembered, in case its layer has no other.
-        let heard = Heard { descriptor, at: time.now };
+        let heard = Heard { descriptor, at: time.now, next_post: None };
         let incompatibility = heard.incompatibility(member, parameters);
         self.heard.insert(id, heard);
         incompatibility.map_or(Ok(id), |why| Err(Refusal::Incompatible(why)))
@@ -173,6 +176,13 @@ impl DescriptorTable {
         self.changes += u64::from(is_news);
     }
 
+    /// Notes that a node which has just posted is told to do so again after `wait`.
+    pub(crate) fn expect_next_post(&mut self, id: &NodeId, wait: Option<Duration>) {
+        if let Some(heard) = self.heard.get_mut(id) {
+            heard.next_post = wait;
+        }
+    }
+
     /// A node's latest descriptor, however old.
     pub(crate) fn get(&self, id: &NodeId) -> Option<&Heard> {
         self.heard.get(id)
@@ -185,16 +195,11 @@ impl DescriptorTable {
         id: &NodeId,
         now: Moment,
     ) -> Option<&Heard> {
-        self.get(id).filter(|heard| now.since(heard.at) < silence(config))
+        self.get(id).filter(|heard| now.since(heard.at) < Pace(config).silence(heard.next_post))
     }
 }
 
 fn clocks_agree(parameters: &Parameters, theirs: SystemTime, ours: SystemTime) -> bool {
     let apart = ours.duration_since(theirs).unwrap_or_else(|ahead| ahead.duration());
     apart <= parameters.clock_skew + TRANSIT
-}
-
-/// A node that has missed four posts is taken to be gone.
-pub(crate) fn silence(config: &AuthorityConfig) -> Duration {
-    4 * config.parameters.epoch.polling_interval()
 }

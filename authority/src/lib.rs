@@ -18,6 +18,7 @@ mod ballot;
 mod config;
 mod descriptor_table;
 mod marks;
+mod pace;
 mod probation;
 mod recovery;
 mod round;

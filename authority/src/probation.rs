@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::UNIX_EPOCH;
 
+use bytes::Bytes;
 use loopmix_protocol::{Candidates, Contact, Epoch, Identity, Node, NodeId, Revision};
 
 use crate::assessment::Unfit;
@@ -13,7 +14,7 @@ use crate::config::Member;
 /// The list of candidates, and its signed form.
 #[derive(Default)]
 pub(crate) struct Probation {
-    list: Option<(Candidates, Vec<u8>)>,
+    list: Option<(Candidates, Bytes)>,
     /// Listed nodes that have lost their keys. They keep their new ones for the rest of the epoch,
     /// or their probes would stop returning as soon as they had cleared them.
     rekeyed: BTreeSet<(Epoch, NodeId)>,
@@ -24,8 +25,8 @@ impl Probation {
         self.list.as_ref().map(|(list, _)| list.serial)
     }
 
-    pub(crate) fn document(&self) -> Option<&[u8]> {
-        self.list.as_ref().map(|(_, document)| &document[..])
+    pub(crate) fn document(&self) -> Option<Bytes> {
+        self.list.as_ref().map(|(_, document)| document.clone())
     }
 
     pub(crate) fn update(&mut self, knowledge: &Knowledge, identity: &Identity) {
@@ -51,7 +52,7 @@ impl Probation {
             let serial = millis.max(self.serial().map_or(0, |last| last + 1));
             let list = Candidates { serial, parameters: config.parameters.clone(), nodes };
             let document = list.sign(identity);
-            self.list = Some((list, document));
+            self.list = Some((list, document.into()));
         }
     }
 

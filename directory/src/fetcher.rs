@@ -23,6 +23,9 @@ const EAGER_BACKOFF: Duration = Duration::from_secs(2);
 /// How many times to ask for a revised document between its signing and its epoch.
 const REVISION_POLLS: u32 = 8;
 
+/// With this many epochs in hand, asking for one more once in an epoch is enough.
+const AMPLE: u32 = 3;
+
 /// What the fetcher leaves for the [`Directory`](crate::Directory).
 #[derive(Debug, Default)]
 pub(crate) struct Shared {
@@ -30,16 +33,25 @@ pub(crate) struct Shared {
     pub(crate) problem: Option<String>,
 }
 
+/// A mirror, as a source of one revision. One that fails for revised documents may still have the
+/// early ones.
 struct Source {
     mirror: Mirror,
+    revision: Revision,
     backoff: Backoff,
     failed_at: Instant,
     problem: Option<String>,
 }
 
 impl Source {
-    fn new(mirror: Mirror) -> Self {
-        Self { mirror, backoff: Backoff::default(), failed_at: Instant::now(), problem: None }
+    fn new(mirror: &Mirror, revision: Revision) -> Self {
+        Self {
+            mirror: mirror.clone(),
+            revision,
+            backoff: Backoff::default(),
+            failed_at: Instant::now(),
+            problem: None,
+        }
     }
 
     fn failed(&mut self, problem: String) {
@@ -60,10 +72,8 @@ impl Source {
                 .map(|topology| Some((topology, document)))
                 .map_err(|cause| format!("refused {place}: {cause}")),
         };
-        // Lacking a revised document is usual, and does not make up for a bad early one.
-        let is_answer = |found: &Option<_>| found.is_some() || id.revision == Revision::Early;
-        if fetched.as_ref().is_ok_and(is_answer) {
-            *self = Self::new(self.mirror.clone());
+        if fetched.is_ok() {
+            *self = Self::new(&self.mirror, self.revision);
         }
         fetched.map_err(|problem| self.failed(problem)).ok()?
     }
@@ -76,6 +86,8 @@ pub(crate) struct Fetcher {
     sources: Vec<Source>,
     shared: Arc<Mutex<Shared>>,
     pause: Pause,
+    /// The last epoch in which it has asked for more than an ample supply.
+    topped_up: Option<Epoch>,
 }
 
 impl Fetcher {
@@ -87,9 +99,17 @@ impl Fetcher {
         pause: Pause,
     ) -> Result<Self> {
         files::private_dir(&cache)?;
-        let sources = network.mirrors.iter().cloned().map(Source::new).collect();
-        let fetcher =
-            Self { network: network.clone(), cache, clock: clock.clone(), sources, shared, pause };
+        let both = |mirror| Revision::ALL.map(|revision| Source::new(mirror, revision));
+        let sources = network.mirrors.iter().flat_map(both).collect();
+        let fetcher = Self {
+            network: network.clone(),
+            cache,
+            clock: clock.clone(),
+            sources,
+            shared,
+            pause,
+            topped_up: None,
+        };
         fetcher.load_cache();
         Ok(fetcher)
     }
@@ -142,6 +162,10 @@ impl Fetcher {
     fn round(&mut self, current: Epoch, longest_backoff: Duration) {
         self.fetch_epoch(current, longest_backoff);
         for epoch in current.plus(1).through(current.plus(Descriptor::EPOCHS_AHEAD)) {
+            if epoch == current.plus(AMPLE + 1) && self.topped_up.replace(current) == Some(current)
+            {
+                break;
+            }
             // Early documents are published in order.
             if !self.fetch(Revision::Early.of(epoch), longest_backoff) {
                 break;
@@ -166,10 +190,11 @@ impl Fetcher {
         if lock(&self.shared).held.revisions.contains_key(&id) {
             return true;
         }
-        let is_rested = |source: &&mut Source| {
-            source.failed_at.elapsed() >= source.backoff.pause(longest_backoff)
+        let may_ask = |source: &&mut Source| {
+            source.revision == id.revision
+                && source.failed_at.elapsed() >= source.backoff.pause(longest_backoff)
         };
-        let mut sources = Vec::from_iter(self.sources.iter_mut().filter(is_rested));
+        let mut sources = Vec::from_iter(self.sources.iter_mut().filter(may_ask));
         sources.sort_by_key(|source| source.problem.is_some());
         let found = sources.into_iter().find_map(|source| source.fetch(id, &self.network));
         found.map(|(topology, document)| self.keep(topology, &document)).is_some()
@@ -188,8 +213,15 @@ impl Fetcher {
 
     /// Reports the sources' problems, and forgets expired documents.
     fn tidy_up(&mut self) {
-        let problems: Vec<_> = self.sources.iter().filter_map(|s| s.problem.as_deref()).collect();
         let mut shared = lock(&self.shared);
+        // A source of revised documents is not asked again while another has them.
+        let is_revised = shared.held.revisions.contains_key(&Revision::Revised.of(self.current()));
+        let problems = self.sources.chunks(Revision::ALL.len()).filter_map(|of_one_mirror| {
+            let mut matter =
+                of_one_mirror.iter().filter(|s| s.revision == Revision::Early || !is_revised);
+            matter.find_map(|source| source.problem.as_deref())
+        });
+        let problems = Vec::from_iter(problems);
         shared.problem = (!problems.is_empty()).then(|| problems.join("; "));
         let before = shared.held.documents.keys().next().copied();
         let oldest = shared.held.advance(self.current(), self.clock.now());

@@ -1,6 +1,7 @@
 //! The authority's answer to a descriptor that it accepts. It is not signed, so it only gives hints.
 
 use std::fmt;
+use std::time::Duration;
 
 use crate::{Descriptor, DocumentId};
 
@@ -15,6 +16,8 @@ pub struct Acceptance {
     pub candidates: Option<u64>,
     /// `unfit REASON`: why the authority would not list the node now.
     pub unfit: Option<String>,
+    /// `next SECONDS`: when to post again if there is no news, in place of the polling interval.
+    pub next_post: Option<Duration>,
 }
 
 /// A request for documents that the authority has signed and lost.
@@ -34,6 +37,9 @@ impl Acceptance {
             wanted: line("wanted ").and_then(Wanted::parse),
             candidates: line("candidates ").and_then(|serial| serial.parse().ok()),
             unfit: line("unfit ").map(printable),
+            next_post: line("next ")
+                .and_then(|seconds| seconds.parse().ok())
+                .map(Duration::from_secs),
         }
     }
 }
@@ -47,6 +53,7 @@ impl fmt::Display for Acceptance {
             writeln!(f)?;
         }
         self.candidates.iter().try_for_each(|serial| writeln!(f, "candidates {serial}"))?;
+        self.next_post.iter().try_for_each(|wait| writeln!(f, "next {}", wait.as_secs()))?;
         self.unfit.iter().try_for_each(|reason| writeln!(f, "unfit {reason}"))
     }
 }

@@ -6,6 +6,7 @@ use loopmix_protocol::{Acceptance, Candidates, DocumentId, Topology};
 use super::AuthorityState;
 use crate::assessment::Unfit;
 use crate::descriptor_table::{Refusal, Time};
+use crate::pace::Pace;
 use crate::recovery;
 use crate::schedule::Step;
 
@@ -32,7 +33,7 @@ impl AuthorityState {
 
     fn get(&self, path: &str) -> Option<Response> {
         if path == Candidates::PATH {
-            return Some(Response::text(StatusCode::OK, self.probation.document()?.to_vec()));
+            return Some(Response::text(StatusCode::OK, self.probation.document()?));
         }
         if let Some(message) = Step::from_path(path) {
             return Some(Response::text(StatusCode::OK, self.messages.get(&message)?.clone()));
@@ -59,14 +60,19 @@ impl AuthorityState {
     ) -> Result<Acceptance, Refusal> {
         let id = self.table.post(&self.config, document, time)?;
         self.refresh(time);
-        let held = self.table.get(&id).map_or(&[][..], |heard| &heard.descriptor.documents);
         let current = self.current(time);
         // The assessment may be from just before this descriptor.
         let unfit = self.assessment.unfit(&id).filter(|unfit| **unfit != Unfit::Silent);
+        let listed = self.archive.in_force(current).and_then(|topology| topology.node(&id));
+        let is_routine = listed.is_some() && unfit.is_none();
+        let next_post = Pace(&self.config).next_post(&id, time.wall).filter(|_| is_routine);
+        self.table.expect_next_post(&id, next_post);
+        let held = self.table.get(&id).map_or(&[][..], |heard| &heard.descriptor.documents);
         Ok(Acceptance {
             wanted: self.recovery.ask(id, held, &self.archive, current, time.now),
             candidates: self.probation.serial(),
             unfit: unfit.map(Unfit::to_string),
+            next_post,
         })
     }
 

@@ -103,7 +103,6 @@ impl AuthorityState {
 
     fn vote(&mut self, round: u64, due: &[DocumentId], time: Time) -> Vote {
         if due.is_empty() {
-            self.refresh(time);
             return Vote { round, ballots: Vec::new() };
         }
         self.assess(time);

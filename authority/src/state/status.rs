@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::AuthorityState;
 use crate::assessment::Unfit;
 use crate::config::{Member, Peer};
-use crate::descriptor_table::{Incompatibility, Time, silence};
+use crate::descriptor_table::{Incompatibility, Time};
+use crate::pace::Pace;
 use crate::round::Round;
 
 const EQUIVOCATION: &str =
@@ -87,7 +88,7 @@ impl AuthorityState {
             }
         };
         // Just after a start, the nodes have simply not posted yet.
-        let has_listened = time.uptime() >= silence(&self.config);
+        let has_listened = time.uptime() >= Pace(&self.config).longest_silence();
         let layers = Position::all(self.config.parameters.layers).filter(|_| has_listened);
         let cut_off = Vec::from_iter(layers.filter_map(|position| self.cut_off(position)));
         let peers = self.peer_warnings();
@@ -138,7 +139,7 @@ impl AuthorityState {
         let interval = self.config.parameters.epoch.polling_interval();
         if self.logged.as_ref().is_none_or(|(last, again)| last != problem || time.now >= *again) {
             // Just after a start, the nodes have simply not posted yet.
-            let is_starting = time.uptime() < 2 * interval;
+            let is_starting = time.uptime() < Pace(&self.config).longest_silence();
             log::log!(if is_starting { log::Level::Info } else { log::Level::Error }, "{problem}");
             self.logged = Some((problem.clone(), time.now.plus(2 * interval)));
         }

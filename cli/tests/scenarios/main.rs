@@ -12,6 +12,7 @@ mod support;
 mod accounting;
 mod copies;
 mod crashes;
+mod directory;
 mod figure;
 mod leakage;
 mod load;

@@ -75,7 +75,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         .map(|document| signer::body(document))
         .chain([
             documents[0].clone(),
-            b"accepted\nwanted 7 1500000 1500001.1\ncandidates 9\nunfit why\n".into(),
+            b"accepted\nwanted 7 1500000 1500001.1\ncandidates 9\nnext 60\nunfit why\n".into(),
         ])
         .collect()
 }

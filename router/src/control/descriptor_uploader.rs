@@ -21,12 +21,26 @@ const EAGER: Duration = Duration::from_millis(500);
 const SHORTEST_GAP: Duration = Duration::from_millis(200);
 
 /// What the control thread has to tell.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub(super) struct News {
     pub(super) keys: BTreeMap<Epoch, EpochKeys>,
     pub(super) health: Health,
     /// Whether the current epoch has no document.
     pub(super) is_eager: bool,
+}
+
+impl News {
+    /// The keys of one more epoch can wait for the next post, as they are far ahead.
+    fn is_urgent_after(&self, last: &Self) -> bool {
+        let is_new = |(epoch, keys)| match last.keys.get(epoch) {
+            Some(old) => old != keys,
+            None => last
+                .keys
+                .last_key_value()
+                .is_none_or(|(end, _)| epoch < end || *epoch > end.plus(1)),
+        };
+        self.health != last.health || self.is_eager != last.is_eager || self.keys.iter().any(is_new)
+    }
 }
 
 /// What has come of the last post.
@@ -78,12 +92,12 @@ impl DescriptorUploader {
         Ok(uploaders)
     }
 
-    /// Has `news` posted at once if it differs from the last.
+    /// Has `news` posted: at once, if it cannot wait.
     pub(super) fn update(&self, news: &News, documents: &[DocumentId]) {
         let mut shared = lock(&self.shared);
         shared.documents = documents.into();
-        if shared.news.as_ref() != Some(news) {
-            shared.news = Some(news.clone());
+        let last = shared.news.replace(news.clone());
+        if last.is_none_or(|last| news.is_urgent_after(&last)) {
             self.waker.wake();
         }
     }
@@ -113,8 +127,14 @@ impl Upload {
             );
             last_post = Some(Instant::now());
             let Some(news) = lock(&self.shared).news.clone() else { continue };
-            wait = if news.is_eager { interval.min(EAGER) } else { interval };
+            let is_eager = news.is_eager;
             let posted = self.post(news);
+            wait = match posted {
+                _ if is_eager => interval.min(EAGER),
+                // The answer is not signed, so it must not be able to silence the node for long.
+                Ok(Some(asked)) => asked.min(self.poster.network.epoch.get() + interval),
+                _ => interval,
+            };
             let problem = posted.err().map(|cause| format!("{cause:#}"));
             let outcome = &mut lock(&self.shared).outcome;
             match &problem {
@@ -131,7 +151,8 @@ impl Upload {
         }
     }
 
-    fn post(&self, news: News) -> Result<()> {
+    /// Returns when to post again, if the authority says.
+    fn post(&self, news: News) -> Result<Option<Duration>> {
         let Poster { network, identity, address, clock, .. } = &self.poster;
         let authority = *self.keys.first().context("the authority has no key")?;
         let mut descriptor =
@@ -148,7 +169,8 @@ impl Upload {
         let fetched = acceptance.candidates.map_or(Ok(()), |serial| self.fetch_candidates(serial));
         let handed_back = acceptance.wanted.map_or(Ok(()), |wanted| self.hand_back(wanted));
         fetched.with_context(|| format!("cannot fetch {}{}", self.url, Candidates::PATH))?;
-        handed_back.with_context(|| format!("cannot hand documents back to {}", self.url))
+        handed_back.with_context(|| format!("cannot hand documents back to {}", self.url))?;
+        Ok(acceptance.next_post)
     }
 
     fn fetch_candidates(&self, latest: u64) -> Result<()> {

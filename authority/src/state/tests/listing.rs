@@ -91,7 +91,7 @@ impl Harness {
 
     fn candidates(&self, ahead: u32) -> Vec<String> {
         let list = self.state.probation.document().unwrap();
-        let list = Candidates::verify(list, &[self.state.archive.key()]).unwrap();
+        let list = Candidates::verify(&list, &[self.state.archive.key()]).unwrap();
         list.nodes
             .get(&FIRST.plus(ahead))
             .into_iter()
@@ -215,7 +215,7 @@ fn a_listed_node_that_has_lost_its_keys_is_probed_with_new_ones_once_its_loops_f
     let nodes = [0, 11, 12];
     let mut harness = Harness::running(&nodes);
     let new_keys = keys(2);
-    harness.change(11, move |descriptor| drop(descriptor.keys.insert(FIRST, new_keys)));
+    harness.change(11, move |descriptor| descriptor.keys.extend([(FIRST, new_keys)]));
     harness.until(90, &nodes);
     assert_eq!(harness.candidates(0), [""; 0]);
     harness.report(&[0], 11);
@@ -279,6 +279,30 @@ fn an_early_document_that_would_lack_a_layer_is_held_back_until_the_last_moment(
     assert_eq!(harness.listed(early(4)), [0; 0]);
     harness.until(4 * EPOCH - 90, &[0]);
     assert_eq!([harness.listed(early(4)), harness.listed(early(5))], [vec![0, 11], vec![]]);
+}
+
+#[test]
+fn in_a_large_network_a_fit_node_posts_once_an_epoch_and_one_that_does_not_is_left_out() {
+    let nodes = Vec::from_iter(0..=104);
+    let mut harness = Harness::running(&nodes);
+    let mut turns = BTreeMap::from_iter(nodes.iter().map(|&node| (node, 61)));
+    let mut posts = 0;
+    while harness.seconds < 2 * EPOCH {
+        harness.seconds += 1;
+        for (&node, turn) in &mut turns {
+            if *turn == harness.seconds && (node != 55 || *turn < EPOCH) {
+                *turn += harness.post(node).unwrap().next_post.unwrap().as_secs();
+                posts += 1;
+            }
+        }
+        harness.state.sign_alone(harness.time());
+    }
+    assert_eq!(posts, 3 * nodes.len() - 1);
+    assert_eq!(
+        [harness.listed(revised(1)), harness.listed(early(4))],
+        [nodes.clone(), nodes.clone()]
+    );
+    assert_eq!(harness.listed(revised(2)), [&nodes[..55], &nodes[56..]].concat());
 }
 
 #[test]
