@@ -3,13 +3,13 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
+use std::time::SystemTime;
 
-use loopmix_clock::Moment;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::{Health, NodeId, Position, SelfTest, Topology, printable};
 
 use crate::config::{AuthorityConfig, Member};
-use crate::descriptor_table::{DescriptorTable, Heard, Incompatibility};
+use crate::descriptor_table::{DescriptorTable, Heard, Incompatibility, Time};
 
 /// Why a node should not be listed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -56,6 +56,8 @@ pub(crate) struct Assessment {
     layers: u8,
     /// Whether the current epoch has a document.
     is_running: bool,
+    /// Until when the reports against a node are put down to keys that it has lost.
+    excused: HashMap<NodeId, SystemTime>,
 }
 
 /// What an [`Assessment`] is made from.
@@ -65,11 +67,12 @@ pub(crate) struct Evidence<'a> {
     /// The current epoch's document, or else the last one that there was.
     pub(crate) listed: Option<&'a Topology>,
     pub(crate) is_running: bool,
-    pub(crate) now: Moment,
+    pub(crate) time: Time,
 }
 
 impl Assessment {
-    pub(crate) fn new(evidence: &Evidence) -> Self {
+    /// The assessment that follows this one.
+    pub(crate) fn next(&self, evidence: &Evidence) -> Self {
         let members = &evidence.config.members;
         let is_old = |member: &&Member| {
             let heard = evidence.present(&member.id);
@@ -83,14 +86,31 @@ impl Assessment {
             old_layers: members.iter().filter(is_old).map(|member| member.position).collect(),
             layers: evidence.config.parameters.layers,
             is_running: evidence.is_running,
+            excused: self.excused.clone(),
         };
+        assessment.excused.retain(|_, until| evidence.time.wall < *until);
         let reports = LoopReports::count(evidence);
         for member in members {
+            if let Some(until) = assessment.excuse(member, evidence) {
+                assessment.excused.insert(member.id, until);
+            }
             if let Some(unfit) = assessment.judge(member, evidence, &reports) {
                 assessment.unfit.insert(member.id, unfit);
             }
         }
         assessment
+    }
+
+    /// A node that has lost its keys loses loops until the epoch ends. Where nodes of the first
+    /// release keep it from being probed with new ones, that must not cost it the next epoch too.
+    fn excuse(&self, member: &Member, evidence: &Evidence) -> Option<SystemTime> {
+        let listed = evidence.listed?;
+        let heard = evidence.present(&member.id)?;
+        let has_lost_keys = heard.contact(listed.epoch())?.keys != listed.node(&member.id)?.keys;
+        let can_probe = heard.descriptor.health.is_some() && self.can_probe(member.position);
+        let length = listed.parameters().epoch;
+        (has_lost_keys && !can_probe)
+            .then(|| length.end_of(listed.epoch()) + 2 * length.polling_interval())
     }
 
     fn judge(&self, member: &Member, evidence: &Evidence, reports: &LoopReports) -> Option<Unfit> {
@@ -118,7 +138,8 @@ impl Assessment {
             }
         }
         let (reports, reporters) = reports.against(member);
-        (2 * reports > reporters).then_some(Unfit::LosesLoops { reports, reporters, address })
+        let is_failing = 2 * reports > reporters && !self.excused.contains_key(&member.id);
+        is_failing.then_some(Unfit::LosesLoops { reports, reporters, address })
     }
 
     pub(crate) fn unfit(&self, id: &NodeId) -> Option<&Unfit> {
@@ -148,7 +169,7 @@ impl Assessment {
 
 impl Evidence<'_> {
     fn present(&self, id: &NodeId) -> Option<&Heard> {
-        self.table.present(self.config, id, self.now)
+        self.table.present(self.config, id, self.time.now)
     }
 }
 

@@ -4,7 +4,7 @@
 //! authority is sure which nodes are there, or else when it is needed.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use loopmix_clock::Moment;
 use loopmix_protocol::{
@@ -59,8 +59,8 @@ impl Knowledge<'_> {
         let is_urgent = id.revision == Revision::Revised || self.is_urgent(id);
         let is_complete = ballot.nodes.iter().all(|node| node.fitness == Fitness::Fit);
         let is_settled = match early {
-            Some(_) => self.has_heard_the_living(),
-            None => self.is_settled(is_urgent),
+            Some(_) => Pace(self.config).has_heard_all(id.epoch, self.time),
+            None => self.is_settled(is_urgent) || self.is_overdue(id),
         };
         let held_back_for = match tally(&[&ballot], &Quorum::single(self.archive.key())) {
             Err(NoTopology::EmptyLayer(position)) => Some(position),
@@ -107,10 +107,10 @@ impl Knowledge<'_> {
         if is_bound && contact != as_early.map(Contact::of) {
             contact = None;
         }
+        let before = as_early.or_else(|| self.archive.latest()?.node(&member.id));
+        let last_listed = before.filter(|_| as_early.is_some() || !is_bound).map(Contact::of);
         if contact.is_none() {
-            let before = as_early.or_else(|| self.archive.latest()?.node(&member.id));
-            let before = before.filter(|_| as_early.is_some() || !is_bound);
-            contact = before.map(Contact::of);
+            contact = last_listed;
             fitness = match fitness {
                 Fitness::Incompatible => fitness,
                 _ if as_early.is_some() => Fitness::Failing,
@@ -119,7 +119,14 @@ impl Knowledge<'_> {
         }
         // Paths that were drawn from the early document must still lead through the layers.
         let position = as_early.map_or(member.position, |node| node.position);
-        Opinion { name: member.name.clone(), id: member.id, position, fitness, contact }
+        Opinion {
+            name: member.name.clone(),
+            id: member.id,
+            position,
+            fitness,
+            contact,
+            last_listed,
+        }
     }
 
     /// No other provider can serve a provider's users. So a recent outage does not keep it out of a
@@ -130,11 +137,21 @@ impl Knowledge<'_> {
         id.revision == Revision::Early && self.last_fit.get(&member.id).is_some_and(is_recent)
     }
 
-    /// Nodes need a round or two of polling to have the document when its keys become valid.
     fn is_urgent(&self, id: DocumentId) -> bool {
+        self.time.wall >= self.polls_before(id, 2)
+    }
+
+    /// Nodes need a round or two of polling to have the document when its keys become valid.
+    fn polls_before(&self, id: DocumentId, polls: u32) -> SystemTime {
         let parameters = &self.config.parameters;
-        self.time.wall
-            >= parameters.validity(id.epoch).start - 2 * parameters.epoch.polling_interval()
+        parameters.validity(id.epoch).start - polls * parameters.epoch.polling_interval()
+    }
+
+    /// A running network waits no longer, or nodes that keep turning up could stop it.
+    fn is_overdue(&self, id: DocumentId) -> bool {
+        self.archive.in_force(id.epoch.minus(1)).is_some()
+            && self.time.wall >= self.polls_before(id, 1)
+            && self.time.uptime() >= SELF_TEST_LIMIT
     }
 
     /// Whether no more nodes are likely to turn up, or to pass their tests.
@@ -143,12 +160,10 @@ impl Knowledge<'_> {
         let quiet = now.since(self.table.last_arrival);
         let is_testing =
             self.assessment.has_untested() || now.since(self.table.last_test_result) < AFTER_RESULT;
-        let needed = if is_urgent { GATHERING } else { Pace(self.config).silence(None) };
-        quiet >= needed && (!is_testing || quiet >= needed.max(SELF_TEST_LIMIT))
-    }
-
-    /// Just after a start, the early document is a better guess than what the authority has heard.
-    fn has_heard_the_living(&self) -> bool {
-        self.time.uptime() >= Pace(self.config).listening_time()
+        let pace = Pace(self.config);
+        let needed = if is_urgent { GATHERING } else { pace.silence(None) };
+        quiet >= needed
+            && (!is_testing || quiet >= needed.max(SELF_TEST_LIMIT))
+            && (is_urgent || self.time.uptime() >= pace.longest_silence())
     }
 }

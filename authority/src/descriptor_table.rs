@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use loopmix_clock::Moment;
+use loopmix_protocol::link::Version;
 use loopmix_protocol::{Contact, Descriptor, DocumentError, Epoch, NodeId, Parameters, Position};
 
 use crate::config::{AuthorityConfig, Member};
@@ -61,7 +62,11 @@ impl Heard {
         if let Some(lack) = self.descriptor.lacks(parameters) {
             return Some(Incompatibility::TooOld(lack));
         }
-        let health = self.descriptor.health.as_ref()?;
+        let Some(health) = &self.descriptor.health else {
+            // Any node could pose as one of the first release, and so hold its neighbours still.
+            return (parameters.min_link_version > Version::FIRST)
+                .then(|| Incompatibility::TooOld("reports of health".into()));
+        };
         if health.is_provider != (member.position == Position::PROVIDER) {
             return Some(Incompatibility::Role(member.position));
         }
@@ -196,6 +201,11 @@ impl DescriptorTable {
         now: Moment,
     ) -> Option<&Heard> {
         self.get(id).filter(|heard| now.since(heard.at) < Pace(config).silence(heard.next_post))
+    }
+
+    /// How many admitted nodes are still posting.
+    pub(crate) fn count_present(&self, config: &AuthorityConfig, now: Moment) -> usize {
+        config.members.iter().filter_map(|member| self.present(config, &member.id, now)).count()
     }
 }
 

@@ -109,6 +109,11 @@ impl Authority {
         lock(&self.state).status()
     }
 
+    /// The same in one line, which costs far less in a large network.
+    pub fn summary(&self) -> String {
+        lock(&self.state).summary()
+    }
+
     /// Whether it is still signing.
     pub fn is_running(&self) -> bool {
         self.signer.as_ref().is_some_and(|(_, thread)| !thread.is_finished())

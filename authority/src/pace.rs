@@ -5,9 +5,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use loopmix_protocol::NodeId;
+use loopmix_protocol::{Epoch, NodeId};
 
 use crate::config::AuthorityConfig;
+use crate::descriptor_table::Time;
 
 /// Up to this many nodes post in every polling interval, which keeps the status fresher.
 const SMALL_NETWORK: usize = 100;
@@ -58,8 +59,14 @@ impl Pace<'_> {
         self.silence(self.is_sparse().then(|| self.0.parameters.epoch.get()))
     }
 
-    /// The uptime after which, when a revision is due, every live node has posted.
-    pub(crate) fn listening_time(self) -> Duration {
-        if self.is_sparse() { self.window_lead() + self.interval() } else { 2 * self.interval() }
+    /// Whether every live node has posted since the authority started, when the revision of `epoch`
+    /// is due. If not, the early document is a better guess than what the authority has heard.
+    pub(crate) fn has_heard_all(self, epoch: Epoch, time: Time) -> bool {
+        if !self.is_sparse() {
+            return time.uptime() >= 2 * self.interval();
+        }
+        let length = self.0.parameters.epoch;
+        let first_post = length.revision_lead() + self.window_lead() + self.interval() / 4;
+        time.wall - time.uptime() <= length.start_of(epoch) - first_post
     }
 }

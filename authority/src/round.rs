@@ -15,6 +15,8 @@ use crate::tally::{NoTopology, tally};
 pub(crate) struct Round {
     number: u64,
     quorum: Quorum,
+    /// The size limit of a vote. A liar could pad its own until relaying it took too long.
+    limit: usize,
     /// By each authority's place in the quorum. `None` stands for two votes that differ.
     votes: BTreeMap<usize, Option<Vote>>,
     /// The signed votes that came first-hand.
@@ -23,10 +25,11 @@ pub(crate) struct Round {
 
 impl Round {
     /// Starts with the `vote` of the authority whose place in the `quorum` is `us`.
-    pub(crate) fn new(quorum: Quorum, us: usize, vote: Vote) -> Self {
+    pub(crate) fn new(quorum: Quorum, us: usize, vote: Vote, limit: usize) -> Self {
         Self {
             number: vote.round,
             quorum,
+            limit,
             votes: [(us, Some(vote))].into(),
             first_hand: Vec::new(),
         }
@@ -57,6 +60,7 @@ impl Round {
     }
 
     fn take(&mut self, document: &[u8], is_expected: impl Fn(usize) -> bool) -> Result<()> {
+        ensure!(document.len() <= self.limit, "its vote is too large for the nodes in this config");
         let origin_of = |key: &_| self.quorum.index_of(key).filter(|&origin| is_expected(origin));
         let (key, vote) = Vote::verify(document, |key| origin_of(key).is_some())?;
         let origin = origin_of(&key).context("it is another authority's")?;

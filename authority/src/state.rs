@@ -154,12 +154,12 @@ impl AuthorityState {
 
     fn assess(&mut self, time: Time) {
         let current = self.current(time);
-        let assessment = Assessment::new(&Evidence {
+        let assessment = self.assessment.next(&Evidence {
             config: &self.config,
             table: &self.table,
             listed: self.archive.up_to(current),
             is_running: self.archive.in_force(current).is_some(),
-            now: time.now,
+            time,
         });
         for member in &self.config.members {
             let unfit = assessment.unfit(&member.id);

@@ -63,9 +63,13 @@ fn agree(opinions: &[&Opinion], quorum: &Quorum) -> Option<Agreed> {
     let (name, id, position) = quorum.agreed(admissions)?;
     let contact = quorum.agreed(opinions.iter().filter_map(|opinion| opinion.contact));
     let fitness = match quorum.agreed(opinions.iter().map(|opinion| opinion.fitness)) {
-        Some(Fitness::Fit) if contact.is_none() => Fitness::Failing,
+        Some(Fitness::Incompatible) => Fitness::Incompatible,
+        _ if contact.is_none() => Fitness::Keyless,
         agreed => agreed.unwrap_or(Fitness::Failing),
     };
+    // A liar could otherwise shrink a layer wherever the honest ones know of different keys.
+    let contact = contact
+        .or_else(|| quorum.agreed(opinions.iter().filter_map(|opinion| opinion.last_listed)));
     Some(Agreed {
         position,
         fitness,
@@ -96,4 +100,48 @@ fn keep_unfit(layer: &[&Agreed], fit: usize) -> Vec<Node> {
         kept.extend(entries(layer, Fitness::Keyless).into_iter().take(lacking));
     }
     kept
+}
+
+#[cfg(test)]
+mod tests {
+    use loopmix_crypto::SecretKey;
+    use loopmix_protocol::link::Version;
+    use loopmix_protocol::{Contact, Epoch, EpochKeys, Parameters, Revision};
+
+    use super::*;
+
+    fn contact(seed: u8) -> Option<Contact> {
+        let key = SecretKey::from_bytes([seed; 32]).public();
+        let address = ([192, 0, 2, 1], 7400).into();
+        Some(Contact { address, keys: EpochKeys::new(key, key), link_version: Version::LATEST })
+    }
+
+    /// A fit provider and a fit mix, and three blocked mixes of which it says `blocked`.
+    fn ballot(blocked: (Fitness, Option<Contact>)) -> Ballot {
+        let opinion = |node: u8| {
+            let (fitness, current) = if node < 2 { (Fitness::Fit, contact(2)) } else { blocked };
+            Opinion {
+                name: node.to_string(),
+                id: NodeId([node; 32]),
+                position: Position(node.min(1)),
+                fitness,
+                contact: current,
+                last_listed: current.and(contact(1)),
+            }
+        };
+        let mut parameters = Parameters::default();
+        parameters.layers = 1;
+        let nodes = (0..5).map(opinion).collect();
+        Ballot { document: Revision::Early.of(Epoch(7)), is_ready: true, parameters, nodes }
+    }
+
+    #[test]
+    fn a_liar_cannot_shrink_a_layer_where_one_honest_authority_has_forgotten_the_keys() {
+        let quorum = Quorum::new((1..=3).map(|n| vec![NodeId([n; 32])]).collect(), None).unwrap();
+        let honest = ballot((Fitness::Failing, contact(2)));
+        let restarted = ballot((Fitness::Keyless, contact(1)));
+        let liar = ballot((Fitness::Failing, None));
+        let tally = tally(&[&honest, &restarted, &liar], &quorum).unwrap();
+        assert_eq!(tally.topology.layer(Position(1)).len(), 2);
+    }
 }

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use loopmix_crypto::Format;
 use loopmix_setup::DemoConsole;
 
-use crate::signals::Signals;
+use crate::signals::{BRIEFLY, Signals};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -42,7 +42,7 @@ impl DemoConsole for Terminal {
     }
 
     fn is_interrupted(&mut self) -> bool {
-        self.signals.next().is_some()
+        self.signals.wait(BRIEFLY).is_some()
     }
 }
 

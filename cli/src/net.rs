@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use loopmix_setup::{Loopback, ProcessSet};
 
-use crate::signals::Signals;
+use crate::signals::{BRIEFLY, Signals};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
@@ -61,7 +61,7 @@ fn up(root: &Path) -> Result<()> {
     }
     let mut stop_requested = false;
     while processes.supervise()? {
-        if signals.next().is_some() {
+        if signals.wait(BRIEFLY).is_some() {
             processes.terminate();
             stop_requested = true;
         }

@@ -1,14 +1,14 @@
 //! `loopmix run`: starts the process for a config's role, then handles signals until it stops.
 
 use anyhow::{Result, ensure};
-use loopmix_authority::{Authority, AuthorityConfig, AuthorityStatus};
+use loopmix_authority::{Authority, AuthorityConfig};
 use loopmix_client::{ClientConfig, remote};
 use loopmix_config::Role;
 use loopmix_router::{Node, NodeConfig, Status};
 use loopmix_setup::ProcessSet;
 
 use crate::options::Config;
-use crate::signals::{Request, Signals};
+use crate::signals::{BRIEFLY, Request, Signals};
 use crate::supervisor::{Health, Supervisor};
 
 #[derive(clap::Args)]
@@ -44,7 +44,7 @@ fn node(node: Node, mut signals: Signals) -> Result<()> {
     let mut draining = false;
     while node.is_running() {
         supervisor.report(|| node_health(node.status()));
-        match signals.next() {
+        match signals.wait(BRIEFLY) {
             None => {}
             Some(Request::Reload) => log::warn!("a node reads its config only when it starts"),
             Some(Request::Stop) if draining => break,
@@ -69,19 +69,17 @@ fn node_health(Status { epoch, problem, alarms, .. }: Status) -> Health {
     Health { summary, is_alive: !alarms.iter().any(|alarm| alarm == "stalled") }
 }
 
-/// Always alive: if the signer hangs, so does getting the status, and the watchdog then fires.
-fn authority_health(AuthorityStatus { nodes, problem, .. }: AuthorityStatus) -> Health {
-    let posting = nodes.values().filter(|&&is_posting| is_posting).count();
-    let summary = problem.unwrap_or(format!("{posting} of {} nodes are posting", nodes.len()));
-    Health { summary, is_alive: true }
+/// Always alive: if the signer hangs, so does getting the summary, and the watchdog then fires.
+fn authority_health(authority: &Authority) -> Health {
+    Health { summary: authority.summary(), is_alive: true }
 }
 
 fn authority(authority: &Authority, config: &Config, mut signals: Signals) -> Result<()> {
     let mut supervisor = Supervisor::ready();
     loop {
         ensure!(authority.is_running(), "the signer panicked, which is a bug in loopmix");
-        supervisor.report(|| authority_health(authority.status()));
-        match signals.next() {
+        supervisor.report(|| authority_health(authority));
+        match signals.wait(supervisor.interval()) {
             None => {}
             Some(Request::Stop) => return Ok(()),
             Some(Request::Reload) => {
@@ -98,7 +96,7 @@ fn client(config: ClientConfig, mut signals: Signals) -> Result<()> {
     let (server, client) = remote::serve(config)?;
     log::info!("client {} has started", client.address());
     let mut supervisor = Supervisor::ready();
-    while !matches!(signals.next(), Some(Request::Stop)) {
+    while !matches!(signals.wait(BRIEFLY), Some(Request::Stop)) {
         let summary = || client.status().problem.unwrap_or("connected".into());
         supervisor.report(|| Health { summary: summary(), is_alive: true });
         ensure!(client.is_running(), "a thread of the client panicked, which is a bug in loopmix");

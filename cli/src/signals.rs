@@ -1,10 +1,16 @@
-//! Turns SIGHUP, SIGINT and SIGTERM into requests that a main loop can poll.
+//! Turns SIGHUP, SIGINT and SIGTERM into requests that a main loop can wait for.
 
+use std::io::Read;
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use anyhow::Result;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals as Pending;
+use signal_hook::iterator::backend::SignalDelivery;
+use signal_hook::iterator::exfiltrator::SignalOnly;
+
+/// How long a main loop that has other things to watch waits for a signal.
+pub(crate) const BRIEFLY: Duration = Duration::from_millis(20);
 
 /// What a signal asks for.
 pub(crate) enum Request {
@@ -12,24 +18,31 @@ pub(crate) enum Request {
     Stop,
 }
 
-pub(crate) struct Signals(Pending);
+pub(crate) struct Signals(SignalDelivery<UnixStream, SignalOnly>);
 
 impl Signals {
     pub(crate) fn listen() -> Result<Self> {
-        Ok(Self(Pending::new([SIGHUP, SIGINT, SIGTERM])?))
+        let (read, write) = UnixStream::pair()?;
+        Ok(Self(SignalDelivery::with_pipe(read, write, SignalOnly, [SIGHUP, SIGINT, SIGTERM])?))
     }
 
     /// Whether a signal has arrived. It does not wait.
     pub(crate) fn any(&mut self) -> bool {
-        self.0.pending().next().is_some()
+        self.take().is_some()
     }
 
-    /// Takes the next signal's request, or returns `None` after a short sleep.
-    pub(crate) fn next(&mut self) -> Option<Request> {
-        let signal = self.0.pending().next();
-        if signal.is_none() {
-            std::thread::sleep(Duration::from_millis(20));
-        }
-        signal.map(|signal| if signal == SIGHUP { Request::Reload } else { Request::Stop })
+    /// Takes the next signal's request, if one comes within `timeout`.
+    pub(crate) fn wait(&mut self, timeout: Duration) -> Option<Request> {
+        self.take().or_else(|| {
+            // Each signal writes a byte. However the read ends, it is time to look again.
+            let pipe = self.0.get_read_mut();
+            let _ = pipe.set_read_timeout(Some(timeout)).and_then(|()| pipe.read(&mut [0]));
+            self.take()
+        })
+    }
+
+    fn take(&mut self) -> Option<Request> {
+        let signal = self.0.pending().next()?;
+        Some(if signal == SIGHUP { Request::Reload } else { Request::Stop })
     }
 }

@@ -38,6 +38,11 @@ impl Supervisor {
         }
     }
 
+    /// The time between two reports.
+    pub(crate) fn interval(&self) -> Duration {
+        self.interval
+    }
+
     /// Says that the process has begun to stop, which may take as long as its longest delay.
     pub(crate) fn stopping(&mut self) {
         self.is_stopping = true;

@@ -70,13 +70,14 @@ impl Held {
 }
 
 /// A coming epoch's `early` document, without the mixes that are not listed `now`. So reply blocks
-/// avoid a mix as soon as mail does. A layer that would lose more than half stays whole.
+/// avoid a mix as soon as mail does. A layer that would be left with fewer nodes than it has `now`
+/// stays whole, or an attacker could halve it twice.
 fn narrow(early: &Topology, now: &Topology) -> Option<Topology> {
     let mut nodes = early.layer(Position::PROVIDER).to_vec();
     for position in Position::all(early.parameters().layers).skip(1) {
         let layer = early.layer(position);
         let is_listed = |node: &&Node| now.node(&node.id).is_some();
-        let stays_whole = 2 * layer.iter().filter(is_listed).count() < layer.len();
+        let stays_whole = layer.iter().filter(is_listed).count() < now.layer(position).len();
         nodes.extend(layer.iter().filter(|node| stays_whole || is_listed(node)).cloned());
     }
     let is_narrower = nodes.len() < early.nodes().len();

@@ -73,6 +73,11 @@ pub(crate) fn to_json(content: &impl Serialize) -> Vec<u8> {
     (serde_json::to_string_pretty(content).expect("documents are plain data") + "\n").into()
 }
 
+/// For what is large, and read by programs alone.
+pub(crate) fn to_compact_json(content: &impl Serialize) -> Vec<u8> {
+    (serde_json::to_string(content).expect("documents are plain data") + "\n").into()
+}
+
 /// The documents that lie end to end in `bundle`, as far as their first lines make sense.
 pub fn split_bundle(mut bundle: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {

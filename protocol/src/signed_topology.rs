@@ -41,16 +41,18 @@ impl SignedTopology {
 
     /// Reads a document that enough of `quorum` have signed.
     pub fn verify(document: &[u8], quorum: &Quorum) -> Result<Self, DocumentError> {
-        let (_, signed) = Self::read(document, |key| quorum.index_of(key).is_some())?;
-        if !signed.is_valid_for(quorum) {
+        let (publisher, signed) = Self::read(document, |key| quorum.index_of(key).is_some())?;
+        // An authority also serves a document on which the others have outvoted it.
+        let is_followed = quorum.size() == 1 && quorum.index_of(&publisher).is_some();
+        if !signed.is_valid_for(quorum) && !is_followed {
             let found = quorum.count(signed.signatures.keys());
             return Err(DocumentError::TooFewSigners { found, needed: quorum.threshold() });
         }
         Ok(signed)
     }
 
-    /// Reads a document with at least one `trusted` signature, and leaves the others out. Also
-    /// returns the key in its first line, which need not be trusted.
+    /// Reads a document that a `trusted` key has signed, in its first line or its second, and leaves
+    /// the other signatures out. Also returns the key in its first line.
     pub fn read(
         document: &[u8],
         trusted: impl Fn(&NodeId) -> bool,
@@ -58,7 +60,7 @@ impl SignedTopology {
         let opened = ENVELOPE.open(document, |_| true)?;
         let (content, mut signatures) = separate(&opened)?;
         signatures.retain(|key, _| trusted(key));
-        if signatures.is_empty() {
+        if signatures.is_empty() && !trusted(&opened.signer) {
             return Err(DocumentError::UnknownSigner(opened.signer));
         }
         let Opened { signer, version, .. } = opened;

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::link::{SenderId, Version};
-use crate::signed::{Envelope, to_json};
+use crate::signed::{Envelope, to_compact_json};
 use crate::{
     DocumentError, DocumentId, EpochKeys, Identity, Node, NodeId, Parameters, Position, Topology,
 };
@@ -50,6 +50,8 @@ pub struct Opinion {
     pub fitness: Fitness,
     /// How it would be listed, if the authority knows.
     pub contact: Option<Contact>,
+    /// How the early or the latest document lists it, in case no `contact` has the threshold.
+    pub last_listed: Option<Contact>,
 }
 
 /// Whether a node should be listed.
@@ -94,9 +96,16 @@ impl Vote {
     /// The size limit of a signed vote.
     pub const MAX_BYTES: usize = 4 * Topology::MAX_BYTES;
 
+    /// The most that a vote needs for this many `ballots` on this many `nodes`.
+    pub fn size_limit(ballots: usize, nodes: usize) -> usize {
+        const PARAMETERS: usize = 2048;
+        const OPINION: usize = 768;
+        Self::MAX_BYTES.min(ballots * (PARAMETERS + nodes * OPINION))
+    }
+
     /// Writes the signed vote.
     pub fn sign(&self, authority: &Identity) -> Vec<u8> {
-        ENVELOPE.sign(ENVELOPE.latest_version, &to_json(self), authority)
+        ENVELOPE.sign(ENVELOPE.latest_version, &to_compact_json(self), authority)
     }
 
     /// Reads a vote, and says which of the `trusted` keys signed it.

@@ -7,7 +7,7 @@ use loopmix_crypto::{Format, PublicKey, SecretKey, SecureRng};
 use loopmix_protocol::link::Version;
 use loopmix_protocol::{
     Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Identity, Node, Parameters, Path,
-    Position, Topology,
+    Position, Quorum, Revision, SignedTopology, Topology,
 };
 
 const VERSION_1: &[u8] = include_bytes!("fixtures/v1.topology");
@@ -175,4 +175,38 @@ fn a_descriptor_is_bound_to_its_signer_and_its_kind() {
 
     let relabelled = str::from_utf8(&document).unwrap().replace("descriptor", "topology");
     assert_eq!(Topology::verify(relabelled.as_bytes(), &node.id()), Err(DocumentError::Forged));
+}
+
+#[test]
+fn a_document_needs_its_threshold_and_a_reader_of_one_signer_can_still_follow_it() {
+    let [first, second, third, stranger] =
+        [1, 2, 3, 4].map(|seed| Identity::from_seed(&[seed; 32]));
+    let keys = [&first, &second, &third].map(|authority| vec![authority.id()]);
+    let quorum = Quorum::new(keys.into(), None).unwrap();
+    let verify = |document: &[u8]| {
+        SignedTopology::verify(document, &quorum).map(SignedTopology::into_topology)
+    };
+    let revised = topology(nodes()).unwrap().with_revision(Revision::Revised);
+    let too_few = Err(DocumentError::TooFewSigners { found: 1, needed: 2 });
+
+    let mut signed = SignedTopology::new(revised.clone(), &first);
+    signed.sign(&stranger);
+    assert_eq!(verify(&signed.write(&third)), too_few, "the first line does not count");
+    assert!(!signed.merge(&SignedTopology::new(topology(nodes()).unwrap(), &second)));
+    assert!(signed.merge(&SignedTopology::new(revised.clone(), &second)));
+    let document = signed.write(&first);
+    assert_eq!(document, include_bytes!("fixtures/cosigned.topology"));
+    assert_eq!(
+        [verify(&document), Topology::verify(&document, &second.id())],
+        [(); 2].map(|()| Ok(revised.clone()))
+    );
+}
+
+#[test]
+fn a_member_that_pins_one_authority_follows_it_when_it_has_been_outvoted() {
+    let [first, second, third] = [1, 2, 3].map(|seed| Identity::from_seed(&[seed; 32]));
+    let mut signed = SignedTopology::new(topology(nodes()).unwrap(), &first);
+    signed.sign(&second);
+    assert_eq!(Topology::verify(&signed.write(&third), &third.id()), topology(nodes()));
+    assert!(Topology::verify(&signed.write(&first), &third.id()).is_err());
 }

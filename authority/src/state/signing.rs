@@ -10,12 +10,14 @@ use crate::descriptor_table::Time;
 use crate::round::Round;
 use crate::schedule::{self, Step};
 
+const SPARE_NODES: usize = 100;
+
 impl AuthorityState {
     /// Signs whatever is ready. For the only authority, a round needs no messages.
     pub(crate) fn sign_alone(&mut self, time: Time) {
         let due = schedule::due(&self.config, &self.archive, time.wall);
         let vote = self.vote(0, &due, time);
-        self.sign(&Round::new(self.archive.quorum().clone(), 0, vote), &due);
+        self.sign(&self.round(0, vote), &due);
         self.report(&due, time);
     }
 
@@ -36,9 +38,15 @@ impl AuthorityState {
             return None;
         }
         self.post(number, Step::Vote, vote.sign(self.archive.identity()));
-        let quorum = self.archive.quorum().clone();
-        let us = quorum.index_of(&self.archive.key())?;
-        Some((Round::new(quorum, us, vote), due))
+        let us = self.archive.quorum().index_of(&self.archive.key())?;
+        Some((self.round(us, vote), due))
+    }
+
+    /// The limit leaves room for a peer whose config already has more nodes.
+    fn round(&self, us: usize, vote: Vote) -> Round {
+        let ballots = self.config.epochs_ahead() as usize + 1 + Revision::ALL.len();
+        let limit = Vote::size_limit(ballots, self.config.members.len() + SPARE_NODES);
+        Round::new(self.archive.quorum().clone(), us, vote, limit)
     }
 
     pub(crate) fn post(&mut self, round: u64, step: Step, message: Vec<u8>) {

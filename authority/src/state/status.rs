@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use loopmix_config::Role;
 use loopmix_protocol::link::Version;
-use loopmix_protocol::{DocumentId, Position};
+use loopmix_protocol::{DocumentId, Position, printable};
 use serde::{Deserialize, Serialize};
 
 use super::AuthorityState;
@@ -16,6 +16,9 @@ use crate::round::Round;
 
 const EQUIVOCATION: &str =
     "it has signed two different votes in one round, so its key may be stolen";
+
+/// In characters.
+const MAX_PROBLEM: usize = 400;
 
 /// The state of a running authority.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -67,6 +70,12 @@ pub struct NodeHealth {
 impl AuthorityState {
     pub(crate) fn status(&mut self) -> AuthorityStatus {
         self.status_at(self.time())
+    }
+
+    pub(crate) fn summary(&self) -> String {
+        let posting = self.table.count_present(&self.config, self.time().now);
+        let admitted = self.config.members.len();
+        self.problem.clone().unwrap_or(format!("{posting} of {admitted} nodes are posting"))
     }
 
     pub(super) fn status_at(&mut self, time: Time) -> AuthorityStatus {
@@ -149,13 +158,14 @@ impl AuthorityState {
     pub(super) fn note_peers(&mut self, round: &Round, problems: Vec<(usize, String)>) {
         for peer in self.peers() {
             let before = self.peer_problems.remove(&peer.index);
-            let problem = if round.has_equivocated(peer.index)
-                || before.as_deref() == Some(EQUIVOCATION)
-            {
-                Some(EQUIVOCATION.to_owned())
-            } else {
-                problems.iter().find(|(index, _)| *index == peer.index).map(|(_, why)| why.clone())
-            };
+            let problem =
+                if round.has_equivocated(peer.index) || before.as_deref() == Some(EQUIVOCATION) {
+                    Some(EQUIVOCATION.to_owned())
+                } else {
+                    let first = problems.iter().find(|(index, _)| *index == peer.index);
+                    // It may quote the peer.
+                    first.map(|(_, why)| printable(&format!("{why:.MAX_PROBLEM$}")))
+                };
             match &problem {
                 _ if problem == before => {}
                 Some(problem) => log::warn!("the authority at {} fails: {problem}", peer.url),

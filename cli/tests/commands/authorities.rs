@@ -166,3 +166,32 @@ fn an_authority_that_equivocates_is_named_and_admits_removes_and_splits_nothing(
     net.restart("client-1");
     net.process("client-1").wait_for_log("only 1 of the trusted authorities signed it, and 2 must");
 }
+
+#[test]
+fn a_network_grows_from_one_authority_to_three_and_a_client_that_pins_one_keeps_working() {
+    let mut net = Net::init(THREE);
+    let text = std::fs::read_to_string(net.config("authority")).unwrap();
+    let three = &text[text.find("authorities").unwrap()..text.find("\n[parameters]").unwrap()];
+    let key = loopmix_disk::key_file::read_identity(&net.path("authority/state")).unwrap().id();
+    let one = format!("authority = 'http://{}'\nauthority_key = '{key}'\n", net.ports.address(0));
+    let members = [net.nodes(), vec!["client-1".into(), "client-2".into()]].concat();
+    members.iter().for_each(|name| net.edit(name, three, &one));
+    net.edit("authority", three, "# alone\n");
+    net.start_all_but(&["authority-2", "authority-3"]);
+
+    for name in ["authority-2", "authority-3"] {
+        let folder = net.path(name).join("state/topology");
+        loopmix_disk::files::private_dir(&folder).unwrap();
+        for (id, path) in loopmix_disk::files::documents_in(&net.path("authority/state/topology")) {
+            std::fs::copy(path, folder.join(id.file_name())).unwrap();
+        }
+        net.start(name);
+    }
+    net.edit("authority", "# alone\n", three);
+    net.reload("authority");
+    for name in members.iter().filter(|name| *name != "client-2") {
+        net.edit(name, &one, three);
+        net.restart(name);
+    }
+    outlive_the_documents(&net, "authority-2");
+}

@@ -91,6 +91,7 @@ fn vote() -> Vote {
         position: node.position,
         fitness: Fitness::Fit,
         contact: Some(Contact::of(node)),
+        last_listed: Some(Contact::of(node)),
     };
     let ballot = Ballot {
         document: topology.id(),

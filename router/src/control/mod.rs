@@ -174,6 +174,10 @@ impl Control {
             failing: self.loops.failing().clone(),
         };
         let keys = self.epochs.keys_from(current, self.stopwatch.now()).clone();
+        if keys.is_empty() && health.fault.is_none() {
+            // They cannot be read while the first one is being brought into use.
+            return;
+        }
         let news = News { keys, health, is_eager: held.iter().all(|id| id.epoch != current) };
         self.uploaders.iter().for_each(|uploader| uploader.update(&news, held));
     }

@@ -245,6 +245,42 @@ fn the_neighbours_of_a_first_release_node_can_leave_by_revision_but_not_join_or_
 }
 
 #[test]
+fn beside_a_first_release_node_a_reboot_costs_only_the_rest_of_the_epoch() {
+    let nodes = [0, 11, 12, 21, 31];
+    let mut harness = Harness::new(&nodes);
+    harness.change(21, |descriptor| descriptor.health = None);
+    harness.until(60, &nodes);
+    let new_keys = keys(2);
+    harness.change(11, move |descriptor| descriptor.keys.extend([(FIRST, new_keys)]));
+    harness.report(&[0, 31], 11);
+    harness.until(EPOCH + 30, &nodes);
+    assert_eq!([harness.listed(revised(1)), harness.listed(early(4))], [nodes; 2]);
+    harness.until(EPOCH + 90, &nodes);
+    assert_eq!(harness.status().health["11"].state, "loses_loops");
+}
+
+#[test]
+fn nobody_can_pose_as_a_first_release_node_once_those_are_ruled_out() {
+    let mut harness = Harness::new(&[0, 11]);
+    harness.reload("parameters.min_link_version = 2", &[0, 11]);
+    harness.change(11, |descriptor| descriptor.health = None);
+    assert!(harness.post(11).unwrap_err().to_string().contains("upgrade loopmix"));
+}
+
+#[test]
+fn nodes_that_keep_turning_up_do_not_hold_up_a_running_network() {
+    let mut harness = Harness::running(&[0, 11]);
+    harness.until(4 * EPOCH - 100, &[0]);
+    let latecomers = 12..=19;
+    harness.reload("", &Vec::from_iter([0, 11].into_iter().chain(latecomers.clone())));
+    for node in latecomers {
+        harness.change_health(node, |health| health.self_test = SelfTest::Pending);
+        harness.until(harness.seconds + 10, &[0, node]);
+    }
+    assert!(harness.listed(early(4)).contains(&12));
+}
+
+#[test]
 fn failing_never_takes_more_than_half_of_a_layer_even_across_a_restart() {
     let nodes = [0, 11, 12, 13, 14, 15, 16];
     let mut harness = Harness::running(&nodes);
@@ -281,10 +317,28 @@ fn an_early_document_that_would_lack_a_layer_is_held_back_until_the_last_moment(
     assert_eq!([harness.listed(early(4)), harness.listed(early(5))], [vec![0, 11], vec![]]);
 }
 
+fn large_network() -> (Harness, Vec<u8>) {
+    let nodes = Vec::from_iter(0..=104);
+    let mut harness = Harness::new(&nodes);
+    for &node in &nodes {
+        harness.change_health(node, |health| health.geometry = Geometry::new(12, 1024).unwrap());
+    }
+    harness.until(60, &nodes);
+    (harness, nodes)
+}
+
+#[test]
+fn a_large_network_keeps_its_early_document_if_the_authority_restarts_during_the_posts() {
+    let (mut harness, nodes) = large_network();
+    harness.seconds = EPOCH - 190;
+    harness.restart();
+    harness.until(EPOCH + 120, &nodes[2..]);
+    assert_eq!([harness.listed(revised(1)), harness.listed(early(4))], [[0; 0]; 2]);
+}
+
 #[test]
 fn in_a_large_network_a_fit_node_posts_once_an_epoch_and_one_that_does_not_is_left_out() {
-    let nodes = Vec::from_iter(0..=104);
-    let mut harness = Harness::running(&nodes);
+    let (mut harness, nodes) = large_network();
     let mut turns = BTreeMap::from_iter(nodes.iter().map(|&node| (node, 61)));
     let mut posts = 0;
     while harness.seconds < 2 * EPOCH {

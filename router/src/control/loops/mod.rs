@@ -99,7 +99,11 @@ impl Loops {
         loop_channels: &mut [ControlLoopChannel],
         now: Moment,
     ) {
-        self.send_loops(epoch.filter(|(view, us)| view.lists(us)), loop_channels, now);
+        // Only loops can end an alarm, and a halted node fails the probes of others until then.
+        let sends_loops = |(view, us): &(&View, &Node)| {
+            view.lists(us) || (self.is_alarmed() && view.is_candidate(&us.id))
+        };
+        self.send_loops(epoch.filter(sends_loops), loop_channels, now);
         if let Some((view, us)) = epoch {
             self.send_probe(view, us, loop_channels, now);
             if now >= self.next_judgement {

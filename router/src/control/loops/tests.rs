@@ -73,6 +73,14 @@ impl Simulation {
         self.loops.status()
     }
 
+    /// Makes a candidate of `node`.
+    fn leave_out(&mut self, node: usize) {
+        let mut nodes = self.net.topology.nodes().to_vec();
+        let candidate = nodes.remove(node);
+        let without = Topology::new(EPOCH, self.net.topology.parameters().clone(), nodes);
+        self.view = View::of(&Arc::new(without.unwrap()), vec![candidate]);
+    }
+
     /// The seconds until the alarm is `raised` or not.
     fn until_alarm(&mut self, raised: bool) -> f64 {
         let steps = (1..12_000).find(|_| {
@@ -154,6 +162,17 @@ fn a_halted_node_lets_nothing_out_but_loops_until_they_return() {
 }
 
 #[test]
+fn a_halted_node_that_has_been_left_out_still_clears_its_alarm() {
+    let mut simulation = Simulation::new(Response::Halt);
+    simulation.loss[US] = 1.0;
+    simulation.until_alarm(true);
+    simulation.leave_out(US);
+    simulation.run(5);
+    simulation.loss[US] = 0.0;
+    assert!(simulation.until_alarm(false) < 10.0);
+}
+
+#[test]
 fn light_loss_raises_no_alarm_and_names_no_suspect() {
     let mut simulation = Simulation::new(Response::Cover);
     simulation.loss = [0.03; 8];
@@ -186,10 +205,7 @@ fn a_node_is_reported_only_if_little_gets_through_and_probes_clear_it_without_an
     assert_eq!(failing_after(&mut simulation, 0.3, 4), []);
     assert_eq!(failing_after(&mut simulation, 1.0, 3), culprit);
 
-    let mut nodes = simulation.net.topology.nodes().to_vec();
-    let candidate = nodes.remove(1);
-    let without = Topology::new(EPOCH, simulation.net.topology.parameters().clone(), nodes);
-    simulation.view = View::of(&Arc::new(without.unwrap()), vec![candidate]);
+    simulation.leave_out(1);
     let before = simulation.run(3).summary.lost;
     assert_eq!(failing_after(&mut simulation, 1.0, 3), culprit);
     assert_eq!(simulation.run(0).summary.lost, before);
@@ -199,10 +215,7 @@ fn a_node_is_reported_only_if_little_gets_through_and_probes_clear_it_without_an
 #[test]
 fn a_candidate_finds_out_whether_packets_reach_it() {
     let mut simulation = Simulation::new(Response::Cover);
-    let mut nodes = simulation.net.topology.nodes().to_vec();
-    let us = nodes.remove(US);
-    let without = Topology::new(EPOCH, simulation.net.topology.parameters().clone(), nodes);
-    simulation.view = View::of(&Arc::new(without.unwrap()), vec![us]);
+    simulation.leave_out(US);
     for (loss, seconds, result) in
         [(1.0, 1, SelfTest::Pending), (1.0, 4, SelfTest::Failed), (0.0, 1, SelfTest::Passed)]
     {
