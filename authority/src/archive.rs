@@ -4,12 +4,16 @@
 //! document's own file and by a mark, and before a signature leaves the process. So neither a
 //! restart, nor a clock that steps back, nor the loss of a file leads to a second document.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use loopmix_disk::files;
 use loopmix_protocol::{
     DocumentId, Epoch, Identity, NodeId, Parameters, Quorum, Revision, SignedTopology, Topology,
@@ -21,6 +25,14 @@ use crate::marks::Marks;
 struct Published {
     signed: SignedTopology,
     file: Bytes,
+    /// Sending documents is most of a large network's load, and this is a quarter of the size.
+    gzipped: OnceCell<Option<Bytes>>,
+}
+
+impl Published {
+    fn new(signed: SignedTopology, file: Vec<u8>) -> Self {
+        Self { signed, file: file.into(), gzipped: OnceCell::new() }
+    }
 }
 
 pub(crate) struct Archive {
@@ -67,7 +79,7 @@ impl Archive {
         let (publisher, mut signed) = SignedTopology::read(&file, |_| true)?;
         ensure!(signed.topology().id() == id, "it describes epoch {}", signed.topology().id());
         if publisher == self.key() {
-            self.published.insert(id, Published { signed, file: file.into() });
+            self.published.insert(id, Published::new(signed, file));
             return Ok(());
         }
         log::info!("taking over the document of epoch {id} from the key {publisher:.16}");
@@ -107,6 +119,15 @@ impl Archive {
 
     pub(crate) fn file(&self, id: DocumentId) -> Option<Bytes> {
         self.published.get(&id).map(|published| published.file.clone())
+    }
+
+    pub(crate) fn gzipped(&self, id: DocumentId) -> Option<Bytes> {
+        let Published { file, gzipped, .. } = self.published.get(&id)?;
+        let compress = || {
+            let mut encoder = GzEncoder::new(Vec::new(), Compression::new(4));
+            encoder.write_all(file).and_then(|()| encoder.finish()).ok().map(Bytes::from)
+        };
+        gzipped.get_or_init(compress).clone()
     }
 
     pub(crate) fn topology(&self, id: DocumentId) -> Option<&Topology> {
@@ -189,7 +210,7 @@ impl Archive {
         }
         self.marks.note(id);
         self.pending.remove(&id);
-        self.published.insert(id, Published { signed, file: file.into() });
+        self.published.insert(id, Published::new(signed, file));
         self.changes += 1;
         written.and(self.marks.record(id))
     }

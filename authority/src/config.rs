@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 
 use loopmix_config::{ConfigError, ConfigFile, Role, Span};
 use loopmix_crypto::{Format, Geometry};
-use loopmix_directory::{AuthorityEntry, Mirror, WebClient};
+use loopmix_directory::{AuthorityEntry, Mirror, MirrorEntry, Url, WebClient};
 use loopmix_protocol::link::{SenderId, Version};
-use loopmix_protocol::{Descriptor, EpochLength, Node, NodeId, Parameters, Position, Quorum, Rate};
+use loopmix_protocol::{
+    Descriptor, EpochLength, Node, NodeId, Parameters, Position, Quorum, Rate, Traffic,
+};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,7 +24,7 @@ struct Settings {
     #[serde(default = "default_epochs_ahead")]
     epochs_ahead: u32,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    mirrors: Vec<String>,
+    mirrors: Vec<MirrorEntry>,
     ca_file: Option<PathBuf>,
     threshold: Option<usize>,
     authorities: Option<Vec<AuthorityEntry>>,
@@ -84,7 +86,7 @@ pub(super) struct Member {
 #[derive(Clone, Debug)]
 pub(super) struct Peer {
     pub(super) index: usize,
-    pub(super) url: String,
+    pub(super) url: Url,
 }
 
 /// A checked config of an authority.
@@ -158,6 +160,13 @@ impl AuthorityConfig {
         if clients.mail_fetched_per_second() <= clients.user_limit() {
             text += "# one user can send faster than a mailbox drains; raise `pull_size`\n";
         }
+        let advised = Traffic::advised_mean_delay(clients.packets_per_second());
+        if self.parameters.mean_delay < advised {
+            text += &format!(
+                "# at these clients' rates, a `mean_delay` of {} or more is advised\n",
+                Span(advised)
+            );
+        }
         for position in Position::all(self.parameters.layers) {
             if self.members.iter().all(|member| member.position != position) {
                 text += &format!("# nothing can be published until {position} has a node\n");
@@ -227,7 +236,7 @@ fn check_authorities(
     settings: &mut Settings,
     file: &ConfigFile,
 ) -> Result<Option<Quorum>, ConfigError> {
-    let Some(entries) = &mut settings.authorities else {
+    let Some(entries) = &settings.authorities else {
         return match settings.threshold {
             None | Some(1) => Ok(None),
             Some(_) => Err(file.invalid("threshold", "needs a list of `authorities`")),

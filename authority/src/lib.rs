@@ -17,6 +17,7 @@ mod assessment;
 mod ballot;
 mod config;
 mod descriptor_table;
+mod key_log;
 mod marks;
 mod pace;
 mod probation;

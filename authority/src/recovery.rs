@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use loopmix_clock::Moment;
 use loopmix_crypto::SecureRng;
-use loopmix_protocol::{Descriptor, DocumentId, Epoch, NodeId, SignedTopology, Wanted};
+use loopmix_protocol::{Descriptor, DocumentId, Epoch, NodeId, Revision, SignedTopology, Wanted};
 use rand::RngExt;
 
 use crate::AuthorityConfig;
@@ -44,7 +44,7 @@ pub(crate) fn recover(archive: &mut Archive, document: &[u8]) -> Result<()> {
 pub(crate) fn ask_mirrors(config: &AuthorityConfig, archive: &mut Archive, current: Epoch) {
     for mirror in &config.mirrors {
         for id in lacking(archive, current) {
-            let fetched = mirror.fetch(id, &config.web);
+            let fetched = mirror.fetch_beside(id, Revision::Early.of(current), &config.web);
             if let Err(cause) = fetched
                 .and_then(|found| found.map(|document| recover(archive, &document)).transpose())
             {
@@ -92,7 +92,7 @@ impl Recovery {
 
 #[cfg(test)]
 mod tests {
-    use loopmix_protocol::{Identity, Quorum, Revision};
+    use loopmix_protocol::{Identity, Quorum};
 
     use super::*;
 

@@ -100,7 +100,7 @@ impl Exchange<'_> {
         let retry = self.rounds.step() / ATTEMPTS_PER_STEP;
         let clock = &self.signer.clock;
         let fetch = |peer: &Peer| {
-            let url = format!("{}{}", peer.url, step.path(self.number));
+            let url = peer.url.join(step.path(self.number));
             let mut cause = anyhow!("this authority itself was late");
             while let Ok(left) = deadline.duration_since(clock.now()) {
                 match self.web.within(left).get(&url, MAX_MESSAGE_BYTES) {

@@ -22,6 +22,7 @@ use crate::assessment::{Assessment, Evidence, Unfit};
 use crate::ballot::Knowledge;
 use crate::config::Peer;
 use crate::descriptor_table::{DescriptorTable, Time};
+use crate::key_log::KeyLog;
 use crate::probation::Probation;
 use crate::recovery::{self, Recovery};
 use crate::schedule::Step;
@@ -35,6 +36,7 @@ const ASSESSMENT_GAP_PER_NODE: Duration = Duration::from_millis(2);
 pub(crate) struct AuthorityState {
     config: AuthorityConfig,
     table: DescriptorTable,
+    key_log: KeyLog,
     archive: Archive,
     recovery: Recovery,
     assessment: Assessment,
@@ -75,6 +77,7 @@ impl AuthorityState {
         Ok(Self {
             config,
             table: DescriptorTable::new(id, stopwatch.now()),
+            key_log: KeyLog::default(),
             archive,
             recovery: Recovery::new(),
             assessment: Assessment::default(),
@@ -120,10 +123,14 @@ impl AuthorityState {
     /// How long a lone authority may wait before it looks for something to sign.
     pub(crate) fn tick_length(&self) -> Duration {
         match self.archive.in_force(self.current(self.time())) {
-            None => SHORTEST_TICK,
+            None => SHORTEST_TICK.max(self.assessment_gap()),
             Some(_) => (self.config.parameters.epoch.revision_lead() / 16)
                 .clamp(SHORTEST_TICK, LONGEST_TICK),
         }
+    }
+
+    fn assessment_gap(&self) -> Duration {
+        ASSESSMENT_GAP_PER_NODE * self.config.members.len() as u32
     }
 
     pub(crate) fn time(&self) -> Time {
@@ -143,7 +150,7 @@ impl AuthorityState {
     fn refresh(&mut self, time: Time) {
         let is_fresh = self.assessed.is_some_and(|(at, inputs)| {
             let age = time.now.since(at);
-            age < ASSESSMENT_GAP_PER_NODE * self.config.members.len() as u32
+            age < self.assessment_gap()
                 || (inputs == self.inputs(time)
                     && age < self.config.parameters.epoch.polling_interval() / 2)
         });

@@ -6,6 +6,7 @@ use anyhow::Result;
 use loopmix_authority::AuthorityConfig;
 use loopmix_client::ClientConfig;
 use loopmix_config::Role;
+use loopmix_protocol::printable_lines;
 use loopmix_router::NodeConfig;
 
 use crate::options::Config;
@@ -23,5 +24,5 @@ pub(crate) fn main(args: &Args) -> Result<()> {
         Role::Authority => AuthorityConfig::from_file(&file)?.describe()?,
         Role::Client => ClientConfig::from_file(&file)?.describe()?,
     };
-    Ok(std::io::stdout().write_all(description.as_bytes())?)
+    Ok(std::io::stdout().write_all(printable_lines(&description).as_bytes())?)
 }

@@ -23,8 +23,9 @@ pub(crate) struct Args {
 }
 
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.0..=86_400.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("expected a number of seconds, from 0 to 86400")
+    let seconds =
+        Some(loopmix_config::parse_seconds(text)?).filter(|it| (0.0..=86_400.0).contains(it));
+    seconds.map(Duration::from_secs_f64).ok_or("expected from 0 to 86400 seconds")
 }
 
 struct Terminal {

@@ -3,10 +3,12 @@
 #![forbid(unsafe_code)]
 
 mod address;
+mod backup;
 mod bench;
 mod check;
 mod demo;
 mod doctor;
+mod identity;
 mod init;
 mod logging;
 mod manual;
@@ -32,6 +34,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use loopmix_config::ConfigError;
+use loopmix_protocol::printable_lines;
 use loopmix_setup::BadSetup;
 use loopmix_simulator::Impossible;
 
@@ -61,6 +64,12 @@ enum Verb {
     Doctor(doctor::Args),
     /// Create the config and identity key of a new node, authority or client
     Init(init::Args),
+    /// Print a member's public identity, and what others need in order to admit or trust it
+    Identity(identity::Args),
+    /// Save a member's config, identity, accounts and mail in one file; it may be running
+    Backup(backup::BackupArgs),
+    /// Put a stopped member's config, identity, accounts and mail back from a backup
+    Restore(backup::RestoreArgs),
     /// Create and run a test network on this machine
     #[command(subcommand)]
     Net(net::Verb),
@@ -104,6 +113,9 @@ fn main() -> ExitCode {
         Verb::Top(args) => top::main(&args),
         Verb::Doctor(args) => doctor::main(&args),
         Verb::Init(args) => init::main(&args),
+        Verb::Identity(args) => identity::main(&args),
+        Verb::Backup(args) => backup::backup(&args),
+        Verb::Restore(args) => backup::restore(&args),
         Verb::Net(verb) => net::main(&verb),
         Verb::Demo(args) => demo::main(&args),
         Verb::User(verb) => user::main(&verb),
@@ -119,14 +131,17 @@ fn main() -> ExitCode {
         Verb::Completions(args) => manual::completions(&args),
         Verb::Man(args) => manual::man(&args),
     };
-    result.map_or_else(|error| fail(&error), |()| ExitCode::SUCCESS)
+    let code = result.map_or_else(|error| fail(&error), |()| ExitCode::SUCCESS);
+    logging::finish();
+    code
 }
 
 fn fail(error: &anyhow::Error) -> ExitCode {
     // A reader such as `head` may close the pipe early, which needs no message.
     let kind = error.downcast_ref::<std::io::Error>().map(std::io::Error::kind);
     if kind != Some(ErrorKind::BrokenPipe) {
-        let _ = writeln!(std::io::stderr(), "error: {}", loopmix_error::describe(error));
+        let line = format!("error: {}\n", printable_lines(&loopmix_error::describe(error)));
+        let _ = logging::Sink.write_all(line.as_bytes());
     }
     let usage = error.is::<ConfigError>()
         || error.is::<UsageError>()

@@ -19,7 +19,7 @@ const START_UP: Duration = Duration::from_secs(1);
 /// The `--config` flag.
 #[derive(clap::Args)]
 pub(crate) struct Config {
-    /// The config file [default: /etc/loopmix/config.toml]
+    /// The config file, or the folder that has it [default: /etc/loopmix/config.toml]
     #[arg(long = "config", short = 'c', value_name = "FILE")]
     path: Option<PathBuf>,
 }
@@ -29,6 +29,14 @@ impl Config {
         let problem = format!("give --config FILE; there is no config in {}", service::FOLDER);
         let path = self.path.clone().or_else(service::config).ok_or(UsageError(problem))?;
         Ok(ConfigFile::read(&path)?)
+    }
+
+    /// Where the config is to be, whether or not it is there yet.
+    pub(crate) fn destination(&self) -> PathBuf {
+        let path = self.path.clone().unwrap_or(service::FOLDER.into());
+        let is_file =
+            path.is_file() || (!path.is_dir() && path.extension().is_some_and(|it| it == "toml"));
+        if is_file { path } else { path.join(loopmix_config::FILE_NAME) }
     }
 
     pub(crate) fn client(&self) -> Result<ClientConfig> {

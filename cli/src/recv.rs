@@ -1,6 +1,7 @@
 //! `loopmix recv`: takes messages from the running client, and prints them.
 
 use std::io::{self, IsTerminal, Write};
+use std::str::Utf8Chunk;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -8,6 +9,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use loopmix_client::Message;
 use loopmix_client::remote::Remote;
 use loopmix_config::Span;
+use loopmix_protocol::{printable, printable_lines};
 
 use crate::options::Config;
 
@@ -32,7 +34,7 @@ pub(crate) struct Args {
 pub(crate) fn main(args: &Args) -> Result<()> {
     let (remote, status) = args.config.remote()?;
     for warning in &status.warnings {
-        let _ = writeln!(io::stderr(), "note: {warning}");
+        let _ = writeln!(io::stderr(), "note: {}", printable(warning));
     }
     receive(args, &remote).map_err(|error| args.config.advise(error))
 }
@@ -75,12 +77,11 @@ fn write(message: &Message, json: bool) -> io::Result<()> {
             "text": str::from_utf8(&message.body).ok(),
             "base64": BASE64_STANDARD.encode(&message.body),
         });
-        let line = escape(line.to_string().as_bytes(), |c| format!("\\u{:04x}", c as u32));
-        writeln!(out, "{line}")?;
+        writeln!(out, "{}", printable(&line.to_string()))?;
     } else if out.is_terminal() {
         let sender = message.sender.map(|address| address.fingerprint());
         writeln!(out, "From {}:", sender.as_deref().unwrap_or("an anonymous sender"))?;
-        let text = escape(&message.body, |c| c.escape_default().to_string());
+        let text = as_text(&message.body);
         // Indented, so that no message can pass part of itself off as another sender's.
         text.lines().try_for_each(|line| writeln!(out, "    {line}"))?;
     } else {
@@ -89,22 +90,11 @@ fn write(message: &Message, json: bool) -> io::Result<()> {
     out.flush()
 }
 
-/// Escapes the characters by which a sender could control the terminal or reorder the text.
-fn escape(bytes: &[u8], spell: impl Fn(char) -> String) -> String {
-    let is_direction_mark = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    let is_harmful = |c: char| (c.is_control() && c != '\n' && c != '\t') || is_direction_mark(c);
-    let mut text = String::new();
-    for chunk in bytes.utf8_chunks() {
-        for c in chunk.valid().chars() {
-            if is_harmful(c) {
-                text += &spell(c);
-            } else {
-                text.push(c);
-            }
-        }
-        text += &chunk.invalid().escape_ascii().to_string();
-    }
-    text
+fn as_text(bytes: &[u8]) -> String {
+    let spell = |chunk: Utf8Chunk| {
+        format!("{}{}", printable_lines(chunk.valid()), chunk.invalid().escape_ascii())
+    };
+    bytes.utf8_chunks().map(spell).collect()
 }
 
 #[cfg(test)]
@@ -114,7 +104,6 @@ mod tests {
     #[test]
     fn only_harmless_text_reaches_a_terminal() {
         let bytes = ["é\t\n\x1b[2J\r\u{9b}\u{202e}".as_bytes(), b"\xff"].concat();
-        let shown = escape(&bytes, |c| c.escape_default().to_string());
-        assert_eq!(shown, "é\t\n\\u{1b}[2J\\r\\u{9b}\\u{202e}\\xff");
+        assert_eq!(as_text(&bytes), "é\t\n\\u001b[2J\\u000d\\u009b\\u202e\\xff");
     }
 }

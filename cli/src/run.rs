@@ -4,9 +4,11 @@ use anyhow::{Result, ensure};
 use loopmix_authority::{Authority, AuthorityConfig};
 use loopmix_client::{ClientConfig, remote};
 use loopmix_config::Role;
+use loopmix_privileges::UnixUser;
 use loopmix_router::{Node, NodeConfig, Status};
 use loopmix_setup::ProcessSet;
 
+use crate::logging;
 use crate::options::Config;
 use crate::signals::{BRIEFLY, Request, Signals};
 use crate::supervisor::{Health, Supervisor};
@@ -30,6 +32,8 @@ pub(crate) fn main(args: &Args) -> Result<()> {
     if !loopmix_privileges::protect_secrets(file.user()?.is_some())? {
         log::debug!("memory is not locked, so secrets can reach swap; lift the memlock limit");
     }
+    let unix_user = file.user()?.filter(|_| file.role().is_ok_and(|role| role != Role::Client));
+    logging::stop_blocking(unix_user.as_deref().map(UnixUser::named).transpose()?)?;
     match file.role()? {
         Role::Mix | Role::Provider => node(Node::start(NodeConfig::from_file(&file)?)?, signals),
         Role::Client => client(ClientConfig::from_file(&file)?, signals),

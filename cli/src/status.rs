@@ -4,6 +4,7 @@ use std::io::Write;
 
 use anyhow::Result;
 use loopmix_inspect::top::units;
+use loopmix_protocol::printable;
 use loopmix_sockets::control_socket::Common;
 use serde_json::Value;
 
@@ -23,7 +24,7 @@ type Row = (&'static str, String);
 
 pub(crate) fn main(args: &Args) -> Result<()> {
     let status: Value = args.config.ask(&Common::Status)?;
-    let output = if args.json { format!("{status}\n") } else { render(&status) };
+    let output = if args.json { printable(&status.to_string()) + "\n" } else { render(&status) };
     Ok(std::io::stdout().write_all(output.as_bytes())?)
 }
 
@@ -36,12 +37,13 @@ fn render(status: &Value) -> String {
         _ => node_rows(status),
     });
     rows.retain(|(_, text)| !text.is_empty());
-    let line = |(label, text): &Row| format!("{:16}{text}\n", format!("{label}:"));
+    let line = |(label, text): &Row| format!("{:16}{}\n", format!("{label}:"), printable(text));
     rows.iter().map(line).collect()
 }
 
 fn common_rows(status: &Value) -> Vec<Row> {
     vec![
+        ("PROBLEM", plain(&status["problem"])),
         ("role", plain(&status["role"])),
         ("name", plain(&status["name"])),
         ("mail address", plain(&status["address"])),
@@ -53,7 +55,6 @@ fn common_rows(status: &Value) -> Vec<Row> {
         ("link version", plain(&status["link_version"])),
         ("on link v1", plain(&status["link_v1_nodes"])),
         ("ALARMS", plain(&status["alarms"])),
-        ("PROBLEM", plain(&status["problem"])),
         ("warnings", plain(&status["warnings"])),
     ]
 }

@@ -57,7 +57,7 @@ impl Supervisor {
         *due = Instant::now() + self.interval;
         let Health { summary, is_alive } = health();
         // Each line of a notification is a command.
-        let summary = summary.replace(char::is_control, " ");
+        let summary = loopmix_protocol::printable(&summary);
         let mut states = vec![NotifyState::Status(&summary)];
         states.extend(is_alive.then_some(NotifyState::Watchdog));
         if is_alive && self.is_stopping {

@@ -1,11 +1,12 @@
 //! `loopmix user`: manages a provider's accounts.
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
 use loopmix_benches::Observer;
 use loopmix_client::AccountKey;
+use loopmix_protocol::{printable, printable_lines};
 use loopmix_router::NodeConfig;
 
 use crate::options::Config;
@@ -64,13 +65,13 @@ pub(crate) fn main(verb: &Verb) -> Result<()> {
         Verb::Remove { config, name } => users(config)?.remove(name)?,
         Verb::List { config, json: false } => {
             users(config)?.each(|user| {
-                Ok(writeln!(out, "{}  {:6}  {}", user.key, user.stored, user.name)?)
+                Ok(writeln!(out, "{}  {:6}  {}", user.key, user.stored, printable(&user.name))?)
             })?;
         }
         Verb::List { config, json: true } => {
             let mut all = Vec::new();
             users(config)?.each(|user| {
-                all.push(serde_json::to_string(&user)?);
+                all.push(printable(&serde_json::to_string(&user)?));
                 Ok(())
             })?;
             writeln!(out, "{{\"users\":[{}]}}", all.join(","))?;
@@ -84,6 +85,11 @@ pub(crate) fn main(verb: &Verb) -> Result<()> {
             })?;
             drop(progress);
             writeln!(out, "Imported {count} user(s).")?;
+        }
+        Verb::Export { config } if std::io::stdout().is_terminal() => {
+            let mut sheet = Vec::new();
+            users(config)?.export(&mut sheet)?;
+            write!(out, "{}", printable_lines(&String::from_utf8_lossy(&sheet)))?;
         }
         Verb::Export { config } => users(config)?.export(&mut out)?,
         Verb::Migrate { config } => {

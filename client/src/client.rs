@@ -1,25 +1,21 @@
 //! [`Client`]: starts the client's threads, and queues and hands out an application's messages.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
 use loopmix_clock::WallClock;
 use loopmix_config::Role;
 use loopmix_directory::Directory;
 use loopmix_disk::DirLock;
 use loopmix_protocol::Address;
-use loopmix_sockets::{Transport, listen};
 use loopmix_threads::{lock, spawn};
-use socket2::{Domain, Socket, Type};
 
 use crate::error::system;
 use crate::handle::Way;
 use crate::keys::Keys;
-use crate::link::{dispatch, receiver, sender};
+use crate::link::{dispatch, receiver, sender, socket};
 use crate::message_store::MessageStore;
 use crate::shared::{REPLY_EPOCHS, Shared, State};
 use crate::store::{self, inbox, outbox};
@@ -71,16 +67,8 @@ impl Client {
             geometry,
             config.settings.receipts,
         )?;
-        // The socket is not connected, and by default is bound to the wildcard address, so it keeps
-        // working when the host's address changes.
-        let socket = match config.settings.listen {
-            Some(address) => listen(Transport::Udp, address, UdpSocket::bind),
-            None => dual_stack_socket()
-                .or_else(|_| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)))
-                .context("cannot open a UDP socket"),
-        };
         let shared = Arc::new(Shared {
-            socket: socket?,
+            socket: socket::open(config.settings.listen)?,
             directory: Directory::start(&config.network, state_dir, &clock)?,
             message_store: message_store.into(),
             new_mail: Default::default(),
@@ -312,13 +300,6 @@ impl Client {
     pub fn is_running(&self) -> bool {
         !self.threads.iter().any(JoinHandle::is_finished)
     }
-}
-
-fn dual_stack_socket() -> std::io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
-    socket.set_only_v6(false)?;
-    socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0)).into())?;
-    Ok(socket.into())
 }
 
 impl Drop for Client {

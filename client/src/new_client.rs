@@ -88,7 +88,7 @@ impl ClientConfig {
     /// connect. Later runs [`load`](Self::load) the config.
     pub fn create(folder: impl AsRef<Path>, settings: &NewClient) -> Result<Self, Error> {
         let folder = folder.as_ref();
-        let path = folder.join("config.toml");
+        let path = folder.join(loopmix_config::FILE_NAME);
         let text = settings.to_toml();
         let config = Self::from_file(&ConfigFile::draft(&path, &text)).map_err(Error::Config)?;
         let write = || {

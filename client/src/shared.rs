@@ -16,6 +16,7 @@ use loopmix_protocol::{Epoch, Topology};
 use loopmix_threads::lock;
 
 use crate::keys::Keys;
+use crate::link::diagnosis::UNKNOWN_CAUSE;
 use crate::link::ready_queue::ReadyQueue;
 use crate::message_store::{Event, MessageStore};
 use crate::status::Loss;
@@ -83,9 +84,12 @@ impl Shared {
     /// Why the client cannot send or receive now, if it cannot.
     pub(crate) fn problem(&self) -> Option<String> {
         let no_answer = || {
-            let advice = "the provider does not answer: it is down or out of reach, or has not \
-                          registered this client's account key with `loopmix user add`";
-            (!lock(&self.state).is_connected(Instant::now())).then(|| advice.into())
+            let state = lock(&self.state);
+            (!state.is_connected(Instant::now())).then(|| {
+                let cause =
+                    state.cause_of_silence.clone().or_else(|| self.directory.clock_problem());
+                cause.unwrap_or_else(|| UNKNOWN_CAUSE.into())
+            })
         };
         self.topology().err().or_else(no_answer)
     }
@@ -128,6 +132,8 @@ pub(crate) struct State {
     pub(crate) receipts: Vec<Receipt>,
     /// The link counts as connected until this time. Each answer from the provider extends it.
     pub(crate) connected_until: Option<Instant>,
+    /// Why the provider does not answer, once that is known.
+    pub(crate) cause_of_silence: Option<String>,
     /// The loops in flight, each with the time at which it was sent.
     pub(crate) loops: Ledger<Instant, Instant>,
     pub(crate) alarm: Alarm,
@@ -151,6 +157,7 @@ impl State {
             unfetched_loops: 0,
             receipts: Vec::new(),
             connected_until: None,
+            cause_of_silence: None,
             loops: Ledger::default(),
             alarm: Alarm::new(ALARM_WINDOW, ALARM_THRESHOLD),
             latency: new_histogram(),

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use curve25519_dalek::MontgomeryPoint;
+use curve25519_dalek::constants::X25519_LOW_ORDER_POINTS;
 use subtle::ConstantTimeEq;
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
@@ -64,9 +65,10 @@ impl PublicKey {
 
     /// Whether this is a point of low order, with which every shared secret is zero.
     pub fn is_weak(&self) -> bool {
-        // The low orders, on the curve and on its twist, all divide eight.
-        let eight = [true, false, false, false];
-        is_zero(&MontgomeryPoint(self.0).mul_bits_be(eight.into_iter()).0)
+        // X25519 ignores the top bit, and the list has every encoding without it.
+        let mut u = self.0;
+        u[31] &= 0x7f;
+        X25519_LOW_ORDER_POINTS.iter().any(|point| point.0 == u)
     }
 }
 

@@ -7,7 +7,7 @@ use loopmix_protocol::{NodeId, Quorum, QuorumError};
 use serde::de::{self, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::mirror::check_url;
+use crate::Url;
 
 /// One authority's key, or a list of its old and its new key while that is being replaced.
 #[derive(Clone, Debug)]
@@ -18,30 +18,27 @@ pub struct AuthorityKeys(pub Vec<NodeId>);
 #[serde(deny_unknown_fields)]
 pub struct AuthorityEntry {
     /// Its URL. A member that has mirrors can do without.
-    pub url: Option<String>,
+    pub url: Option<Url>,
     /// What its signatures are checked with.
     pub key: AuthorityKeys,
 }
 
 impl AuthorityEntry {
     /// Checks the `entries` and the `threshold` of `file`, whose keys there start with `prefix`.
-    /// It takes any slash off the end of each URL.
     pub fn check_all(
-        entries: &mut [Self],
+        entries: &[Self],
         threshold: Option<usize>,
         prefix: &str,
         file: &ConfigFile,
     ) -> Result<Quorum, ConfigError> {
         let mut urls = Vec::new();
-        for (number, entry) in (1..).zip(&mut *entries) {
-            let Some(url) = &mut entry.url else { continue };
-            let invalid =
-                |problem| file.invalid(&format!("{prefix}authorities[{number}].url"), problem);
-            *url = check_url(url).map_err(invalid)?;
-            if urls.contains(url) {
-                return Err(invalid("an earlier authority has this URL"));
+        for (number, entry) in (1..).zip(entries) {
+            let Some(url) = &entry.url else { continue };
+            if urls.contains(&url) {
+                let key = format!("{prefix}authorities[{number}].url");
+                return Err(file.invalid(&key, "an earlier authority has this URL"));
             }
-            urls.push(url.clone());
+            urls.push(url);
         }
         let keys = entries.iter().map(|entry| entry.key.0.clone()).collect();
         Quorum::new(keys, threshold).map_err(|error| match error {

@@ -8,10 +8,9 @@ use loopmix_clock::WallClock;
 use loopmix_protocol::{Epoch, Revision};
 use loopmix_threads::{Pause, Waker, lock};
 
-use crate::Network;
 use crate::fetcher::{Fetcher, Shared};
 use crate::held::{Documents, Revisions};
-use crate::mirror::Mirror;
+use crate::{Mirror, Network, WebClient};
 
 const FOLDER: &str = "topology";
 
@@ -21,6 +20,8 @@ const FOLDER: &str = "topology";
 pub struct Directory {
     shared: Arc<Mutex<Shared>>,
     last_resort: Option<Mirror>,
+    web: WebClient,
+    clock: WallClock,
     _waker: Waker,
 }
 
@@ -32,7 +33,14 @@ impl Directory {
         let fetcher =
             Fetcher::open(network, state_dir.join(FOLDER), clock, Arc::clone(&shared), pause)?;
         loopmix_threads::spawn("directory", move || fetcher.run())?;
-        Ok(Self { shared, last_resort: network.mirrors.last().cloned(), _waker: waker })
+        let last_resort = network.mirrors.last().cloned();
+        Ok(Self {
+            shared,
+            last_resort,
+            web: network.web.clone(),
+            clock: clock.clone(),
+            _waker: waker,
+        })
     }
 
     /// The topology to draw paths from, for each epoch that has one.
@@ -60,14 +68,22 @@ impl Directory {
         lock(&self.shared).problem.clone()
     }
 
+    /// Says so if this host's clock is far from that of the last web server that answered.
+    pub fn clock_problem(&self) -> Option<String> {
+        self.clock.disagreement(self.web.server_time()?, "the directory server's")
+    }
+
     /// Why there might be no document for the current epoch.
     pub fn why_missing(&self, current: Epoch) -> String {
+        if let Some(problem) = self.clock_problem() {
+            return format!("there is no topology document for it: {problem}");
+        }
         let place =
             self.last_resort.as_ref().map(|last| last.place_of(Revision::Early.of(current)));
         let place = place.unwrap_or_default();
-        let cause = self
-            .problem()
-            .unwrap_or_else(|| format!("{place} does not exist; check the authority's status"));
+        let cause = self.problem().unwrap_or_else(|| {
+            format!("{place} does not exist; check the authority's status, and this host's clock")
+        });
         format!("there is no topology document for it: {cause}")
     }
 }

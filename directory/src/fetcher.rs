@@ -63,9 +63,15 @@ impl Source {
         self.problem = Some(problem);
     }
 
-    fn fetch(&mut self, id: DocumentId, network: &Network) -> Option<(Topology, Vec<u8>)> {
+    fn fetch(
+        &mut self,
+        id: DocumentId,
+        current: Epoch,
+        network: &Network,
+    ) -> Option<(Topology, Vec<u8>)> {
         let place = self.mirror.place_of(id);
-        let fetched = match self.mirror.fetch(id, &network.web) {
+        let fetched = match self.mirror.fetch_beside(id, Revision::Early.of(current), &network.web)
+        {
             Err(cause) => Err(format!("cannot fetch {place}: {cause:#}")),
             Ok(None) => Ok(None),
             Ok(Some(document)) => check(network, &document, id)
@@ -119,16 +125,23 @@ impl Fetcher {
         let revision_interval = self.network.epoch.revision_lead() / REVISION_POLLS;
         let mut next_round = Instant::now();
         let mut next_revision_poll = Instant::now();
+        let mut last_content = Instant::now();
+        let mut next_eager_round = Instant::now();
         loop {
             let current = self.current();
             let is_eager = self.is_in_need(current);
+            if !is_eager {
+                last_content = Instant::now();
+            }
             let longest_backoff = if is_eager { EAGER_BACKOFF } else { interval * 4 };
             if let Some(id) = self.due_revision().filter(|_| Instant::now() >= next_revision_poll) {
                 self.fetch(id, longest_backoff);
                 next_revision_poll = Instant::now() + revision_interval;
             }
-            if is_eager || Instant::now() >= next_round {
+            if (is_eager && Instant::now() >= next_eager_round) || Instant::now() >= next_round {
                 self.round(current, longest_backoff);
+                // What has been missing for long is unlikely to come in the next moment.
+                next_eager_round = Instant::now() + EAGER_BACKOFF.min(last_content.elapsed() / 20);
                 next_round = Instant::now() + interval;
             }
             self.tidy_up();
@@ -190,13 +203,14 @@ impl Fetcher {
         if lock(&self.shared).held.revisions.contains_key(&id) {
             return true;
         }
+        let current = self.current();
         let may_ask = |source: &&mut Source| {
             source.revision == id.revision
                 && source.failed_at.elapsed() >= source.backoff.pause(longest_backoff)
         };
         let mut sources = Vec::from_iter(self.sources.iter_mut().filter(may_ask));
         sources.sort_by_key(|source| source.problem.is_some());
-        let found = sources.into_iter().find_map(|source| source.fetch(id, &self.network));
+        let found = sources.into_iter().find_map(|source| source.fetch(id, current, &self.network));
         found.map(|(topology, document)| self.keep(topology, &document)).is_some()
     }
 

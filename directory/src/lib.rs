@@ -14,9 +14,14 @@ mod held;
 mod layer_sizes;
 mod mirror;
 mod network;
+mod url;
+mod web_client;
 
 pub use authorities::{AuthorityEntry, AuthorityKeys};
 pub use cache::Directory;
 pub use held::{Documents, Revisions};
-pub use mirror::{Mirror, WebClient};
+pub use mirror::{Mirror, MirrorEntry};
 pub use network::{Network, NetworkSection};
+pub use url::Url;
+use web_client::Forbidden;
+pub use web_client::WebClient;

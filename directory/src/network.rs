@@ -9,17 +9,17 @@ use loopmix_protocol::{EpochLength, Parameters, Quorum};
 use serde::{Deserialize, Serialize};
 
 use crate::authorities::{AuthorityEntry, AuthorityKeys};
-use crate::mirror::{self, Mirror, WebClient};
+use crate::{Mirror, MirrorEntry, Url, WebClient};
 
 /// The section as it is written.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NetworkSection {
     authority_key: Option<AuthorityKeys>,
-    authority: Option<String>,
+    authority: Option<Url>,
     threshold: Option<usize>,
     #[serde(default)]
-    mirrors: Vec<String>,
+    mirrors: Vec<MirrorEntry>,
     ca_file: Option<PathBuf>,
     #[serde(default = "default_epoch")]
     epoch: Span,
@@ -54,7 +54,7 @@ pub struct Network {
     pub epoch: EpochLength,
     /// The size of every packet.
     pub geometry: Geometry,
-    /// The same authorities, in the same order. Their URLs have no slash at the end.
+    /// The same authorities, in the same order.
     pub authorities: Vec<AuthorityEntry>,
     /// What talks to the authorities and the mirrors.
     pub web: WebClient,
@@ -90,7 +90,7 @@ impl NetworkSection {
         &self,
         file: &ConfigFile,
     ) -> Result<(Vec<AuthorityEntry>, Quorum), ConfigError> {
-        let mut entries = match (&self.authority_key, &self.authority, &self.authorities) {
+        let entries = match (&self.authority_key, &self.authority, &self.authorities) {
             (None, None, Some(entries)) => entries.clone(),
             (_, _, Some(_)) => {
                 let problem = "takes the place of `authority` and `authority_key`; remove those";
@@ -103,12 +103,10 @@ impl NetworkSection {
             (Some(key), url, None) => {
                 Quorum::new(vec![key.0.clone()], None)
                     .map_err(|error| file.invalid("network.authority_key", error))?;
-                let url = url.as_deref().map(mirror::check_url).transpose();
-                let url = url.map_err(|problem| file.invalid("network.authority", problem))?;
-                vec![AuthorityEntry { url, key: key.clone() }]
+                vec![AuthorityEntry { url: url.clone(), key: key.clone() }]
             }
         };
-        let quorum = AuthorityEntry::check_all(&mut entries, self.threshold, "network.", file)?;
+        let quorum = AuthorityEntry::check_all(&entries, self.threshold, "network.", file)?;
         Ok((entries, quorum))
     }
 }

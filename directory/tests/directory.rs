@@ -5,6 +5,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use loopmix_clock::WallClock;
@@ -99,6 +100,27 @@ fn a_bad_document_is_refused_with_its_cause_and_the_good_one_stays() {
         assert!(problem.contains(cause) && problem.contains("1500001.topology"), "{problem}");
         assert_eq!(epochs(&directory), [NOW]);
     }
+}
+
+#[test]
+fn an_object_store_may_answer_403_for_what_it_lacks() {
+    let ports = PortBlock::reserve();
+    let asked_ahead = Arc::new(AtomicU64::new(0));
+    let count = Arc::clone(&asked_ahead);
+    let serve = move |request: Request| {
+        count.fetch_add(request.path.contains("1500001").into(), Relaxed);
+        match request.path.as_str() {
+            "/1500000.topology" => Response::text(StatusCode::OK, document(NOW)),
+            _ => Response::text(StatusCode::FORBIDDEN, ""),
+        }
+    };
+    let _server =
+        Server::start(loopmix_http::server::listen(ports.address(0)).unwrap(), serve).unwrap();
+    let dir = tempfile::tempdir().unwrap();
+    let directory = start(&dir, &format!("mirrors = ['http://{}']", ports.address(0)));
+    eventually("a request for the next epoch", || asked_ahead.load(Relaxed) > 0);
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    assert_eq!((epochs(&directory), directory.problem()), (vec![NOW], None));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Packet buffers, and the handles that own them.
 //!
 //! ```text
-//! | note (32) | headroom: IP headers, receive metadata | datagram | spare |
+//! | note (48) | headroom: IP headers, receive metadata | datagram | spare |
 //! ```
 //!
 //! The note says where the datagram lies and which peer it came from or goes to. Keeping that in
@@ -76,6 +76,8 @@ struct Note {
     port: u32,
     ip: [u8; 16],
     waited_nanos: u32,
+    /// The address that the datagram was sent to, or zeros.
+    local: [u8; 16],
 }
 
 /// The packet memory of all of a node's workers.
@@ -146,7 +148,7 @@ pub struct FramePool {
 
 impl FramePool {
     /// The bytes at the start of each frame that belong to the pool.
-    pub(crate) const NOTE_BYTES: usize = 32;
+    pub(crate) const NOTE_BYTES: usize = 48;
 
     /// Reserves `count` frames, in an arena of their own.
     pub fn new(size: FrameSize, count: u32) -> io::Result<Self> {
@@ -195,16 +197,13 @@ impl FramePool {
     pub fn describe(&self, frame: &mut Frame, datagram: Range<usize>, peer: SocketAddr) {
         let start = datagram.start.clamp(Self::NOTE_BYTES, self.size.0);
         let len = datagram.end.clamp(start, self.size.0) - start;
-        let ip = match peer.ip() {
-            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
-            IpAddr::V6(ip) => ip,
-        };
         let note = Note {
             start: start as u16,
             len: len as u16,
             port: peer.port().into(),
-            ip: ip.octets(),
+            ip: as_ipv6(peer.ip()).octets(),
             waited_nanos: 0,
+            local: [0; 16],
         };
         self.set_note(frame, note);
     }
@@ -218,6 +217,17 @@ impl FramePool {
     /// What [`set_waited`](Self::set_waited) recorded, or else zero.
     pub fn waited(&self, frame: &Frame) -> Duration {
         Duration::from_nanos(self.note(frame).waited_nanos.into())
+    }
+
+    /// Records to which of this host's addresses a described frame was sent.
+    pub fn set_local(&self, frame: &mut Frame, address: IpAddr) {
+        self.set_note(frame, Note { local: as_ipv6(address).octets(), ..self.note(frame) });
+    }
+
+    /// That address, if it was recorded. A socket [reports](crate::serve_users) it only on request.
+    pub fn local(&self, frame: &Frame) -> Option<IpAddr> {
+        Some(Ipv6Addr::from(self.note(frame).local).to_canonical())
+            .filter(|ip| !ip.is_unspecified())
     }
 
     /// The offsets of the datagram from the start of its frame.
@@ -295,6 +305,13 @@ impl FramePool {
 
     fn assert_ours(&self, frame: &Frame) {
         assert!(frame.arena == self.arena, "a frame was used with another arena");
+    }
+}
+
+fn as_ipv6(address: IpAddr) -> Ipv6Addr {
+    match address {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+        IpAddr::V6(ip) => ip,
     }
 }
 

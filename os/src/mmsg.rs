@@ -7,16 +7,17 @@ use std::{io, mem, ptr};
 use crate::errno::check;
 use crate::frame::{Frame, FramePool};
 use crate::udp_address::RawAddress;
+use crate::udp_control::Received;
 
 /// Where in its frame a socket puts a datagram. One too long for the rest of the frame is cut, but
 /// is then still longer than any that [`FrameSize::for_datagram`](crate::FrameSize::for_datagram)
 /// chooses that frame size for.
-pub(crate) const DATAGRAM_START: usize = 128;
+pub(crate) const DATAGRAM_START: usize = 192;
 
 /// The scratch space of `recvmmsg` and `sendmmsg`.
 pub struct Mmsg {
     headers: Box<[libc::mmsghdr]>,
-    parts: Box<[(libc::iovec, RawAddress)]>,
+    parts: Box<[(libc::iovec, RawAddress, Received)]>,
 }
 
 impl Mmsg {
@@ -40,8 +41,8 @@ impl Mmsg {
             self.point(place, &mut pool.bytes(frame)[DATAGRAM_START..], RawAddress::default());
         }
         let fd = socket.as_raw_fd();
-        let headers = self.link(frames.len() - first);
-        // SAFETY: each header points at its own address in `self` and into its own frame, whose
+        let headers = self.link(frames.len() - first, Received::BYTES);
+        // SAFETY: each header points at its own parts in `self` and into its own frame, whose
         // handle we hold. The kernel is done with them all when the call returns.
         let result = check(unsafe {
             let count = headers.len() as libc::c_uint;
@@ -59,7 +60,12 @@ impl Mmsg {
         frames.drain(first + count..).rev().for_each(|frame| pool.release(frame));
         for (place, frame) in frames[first..].iter_mut().enumerate() {
             let end = DATAGRAM_START + self.headers[place].msg_len as usize;
-            pool.describe(frame, DATAGRAM_START..end, self.parts[place].1.get());
+            let (_, source, Received(control)) = &self.parts[place];
+            pool.describe(frame, DATAGRAM_START..end, source.get());
+            let written = control.get(..self.headers[place].msg_hdr.msg_controllen as _);
+            if let Some(address) = written.and_then(Received::destination) {
+                pool.set_local(frame, address);
+            }
         }
         match result {
             Err(error) if !is_passing(&error) => Err(error),
@@ -81,7 +87,7 @@ impl Mmsg {
             self.point(place, pool.datagram(frame), peer);
         }
         let fd = socket.as_raw_fd();
-        let headers = self.link(count).as_mut_ptr();
+        let headers = self.link(count, 0).as_mut_ptr();
         // SAFETY: as in `receive`, for the first `count` headers.
         let sent = unsafe { libc::sendmmsg(fd, headers, count as _, libc::MSG_DONTWAIT as _) };
         check(sent).map(|sent| sent as usize)
@@ -89,14 +95,19 @@ impl Mmsg {
 
     fn point(&mut self, place: usize, bytes: &mut [u8], address: RawAddress) {
         let buffer = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
-        self.parts[place] = (buffer, address);
+        self.parts[place].0 = buffer;
+        self.parts[place].1 = address;
     }
 
-    /// The first `count` headers, each pointing at its buffer and address.
-    fn link(&mut self, count: usize) -> &mut [libc::mmsghdr] {
-        for (header, (buffer, address)) in self.headers[..count].iter_mut().zip(&mut self.parts) {
+    /// The first `count` headers, each pointing at its buffer, its address and so many `control_bytes`.
+    fn link(&mut self, count: usize, control_bytes: usize) -> &mut [libc::mmsghdr] {
+        for (header, (buffer, address, control)) in
+            self.headers[..count].iter_mut().zip(&mut self.parts)
+        {
             header.msg_hdr.msg_iov = buffer;
             header.msg_hdr.msg_iovlen = 1;
+            header.msg_hdr.msg_control = ptr::from_mut(control).cast();
+            header.msg_hdr.msg_controllen = control_bytes.min(Received::BYTES) as _;
             header.msg_hdr.msg_name = ptr::from_mut(address).cast();
             header.msg_hdr.msg_namelen = RawAddress::BYTES as libc::socklen_t;
         }

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use libc::c_int;
-use socket2::{Domain, SockFilter, Socket, Type};
+use socket2::{Domain, SockFilter, SockRef, Socket, Type};
 
 use crate::errno::check;
 
@@ -38,6 +38,26 @@ pub fn bind_udp_listeners(address: SocketAddr, count: usize) -> io::Result<Vec<U
         sockets.push(socket.into());
     }
     Ok(sockets)
+}
+
+/// Readies a listener to answer users, who may be behind a NAT or a tunnel.
+///
+/// What it sends may be fragmented on the way. On a wildcard, it reports the address that each
+/// datagram was sent to.
+pub fn serve_users(listener: &UdpSocket) -> io::Result<()> {
+    let address = listener.local_addr()?;
+    let socket = SockRef::from(listener);
+    // Routers fragment IPv4. With IPv6 only the sender can, once it has been told the path's MTU.
+    set(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_OMIT)?;
+    if address.is_ipv6() {
+        set(&socket, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_WANT)?;
+    }
+    enlarge(&socket, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, RECEIVE_BUFFER_BYTES)?;
+    match address {
+        _ if !address.ip().is_unspecified() => Ok(()),
+        SocketAddr::V4(_) => set(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, 1),
+        SocketAddr::V6(_) => set(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1),
+    }
 }
 
 /// Binds a non-blocking socket that only sends. The kernel discards whatever comes to it.

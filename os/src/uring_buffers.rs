@@ -10,15 +10,21 @@ use crate::frame::{Frame, FramePool};
 use crate::memory::Memory;
 use crate::mmsg::DATAGRAM_START;
 use crate::udp_address::RawAddress;
+use crate::udp_control::Received;
 
 /// Two batches. More would only spread arrivals over more cache: the socket's buffer takes bursts.
 pub(crate) const BUFFERS: u16 = 128;
 
 pub(crate) const GROUP: u16 = 0;
 
-/// The kernel writes a report of 16 bytes, then the source address, then the datagram.
-const ADDRESS_START: usize = DATAGRAM_START - RawAddress::BYTES;
+/// The kernel writes a report of 16 bytes, the source address, control messages and the datagram.
+const CONTROL_START: usize = DATAGRAM_START - Received::BYTES;
+/// A little more than an address takes, so that the control messages are aligned.
+const ADDRESS_BYTES: usize = RawAddress::BYTES.next_multiple_of(8);
+const ADDRESS_START: usize = CONTROL_START - ADDRESS_BYTES;
 const BUFFER_START: usize = ADDRESS_START - 16;
+/// Where the report has the length of the control messages.
+const CONTROL_LENGTH: usize = BUFFER_START + 4;
 const _: () = assert!(BUFFER_START >= FramePool::NOTE_BYTES);
 
 pub(crate) struct Buffers {
@@ -27,7 +33,7 @@ pub(crate) struct Buffers {
     /// By buffer id. Keeping the handles here keeps everyone else away from the frames.
     lent: [Option<Frame>; BUFFERS as usize],
     spare_ids: Vec<u16>,
-    /// Tells the kernel how much of a buffer to set aside for the address.
+    /// Tells the kernel how much of a buffer to set aside for the address and the control messages.
     pub(crate) layout: libc::msghdr,
 }
 
@@ -42,7 +48,8 @@ impl Buffers {
         unsafe { uring.submitter().register_buf_ring_with_flags(address, BUFFERS, GROUP, 0) }?;
         // SAFETY: the fields are integers and pointers.
         let mut layout: libc::msghdr = unsafe { std::mem::zeroed() };
-        layout.msg_namelen = RawAddress::BYTES as libc::socklen_t;
+        layout.msg_namelen = ADDRESS_BYTES as libc::socklen_t;
+        layout.msg_controllen = Received::BYTES as _;
         let lent = [const { None }; BUFFERS as usize];
         Ok(Self { ring, tail: 0, lent, spare_ids: (0..BUFFERS).collect(), layout })
     }
@@ -79,8 +86,15 @@ impl Buffers {
     pub(crate) fn take(&mut self, id: u16, written: usize, pool: &FramePool) -> Option<Frame> {
         let mut frame = self.lent.get_mut(usize::from(id))?.take()?;
         self.spare_ids.push(id);
-        let source = RawAddress::read(&pool.bytes(&mut frame)[ADDRESS_START..]).get();
+        let bytes = pool.bytes(&mut frame);
+        let source = RawAddress::read(&bytes[ADDRESS_START..]).get();
+        let has_control = bytes[CONTROL_LENGTH..][..4] != [0; 4];
+        let local =
+            has_control.then(|| Received::destination(&bytes[CONTROL_START..DATAGRAM_START]));
         pool.describe(&mut frame, DATAGRAM_START..BUFFER_START + written, source);
+        if let Some(address) = local.flatten() {
+            pool.set_local(&mut frame, address);
+        }
         Some(frame)
     }
 }

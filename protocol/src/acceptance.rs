@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::{Descriptor, DocumentId};
+use crate::{Descriptor, DocumentId, printable};
 
 const MAX_WANTED: usize = 2 * (Descriptor::EPOCHS_AHEAD as usize + 1);
 
@@ -70,9 +70,4 @@ impl Wanted {
     pub fn path(token: u64) -> String {
         format!("/documents/{token}")
     }
-}
-
-/// Another host's text, made safe for one line of a log or a terminal.
-pub fn printable(text: &str) -> String {
-    text.replace(|c: char| c != ' ' && !c.is_ascii_graphic(), "?")
 }

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use crate::link::Version;
 use crate::signed::{Envelope, to_json};
 use crate::{
-    DocumentError, DocumentId, Epoch, EpochKeys, EpochLength, Health, Identity, Node, NodeId,
-    Parameters,
+    DocumentError, DocumentId, Epoch, EpochKeys, EpochLength, Health, Identity, KeyName, Node,
+    NodeId, Parameters,
 };
 
 const ENVELOPE: Envelope =
@@ -43,6 +43,9 @@ pub struct Descriptor {
     /// The topology documents that it holds, so that a restored authority can ask for them.
     #[serde(default)]
     pub documents: Vec<DocumentId>,
+    /// The keys that it has in use, so that it can [ask](crate::KeyQuestion) if it forgets.
+    #[serde(default)]
+    pub in_use: Vec<KeyName>,
     /// A node without this knows neither revised documents nor candidates.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub health: Option<Health>,
@@ -78,6 +81,7 @@ impl Descriptor {
             formats,
             link_version: Version::LATEST,
             documents: Vec::new(),
+            in_use: Vec::new(),
             other_authority_key: None,
             health: None,
         }

@@ -42,6 +42,12 @@ impl Traffic {
         self.payload_rate.get() + self.loop_rate.get() + self.drop_rate.get()
     }
 
+    /// The least mean delay that the paper advises for clients that send `packets_per_second`: each
+    /// then sends two packets in that time.
+    pub fn advised_mean_delay(packets_per_second: f64) -> Duration {
+        Duration::from_millis((2000.0 / packets_per_second).ceil() as u64)
+    }
+
     /// The packets a second that a provider lets one user send, unless its config says otherwise.
     pub fn user_limit(&self) -> f64 {
         2.0 * self.packets_per_second()

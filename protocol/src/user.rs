@@ -286,7 +286,7 @@ fn split_common(body: &[u8]) -> Option<(u64, Cookie, u8, &[u8])> {
 }
 
 /// Writes the parts one after another, as far as they fit, and zeros after them.
-fn fill<'a>(mut body: &mut [u8], parts: impl IntoIterator<Item = &'a [u8]>) {
+pub(crate) fn fill<'a>(mut body: &mut [u8], parts: impl IntoIterator<Item = &'a [u8]>) {
     for part in parts {
         let _ = std::io::Write::write_all(&mut body, part);
     }

@@ -20,6 +20,8 @@ mod status;
 mod status_collector;
 
 pub use config::{HostRequirements, NodeConfig};
+#[doc(hidden)]
+pub use config::{Room, Sizes};
 pub use dataplane::backend::{BackendChoice, CopyCause, Remedy, XdpDevice, XdpMode};
 pub use node::Node;
 #[doc(hidden)]

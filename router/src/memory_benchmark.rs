@@ -42,7 +42,7 @@ impl Workers {
         let store = config.open_key_store(&id)?;
         let us = topology.node(&id).context("the topology does not list the node")?;
         let capacity = config.filter_capacity(topology.parameters());
-        let (secrets, filter) = store.activate(topology.epoch(), &us.keys, capacity)?;
+        let (secrets, filter) = store.activate(topology.epoch(), &us.keys, capacity, |_| Ok(()))?;
         let epoch = Arc::new(LiveEpoch::new(&topology, us, secrets, filter)?);
 
         let backend_config = config.backend_config.clone();

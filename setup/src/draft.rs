@@ -5,12 +5,10 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use loopmix_authority::AuthorityConfig;
 use loopmix_client::ClientConfig;
-use loopmix_config::{ConfigFile, Role};
+use loopmix_config::{ConfigFile, FILE_NAME, Role};
 use loopmix_disk::files;
 use loopmix_protocol::NodeId;
-use loopmix_router::NodeConfig;
-
-pub(crate) const CONFIG_FILE: &str = "config.toml";
+use loopmix_router::{NodeConfig, Room};
 
 /// The requested settings cannot work. Nothing has been written.
 #[derive(Debug, thiserror::Error)]
@@ -35,8 +33,28 @@ impl Draft {
         Ok(Self { folder: folder.into(), text })
     }
 
+    /// Lowers a node's sizes if this host is too small for the defaults, and then says so. The
+    /// service has a runtime folder that grows with the memory.
+    pub(crate) fn fit_host(&mut self, is_service: bool) -> Result<Option<String>> {
+        let Ok(config) = NodeConfig::from_file(&ConfigFile::draft(Path::new(""), &self.text))
+        else {
+            return Ok(None);
+        };
+        let room = if is_service { Room::in_memory() } else { Room::free_for(&config) };
+        let Some(sizes) = config.sizes_for(room)? else { return Ok(None) };
+        // That section is the last, if it is there.
+        if !self.text.contains("[dataplane]") {
+            self.text += "\n[dataplane]\n";
+        }
+        self.text += &format!(
+            "# Lower than the defaults, to fit this host.\nmax_rate = {}\nheld_packets = {}\n",
+            sizes.max_rate, sizes.held_packets
+        );
+        Ok(Some(format!("To fit this host's memory, it has {sizes}.\n")))
+    }
+
     pub(crate) fn config_path(&self) -> PathBuf {
-        self.folder.join(CONFIG_FILE)
+        self.folder.join(FILE_NAME)
     }
 
     pub(crate) fn state_dir(&self) -> PathBuf {

@@ -1,18 +1,18 @@
 //! Writes the config and identity of a new node, authority or client.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use loopmix_client::{ClientConfig, NewClient};
-use loopmix_config::{Role, Span};
+use loopmix_client::NewClient;
+use loopmix_config::{ConfigFile, Role, Span, parse_address};
 use loopmix_directory::AuthorityEntry;
 use loopmix_disk::key_file;
 use loopmix_privileges::UnixUser;
-use loopmix_protocol::{Node, NodeId};
+use loopmix_protocol::{NodeId, Traffic};
 
-use crate::draft::{BadSetup, Draft, admission, quoted};
-use crate::service;
+use crate::draft::{BadSetup, Draft, quoted};
+use crate::{Introduction, service};
 
 /// The settings of a new node, authority or client
 #[derive(Debug, clap::Args)]
@@ -27,10 +27,10 @@ pub struct Init {
     #[arg(long, default_value = "mix")]
     role: Role,
     /// The address to listen on: UDP for a node, TCP for an authority
-    #[arg(long, value_name = "IP:PORT")]
+    #[arg(long, value_name = "IP:PORT", value_parser = parse_address)]
     listen: Option<SocketAddr>,
     /// The address at which others reach this node, if not --listen (behind NAT, for example)
-    #[arg(long, value_name = "IP:PORT")]
+    #[arg(long, value_name = "IP:PORT", value_parser = parse_address)]
     address: Option<SocketAddr>,
     /// The URL of the authority, the server that lists the network's nodes; repeat it if there are several
     #[arg(long, value_name = "URL")]
@@ -68,7 +68,9 @@ impl Init {
             Role::Mix | Role::Provider => self.node_config()?,
             Role::Client => self.client_config()?,
         };
-        let draft = Draft::new(self.folder.as_deref().unwrap_or(service::FOLDER.as_ref()), text)?;
+        let folder = self.folder.as_deref().unwrap_or(service::FOLDER.as_ref());
+        let mut draft = Draft::new(folder, text)?;
+        let sizing = draft.fit_host(self.service)?;
         let config = draft.config_path();
         ensure!(!config.exists(), "{} exists; edit it, or remove it first", config.display());
         let unix_user = self.service.then(service::prepare).transpose()?;
@@ -79,7 +81,8 @@ impl Init {
         if let Some(unix_user) = unix_user {
             service::share(&config, unix_user)?;
         }
-        Ok(Created { next_step: self.next_step(&config, &identity)?, config, identity })
+        let next_step = Introduction::of(&ConfigFile::read(&config)?)?.next_step();
+        Ok(Created { next_step: sizing.unwrap_or_default() + &next_step, config, identity })
     }
 
     fn authority_config(&self) -> Result<String, BadSetup> {
@@ -91,10 +94,12 @@ impl Init {
         let listen = self.listen.unwrap_or(([0, 0, 0, 0], 7401).into());
         let service_lines = self.service_lines();
         let epoch = self.epoch.map_or("20m".into(), |epoch| epoch.to_string());
+        let delay = Span(Traffic::advised_mean_delay(Traffic::default().packets_per_second()));
         Ok(format!(
             "role = \"authority\"\nlisten = \"{listen}\"\n{service_lines}\n\
              [parameters]\nepoch = \"{epoch}\"\nlayers = 3\n\
-             mean_delay = \"50ms\"\nloop_rate = 10\n\n\
+             # A shorter delay makes mail faster, and its sender easier to tell.\n\
+             mean_delay = \"{delay}\"\nloop_rate = 10\n\n\
              # Add a [[node]] for each mix and provider; `loopmix init` prints it.\n"
         ))
     }
@@ -169,31 +174,5 @@ impl Init {
         BadSetup(format!(
             "a {role} needs {flags}; for a network on this machine alone, try `loopmix net init`"
         ))
-    }
-
-    fn next_step(&self, config: &Path, identity: &NodeId) -> Result<String> {
-        let host = nix::sys::utsname::uname()?;
-        let name = match &self.folder {
-            Some(folder) => folder.file_name().and_then(|name| name.to_str()),
-            None => host.nodename().to_str(),
-        };
-        let name = name.filter(|name| Node::check_name(name).is_ok()).unwrap_or("NAME");
-        Ok(match self.role {
-            Role::Authority => {
-                format!(
-                    "Pass this to `loopmix init` for every node and client:\n\n\
-                     --authority-key {identity}\n"
-                )
-            }
-            Role::Client => format!(
-                "Ask the provider's operator to register this client:\n\n\
-                 loopmix user add --config PROVIDER_CONFIG {name} {}\n",
-                ClientConfig::load(config)?.account_key()?
-            ),
-            Role::Mix | Role::Provider => format!(
-                "Ask the authority's operator to add this to its config and reload it:\n\n{}",
-                admission(name, identity, (self.role == Role::Mix).then_some(1))
-            ),
-        })
     }
 }

@@ -6,9 +6,11 @@
 
 #![forbid(unsafe_code)]
 
+pub mod backup;
 mod demo;
 mod draft;
 mod init;
+mod introduction;
 mod loopback;
 mod processes;
 pub mod service;
@@ -16,5 +18,6 @@ pub mod service;
 pub use demo::{DemoConsole, DemoReport, demo};
 pub use draft::BadSetup;
 pub use init::{Created, Init};
+pub use introduction::Introduction;
 pub use loopback::Loopback;
 pub use processes::ProcessSet;

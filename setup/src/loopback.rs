@@ -5,14 +5,14 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use loopmix_client::ClientConfig;
-use loopmix_config::{ConfigFile, Span};
+use loopmix_config::{ConfigFile, FILE_NAME, Span};
 use loopmix_crypto::{Format, SecureRng};
 use loopmix_directory::AuthorityEntry;
 use loopmix_disk::key_file;
 use loopmix_protocol::{Identity, Parameters, Quorum, Rate};
 use loopmix_router::NodeConfig;
 
-use crate::draft::{BadSetup, CONFIG_FILE, Draft, admission};
+use crate::draft::{BadSetup, Draft, admission};
 
 /// The first authority has the base port, and the nodes those after it. Further authorities have
 /// those numbers too, since they listen on TCP and nodes on UDP.
@@ -121,7 +121,7 @@ impl Loopback {
             key_file::create_identity(&draft.state_dir(), &member.identity)?;
             draft.write()?;
         }
-        let config = |name: &str| ConfigFile::read(&root.join(name).join(CONFIG_FILE));
+        let config = |name: &str| ConfigFile::read(&root.join(name).join(FILE_NAME));
         for (client, provider) in accounts {
             let key = ClientConfig::from_file(&config(&client)?)?.account_key()?;
             NodeConfig::users_of(&config(&provider)?)?.add(&client, &key)?;

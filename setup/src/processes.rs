@@ -12,7 +12,9 @@ use anyhow::{Context, Result, bail};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::draft::{BadSetup, CONFIG_FILE};
+use loopmix_config::FILE_NAME;
+
+use crate::draft::BadSetup;
 
 /// A process that fails within this time counts as having failed to start.
 const START_UP: Duration = Duration::from_secs(10);
@@ -44,7 +46,7 @@ impl ProcessSet {
     /// The names of the subfolders that have a config, sorted.
     pub fn names(&self) -> Result<Vec<String>, BadSetup> {
         let entries = self.root.read_dir().into_iter().flatten().flatten();
-        let with_config = entries.filter(|entry| entry.path().join(CONFIG_FILE).exists());
+        let with_config = entries.filter(|entry| entry.path().join(FILE_NAME).exists());
         let mut names: Vec<_> =
             with_config.filter_map(|e| e.file_name().into_string().ok()).collect();
         if names.is_empty() {
@@ -61,7 +63,7 @@ impl ProcessSet {
     pub fn start(&mut self, name: &str) -> Result<()> {
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["run", "--parent", &std::process::id().to_string(), "--config"]);
-        command.arg(self.root.join(name).join(CONFIG_FILE));
+        command.arg(self.root.join(name).join(FILE_NAME));
         // Its own process group keeps the terminal's Ctrl-C from it, so it is signalled only once.
         command.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
         let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;

@@ -4,11 +4,9 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use loopmix_config::Role;
+use loopmix_config::{FILE_NAME, Role};
 use loopmix_disk::files;
 use loopmix_privileges::UnixUser;
-
-use crate::draft::CONFIG_FILE;
 
 /// The folder of the service's config.
 pub const FOLDER: &str = "/etc/loopmix";
@@ -18,7 +16,7 @@ const USER: &str = "loopmix";
 
 /// The path of the service's config, unless this host is known to have none.
 pub fn config() -> Option<PathBuf> {
-    Some(Path::new(FOLDER).join(CONFIG_FILE)).filter(|path| !matches!(path.try_exists(), Ok(false)))
+    Some(Path::new(FOLDER).join(FILE_NAME)).filter(|path| !matches!(path.try_exists(), Ok(false)))
 }
 
 /// The config lines that select the service's user and folders.

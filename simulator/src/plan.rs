@@ -25,7 +25,7 @@ pub struct PlanRequest {
     /// Clients that are online at once
     #[arg(long)]
     users: u32,
-    /// Target: the mean of the total delay that the nodes add to a packet [default: 200ms]
+    /// Target: the mean of the total delay that the nodes add to a packet [default: the least that is advised]
     #[arg(long, value_name = "DURATION", conflicts_with = "entropy")]
     latency: Option<Span>,
     /// Target, in place of --latency: each mix hides a packet among 2^BITS candidates
@@ -143,7 +143,7 @@ impl PlanRequest {
                     .unwrap_or(Duration::MAX)
             }
             (None, Some(latency)) => latency.0 / self.delays(),
-            (None, None) => Duration::from_millis(200) / self.delays(),
+            (None, None) => Traffic::advised_mean_delay(self.user_rate()),
         };
         if !(Duration::from_nanos(1)..=Duration::from_secs(720)).contains(&parameters.mean_delay) {
             let seconds = parameters.mean_delay.as_secs_f64();
@@ -191,10 +191,13 @@ impl PlanRequest {
             ));
         }
         let sent_per_delay = self.user_rate() * delay;
-        if sent_per_delay < 2.0 {
+        let advised = Traffic::advised_mean_delay(self.user_rate());
+        if parameters.mean_delay < advised {
             warnings.push(format!(
                 "a client sends {sent_per_delay:.2} packets per mean delay, under the 2 that the \
-                 Loopix paper advises; raise the target or the clients' rates"
+                 Loopix paper advises, so senders are easier to tell apart; raise the clients' rates, \
+                 or the target to --latency {}",
+                Span(advised * self.delays()).to_string().replace(' ', "")
             ));
         }
         if provider.max_rate.max(mix.max_rate) as f64 * parameters.key_lifetime().as_secs_f64()

@@ -153,5 +153,7 @@ fn seconds(time: SystemTime) -> i64 {
 fn user(name: String, key: AccountKey, counts: [i64; 6]) -> User {
     let [stored, sent, received, rate_limited, over_quota, expired] =
         counts.map(i64::cast_unsigned);
+    // A crash loses the last additions to the totals, and no mail.
+    let received = received.max(stored);
     User { name, key: key.to_string(), stored, sent, received, rate_limited, over_quota, expired }
 }

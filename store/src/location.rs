@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use loopmix_disk::{DirLock, key_file};
+use loopmix_disk::DirLock;
 
 use super::postgres::Postgres;
 use super::sqlite::{FILE, Sqlite};
@@ -34,11 +34,7 @@ impl Location {
     }
 
     fn connect(&self, url: &StoreUrl) -> Result<Postgres> {
-        Postgres::open(
-            url,
-            self.ca_file.as_deref(),
-            &key_file::read_identity(&self.state_dir)?.id(),
-        )
+        Postgres::open(url, self.ca_file.as_deref(), &self.state_dir)
     }
 
     /// Moves the embedded store's accounts and mail to PostgreSQL, and says how many of each. The

@@ -31,6 +31,8 @@ pub enum AccountEvent {
     Removed(String),
     /// Many were added, so all must be read again.
     Imported,
+    /// The totals are about to be read, so they should be written now.
+    Reading,
 }
 
 /// The part of a node's control socket that this crate uses.
@@ -54,6 +56,11 @@ impl Users {
         Self { store, user }
     }
 
+    /// Whether they are outside the state directory.
+    pub fn is_in_postgres(&self) -> bool {
+        self.store.url.is_some()
+    }
+
     /// Registers a client. Doing so again changes nothing.
     pub fn add(&self, name: &str, key: &AccountKey) -> Result<()> {
         check(name.trim(), key).map_err(anyhow::Error::msg)?;
@@ -72,6 +79,11 @@ impl Users {
     /// Visits all accounts, by name.
     pub fn each(&self, mut visit: impl FnMut(User) -> Result<()>) -> Result<()> {
         let mut store = self.open()?;
+        // If the provider is stopped, of an earlier release or stuck, the totals are as last written.
+        let _ = control_socket::ask::<()>(
+            &self.store.state_dir,
+            &Request::Users(&AccountEvent::Reading),
+        );
         let mut after = String::new();
         loop {
             let page = store.users(&after, PAGE)?;

@@ -36,6 +36,17 @@ impl Process {
         Self { child, label: format!("{command:?}"), log, reader }
     }
 
+    /// Starts `command` with its standard error going to `log`, of which nothing is kept.
+    pub fn spawn_logging_to(command: &mut Command, log: impl Into<Stdio>) -> Self {
+        let child = command.stdin(Stdio::null()).stderr(log).spawn().expect("the command starts");
+        Self {
+            child,
+            label: format!("{command:?}"),
+            log: Arc::default(),
+            reader: std::thread::spawn(|| {}),
+        }
+    }
+
     /// The process id.
     pub fn id(&self) -> u32 {
         self.child.id()

@@ -10,6 +10,8 @@ use crate::layout::{ethernet, ipv4, ipv6, udp};
 pub struct Arrival {
     /// Who the headers say sent it.
     pub source: SocketAddr,
+    /// The address that it was sent to.
+    pub destination: IpAddr,
     /// Where in the frame the UDP payload lies.
     pub datagram: Range<usize>,
 }
@@ -27,7 +29,7 @@ impl Arrival {
             kind = number(frame, ethernet::TYPE + ethernet::TAG_BYTES)?;
         }
         let packet = frame.get(network..)?;
-        let (ip, payload) = match kind {
+        let ([ip, destination], payload) = match kind {
             ethernet::IPV4 => parse_ipv4(packet)?,
             ethernet::IPV6 => parse_ipv6(packet)?,
             _ => return None,
@@ -39,21 +41,24 @@ impl Arrival {
         }
         Some(Self {
             source: SocketAddr::new(ip, number(segment, udp::SOURCE)?),
+            destination,
             datagram: network + payload.start + udp::BYTES..network + payload.end,
         })
     }
 }
 
-fn parse_ipv4(packet: &[u8]) -> Option<(IpAddr, Range<usize>)> {
+/// The source and the destination, and where the payload is.
+fn parse_ipv4(packet: &[u8]) -> Option<([IpAddr; 2], Range<usize>)> {
     let header: &[u8; ipv4::BYTES] = packet.first_chunk()?;
     let source = IpAddr::from(field::<4>(header, ipv4::SOURCE)?);
     let plain = header[0] == ipv4::NO_OPTIONS
         && header[ipv4::PROTOCOL] == udp::PROTOCOL
         && number(header, ipv4::FRAGMENT)? & ipv4::IS_FRAGMENT == 0;
-    plain.then_some((source, ipv4::BYTES..number(header, ipv4::LENGTH)?.into()))
+    let destination = field::<4>(header, ipv4::DESTINATION)?.into();
+    plain.then_some(([source, destination], ipv4::BYTES..number(header, ipv4::LENGTH)?.into()))
 }
 
-fn parse_ipv6(packet: &[u8]) -> Option<(IpAddr, Range<usize>)> {
+fn parse_ipv6(packet: &[u8]) -> Option<([IpAddr; 2], Range<usize>)> {
     let header: &[u8; ipv6::BYTES] = packet.first_chunk()?;
     let source = Ipv6Addr::from(field::<16>(header, ipv6::SOURCE)?);
     // A mapped source would pass for an IPv4 peer, and turn replies on it.
@@ -61,7 +66,8 @@ fn parse_ipv6(packet: &[u8]) -> Option<(IpAddr, Range<usize>)> {
         && header[ipv6::NEXT_HEADER] == udp::PROTOCOL
         && source.to_ipv4_mapped().is_none();
     let end = ipv6::BYTES + usize::from(number(header, ipv6::PAYLOAD_LENGTH)?);
-    plain.then_some((source.into(), ipv6::BYTES..end))
+    let destination = field::<16>(header, ipv6::DESTINATION)?.into();
+    plain.then_some(([source.into(), destination], ipv6::BYTES..end))
 }
 
 fn field<const BYTES: usize>(header: &[u8], offset: usize) -> Option<[u8; BYTES]> {
@@ -83,20 +89,29 @@ mod tests {
     fn reference(frame: &[u8]) -> Option<Arrival> {
         let packet = SlicedPacket::from_ethernet(frame).ok()?;
         let Some(TransportSlice::Udp(udp)) = packet.transport else { return None };
-        let (ip, plain, payload_bytes): (IpAddr, _, _) = match packet.net? {
+        let ([ip, destination], plain, payload_bytes): ([IpAddr; 2], _, _) = match packet.net? {
             NetSlice::Ipv4(ip) => {
                 let header = ip.header();
-                (header.source().into(), header.options().is_empty(), header.payload_len().ok()?)
+                (
+                    [header.source(), header.destination()].map(IpAddr::from),
+                    header.options().is_empty(),
+                    header.payload_len().ok()?,
+                )
             }
             NetSlice::Ipv6(ip) => {
                 let header = ip.header();
-                (header.source().into(), ip.extensions().is_empty(), header.payload_length())
+                (
+                    [header.source(), header.destination()].map(IpAddr::from),
+                    ip.extensions().is_empty(),
+                    header.payload_length(),
+                )
             }
             _ => return None,
         };
         let start = udp.payload().as_ptr() as usize - frame.as_ptr() as usize;
         let arrival = Arrival {
             source: SocketAddr::new(ip, udp.source_port()),
+            destination,
             datagram: start..start + udp.payload().len(),
         };
         // The library also takes stacked tags, the obsolete tag 0x9100, and lengths of zero.

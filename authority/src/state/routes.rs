@@ -1,7 +1,7 @@
 //! The authority's answers to HTTP requests.
 
 use loopmix_http::server::{MAX_BODY_BYTES, Method, Request, Response, StatusCode};
-use loopmix_protocol::{Acceptance, Candidates, DocumentId, Topology};
+use loopmix_protocol::{Acceptance, Candidates, DocumentId, KeyAnswer, KeyQuestion, Topology};
 
 use super::AuthorityState;
 use crate::assessment::Unfit;
@@ -20,7 +20,7 @@ impl AuthorityState {
         let response = match request.method {
             Method::POST if path == "/descriptors" => Some(self.answer_descriptor(&request.body)),
             Method::POST if self.recovery.is_upload(path) => Some(self.recover(&request.body)),
-            Method::GET | Method::HEAD => self.get(path),
+            Method::GET | Method::HEAD => self.get(request),
             _ => None,
         };
         response.unwrap_or_else(|| {
@@ -31,16 +31,31 @@ impl AuthorityState {
         })
     }
 
-    fn get(&self, path: &str) -> Option<Response> {
+    fn get(&self, request: &Request) -> Option<Response> {
+        let path = request.path.as_str();
+        if let Some(question) = KeyQuestion::from_path(path) {
+            return Some(Response::text(StatusCode::OK, self.testify(question, self.time())));
+        }
         if path == Candidates::PATH {
             return Some(Response::text(StatusCode::OK, self.probation.document()?));
         }
         if let Some(message) = Step::from_path(path) {
             return Some(Response::text(StatusCode::OK, self.messages.get(&message)?.clone()));
         }
-        let file = self.archive.file(DocumentId::from_file_name(path.strip_prefix('/')?)?)?;
-        let response = Response::text(StatusCode::OK, file);
+        let id = DocumentId::from_file_name(path.strip_prefix('/')?)?;
+        let response = match request.accepts_gzip.then(|| self.archive.gzipped(id)).flatten() {
+            Some(file) => {
+                Response::text(StatusCode::OK, file).with_header("content-encoding", "gzip")
+            }
+            None => Response::text(StatusCode::OK, self.archive.file(id)?),
+        };
+        let response = response.with_header("vary", "accept-encoding");
         Some(response.with_header("cache-control", "public, max-age=604800, immutable"))
+    }
+
+    pub(super) fn testify(&self, question: KeyQuestion, time: Time) -> Vec<u8> {
+        let is_used = self.key_log.has(&question.node, question.key);
+        KeyAnswer::new(question, is_used, time.wall - time.uptime()).sign(self.archive.identity())
     }
 
     fn answer_descriptor(&mut self, descriptor: &[u8]) -> Response {
@@ -59,6 +74,8 @@ impl AuthorityState {
         time: Time,
     ) -> Result<Acceptance, Refusal> {
         let id = self.table.post(&self.config, document, time)?;
+        let in_use = self.table.get(&id).map(|heard| &heard.descriptor.in_use[..]);
+        self.key_log.record(id, in_use.unwrap_or_default());
         self.refresh(time);
         let current = self.current(time);
         // The assessment may be from just before this descriptor.

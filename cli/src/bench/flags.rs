@@ -63,7 +63,7 @@ impl Router {
 #[derive(clap::Args)]
 pub(super) struct Load {
     /// How many seconds each trial lasts
-    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true)]
+    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true, value_parser = loopmix_config::parse_seconds)]
     pub(super) seconds: f64,
     /// The mean time for which the router holds a packet; delays are exponentially distributed
     #[arg(long, value_name = "DURATION", default_value_t = Span(Options::default().mean_delay))]

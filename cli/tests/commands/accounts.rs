@@ -144,3 +144,49 @@ fn a_mailbox_keeps_to_its_quota_and_its_expiry() {
     });
     assert!(number(&status["dropped"]["mailbox_full"]) >= 2, "{status}");
 }
+
+#[test]
+fn an_import_loses_no_row_to_a_stray_quote_or_a_misplaced_header() {
+    let net = Net::init("--layers 1 --mixes-per-layer 1 --providers 1");
+    let [a, b, c] = ["09", "0a", "0b"].map(|byte| byte.repeat(32));
+    let import = |text: String| {
+        std::fs::write(net.path("users.csv"), text).unwrap();
+        run(net.verb("user import", "provider-1").arg(net.path("users.csv")), b"")
+    };
+    for last in ["plain", "\"32 inch"] {
+        import(format!("name,key,note\na,{a},\"27 inch\nb,{b},plain\nc,{c},{last}\n"))
+            .failed(1, &["line 2", "quote", "nothing was imported"]);
+    }
+    import(format!("a,{a}\nname,key\nb,{b}\n")).failed(1, &["line 1", "header"]);
+    let quoted = import(format!("name,key,note\na,{a},\"27\"\", or\n32\"\nb,{b},27\" wide\n"));
+    assert_eq!(quoted.text(), "Imported 2 user(s).\n");
+}
+
+#[test]
+fn an_export_has_current_totals_and_names_that_no_spreadsheet_changes() {
+    let mut net = Net::init(MAIL_NET);
+    let names = ["007", "1e5", "1-2", "MARCH1", "true", "'007", "=1", "may", "3com", "user-7"];
+    for (byte, name) in (9..).zip(names) {
+        let key = format!("{byte:02x}").repeat(31) + "7f";
+        run(net.verb("user add", "provider-2").args([name, &key]), b"").text();
+    }
+    net.start_all_but(&[BEN]);
+    net.send(ANN, BEN, b"one packet");
+    eventually("the mail", || net.stored_for("provider-2", BEN) > 0);
+    let export = |provider| run(&mut net.verb("user export", provider), b"").text().to_owned();
+    let totals = |provider, client| {
+        let row = export(provider).lines().find(|row| row.contains(client)).unwrap().to_owned();
+        Vec::from_iter(row.split(',').skip(2).map(|count| count.parse::<u64>().unwrap()))
+    };
+    assert!(totals("provider-1", ANN)[1] > 0, "what it has sent is not a minute old");
+    let [stored, _, received, ..] = totals("provider-2", BEN)[..] else { panic!() };
+    assert_eq!(stored, received);
+
+    let sheet = export("provider-2");
+    for (place, name) in names.iter().enumerate() {
+        let guard = if place < 7 { "'" } else { "" };
+        assert!(sheet.contains(&format!("\n\"{guard}{name}\",")), "{name}: {sheet}");
+    }
+    std::fs::write(net.path("users.csv"), sheet).unwrap();
+    run(net.verb("user import", "provider-2").arg(net.path("users.csv")), b"").text();
+}

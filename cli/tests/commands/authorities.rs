@@ -93,15 +93,14 @@ fn equivocate(net: &Net, twins: [String; 2]) -> Server {
     let web = WebClient::new(None).unwrap();
     let turn = AtomicUsize::new(0);
     let pass_on = move |request: Request| {
+        let at = |twin: &String| format!("{twin}{}", request.path).parse().unwrap();
         if request.method == Method::POST {
-            twins
-                .iter()
-                .for_each(|twin| drop(web.post(&format!("{twin}{}", request.path), &request.body)));
+            twins.iter().for_each(|twin| drop(web.post(&at(twin), &request.body)));
             return Response::text(StatusCode::OK, "accepted\n");
         }
         let is_vote = request.path.ends_with("/vote");
         let twin = &twins[turn.load(Relaxed) % 2];
-        match web.get(&format!("{twin}{}", request.path), 1 << 20) {
+        match web.get(&at(twin), 1 << 20) {
             Ok(Some(body)) => {
                 turn.fetch_add(is_vote.into(), Relaxed);
                 Response::text(StatusCode::OK, body)

@@ -6,7 +6,7 @@ use std::path::Path;
 use loopmix_disk::files;
 use loopmix_testkit::{Process, Programs, Signal, have_root};
 
-use crate::support::net::{Net, TINY_NET, number};
+use crate::support::net::{Net, TINY_NET, number, says};
 use crate::support::{binary_path, run};
 
 /// The ways in which a file goes bad.
@@ -56,6 +56,9 @@ fn a_key_is_never_used_when_it_or_its_filter_is_in_doubt() {
     net.see_loops_return("mix-1-1", 5);
     let epoch = number(&net.status("mix-1-1")["epoch"]);
     net.kill("mix-1-1");
+    net.start("mix-1-1");
+    net.see_loops_return("mix-1-1", 5);
+    net.kill("mix-1-1");
     for file in [format!("run/{epoch}.filter"), format!("run/{epoch}.key")] {
         corrupt(&net.path("mix-1-1").join(&file), || {
             net.start("mix-1-1");
@@ -70,7 +73,7 @@ fn a_key_is_never_used_when_it_or_its_filter_is_in_doubt() {
         });
     }
     net.start("mix-1-1");
-    net.see_loops_return("mix-1-1", 5);
+    net.until("mix-1-1", "a refusal of the intact copies", |s| says(s, "restored from a copy"));
 }
 
 #[test]

@@ -2,18 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use serde_json::Value;
-
 use crate::support::documents::{entry, lists, next_epoch};
-use crate::support::net::{Net, number};
+use crate::support::net::{Net, number, says};
 use crate::support::relay::relay;
 use crate::support::run;
 
 const ONE_LAYER: &str = "--layers 1 --mean-delay 10ms --loop-rate 20";
-
-fn says(status: &Value, words: &str) -> bool {
-    status["problem"].to_string().contains(words)
-}
 
 #[test]
 fn a_new_network_lists_no_node_that_cannot_serve_and_each_says_why() {

@@ -18,7 +18,9 @@ fn scrape() -> String {
     net.until("provider-1", "a verdict on a loop", |status| {
         status["loops"]["nodes"][0].is_object()
     });
-    let page = WebClient::new(None).unwrap().get(&format!("http://{address}/metrics"), 1 << 20);
+    let page = WebClient::new(None)
+        .unwrap()
+        .get(&format!("http://{address}/metrics").parse().unwrap(), 1 << 20);
     String::from_utf8(page.unwrap().unwrap()).unwrap()
 }
 

@@ -110,7 +110,7 @@ fn status_and_metrics_account_for_every_packet() {
     });
 
     let url = format!("http://{}/metrics", net.ports.address(50));
-    let page = WebClient::new(None).unwrap().get(&url, 1 << 20).unwrap().unwrap();
+    let page = WebClient::new(None).unwrap().get(&url.parse().unwrap(), 1 << 20).unwrap().unwrap();
     let page = String::from_utf8(page).unwrap();
     let value = |name: &str| {
         let line = page.lines().find_map(|line| line.strip_prefix(&format!("loopmix_{name} ")));

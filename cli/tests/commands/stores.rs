@@ -99,6 +99,17 @@ fn on_postgresql(net: &Net, server: &Postgres, more: &str) {
 }
 
 #[test]
+fn a_provider_whose_rows_are_gone_from_postgresql_does_not_start() {
+    let Some(server) = Postgres::start() else { return };
+    let net = Net::init(MAIL_NET);
+    on_postgresql(&net, &server, "");
+    let backup = run(net.verb("backup", "provider-1").arg(net.path("backup")), b"");
+    backup.failed(0, &["pg_dump"]);
+    server.sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public");
+    run(&mut net.verb("run", "provider-1"), b"").failed(1, &["none of this provider's accounts"]);
+}
+
+#[test]
 fn crashes_of_the_database_under_load_lose_no_mail_and_repeat_none() {
     let Some(mut server) = Postgres::start() else { return };
     let mut net = Net::init(MAIL_NET);

@@ -12,7 +12,9 @@ use loopmix_clock::WallClock;
 use loopmix_config::ConfigFile;
 use loopmix_crypto::{SecretKey, SecureRng};
 use loopmix_directory::{Directory, Network, NetworkSection};
-use loopmix_protocol::{Acceptance, Descriptor, EpochKeys, Health, Identity, Revision, SelfTest};
+use loopmix_protocol::{
+    Acceptance, Descriptor, EpochKeys, Health, Identity, KeyName, Parameters, Revision, SelfTest,
+};
 use loopmix_testkit::eventually;
 
 use crate::accounting::cpu_time;
@@ -40,7 +42,7 @@ fn post_until(
 ) {
     let key = SecretKey::generate(&mut SecureRng::new()).public();
     let authority = &network.authorities[0];
-    let url = format!("{}/descriptors", authority.url.as_ref().unwrap());
+    let url = authority.url.as_ref().unwrap().join("/descriptors");
     while !done.load(Relaxed) {
         let now = SystemTime::now();
         let current = network.epoch.epoch_at(now);
@@ -48,6 +50,7 @@ fn post_until(
         let keys = epochs.map(|epoch| (epoch, EpochKeys::new(key, key))).collect();
         let address = ([127, 0, 0, 1], 9).into();
         let mut descriptor = Descriptor::new(authority.key.0[0], now, network.epoch, address, keys);
+        descriptor.in_use = vec![KeyName::of(&EpochKeys::new(key, key))];
         descriptor.health = Some(Health {
             is_provider,
             geometry: network.geometry,
@@ -58,6 +61,12 @@ fn post_until(
         let answer = network.web.post(&url, &descriptor.sign(identity)).unwrap_or_default();
         posts.fetch_add(1, Relaxed);
         let wait = Acceptance::parse(&answer).next_post.unwrap_or(network.epoch.polling_interval());
+        // A node also posts when it brings the next epoch's key into use.
+        let skew = Parameters::default().clock_skew.min(network.epoch.get());
+        let activation = network.epoch.end_of(network.epoch.epoch_at(now + skew)) - skew;
+        let wait = wait.min(
+            activation.duration_since(now).unwrap() + STAGGER * u32::from(identity.id().0[0]) / 2,
+        );
         let next = Instant::now() + wait;
         while !done.load(Relaxed) && Instant::now() < next {
             sleep(next.saturating_duration_since(Instant::now()).min(Duration::from_secs(1)));

@@ -154,6 +154,11 @@ pub(crate) fn number(value: &Value) -> u64 {
     value.as_u64().unwrap()
 }
 
+/// Whether the problem in a `status` has these `words`.
+pub(crate) fn says(status: &Value, words: &str) -> bool {
+    status["problem"].as_str().is_some_and(|problem| problem.contains(words))
+}
+
 /// The reasons for which anything was dropped.
 pub(crate) fn drops(status: &Value) -> Vec<&str> {
     let reasons = status["dropped"].as_object().unwrap().iter();

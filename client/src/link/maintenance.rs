@@ -8,6 +8,7 @@ use loopmix_repair::Fate;
 use loopmix_threads::lock;
 
 use super::composer::PULLS_REMEMBERED;
+use super::diagnosis::Diagnosis;
 use super::dispatch;
 use crate::message_store::{Event, MessageStore};
 use crate::shared::Shared;
@@ -19,13 +20,14 @@ const MISSED_LOG_INTERVAL: Duration = Duration::from_secs(600);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A client that has just started is not yet expected to be connected.
-const START_UP: Duration = Duration::from_secs(6);
+const START_UP: Duration = Duration::from_secs(7);
 
 /// The longest that a backlog in the mailbox can postpone counting a loop as lost.
 const MAX_BACKLOG: Duration = Duration::from_secs(600);
 
 pub(super) struct Maintenance {
     started: Instant,
+    diagnosis: Diagnosis,
     /// When the mailbox was last seen empty. A loop that was due before then is not waiting in it.
     emptied: Option<Instant>,
     /// The same for the reply queue. A provider of the first release has none.
@@ -50,6 +52,7 @@ impl Maintenance {
         let now = Instant::now();
         Self {
             started: now,
+            diagnosis: Diagnosis::new(now),
             emptied: None,
             no_replies: None,
             missed: None,
@@ -96,6 +99,7 @@ impl Maintenance {
     pub(super) fn run(&mut self, shared: &Shared) {
         let now = Instant::now();
         self.resolve_loops(shared, now);
+        self.diagnosis.poll(shared, now);
         self.log_link(shared, now);
         // A clock that was moved too far, as by an answer from before a suspend, gets no answers.
         if lock(&shared.state).pulls.len() == PULLS_REMEMBERED {

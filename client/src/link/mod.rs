@@ -4,6 +4,7 @@
 //! receives and writes to disk. So a datagram's content cannot affect when it is sent.
 
 mod composer;
+pub(crate) mod diagnosis;
 pub(crate) mod dispatch;
 mod maintenance;
 mod network_time;
@@ -12,6 +13,7 @@ pub(crate) mod ready_queue;
 pub(crate) mod receiver;
 mod schedule;
 pub(crate) mod sender;
+pub(crate) mod socket;
 #[cfg(test)]
 mod tests;
 

@@ -5,8 +5,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use loopmix_crypto::{Geometry, LinkSecret, PublicKey, SecretKey};
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::{
-    Acceptance, Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Health, Revision,
-    SelfTest, Topology,
+    Acceptance, Descriptor, DocumentError, Epoch, EpochKeys, EpochLength, Health, KeyAnswer,
+    KeyQuestion, Revision, SelfTest, Topology,
 };
 
 use crate::signer::{self, SIGNER};
@@ -19,6 +19,9 @@ pub fn check(input: &[u8]) -> bool {
         assert!(wanted <= 2 * (1 + Descriptor::EPOCHS_AHEAD as usize));
         assert!(!acceptance.unfit.iter().any(|text| text.contains(char::is_control)));
         assert_eq!(Acceptance::parse(&acceptance.to_string()), acceptance);
+        return true;
+    }
+    if check_key_use(input) {
         return true;
     }
     let document = signer::document("loopmix-descriptor", input);
@@ -44,6 +47,28 @@ pub fn check(input: &[u8]) -> bool {
         let agrees = |key| LinkSecret::agree(&SecretKey::from_bytes([1; 32]), key).is_ok();
         assert!(agrees(&keys.sphinx) && agrees(&keys.link));
     }
+    true
+}
+
+const QUESTION: &str =
+    "/key-use/0101010101010101010101010101010101010101010101010101010101010101/02/03";
+
+fn key_answer() -> (KeyQuestion, KeyAnswer) {
+    let question = KeyQuestion::from_path(QUESTION).expect("a question");
+    (question, KeyAnswer::new(question, true, UNIX_EPOCH))
+}
+
+/// A question has one meaning, and no answer passes that the authority did not sign.
+fn check_key_use(input: &[u8]) -> bool {
+    if let Some(question) = str::from_utf8(input).ok().and_then(KeyQuestion::from_path) {
+        assert_eq!(KeyQuestion::from_path(&question.path()), Some(question));
+        return true;
+    }
+    let (question, signed) = key_answer();
+    let document = signer::document("loopmix-key-use", input);
+    let Ok(answer) = KeyAnswer::verify(&document, &question, &[signer::id()]) else { return false };
+    assert!(signer::is_body(input) || answer == signed, "a forgery");
+    assert!(!(answer.is_used && answer.vouches(UNIX_EPOCH + Duration::from_secs(1))));
     true
 }
 
@@ -75,6 +100,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
         .map(|document| signer::body(document))
         .chain([
             documents[0].clone(),
+            QUESTION.into(),
+            key_answer().1.sign(&SIGNER),
             b"accepted\nwanted 7 1500000 1500001.1\ncandidates 9\nnext 60\nunfit why\n".into(),
         ])
         .collect()

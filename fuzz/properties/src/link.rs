@@ -2,11 +2,12 @@
 //! to spoil, and a datagram in the clear.
 
 use std::sync::LazyLock;
+use std::time::UNIX_EPOCH;
 
 use loopmix_crypto::{Geometry, LinkKey};
-use loopmix_protocol::Epoch;
 use loopmix_protocol::link::{self, Header, Kind};
 use loopmix_protocol::user::{Answer, Pull, Trailer};
+use loopmix_protocol::{Echo, Epoch};
 
 use crate::input::Input;
 use crate::rng;
@@ -27,7 +28,7 @@ pub fn check(input: &[u8]) -> bool {
     let bit = input.number();
     let mut clear = input.0.to_vec();
     assert!(link::open(&KEY, &mut clear.clone()).is_err(), "it opens without a seal");
-    let Some(header) = Header::parse(&clear, NEAR) else { return false };
+    let Some(header) = Header::parse(&clear, NEAR) else { return check_echo(&mut clear) };
     let Some(label) = header.label(&clear) else { return false };
     if clear.len() < link::OVERHEAD {
         assert!(link::body(&mut clear).is_empty());
@@ -50,6 +51,15 @@ pub fn check(input: &[u8]) -> bool {
         Kind::Answer => check_answer(body, geometry),
         _ => true,
     }
+}
+
+/// No answer is itself a request, so two providers cannot be made to echo each other.
+fn check_echo(datagram: &mut [u8]) -> bool {
+    let Some(nonce) = Echo::nonce_of(datagram) else { return Echo::parse(datagram).is_some() };
+    let answer = Echo { nonce, time: UNIX_EPOCH, is_serving: true };
+    answer.write(datagram);
+    assert_eq!((Echo::parse(datagram), Echo::nonce_of(datagram)), (Some(answer), None));
+    true
 }
 
 fn check_pull(body: &[u8], geometry: Geometry) -> bool {
@@ -94,5 +104,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
             [&[0, 0, 0, 0, 9][..], &datagram].concat()
         })
     };
-    (1..=4).flat_map(seed).collect()
+    let request = Echo::request(7, 0);
+    let mut answer = request.clone();
+    check_echo(&mut answer);
+    let echoes = [request, answer].map(|datagram| [&[0, 0, 0, 0, 9][..], &datagram].concat());
+    (1..=4).flat_map(seed).chain(echoes).collect()
 }

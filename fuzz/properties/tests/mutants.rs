@@ -62,6 +62,7 @@ macro_rules! targets {
 
 targets! {
     address: 2000,
+    backup: 500,
     config: 1000,
     descriptor: 1000,
     fragments: 1000,

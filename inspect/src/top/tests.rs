@@ -74,6 +74,21 @@ fn the_worst_of_a_large_node_fits_80_by_24_and_no_size_panics() {
 }
 
 #[test]
+fn a_node_that_is_not_serving_shows_why_first_and_no_figures_for_its_loops() {
+    let mut waiting = Status::default();
+    waiting.problem =
+        Some(format!("this node is not admitted\u{202e}; {}", "and so on, ".repeat(40)));
+    waiting.alarms = vec!["not_serving".into()];
+    waiting.loops.returning = 1.0;
+    let mut history = History::new(SECOND);
+    let now = Instant::now();
+    history.record(now, Ok(waiting));
+    let shown = screen(&history, now, 80, 24);
+    assert!(shown.contains(r"up 0s this node is not admitted\u202e"), "{shown}");
+    assert!(shown.contains("loops none are being sent"), "{shown}");
+}
+
+#[test]
 fn no_rate_spans_a_restart_and_no_stale_figure_is_shown() {
     let mut history = History::new(SECOND);
     let start = Instant::now();

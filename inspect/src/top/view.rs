@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use loopmix_protocol::printable;
 use loopmix_router::Status;
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length, Max};
@@ -76,10 +77,10 @@ fn problem_line(status: &Status) -> Line<'_> {
     let store = status.mail.as_ref().and_then(|mail| mail.problem.as_ref());
     let alarms =
         (!status.alarms.is_empty()).then(|| format!("alarms: {}", status.alarms.join(", ")));
-    let problems = alarms.iter().chain(&status.problem).chain(store).cloned();
+    let problems = status.problem.iter().chain(store).chain(&alarms).cloned();
     match Vec::from_iter(problems).join("; ") {
-        none if none.is_empty() => status.warnings.join("; ").yellow().into(),
-        problems => problems.red().into(),
+        none if none.is_empty() => printable(&status.warnings.join("; ")).yellow().into(),
+        problems => printable(&problems).red().into(),
     }
 }
 
@@ -105,12 +106,17 @@ fn summary<'a>(history: &History, status: &Status) -> Vec<Line<'a>> {
         _ if late.count == 0 => "nothing was sent in the last second".into(),
         [p50, p99, p999] => format!("median {p50}, p99 {p99}, p99.9 {p999} in the last second"),
     };
-    let returning = format!(
-        "{:.0}% are returning, median time {}, sending {:.0}/s",
-        100.0 * loops.returning,
-        micros(loops.summary.latency_us.p50),
-        loops.rate
-    );
+    let returning = match (loops.summary.returned, loops.summary.lost) {
+        _ if loops.rate == 0.0 => "none are being sent".into(),
+        (0, 0) => format!("none is due back yet, sending {:.0}/s", loops.rate),
+        (0, _) => format!("none has returned, sending {:.0}/s", loops.rate),
+        _ => format!(
+            "{:.0}% are returning, median time {}, sending {:.0}/s",
+            100.0 * loops.returning,
+            micros(loops.summary.latency_us.p50),
+            loops.rate
+        ),
+    };
     let pooled = status.held.saturating_sub(status.waiting);
     let mut lines = vec![
         line("epoch", format!("{}, next in {}", status.epoch, seconds(status.next_epoch_seconds))),

@@ -1,6 +1,7 @@
 //! The config of a mix or provider.
 
 mod dataplane;
+mod fit;
 mod host_requirements;
 mod loops;
 mod users;
@@ -13,12 +14,13 @@ use loopmix_config::{ConfigError, ConfigFile, Role};
 use loopmix_crypto::Kernel;
 use loopmix_directory::{Network, NetworkSection};
 use loopmix_disk::key_file;
-use loopmix_protocol::{Epoch, EpochKeys, Node, NodeId, Parameters, link};
+use loopmix_protocol::{Echo, Epoch, EpochKeys, Node, NodeId, Parameters, link};
 use loopmix_sizing::frames;
 use loopmix_store::{Location, Users};
 use serde::{Deserialize, Serialize};
 
 use self::dataplane::DataplaneSection;
+pub use self::fit::{Room, Sizes};
 pub use self::host_requirements::HostRequirements;
 pub(crate) use self::loops::{LoopsSection, Response};
 pub(crate) use self::users::UsersSection;
@@ -99,10 +101,13 @@ impl NodeConfig {
         let datagram = link::datagram_bytes(network.geometry);
         let frame_size = frames::least_size(datagram)
             .map_err(|problem| file.invalid("network.payload_bytes", problem))?;
+        let serves_users = settings.role == Role::Provider;
+        let shortest = if serves_users { Echo::SMALL_BYTES } else { datagram };
         let backend_config = BackendConfig {
             listen: settings.listen,
             workers: dataplane.workers.or(dataplane.cores.as_ref().map(Vec::len)),
-            datagram_bytes: datagram..=datagram,
+            datagram_bytes: shortest..=datagram,
+            serves_users,
             frame_size,
             held_frames: dataplane.held_packets + frames::WAITING + frames::HANDED_OVER,
             busy_poll: dataplane.busy_poll,

@@ -5,12 +5,12 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use loopmix_clock::WallClock;
-use loopmix_directory::{Mirror, Network};
+use loopmix_directory::{Mirror, Network, Url};
 use loopmix_protocol::{
-    Acceptance, Candidates, Descriptor, DocumentId, Epoch, EpochKeys, Health, Identity, NodeId,
-    Wanted,
+    Acceptance, Candidates, Descriptor, DocumentId, Epoch, EpochKeys, Health, Identity, KeyName,
+    NodeId, Wanted,
 };
 use loopmix_threads::{Backoff, Pause, Waker, lock};
 
@@ -24,6 +24,7 @@ const SHORTEST_GAP: Duration = Duration::from_millis(200);
 #[derive(Clone)]
 pub(super) struct News {
     pub(super) keys: BTreeMap<Epoch, EpochKeys>,
+    pub(super) in_use: Vec<KeyName>,
     pub(super) health: Health,
     /// Whether the current epoch has no document.
     pub(super) is_eager: bool,
@@ -39,15 +40,26 @@ impl News {
                 .last_key_value()
                 .is_none_or(|(end, _)| epoch < end || *epoch > end.plus(1)),
         };
-        self.health != last.health || self.is_eager != last.is_eager || self.keys.iter().any(is_new)
+        self.health != last.health
+            || self.is_eager != last.is_eager
+            || self.keys.iter().any(is_new)
+            || self.in_use.iter().any(|key| !last.in_use.contains(key))
     }
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "this node is not admitted; give the entry that `loopmix identity` prints to whoever runs {0}"
+)]
+struct NotAdmitted(Url);
 
 /// What has come of the last post.
 #[derive(Clone, Default)]
 pub(super) struct Outcome {
     /// Why it failed, if it did.
     pub(super) problem: Option<String>,
+    /// Whether the cause is that the authority does not admit this node.
+    pub(super) awaits_admission: bool,
     /// Why the authority would not list this node.
     pub(super) unfit: Option<String>,
     pub(super) candidates: Option<Arc<Candidates>>,
@@ -109,7 +121,7 @@ impl DescriptorUploader {
 
 struct Upload {
     poster: Poster,
-    url: String,
+    url: Url,
     /// The authority's.
     keys: Vec<NodeId>,
     shared: Arc<Mutex<Shared>>,
@@ -135,8 +147,10 @@ impl Upload {
                 Ok(Some(asked)) => asked.min(self.poster.network.epoch.get() + interval),
                 _ => interval,
             };
-            let problem = posted.err().map(|cause| format!("{cause:#}"));
             let outcome = &mut lock(&self.shared).outcome;
+            outcome.awaits_admission =
+                posted.as_ref().is_err_and(|cause| cause.is::<NotAdmitted>());
+            let problem = posted.err().map(|cause| format!("{cause:#}"));
             match &problem {
                 None => backoff = Backoff::default(),
                 Some(problem) => {
@@ -159,11 +173,16 @@ impl Upload {
             Descriptor::new(authority, clock.now(), network.epoch, *address, news.keys);
         descriptor.other_authority_key = self.keys.get(1).copied();
         descriptor.documents = lock(&self.shared).documents.clone();
+        descriptor.in_use = news.in_use;
         descriptor.health = Some(news.health);
-        let url = format!("{}/descriptors", self.url);
+        let url = self.url.join("/descriptors");
         let answer = network.web.post(&url, &descriptor.sign(identity));
         let acceptance = answer.as_deref().map(Acceptance::parse).unwrap_or_default();
         lock(&self.shared).outcome.unfit = acceptance.unfit;
+        // A front end may answer 403 too, so it takes the authority's own words.
+        if answer.as_ref().is_err_and(|cause| cause.to_string().contains("is not admitted")) {
+            bail!(NotAdmitted(self.url.clone()));
+        }
         answer.with_context(|| format!("cannot post to {url}"))?;
 
         let fetched = acceptance.candidates.map_or(Ok(()), |serial| self.fetch_candidates(serial));
@@ -179,7 +198,7 @@ impl Upload {
             return Ok(());
         }
         let network = &self.poster.network;
-        let url = format!("{}{}", self.url, Candidates::PATH);
+        let url = self.url.join(Candidates::PATH);
         let document =
             network.web.get(&url, Candidates::MAX_BYTES + 1)?.context("it is not there")?;
         let list = Candidates::verify(&document, &self.keys)?;
@@ -195,7 +214,7 @@ impl Upload {
         let Poster { network, cache, .. } = &self.poster;
         for id in documents {
             if let Some(document) = cache.fetch(id, &network.web)? {
-                network.web.post(&format!("{}{}", self.url, Wanted::path(token)), &document)?;
+                network.web.post(&self.url.join(Wanted::path(token)), &document)?;
             }
         }
         Ok(())

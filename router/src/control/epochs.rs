@@ -12,6 +12,7 @@ use loopmix_os::NumaNode;
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
 use super::key_expiry_clock::KeyExpiryClock;
+use super::late_key;
 use super::views::Views;
 use crate::NodeConfig;
 use crate::dataplane::snapshot::LiveEpoch;
@@ -58,6 +59,10 @@ impl Epochs {
         now: Moment,
     ) -> Self {
         let length = config.network.epoch.get();
+        // The next epoch's keys may be valid already, by up to one epoch of clock skew.
+        if let Err(cause) = store.adopt_from(config.network.epoch.epoch_at(wall).plus(2)) {
+            log::warn!("{cause:#}");
+        }
         Self {
             id,
             config,
@@ -152,13 +157,13 @@ impl Epochs {
         let wanted = views.values().map(|view| &view.routes).filter(is_wanted);
         let next = wanted.min_by_key(|routes| routes.epoch().0.abs_diff(current.0));
         if let Some(routes) = next.filter(|_| self.activating.is_none()) {
-            self.start_activation(Arc::clone(routes), now);
+            self.start_activation(Arc::clone(routes), wall, now);
         }
         changed
     }
 
     /// An epoch that is live already keeps its keys and its filter, and gets new links.
-    fn start_activation(&mut self, routes: Arc<Topology>, now: Moment) {
+    fn start_activation(&mut self, routes: Arc<Topology>, wall: SystemTime, now: Moment) {
         let epoch = routes.epoch();
         let id = self.id;
         let config = Arc::clone(&self.config);
@@ -170,7 +175,7 @@ impl Epochs {
             let _ = NumaNode::allocate_on(&numa);
             match live {
                 Some(live) => live.linked_to(&routes),
-                None => activate(&id, &config, &store, &routes),
+                None => activate(&id, &config, &store, &routes, wall),
             }
         };
         match loopmix_threads::spawn("activation", work) {
@@ -204,10 +209,14 @@ impl Epochs {
 
     fn fail(&mut self, epoch: Epoch, cause: &anyhow::Error, now: Moment) {
         let is_lasting = !cause.is::<KeysLost>();
-        let failure = Failure { cause: format!("{cause:#}"), is_lasting, at: now };
-        if self.failures.insert(epoch, failure).is_none() && !is_lasting {
+        // A later attempt at a lost key would only find that it is gone.
+        let first = self.failures.remove(&epoch).filter(|first| !first.is_lasting && !is_lasting);
+        if first.is_none() && !is_lasting {
+            log::warn!("epoch {epoch}: {cause:#}");
             self.next_offer = None;
         }
+        let cause = first.map_or_else(|| format!("{cause:#}"), |first| first.cause);
+        self.failures.insert(epoch, Failure { cause, is_lasting, at: now });
     }
 
     fn retire(&mut self, wall: SystemTime, now: Moment) -> bool {
@@ -243,6 +252,7 @@ fn activate(
     config: &NodeConfig,
     store: &KeyStore,
     topology: &Arc<Topology>,
+    wall: SystemTime,
 ) -> Result<LiveEpoch> {
     let us = topology.node(id).context("the topology does not list this node")?;
     let role = config.settings.role;
@@ -250,6 +260,11 @@ fn activate(
         bail!("the topology puts this node in {}, but its `role` is {role}", us.position);
     }
     let capacity = config.filter_capacity(topology.parameters());
-    let (secrets, filter) = store.activate(topology.epoch(), &us.keys, capacity)?;
+    let valid_from = topology.parameters().validity(topology.epoch()).start;
+    let check_unused = |provenance| match wall < valid_from {
+        true => Ok(()),
+        false => late_key::check(&config.network, us, valid_from, provenance),
+    };
+    let (secrets, filter) = store.activate(topology.epoch(), &us.keys, capacity, check_unused)?;
     LiveEpoch::new(topology, us, secrets, filter)
 }

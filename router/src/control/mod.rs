@@ -6,6 +6,7 @@
 mod descriptor_uploader;
 mod epochs;
 mod key_expiry_clock;
+mod late_key;
 mod load_meter;
 mod loops;
 mod startup;
@@ -24,7 +25,7 @@ use loopmix_clock::{Moment, Stopwatch, WallClock};
 use loopmix_config::Role;
 use loopmix_directory::Directory;
 use loopmix_http::server as http;
-use loopmix_protocol::{DocumentId, Epoch, Health};
+use loopmix_protocol::{DocumentId, Epoch, Health, KeyName};
 use loopmix_sockets::control_socket;
 use mio::{Events, Poll, Waker};
 
@@ -178,7 +179,9 @@ impl Control {
             // They cannot be read while the first one is being brought into use.
             return;
         }
-        let news = News { keys, health, is_eager: held.iter().all(|id| id.epoch != current) };
+        let in_use = self.epochs.live().values().map(|live| KeyName::of(&live.us.keys)).collect();
+        let news =
+            News { keys, in_use, health, is_eager: held.iter().all(|id| id.epoch != current) };
         self.uploaders.iter().for_each(|uploader| uploader.update(&news, held));
     }
 

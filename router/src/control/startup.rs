@@ -42,6 +42,7 @@ impl Control {
         };
         let (store, identity) = UnixUser::borrow(unix_user, open_state)?;
         let id = identity.id();
+        config.check_fits()?;
 
         let backend = settings
             .dataplane

@@ -9,6 +9,7 @@ use super::Control;
 use super::descriptor_uploader::Outcome;
 use super::load_meter::LoadMeter;
 use crate::dataplane::worker_pool::WorkerView;
+use crate::provider::NO_ACCOUNTS;
 use crate::status::{FilterStatus, Status};
 use crate::status_collector::StatusCollector;
 
@@ -119,7 +120,11 @@ impl Control {
     pub(super) fn report(&mut self, current: Epoch, outcomes: &[Outcome]) -> Option<String> {
         let now = self.stopwatch.now();
         let documents = self.directory.documents();
-        let posting = Vec::from_iter(outcomes.iter().filter_map(|outcome| outcome.problem.clone()));
+        let problems = |awaits_admission| {
+            let alike = outcomes.iter().filter(|it| it.awaits_admission == awaits_admission);
+            Vec::from_iter(alike.filter_map(|outcome| outcome.problem.clone()))
+        };
+        let [admission, posting] = [true, false].map(problems);
         let unfit = outcomes.iter().find_map(|outcome| outcome.unfit.as_deref());
         let link = self.backend.link_health();
         if link.problem.is_some() {
@@ -131,7 +136,8 @@ impl Control {
         let fault = self.epochs.fault(current).map(String::from);
         let fault = stall.clone().or(fault).or(host_problem.clone());
         let problem = stall.or(self.epoch_problem(current, unfit)).or(host_problem);
-        let problem = problem.map(|problem| [&[problem], &posting[..]].concat().join("; "));
+        let problem =
+            problem.map(|problem| [&admission[..], &[problem], &posting].concat().join("; "));
         let unfit = unfit.filter(|_| problem.is_none());
         let unfit =
             unfit.map(|why| format!("an authority would leave this node out, because {why}"));
@@ -144,6 +150,8 @@ impl Control {
         let loops = self.loops.status();
         let store_failing =
             self.provider.as_ref().is_some_and(|p| p.stats().status().problem.is_some());
+        let is_empty = self.provider.as_ref().is_some_and(|p| p.stats().accounts.get() == 0);
+        let no_accounts = is_empty.then(|| NO_ACCOUNTS.to_owned());
         let alarms = Status::ALARMS.iter().zip([
             problem.is_some(),
             loops.summary.alarm,
@@ -175,9 +183,10 @@ impl Control {
                 .unwrap_or_default(),
             serving: problem.is_none(),
             problem,
-            warnings: [self.directory.problem(), unfit, link.warning]
+            warnings: [self.directory.problem(), unfit, link.warning, no_accounts]
                 .into_iter()
                 .flatten()
+                .chain(admission)
                 .chain(posting)
                 .collect(),
             alarms: alarms.filter(|(_, up)| *up).map(|(name, _)| name.to_string()).collect(),

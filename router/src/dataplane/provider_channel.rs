@@ -3,7 +3,7 @@
 //! Serving users takes tables that grow, key agreement and a disk, none of which a worker may
 //! touch. So their datagrams and their mail go to the frontend, and admitted packets come back.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use loopmix_clock::Moment;
@@ -21,6 +21,8 @@ const PACKETS: usize = 4096;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ClientDatagram {
     pub(crate) peer: SocketAddr,
+    /// The address that it was sent to, if the socket has several.
+    pub(crate) local: Option<IpAddr>,
     pub(crate) arrival: Moment,
 }
 

@@ -14,9 +14,26 @@ fn open(dir: &TempDir) -> KeyStore {
     KeyStore::open(&dir.path().join("state"), &dir.path().join("run")).unwrap()
 }
 
+fn refuse_copies(provenance: Provenance) -> Result<(), &'static str> {
+    if provenance == Provenance::Copy { Err("it is a copy") } else { Ok(()) }
+}
+
+/// Every file of the store, as a backup would have it.
+fn snapshot(store: &KeyStore) -> Vec<(PathBuf, Vec<u8>)> {
+    let all = [&store.waiting_dir, &store.runtime_dir].map(|dir| files::by_epoch(dir)).concat();
+    all.into_iter().map(|(_, path)| (path.clone(), fs::read(path).unwrap())).collect()
+}
+
+/// Overwrites files where they are, as `cp` does.
+fn restore(snapshot: &[(PathBuf, Vec<u8>)]) {
+    // File systems keep time in ticks of up to 10 ms.
+    std::thread::sleep(std::time::Duration::from_millis(20));
+    snapshot.iter().for_each(|(path, content)| fs::write(path, content).unwrap());
+}
+
 /// Activates the key as a starting node would, and shows its filter one fixed tag.
 fn see_tag(store: &KeyStore, listed: &EpochKeys) -> Result<Verdict> {
-    let (_, filter) = store.activate(EPOCH, listed, 1000)?;
+    let (_, filter) = store.activate(EPOCH, listed, 1000, refuse_copies)?;
     let mut verdict = [Verdict::Full];
     filter.admit(&[ReplayTag::from_bytes([9; 32])], &mut verdict);
     Ok(verdict[0])
@@ -64,12 +81,46 @@ fn a_reboot_loses_the_key_whether_or_not_the_runtime_directory_survives() {
 }
 
 #[test]
+fn a_key_that_was_restored_from_before_or_during_its_use_is_never_used_again() {
+    for is_in_use in [false, true] {
+        let dir = tempfile::tempdir().unwrap();
+        let store = open(&dir);
+        let listed = store.prepare(EPOCH).unwrap();
+        if is_in_use {
+            store.activate(EPOCH, &listed, 1000, refuse_copies).unwrap();
+        }
+        let backup = snapshot(&store);
+        assert_eq!(see_tag(&store, &listed).unwrap(), Verdict::Fresh);
+        if !is_in_use {
+            fs::remove_file(store.moved_path(EPOCH)).unwrap();
+        }
+        restore(&backup);
+        assert!(see_tag(&store, &listed).unwrap_err().to_string().contains("a copy"));
+        assert!(see_tag(&store, &listed).is_err());
+        assert_ne!(store.prepare_unused(EPOCH).unwrap(), listed);
+    }
+}
+
+#[test]
+fn a_key_that_is_not_valid_yet_is_adopted_after_a_restore_or_a_reboot() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut store = open(&dir);
+    let epochs = [EPOCH, EPOCH.plus(1)];
+    epochs.iter().for_each(|&epoch| _ = store.prepare(epoch).unwrap());
+    store.boot[0] ^= 1;
+    store.adopt_from(epochs[1]).unwrap();
+    let provenance =
+        |epoch| Stamp::of_waiting(&store.waiting_path(epoch)).unwrap().compare(&store.boot);
+    assert_eq!(epochs.map(provenance), [Some(Provenance::EarlierBoot), Some(Provenance::ThisBoot)]);
+}
+
+#[test]
 fn a_runtime_directory_that_vanishes_costs_only_its_own_epoch() {
     let (_dir, store, listed) = used_store();
     let next = store.prepare(EPOCH.plus(1)).unwrap();
     fs::remove_dir_all(&store.runtime_dir).unwrap();
     assert!(see_tag(&store, &listed).is_err());
-    store.activate(EPOCH.plus(1), &next, 1000).unwrap();
+    store.activate(EPOCH.plus(1), &next, 1000, refuse_copies).unwrap();
 }
 
 #[test]
@@ -79,8 +130,9 @@ fn a_crash_in_the_middle_of_the_move_loses_nothing() {
         let store = open(&dir);
         let listed = store.prepare(EPOCH).unwrap();
         let waiting = fs::read(store.waiting_path(EPOCH)).unwrap();
-        store.activate(EPOCH, &listed, 1000).unwrap();
+        store.activate(EPOCH, &listed, 1000, refuse_copies).unwrap();
         files::create(&store.waiting_path(EPOCH), &waiting).unwrap();
+        Stamp::of_waiting(&store.waiting_path(EPOCH)).unwrap().write(&store.boot).unwrap();
         if !got_as_far_as_the_key {
             fs::remove_file(store.moved_path(EPOCH)).unwrap();
         }
@@ -99,7 +151,8 @@ fn erasing_takes_key_and_filter_of_expired_epochs_only() {
     assert_eq!(files::by_epoch(&store.runtime_dir), []);
     assert!(store.waiting_path(Epoch(6)).exists());
     store.erase(|epoch| epoch <= EPOCH, true).unwrap();
-    assert_eq!(files::by_epoch(&store.waiting_dir), [(Epoch(8), store.waiting_path(Epoch(8)))]);
+    let left = files::by_epoch(&store.waiting_dir).into_iter().map(|(epoch, _)| epoch);
+    assert_eq!(Vec::from_iter(left), [Epoch(8); 2], "a key and its stamp");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Applying changes to the accounts while a provider runs.
 
-use std::sync::{Arc, Mutex};
+use std::sync::mpsc::{self, SyncSender};
+use std::sync::{Arc, Mutex, Weak};
 
 use anyhow::Result;
 use loopmix_protocol::user::Missed;
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ProviderStats;
 use super::account_registry::Registry;
+use super::store_writer::Job;
 
 /// What a node's control socket takes.
 #[derive(Serialize, Deserialize)]
@@ -25,6 +27,7 @@ pub(crate) struct AccountSync {
     pub(super) location: Location,
     pub(super) registry: Arc<Mutex<Registry>>,
     pub(super) stats: Arc<ProviderStats>,
+    pub(super) jobs: Weak<SyncSender<Job>>,
 }
 
 impl AccountSync {
@@ -33,6 +36,11 @@ impl AccountSync {
             AccountEvent::Added(key) => lock(&self.registry).add(key.parse()?, Missed::default()),
             AccountEvent::Removed(key) => lock(&self.registry).remove(&key.parse()?),
             AccountEvent::Imported => return self.load(&mut *self.location.open()?),
+            AccountEvent::Reading => {
+                let (done, written) = mpsc::channel();
+                self.jobs.upgrade().map(|jobs| jobs.try_send(Job::WriteUsage(done)));
+                let _ = written.recv_timeout(std::time::Duration::from_secs(5));
+            }
         }
         self.recount();
         Ok(())

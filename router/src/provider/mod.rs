@@ -45,6 +45,9 @@ use crate::dataplane::watch::Subscriber;
 /// The pulls that can wait for the store.
 const BACKLOG: usize = 65_536;
 
+pub(crate) const NO_ACCOUNTS: &str = "this provider has no accounts; add them with `loopmix user add`, or \
+    if it had some, stop it and use `loopmix restore`";
+
 /// How a provider is joined to the rest of its node.
 pub(crate) struct FrontendIo {
     pub(crate) frontend_channels: Vec<FrontendChannel>,
@@ -72,12 +75,20 @@ impl Provider {
         let reader = location.open()?;
         let stats = Arc::<ProviderStats>::default();
         let registry = Arc::<Mutex<Registry>>::default();
-        let account_sync =
-            AccountSync { location, registry: Arc::clone(&registry), stats: Arc::clone(&stats) };
+        let (jobs, inbox) = mpsc::sync_channel(settings.buffer);
+        let jobs = Arc::new(jobs);
+        let account_sync = AccountSync {
+            location,
+            registry: Arc::clone(&registry),
+            stats: Arc::clone(&stats),
+            jobs: Arc::downgrade(&jobs),
+        };
         account_sync.load(&mut *store)?;
+        if stats.accounts.get() == 0 {
+            log::warn!("{NO_ACCOUNTS}");
+        }
         stats.stored.set(store.count_mail()?);
 
-        let (jobs, inbox) = mpsc::sync_channel(settings.buffer);
         let (lookups, wanted) = mpsc::sync_channel(BACKLOG);
         let answers = Answers::new(config.network.geometry, lookups, Arc::clone(&stats));
         let frontend = Frontend::new(

@@ -7,7 +7,6 @@
 //! come just as fast, and a flood at a public address does not show in an anonymous conversation.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 use std::sync::mpsc::{Receiver, SyncSender};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -22,6 +21,7 @@ use super::account_registry::Queues;
 use super::pull_tokens::Tokens;
 use super::{BACKLOG, ProviderStats};
 use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::provider_channel::ClientDatagram;
 
 /// The time that the store has. It is half the shortest pull interval.
 pub(super) const ANSWER_DELAY: Duration = Duration::from_millis(50);
@@ -80,7 +80,7 @@ impl Lookup {
 /// Where an answer goes, and how it is sealed.
 pub(super) struct AnswerTarget {
     pub(super) queues: Queues,
-    pub(super) peer: SocketAddr,
+    pub(super) origin: ClientDatagram,
     pub(super) header: Header,
     pub(super) key: LinkKey,
     pub(super) number: u64,
@@ -183,7 +183,7 @@ impl Answers {
         &mut self,
         now: Moment,
         tokens: &Tokens,
-        mut send: impl FnMut(SocketAddr, &[u8]),
+        mut send: impl FnMut(ClientDatagram, &[u8]),
     ) {
         while let Some(Waiting { to, count, filler, found, .. }) =
             self.waiting.pop_front_if(|waiting| waiting.due <= now)
@@ -209,7 +209,7 @@ impl Answers {
                     .write(link::body(&mut self.datagram));
                 let label = Label::new(Kind::Answer, to.header.epoch);
                 to.header.seal(label, &to.key, &mut self.rng, &mut self.datagram);
-                send(to.peer, &self.datagram);
+                send(to.origin, &self.datagram);
             }
         }
     }

@@ -20,7 +20,7 @@ const OVERFLOW_ALARM: Duration = Duration::from_secs(10);
 pub(crate) struct ProviderStats {
     pub(crate) frontend: CachePadded<Counters>,
     pub(crate) store_writer: CachePadded<Counters>,
-    pub(super) accounts: Counter,
+    pub(crate) accounts: Counter,
     pub(super) first_version_users: Counter,
     pub(super) stored: Counter,
     pub(super) expired: Counter,

@@ -2,7 +2,7 @@
 //! have queued up.
 
 use std::sync::atomic::Ordering;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -32,6 +32,8 @@ const LAST_CHANCE: Duration = Duration::from_secs(10);
 pub(super) enum Job {
     Deliver(Queue, StoredPacket),
     Delete(Vec<(Queue, Serial)>),
+    /// Write the totals, and then drop this.
+    WriteUsage(Sender<()>),
 }
 
 pub(super) struct StoreWriter {
@@ -90,9 +92,13 @@ impl StoreWriter {
                 next_expiry = Instant::now() + EXPIRY_INTERVAL;
             }
         }
+        self.write_all_usage();
+    }
+
+    fn write_all_usage(&mut self) {
+        let latest = lock(&self.registry).take_usage();
         self.write_usage();
-        // Add what has been used since the last interval.
-        self.usage = lock(&self.registry).take_usage();
+        self.usage = latest;
         self.write_usage();
     }
 
@@ -107,10 +113,12 @@ impl StoreWriter {
         let usage = self.usage.split_off(self.usage.len().saturating_sub(MOST_JOBS));
         let mut batch = Batch { token: self.rng.random(), mail: Vec::new(), usage };
         let mut confirmed = Vec::new();
+        let mut readers = Vec::new();
         for job in jobs {
             match job {
                 Job::Deliver(queue, packet) => batch.mail.push((queue, packet)),
                 Job::Delete(packets) => confirmed.extend(packets),
+                Job::WriteUsage(reader) => readers.push(reader),
             }
         }
         if !confirmed.is_empty() {
@@ -122,6 +130,9 @@ impl StoreWriter {
             let now = self.clock.now();
             let stored = self.persist(|store| store.commit(&batch, quota, now));
             self.account_for(batch, stored);
+        }
+        if !readers.is_empty() {
+            self.write_all_usage();
         }
     }
 

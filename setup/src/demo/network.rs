@@ -11,7 +11,6 @@ use loopmix_router::Status;
 use loopmix_sockets::control_socket::{self, Common};
 use tempfile::TempDir;
 
-use crate::draft::CONFIG_FILE;
 use crate::{Loopback, ProcessSet};
 
 /// The authority's port, and one for each node.
@@ -60,7 +59,9 @@ impl DemoNetwork {
             Self { processes, clients: Vec::new(), nodes: Vec::new(), plan, _claim: claim, dir };
         for name in names {
             if name.starts_with("client") {
-                let config = ClientConfig::load(network.dir.path().join(&name).join(CONFIG_FILE))?;
+                let config = ClientConfig::load(
+                    network.dir.path().join(&name).join(loopmix_config::FILE_NAME),
+                )?;
                 let address = config.address()?;
                 let remote = Remote::new(&config);
                 network.clients.push(DemoClient { name, address, remote, started: false });

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 use loopmix_crypto::PublicKey;
-use loopmix_protocol::NodeId;
+use loopmix_disk::key_file;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content, Missed};
 use postgres::fallible_iterator::FallibleIterator;
@@ -34,9 +34,11 @@ pub(super) struct Postgres {
 }
 
 impl Postgres {
-    pub(super) fn open(url: &StoreUrl, ca_file: Option<&Path>, identity: &NodeId) -> Result<Self> {
+    pub(super) fn open(url: &StoreUrl, ca_file: Option<&Path>, state_dir: &Path) -> Result<Self> {
+        let identity = key_file::read_identity(state_dir)?.id();
         let mut session = Session::new(url.config(), url.to_string(), ca_file)?;
-        Ok(Self { provider: session.migrate(identity)?, session, sizes: Sizes::default() })
+        let provider = session.migrate(&identity, &state_dir.join("postgres.exists"))?;
+        Ok(Self { provider, session, sizes: Sizes::default() })
     }
 
     /// Removes every trace of this provider.

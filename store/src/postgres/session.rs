@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use loopmix_database::Unavailable;
 use loopmix_protocol::NodeId;
 use postgres::{Client, Config, Error, Transaction};
@@ -66,26 +66,35 @@ impl Session {
     }
 
     /// Brings the tables up to date, and returns the number under which `provider` has its rows.
-    pub(super) fn migrate(&mut self, provider: &NodeId) -> Result<i32> {
+    /// If it has none yet and `witness` exists, they have been lost.
+    pub(super) fn migrate(&mut self, provider: &NodeId, witness: &Path) -> Result<i32> {
         let number = self.run(|client| {
             let mut all = client.transaction()?;
             all.execute("SELECT pg_advisory_xact_lock($1)", &[&MIGRATION_LOCK])?;
             all.batch_execute("SET LOCAL client_min_messages = warning")?;
             if apply(&mut all, "loopmix_versions", &MIGRATIONS)? > MIGRATIONS.len() {
-                return Ok(None);
+                return Ok(Err("is from a later release; upgrade loopmix".to_owned()));
             }
             apply(&mut all, "loopmix_additions", &ADDITIONS)?;
             let identity = &provider.0[..];
-            all.execute(
-                "INSERT INTO loopmix_providers (identity) VALUES ($1) ON CONFLICT DO NOTHING",
-                &[&identity],
-            )?;
+            let sql = "INSERT INTO loopmix_providers (identity) VALUES ($1) ON CONFLICT DO NOTHING";
+            if all.execute(sql, &[&identity])? > 0 && witness.exists() {
+                return Ok(Err(format!(
+                    "has none of this provider's accounts; check `users.store`, restore the database, \
+                     or delete {} to start afresh",
+                    witness.display()
+                )));
+            }
             let number = all
                 .query_one("SELECT id FROM loopmix_providers WHERE identity = $1", &[&identity])?
                 .try_get(0)?;
-            all.commit().map(|()| Some(number))
+            all.commit().map(|()| Ok(number))
         })?;
-        number.with_context(|| format!("{} is from a later release; upgrade loopmix", self.shown))
+        let number = number.map_err(|problem| anyhow!("{} {problem}", self.shown))?;
+        if !witness.exists() {
+            loopmix_disk::files::replace(witness, b"")?;
+        }
+        Ok(number)
     }
 
     pub(super) fn run<T>(

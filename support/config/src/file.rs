@@ -7,9 +7,15 @@ use std::path::{Path, PathBuf};
 
 use loopmix_disk::text;
 use loopmix_error::cause_of;
+use loopmix_protocol::printable;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use toml::de::{DeTable, DeValue};
+
+use crate::values::EXPECTED_ADDRESS;
+
+/// What a config is called in its folder.
+pub const FILE_NAME: &str = "config.toml";
 
 const MAX_BYTES: usize = 4 << 20;
 
@@ -86,8 +92,14 @@ pub struct ConfigFile {
 }
 
 impl ConfigFile {
-    /// Reads the file.
+    /// The config that `path` stands for, which may be the folder that has it.
+    pub fn locate(path: &Path) -> PathBuf {
+        if path.is_dir() { path.join(FILE_NAME) } else { path.into() }
+    }
+
+    /// Reads the file, or the config in this folder.
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
+        let path = &Self::locate(path);
         let text = text::read(path, MAX_BYTES).map_err(|error| ConfigError {
             place: String::new(),
             problem: format!("{error:#}"),
@@ -113,6 +125,11 @@ impl ConfigFile {
         Ok(self.parse::<CommonKeys>()?.user)
     }
 
+    /// All of it.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     /// The path that it was read by.
     pub fn path(&self) -> &Path {
         &self.path
@@ -131,6 +148,7 @@ impl ConfigFile {
             let entries = self.entries().into_iter();
             let owner = entries.rev().find(|(_, span)| offset.is_some_and(|at| span.contains(&at)));
             let problem = error.message().trim_end().replace(" field `", " key `");
+            let problem = problem.replace("invalid socket address syntax", EXPECTED_ADDRESS);
             match owner {
                 Some((key, _)) => self.error_at(offset, format_args!("`{key}`: {problem}")),
                 None => self.error_at(offset, problem),
@@ -152,7 +170,7 @@ impl ConfigFile {
     fn error_at(&self, offset: Option<usize>, problem: impl Display) -> ConfigError {
         let line = offset.map(|at| format!(", line {}", text::line_at(self.text.as_bytes(), at)));
         let place = format!("{}{}: ", self.path.display(), line.unwrap_or_default());
-        ConfigError { place, problem: problem.to_string(), read_error: None }
+        ConfigError { place, problem: printable(&problem.to_string()), read_error: None }
     }
 
     /// Every dotted key with the text of its entry, outer keys first. Array items count from 1.

@@ -9,6 +9,8 @@
 
 mod file;
 mod span;
+mod values;
 
-pub use file::{ConfigError, ConfigFile, Role};
+pub use file::{ConfigError, ConfigFile, FILE_NAME, Role};
 pub use span::Span;
+pub use values::{parse_address, parse_seconds};

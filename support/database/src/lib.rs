@@ -15,7 +15,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use loopmix_disk::files;
 use loopmix_error::explained;
-use rusqlite::{Connection, ErrorCode};
+use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 /// A database cannot be used just now, and the same request may work later.
 #[derive(Debug, thiserror::Error)]
@@ -42,14 +42,8 @@ pub struct Database {
 impl Database {
     /// Opens the private database at `path`, making or upgrading it if need be.
     pub fn open(path: &Path, schema: &Schema) -> Result<Self> {
-        // SQLite takes a missing or empty file for a new database, which would hide the loss.
-        let witness = path.with_added_extension("exists");
+        exists(path)?;
         let shown = path.display();
-        ensure!(
-            !witness.exists() || path.metadata().is_ok_and(|file| file.len() > 0),
-            "{shown} is missing or empty; restore it from a backup, or delete {} to start afresh",
-            witness.display()
-        );
         if !path.exists() {
             let created = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
             created.map_err(files::explain("make", path))?;
@@ -84,8 +78,8 @@ impl Database {
             }
             Ok(())
         })?;
-        if !witness.exists() {
-            files::replace(&witness, b"")?;
+        if !witness(path).exists() {
+            files::replace(&witness(path), b"")?;
         }
         Ok(database)
     }
@@ -121,6 +115,42 @@ impl Database {
     pub fn shrink(&mut self) -> Result<()> {
         self.with(|db| db.pragma(None, "incremental_vacuum", 4096, |_| Ok(())))
     }
+}
+
+/// Whether there is a database at `path`. It is an error if there has been one, and it is gone:
+/// SQLite would take a missing or empty file for a new database, and so hide the loss.
+pub fn exists(path: &Path) -> Result<bool> {
+    if path.metadata().is_ok_and(|file| file.len() > 0) {
+        return Ok(true);
+    }
+    // The folder of documents shows that a process has run here, if the witness has gone too.
+    let traces = [witness(path), path.with_file_name("topology")];
+    let traces = traces.iter().filter(|trace| trace.exists());
+    let traces = Vec::from_iter(traces.map(|trace| trace.display().to_string()));
+    ensure!(
+        traces.is_empty(),
+        "{} is missing or empty; restore it with `loopmix restore`, or delete {} to start afresh",
+        path.display(),
+        traces.join(" and ")
+    );
+    Ok(false)
+}
+
+fn witness(path: &Path) -> PathBuf {
+    path.with_added_extension("exists")
+}
+
+/// Writes the database at `path`, as it is at one moment, to the empty file `copy`. It may be in use.
+pub fn snapshot(path: &Path, copy: &Path) -> Result<()> {
+    let write = || {
+        let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        db.busy_timeout(Duration::from_secs(5))?;
+        db.execute("VACUUM INTO CAST(? AS TEXT)", [copy.as_os_str().as_encoded_bytes()])
+    };
+    write().map(drop).map_err(|error| match error.sqlite_error_code() {
+        Some(ErrorCode::DiskFull) => explain(copy, error),
+        _ => explain(path, error),
+    })
 }
 
 fn explain(path: &Path, error: rusqlite::Error) -> anyhow::Error {

@@ -35,6 +35,8 @@ pub struct Request {
     pub path: String,
     /// Its body.
     pub body: Bytes,
+    /// Whether the answer may be compressed with gzip.
+    pub accepts_gzip: bool,
 }
 
 /// An answer.
@@ -177,8 +179,16 @@ async fn answer(request: hyper::Request<Incoming>, handler: Option<&Handler>) ->
         && let Ok(body) = Limited::new(body, limit).collect().await
     {
         let path = head.uri.path().into();
-        return handler.answer(Request { method: head.method, path, body: body.to_bytes() });
+        let accepts_gzip = accepts_gzip(&head.headers);
+        let body = body.to_bytes();
+        return handler.answer(Request { method: head.method, path, body, accepts_gzip });
     }
     let refusal = format!("the body is incomplete, or larger than {limit} bytes\n");
     Response::text(StatusCode::PAYLOAD_TOO_LARGE, refusal)
+}
+
+/// An encoding with a weight may be a refusal, and plain text suits everybody.
+fn accepts_gzip(headers: &hyper::HeaderMap) -> bool {
+    let list = headers.get(hyper::header::ACCEPT_ENCODING).and_then(|list| list.to_str().ok());
+    list.is_some_and(|list| list.split(',').any(|encoding| encoding.trim() == "gzip"))
 }

@@ -145,7 +145,7 @@ fn a_new_network_waits_for_self_tests_and_lists_no_node_that_cannot_serve() {
     let states = ["11", "12", "13", "14", "15"].map(|name| health[name].state.as_str());
     assert_eq!(states, ["fit", "unreachable", "faulty", "incompatible", "incompatible"]);
     harness.seconds += 1;
-    assert_eq!(harness.post(13).unwrap().unfit.unwrap(), "it reports that its disk? is full");
+    assert_eq!(harness.post(13).unwrap().unfit.unwrap(), r"it reports that its disk\u001b is full");
     assert!(harness.post(14).unwrap_err().to_string().contains("`role`"));
     assert!(harness.post(15).unwrap_err().to_string().contains("`header_hops = 5`"));
 }

@@ -13,8 +13,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use loopmix_os::{Doorbell, Frame, FrameArena, FramePool, FrameSize, Interface};
+use loopmix_os::{
+    Doorbell, Frame, FrameArena, FramePool, FrameSize, Interface, bind_udp_listeners, serve_users,
+};
 pub(crate) use loopmix_sizing::frames::BATCH;
+use loopmix_sockets::{Transport, listen};
 use loopmix_xdp_prog::HeaderTemplate;
 
 pub use self::choice::BackendChoice;
@@ -35,6 +38,8 @@ pub(crate) struct BackendConfig {
     /// How many frames a worker may keep. A backend adds what its rings need and two batches, so
     /// that held packets never starve reception.
     pub(crate) held_frames: u32,
+    /// Whether the node is a provider.
+    pub(crate) serves_users: bool,
     pub(crate) busy_poll: bool,
     pub(crate) xdp_mode: XdpMode,
 }
@@ -49,9 +54,19 @@ impl BackendConfig {
             frame_size: FrameSize::for_datagram(*datagram_bytes.end()).unwrap(),
             datagram_bytes,
             held_frames: 256,
+            serves_users: false,
             busy_poll: false,
             xdp_mode: XdpMode::Auto,
         }
+    }
+
+    /// Binds a socket for each of `workers` to the listening address.
+    fn bind_listeners(&self, workers: usize) -> Result<Vec<UdpSocket>> {
+        listen(Transport::Udp, self.listen, |address| {
+            let listeners = bind_udp_listeners(address, workers)?;
+            listeners.iter().filter(|_| self.serves_users).try_for_each(serve_users)?;
+            Ok(listeners)
+        })
     }
 
     /// The frames of all `workers`, whose backend keeps `ring_frames` of each one's for itself.

@@ -14,8 +14,7 @@ use std::ops::RangeInclusive;
 use std::sync::Mutex;
 
 use anyhow::{Context, Result, ensure};
-use loopmix_os::{Frame, FrameArena, FramePool, FrameSize, bind_udp_listeners, udp_drops};
-use loopmix_sockets::{Transport, listen};
+use loopmix_os::{Frame, FrameArena, FramePool, FrameSize, udp_drops};
 
 pub(super) use self::source_ports::PortDraw;
 use self::source_ports::SourcePorts;
@@ -46,8 +45,7 @@ impl Sockets {
             "datagrams of {longest} bytes do not fit frames of {} bytes",
             config.frame_size.bytes()
         );
-        let listeners =
-            listen(Transport::Udp, config.listen, |at| bind_udp_listeners(at, workers))?;
+        let listeners = config.bind_listeners(workers)?;
         let sources = SourcePorts::bind(listeners[0].local_addr()?)?;
         let arena =
             config.frame_arena(config.frame_size, workers, ring_frames + 2 * BATCH as u32)?;
@@ -78,7 +76,7 @@ impl Sockets {
     }
 
     pub(super) fn size_check(&self) -> SizeCheck {
-        SizeCheck(self.config.datagram_bytes.clone())
+        SizeCheck::new(&self.config)
     }
 
     pub(super) fn kernel_drops(&self) -> KernelDrops {
@@ -96,6 +94,10 @@ impl Sockets {
 pub(super) struct SizeCheck(RangeInclusive<usize>);
 
 impl SizeCheck {
+    pub(super) fn new(config: &BackendConfig) -> Self {
+        Self(config.datagram_bytes.clone())
+    }
+
     /// Counts `frames[first..]` as received, and drops those of another length.
     pub(super) fn sift(
         &self,

@@ -3,6 +3,7 @@
 use loopmix_clock::Moment;
 use loopmix_crypto::{LinkKey, ReplayTag};
 use loopmix_os::{Frame, prefetch};
+use loopmix_protocol::Echo;
 use loopmix_protocol::link::{self, Header, Link};
 
 use super::{Batch, Context, Packet, Pipeline, Source};
@@ -50,7 +51,8 @@ impl Pipeline {
         }
         let mut claimed = Batch::new();
         for mut frame in frames.drain(..) {
-            match self.read_header(cx.pool.datagram(&mut frame), cx.snapshot) {
+            let is_provider = cx.provider_channel.is_some();
+            match self.read_header(cx.pool.datagram(&mut frame), cx.snapshot, is_provider) {
                 Ok(Claimed::Node(claim)) => claimed.push((frame, claim)),
                 Ok(Claimed::User) => cx.pass_to_frontend(frame, now),
                 Err(reason) => cx.discard(frame, reason),
@@ -91,9 +93,13 @@ impl Pipeline {
         &self,
         datagram: &[u8],
         snapshot: &'a Snapshot,
+        is_provider: bool,
     ) -> Result<Claimed<'a>, DropReason> {
         if matches!(snapshot.mode, Mode::Draining { .. } | Mode::Stopped) {
             return Err(DropReason::Draining);
+        }
+        if is_provider && Echo::nonce_of(datagram).is_some() {
+            return Ok(Claimed::User);
         }
         if datagram.len() != link::datagram_bytes(self.geometry) {
             return Err(DropReason::WrongSize);
@@ -122,7 +128,7 @@ impl Pipeline {
             else {
                 return;
             };
-            let Admitted { epoch, first_delay, origin: ClientDatagram { peer, arrival } } =
+            let Admitted { epoch, first_delay, origin: ClientDatagram { peer, arrival, .. } } =
                 admitted;
             cx.counters.taken_over.add(1);
             match cx.pool.take_with(datagram, peer) {
@@ -164,7 +170,11 @@ impl Claim<'_> {
 
 impl Context<'_> {
     fn pass_to_frontend(&mut self, mut frame: Frame, arrival: Moment) {
-        let origin = ClientDatagram { peer: self.pool.peer(&frame), arrival };
+        let origin = ClientDatagram {
+            peer: self.pool.peer(&frame),
+            local: self.pool.local(&frame),
+            arrival,
+        };
         let datagram = self.pool.datagram(&mut frame);
         let channel = self.provider_channel.as_mut();
         match channel.map(|channel| channel.client_datagrams.try_send(origin, datagram)) {

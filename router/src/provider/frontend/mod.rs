@@ -15,13 +15,14 @@ use std::time::{Duration, SystemTime};
 
 use loopmix_clock::Moment;
 use loopmix_crypto::{LinkSecret, ReplayTag, SecureRng};
+use loopmix_os::Burst;
 use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, SenderId, Version};
 use loopmix_protocol::user::{self, Direction, FRESHNESS, Missed, Pull};
-use loopmix_protocol::{Epoch, Traffic};
+use loopmix_protocol::{Echo, Epoch, Traffic};
 use loopmix_store::{StoredPacket, Usage};
 use loopmix_threads::lock;
 
-use super::account_registry::{Limit, Queues, Registry};
+use super::account_registry::{Bucket, Limit, Queues, Registry};
 use super::link_secrets::Secrets;
 use super::pull_answers::{AnswerTarget, Answers};
 use super::pull_tokens::{Claim, Tokens};
@@ -40,13 +41,17 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 /// Pulls that a stalled link may deliver in a bunch.
 const PULL_BURST: u32 = 10;
 
+const ECHOES: Limit = Limit { interval: Duration::from_millis(1), burst: 100 };
+
 pub(super) struct Frontend {
     settings: UsersSection,
     registry: Arc<Mutex<Registry>>,
     secrets: Secrets,
     tokens: Tokens,
     answers: Answers,
-    jobs: SyncSender<Job>,
+    echoes: Vec<(ClientDatagram, Vec<u8>)>,
+    echo_budget: Bucket,
+    jobs: Arc<SyncSender<Job>>,
     stats: Arc<ProviderStats>,
     /// What the wall clock would have shown at the first [`Moment`].
     clock_origin: SystemTime,
@@ -70,7 +75,7 @@ impl Frontend {
         settings: UsersSection,
         registry: Arc<Mutex<Registry>>,
         answers: Answers,
-        jobs: SyncSender<Job>,
+        jobs: Arc<SyncSender<Job>>,
         stats: Arc<ProviderStats>,
     ) -> Self {
         let tokens = Tokens::new(&mut SecureRng::new());
@@ -80,6 +85,8 @@ impl Frontend {
             secrets: Secrets::default(),
             tokens,
             answers,
+            echoes: Vec::new(),
+            echo_budget: Bucket::default(),
             jobs,
             stats,
             clock_origin: SystemTime::UNIX_EPOCH,
@@ -106,7 +113,11 @@ impl Frontend {
             let served: usize =
                 frontend_channels.iter_mut().map(|channel| self.serve(channel, snapshot)).sum();
             // An answer that cannot be sent is a lost datagram, which the next pull makes good.
-            let send = |peer, datagram: &[u8]| drop(socket.send_to(datagram, peer));
+            let send = |ClientDatagram { peer, local, .. }, datagrams: &[u8]| {
+                Burst { source: local, peer, datagrams, datagram_bytes: datagrams.len() }
+                    .send(&socket);
+            };
+            self.echoes.drain(..).for_each(|(origin, answer)| send(origin, &answer));
             self.answers.send_due(stopwatch.now(), &self.tokens, send);
             if served == 0 && closing {
                 return;
@@ -139,6 +150,9 @@ impl Frontend {
                 .try_recv()
                 .map(|(delivery, payload)| self.deliver(delivery, payload));
             let from_client = channel.client_datagrams.try_recv().map(|(origin, datagram)| {
+                if let Some(nonce) = Echo::nonce_of(datagram) {
+                    return self.echo(nonce, origin, datagram);
+                }
                 let opened = self.open(origin, datagram, snapshot)?;
                 if opened.label.kind == Kind::Pull {
                     return self.pull(&opened, origin, link::body(datagram));
@@ -157,6 +171,21 @@ impl Frontend {
         }
         channel.admitted.notify();
         count
+    }
+
+    fn echo(
+        &mut self,
+        nonce: u64,
+        origin: ClientDatagram,
+        datagram: &mut [u8],
+    ) -> Result<(), DropReason> {
+        self.echo_budget =
+            self.echo_budget.take(ECHOES, origin.arrival).ok_or(DropReason::RateLimited)?;
+        let is_serving = self.stats.clock_is_sound.load(Ordering::Relaxed);
+        Echo { nonce, time: self.time_of(origin.arrival), is_serving }.write(datagram);
+        self.echoes.push((origin, datagram.into()));
+        self.stats.frontend.delivered.add(1);
+        Ok(())
     }
 
     fn deliver(&mut self, delivery: Delivery, payload: &[u8]) -> Result<(), DropReason> {
@@ -267,7 +296,7 @@ impl Frontend {
         let claim = Claim { user, peer: origin.peer, now: origin.arrival, pull_interval };
         let to = AnswerTarget {
             queues,
-            peer: origin.peer,
+            origin,
             header: Header { sender: SenderId::of(&live.us.id), ..header },
             key: user::link_key(secret, header.epoch, &live.us.id, user, Direction::Down),
             number,

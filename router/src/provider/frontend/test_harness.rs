@@ -68,7 +68,7 @@ impl Harness {
             settings.clone(),
             Arc::clone(&registry),
             answers,
-            to_writer,
+            to_writer.into(),
             Arc::clone(&stats),
         );
         frontend.clock_origin = net.topology.parameters().epoch.start_of(EPOCH) + 60_000 * MS;
@@ -179,8 +179,8 @@ impl Harness {
             self.worker.advance(MS);
             let now = self.worker.now;
             let Frontend { answers, tokens, .. } = &mut self.frontend;
-            answers.send_due(now, tokens, |peer, bytes| {
-                sent.push((now.since(start), peer, bytes.into()))
+            answers.send_due(now, tokens, |origin, bytes| {
+                sent.push((now.since(start), origin.peer, bytes.into()))
             });
         }
         sent

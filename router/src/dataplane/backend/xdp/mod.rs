@@ -1,5 +1,6 @@
 //! The AF_XDP backend: a socket and a worker for each receive queue of one interface.
 
+mod kernel_path;
 mod mode;
 mod neighbour_probe;
 mod queue;
@@ -22,6 +23,7 @@ use loopmix_sizing::frames;
 use loopmix_sockets::{Transport, listen};
 use loopmix_xdp_prog::{Error as FilterError, Filter, Traffic};
 
+use self::kernel_path::KernelPath;
 pub use self::mode::{CopyCause, Remedy, XdpDevice, XdpMode};
 use self::queue::XdpQueue;
 use self::route_resolver::Resolver;
@@ -35,8 +37,9 @@ pub(crate) struct XdpBackend {
     /// The frames with which to ask for zero-copy, unless that is ruled out.
     zero_copy_frames: Option<FrameSize>,
     copy_cause: OnceLock<CopyCause>,
-    /// Keeps the port from other programs, whose datagrams the filter would take.
-    reservation: UdpSocket,
+    /// They keep the port from other programs, whose datagrams the filter would take. A provider has
+    /// one for each worker.
+    sockets: Vec<UdpSocket>,
     resolver: Mutex<Resolver>,
     arena: FrameArena,
     opened: Box<[OnceLock<XdpHandle>]>,
@@ -54,9 +57,13 @@ impl XdpBackend {
             check_copying_allowed(config, cause)?;
         }
 
-        // What the filter leaves to the kernel, such as fragments, ends at this socket.
-        let reservation = listen(Transport::Udp, config.listen, bind_udp_sender)?;
-        let listen = reservation.local_addr()?;
+        // What the filter leaves to the kernel, such as fragments, ends at these sockets.
+        let workers = device.queues.receive as usize;
+        let sockets = match config.serves_users {
+            true => config.bind_listeners(workers)?,
+            false => vec![listen(Transport::Udp, config.listen, bind_udp_sender)?],
+        };
+        let listen = sockets[0].local_addr()?;
         let traffic = Traffic { listen, datagram_bytes: config.datagram_bytes.clone() };
         let unusable = || format!("cannot use XDP on {name}");
         let mut filter = Filter::load(&traffic, device.queues.receive).with_context(unusable)?;
@@ -75,7 +82,6 @@ impl XdpBackend {
         let asks_for_zero_copy = config.xdp_mode != XdpMode::Copy && copy_cause.is_none();
         let zero_copy_frames = safe_frames.ok().filter(|_| asks_for_zero_copy);
         let frame_size = zero_copy_frames.unwrap_or(config.frame_size);
-        let workers = device.queues.receive as usize;
         let backend = Self {
             arena: config.frame_arena(frame_size, workers, frames::FOR_RINGS)?,
             resolver: Mutex::new(Resolver::new(netlink, interface.clone(), config)?),
@@ -86,7 +92,7 @@ impl XdpBackend {
             interface,
             device,
             filter,
-            reservation,
+            sockets,
         };
         copy_cause.map(|cause| backend.fall_back_to_copying(cause)).transpose()?;
         Ok(backend)
@@ -170,11 +176,13 @@ impl Backend for XdpBackend {
         let zero_copy = socket.is_zero_copy();
         slot.get_or_init(|| socket.handle());
         log::info!("{place} is open in {} mode", mode_name(zero_copy));
-        Ok(Box::new(XdpQueue::new(socket, self.resolver().subscribe(), doorbell)))
+        let listener = self.sockets.get(worker).filter(|_| self.config.serves_users);
+        let kernel_path = listener.map(|it| KernelPath::new(it, &self.config)).transpose()?;
+        Ok(Box::new(XdpQueue::new(socket, kernel_path, self.resolver().subscribe(), doorbell)))
     }
 
     fn listening_socket(&self) -> Result<UdpSocket> {
-        self.reservation.try_clone().context("cannot share the listening socket")
+        self.sockets[0].try_clone().context("cannot share the listening socket")
     }
 
     fn maintain(&self, next_hops: &[SocketAddr]) {

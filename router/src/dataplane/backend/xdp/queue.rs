@@ -9,6 +9,7 @@ use loopmix_crypto::SecureRng;
 use loopmix_os::{Doorbell, Frame, FramePool, KernelClock, XdpSocket, wait_readable};
 use loopmix_xdp_prog::{Arrival, time_since_arrival};
 
+use super::kernel_path::KernelPath;
 use super::route_resolver::Routes;
 use crate::dataplane::backend::{BATCH, Queue};
 use crate::dataplane::counters::Counters;
@@ -29,6 +30,7 @@ const REMOVED: &str = "the network interface has been removed; restart the node 
 
 pub(super) struct XdpQueue {
     socket: XdpSocket,
+    kernel_path: Option<KernelPath>,
     routes: Subscriber<Routes>,
     doorbell: Arc<Doorbell>,
     rng: SecureRng,
@@ -41,11 +43,13 @@ pub(super) struct XdpQueue {
 impl XdpQueue {
     pub(super) fn new(
         socket: XdpSocket,
+        kernel_path: Option<KernelPath>,
         routes: Subscriber<Routes>,
         doorbell: Arc<Doorbell>,
     ) -> Self {
         Self {
             socket,
+            kernel_path,
             routes,
             doorbell,
             rng: SecureRng::new(),
@@ -100,13 +104,19 @@ impl Queue for XdpQueue {
         self.routes.refresh();
         ensure!(!self.routes.get().interface_removed, REMOVED);
         self.flush(counters)?;
+        if let Some(path) = &mut self.kernel_path
+            && path.receive(self.socket.pool(), frames, counters)?
+        {
+            return Ok(());
+        }
         // The clock is read once the frames are there, so that no stamp is later than it.
         let mut now = None;
         let received = self.socket.receive(BATCH, |pool, mut frame, wire| {
             match pool.bytes(&mut frame).get(wire.clone()).and_then(Arrival::parse) {
-                Some(Arrival { source, datagram }) => {
+                Some(Arrival { source, destination, datagram }) => {
                     let datagram = wire.start + datagram.start..wire.start + datagram.end;
                     pool.describe(&mut frame, datagram, source);
+                    pool.set_local(&mut frame, destination);
                     if let Some(clock) = self.clock {
                         let now = *now.get_or_insert_with(|| clock.nanos());
                         let waited = time_since_arrival(&pool.bytes(&mut frame)[wire], now);
@@ -151,8 +161,12 @@ impl Queue for XdpQueue {
     }
 
     fn wait(&mut self, timeout: Duration) -> Result<()> {
-        let [_, rang] = wait_readable([self.socket.as_fd(), self.doorbell.as_fd()], timeout)
-            .context("cannot wait for packets")?;
+        let doorbell = self.doorbell.as_fd();
+        let kernel = self.kernel_path.as_ref().map_or(doorbell, |path| path.socket.as_fd());
+        let [_, rang, has_fragments] =
+            wait_readable([self.socket.as_fd(), doorbell, kernel], timeout)
+                .context("cannot wait for packets")?;
+        self.kernel_path.iter_mut().filter(|_| has_fragments).for_each(KernelPath::note_readable);
         if rang {
             self.doorbell.clear();
         }

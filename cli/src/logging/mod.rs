@@ -1,11 +1,16 @@
 //! Logging to standard error, with a fixed-window rate limit for each log statement.
 
+mod sink;
+
 use std::collections::HashMap;
 use std::io::Write;
 use std::sync::Mutex;
 use std::time::{Duration, Instant, SystemTime};
 
 use log::{LevelFilter, Log, Metadata, Record};
+use loopmix_protocol::printable;
+
+pub(crate) use self::sink::{Sink, finish, stop_blocking};
 
 const WINDOW: Duration = Duration::from_secs(10);
 const LINES_PER_WINDOW: u32 = 10;
@@ -15,14 +20,17 @@ pub(crate) fn init() {
     let mut builder = env_logger::Builder::new();
     builder.filter_level(LevelFilter::Error).filter_module("loopmix", LevelFilter::Info);
     let to_journal = is_journal();
+    builder.target(env_logger::Target::Pipe(Box::new(Sink)));
     builder.format(move |out, record| {
+        // Many lines quote a config, a path or another host.
+        let message = printable(&record.args().to_string());
         if to_journal {
             // The journal adds the time, and takes syslog's numbers for the levels.
             let priority = [3, 4, 6, 7, 7][record.level() as usize - 1];
-            return writeln!(out, "<{priority}>{}", record.args());
+            return writeln!(out, "<{priority}>{message}");
         }
         let time = humantime::format_rfc3339_seconds(SystemTime::now());
-        writeln!(out, "{time} {:5} {}", record.level(), record.args())
+        writeln!(out, "{time} {:5} {message}", record.level())
     });
     let inner = builder.parse_env("LOOPMIX_LOG").build();
     let level = inner.filter();

@@ -5,6 +5,12 @@
 //! and all before its first packet. So a key in the state directory has never been used, and a key
 //! in the runtime directory is only good with the filter beside it. A crash keeps both. A reboot
 //! may lose the filter's last writes, so a moved key records the boot that it belongs to.
+//!
+//! A restored backup breaks both rules, so each key has a [stamp](stamp) that gives a copy away.
+
+mod stamp;
+#[cfg(test)]
+mod tests;
 
 use std::path::{Path, PathBuf};
 
@@ -13,6 +19,8 @@ use loopmix_crypto::{SecretKey, SecureRng};
 use loopmix_disk::{DirLock, files, key_file};
 use loopmix_protocol::{Epoch, EpochKeys, parse_hex};
 
+pub(crate) use self::stamp::Provenance;
+use self::stamp::{Stamp, erase_with_key};
 use crate::dataplane::replay::ReplayFilter;
 use crate::dataplane::snapshot::EpochSecrets;
 
@@ -51,17 +59,32 @@ impl KeyStore {
             let mut rng = SecureRng::new();
             let [sphinx, link] = [(); 2].map(|()| SecretKey::generate(&mut rng));
             key_file::create(&waiting, WAITING, &[sphinx.expose(), link.expose()])?;
+            Stamp::of_waiting(&waiting)?.write(&self.boot)?;
         }
         Ok(self.read_waiting(epoch)?.public())
     }
 
+    /// Vouches for the waiting keys from `first` on, which are not valid yet and so are unused.
+    pub(crate) fn adopt_from(&self, first: Epoch) -> Result<()> {
+        for (epoch, path) in files::by_epoch(&self.waiting_dir) {
+            if epoch >= first && path == self.waiting_path(epoch) {
+                let stamp = Stamp::of_waiting(&path)?;
+                if stamp.compare(&self.boot) != Some(Provenance::ThisBoot) {
+                    stamp.write(&self.boot)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Brings into use the keys that are `listed` for `epoch`. If they can never be used again, the
-    /// error is a [`KeysLost`].
+    /// error is a [`KeysLost`]. `check_unused` says why a waiting key may have been used after all.
     pub(crate) fn activate(
         &self,
         epoch: Epoch,
         listed: &EpochKeys,
         capacity: u64,
+        check_unused: impl FnOnce(Provenance) -> Result<(), &'static str>,
     ) -> Result<(EpochSecrets, ReplayFilter)> {
         // Shared memory can be cleared under a running process, as systemd does at logout.
         files::private_dir(&self.runtime_dir)?;
@@ -73,18 +96,22 @@ impl KeyStore {
         let unused = waiting.exists().then(|| self.read_waiting(epoch));
         let activated = match (used, unused) {
             (Some(Ok(secrets)), _) if secrets.public() == *listed => {
-                let filter = ReplayFilter::open(&filter_path, owner).map_err(|cause| {
-                    KeysLost(format!("{cause:#}; its key stays unused to rule out replays"))
-                })?;
-                (secrets, filter)
+                (secrets, self.reopen_filter(epoch, owner)?)
             }
             (_, Some(Ok(secrets))) if secrets.public() == *listed => {
+                let provenance = Stamp::of_waiting(&waiting)?.compare(&self.boot);
+                if let Err(doubt) = check_unused(provenance.unwrap_or(Provenance::ThisBoot)) {
+                    erase_with_key(&waiting)?;
+                    let shown = waiting.display();
+                    bail!(KeysLost(format!("{shown} may have been used already, since {doubt}")));
+                }
                 // These are of a lost key, or are what a crash left between the next two steps.
-                files::erase(&moved)?;
+                erase_with_key(&moved)?;
                 let _ = std::fs::remove_file(&filter_path);
                 let filter = ReplayFilter::create(&filter_path, capacity, owner)?;
                 let values = [secrets.sphinx.expose(), secrets.link.expose(), &self.boot];
                 key_file::create(&moved, MOVED, &values)?;
+                Stamp::of_moved(&moved, &filter_path)?.write(&self.boot)?;
                 (secrets, filter)
             }
             (Some(Err(lost)), _) | (_, Some(Err(lost))) => bail!(lost),
@@ -93,8 +120,22 @@ impl KeyStore {
                 moved.display()
             ))),
         };
-        files::erase(&waiting)?;
+        erase_with_key(&waiting)?;
         Ok(activated)
+    }
+
+    fn reopen_filter(&self, epoch: Epoch, owner: [u8; 32]) -> Result<ReplayFilter> {
+        let lost = |cause| KeysLost(format!("{cause}; its key stays unused to rule out replays"));
+        let path = self.filter_path(epoch);
+        let filter =
+            ReplayFilter::open(&path, owner).map_err(|cause| lost(format!("{cause:#}")))?;
+        let stamp = Stamp::of_moved(&self.moved_path(epoch), &path)?;
+        match stamp.compare(&self.boot) {
+            None => stamp.write(&self.boot)?,
+            Some(Provenance::ThisBoot) => {}
+            Some(_) => bail!(lost(format!("{} was restored from a copy", path.display()))),
+        }
+        Ok(filter)
     }
 
     /// Erases the keys and filters of every epoch that has `expired`. Keys that were never used
@@ -112,9 +153,9 @@ impl KeyStore {
         for (_, key) in doomed.iter().filter(|(_, path)| named(path, ".key")) {
             files::erase(key)?;
         }
-        for (_, filter) in doomed.iter().filter(|(_, path)| named(path, ".filter")) {
-            std::fs::remove_file(filter)
-                .with_context(|| format!("cannot remove {}", filter.display()))?;
+        for (_, path) in doomed.iter().filter(|(_, p)| named(p, ".filter") || named(p, ".stamp")) {
+            std::fs::remove_file(path)
+                .with_context(|| format!("cannot remove {}", path.display()))?;
         }
         Ok(())
     }
@@ -175,6 +216,3 @@ impl EpochSecrets {
         EpochKeys::new(self.sphinx.public(), self.link.public())
     }
 }
-
-#[cfg(test)]
-mod tests;

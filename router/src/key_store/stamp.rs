@@ -1,0 +1,90 @@
+//! Telling a key's file from a copy of it, by what no copy can keep: the times that the file system
+//! itself records. They are written to a file beside it.
+
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
+
+use anyhow::Result;
+use loopmix_disk::{files, key_file};
+
+const KIND: &str = "key-stamp";
+
+/// Where a key's file comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Provenance {
+    /// This node wrote it, or saw it before its epoch, since the host booted.
+    ThisBoot,
+    /// The same before that. A disk that was rolled back to a snapshot looks like this too.
+    EarlierBoot,
+    /// It was put there by something else.
+    Copy,
+}
+
+/// What is recorded of one key's files.
+pub(super) struct Stamp {
+    path: PathBuf,
+    times: [u8; 32],
+}
+
+impl Stamp {
+    /// A waiting key is removed when it is used, so a restored one is always a new file.
+    pub(super) fn of_waiting(key: &Path) -> Result<Self> {
+        Ok(Self::new(key, [birth(&inspect(key)?), 0]))
+    }
+
+    /// A key in use may have been overwritten where it was. Its filter changes all the time.
+    pub(super) fn of_moved(key: &Path, filter: &Path) -> Result<Self> {
+        let filter = inspect(filter)?;
+        let filter_origin = filter.created().map_or(filter.ino().into(), |_| birth(&filter));
+        Ok(Self::new(key, [last_change(&inspect(key)?), filter_origin]))
+    }
+
+    fn new(key: &Path, [first, second]: [u128; 2]) -> Self {
+        let mut times = [0; 32];
+        times[..16].copy_from_slice(&first.to_be_bytes());
+        times[16..].copy_from_slice(&second.to_be_bytes());
+        Self { path: path_of(key), times }
+    }
+
+    pub(super) fn write(&self, boot: &[u8; 32]) -> Result<()> {
+        let _ = std::fs::remove_file(&self.path);
+        key_file::create(&self.path, KIND, &[boot, &self.times])
+    }
+
+    /// `None` if nothing was recorded, as by the first release.
+    pub(super) fn compare(&self, boot: &[u8; 32]) -> Option<Provenance> {
+        self.path.exists().then(|| match key_file::read(&self.path, KIND).as_deref() {
+            Ok([then, times]) if *times == self.times && then == boot => Provenance::ThisBoot,
+            Ok([_, times]) if *times == self.times => Provenance::EarlierBoot,
+            _ => Provenance::Copy,
+        })
+    }
+}
+
+/// Erases a key, and then its stamp.
+pub(super) fn erase_with_key(key: &Path) -> Result<()> {
+    files::erase(key)?;
+    let _ = std::fs::remove_file(path_of(key));
+    Ok(())
+}
+
+fn path_of(key: &Path) -> PathBuf {
+    key.with_extension("stamp")
+}
+
+fn inspect(path: &Path) -> Result<Metadata> {
+    path.metadata().map_err(files::explain("inspect", path))
+}
+
+/// In nanoseconds. Where a file system does not record it, the last change stands in.
+fn birth(file: &Metadata) -> u128 {
+    let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+    born.map_or_else(|| last_change(file), |since| since.as_nanos())
+}
+
+fn last_change(file: &Metadata) -> u128 {
+    u128::from(file.ctime().cast_unsigned()) * 1_000_000_000
+        + u128::from(file.ctime_nsec().cast_unsigned())
+}
