@@ -37,7 +37,7 @@ mod wipe;
 
 pub use kernel::{Kernel, KernelError};
 pub use keys::{PublicKey, SecretKey};
-pub use link::{BadSeal, LinkKey, LinkSecret, WeakKey};
+pub use link::{BadSeal, CompactKey, LinkKey, LinkSecret, WeakKey};
 pub use rng::SecureRng;
 pub use sphinx::build::{BuildError, Builder, Hop, Letter};
 pub use sphinx::format::{Format, UnknownFormat};

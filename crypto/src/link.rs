@@ -3,12 +3,14 @@
 use std::fmt;
 
 use curve25519_dalek::MontgomeryPoint;
+use curve25519_dalek::scalar::clamp_integer;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use ring::hkdf::{HKDF_SHA256, Salt};
-use zeroize::{ZeroizeOnDrop, Zeroizing};
+use zeroize::ZeroizeOnDrop;
 
 use crate::keys::is_zero;
-use crate::{PublicKey, SecretKey};
+use crate::wipe::wiping_stack;
+use crate::{Batch, Kernel, MAX_BATCH, PublicKey, SecretKey};
 
 /// The other party's public key has low order, so anyone could compute the shared secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -31,16 +33,53 @@ impl LinkSecret {
         if is_zero(&secret.0) { Err(WeakKey) } else { Ok(secret) }
     }
 
+    /// Does [`agree`](Self::agree) with each of `theirs`, in the lanes of `kernel` and without
+    /// allocating. `each` gets the results in order.
+    pub fn agree_with_all(
+        kernel: Kernel,
+        ours: &SecretKey,
+        theirs: &[PublicKey],
+        mut each: impl FnMut(Result<Self, WeakKey>),
+    ) {
+        for theirs in theirs.chunks(MAX_BATCH) {
+            wiping_stack(|| {
+                let scalars: Batch<_> =
+                    theirs.iter().map(|_| clamp_integer(*ours.expose())).collect();
+                let mut points: Batch<_> = theirs.iter().map(|key| *key.as_bytes()).collect();
+                kernel.primitives().multiply(&scalars, &mut points);
+                for shared in &points {
+                    each(if is_zero(shared) { Err(WeakKey) } else { Ok(Self(*shared)) });
+                }
+            });
+        }
+    }
+
     /// The key for one purpose: HKDF-SHA256 with an empty salt, and as info the parts of `context`
     /// joined with nothing between them. Give the parts fixed lengths, so no two contexts join alike.
     pub fn key(&self, context: &[&[u8]]) -> LinkKey {
-        let mut key = Zeroizing::new([0; 32]);
+        self.compact_key(context).expand()
+    }
+
+    /// The same key, in the form that takes least memory.
+    pub fn compact_key(&self, context: &[&[u8]]) -> CompactKey {
+        let mut key = CompactKey([0; 32]);
         Salt::new(HKDF_SHA256, &[])
             .extract(&self.0)
             .expand(context, &AES_256_GCM)
-            .and_then(|output| output.fill(&mut *key))
+            .and_then(|output| output.fill(&mut key.0))
             .expect("HKDF yields 32 bytes");
-        LinkKey(cipher(&key))
+        key
+    }
+}
+
+/// A [`LinkKey`] without its round keys and tables, which take half a kilobyte.
+#[derive(ZeroizeOnDrop)]
+pub struct CompactKey([u8; 32]);
+
+impl CompactKey {
+    /// Makes it ready for use.
+    pub fn expand(&self) -> LinkKey {
+        LinkKey(cipher(&self.0))
     }
 }
 
@@ -104,6 +143,12 @@ impl Drop for LinkKey {
 impl fmt::Debug for LinkSecret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("LinkSecret(hidden)")
+    }
+}
+
+impl fmt::Debug for CompactKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("CompactKey(hidden)")
     }
 }
 

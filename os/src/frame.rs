@@ -1,7 +1,7 @@
 //! Packet buffers, and the handles that own them.
 //!
 //! ```text
-//! | note (48) | headroom: IP headers, receive metadata | datagram | spare |
+//! | note (64) | headroom: IP headers, receive metadata | datagram | spare |
 //! ```
 //!
 //! The note says where the datagram lies and which peer it came from or goes to. Keeping that in
@@ -20,6 +20,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use crate::memory::Memory;
+use crate::{LastHop, MacAddress, ReturnPath, VlanTag};
 
 /// The size of every frame in a pool. AF_XDP takes powers of two from 2,048 up to a page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,6 +79,10 @@ struct Note {
     waited_nanos: u32,
     /// The address that the datagram was sent to, or zeros.
     local: [u8; 16],
+    /// The neighbour that it came through, or zeros.
+    mac: [u8; 8],
+    /// The protocol and number of its VLAN, or zeros.
+    vlan: [u16; 2],
 }
 
 /// The packet memory of all of a node's workers.
@@ -148,7 +153,7 @@ pub struct FramePool {
 
 impl FramePool {
     /// The bytes at the start of each frame that belong to the pool.
-    pub(crate) const NOTE_BYTES: usize = 48;
+    pub(crate) const NOTE_BYTES: usize = 64;
 
     /// Reserves `count` frames, in an arena of their own.
     pub fn new(size: FrameSize, count: u32) -> io::Result<Self> {
@@ -177,13 +182,19 @@ impl FramePool {
 
     /// Takes a frame and copies `datagram` into it, with room in front for any headers.
     pub fn take_with(&mut self, datagram: &[u8], peer: SocketAddr) -> Option<Frame> {
-        let range = FrameSize::HEADROOM..FrameSize::HEADROOM + datagram.len();
+        let mut frame = self.take_for(datagram.len(), peer)?;
+        self.datagram(&mut frame).copy_from_slice(datagram);
+        Some(frame)
+    }
+
+    /// The same for a datagram of so many `bytes`, all of which the caller must write.
+    pub fn take_for(&mut self, bytes: usize, peer: SocketAddr) -> Option<Frame> {
+        let range = FrameSize::HEADROOM..FrameSize::HEADROOM + bytes;
         if range.end > self.size.0 {
             return None;
         }
         let mut frame = self.take()?;
         self.describe(&mut frame, range, peer);
-        self.datagram(&mut frame).copy_from_slice(datagram);
         Some(frame)
     }
 
@@ -204,6 +215,8 @@ impl FramePool {
             ip: as_ipv6(peer.ip()).octets(),
             waited_nanos: 0,
             local: [0; 16],
+            mac: [0; 8],
+            vlan: [0; 2],
         };
         self.set_note(frame, note);
     }
@@ -219,15 +232,25 @@ impl FramePool {
         Duration::from_nanos(self.note(frame).waited_nanos.into())
     }
 
-    /// Records to which of this host's addresses a described frame was sent.
-    pub fn set_local(&self, frame: &mut Frame, address: IpAddr) {
-        self.set_note(frame, Note { local: as_ipv6(address).octets(), ..self.note(frame) });
+    /// Records to which of this host's addresses a described frame was sent, and through which neighbour.
+    pub fn set_origin(&self, frame: &mut Frame, local: IpAddr, neighbour: Option<LastHop>) {
+        let mut note = Note { local: as_ipv6(local).octets(), ..self.note(frame) };
+        if let Some(LastHop { mac, vlan }) = neighbour {
+            note.mac[..6].copy_from_slice(&mac.0);
+            note.vlan = vlan.map_or([0; 2], |tag| [tag.protocol, tag.id]);
+        }
+        self.set_note(frame, note);
     }
 
-    /// That address, if it was recorded. A socket [reports](crate::serve_users) it only on request.
-    pub fn local(&self, frame: &Frame) -> Option<IpAddr> {
-        Some(Ipv6Addr::from(self.note(frame).local).to_canonical())
-            .filter(|ip| !ip.is_unspecified())
+    /// The way back to the sender of a frame, as far as it was recorded.
+    pub fn return_path(&self, frame: &Frame) -> ReturnPath {
+        let Note { local, mac: [mac @ .., _, _], vlan: [protocol, id], .. } = self.note(frame);
+        let vlan = (protocol != 0).then_some(VlanTag { protocol, id });
+        ReturnPath {
+            peer: self.peer(frame),
+            local: Some(Ipv6Addr::from(local).to_canonical()).filter(|ip| !ip.is_unspecified()),
+            last_hop: (mac != [0; 6]).then_some(LastHop { mac: MacAddress(mac), vlan }),
+        }
     }
 
     /// The offsets of the datagram from the start of its frame.

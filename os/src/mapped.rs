@@ -82,6 +82,11 @@ impl MappedTable {
         unsafe { slice::from_raw_parts(first, (self.bytes - Self::HEADER_BYTES) / 4) }
     }
 
+    /// The same memory as 64-bit words.
+    pub fn into_words(self) -> MappedWords {
+        MappedWords(self)
+    }
+
     /// Starts fetching the cache line of a slot. One that does not exist is ignored.
     #[inline]
     pub fn prefetch(&self, slot: usize) {
@@ -90,6 +95,20 @@ impl MappedTable {
         // Nothing depends on this load, so an out-of-order core carries on while it is under way.
         #[cfg(not(target_arch = "x86_64"))]
         std::hint::black_box(slot.load(std::sync::atomic::Ordering::Relaxed));
+    }
+}
+
+/// A [`MappedTable`] whose slots have 64 bits.
+#[derive(Debug)]
+pub struct MappedWords(MappedTable);
+
+impl MappedWords {
+    /// All of it, the header included.
+    #[inline]
+    pub fn words(&self) -> &[AtomicU64] {
+        // SAFETY: the mapping is page-aligned, this long, and lives as long as `self`. Any bytes are
+        // valid atomics, and nothing can reach the table's narrower slots any more.
+        unsafe { slice::from_raw_parts(self.0.base.as_ptr().cast(), self.0.bytes / 8) }
     }
 }
 

@@ -64,7 +64,7 @@ impl Mmsg {
             pool.describe(frame, DATAGRAM_START..end, source.get());
             let written = control.get(..self.headers[place].msg_hdr.msg_controllen as _);
             if let Some(address) = written.and_then(Received::destination) {
-                pool.set_local(frame, address);
+                pool.set_origin(frame, address, None);
             }
         }
         match result {

@@ -1,22 +1,21 @@
 //! Sending several datagrams of one size to one peer, in one call where the kernel can.
 
 use std::io::{self, IoSlice};
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 
 use socket2::{MsgHdr, SockRef};
 
+use crate::ReturnPath;
 use crate::udp_control::ToSend;
 
 /// What one call can take: the payload of the largest IPv4 packet.
 const MOST_BYTES: usize = 65_507;
 
-/// Datagrams of one size that lie end to end, and their two addresses.
+/// Datagrams of one size that lie end to end, and where they go.
 #[derive(Clone, Copy, Debug)]
 pub struct Burst<'a> {
-    /// Without one, the kernel chooses.
-    pub source: Option<IpAddr>,
-    /// Where they go.
-    pub peer: SocketAddr,
+    /// They go to its peer, from its local address.
+    pub path: ReturnPath,
     /// At most 64 of them.
     pub datagrams: &'a [u8],
     /// The size of each.
@@ -42,9 +41,9 @@ impl Burst<'_> {
     }
 
     fn call(&self, socket: &UdpSocket, bytes: &[u8], segment: Option<u16>) -> io::Result<()> {
-        let peer = self.peer.into();
+        let peer = self.path.peer.into();
         let buffers = [IoSlice::new(bytes)];
-        let control = ToSend::new(self.source, segment);
+        let control = ToSend::new(self.path.local, segment);
         let message =
             MsgHdr::new().with_addr(&peer).with_buffers(&buffers).with_control(control.as_bytes());
         SockRef::from(socket).sendmsg(&message, libc::MSG_DONTWAIT).map(drop)
@@ -76,8 +75,8 @@ mod tests {
                 Mmsg::new(1).receive(&server, &mut pool, &mut frames).unwrap().checked_sub(1)
             });
             let datagrams = &Vec::from_iter((0..50).flat_map(|number| [number; 1414]));
-            let (source, peer) = (pool.local(&frames[0]), pool.peer(&frames[0]));
-            assert_eq!(Burst { source, peer, datagrams, datagram_bytes: 1414 }.send(&server), 50);
+            let path = pool.return_path(&frames[0]);
+            assert_eq!(Burst { path, datagrams, datagram_bytes: 1414 }.send(&server), 50);
             for expected in datagrams.chunks(1414) {
                 let mut buffer = [0; 2000];
                 let length = client.recv(&mut buffer).unwrap();

@@ -93,7 +93,7 @@ impl Buffers {
             has_control.then(|| Received::destination(&bytes[CONTROL_START..DATAGRAM_START]));
         pool.describe(&mut frame, DATAGRAM_START..BUFFER_START + written, source);
         if let Some(address) = local.flatten() {
-            pool.set_local(&mut frame, address);
+            pool.set_origin(&mut frame, address, None);
         }
         Some(frame)
     }

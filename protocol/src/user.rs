@@ -5,7 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use loopmix_crypto::{Geometry, LinkKey, LinkSecret, PublicKey};
+use loopmix_crypto::{CompactKey, Geometry, LinkKey, LinkSecret, PublicKey};
 use ring::digest::{Context, SHA256};
 
 use crate::link::SenderId;
@@ -98,9 +98,20 @@ pub fn link_key(
     user: SenderId,
     direction: Direction,
 ) -> LinkKey {
+    compact_link_key(secret, epoch, provider, user, direction).expand()
+}
+
+/// The same, for a provider that keeps many.
+pub fn compact_link_key(
+    secret: &LinkSecret,
+    epoch: Epoch,
+    provider: &NodeId,
+    user: SenderId,
+    direction: Direction,
+) -> CompactKey {
     let epoch = epoch.0.to_be_bytes();
     let user = user.0.to_be_bytes();
-    secret.key(&[b"loopmix user link 1", &epoch, &provider.0, &user, &[direction as u8]])
+    secret.compact_key(&[b"loopmix user link 1", &epoch, &provider.0, &user, &[direction as u8]])
 }
 
 /// A provider's token for one client address. Showing it proves that the address can receive.
@@ -138,10 +149,14 @@ impl Pull {
 
     /// Reads a datagram's body.
     pub fn parse(body: &[u8]) -> Option<Self> {
+        let (number, cookie, receipts) = Self::parts(body)?;
+        Some(Self { number, cookie, receipts: receipts.collect() })
+    }
+
+    /// The same without allocating: the number, the cookie and the receipts.
+    pub fn parts(body: &[u8]) -> Option<(u64, Cookie, impl Iterator<Item = Receipt>)> {
         let (number, cookie, count, rest) = split_common(body)?;
-        let receipts =
-            rest.as_chunks().0.get(..count.into())?.iter().copied().map(Receipt).collect();
-        Some(Self { number, cookie, receipts })
+        Some((number, cookie, rest.as_chunks().0.get(..count.into())?.iter().copied().map(Receipt)))
     }
 }
 

@@ -211,12 +211,16 @@ pub struct MailStatus {
     pub link_v1_users: u64,
     /// Packets in mailboxes now.
     pub stored: u64,
+    /// Packets that were written to the store, since no pull had collected them in time.
+    pub written: u64,
     /// Packets that were deleted unread, for their age.
     pub expired: u64,
     /// Pulls that were answered.
     pub pulls: u64,
-    /// Those that got only dummies because the store was too slow.
+    /// Those that got no stored mail because the store was too slow.
     pub late_pulls: u64,
+    /// Datagrams of answers that could not be sent. The next pull makes them good.
+    pub unsent_answers: u64,
     /// Why the store last failed, until it takes mail again.
     pub problem: Option<String>,
 }
@@ -226,7 +230,8 @@ pub struct MailStatus {
 #[serde(default)]
 #[non_exhaustive]
 pub struct StageStatus {
-    /// `receive`, `open_link`, `unwrap`, `replay_check`, `seal_and_hold`, `release` or `send`.
+    /// `receive`, `open_link`, `unwrap`, `replay_check`, `seal_and_hold`, `release` or `send`. A
+    /// provider also has `open_user_link`, `agree_keys` and `answer`.
     pub name: String,
     /// The sum over all workers.
     pub seconds: f64,

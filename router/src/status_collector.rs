@@ -17,7 +17,7 @@ use crate::dataplane::load::Load;
 use crate::dataplane::stage::Stage;
 use crate::dataplane::worker_pool::WorkerView;
 use crate::provider::ProviderStats;
-use crate::status::{StageStatus, Status, WorkerStatus};
+use crate::status::{MailStatus, StageStatus, Status, WorkerStatus};
 
 /// The control thread reports twenty times a second.
 const STALE: Duration = Duration::from_secs(10);
@@ -93,6 +93,7 @@ impl StatusCollector {
             let seconds = self.total(|counters| &counters.stage_nanos[index]) as f64 / 1e9;
             StageStatus { name: name.to_string(), seconds }
         };
+        let stages = if self.stats.is_some() { Stage::NAMES.len() } else { Stage::OF_A_MIX };
         Status {
             role: self.role.to_string(),
             identity: self.id.to_string(),
@@ -104,32 +105,28 @@ impl StatusCollector {
             originated: self.total(|c| &c.originated),
             forwarded: self.total(|c| &c.forwarded),
             delivered: self.total(|c| &c.delivered),
-            held: self.total(|c| &c.held) + self.between_threads(),
-            mail: self.stats.as_ref().map(|stats| stats.status()),
+            held: self.total(|c| &c.held) + self.between_workers(),
+            mail: self.stats.as_ref().map(|stats| MailStatus {
+                unsent_answers: self.total(|c| &c.answers_lost),
+                ..stats.status()
+            }),
             waiting: self.total(|c| &c.waiting),
             pool_capacity: self.pool_capacity,
             dropped: DropReason::ALL.iter().map(dropped).collect(),
             lateness_us: Distribution::of(&WorkerView::lateness(&self.workers)),
-            stages: Stage::NAMES.iter().enumerate().map(stage).collect(),
+            stages: Stage::NAMES[..stages].iter().enumerate().map(stage).collect(),
             workers: self.workers.iter().zip(loads).map(worker_status).collect(),
             ..report
         }
     }
 
     fn total(&self, counter: impl Fn(&Counters) -> &Counter) -> u64 {
-        let workers = self.workers.iter().map(|worker| &**worker.counters);
-        workers.chain(self.provider_counters()).map(|counters| counter(counters).get()).sum()
+        self.workers.iter().map(|worker| counter(&worker.counters).get()).sum()
     }
 
-    /// Packets between two workers, or between a worker and their end at a provider's frontend or store.
-    fn between_threads(&self) -> u64 {
-        let settled: u64 = self.provider_counters().map(Counters::settled).sum();
-        let gone = settled + self.total(|c| &c.taken_over);
-        self.total(|c| &c.handed_over).saturating_sub(gone)
-    }
-
-    fn provider_counters(&self) -> impl Iterator<Item = &Counters> {
-        self.stats.iter().flat_map(|stats| [&*stats.frontend, &*stats.store_writer])
+    fn between_workers(&self) -> u64 {
+        let taken = self.total(|c| &c.taken_over);
+        self.total(|c| &c.handed_over).saturating_sub(taken)
     }
 }
 

@@ -11,6 +11,7 @@
 pub mod filter;
 pub mod frames;
 mod receive_buffer;
+pub mod spool;
 
 pub use loopmix_os::FrameSize;
 pub use receive_buffer::ReceiveBuffer;

@@ -10,7 +10,6 @@
 mod location;
 mod postgres;
 mod queue;
-mod sizes;
 mod sqlite;
 #[cfg(test)]
 mod tests;
@@ -19,6 +18,7 @@ mod user;
 mod users;
 mod users_csv;
 
+use std::collections::HashMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
@@ -114,17 +114,17 @@ pub trait Store: Send {
     /// Up to `count` users whose names sort after `after`, byte by byte.
     fn users(&mut self, after: &str, count: u32) -> Result<Vec<User>>;
 
-    /// The packets in all mailboxes.
-    fn count_mail(&mut self) -> Result<u64>;
+    /// The packets in each queue that has any, by its [number](Queue::number).
+    fn queue_sizes(&mut self) -> Result<HashMap<SenderId, u32>>;
 
-    /// Stores the mail that fits its queue's quota, and says for each packet whether it did.
-    fn commit(&mut self, batch: &Batch, quota: u32, now: SystemTime) -> Result<Vec<bool>>;
+    /// Stores all of `batch`. After an error, no other may be committed before it is tried again.
+    fn commit(&mut self, batch: &Batch, now: SystemTime) -> Result<()>;
 
     /// Answers each of `wants`, in order.
     fn oldest(&mut self, wants: &[&Want]) -> Result<Vec<Vec<(Serial, StoredPacket)>>>;
 
-    /// Deletes confirmed mail, and says how much of it was still there.
-    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<usize>;
+    /// Deletes confirmed mail, and returns the number of the queue of each packet that was still there.
+    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<SenderId>>;
 
     /// Deletes some of the mail from before `cutoff`, and returns the [number](Queue::number) of
     /// each packet's queue.
@@ -137,6 +137,10 @@ fn number(user: SenderId) -> i64 {
 
 fn numbered(rows: &[i64]) -> Vec<SenderId> {
     rows.iter().map(|number| SenderId(number.cast_unsigned())).collect()
+}
+
+fn sized(number: i64, packets: i64) -> (SenderId, u32) {
+    (SenderId(number.cast_unsigned()), packets.try_into().unwrap_or(u32::MAX))
 }
 
 fn missed(over_quota: i64, expired: i64) -> Missed {

@@ -7,7 +7,8 @@ use loopmix_protocol::link::SenderId;
 pub struct Queue {
     /// Whose it is.
     pub owner: SenderId,
-    is_replies: bool,
+    /// Which of the two it is.
+    pub is_replies: bool,
 }
 
 impl Queue {

@@ -1,5 +1,6 @@
 //! The embedded store, in SQLite.
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::time::SystemTime;
 
@@ -10,10 +11,9 @@ use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content, Missed};
 use rusqlite::{OptionalExtension, Row, params};
 
-use super::sizes::Sizes;
 use super::{
     Batch, Clash, EXPIRY_BATCH, Queue, Serial, Store, StoredPacket, Want, missed, number, numbered,
-    seconds, user,
+    seconds, sized, user,
 };
 use crate::User;
 
@@ -53,14 +53,13 @@ const CACHE: i32 = 96 << 10;
 
 pub(super) struct Sqlite {
     pub(super) database: Database,
-    sizes: Sizes,
 }
 
 impl Sqlite {
     pub(super) fn open(state_dir: &Path) -> Result<Self> {
         let mut database = Database::open(&state_dir.join(FILE), &SCHEMA)?;
         database.with(|db| db.pragma_update(None, "cache_size", -CACHE))?;
-        Ok(Self { database, sizes: Sizes::default() })
+        Ok(Self { database })
     }
 
     /// Some of all mail, in order, with each packet's account and time of arrival.
@@ -133,20 +132,16 @@ impl Store for Sqlite {
             .with(|db| db.prepare_cached(sql)?.query_map(params![after, count], read)?.collect())
     }
 
-    fn count_mail(&mut self) -> Result<u64> {
-        let count = |row: &Row| row.get(0).map(i64::cast_unsigned);
-        self.database.with(|db| db.query_row("SELECT count(*) FROM mail", [], count))
+    fn queue_sizes(&mut self) -> Result<HashMap<SenderId, u32>> {
+        let sql = "SELECT account, count(*) FROM mail GROUP BY account";
+        let read = |row: &Row| Ok(sized(row.get(0)?, row.get(1)?));
+        self.database.with(|db| db.prepare(sql)?.query_map([], read)?.collect())
     }
 
-    fn commit(&mut self, batch: &Batch, quota: u32, now: SystemTime) -> Result<Vec<bool>> {
-        let stored = self.database.change(|db| {
-            let mut count = db.prepare_cached("SELECT count(*) FROM mail WHERE account = ?")?;
-            let size = |&owner: &i64| Ok((owner, count.query_row([owner], |row| row.get(0))?));
-            let fits = self.sizes.admit(batch, quota, |owners| {
-                owners.iter().map(size).collect::<rusqlite::Result<_>>()
-            })?;
+    fn commit(&mut self, batch: &Batch, now: SystemTime) -> Result<()> {
+        self.database.change(|db| {
             let mut insert = db.prepare_cached("INSERT INTO mail VALUES (NULL, ?, ?, ?, ?, ?)")?;
-            for ((queue, packet), _) in batch.mail.iter().zip(&fits).filter(|(_, fits)| **fits) {
+            for (queue, packet) in &batch.mail {
                 insert.execute(params![
                     number(queue.number()),
                     seconds(now),
@@ -169,9 +164,8 @@ impl Store for Sqlite {
                     number(*user),
                 ])?;
             }
-            Ok(fits)
-        });
-        stored.inspect_err(|_| self.sizes.forget())
+            Ok(())
+        })
     }
 
     fn oldest(&mut self, wants: &[&Want]) -> Result<Vec<Vec<(Serial, StoredPacket)>>> {
@@ -193,7 +187,7 @@ impl Store for Sqlite {
         })
     }
 
-    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<usize> {
+    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<SenderId>> {
         let owners = self.database.change(|db| {
             let mut delete =
                 db.prepare_cached("DELETE FROM mail WHERE account = ? AND serial = ?")?;
@@ -206,7 +200,7 @@ impl Store for Sqlite {
             }
             Ok(owners)
         })?;
-        Ok(self.sizes.shrink(&owners))
+        Ok(numbered(&owners))
     }
 
     /// It also gives unused pages back to the file system.
@@ -218,7 +212,6 @@ impl Store for Sqlite {
                 .query_map(params![seconds(cutoff), EXPIRY_BATCH], |row| row.get(0))?
                 .collect()
         })?;
-        self.sizes.shrink(&owners);
         self.database.shrink().map(|()| numbered(&owners))
     }
 }

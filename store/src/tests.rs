@@ -15,12 +15,11 @@ use super::*;
 const ANN: Queue = Queue::mail(SenderId(u64::MAX));
 const BEN: Queue = Queue::mail(SenderId(1));
 
-const SUITE: [fn(&Location); 7] = [
-    replies_have_their_own_queue_and_quota,
+const SUITE: [fn(&Location); 6] = [
+    replies_have_their_own_queue,
     mail_stays_in_order_until_its_owner_confirms_it,
     an_old_receipt_never_deletes_new_mail,
-    a_full_mailbox_refuses_new_mail_and_keeps_the_old_across_restarts,
-    old_mail_expires_and_frees_its_quota,
+    old_mail_expires,
     accounts_are_added_all_or_none_and_removal_keeps_the_mail,
     usage_adds_up,
 ];
@@ -54,13 +53,8 @@ fn batch(mail: Vec<(Queue, StoredPacket)>) -> Batch {
     Batch { token: SecureRng::new().random(), mail, usage: Vec::new() }
 }
 
-fn deliver(
-    store: &mut dyn Store,
-    mail: Vec<(Queue, StoredPacket)>,
-    quota: u32,
-    time: u64,
-) -> usize {
-    store.commit(&batch(mail), quota, at(time)).unwrap().iter().filter(|&&stored| stored).count()
+fn deliver(store: &mut dyn Store, mail: Vec<(Queue, StoredPacket)>, time: u64) {
+    store.commit(&batch(mail), at(time)).unwrap();
 }
 
 fn mailbox(store: &mut dyn Store, user: Queue) -> Vec<(Serial, StoredPacket)> {
@@ -78,7 +72,7 @@ fn add(store: &mut dyn Store, accounts: &[(&str, u8)]) -> Result<(), Clash> {
 
 fn mail_stays_in_order_until_its_owner_confirms_it(place: &Location) {
     let store = &mut *place.open().unwrap();
-    deliver(store, [mail(ANN, 1..=2), mail(BEN, [9]), mail(ANN, 3..=4)].concat(), 10, 0);
+    deliver(store, [mail(ANN, 1..=2), mail(BEN, [9]), mail(ANN, 3..=4)].concat(), 0);
     let all = mailbox(store, ANN);
     assert_eq!([(ANN, all[0].1.clone())][..], mail(ANN, [1]));
     let first = all[0].0;
@@ -92,44 +86,29 @@ fn mail_stays_in_order_until_its_owner_confirms_it(place: &Location) {
         .unwrap();
     assert_eq!(found, [&[], &all[1..3], &all[..2]]);
 
-    assert_eq!(store.delete(&[(BEN, first)]).unwrap(), 0);
-    assert_eq!(store.delete(&[(ANN, first), (ANN, first)]).unwrap(), 1);
+    assert_eq!(store.delete(&[(BEN, first)]).unwrap(), []);
+    assert_eq!(store.delete(&[(ANN, first), (ANN, first)]).unwrap(), [ANN.number()]);
     assert_eq!(
-        ([marks(store, ANN), marks(store, BEN)], store.count_mail().unwrap()),
-        ([vec![2, 3, 4], vec![9]], 4)
+        ([marks(store, ANN), marks(store, BEN)], store.queue_sizes().unwrap()),
+        ([vec![2, 3, 4], vec![9]], [(ANN.number(), 3), (BEN.number(), 1)].into())
     );
 }
 
 fn an_old_receipt_never_deletes_new_mail(place: &Location) {
     let store = &mut *place.open().unwrap();
-    deliver(store, mail(ANN, [1]), 10, 0);
+    deliver(store, mail(ANN, [1]), 0);
     let receipt = [(ANN, mailbox(store, ANN)[0].0)];
-    assert_eq!(store.delete(&receipt).unwrap(), 1);
-    deliver(store, mail(ANN, [2]), 10, 0);
-    assert_eq!(store.delete(&receipt).unwrap(), 0);
+    assert_eq!(store.delete(&receipt).unwrap(), [ANN.number()]);
+    deliver(store, mail(ANN, [2]), 0);
+    assert_eq!(store.delete(&receipt).unwrap(), []);
 }
 
-fn a_full_mailbox_refuses_new_mail_and_keeps_the_old_across_restarts(place: &Location) {
-    assert_eq!(
-        deliver(&mut *place.open().unwrap(), [mail(ANN, 1..=5), mail(BEN, [9])].concat(), 3, 0),
-        4
-    );
+fn old_mail_expires(place: &Location) {
     let store = &mut *place.open().unwrap();
-    assert_eq!(deliver(store, mail(ANN, [6]), 3, 0), 0);
-    let second = mailbox(store, ANN)[1].0;
-    store.delete(&[(ANN, second)]).unwrap();
-    assert_eq!((deliver(store, mail(ANN, 7..=8), 3, 0), marks(store, ANN)), (1, vec![1, 3, 7]));
-}
-
-fn old_mail_expires_and_frees_its_quota(place: &Location) {
-    let store = &mut *place.open().unwrap();
-    deliver(store, mail(ANN, 1..=200), 201, 100);
-    deliver(store, mail(ANN, [201]), 201, 200);
+    deliver(store, mail(ANN, 1..=200), 100);
+    deliver(store, mail(ANN, [201]), 200);
     assert_eq!([100, 101, 200].map(|cutoff| store.expire(at(cutoff)).unwrap().len()), [0, 200, 0]);
-    assert_eq!(
-        (deliver(store, mail(ANN, [202, 203]), 2, 300), marks(store, ANN)),
-        (1, vec![201, 202])
-    );
+    assert_eq!(marks(store, ANN), [201]);
 }
 
 fn accounts_are_added_all_or_none_and_removal_keeps_the_mail(place: &Location) {
@@ -144,7 +123,7 @@ fn accounts_are_added_all_or_none_and_removal_keeps_the_mail(place: &Location) {
     };
     assert_eq!([names(store, ""), names(store, "Zoë")], [vec!["Zoë", "ann"], vec!["ann"]]);
 
-    deliver(store, mail(Queue::mail(key(1).sender()), [1]), 1, 0);
+    deliver(store, mail(Queue::mail(key(1).sender()), [1]), 0);
     assert_eq!([(); 2].map(|()| store.remove_account("ann").unwrap()), [Some(key(1)), None]);
     let mut keys = Vec::new();
     store.each_account(&mut |key, _| keys.push(key)).unwrap();
@@ -152,11 +131,11 @@ fn accounts_are_added_all_or_none_and_removal_keeps_the_mail(place: &Location) {
     assert_eq!((keys, store.users("", 1).unwrap()[0].stored), (vec![key(2)], 1));
 }
 
-fn replies_have_their_own_queue_and_quota(place: &Location) {
+fn replies_have_their_own_queue(place: &Location) {
     let store = &mut *place.open().unwrap();
     add(store, &[("ann", 1)]).unwrap();
     let [mailbox, replies] = [Queue::mail, Queue::replies].map(|queue| queue(key(1).sender()));
-    assert_eq!(deliver(store, [mail(mailbox, 1..=5), mail(replies, 6..=7)].concat(), 3, 0), 5);
+    deliver(store, [mail(mailbox, 1..=3), mail(replies, 6..=7)].concat(), 0);
     assert_eq!([marks(store, mailbox), marks(store, replies)], [vec![1, 2, 3], vec![6, 7]]);
     assert_eq!(store.users("", 1).unwrap()[0].stored, 5);
 }
@@ -172,7 +151,6 @@ fn usage_adds_up(place: &Location) {
                     usage: vec![(key(1).sender(), used), (BEN.owner, used)],
                     ..batch(Vec::new())
                 },
-                1,
                 at(0),
             )
             .unwrap();
@@ -203,9 +181,9 @@ fn a_full_disk_refuses_new_mail_keeps_the_old_and_expiry_frees_space() {
             .with(|db| db.pragma_query_value(None, "page_count", |row| row.get(0)))
             .unwrap()
     };
-    deliver(store, mail(ANN, 1..=200), 300, 0);
+    deliver(store, mail(ANN, 1..=200), 0);
     store.database.with(|db| db.pragma_update(None, "max_page_count", 1)).unwrap();
-    let error = store.commit(&batch(mail(ANN, 201..=210)), 300, at(0)).unwrap_err();
+    let error = store.commit(&batch(mail(ANN, 201..=210)), at(0)).unwrap_err();
     assert!(
         error.to_string().contains("mail.db: database or disk is full; free some space")
             && !error.is::<Unavailable>()
@@ -215,7 +193,7 @@ fn a_full_disk_refuses_new_mail_keeps_the_old_and_expiry_frees_space() {
     let full = pages(store);
     store.expire(at(1)).unwrap().len();
     assert!(pages(store) < full / 4);
-    assert_eq!(deliver(store, mail(ANN, 201..=210), 10, 2), 10);
+    deliver(store, mail(ANN, 201..=210), 2);
 }
 
 fn with_version_1(url: Option<&str>) -> (TempDir, Location) {
@@ -282,14 +260,12 @@ fn postgresql_takes_a_migration_once_a_batch_once_and_no_later_format() {
 
     // As if the connection had broken before the commit could be confirmed.
     let twice = batch(mail(ANN, 1..=3));
-    assert_eq!(store.commit(&twice, 2, at(0)).unwrap(), [true, true, false]);
+    store.commit(&twice, at(0)).unwrap();
     server.crash();
-    assert!(store.commit(&twice, 2, at(0)).unwrap_err().is::<Unavailable>());
+    assert!(store.commit(&twice, at(0)).unwrap_err().is::<Unavailable>());
     server.resume();
-    eventually("the retry", || {
-        store.commit(&twice, 9, at(0)).is_ok_and(|stored| stored == [true, true, false])
-    });
-    assert_eq!(marks(store, ANN), [1, 2]);
+    eventually("the retry", || store.commit(&twice, at(0)).is_ok());
+    assert_eq!(marks(store, ANN), [1, 2, 3]);
 
     server.sql("INSERT INTO loopmix_versions VALUES (2)");
     assert!(provider(Some(&server.url())).1.open().err().unwrap().to_string().contains("upgrade"));

@@ -3,6 +3,8 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
 
+use loopmix_os::{LastHop, MacAddress, VlanTag};
+
 use crate::layout::{ethernet, ipv4, ipv6, udp};
 
 /// A UDP datagram found in an Ethernet frame.
@@ -44,6 +46,15 @@ impl Arrival {
             destination,
             datagram: network + payload.start + udp::BYTES..network + payload.end,
         })
+    }
+
+    /// The neighbour that sent a `frame` which [`parse`](Self::parse) has accepted.
+    pub fn last_hop(frame: &[u8]) -> Option<LastHop> {
+        let protocol = number(frame, ethernet::TYPE)?;
+        let id = number(frame, ethernet::TYPE + 2)? & ethernet::VLAN_ID;
+        let is_tagged = protocol == ethernet::VLAN || protocol == ethernet::SERVICE_VLAN;
+        let mac = MacAddress(field(frame, ethernet::SOURCE)?);
+        Some(LastHop { mac, vlan: is_tagged.then_some(VlanTag { protocol, id }) })
     }
 }
 
@@ -129,6 +140,8 @@ mod tests {
             let [from, to] = [(); 2].map(|()| samples::random_address(&mut rng, ipv4));
             let vlan = rng.random::<bool>().then_some(7);
             let mut frame = samples::frame(from, to, vlan, &vec![1; rng.random_range(0..200)]);
+            let LastHop { mac, vlan: tag } = Arrival::last_hop(&frame).unwrap();
+            assert_eq!((mac.0, tag.map(|tag| tag.id)), (samples::SOURCE_MAC, vlan));
             samples::maybe_spoil(&mut rng, &mut frame);
             let arrival = Arrival::parse(&frame);
             assert_eq!(arrival, reference(&frame), "{frame:02x?}");

@@ -31,17 +31,22 @@ impl HeaderTemplate {
         to: (MacAddress, IpAddr),
         vlan: Option<VlanTag>,
     ) -> Option<Self> {
-        let mut link = [to.0.0, from.0.0].concat();
+        let mut template = [0; LONGEST];
+        put(&mut template, 0, [to.0.0, from.0.0].as_flattened());
+        let mut network = ethernet::BYTES;
         if let Some(tag) = vlan {
-            link.extend(tag.protocol.to_be_bytes());
-            link.extend(tag.id.to_be_bytes());
+            put(
+                &mut template,
+                ethernet::TYPE,
+                [tag.protocol, tag.id].map(u16::to_be_bytes).as_flattened(),
+            );
+            network += ethernet::TAG_BYTES;
         }
         let is_ipv4 = to.1.is_ipv4();
-        link.extend(if is_ipv4 { ethernet::IPV4 } else { ethernet::IPV6 }.to_be_bytes());
+        let kind = if is_ipv4 { ethernet::IPV4 } else { ethernet::IPV6 };
+        put(&mut template, network - 2, &kind.to_be_bytes());
 
-        let mut template = [0; LONGEST];
-        put(&mut template, 0, &link);
-        let ip = &mut template[link.len()..];
+        let ip = &mut template[network..];
         match (from.1, to.1) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
                 ip[0] = ipv4::NO_OPTIONS;
@@ -60,7 +65,16 @@ impl HeaderTemplate {
             }
             _ => return None,
         }
-        Some(Self { template, network: link.len(), is_ipv4 })
+        Some(Self { template, network, is_ipv4 })
+    }
+
+    /// Lets routers fragment an IPv4 packet, which then needs an `identifier` of its own.
+    pub fn allow_fragments(&mut self, identifier: u16) {
+        if self.is_ipv4 {
+            let ip = &mut self.template[self.network..];
+            put(ip, ipv4::IDENTIFIER, &identifier.to_be_bytes());
+            put(ip, ipv4::FRAGMENT, &[0, 0]);
+        }
     }
 
     /// The smallest MTU that carries a UDP payload of `datagram_bytes` to or from `address`.

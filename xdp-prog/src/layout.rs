@@ -3,7 +3,10 @@
 pub(crate) mod ethernet {
     pub(crate) const BYTES: usize = 14;
     pub(crate) const TAG_BYTES: usize = 4;
+    pub(crate) const SOURCE: usize = 6;
     pub(crate) const TYPE: usize = 12;
+    /// The part of a tag that is the VLAN's number.
+    pub(crate) const VLAN_ID: u16 = 0x0fff;
 
     pub(crate) const IPV4: u16 = 0x0800;
     pub(crate) const IPV6: u16 = 0x86dd;
@@ -14,6 +17,7 @@ pub(crate) mod ethernet {
 pub(crate) mod ipv4 {
     pub(crate) const BYTES: usize = 20;
     pub(crate) const LENGTH: usize = 2;
+    pub(crate) const IDENTIFIER: usize = 4;
     pub(crate) const FRAGMENT: usize = 6;
     pub(crate) const TTL: usize = 8;
     pub(crate) const PROTOCOL: usize = 9;

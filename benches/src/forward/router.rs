@@ -110,6 +110,8 @@ impl LocalRouter {
         for used in ["runtime", "state/topology"] {
             let _ = fs::remove_dir_all(files.scratch.path().join(used));
         }
+        // The stamp would show that the key is a copy.
+        let _ = fs::remove_file(files.key_path(epoch).with_extension("stamp"));
         loopmix_disk::files::replace(&files.key_path(epoch), &self.unused_key)?;
         let topology = Topology::new(epoch, trial.parameters.clone(), trial.nodes.clone())?;
         files.write(&topology.id().file_name(), &topology.sign(&files.authority))?;

@@ -127,7 +127,7 @@ fn crashes_of_the_database_under_load_lose_no_mail_and_repeat_none() {
         // Relaying goes on, and pulls are answered.
         net.see_loops_return("mix-1-1", 2);
         net.until("provider-2", "pulls", |s| {
-            number(&s["mail"]["late_pulls"]) > number(&down["mail"]["late_pulls"]) + 3
+            number(&s["mail"]["pulls"]) > number(&down["mail"]["pulls"]) + 3
         });
         assert_eq!(net.status(BEN)["serving"], true);
         server.resume();
@@ -159,7 +159,10 @@ fn a_buffer_that_overflows_is_counted_and_a_host_can_be_replaced() {
     net.start("provider-2");
     net.see_loops_return(ANN, 2);
     server.crash();
-    net.until("provider-1", "overflow", |s| {
+    // An online user needs no store, so it takes an offline one to fill the buffer.
+    net.see_loops_return(ANN, 2);
+    net.send(ANN, BEN, &binary(8000, 1));
+    net.until("provider-2", "overflow", |s| {
         number(&s["dropped"]["store_behind"]) > 0 && s["alarms"].to_string().contains("store")
     });
     server.resume();

@@ -111,7 +111,10 @@ fn every_node_is_listed_and_gets_each_revision() {
             Directory::start(&network, &state_dir, &WallClock::default()).unwrap()
         };
         let directories = Vec::from_iter((0..count).map(start));
-        sleep(2 * network.epoch.polling_interval());
+        // Until a new network's first revision, nodes post and ask at every polling interval.
+        let first = Revision::Revised.of(network.epoch.epoch_at(SystemTime::now()).plus(1));
+        let begun = network.epoch.start_of(first.epoch) + 2 * network.epoch.polling_interval();
+        sleep(begun.duration_since(SystemTime::now()).unwrap_or_default());
 
         let first_posts = posts.load(Relaxed);
         let first_time = cpu_time(net.process("authority"));

@@ -72,3 +72,21 @@ fn secrets_are_not_printed() {
         "SecretKey(hidden) LinkSecret(hidden) LinkKey(hidden) SecureRng(hidden)"
     );
 }
+
+#[test]
+fn agreeing_in_lanes_gives_what_agreeing_one_by_one_does() {
+    let mut rng = seeded(51);
+    let ours = crate::SecretKey::generate(&mut rng);
+    let random = (0..70).map(|_| std::array::from_fn(|_| super::random_bytes(&mut rng, 1)[0]));
+    let theirs = Vec::from_iter(random.chain(low_order_points()).map(PublicKey::from_bytes));
+    let tag = |secret: crate::LinkSecret| secret.key(&[]).seal([0; 12], &[], &mut []);
+    let expected =
+        Vec::from_iter(theirs.iter().map(|key| crate::LinkSecret::agree(&ours, key).map(tag)));
+    for kernel in crate::Kernel::available() {
+        let mut found = Vec::new();
+        crate::LinkSecret::agree_with_all(kernel, &ours, &theirs, |secret| {
+            found.push(secret.map(tag))
+        });
+        assert_eq!(found, expected, "{kernel}");
+    }
+}

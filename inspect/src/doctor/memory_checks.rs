@@ -17,8 +17,9 @@ fn frames(case: &Case) -> u64 {
     case.needs.frame_bytes(case.nic.as_ref().map(|nic| &nic.device)) * case.workers() as u64
 }
 
+/// With a provider's spool.
 fn filters(case: &Case) -> u64 {
-    case.needs.filter_bytes * case.needs.filters
+    case.needs.runtime_bytes()
 }
 
 /// The bytes of reserved huge pages that this node can use.

@@ -40,6 +40,7 @@ pub struct Room {
 
 /// What a node takes, in bytes.
 struct Needs {
+    /// With a provider's spool.
     filters: u64,
     frames: u64,
     /// Those two, and all else.
@@ -84,7 +85,7 @@ impl Room {
             let [needed, had] = [needs.filters, *size].map(mebibytes);
             let folder = folder.display();
             Some(format!(
-                "this node's replay filters need {needed} MiB, and {folder} holds only {had} MiB"
+                "this node needs {needed} MiB of shared memory, and {folder} holds only {had} MiB"
             ))
         } else {
             None
@@ -134,7 +135,7 @@ impl NodeConfig {
         let requirements = self.host_requirements();
         let device = requirements.find_device();
         let workers = requirements.worker_count(device.as_ref()) as u64;
-        let filters = requirements.filter_bytes.saturating_mul(requirements.filters);
+        let filters = requirements.runtime_bytes();
         let frames = requirements.frame_bytes(device.as_ref()).saturating_mul(workers);
         let parts = [filters, frames, requirements.other_bytes(workers), OVERHEAD];
         Needs { filters, frames, memory: parts.into_iter().fold(0, u64::saturating_add) }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use loopmix_crypto::Kernel;
 use loopmix_os::{FrameSize, Netlink};
 use loopmix_protocol::Parameters;
-use loopmix_sizing::{ReceiveBuffer, filter, frames};
+use loopmix_sizing::{ReceiveBuffer, filter, frames, spool};
 
 use super::NodeConfig;
 use crate::dataplane::backend::{BackendChoice, XdpDevice, XdpMode};
@@ -40,6 +40,8 @@ pub struct HostRequirements {
     pub recent_datagram_bytes: u64,
     /// How many filters there are at an epoch's edge.
     pub filters: u64,
+    /// A provider's spool, which is beside the filters.
+    pub spool_bytes: u64,
     /// The folder that has the filters, or the one in which that will be made.
     pub runtime_dir: PathBuf,
 }
@@ -66,6 +68,11 @@ impl HostRequirements {
         let records =
             self.interface.as_ref().map(|_| frames::xdp_record_bytes(self.held_packets, workers));
         records.unwrap_or(0).saturating_add(self.recent_datagram_bytes * self.filters)
+    }
+
+    /// What it keeps in its runtime folder.
+    pub fn runtime_bytes(&self) -> u64 {
+        self.filter_bytes.saturating_mul(self.filters).saturating_add(self.spool_bytes)
     }
 
     /// The memory for one worker's frames on `device`.
@@ -106,6 +113,9 @@ impl NodeConfig {
             filter_bytes: filter::bytes(tags),
             recent_datagram_bytes: filter::recent_datagram_bytes(tags),
             filters: filter::most_at_once(&parameters),
+            spool_bytes: self
+                .spool_slots()
+                .map_or(0, |slots| spool::bytes(slots, self.network.geometry.payload_bytes())),
             runtime_dir: settings.runtime_dir.clone().unwrap_or(super::SHARED_MEMORY.into()),
         }
     }

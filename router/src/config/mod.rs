@@ -10,12 +10,13 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use loopmix_clock::WallClock;
 use loopmix_config::{ConfigError, ConfigFile, Role};
 use loopmix_crypto::Kernel;
 use loopmix_directory::{Network, NetworkSection};
 use loopmix_disk::key_file;
 use loopmix_protocol::{Echo, Epoch, EpochKeys, Node, NodeId, Parameters, link};
-use loopmix_sizing::frames;
+use loopmix_sizing::{frames, spool};
 use loopmix_store::{Location, Users};
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +28,7 @@ pub(crate) use self::users::UsersSection;
 use crate::dataplane::backend::BackendConfig;
 use crate::dataplane::pipeline::PipelineConfig;
 use crate::key_store::KeyStore;
+use crate::provider::{Service, Spool, Unopened};
 
 const SHARED_MEMORY: &str = "/dev/shm";
 
@@ -127,12 +129,14 @@ impl NodeConfig {
         let filter = filter_bytes.div_ceil(1 << 20);
         let workers = host_requirements.worker_count(device.as_ref());
         let other = host_requirements.other_bytes(workers as u64).div_ceil(1 << 20);
+        let mut settings = self.settings.clone();
+        settings.users.iter_mut().for_each(|users| users.buffer = self.spool_slots());
         Ok(format!(
             "{}\n# crypto kernel: {kernel}\n# datagram: {datagram_bytes} bytes\n\
              # frames: {frames} MiB a worker, at {frame_bytes} bytes each\n\
              # replay filter: about {filter} MiB an epoch, {filters} at an epoch's edge\n\
              # other tables: {other} MiB with {workers} worker(s)\n",
-            toml::to_string(&self.settings)?,
+            toml::to_string(&settings)?,
         ))
     }
 
@@ -144,9 +148,42 @@ impl NodeConfig {
     }
 
     pub(crate) fn open_key_store(&self, id: &NodeId) -> Result<KeyStore> {
+        KeyStore::open(&self.settings.state_dir, &self.runtime_dir(id))
+    }
+
+    fn runtime_dir(&self, id: &NodeId) -> PathBuf {
         let shared_memory = || format!("{SHARED_MEMORY}/loopmix-{id:.16}").into();
-        let runtime_dir = self.settings.runtime_dir.clone().unwrap_or_else(shared_memory);
-        KeyStore::open(&self.settings.state_dir, &runtime_dir)
+        self.settings.runtime_dir.clone().unwrap_or_else(shared_memory)
+    }
+
+    /// The slots of a provider's spool.
+    fn spool_slots(&self) -> Option<u64> {
+        let default = || spool::default_slots(self.settings.dataplane.max_rate);
+        Some(self.settings.users.as_ref()?.buffer.unwrap_or_else(default))
+    }
+
+    /// A provider's spool. The key store must be open, since it makes and locks the folder.
+    pub(crate) fn open_spool(&self, id: &NodeId) -> Result<Option<Spool>> {
+        let path = self.runtime_dir(id).join("mail.spool");
+        let payload_bytes = self.network.geometry.payload_bytes();
+        self.spool_slots()
+            .map(|slots| Spool::open(&path, slots as usize, payload_bytes))
+            .transpose()
+    }
+
+    /// A provider with that spool, and a service for each of so many `workers`.
+    pub(crate) fn prepare_provider(
+        &self,
+        spool: Option<Spool>,
+        workers: usize,
+        clock: &WallClock,
+    ) -> Result<(Option<Unopened>, Vec<Service>)> {
+        let Some((settings, spool)) = self.settings.users.clone().zip(spool) else {
+            return Ok((None, Vec::new()));
+        };
+        let packets = (self.network.geometry, self.kernel);
+        let (provider, services) = Unopened::new(settings, packets, spool, workers, clock.clone())?;
+        Ok((Some(provider), services))
     }
 
     /// The accounts of the provider that `file` describes.

@@ -19,8 +19,8 @@ pub(crate) struct UsersSection {
     pub(crate) expiry: Span,
     pub(crate) store: Option<StoreUrl>,
     pub(crate) store_ca_file: Option<PathBuf>,
-    /// Packets that can wait for the store.
-    pub(crate) buffer: usize,
+    /// Packets in the spool. Unless set, it follows `max_rate`.
+    pub(crate) buffer: Option<u64>,
     /// How often the users' totals are written.
     pub(crate) usage_interval: Span,
 }
@@ -34,7 +34,7 @@ impl Default for UsersSection {
             expiry: Span(Duration::from_secs(30 * 86_400)),
             store: None,
             store_ca_file: None,
-            buffer: 65_536,
+            buffer: None,
             usage_interval: Span(Duration::from_secs(60)),
         }
     }
@@ -51,7 +51,10 @@ impl UsersSection {
         if let Some((key, _)) = zeros.iter().find(|(_, is_zero)| *is_zero) {
             return Err(file.invalid(key, "must be above 0"));
         }
-        if !(1..=1 << 24).contains(&self.buffer) {
+        if self
+            .buffer
+            .is_some_and(|slots| !(1..=loopmix_sizing::spool::MOST_SLOTS).contains(&slots))
+        {
             return Err(file.invalid("users.buffer", "must be from 1 to 16777216"));
         }
         let times = [("users.expiry", self.expiry), ("users.usage_interval", self.usage_interval)];

@@ -17,6 +17,7 @@ use super::views::Views;
 use crate::NodeConfig;
 use crate::dataplane::snapshot::LiveEpoch;
 use crate::key_store::{KeyStore, KeysLost};
+use crate::provider::AccountSync;
 
 /// The pause between sweeps of the key folders, and between attempts at a key that failed.
 const RETRY: Duration = Duration::from_secs(1);
@@ -34,6 +35,8 @@ pub(super) struct Epochs {
     id: NodeId,
     config: Arc<NodeConfig>,
     store: Arc<KeyStore>,
+    /// A provider's.
+    accounts: Option<AccountSync>,
     /// Where the workers are, and so where their filters belong.
     numa: Vec<NumaNode>,
     /// Making a filter can take seconds, during which loops must go on.
@@ -67,6 +70,7 @@ impl Epochs {
             id,
             config,
             store: Arc::new(store),
+            accounts: None,
             numa,
             activating: None,
             live: BTreeMap::new(),
@@ -77,6 +81,12 @@ impl Epochs {
             erasing_clock: KeyExpiryClock::new(length, wall, now),
             next_sweep: now,
         }
+    }
+
+    /// Gives each live epoch the sessions of these `accounts`.
+    pub(super) fn serving(mut self, accounts: Option<AccountSync>) -> Self {
+        self.accounts = accounts;
+        self
     }
 
     pub(super) fn id(&self) -> NodeId {
@@ -170,12 +180,15 @@ impl Epochs {
         let store = Arc::clone(&self.store);
         let live = self.live.get(&epoch).cloned();
         let numa = self.numa.clone();
+        let accounts = self.accounts.clone();
         let work = move || {
             // A kernel without NUMA refuses, and then there is nothing to choose.
             let _ = NumaNode::allocate_on(&numa);
             match live {
                 Some(live) => live.linked_to(&routes),
-                None => activate(&id, &config, &store, &routes, wall),
+                None => activate(&id, &config, &store, &routes, wall).map(|live| {
+                    live.with_sessions(accounts.map(|accounts| accounts.open_epoch(epoch)))
+                }),
             }
         };
         match loopmix_threads::spawn("activation", work) {

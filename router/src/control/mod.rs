@@ -69,7 +69,7 @@ impl Shutdown {
 pub(crate) struct Control {
     _servers: (control_socket::Server, Option<http::Server>),
     worker_pool: WorkerPool,
-    /// After the workers, so that it stores all the mail that they handed over.
+    /// After the workers, so that it stores all the mail that they have spooled.
     provider: Option<Provider>,
     backend: Arc<dyn Backend>,
     config: Arc<NodeConfig>,
@@ -83,7 +83,7 @@ pub(crate) struct Control {
     views: Views,
     loops: Loops,
     reporter: Reporter,
-    /// Watches the workers, and a provider's frontend.
+    /// Watches the workers.
     forwarders: Watchdog,
     /// A stuck store is no reason to stop relaying, so it has its own.
     store_writer: Watchdog,
@@ -108,7 +108,9 @@ impl Control {
                 log::warn!("stopping with packets that could not be sent");
                 break;
             }
-            self.provider.iter().try_for_each(Provider::supervise)?;
+            if let Some(provider) = &self.provider {
+                provider.supervise(self.epochs.live().values(), self.clock.now())?;
+            }
             if give_up.is_none() {
                 self.watch()?;
             }
@@ -124,8 +126,8 @@ impl Control {
     fn watch(&mut self) -> Result<()> {
         let stats = self.provider.as_ref().map(Provider::stats);
         let workers = self.worker_pool.views().iter().map(|worker| worker.counters.heartbeat.get());
-        self.forwarders.listen(workers.chain(stats.map(|stats| stats.frontend.heartbeat.get())));
-        self.store_writer.listen(stats.iter().map(|stats| stats.store_writer.heartbeat.get()));
+        self.forwarders.listen(workers);
+        self.store_writer.listen(stats.iter().map(|stats| stats.writer.heartbeat.get()));
         ensure!(!self.forwarders.is_hopeless(), "a worker has been stalled for half a minute");
         Ok(())
     }

@@ -4,12 +4,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use loopmix_clock::{Stopwatch, WallClock};
-use loopmix_config::Role;
 use loopmix_crypto::SecureRng;
 use loopmix_directory::Directory;
 use loopmix_disk::key_file;
 use loopmix_http::server as http;
-use loopmix_os::Doorbell;
 use loopmix_privileges::UnixUser;
 use loopmix_sockets::control_socket;
 use mio::{Poll, Token, Waker};
@@ -23,7 +21,7 @@ use super::watchdog::Watchdog;
 use super::{Control, Shutdown};
 use crate::dataplane::snapshot::Mode;
 use crate::dataplane::worker_pool::{WorkerConfig, WorkerPool};
-use crate::provider::{FrontendIo, Provider, Request};
+use crate::provider::{Provider, Request};
 use crate::status_collector::StatusCollector;
 use crate::{NodeConfig, metrics};
 
@@ -43,38 +41,32 @@ impl Control {
         let (store, identity) = UnixUser::borrow(unix_user, open_state)?;
         let id = identity.id();
         config.check_fits()?;
+        let spool = UnixUser::borrow(unix_user, || config.open_spool(&id))?;
 
         let backend = settings
             .dataplane
             .backend
             .open(backend_config, settings.dataplane.interface.as_deref())?;
         let stopwatch = Stopwatch::start();
-        let frontend =
-            (settings.role == Role::Provider).then(Doorbell::new).transpose()?.map(Arc::new);
+        let (provider, services) = config.prepare_provider(spool, backend.workers(), &clock)?;
         let worker_config = WorkerConfig {
             backend: Arc::clone(&backend),
             backend_config: backend_config.clone(),
             pipeline: config.pipeline_config(),
             stopwatch,
             unix_user,
-            frontend: frontend.clone(),
         };
-        let mut worker_pool =
-            WorkerPool::start(&worker_config, &settings.dataplane.placement(backend.workers()))?;
+        let worker_pool = WorkerPool::start(
+            &worker_config,
+            &settings.dataplane.placement(backend.workers()),
+            services,
+        )?;
         let metrics = settings.metrics.map(http::listen).transpose()?;
         // The workers have their queues, and nothing from here on needs a privilege.
         unix_user.map(UnixUser::become_for_good).transpose()?;
 
-        let start_provider = |doorbell| {
-            let (frontend_channels, snapshots) = worker_pool.connect_frontend();
-            let socket = backend.listening_socket()?;
-            let clock = clock.clone();
-            Provider::start(
-                &config,
-                FrontendIo { frontend_channels, snapshots, doorbell, socket, stopwatch, clock },
-            )
-        };
-        let provider = frontend.map(start_provider).transpose()?;
+        let provider =
+            provider.map(|provider| provider.start(config.store(), stopwatch)).transpose()?;
 
         let stats = provider.as_ref().map(|provider| Arc::clone(provider.stats()));
         let collector = StatusCollector::new(&config, id, &backend, worker_pool.views(), stats);
@@ -117,7 +109,8 @@ impl Control {
             directory: Directory::start(network, &settings.state_dir, &clock)?,
             uploaders: DescriptorUploader::start_all(&poster)?,
             views: Views::default(),
-            epochs: Epochs::new(id, Arc::clone(&config), store, numa, clock.now(), stopwatch.now()),
+            epochs: Epochs::new(id, Arc::clone(&config), store, numa, clock.now(), stopwatch.now())
+                .serving(provider.as_ref().map(Provider::account_sync)),
             loops: Loops::new(&settings.loops, generator),
             reporter: Reporter::new(collector.clone(), worker_pool.views().len()),
             shutdown: Arc::clone(&shutdown),

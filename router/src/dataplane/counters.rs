@@ -26,8 +26,10 @@ pub(crate) struct Counters {
     pub(crate) send_blocked_millis: Counter,
     /// Turns of the owner's loop.
     pub(crate) heartbeat: Counter,
-    /// Packets given to another worker or to a provider's frontend, and those taken from either. The
-    /// frontend accounts for those that it keeps.
+    /// Datagrams of a provider's answers, which are no packets and so not in the sum above.
+    pub(crate) answers_sent: Counter,
+    pub(crate) answers_lost: Counter,
+    /// Packets given to another worker, and those taken from one.
     pub(crate) handed_over: Counter,
     pub(crate) taken_over: Counter,
     /// The time spent on packets, as against waiting or polling for them.
@@ -49,6 +51,8 @@ impl Default for Counters {
             waiting: Counter::default(),
             send_blocked_millis: Counter::default(),
             heartbeat: Counter::default(),
+            answers_sent: Counter::default(),
+            answers_lost: Counter::default(),
             handed_over: Counter::default(),
             taken_over: Counter::default(),
             stage_nanos: Default::default(),
@@ -62,10 +66,5 @@ impl Default for Counters {
 impl Counters {
     pub(crate) fn dropped(&self, reason: DropReason) -> &Counter {
         &self.dropped[reason as usize]
-    }
-
-    /// The packets whose end is recorded here, other than by forwarding.
-    pub(crate) fn settled(&self) -> u64 {
-        self.delivered.get() + self.dropped.iter().map(Counter::get).sum::<u64>()
     }
 }

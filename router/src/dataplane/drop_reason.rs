@@ -73,7 +73,7 @@ reasons! {
     UnknownUser = "unknown_user",
     /// Its user is sending or pulling too fast.
     RateLimited = "rate_limited",
-    /// It needs a key agreement, and too many have been asked for.
+    /// It needs a key agreement, which is still waiting its turn.
     KeyWorkLimited = "key_work_limited",
     /// It is a sealed pull that cannot be read.
     BadPull = "bad_pull",
@@ -81,9 +81,9 @@ reasons! {
     UnknownMailbox = "unknown_mailbox",
     /// It is mail for a mailbox that is at its quota.
     MailboxFull = "mailbox_full",
-    /// It is mail that found the buffer before the store full.
+    /// It is mail that found the spool full, because the store is slow or down.
     StoreBehind = "store_behind",
-    /// It is mail that the store could not take, as when the disk is full.
+    /// The same because the store refuses mail, as when the disk is full.
     StoreFailed = "store_failed",
     /// The node is stopping, and takes nothing new.
     Draining = "draining",

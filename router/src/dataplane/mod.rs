@@ -18,7 +18,6 @@ pub(crate) mod loop_channel;
 pub(crate) mod onward;
 pub(crate) mod packet_channel;
 pub(crate) mod pipeline;
-pub(crate) mod provider_channel;
 mod recent_datagrams;
 pub(crate) mod replay;
 mod send_progress;

@@ -34,8 +34,18 @@ pub(crate) fn channel<L>(
     largest: usize,
     doorbell: Arc<Doorbell>,
 ) -> (Sender<L>, Receiver<L>) {
+    channel_within(packets * largest, packets, largest, doorbell)
+}
+
+/// The same where most packets are far smaller, and all together have at most `total_bytes`.
+pub(crate) fn channel_within<L>(
+    total_bytes: usize,
+    packets: usize,
+    largest: usize,
+    doorbell: Arc<Doorbell>,
+) -> (Sender<L>, Receiver<L>) {
     let mut labels = RingBuffer::new(packets);
-    let mut bytes = RingBuffer::new(packets * largest);
+    let mut bytes = RingBuffer::new(total_bytes);
     make_resident(&mut labels.0);
     make_resident(&mut bytes.0);
     let sender = Sender { labels: labels.0, bytes: bytes.0, largest, doorbell, must_notify: false };
@@ -73,6 +83,11 @@ impl<L> Sender<L> {
 }
 
 impl<L> Receiver<L> {
+    /// The label of the next packet.
+    pub(crate) fn peek(&self) -> Option<&L> {
+        self.labels.peek().ok().map(|(label, _)| label)
+    }
+
     pub(crate) fn try_recv(&mut self) -> Option<(L, &mut [u8])> {
         let (label, length) = self.labels.pop().ok()?;
         let bytes = &mut self.buffer[..length];

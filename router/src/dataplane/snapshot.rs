@@ -12,6 +12,7 @@ use loopmix_protocol::{Epoch, Node, NodeId, Topology};
 use super::fair_queue::Flow;
 use super::recent_datagrams::RecentDatagrams;
 use super::replay::ReplayFilter;
+use crate::provider::Sessions;
 
 /// What the workers are to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -87,6 +88,8 @@ pub(crate) struct LiveEpoch {
     pub(crate) secrets: Arc<EpochSecrets>,
     pub(crate) filter: Arc<ReplayFilter>,
     pub(crate) recent: Arc<RecentDatagrams>,
+    /// A provider's link keys with its users.
+    pub(crate) sessions: Option<Arc<Sessions>>,
     /// Sorted, like `next_hops`, since a topology lists each layer by identity.
     senders: Vec<(SenderId, LinkKey)>,
     next_hops: Vec<NextHop>,
@@ -112,6 +115,7 @@ impl LiveEpoch {
             secrets: secrets.into(),
             recent: RecentDatagrams::new(filter.capacity())?.into(),
             filter: filter.into(),
+            sessions: None,
             senders: Vec::new(),
             next_hops: Vec::new(),
         };
@@ -147,9 +151,15 @@ impl LiveEpoch {
             secrets: Arc::clone(&self.secrets),
             filter: Arc::clone(&self.filter),
             recent: Arc::clone(&self.recent),
+            sessions: self.sessions.clone(),
             senders,
             next_hops,
         })
+    }
+
+    pub(crate) fn with_sessions(mut self, sessions: Option<Arc<Sessions>>) -> Self {
+        self.sessions = sessions;
+        self
     }
 
     pub(crate) fn is_valid_at(&self, time: SystemTime) -> bool {

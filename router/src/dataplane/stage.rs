@@ -10,10 +10,26 @@ pub(crate) enum Stage {
     SealAndHold,
     Release,
     Send,
+    OpenUserLink,
+    AgreeKeys,
+    Answer,
 }
 
 impl Stage {
     /// By the order above. The names are public.
-    pub(crate) const NAMES: [&str; 7] =
-        ["receive", "open_link", "unwrap", "replay_check", "seal_and_hold", "release", "send"];
+    pub(crate) const NAMES: [&str; 10] = [
+        "receive",
+        "open_link",
+        "unwrap",
+        "replay_check",
+        "seal_and_hold",
+        "release",
+        "send",
+        "open_user_link",
+        "agree_keys",
+        "answer",
+    ];
+
+    /// How many of them a mix has. The others are a provider's.
+    pub(crate) const OF_A_MIX: usize = Self::OpenUserLink as usize;
 }

@@ -21,9 +21,9 @@ use super::hand_over::HandOver;
 use super::loop_channel::{ControlLoopChannel, WorkerLoopChannel, loop_channel};
 use super::onward::Onward;
 use super::pipeline::{Context, Pipeline, PipelineConfig};
-use super::provider_channel::ProviderChannel;
 use super::replay::ReplayFilter;
 use super::snapshot::{EpochSecrets, LiveEpoch, Snapshot};
+use crate::provider::{Service, Sessions};
 
 pub(crate) const EPOCH: Epoch = Epoch(1000);
 pub(crate) const MS: Duration = Duration::from_millis(1);
@@ -113,6 +113,12 @@ impl Net {
         Arc::new(
             LiveEpoch::new(&self.topology, self.node(node), self.secrets(node), filter).unwrap(),
         )
+    }
+
+    /// The first provider's epoch.
+    pub(crate) fn live_provider(&self, sessions: Arc<Sessions>) -> Arc<LiveEpoch> {
+        let live = Arc::into_inner(self.live(0, 100_000)).unwrap();
+        live.with_sessions(Some(sessions)).into()
     }
 
     pub(crate) fn packet(&mut self, spec: &PacketSpec) -> Vec<u8> {
@@ -214,7 +220,7 @@ pub(crate) struct PipelineHarness {
     pub(crate) source: SocketAddr,
     pub(crate) control: ControlLoopChannel,
     pub(crate) doorbell: Arc<Doorbell>,
-    pub(crate) provider_channel: Option<ProviderChannel>,
+    pub(crate) service: Option<Service>,
     loop_channel: WorkerLoopChannel,
     pub(crate) pool: FramePool,
 }
@@ -239,7 +245,7 @@ impl PipelineHarness {
             let (loop_channel, control) = loop_channel(size.bytes(), Arc::clone(&doorbell));
             Self {
                 loop_channel,
-                provider_channel: None,
+                service: None,
                 source: ([198, 51, 100, 1], 1).into(),
                 control,
                 doorbell,
@@ -296,9 +302,7 @@ impl PipelineHarness {
     }
 
     fn with_context(&mut self, step: impl FnOnce(&mut Pipeline, Moment, &mut Context)) {
-        let Self {
-            pipeline, snapshot, counters, now, loop_channel, provider_channel, pool, ..
-        } = self;
+        let Self { pipeline, snapshot, counters, now, loop_channel, service, pool, .. } = self;
         step(
             pipeline,
             *now,
@@ -307,7 +311,7 @@ impl PipelineHarness {
                 snapshot,
                 counters,
                 loop_channel,
-                provider_channel: provider_channel.as_mut(),
+                service: service.as_mut(),
                 ended: &mut |_| *now,
             },
         );

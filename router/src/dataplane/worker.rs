@@ -1,6 +1,8 @@
 //! A worker's run-to-completion loop: receive, unwrap a batch, send what is due, and sleep if idle.
 
 #[cfg(test)]
+mod provider_tests;
+#[cfg(test)]
 mod stall_tests;
 #[cfg(test)]
 mod tests;
@@ -16,12 +18,12 @@ use super::counters::SharedCounters;
 use super::drop_reason::DropReason;
 use super::loop_channel::WorkerLoopChannel;
 use super::pipeline::{Context, Pipeline};
-use super::provider_channel::ProviderChannel;
 use super::send_progress::SendProgress;
 use super::snapshot::{Mode, Snapshot};
 use super::stage::Stage;
 use super::stage_timer::StageTimer;
 use super::watch::Subscriber;
+use crate::provider::Service;
 
 /// A worker with nothing held still looks up this often.
 const LONGEST_SLEEP: Duration = Duration::from_millis(250);
@@ -36,7 +38,8 @@ pub(crate) struct Worker {
     pub(crate) snapshots: Subscriber<Snapshot>,
     pub(crate) counters: SharedCounters,
     pub(crate) loop_channel: WorkerLoopChannel,
-    pub(crate) provider_channel: Option<ProviderChannel>,
+    /// Only a provider has one.
+    pub(crate) service: Option<Service>,
     pub(crate) stopwatch: Stopwatch,
     pub(crate) busy_poll: bool,
     pub(crate) send_progress: SendProgress,
@@ -49,9 +52,11 @@ impl Worker {
     pub(crate) fn run(&mut self) -> Result<()> {
         loop {
             let mut timer = StageTimer::start(self.stopwatch);
-            let had_input = self.receive(&mut timer)? | self.mix(&mut timer);
+            let had_input =
+                self.receive(&mut timer)? | self.mix(&mut timer) | self.serve_users(&mut timer)?;
             let (sent, ring_full) = self.send_due(&mut timer)?;
-            let held = self.pipeline.held() + self.queue.in_flight();
+            let held =
+                self.pipeline.held() + self.queue.in_flight() - self.queue.answers_in_flight();
             self.counters.held.set(held as u64);
             self.counters.waiting.set(self.pipeline.waiting() as u64);
             self.counters.heartbeat.add(1);
@@ -75,6 +80,7 @@ impl Worker {
     /// Empties the receive ring into the fair queue. Returns whether anything came.
     fn receive(&mut self, timer: &mut StageTimer) -> Result<bool> {
         self.snapshots.refresh();
+        self.service.iter_mut().for_each(|service| service.read_clock(self.stopwatch));
         for round in 0..INTAKE_BATCHES {
             self.queue.receive(&mut self.frames, &self.counters)?;
             // Read after receiving, so that it is never before a packet's true arrival.
@@ -96,9 +102,6 @@ impl Worker {
 
     /// Unwraps a batch, if one has gathered. Returns whether it took any packet from the fair queue.
     fn mix(&mut self, timer: &mut StageTimer) -> bool {
-        if let Some(provider_channel) = &mut self.provider_channel {
-            provider_channel.client_datagrams.notify();
-        }
         self.in_pipeline(timer, |pipeline, _, context| pipeline.take_from_threads(context));
         let waiting = self.pipeline.waiting();
         if waiting == 0 {
@@ -107,10 +110,22 @@ impl Worker {
         let now = timer.end(Stage::SealAndHold);
         let unwrapped = self.in_pipeline(timer, |pipeline, _, context| pipeline.mix(now, context));
         timer.note_batch(unwrapped, self.pipeline.lanes());
-        if let Some(provider_channel) = &mut self.provider_channel {
-            provider_channel.deliveries.notify();
-        }
         self.pipeline.waiting() < waiting
+    }
+
+    /// Agrees a batch of keys, and sends some of the answers that are due. Returns whether it did either.
+    fn serve_users(&mut self, timer: &mut StageTimer) -> Result<bool> {
+        let Some(service) = &mut self.service else { return Ok(false) };
+        let snapshot = self.snapshots.get();
+        let now = timer.end(Stage::SealAndHold);
+        let has_agreed = service.end_turn(snapshot, now);
+        let now = if has_agreed { timer.end(Stage::AgreeKeys) } else { now };
+        let has_answered = service.answer_due(&mut *self.queue, snapshot, &self.counters, now);
+        if has_answered {
+            self.queue.send(&mut self.frames, &self.counters)?;
+            timer.end(Stage::Answer);
+        }
+        Ok(has_agreed || has_answered)
     }
 
     /// Sends all that is due, since sending is cheap beside unwrapping and must never fall behind
@@ -145,7 +160,8 @@ impl Worker {
 
     fn note_send_progress(&mut self, now: Moment, room: usize) {
         let is_waiting = room == 0 || self.queue.in_flight() > 0;
-        self.send_progress.observe(now, self.counters.forwarded.get(), is_waiting);
+        let sent = self.counters.forwarded.get() + self.counters.answers_sent.get();
+        self.send_progress.observe(now, sent, is_waiting);
         self.pipeline.hand_over.announce_send_stall(self.send_progress.is_stalled());
         self.counters.send_blocked_millis.set(self.send_progress.blocked_for().as_millis() as u64);
     }
@@ -166,7 +182,7 @@ impl Worker {
             snapshot: self.snapshots.get(),
             counters: &self.counters,
             loop_channel: &mut self.loop_channel,
-            provider_channel: self.provider_channel.as_mut(),
+            service: self.service.as_mut(),
             ended: &mut |stage| timer.end(stage),
         };
         step(&mut self.pipeline, &mut self.frames, &mut context)
@@ -178,6 +194,7 @@ impl Worker {
         let wake_ups = [
             self.pipeline.next_release().filter(|_| !ring_full),
             self.pipeline.next_mix(self.snapshots.get()),
+            self.service.as_ref().and_then(|service| service.next_turn(self.snapshots.get(), now)),
             self.send_progress.retry_after().map(|pause| now.plus(pause)),
         ];
         let wake_up = wake_ups.into_iter().flatten().fold(now.plus(LONGEST_SLEEP), Moment::min);

@@ -18,11 +18,11 @@ use super::counters::SharedCounters;
 use super::hand_over::HandOver;
 use super::loop_channel::{ControlLoopChannel, loop_channel};
 use super::pipeline::{Pipeline, PipelineConfig};
-use super::provider_channel::{FrontendChannel, provider_channel};
 use super::send_progress::SendProgress;
 use super::snapshot::{Mode, Snapshot};
-use super::watch::{Publisher, Subscriber};
+use super::watch::Publisher;
 use super::worker::Worker;
+use crate::provider::Service;
 
 /// What every worker is built from.
 #[derive(Clone)]
@@ -33,8 +33,6 @@ pub(crate) struct WorkerConfig {
     pub(crate) stopwatch: Stopwatch,
     /// Whom the node is about to become.
     pub(crate) unix_user: Option<UnixUser>,
-    /// The doorbell of a provider's frontend.
-    pub(crate) frontend: Option<Arc<Doorbell>>,
 }
 
 /// What other threads can see of a worker.
@@ -65,27 +63,34 @@ pub(crate) struct WorkerPool {
     handles: Vec<WorkerHandle>,
     views: Vec<WorkerView>,
     loop_channels: Vec<ControlLoopChannel>,
-    frontend_channels: Vec<FrontendChannel>,
     snapshots: Publisher<Snapshot>,
 }
 
 impl WorkerPool {
-    /// Starts a worker for each entry of `cores`, and returns once all have their queues.
-    pub(crate) fn start(worker_config: &WorkerConfig, cores: &[Option<usize>]) -> Result<Self> {
+    /// Starts a worker for each entry of `cores`, and returns once all have their queues. A
+    /// provider has one of `services` for each.
+    pub(crate) fn start(
+        worker_config: &WorkerConfig,
+        cores: &[Option<usize>],
+        services: Vec<Service>,
+    ) -> Result<Self> {
+        let mut services = services.into_iter();
         let snapshots = Publisher::new(Snapshot::default());
-        let mut worker_pool = Self {
-            handles: Vec::new(),
-            views: Vec::new(),
-            loop_channels: Vec::new(),
-            frontend_channels: Vec::new(),
-            snapshots,
-        };
+        let mut worker_pool =
+            Self { handles: Vec::new(), views: Vec::new(), loop_channels: Vec::new(), snapshots };
         let doorbells = cores.iter().map(|_| Doorbell::new().map(Arc::new));
         let doorbells: Vec<_> =
             doorbells.collect::<Result<_, _>>().context("cannot make an event descriptor")?;
         for (index, hand_over) in HandOver::connect(&doorbells).into_iter().enumerate() {
             let doorbell = Arc::clone(&doorbells[index]);
-            worker_pool.spawn(worker_config.clone(), index, cores[index], doorbell, hand_over)?;
+            worker_pool.spawn(
+                worker_config.clone(),
+                index,
+                cores[index],
+                doorbell,
+                hand_over,
+                services.next(),
+            )?;
         }
         Ok(worker_pool)
     }
@@ -97,20 +102,12 @@ impl WorkerPool {
         core: Option<usize>,
         doorbell: Arc<Doorbell>,
         hand_over: HandOver,
+        service: Option<Service>,
     ) -> Result<()> {
         let counters = SharedCounters::default();
         let (loop_channel, control) =
             loop_channel(*worker_config.backend_config.datagram_bytes.end(), Arc::clone(&doorbell));
         self.loop_channels.push(control);
-        let pair = |frontend| {
-            provider_channel(
-                *worker_config.backend_config.datagram_bytes.end(),
-                &doorbell,
-                frontend,
-            )
-        };
-        let (provider_channel, frontend_end) = worker_config.frontend.as_ref().map(pair).unzip();
-        self.frontend_channels.extend(frontend_end);
         let (ready, started) = mpsc::channel();
         let work = {
             let doorbell = Arc::clone(&doorbell);
@@ -138,7 +135,7 @@ impl WorkerPool {
                     snapshots,
                     counters,
                     loop_channel,
-                    provider_channel,
+                    service,
                     stopwatch,
                     busy_poll,
                     send_progress: SendProgress::default(),
@@ -163,11 +160,6 @@ impl WorkerPool {
 
     pub(crate) fn loop_channels(&mut self) -> &mut [ControlLoopChannel] {
         &mut self.loop_channels
-    }
-
-    /// What a provider's frontend needs to work with these workers.
-    pub(crate) fn connect_frontend(&mut self) -> (Vec<FrontendChannel>, Subscriber<Snapshot>) {
-        (std::mem::take(&mut self.frontend_channels), self.snapshots.subscribe())
     }
 
     /// Wakes the workers too, so that even idle ones let go of retired keys at once.

@@ -1,17 +1,22 @@
 //! Applying changes to the accounts while a provider runs.
 
 use std::sync::mpsc::{self, SyncSender};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_protocol::user::Missed;
-use loopmix_store::{AccountEvent, Location, Store};
+use loopmix_protocol::Epoch;
+use loopmix_protocol::user::{AccountKey, Missed};
+use loopmix_store::{AccountEvent, Location};
 use loopmix_threads::lock;
 use serde::{Deserialize, Serialize};
 
-use super::ProviderStats;
-use super::account_registry::Registry;
+use super::registry::Registry;
 use super::store_writer::Job;
+use super::{ProviderStats, Sessions};
+
+/// How long a verb that reads the totals waits for them to be written.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What a node's control socket takes.
 #[derive(Serialize, Deserialize)]
@@ -21,41 +26,44 @@ pub(crate) enum Request {
     Users(AccountEvent),
 }
 
-/// Keeps a running provider's memory in step with its store.
+/// Keeps a running provider's memory in step with its store and its epochs.
 #[derive(Clone)]
 pub(crate) struct AccountSync {
     pub(super) location: Location,
     pub(super) registry: Arc<Mutex<Registry>>,
     pub(super) stats: Arc<ProviderStats>,
-    pub(super) jobs: Weak<SyncSender<Job>>,
+    pub(super) jobs: SyncSender<Job>,
 }
 
 impl AccountSync {
     pub(crate) fn apply(&self, event: AccountEvent) -> Result<()> {
         match event {
-            AccountEvent::Added(key) => lock(&self.registry).add(key.parse()?, Missed::default()),
-            AccountEvent::Removed(key) => lock(&self.registry).remove(&key.parse()?),
-            AccountEvent::Imported => return self.load(&mut *self.location.open()?),
+            AccountEvent::Added(key) => self.add(&[(key.parse()?, Missed::default())]),
+            AccountEvent::Imported => self.add(&Registry::read(&mut *self.location.open()?)?),
+            AccountEvent::Removed(key) => {
+                let mut registry = lock(&self.registry);
+                registry.remove(&key.parse()?);
+                self.stats.accounts.set(registry.registered());
+                Ok(())
+            }
             AccountEvent::Reading => {
                 let (done, written) = mpsc::channel();
-                self.jobs.upgrade().map(|jobs| jobs.try_send(Job::WriteUsage(done)));
-                let _ = written.recv_timeout(std::time::Duration::from_secs(5));
+                let _ = self.jobs.try_send(Job::Flush(done));
+                let _ = written.recv_timeout(FLUSH_PATIENCE);
+                Ok(())
             }
         }
-        self.recount();
-        Ok(())
     }
 
-    /// Takes in every account of `store`.
-    pub(super) fn load(&self, store: &mut dyn Store) -> Result<()> {
-        // The lock is taken for each account, so that the frontend goes on meanwhile.
-        store.each_account(&mut |key, missed| lock(&self.registry).add(key, missed))?;
-        self.recount();
-        Ok(())
+    pub(super) fn add(&self, accounts: &[(AccountKey, Missed)]) -> Result<()> {
+        let mut registry = lock(&self.registry);
+        let added = registry.add_all(accounts);
+        self.stats.accounts.set(registry.registered());
+        added
     }
 
-    fn recount(&self) {
-        let registry = lock(&self.registry);
-        self.stats.accounts.set(registry.len());
+    /// The sessions of an epoch that is about to become live. It takes a hash for each account.
+    pub(crate) fn open_epoch(&self, epoch: Epoch) -> Arc<Sessions> {
+        lock(&self.registry).open_epoch(epoch)
     }
 }

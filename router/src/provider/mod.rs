@@ -1,125 +1,201 @@
-//! What a provider has beyond a mix: accounts and mailboxes, served by three threads.
+//! What a provider has beyond a mix: accounts and mailboxes.
 //!
 //! ```text
-//! workers <-> frontend --> store writer: writes and deletes mail, in batches
-//!                     \--> store reader: looks up the mail for a pull
+//! workers <-> spool --> store writer: moves, deletes and expires mail, in batches
+//!        \<-----------> store reader: looks up stored mail for a pull
 //! ```
 //!
-//! The frontend never waits for the other two, so a slow disk changes nothing that is seen on the
-//! wire.
+//! Each worker serves users itself, through its [`Service`], from tables that all of them share. None
+//! waits for the two threads, so a slow disk changes nothing that is seen on the wire.
 
-mod account_registry;
+mod account;
 mod account_sync;
-mod frontend;
-mod link_secrets;
-mod pull_answers;
+mod accounts;
+mod entries;
+mod index;
 mod pull_tokens;
+mod rate_limit;
+mod registry;
+mod service;
+mod sessions;
+mod slab;
+mod spool;
 mod stats;
 #[doc(hidden)]
 pub mod store_benchmark;
+mod store_reader;
 mod store_writer;
 
-use std::net::UdpSocket;
+use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
-use loopmix_clock::{Stopwatch, WallClock};
+use loopmix_clock::{Moment, Stopwatch, WallClock};
+use loopmix_crypto::{Geometry, Kernel, SecureRng};
 use loopmix_os::Doorbell;
+use loopmix_protocol::link::SenderId;
+use loopmix_protocol::user::Cookie;
+use loopmix_store::Location;
 use loopmix_threads::{join_within, spawn};
 
-use self::account_registry::Registry;
-use self::account_sync::AccountSync;
-pub(crate) use self::account_sync::Request;
-use self::frontend::Frontend;
-use self::pull_answers::{Answers, read_for_pulls};
+pub(crate) use self::account_sync::{AccountSync, Request};
+use self::accounts::Accounts;
+use self::entries::Entries;
+pub(crate) use self::entries::Mail;
+use self::pull_tokens::{Claim, Tokens};
+use self::registry::Registry;
+pub(crate) use self::service::{Admission, Service};
+pub(crate) use self::sessions::Sessions;
+pub(crate) use self::spool::Spool;
 pub(crate) use self::stats::ProviderStats;
-use self::store_writer::StoreWriter;
-use crate::NodeConfig;
-use crate::dataplane::provider_channel::FrontendChannel;
-use crate::dataplane::snapshot::Snapshot;
-use crate::dataplane::watch::Subscriber;
+use self::store_reader::{StoreReader, ToWorker};
+use self::store_writer::{Job, StoreWriter};
+use crate::config::UsersSection;
+use crate::dataplane::snapshot::LiveEpoch;
 
-/// The pulls that can wait for the store.
-const BACKLOG: usize = 65_536;
+/// The lists of confirmed mail that can wait for the store.
+const JOBS: usize = 4096;
 
 pub(crate) const NO_ACCOUNTS: &str = "this provider has no accounts; add them with `loopmix user add`, or \
     if it had some, stop it and use `loopmix restore`";
 
-/// How a provider is joined to the rest of its node.
-pub(crate) struct FrontendIo {
-    pub(crate) frontend_channels: Vec<FrontendChannel>,
-    pub(crate) snapshots: Subscriber<Snapshot>,
-    pub(crate) doorbell: Arc<Doorbell>,
-    /// On the listening port, so that answers get through the client's NAT.
-    pub(crate) socket: UdpSocket,
-    pub(crate) stopwatch: Stopwatch,
-    pub(crate) clock: WallClock,
+/// What all of a provider's threads use. Nothing in it takes a worker a lock.
+struct Shared {
+    settings: UsersSection,
+    geometry: Geometry,
+    accounts: Arc<Accounts>,
+    spool: Spool,
+    tokens: Tokens,
+    stats: Arc<ProviderStats>,
 }
 
-/// The running threads. Dropping it stores what they still have, and stops them.
+/// A provider whose workers can start, and whose store is not open yet.
+pub(crate) struct Unopened {
+    shared: Arc<Shared>,
+    workers: Vec<ToWorker>,
+    /// The store reader's.
+    doorbell: Arc<Doorbell>,
+    clock: WallClock,
+}
+
+/// The parts of a provider that use the store.
+struct Opened {
+    account_sync: AccountSync,
+    reader: StoreReader,
+    writer: StoreWriter,
+    jobs: mpsc::Receiver<Job>,
+}
+
+impl Unopened {
+    /// Also returns a service for each of so many `workers`.
+    pub(crate) fn new(
+        settings: UsersSection,
+        (geometry, kernel): (Geometry, Kernel),
+        spool: Spool,
+        workers: usize,
+        clock: WallClock,
+    ) -> Result<(Self, Vec<Service>)> {
+        let shared = Arc::new(Shared {
+            settings,
+            geometry,
+            accounts: Accounts::new().into(),
+            spool,
+            tokens: Tokens::new(&mut SecureRng::new()),
+            stats: ProviderStats::new(workers).into(),
+        });
+        let doorbell = Arc::new(Doorbell::new()?);
+        let connect = |worker| {
+            let (to_reader, to_worker) = store_reader::connect(geometry.payload_bytes(), &doorbell);
+            (Service::new(Arc::clone(&shared), worker, kernel, to_reader, clock.clone()), to_worker)
+        };
+        let (services, workers) = (0..workers).map(connect).unzip();
+        Ok((Self { shared, workers, doorbell, clock }, services))
+    }
+
+    /// Loads the accounts, and the sizes of their queues.
+    fn open(self, location: Location) -> Result<Opened> {
+        let Self { shared, workers, clock, .. } = self;
+        let mut store = location.open()?;
+        let (to_writer, jobs) = mpsc::sync_channel(JOBS);
+        let reader = StoreReader {
+            store: location.open()?,
+            workers,
+            jobs: to_writer.clone(),
+            entries: Entries::new(shared.geometry.payload_bytes()),
+            shared: Arc::clone(&shared),
+        };
+        let registry = Arc::new(Mutex::new(Registry::new(Arc::clone(&shared.accounts))));
+        let stats = Arc::clone(&shared.stats);
+        let account_sync =
+            AccountSync { location, registry: Arc::clone(&registry), stats, jobs: to_writer };
+        account_sync.add(&Registry::read(&mut *store)?)?;
+        Ok(Opened {
+            account_sync,
+            reader,
+            writer: StoreWriter::new(store, shared, registry, clock)?,
+            jobs,
+        })
+    }
+
+    pub(crate) fn start(self, location: Location, stopwatch: Stopwatch) -> Result<Provider> {
+        let shared = Arc::clone(&self.shared);
+        let doorbell = Arc::clone(&self.doorbell);
+        let Opened { account_sync, reader, writer, jobs } = self.open(location)?;
+        if shared.stats.accounts.get() == 0 {
+            log::warn!("{NO_ACCOUNTS}");
+        }
+        let mut provider =
+            Provider { shared, account_sync, doorbell: Arc::clone(&doorbell), threads: Vec::new() };
+        provider.threads.push(spawn("store-reader", move || reader.run(&doorbell, stopwatch))?);
+        provider.threads.push(spawn("store-writer", move || writer.run(&jobs, stopwatch))?);
+        Ok(provider)
+    }
+}
+
+/// The running threads. Dropping it stores what is in the spool, and stops them.
 pub(crate) struct Provider {
-    stats: Arc<ProviderStats>,
+    shared: Arc<Shared>,
     account_sync: AccountSync,
     doorbell: Arc<Doorbell>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Provider {
-    pub(crate) fn start(config: &NodeConfig, io: FrontendIo) -> Result<Self> {
-        let settings = config.settings.users.clone().unwrap_or_default();
-        let location = config.store();
-        let mut store = location.open()?;
-        let reader = location.open()?;
-        let stats = Arc::<ProviderStats>::default();
-        let registry = Arc::<Mutex<Registry>>::default();
-        let (jobs, inbox) = mpsc::sync_channel(settings.buffer);
-        let jobs = Arc::new(jobs);
-        let account_sync = AccountSync {
-            location,
-            registry: Arc::clone(&registry),
-            stats: Arc::clone(&stats),
-            jobs: Arc::downgrade(&jobs),
-        };
-        account_sync.load(&mut *store)?;
-        if stats.accounts.get() == 0 {
-            log::warn!("{NO_ACCOUNTS}");
-        }
-        stats.stored.set(store.count_mail()?);
-
-        let (lookups, wanted) = mpsc::sync_channel(BACKLOG);
-        let answers = Answers::new(config.network.geometry, lookups, Arc::clone(&stats));
-        let frontend = Frontend::new(
-            settings.clone(),
-            Arc::clone(&registry),
-            answers,
-            jobs,
-            Arc::clone(&stats),
-        );
-        let store_writer =
-            StoreWriter::new(store, settings, registry, io.clock.clone(), Arc::clone(&stats));
-        let doorbell = Arc::clone(&io.doorbell);
-        let mut provider =
-            Self { account_sync, doorbell, stats: Arc::clone(&stats), threads: Vec::new() };
-        provider.threads.push(spawn("frontend", move || frontend.run(io))?);
-        provider.threads.push(spawn("store-writer", move || store_writer.run(&inbox))?);
-        provider
-            .threads
-            .push(spawn("store-reader", move || read_for_pulls(reader, &wanted, &stats))?);
-        Ok(provider)
-    }
-
     pub(crate) fn stats(&self) -> &Arc<ProviderStats> {
-        &self.stats
+        &self.shared.stats
     }
 
     pub(crate) fn account_sync(&self) -> AccountSync {
         self.account_sync.clone()
     }
 
-    pub(crate) fn supervise(&self) -> Result<()> {
+    /// For a benchmark: the cookie that a user would have got.
+    pub(crate) fn cookie(
+        &self,
+        user: SenderId,
+        peer: SocketAddr,
+        now: Moment,
+        pull_interval: Duration,
+    ) -> Cookie {
+        self.shared.tokens.cookie(&Claim { user, peer, now, pull_interval })
+    }
+
+    /// Checks that its threads are running, and tells it of the `live` epochs.
+    pub(crate) fn supervise<'a>(
+        &self,
+        live: impl Iterator<Item = &'a Arc<LiveEpoch>> + Clone,
+        wall: SystemTime,
+    ) -> Result<()> {
+        let stats = self.stats();
+        stats
+            .clock_is_sound
+            .store(live.clone().any(|live| live.is_valid_at(wall)), Ordering::Relaxed);
+        let on_first_version =
+            live.filter_map(|live| Some(live.sessions.as_ref()?.first_version_users()));
+        stats.first_version_users.set(on_first_version.max().unwrap_or(0));
         let all_alive = !self.threads.iter().any(JoinHandle::is_finished);
         ensure!(all_alive, "a thread of the provider panicked, which is a bug in loopmix");
         Ok(())
@@ -128,9 +204,9 @@ impl Provider {
 
 impl Drop for Provider {
     fn drop(&mut self) {
-        self.stats.closing.store(true, Ordering::Release);
+        // The reader passes on the last receipts, and then stops the writer.
+        self.stats().closing.store(true, Ordering::Release);
         self.doorbell.ring();
-        // The frontend's end closes the channels on which the others wait.
         join_within(std::mem::take(&mut self.threads), Duration::from_secs(30), || {});
     }
 }

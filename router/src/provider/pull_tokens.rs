@@ -13,7 +13,7 @@ use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{Cookie, Receipt};
 use loopmix_store::{Queue, Serial};
 
-use super::account_registry::Queues;
+use super::account::Account;
 
 /// A cookie holds for this long at least, and for twice as long at most.
 const COOKIE_LIFE: Duration = Duration::from_secs(60);
@@ -76,12 +76,12 @@ impl Tokens {
         Receipt(encrypt(&self.receipts, plain).to_be_bytes())
     }
 
-    /// `None` unless this process gave the receipt for a packet in one of `queues`.
-    pub(super) fn redeem(&self, queues: Queues, receipt: Receipt) -> Option<(Queue, Serial)> {
+    /// `None` unless this process gave the receipt for a packet of `account`.
+    pub(super) fn redeem(&self, account: &Account, receipt: Receipt) -> Option<(Queue, Serial)> {
         let mut block = receipt.0.into();
         self.receipts.decrypt_block(&mut block);
         let plain = u128::from_be_bytes(block.into());
-        let queue = queues.both().find(|queue| queue.number().0 == (plain >> 64) as u64)?;
+        let queue = account.queues().find(|queue| queue.number().0 == (plain >> 64) as u64)?;
         Some((queue, Serial(plain as i64)))
     }
 }

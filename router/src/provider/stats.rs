@@ -2,6 +2,7 @@
 
 use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
@@ -9,55 +10,93 @@ use loopmix_database::Unavailable;
 use loopmix_threads::lock;
 
 use crate::dataplane::counter::Counter;
-use crate::dataplane::counters::Counters;
 use crate::status::MailStatus;
 
 /// An overflow keeps the alarm up for this long.
 const OVERFLOW_ALARM: Duration = Duration::from_secs(10);
 
+/// One worker's counters.
+#[derive(Default)]
+pub(super) struct WorkerStats {
+    pub(super) pulls: Counter,
+    pub(super) late_pulls: Counter,
+    /// Packets that it has put in the spool, and those that it has freed on a receipt.
+    pub(super) spooled: Counter,
+    pub(super) collected: Counter,
+}
+
+/// The store writer's counters.
+#[derive(Default)]
+pub(crate) struct WriterStats {
+    pub(crate) heartbeat: Counter,
+    /// Packets in the store now.
+    pub(super) stored: Counter,
+    /// Packets that were in the spool at the start, and those that have gone from there to the store.
+    pub(super) recovered: Counter,
+    pub(super) moved: Counter,
+    pub(super) expired: Counter,
+}
+
 /// What the provider's threads share. Each counter has one writer.
 #[derive(Default)]
 pub(crate) struct ProviderStats {
-    pub(crate) frontend: CachePadded<Counters>,
-    pub(crate) store_writer: CachePadded<Counters>,
+    pub(super) workers: Box<[CachePadded<WorkerStats>]>,
+    pub(crate) writer: CachePadded<WriterStats>,
     pub(crate) accounts: Counter,
     pub(super) first_version_users: Counter,
-    pub(super) stored: Counter,
-    pub(super) expired: Counter,
-    pub(super) pulls: Counter,
-    pub(super) late_pulls: Counter,
-    /// With whether it is only that the store is out of reach.
-    pub(super) problem: Mutex<Option<(String, bool)>>,
-    pub(super) overflowed: Mutex<Option<Instant>>,
+    problem: Mutex<Option<String>>,
+    /// Whether that problem is more than that the store is out of reach.
+    pub(super) store_refuses: AtomicBool,
+    /// A worker sets this when it finds the spool full, and reading the status clears it.
+    pub(super) has_overflowed: AtomicBool,
+    overflowed_at: Mutex<Option<Instant>>,
     /// The node has keys for the epoch that its clock shows, so that clock is about right.
     pub(super) clock_is_sound: AtomicBool,
     pub(super) closing: AtomicBool,
 }
 
 impl ProviderStats {
+    pub(super) fn new(workers: usize) -> Self {
+        Self { workers: (0..workers).map(|_| CachePadded::default()).collect(), ..Self::default() }
+    }
+
     pub(crate) fn status(&self) -> MailStatus {
-        let overflow = lock(&self.overflowed).filter(|at| at.elapsed() < OVERFLOW_ALARM);
+        let mut overflowed_at = lock(&self.overflowed_at);
+        if self.has_overflowed.swap(false, Relaxed) {
+            *overflowed_at = Some(Instant::now());
+        }
+        let overflow = overflowed_at.filter(|at| at.elapsed() < OVERFLOW_ALARM);
         let overflow =
             overflow.map(|_| "the store is too slow, and its buffer has overflowed".into());
+        let total = |counter: fn(&WorkerStats) -> &Counter| -> u64 {
+            self.workers.iter().map(|worker| counter(worker).get()).sum()
+        };
+        let WriterStats { stored, recovered, moved, expired, .. } = &*self.writer;
+        let gone = total(|worker| &worker.collected) + moved.get();
+        let spooled = (total(|worker| &worker.spooled) + recovered.get()).saturating_sub(gone);
         MailStatus {
             accounts: self.accounts.get(),
             link_v1_users: self.first_version_users.get(),
-            stored: self.stored.get(),
-            expired: self.expired.get(),
-            pulls: self.pulls.get(),
-            late_pulls: self.late_pulls.get(),
-            problem: lock(&self.problem).clone().map(|(problem, _)| problem).or(overflow),
+            stored: stored.get() + spooled,
+            written: moved.get(),
+            expired: expired.get(),
+            pulls: total(|worker| &worker.pulls),
+            late_pulls: total(|worker| &worker.late_pulls),
+            unsent_answers: 0,
+            problem: lock(&self.problem).clone().or(overflow),
         }
     }
 
     pub(super) fn store_failed(&self, cause: &anyhow::Error) {
-        let problem = Some((format!("{cause:#}"), cause.is::<Unavailable>()));
+        let problem = Some(format!("{cause:#}"));
+        self.store_refuses.store(!cause.is::<Unavailable>(), Relaxed);
         if std::mem::replace(&mut *lock(&self.problem), problem.clone()) != problem {
             log::error!("the mail store is failing: {cause:#}");
         }
     }
 
     pub(super) fn store_recovered(&self) {
+        self.store_refuses.store(false, Relaxed);
         if lock(&self.problem).take().is_some() {
             log::info!("the mail store takes mail again");
         }
@@ -65,7 +104,7 @@ impl ProviderStats {
 
     /// An answer ends an outage, but says nothing of a full disk.
     pub(super) fn store_answered(&self) {
-        if lock(&self.problem).as_ref().is_some_and(|(_, was_out_of_reach)| *was_out_of_reach) {
+        if !self.store_refuses.load(Relaxed) {
             self.store_recovered();
         }
     }

@@ -8,14 +8,15 @@ use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Content;
 use loopmix_store::{Batch, Location, Queue, Store, StoredPacket, Want};
 
-use super::account_registry::Registry;
+use super::accounts::Accounts;
+use super::registry::Registry;
 use crate::NodeConfig;
 
 /// The most deliveries that a provider puts in one transaction.
-pub const DELIVERY_BATCH: usize = super::store_writer::MOST_JOBS;
+pub const DELIVERY_BATCH: usize = super::store_writer::MOST_ROWS;
 
 /// The most pulls that it looks up together.
-const PULL_BATCH: usize = super::pull_answers::MOST_LOOKUPS;
+const PULL_BATCH: usize = super::store_reader::MOST_LOOKUPS;
 
 /// What a running provider has of its store. Dropping it removes its rows from a shared database.
 pub struct Mailboxes {
@@ -30,17 +31,17 @@ impl Mailboxes {
     /// Does what a provider does when it starts.
     pub fn open(config: &NodeConfig) -> Result<Self> {
         let location = config.store();
-        let mut registry = Registry::default();
+        let mut registry = Registry::new(Accounts::new().into());
         let mut writer = location.open()?;
         let reader = location.open()?;
-        writer.each_account(&mut |key, missed| registry.add(key, missed))?;
-        writer.count_mail()?;
+        registry.add_all(&Registry::read(&mut *writer)?)?;
+        registry.set_stored(writer.queue_sizes()?);
         Ok(Self { location, writer, reader, registry, batches: 0 })
     }
 
     /// How many accounts it has loaded.
     pub fn accounts(&self) -> u64 {
-        self.registry.len()
+        self.registry.registered()
     }
 
     /// Commits each payload to its user's mailbox, and says how many were stored.
@@ -53,12 +54,7 @@ impl Mailboxes {
         });
         self.batches += 1;
         let batch = Batch { token: self.batches, mail: mail.collect(), usage: Vec::new() };
-        Ok(self
-            .writer
-            .commit(&batch, u32::MAX, SystemTime::now())?
-            .iter()
-            .filter(|&&stored| stored)
-            .count())
+        self.writer.commit(&batch, SystemTime::now()).map(|()| batch.mail.len())
     }
 
     /// Fetches up to `count` payloads for each of `users`, and deletes them.

@@ -13,7 +13,7 @@ impl Postgres {
     /// Copies all of `from` in one transaction. Returns the accounts and the packets of mail.
     pub(crate) fn adopt(&mut self, from: &mut Sqlite) -> Result<(usize, usize)> {
         ensure!(
-            self.users("", 1)?.is_empty() && self.count_mail()? == 0,
+            self.users("", 1)?.is_empty() && self.queue_sizes()?.is_empty(),
             "the database has accounts or mail of this provider already, so nothing was moved"
         );
         let provider = self.provider;

@@ -4,6 +4,7 @@ mod adopt;
 mod session;
 mod writes;
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::time::SystemTime;
 
@@ -17,10 +18,9 @@ use postgres::{Error, Row};
 
 use self::session::Session;
 use self::writes::{add_usage, insert_accounts, insert_mail};
-use super::sizes::Sizes;
 use super::{
     Batch, Clash, EXPIRY_BATCH, Queue, Serial, Store, StoreUrl, StoredPacket, Want, missed, number,
-    numbered, seconds, user,
+    numbered, seconds, sized, user,
 };
 use crate::User;
 
@@ -30,7 +30,6 @@ const CHUNK: usize = 20_000;
 pub(super) struct Postgres {
     session: Session,
     provider: i32,
-    sizes: Sizes,
 }
 
 impl Postgres {
@@ -38,7 +37,7 @@ impl Postgres {
         let identity = key_file::read_identity(state_dir)?.id();
         let mut session = Session::new(url.config(), url.to_string(), ca_file)?;
         let provider = session.migrate(&identity, &state_dir.join("postgres.exists"))?;
-        Ok(Self { provider, session, sizes: Sizes::default() })
+        Ok(Self { provider, session })
     }
 
     /// Removes every trace of this provider.
@@ -48,12 +47,6 @@ impl Postgres {
         let delete =
             |(table, column)| format!("DELETE FROM loopmix_{table} WHERE {column} = {provider};");
         self.session.run(|client| client.batch_execute(&tables.map(delete).concat()))
-    }
-
-    fn deleted(&mut self, rows: Result<Vec<i64>>) -> Result<Vec<SenderId>> {
-        let owners = rows.inspect_err(|_| self.sizes.forget())?;
-        self.sizes.shrink(&owners);
-        Ok(numbered(&owners))
     }
 }
 
@@ -121,38 +114,32 @@ impl Store for Postgres {
         })
     }
 
-    fn count_mail(&mut self) -> Result<u64> {
-        let sql = "SELECT count(*) FROM loopmix_mail WHERE provider = $1";
-        self.session
-            .run(|client| client.query_one(sql, &[&self.provider])?.try_get(0))
-            .map(i64::cast_unsigned)
+    fn queue_sizes(&mut self) -> Result<HashMap<SenderId, u32>> {
+        let sql = "SELECT account, count(*) FROM loopmix_mail WHERE provider = $1 GROUP BY account";
+        let read = |row: &Row| Ok(sized(row.try_get(0)?, row.try_get(1)?));
+        self.session.run(|client| client.query(sql, &[&self.provider])?.iter().map(read).collect())
     }
 
-    fn commit(&mut self, batch: &Batch, quota: u32, now: SystemTime) -> Result<Vec<bool>> {
-        let Self { session, provider, sizes } = self;
-        let stored = session.run(|client| {
+    fn commit(&mut self, batch: &Batch, now: SystemTime) -> Result<()> {
+        let provider = self.provider;
+        self.session.run(|client| {
             let mut all = client.transaction()?;
             // The lock also waits for an earlier attempt that the server is still committing.
-            let sql = "SELECT last_batch, last_stored FROM loopmix_providers WHERE id = $1 FOR UPDATE";
-            let last = all.query_one(sql, &[provider])?;
-            if last.try_get::<_, Option<i64>>(0)? == Some(batch.token) {
-                return last.try_get(1);
+            let sql = "SELECT last_batch FROM loopmix_providers WHERE id = $1 FOR UPDATE";
+            if all.query_one(sql, &[&provider])?.try_get::<_, Option<i64>>(0)? == Some(batch.token)
+            {
+                return Ok(());
             }
-            let fits = sizes.admit(batch, quota, |owners| {
-                let sql = "SELECT owner, (SELECT count(*) FROM loopmix_mail WHERE provider = $1 AND account = owner)
-                           FROM unnest($2::bigint[]) owner";
-                let read = |row: &Row| Ok((row.try_get(0)?, row.try_get::<_, i64>(1)? as u32));
-                all.query(sql, &[provider, &owners])?.iter().map(read).collect::<Result<_, Error>>()
-            })?;
-            let admitted = batch.mail.iter().zip(&fits).filter(|(_, fits)| **fits);
-            let mail = Vec::from_iter(admitted.map(|((queue, packet), _)| (number(queue.number()), seconds(now), packet)));
-            insert_mail(&mut all, *provider, &mail)?;
-            add_usage(&mut all, *provider, &batch.usage)?;
-            let sql = "UPDATE loopmix_providers SET last_batch = $2, last_stored = $3 WHERE id = $1";
-            all.execute(sql, &[provider, &batch.token, &fits])?;
-            all.commit().map(|()| fits)
-        });
-        stored.inspect_err(|_| sizes.forget())
+            let rows = batch
+                .mail
+                .iter()
+                .map(|(queue, packet)| (number(queue.number()), seconds(now), packet));
+            insert_mail(&mut all, provider, &Vec::from_iter(rows))?;
+            add_usage(&mut all, provider, &batch.usage)?;
+            let sql = "UPDATE loopmix_providers SET last_batch = $2 WHERE id = $1";
+            all.execute(sql, &[&provider, &batch.token])?;
+            all.commit()
+        })
     }
 
     fn oldest(&mut self, wants: &[&Want]) -> Result<Vec<Vec<(Serial, StoredPacket)>>> {
@@ -189,7 +176,7 @@ impl Store for Postgres {
         Ok(found)
     }
 
-    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<usize> {
+    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<SenderId>> {
         // By row address, so that no plan can scan the table, whatever its statistics say.
         let sql = "DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
                        SELECT (SELECT ctid FROM loopmix_mail WHERE provider = $1 AND account = owner AND serial = piece)
@@ -197,14 +184,14 @@ impl Store for Postgres {
                    )) RETURNING account";
         let (owners, serials): (Vec<_>, Vec<_>) =
             confirmed.iter().map(|(queue, serial)| (number(queue.number()), serial.0)).unzip();
-        let rows = self.session.run(|client| {
+        let rows: Result<Vec<i64>> = self.session.run(|client| {
             client
                 .query(sql, &[&self.provider, &owners, &serials])?
                 .iter()
                 .map(|row| row.try_get(0))
                 .collect()
         });
-        self.deleted(rows).map(|owners| owners.len())
+        Ok(numbered(&rows?))
     }
 
     fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<SenderId>> {
@@ -213,14 +200,14 @@ impl Store for Postgres {
                    )) RETURNING account";
         let cutoff = seconds(cutoff);
         let most = i64::from(EXPIRY_BATCH);
-        let rows = self.session.run(|client| {
+        let rows: Result<Vec<i64>> = self.session.run(|client| {
             client
                 .query(sql, &[&self.provider, &cutoff, &most])?
                 .iter()
                 .map(|row| row.try_get(0))
                 .collect()
         });
-        self.deleted(rows)
+        Ok(numbered(&rows?))
     }
 }
 

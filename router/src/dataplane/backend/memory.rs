@@ -1,18 +1,23 @@
 //! For benchmarks: a backend that reads datagrams from memory, and sends them nowhere.
 
 use std::hint::black_box;
-use std::net::UdpSocket;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use loopmix_os::{Doorbell, Frame, FrameArena, FramePool, wait_readable};
 
-use super::{BATCH, Backend, BackendConfig, KernelDrops, Queue};
+use super::{BATCH, Backend, BackendConfig, KernelDrops, Outgoing, Queue};
 use crate::dataplane::counters::Counters;
-use crate::dataplane::pipeline::NO_PEER;
+
+/// Where every datagram seems to come from.
+pub(crate) const SOURCE: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9));
+
+/// A provider is fed no more pulls while this many wait for their answers.
+const UNANSWERED: u64 = 12_000;
 
 /// Worker `n` of `workers` takes every batch whose number leaves that remainder.
 #[derive(Clone)]
@@ -42,6 +47,7 @@ struct MemoryQueue {
     doorbell: Arc<Doorbell>,
     next_batch: usize,
     turn: u64,
+    answered: u64,
 }
 
 impl Backend for MemoryBackend {
@@ -61,11 +67,8 @@ impl Backend for MemoryBackend {
             doorbell,
             next_batch: worker,
             turn: 0,
+            answered: 0,
         }))
-    }
-
-    fn listening_socket(&self) -> Result<UdpSocket> {
-        bail!("the memory backend has no socket")
     }
 
     fn kernel_drops(&self) -> KernelDrops {
@@ -83,10 +86,14 @@ impl Queue for MemoryQueue {
         let batch = self.source.datagrams.chunks(BATCH * bytes).nth(self.next_batch);
         // One batch for each turn of the worker, which is what it can unwrap.
         let is_new_turn = std::mem::replace(&mut self.turn, counters.heartbeat.get()) != self.turn;
-        if let Some(batch) = batch.filter(|_| is_new_turn && self.source.flowing.load(Relaxed)) {
+        let is_behind = self.source.config.serves_users
+            && counters.delivered.get() > self.answered + UNANSWERED;
+        if let Some(batch) =
+            batch.filter(|_| is_new_turn && !is_behind && self.source.flowing.load(Relaxed))
+        {
             self.next_batch += self.source.workers();
             frames.extend(
-                batch.chunks(bytes).filter_map(|datagram| self.pool.take_with(datagram, NO_PEER)),
+                batch.chunks(bytes).filter_map(|datagram| self.pool.take_with(datagram, SOURCE)),
             );
             counters.received.add(frames.len());
         }
@@ -106,6 +113,19 @@ impl Queue for MemoryQueue {
             self.pool.release(frame);
         }
         Ok(())
+    }
+
+    fn answer(&mut self, answer: Outgoing, counters: &Counters) {
+        self.answered += 1;
+        for _ in 0..answer.count {
+            let Some(mut frame) = self.pool.take_for(answer.datagram_bytes, SOURCE) else {
+                continue;
+            };
+            (answer.write)(self.pool.datagram(&mut frame));
+            black_box(self.pool.datagram(&mut frame).iter().fold(0, |sum, byte| sum ^ byte));
+            self.pool.release(frame);
+            counters.answers_sent.add(1);
+        }
     }
 
     fn wait(&mut self, timeout: Duration) -> Result<()> {

@@ -11,8 +11,8 @@ use ::mio::{Events, Interest, Poll, Token};
 use anyhow::{Context, Result};
 use loopmix_os::{Doorbell, Frame, FramePool, Mmsg, Timer};
 
-use super::sockets::{PortDraw, SizeCheck, Sockets, count_refusal};
-use super::{BATCH, Backend, BackendConfig, KernelDrops, Queue};
+use super::sockets::{AnswerSocket, PortDraw, SizeCheck, Sockets, count_refusal};
+use super::{BATCH, Backend, BackendConfig, KernelDrops, Outgoing, Queue};
 use crate::dataplane::counters::Counters;
 
 const SOCKET: Token = Token(0);
@@ -52,6 +52,7 @@ impl Backend for MioBackend {
             pool: self.0.frame_pool()?,
             events: Events::with_capacity(sources.len()),
             mmsg: Mmsg::new(BATCH),
+            answers: self.0.answer_socket(worker)?,
             ports: self.0.port_draw(),
             sizes: self.0.size_check(),
             may_have_more: false,
@@ -62,8 +63,9 @@ impl Backend for MioBackend {
         }))
     }
 
-    fn listening_socket(&self) -> Result<UdpSocket> {
-        self.0.listener(0)
+    #[cfg(test)]
+    fn address(&self) -> std::net::SocketAddr {
+        self.0.listener(0).unwrap().local_addr().unwrap()
     }
 
     fn kernel_drops(&self) -> KernelDrops {
@@ -75,6 +77,7 @@ struct MioQueue {
     pool: FramePool,
     socket: UdpSocket,
     mmsg: Mmsg,
+    answers: AnswerSocket,
     ports: PortDraw,
     sizes: SizeCheck,
     poll: Poll,
@@ -128,6 +131,10 @@ impl Queue for MioQueue {
         }
         frames.drain(..).for_each(|frame| self.pool.release(frame));
         Ok(())
+    }
+
+    fn answer(&mut self, answer: Outgoing, counters: &Counters) {
+        self.answers.send(answer, counters);
     }
 
     fn wait(&mut self, timeout: Duration) -> Result<()> {

@@ -14,7 +14,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use loopmix_os::{
-    Doorbell, Frame, FrameArena, FramePool, FrameSize, Interface, bind_udp_listeners, serve_users,
+    Doorbell, Frame, FrameArena, FramePool, FrameSize, Interface, ReturnPath, bind_udp_listeners,
+    serve_users,
 };
 pub(crate) use loopmix_sizing::frames::BATCH;
 use loopmix_sockets::{Transport, listen};
@@ -136,8 +137,11 @@ pub(crate) trait Backend: Send + Sync {
     /// worker after another. All queues' pools are of one arena.
     fn open(&self, worker: usize, doorbell: Arc<Doorbell>) -> Result<Box<dyn Queue>>;
 
-    /// A socket on the listening port, for sending only.
-    fn listening_socket(&self) -> Result<UdpSocket>;
+    /// The address that it is bound to.
+    #[cfg(test)]
+    fn address(&self) -> SocketAddr {
+        unimplemented!("only a backend with a socket has one")
+    }
 
     /// Does what sending to `next_hops` needs off the hot path. Called when they change, and a few
     /// times a second; it must not block.
@@ -145,6 +149,16 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Totals since the start.
     fn kernel_drops(&self) -> KernelDrops;
+}
+
+/// The datagrams of one answer, which are written where the backend wants them.
+pub(crate) struct Outgoing<'a> {
+    pub(crate) path: ReturnPath,
+    /// At most [`BATCH`].
+    pub(crate) count: usize,
+    pub(crate) datagram_bytes: usize,
+    /// Fills the next one.
+    pub(crate) write: &'a mut dyn FnMut(&mut [u8]),
 }
 
 /// One worker's way in and out. After [`Backend::open`] it neither allocates nor locks.
@@ -165,7 +179,21 @@ pub(crate) trait Queue {
     /// from a pool that all workers share. Counts each as forwarded or dropped, now or later.
     fn send(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()>;
 
-    /// Frames given to [`send`](Self::send) and not yet counted. While there are any, the worker
+    /// Whether [`answer`](Self::answer) can take so many datagrams now.
+    fn can_answer(&mut self, _count: usize) -> bool {
+        true
+    }
+
+    /// Sends a user's answer from the listening port. The next [`send`](Self::send) pushes it on.
+    /// Counts each datagram as sent or lost, now or later.
+    fn answer(&mut self, answer: Outgoing, counters: &Counters);
+
+    /// Those of the frames in flight that are answers.
+    fn answers_in_flight(&self) -> usize {
+        0
+    }
+
+    /// Frames that were given to be sent, and are not yet counted. While there are any, the worker
     /// calls [`receive`](Self::receive) on a timer, which must push them on.
     fn in_flight(&self) -> usize {
         0

@@ -1,5 +1,6 @@
 //! What the two socket backends share: the sockets themselves, and the counting.
 
+mod answer_socket;
 #[cfg(test)]
 mod namespace_tests;
 mod source_ports;
@@ -16,6 +17,7 @@ use std::sync::Mutex;
 use anyhow::{Context, Result, ensure};
 use loopmix_os::{Frame, FrameArena, FramePool, FrameSize, udp_drops};
 
+pub(super) use self::answer_socket::AnswerSocket;
 pub(super) use self::source_ports::PortDraw;
 use self::source_ports::SourcePorts;
 use super::{BATCH, BackendConfig, KernelDrops};
@@ -65,6 +67,10 @@ impl Sockets {
     pub(super) fn listener(&self, worker: usize) -> Result<UdpSocket> {
         let listener = self.listeners.get(worker).with_context(|| format!("no worker {worker}"))?;
         listener.try_clone().context("cannot share the listening socket; raise the open file limit")
+    }
+
+    pub(super) fn answer_socket(&self, worker: usize) -> Result<AnswerSocket> {
+        Ok(AnswerSocket::new(self.listener(worker)?, &self.config))
     }
 
     pub(super) fn frame_pool(&self) -> io::Result<FramePool> {

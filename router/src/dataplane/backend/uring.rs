@@ -1,15 +1,14 @@
 //! The io_uring backend: one system call takes in a batch, and one sends a batch.
 
 use std::io::{self, ErrorKind};
-use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use loopmix_os::{Doorbell, Frame, FramePool, UdpRing};
 
-use super::sockets::{PortDraw, SizeCheck, Sockets, count_refusal};
-use super::{BATCH, Backend, BackendConfig, KernelDrops, Queue};
+use super::sockets::{AnswerSocket, PortDraw, SizeCheck, Sockets, count_refusal};
+use super::{BATCH, Backend, BackendConfig, KernelDrops, Outgoing, Queue};
 use crate::dataplane::counters::Counters;
 use crate::dataplane::drop_reason::DropReason;
 
@@ -55,13 +54,15 @@ impl Backend for UringBackend {
         Ok(Box::new(UringQueue {
             ring,
             pool,
+            answers: self.0.answer_socket(worker)?,
             ports: self.0.port_draw(),
             sizes: self.0.size_check(),
         }))
     }
 
-    fn listening_socket(&self) -> Result<UdpSocket> {
-        self.0.listener(0)
+    #[cfg(test)]
+    fn address(&self) -> std::net::SocketAddr {
+        self.0.listener(0).unwrap().local_addr().unwrap()
     }
 
     fn kernel_drops(&self) -> KernelDrops {
@@ -72,6 +73,7 @@ impl Backend for UringBackend {
 struct UringQueue {
     ring: UdpRing,
     pool: FramePool,
+    answers: AnswerSocket,
     ports: PortDraw,
     sizes: SizeCheck,
 }
@@ -121,6 +123,10 @@ impl Queue for UringQueue {
 
     fn in_flight(&self) -> usize {
         self.ring.in_flight()
+    }
+
+    fn answer(&mut self, answer: Outgoing, counters: &Counters) {
+        self.answers.send(answer, counters);
     }
 
     fn wait(&mut self, timeout: Duration) -> Result<()> {

@@ -7,19 +7,18 @@ use loopmix_protocol::Echo;
 use loopmix_protocol::link::{self, Header, Link};
 
 use super::{Batch, Context, Packet, Pipeline, Source};
-use crate::dataplane::backend::BATCH;
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::fair_queue::Flow;
 use crate::dataplane::fingerprint::Probe;
-use crate::dataplane::packet_channel::Full;
-use crate::dataplane::provider_channel::{Admitted, ClientDatagram};
 use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
+use crate::dataplane::stage::Stage;
+use crate::provider::Admission;
 
 /// Whom a datagram's header says that it is from.
 enum Claimed<'a> {
     /// A node of the layer before.
     Node(Claim<'a>),
-    /// A user. Only the frontend has the keys to tell.
+    /// A user, or anybody who wants an echo.
     User,
 }
 
@@ -50,11 +49,12 @@ impl Pipeline {
             prefetch(cx.pool.datagram(frame).get(..link::HEADER_BYTES).unwrap_or_default());
         }
         let mut claimed = Batch::new();
+        let mut from_users = Batch::new();
         for mut frame in frames.drain(..) {
-            let is_provider = cx.provider_channel.is_some();
+            let is_provider = cx.service.is_some();
             match self.read_header(cx.pool.datagram(&mut frame), cx.snapshot, is_provider) {
                 Ok(Claimed::Node(claim)) => claimed.push((frame, claim)),
-                Ok(Claimed::User) => cx.pass_to_frontend(frame, now),
+                Ok(Claimed::User) => from_users.push(frame),
                 Err(reason) => cx.discard(frame, reason),
             }
         }
@@ -86,6 +86,11 @@ impl Pipeline {
                 self.queue(claim.flow, Packet { frame, epoch, arrival, source: Source::Node }, cx);
             }
         }
+        if !from_users.is_empty() {
+            (cx.ended)(Stage::OpenLink);
+            self.take_from_users(from_users, now, cx);
+            (cx.ended)(Stage::OpenUserLink);
+        }
     }
 
     /// The header selects one key, so junk costs at most one AEAD check.
@@ -110,7 +115,7 @@ impl Pipeline {
             return Err(DropReason::OldLinkVersion);
         }
         if header.link == Link::Client {
-            return Ok(Claimed::User);
+            return is_provider.then_some(Claimed::User).ok_or(DropReason::UnknownSender);
         }
         let (flow, key) = link_epoch.sender(header.sender).ok_or(DropReason::UnknownSender)?;
         if self.fair_queue.refuses(flow) {
@@ -120,23 +125,19 @@ impl Pipeline {
         Ok(Claimed::Node(Claim { header, link_epoch, flow, key, in_recent }))
     }
 
-    /// Takes the users' packets that the frontend has admitted, a bounded number of them.
-    pub(super) fn take_from_users(&mut self, cx: &mut Context) {
-        for _ in 0..4 * BATCH {
-            let Some((admitted, datagram)) =
-                cx.provider_channel.as_mut().and_then(|channel| channel.admitted.try_recv())
-            else {
-                return;
-            };
-            let Admitted { epoch, first_delay, origin: ClientDatagram { peer, arrival, .. } } =
-                admitted;
-            cx.counters.taken_over.add(1);
-            match cx.pool.take_with(datagram, peer) {
-                Some(frame) => {
+    /// A user's packet goes on in the frame that it came in.
+    fn take_from_users(&mut self, mut frames: Batch<Frame>, now: Moment, cx: &mut Context) {
+        let Some(service) = &mut cx.service else { return };
+        let verdicts = service.take_in(&mut frames, cx.pool, cx.snapshot, now);
+        for (frame, verdict) in frames.into_iter().zip(verdicts) {
+            match verdict {
+                Ok(Admission::Packet { epoch, first_delay }) => {
+                    let arrival = now.minus(cx.pool.waited(&frame));
                     let source = Source::User { first_delay };
-                    self.queue(Flow::USERS, Packet { frame, epoch, arrival, source }, cx)
+                    self.queue(Flow::USERS, Packet { frame, epoch, arrival, source }, cx);
                 }
-                None => cx.counters.dropped(DropReason::PoolFull).add(1),
+                Ok(Admission::Request) => cx.finish(frame, &cx.counters.delivered),
+                Err(reason) => cx.discard(frame, reason),
             }
         }
     }
@@ -165,22 +166,5 @@ impl Claim<'_> {
             return Err(DropReason::UnknownSender);
         }
         Ok(Opened { epoch, tag: epoch.filter.tag_before_unwrap(link::body(datagram)) })
-    }
-}
-
-impl Context<'_> {
-    fn pass_to_frontend(&mut self, mut frame: Frame, arrival: Moment) {
-        let origin = ClientDatagram {
-            peer: self.pool.peer(&frame),
-            local: self.pool.local(&frame),
-            arrival,
-        };
-        let datagram = self.pool.datagram(&mut frame);
-        let channel = self.provider_channel.as_mut();
-        match channel.map(|channel| channel.client_datagrams.try_send(origin, datagram)) {
-            Some(Ok(())) => self.finish(frame, &self.counters.handed_over),
-            Some(Err(Full)) => self.discard(frame, DropReason::HandoffFull),
-            None => self.discard(frame, DropReason::UnknownSender),
-        }
     }
 }

@@ -27,7 +27,7 @@ use loopmix_protocol::link::Fraction;
 use rand::Rng;
 
 use self::gathering::Gathering;
-use self::steps::{Delivered, Routing};
+use self::steps::Routing;
 use super::backend::BATCH;
 use super::counter::Counter;
 use super::counters::Counters;
@@ -37,14 +37,14 @@ use super::fair_queue::FairQueue;
 use super::hand_over::HandOver;
 use super::loop_channel::WorkerLoopChannel;
 use super::onward::Onward;
-use super::provider_channel::ProviderChannel;
 use super::snapshot::{LiveEpoch, Snapshot};
 use super::stage::Stage;
+use crate::provider::Service;
 
 type Batch<T> = ArrayVec<T, BATCH>;
 
 /// A frame gets its true peer when it is sealed.
-pub(super) const NO_PEER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
+const NO_PEER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
 
 /// What every worker's pipeline is built from.
 #[derive(Clone, Copy)]
@@ -72,7 +72,7 @@ pub(crate) struct Context<'a> {
     pub(crate) counters: &'a Counters,
     pub(crate) loop_channel: &'a mut WorkerLoopChannel,
     /// Only a provider has one.
-    pub(crate) provider_channel: Option<&'a mut ProviderChannel>,
+    pub(crate) service: Option<&'a mut Service>,
     /// Told when a stage has ended for a whole batch, so that the worker can time it. Returns the time.
     pub(crate) ended: &'a mut dyn FnMut(Stage) -> Moment,
 }
@@ -119,11 +119,10 @@ impl Pipeline {
         }
     }
 
-    /// Takes what other threads have for this worker: packets to hold, loops, and users' packets.
+    /// Takes what other threads have for this worker: packets to hold, and loops.
     pub(crate) fn take_from_threads(&mut self, cx: &mut Context) {
         self.hand_over.collect(&mut self.delay_pool, cx.pool, cx.counters);
         self.originate(cx);
-        self.take_from_users(cx);
     }
 
     /// When [`mix`](Self::mix) will take its next batch, if any packet waits.
@@ -187,8 +186,7 @@ impl Pipeline {
                 }
             }
             Routing::Final(final_hop) => match self.last_hop(epoch, &mut packet, final_hop, cx) {
-                Ok(Delivered::Here) => cx.finish(packet.frame, &cx.counters.delivered),
-                Ok(Delivered::ToFrontend) => cx.finish(packet.frame, &cx.counters.handed_over),
+                Ok(()) => cx.finish(packet.frame, &cx.counters.delivered),
                 Err(reason) => cx.discard(packet.frame, reason),
             },
             Routing::Drop(reason) => cx.discard(packet.frame, reason),

@@ -14,16 +14,9 @@ use crate::dataplane::backend::BATCH;
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::loop_channel::ReturnedLoop;
 use crate::dataplane::onward::Onward;
-use crate::dataplane::packet_channel::Full;
-use crate::dataplane::provider_channel::Delivery;
 use crate::dataplane::replay::Verdict;
 use crate::dataplane::snapshot::LiveEpoch;
-
-/// Where a packet at its last hop went. The frontend accounts for those that it gets.
-pub(super) enum Delivered {
-    Here,
-    ToFrontend,
-}
+use crate::provider::Mail;
 
 /// Where a packet goes once its layer is off.
 #[derive(Clone, Copy)]
@@ -95,7 +88,7 @@ impl Pipeline {
         packet: &mut Packet,
         FinalHop { destination, identifier }: FinalHop,
         cx: &mut Context,
-    ) -> Result<Delivered, DropReason> {
+    ) -> Result<(), DropReason> {
         let is_provider = epoch.us.position == Position::PROVIDER;
         let payload =
             &mut link::body(cx.pool.datagram(&mut packet.frame))[self.geometry.header_bytes()..];
@@ -108,22 +101,19 @@ impl Pipeline {
         // A node that ruins payloads blocks mail as well as one that drops packets.
         let intact = || open_payload(payload).ok_or(DropReason::BadPayload);
         let (mailbox, content) = match destination {
-            Some(Destination::Drop) if is_provider => return Ok(Delivered::Here),
+            Some(Destination::Drop) if is_provider => return Ok(()),
             Some(Destination::Loop) => {
                 intact()?;
                 let back = ReturnedLoop { id: LoopId(identifier), arrival: packet.arrival };
                 cx.loop_channel.returned.push(back).map_err(|_| DropReason::HandoffFull)?;
-                return Ok(Delivered::Here);
+                return Ok(());
             }
             Some(Destination::Mailbox(mailbox)) => intact().map(|_| (mailbox, Content::Mail))?,
             Some(Destination::Reply(mailbox)) => (mailbox, Content::Reply),
             _ => return Err(DropReason::BadDestination),
         };
-        let provider_channel = cx.provider_channel.as_mut().ok_or(DropReason::BadDestination)?;
-        let sent = provider_channel
-            .deliveries
-            .try_send(Delivery { mailbox, content, identifier }, payload);
-        sent.map(|()| Delivered::ToFrontend).map_err(|Full| DropReason::HandoffFull)
+        let service = cx.service.as_mut().ok_or(DropReason::BadDestination)?;
+        service.deliver(&mailbox, Mail { content, identifier, payload }, packet.arrival, epoch)
     }
 }
 

@@ -38,6 +38,10 @@ impl Queue for StuckQueue {
         Ok(())
     }
 
+    fn answer(&mut self, _: crate::dataplane::backend::Outgoing, _: &Counters) {
+        unreachable!("it is no provider's")
+    }
+
     fn room(&mut self) -> usize {
         RING - self.ring.len()
     }
@@ -87,7 +91,7 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
                 snapshots: subscriber,
                 counters: worker_counters,
                 loop_channel,
-                provider_channel: None,
+                service: None,
                 stopwatch,
                 busy_poll,
                 send_progress: SendProgress::default(),

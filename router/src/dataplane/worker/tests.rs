@@ -11,7 +11,7 @@ use loopmix_protocol::link;
 use loopmix_testkit::{Host, PortBlock, eventually, have_io_uring, have_root};
 
 use super::*;
-use crate::dataplane::backend::{BATCH, BackendChoice, BackendConfig};
+use crate::dataplane::backend::{BATCH, Backend, BackendChoice, BackendConfig};
 use crate::dataplane::hand_over::HandOver;
 use crate::dataplane::loop_channel::{OutgoingLoop, loop_channel};
 use crate::dataplane::pipeline::PipelineConfig;
@@ -22,6 +22,45 @@ const PACKETS: usize = 200;
 
 fn frame_size() -> FrameSize {
     FrameSize::for_datagram(link::datagram_bytes(Geometry::DEFAULT)).unwrap()
+}
+
+pub(super) fn worker(
+    backend: &dyn Backend,
+    doorbell: &Arc<Doorbell>,
+    snapshots: &mut Publisher<Snapshot>,
+    loop_channel: WorkerLoopChannel,
+    stopwatch: Stopwatch,
+) -> Worker {
+    Worker {
+        queue: backend.open(0, Arc::clone(doorbell)).unwrap(),
+        pipeline: Pipeline::new(PipelineConfig::holding(512), HandOver::alone(), stopwatch.now()),
+        snapshots: snapshots.subscribe(),
+        counters: SharedCounters::default(),
+        loop_channel,
+        service: None,
+        stopwatch,
+        busy_poll: false,
+        send_progress: SendProgress::default(),
+        frames: Vec::with_capacity(BATCH),
+    }
+}
+
+/// Runs `worker` while another thread runs `drive`. Returns its allocations, and how many it freed.
+pub(super) fn measure(
+    mut worker: Worker,
+    snapshots: &mut Publisher<Snapshot>,
+    drive: impl FnOnce(&mut Publisher<Snapshot>) + Send,
+) -> (u64, i64) {
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            // The worker must stop even if the test fails.
+            let driven = catch_unwind(AssertUnwindSafe(|| drive(snapshots)));
+            snapshots.publish(Snapshot { mode: Mode::Stopped, ..Snapshot::default() });
+            driven.unwrap();
+        });
+        let used = allocation_counter::measure(|| worker.run().unwrap());
+        (used.count_total, -used.count_current)
+    })
 }
 
 /// Runs a worker through good packets, replays, junk, loops and new snapshots, and returns how many
@@ -44,23 +83,12 @@ fn allocations(
     let doorbell = Arc::new(Doorbell::new().unwrap());
     let mut snapshots = Publisher::new(snapshot.clone());
     let (loop_channel, mut control) = loop_channel(bytes, Arc::clone(&doorbell));
-    let counters = SharedCounters::default();
     let stopwatch = Stopwatch::start();
-    let mut worker = Worker {
-        queue: backend.open(0, Arc::clone(&doorbell)).unwrap(),
-        pipeline: Pipeline::new(PipelineConfig::holding(512), HandOver::alone(), stopwatch.now()),
-        snapshots: snapshots.subscribe(),
-        counters: Arc::clone(&counters),
-        loop_channel,
-        provider_channel: None,
-        stopwatch,
-        busy_poll: false,
-        send_progress: SendProgress::default(),
-        frames: Vec::with_capacity(BATCH),
-    };
+    let worker = worker(&*backend, &doorbell, &mut snapshots, loop_channel, stopwatch);
+    let counters = Arc::clone(&worker.counters);
     backend.maintain(&[next_hop]);
 
-    let mut drive = |snapshots: &mut Publisher<_>| {
+    let drive = |snapshots: &mut Publisher<_>| {
         for (round, some) in (1..).zip(datagrams.chunks(10)) {
             for datagram in some.iter().chain([&some[0], &vec![1; bytes]]) {
                 peer.send_to(datagram, listen).unwrap();
@@ -77,16 +105,7 @@ fn allocations(
             eventually("forwarding", || counters.forwarded.get() == 11 * round);
         }
     };
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            // The worker must stop even if the test fails.
-            let driven = catch_unwind(AssertUnwindSafe(|| drive(&mut snapshots)));
-            snapshots.publish(Snapshot { mode: Mode::Stopped, ..Snapshot::default() });
-            driven.unwrap();
-        });
-        let used = allocation_counter::measure(|| worker.run().unwrap());
-        (used.count_total, -used.count_current)
-    })
+    measure(worker, &mut snapshots, drive)
 }
 
 #[test]
@@ -116,6 +135,19 @@ fn a_worker_on_xdp_neither_allocates_nor_frees() {
     let listen = ([192, 0, 2, 1], 7400).into();
     let peer = other.enter(|| UdpSocket::bind("192.0.2.2:0")).unwrap();
     assert_eq!(node.enter(|| allocations(BackendChoice::Xdp, Some("eth0"), listen, &peer)), (0, 0));
+    let as_provider =
+        || super::provider_tests::allocations(BackendChoice::Xdp, Some("eth0"), listen, &peer);
+    assert_eq!(node.enter(as_provider), (0, 0));
+}
+
+#[test]
+fn a_worker_that_serves_users_neither_allocates_nor_frees() {
+    let ports = PortBlock::reserve();
+    let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
+    assert_eq!(
+        super::provider_tests::allocations(BackendChoice::Mio, None, ports.address(0), &peer),
+        (0, 0)
+    );
 }
 
 #[test]

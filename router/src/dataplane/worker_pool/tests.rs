@@ -1,7 +1,5 @@
 //! What the pool does when a worker panics or fails.
 
-use std::net::UdpSocket;
-
 use loopmix_os::{Frame, FramePool};
 use loopmix_testkit::wait_for;
 
@@ -26,10 +24,6 @@ impl Backend for Faulty {
         Ok(Box::new(*self))
     }
 
-    fn listening_socket(&self) -> Result<UdpSocket> {
-        bail!("none")
-    }
-
     fn kernel_drops(&self) -> KernelDrops {
         KernelDrops::default()
     }
@@ -42,6 +36,10 @@ impl Queue for Faulty {
 
     fn pool(&mut self) -> &mut FramePool {
         unreachable!("receiving fails first")
+    }
+
+    fn answer(&mut self, _: crate::dataplane::backend::Outgoing, _: &Counters) {
+        unreachable!("it is no provider's")
     }
 
     fn room(&mut self) -> usize {
@@ -68,9 +66,8 @@ fn a_worker_that_panics_or_fails_takes_the_node_down() {
             pipeline: PipelineConfig::holding(1),
             stopwatch: Stopwatch::start(),
             unix_user: None,
-            frontend: None,
         };
-        let mut worker_pool = WorkerPool::start(&worker_config, &[None]).unwrap();
+        let mut worker_pool = WorkerPool::start(&worker_config, &[None], Vec::new()).unwrap();
         assert!(
             format!("{:#}", wait_for("the failure", || worker_pool.supervise().err()))
                 .contains(words)

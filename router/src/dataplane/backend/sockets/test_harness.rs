@@ -42,7 +42,7 @@ pub(super) fn config(listen: &str, workers: usize) -> BackendConfig {
 }
 
 pub(super) fn address_of(backend: &dyn Backend) -> SocketAddr {
-    backend.listening_socket().unwrap().local_addr().unwrap()
+    backend.address()
 }
 
 /// An ordinary socket, and its address.

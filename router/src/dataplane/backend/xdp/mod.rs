@@ -7,6 +7,7 @@ mod queue;
 mod requirements;
 mod route_error;
 mod route_resolver;
+mod submitted;
 #[cfg(test)]
 mod tests;
 
@@ -179,10 +180,6 @@ impl Backend for XdpBackend {
         let listener = self.sockets.get(worker).filter(|_| self.config.serves_users);
         let kernel_path = listener.map(|it| KernelPath::new(it, &self.config)).transpose()?;
         Ok(Box::new(XdpQueue::new(socket, kernel_path, self.resolver().subscribe(), doorbell)))
-    }
-
-    fn listening_socket(&self) -> Result<UdpSocket> {
-        self.sockets[0].try_clone().context("cannot share the listening socket")
     }
 
     fn maintain(&self, next_hops: &[SocketAddr]) {

@@ -6,12 +6,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use loopmix_crypto::SecureRng;
-use loopmix_os::{Doorbell, Frame, FramePool, KernelClock, XdpSocket, wait_readable};
-use loopmix_xdp_prog::{Arrival, time_since_arrival};
+use loopmix_os::{
+    Doorbell, Frame, FramePool, KernelClock, LastHop, ReturnPath, XdpSocket, wait_readable,
+};
+use loopmix_xdp_prog::{Arrival, HeaderTemplate, time_since_arrival};
+use rand::RngExt;
 
 use super::kernel_path::KernelPath;
 use super::route_resolver::Routes;
-use crate::dataplane::backend::{BATCH, Queue};
+use super::submitted::{Sort, Submitted};
+use crate::dataplane::backend::{BATCH, Outgoing, Queue};
 use crate::dataplane::counters::Counters;
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::watch::Subscriber;
@@ -38,6 +42,7 @@ pub(super) struct XdpQueue {
     clock: Option<KernelClock>,
     /// The send ring is stuck until the interface is up again.
     interface_down: bool,
+    submitted: Submitted,
 }
 
 impl XdpQueue {
@@ -55,6 +60,7 @@ impl XdpQueue {
             rng: SecureRng::new(),
             clock: KernelClock::find(),
             interface_down: false,
+            submitted: Submitted::new(MOST_UNTAKEN),
         }
     }
 
@@ -83,13 +89,50 @@ impl XdpQueue {
             return Err((frame, DropReason::SendFailed));
         };
         self.socket.submit(frame, wire);
+        self.submitted.push(Sort::Packet);
         Ok(())
+    }
+
+    /// Queues the datagrams of an answer for the neighbour that brought the pull, so that a user takes
+    /// no lookup of a route. `None` means that some could not be queued.
+    fn submit_answer(
+        &mut self,
+        answer: &mut Outgoing,
+        LastHop { mac, vlan }: LastHop,
+    ) -> Option<()> {
+        let ReturnPath { peer, local, .. } = answer.path;
+        let port = self.kernel_path.as_ref()?.port;
+        let routes = self.routes.get();
+        let vlan = vlan.or(routes.vlans.get(&local?).copied());
+        let mut template = HeaderTemplate::new((routes.mac?, local?), (mac, peer.ip()), vlan)?;
+        (self.ring_room() >= answer.count).then_some(())?;
+        let mut identifier: u16 = self.rng.random();
+        while answer.count > 0 {
+            let pool = self.socket.pool();
+            let mut frame = pool.take_for(answer.datagram_bytes, peer)?;
+            (answer.write)(pool.datagram(&mut frame));
+            identifier = identifier.wrapping_add(1);
+            template.allow_fragments(identifier);
+            let datagram = pool.span(&frame);
+            let Some(wire) = template.wrap(pool.bytes(&mut frame), datagram, port, peer.port())
+            else {
+                pool.release(frame);
+                return None;
+            };
+            self.socket.submit(frame, wire);
+            self.submitted.push(Sort::Answer);
+            answer.count -= 1;
+        }
+        Some(())
+    }
+
+    fn is_down(&self) -> bool {
+        self.interface_down || self.routes.get().link_down
     }
 
     fn flush(&mut self, counters: &Counters) -> Result<()> {
         let flushed = self.socket.flush().context(REMOVED)?;
-        counters.forwarded.add(flushed.sent);
-        counters.dropped(DropReason::SendFailed).add(flushed.refused);
+        self.submitted.count(&flushed, counters);
         self.interface_down = flushed.interface_down;
         Ok(())
     }
@@ -111,12 +154,16 @@ impl Queue for XdpQueue {
         }
         // The clock is read once the frames are there, so that no stamp is later than it.
         let mut now = None;
+        let serves_users = self.kernel_path.is_some();
         let received = self.socket.receive(BATCH, |pool, mut frame, wire| {
             match pool.bytes(&mut frame).get(wire.clone()).and_then(Arrival::parse) {
                 Some(Arrival { source, destination, datagram }) => {
                     let datagram = wire.start + datagram.start..wire.start + datagram.end;
                     pool.describe(&mut frame, datagram, source);
-                    pool.set_local(&mut frame, destination);
+                    if serves_users {
+                        let last_hop = Arrival::last_hop(&pool.bytes(&mut frame)[wire.clone()]);
+                        pool.set_origin(&mut frame, destination, last_hop);
+                    }
                     if let Some(clock) = self.clock {
                         let now = *now.get_or_insert_with(|| clock.nanos());
                         let waited = time_since_arrival(&pool.bytes(&mut frame)[wire], now);
@@ -138,7 +185,7 @@ impl Queue for XdpQueue {
         // Due packets are dropped during an outage. Kept, they would fill the pool and then leave
         // in one burst.
         let room = self.ring_room().min(BATCH);
-        if self.interface_down || self.routes.get().link_down { BATCH } else { room }
+        if self.is_down() { BATCH } else { room }
     }
 
     fn send(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
@@ -156,13 +203,31 @@ impl Queue for XdpQueue {
         self.flush(counters)
     }
 
+    fn can_answer(&mut self, count: usize) -> bool {
+        self.is_down() || self.ring_room() >= count
+    }
+
+    fn answer(&mut self, mut answer: Outgoing, counters: &Counters) {
+        match (answer.path.last_hop, &mut self.kernel_path) {
+            (None, Some(path)) => path.answers.send(answer, counters),
+            (last_hop, _) => {
+                last_hop.and_then(|last_hop| self.submit_answer(&mut answer, last_hop));
+                counters.answers_lost.add(answer.count);
+            }
+        }
+    }
+
+    fn answers_in_flight(&self) -> usize {
+        self.submitted.answers()
+    }
+
     fn in_flight(&self) -> usize {
         self.socket.unflushed()
     }
 
     fn wait(&mut self, timeout: Duration) -> Result<()> {
         let doorbell = self.doorbell.as_fd();
-        let kernel = self.kernel_path.as_ref().map_or(doorbell, |path| path.socket.as_fd());
+        let kernel = self.kernel_path.as_ref().map_or(doorbell, |path| path.answers.socket.as_fd());
         let [_, rang, has_fragments] =
             wait_readable([self.socket.as_fd(), doorbell, kernel], timeout)
                 .context("cannot wait for packets")?;

@@ -18,6 +18,9 @@ use crate::dataplane::watch::{Publisher, Subscriber};
 pub(super) struct Routes {
     /// The next hops that can be reached now.
     pub(super) templates: HashMap<IpAddr, HeaderTemplate>,
+    pub(super) mac: Option<MacAddress>,
+    /// The VLANs of those of our addresses that lead to next hops. A NIC may strip the tag of an arrival.
+    pub(super) vlans: HashMap<IpAddr, VlanTag>,
     pub(super) link_down: bool,
     pub(super) interface_removed: bool,
 }
@@ -88,14 +91,15 @@ impl Resolver {
         }
 
         let ours = self.interface.clone();
-        let mut round = Round { ours, others: HashMap::new(), macs: HashMap::new() };
-        let mut routes = Routes::default();
+        let mut round =
+            Round { ours, others: HashMap::new(), macs: HashMap::new(), vlans: HashMap::new() };
+        let mut routes = Routes { mac: self.interface.mac, ..Routes::default() };
         for &hop in next_hops {
             let outcome = self.tables.resolve(hop, &mut round);
             self.route_errors.note(hop, outcome.as_ref().err().cloned());
             routes.templates.extend(outcome.map(|template| (hop, template)));
         }
-        routes
+        Routes { vlans: round.vlans, ..routes }
     }
 }
 
@@ -113,6 +117,7 @@ struct Round {
     ours: Interface,
     others: HashMap<InterfaceIndex, Interface>,
     macs: HashMap<(InterfaceIndex, IpAddr), Option<MacAddress>>,
+    vlans: HashMap<IpAddr, VlanTag>,
 }
 
 impl Tables {
@@ -135,6 +140,7 @@ impl Tables {
 
         let no_source = || RouteError::NoSource(exit.name.clone());
         let from = exit.mac.zip(route.source).ok_or_else(no_source)?;
+        round.vlans.extend(tag.map(|tag| (from.1, tag)));
         let key = (exit.index, route.neighbour);
         let mac = match round.macs.get(&key) {
             Some(&known) => known,

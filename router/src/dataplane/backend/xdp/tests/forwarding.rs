@@ -201,10 +201,6 @@ fn other_traffic_reaches_the_kernel_and_wrong_sizes_are_counted() {
 
         peer.send_to(&[1; 99], ours).unwrap();
         peer.send_to(&[1; BYTES + 1], ours).unwrap();
-
-        let listening = node.backend.listening_socket().unwrap();
-        listening.send_to(b"reply", peer.local_addr().unwrap()).unwrap();
-        assert_eq!(read(&peer), (b"reply".to_vec(), address(ours)));
     }
     eventually("the drops to be counted", || node.backend.kernel_drops().wrong_size == 4);
 }

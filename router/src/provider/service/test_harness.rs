@@ -1,22 +1,26 @@
-//! A provider's worker, frontend and store together, on a virtual clock.
+//! A provider's workers and its store together, on a virtual clock.
 
 use std::net::SocketAddr;
-use std::sync::mpsc::{self, Receiver};
+use std::time::Duration;
 
-use loopmix_clock::WallClock;
-use loopmix_crypto::{SecretKey, open_payload};
-use loopmix_os::Doorbell;
-use loopmix_protocol::link::Link;
-use loopmix_protocol::user::{AccountKey, Answer, Content, Cookie, Receipt};
+use loopmix_crypto::{LinkSecret, SecretKey, SecureRng, open_payload};
+use loopmix_os::{Frame, FramePool};
+use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, SenderId, Version};
+use loopmix_protocol::user::{
+    self, AccountKey, Answer, Content, Cookie, Direction, Missed, Pull, Receipt,
+};
 use loopmix_protocol::{Destination, NodeId};
 use loopmix_store::Location;
 use tempfile::TempDir;
 
 use super::*;
-use crate::dataplane::provider_channel::provider_channel;
+use crate::config::UsersSection;
+use crate::dataplane::backend::{Outgoing, Queue};
+use crate::dataplane::counters::Counters;
 use crate::dataplane::test_network::{EPOCH, MAIL, MS, Net, PacketSpec, PipelineHarness};
-use crate::provider::pull_answers::{Lookup, look_up};
-use crate::provider::store_writer::StoreWriter;
+use crate::provider::store_writer::Job;
+use crate::provider::{Opened, Spool, Unopened};
+use crate::status::MailStatus;
 
 pub(super) const ANN: u8 = 1;
 pub(super) const BEN: u8 = 2;
@@ -27,21 +31,55 @@ pub(super) fn account(user: u8) -> AccountKey {
     AccountKey(SecretKey::from_bytes([user; 32]).public())
 }
 
+/// A backend that keeps the answers.
+#[derive(Default)]
+struct Recorder(Vec<(SocketAddr, Vec<u8>)>);
+
+impl Queue for Recorder {
+    fn answer(&mut self, answer: Outgoing, _: &Counters) {
+        for _ in 0..answer.count {
+            let mut datagram = vec![0xa5; answer.datagram_bytes];
+            (answer.write)(&mut datagram);
+            self.0.push((answer.path.peer, datagram));
+        }
+    }
+
+    fn pool(&mut self) -> &mut FramePool {
+        unreachable!("it only answers")
+    }
+
+    fn receive(&mut self, _: &mut Vec<Frame>, _: &Counters) -> anyhow::Result<()> {
+        unreachable!("it only answers")
+    }
+
+    fn room(&mut self) -> usize {
+        unreachable!("it only answers")
+    }
+
+    fn send(&mut self, _: &mut Vec<Frame>, _: &Counters) -> anyhow::Result<()> {
+        unreachable!("it only answers")
+    }
+
+    fn wait(&mut self, _: Duration) -> anyhow::Result<()> {
+        unreachable!("it only answers")
+    }
+}
+
 pub(super) struct Harness {
     pub(super) net: Net,
     pub(super) worker: PipelineHarness,
-    pub(super) provider_channel: FrontendChannel,
-    pub(super) frontend: Frontend,
-    pub(super) store_writer: StoreWriter,
-    pub(super) jobs: Receiver<Job>,
-    pub(super) lookups: Receiver<Lookup>,
+    /// That of a second worker.
+    other_service: Option<Service>,
+    pub(super) store: Opened,
     pub(super) store_is_stuck: bool,
+    /// How many pulls have reached the store reader.
+    pub(super) lookups: usize,
     /// What the users' datagrams say.
     pub(super) version: Version,
     pub(super) first_delay: Duration,
     pub(super) clock_lag: Duration,
-    pub(super) rng: SecureRng,
-    pub(super) _dir: TempDir,
+    rng: SecureRng,
+    dir: TempDir,
 }
 
 /// What a client can read in one datagram.
@@ -49,49 +87,63 @@ pub(super) type Slot = (Content, Cookie, Receipt);
 
 impl Harness {
     pub(super) fn new() -> Self {
+        Self::in_folder(tempfile::tempdir().unwrap())
+    }
+
+    pub(super) fn with_version(version: Version) -> Self {
+        Self { version, ..Self::new() }
+    }
+
+    fn in_folder(dir: TempDir) -> Self {
         let net = Net::new(EPOCH);
-        let dir = tempfile::tempdir().unwrap();
-        let stats = Arc::<ProviderStats>::default();
-        let mut worker = PipelineHarness::new(&[net.live(0, 10_000)], 256);
-        let doorbell = Arc::new(Doorbell::new().unwrap());
-        let (worker_side, provider_channel) =
-            provider_channel(link::datagram_bytes(net.geometry()), &doorbell, &doorbell);
-        worker.provider_channel = Some(worker_side);
-        let mut registry = Registry::default();
-        [ANN, BEN].into_iter().for_each(|user| registry.add(account(user), Missed::default()));
-        let (to_writer, jobs) = mpsc::sync_channel(99);
-        let (to_reader, lookups) = mpsc::sync_channel(99);
         let settings = UsersSection { burst: 3, quota: 20, ..UsersSection::default() };
-        let answers = Answers::new(net.geometry(), to_reader, Arc::clone(&stats));
-        let registry = Arc::new(Mutex::new(registry));
-        let mut frontend = Frontend::new(
-            settings.clone(),
-            Arc::clone(&registry),
-            answers,
-            to_writer.into(),
-            Arc::clone(&stats),
-        );
-        frontend.clock_origin = net.topology.parameters().epoch.start_of(EPOCH) + 60_000 * MS;
-        frontend.follow(&worker.snapshot);
-        let store =
-            Location { state_dir: dir.path().into(), url: None, ca_file: None }.open().unwrap();
-        let store_writer = StoreWriter::new(store, settings, registry, WallClock::default(), stats);
-        let rng = SecureRng::from_seed([1; 32]);
+        let spool =
+            Spool::open(&dir.path().join("spool"), 128, net.geometry().payload_bytes()).unwrap();
+        let packets = (net.geometry(), Kernel::best());
+        let (provider, mut services) =
+            Unopened::new(settings, packets, spool, 2, WallClock::default()).unwrap();
+        let location = Location { state_dir: dir.path().into(), url: None, ca_file: None };
+        let store = provider.open(location).unwrap();
+        store.account_sync.add(&[ANN, BEN].map(|user| (account(user), Missed::default()))).unwrap();
+        for service in &mut services {
+            service.clock_origin = net.topology.parameters().epoch.start_of(EPOCH) + 60_000 * MS;
+        }
+        let mut worker =
+            PipelineHarness::new(&[net.live_provider(store.account_sync.open_epoch(EPOCH))], 256);
+        worker.service = services.pop();
         Self {
             net,
             worker,
-            provider_channel,
-            frontend,
-            store_writer,
-            jobs,
-            lookups,
+            other_service: services.pop(),
+            store,
             store_is_stuck: false,
+            lookups: 0,
             version: Version::LATEST,
             first_delay: MS,
             clock_lag: Duration::ZERO,
-            rng,
-            _dir: dir,
+            rng: SecureRng::from_seed([1; 32]),
+            dir,
         }
+    }
+
+    /// As after a kill -9: nothing is written on the way out.
+    pub(super) fn restart(self) -> Self {
+        Self::in_folder(self.dir)
+    }
+
+    /// The next datagrams come in by the other queue.
+    pub(super) fn switch_workers(&mut self) {
+        std::mem::swap(&mut self.worker.service, &mut self.other_service);
+    }
+
+    pub(super) fn status(&self) -> MailStatus {
+        self.store.account_sync.stats.status()
+    }
+
+    /// Returns whether it has agreed any keys.
+    pub(super) fn end_turn(&mut self) -> bool {
+        let PipelineHarness { service, snapshot, now, .. } = &mut self.worker;
+        service.as_mut().unwrap().end_turn(snapshot, *now)
     }
 
     pub(super) fn key(
@@ -112,7 +164,9 @@ impl Harness {
         link::body(&mut datagram).copy_from_slice(body);
         let key = self.key(user, sender, Direction::Up);
         let parameters = self.net.topology.parameters();
-        let sent = self.frontend.time_of(self.worker.now) - self.clock_lag;
+        let sent = self.worker.service.as_ref().unwrap().clock_origin
+            + self.worker.now.since(Moment::default())
+            - self.clock_lag;
         let sent = sent.duration_since(parameters.epoch.start_of(EPOCH)).unwrap();
         let label = Label {
             first_delay: Fraction::new(self.first_delay, parameters.max_delay),
@@ -160,7 +214,7 @@ impl Harness {
         self.exchange(&datagrams);
     }
 
-    /// Takes datagrams in and lets a second pass. Returns what the frontend sent, and after how long.
+    /// Takes datagrams in and lets a second pass. Returns the answers, and after how long.
     pub(super) fn exchange(
         &mut self,
         datagrams: &[Vec<u8>],
@@ -168,20 +222,25 @@ impl Harness {
         let start = self.worker.now;
         let mut sent = Vec::new();
         self.worker.take_in(datagrams);
-        self.frontend.serve(&mut self.provider_channel, &self.worker.snapshot);
-        look_up(
-            &mut *self.store_writer.store,
-            self.lookups.try_iter().filter(|_| !self.store_is_stuck),
-        )
-        .unwrap();
-        self.store_writer.work(self.jobs.try_iter());
+        self.end_turn();
+        if !self.store_is_stuck {
+            self.lookups += self.store.reader.serve(start);
+            for job in self.store.jobs.try_iter() {
+                let Job::Delete(confirmed) = job else {
+                    panic!("only deletions come from workers")
+                };
+                self.store.writer.delete(&confirmed);
+            }
+            self.store.writer.write_some(start).unwrap();
+        }
         for _ in 0..1000 {
             self.worker.advance(MS);
-            let now = self.worker.now;
-            let Frontend { answers, tokens, .. } = &mut self.frontend;
-            answers.send_due(now, tokens, |origin, bytes| {
-                sent.push((now.since(start), origin.peer, bytes.into()))
-            });
+            let PipelineHarness { service, snapshot, counters, now, .. } = &mut self.worker;
+            let mut recorder = Recorder::default();
+            service.as_mut().unwrap().answer_due(&mut recorder, snapshot, counters, *now);
+            sent.extend(
+                recorder.0.into_iter().map(|(peer, datagram)| (now.since(start), peer, datagram)),
+            );
         }
         sent
     }
@@ -208,8 +267,6 @@ impl Harness {
     }
 
     pub(super) fn drops(&self) -> Vec<(DropReason, u64)> {
-        let stats = &self.frontend.stats;
-        let count = |&r| (r, stats.frontend.dropped(r).get() + stats.store_writer.dropped(r).get());
-        DropReason::ALL.iter().map(count).filter(|&(_, count)| count > 0).collect()
+        self.worker.drops()
     }
 }

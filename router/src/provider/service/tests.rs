@@ -1,13 +1,18 @@
 //! What a provider does with its users' packets and pulls, honest and hostile.
 
-use loopmix_crypto::PublicKey;
-use loopmix_protocol::Destination;
-use loopmix_protocol::user::{AccountKey, Content, Cookie, Receipt};
+use std::time::Duration;
 
+use loopmix_crypto::PublicKey;
+use loopmix_protocol::link::Version;
+use loopmix_protocol::user::{AccountKey, Content, Cookie, Missed, Receipt};
+use loopmix_protocol::{Destination, Echo};
+
+use super::answers::ANSWER_DELAY;
 use super::test_harness::*;
 use super::*;
-use crate::dataplane::test_network::{EPOCH, MS, PacketSpec};
-use crate::provider::pull_answers::ANSWER_DELAY;
+use crate::dataplane::backend::BATCH;
+use crate::dataplane::test_network::{EPOCH, MS, Net, PacketSpec};
+use crate::provider::accounts::Place;
 
 fn receipts(slots: &[Slot]) -> Vec<Receipt> {
     slots.iter().filter(|slot| slot.0 == Content::Mail).map(|slot| slot.2).collect()
@@ -16,7 +21,7 @@ fn receipts(slots: &[Slot]) -> Vec<Receipt> {
 #[test]
 fn mail_is_sent_again_until_it_is_confirmed() {
     for version in [Version::FIRST, Version::LATEST] {
-        let mut harness = Harness { version, ..Harness::new() };
+        let mut harness = Harness::with_version(version);
         harness.deliver(ANN, PULL_SIZE + 1);
         harness.deliver_to(Destination::Mailbox(account(ANN).mailbox()), [0; 16], 1);
         let cookie = harness.cookie(ANN);
@@ -25,10 +30,9 @@ fn mail_is_sent_again_until_it_is_confirmed() {
         let rest = receipts(&harness.fetch(ANN, cookie, &first[1..]));
         assert_eq!((rest.len(), rest[0]), (3, first[0]));
         assert_eq!(receipts(&harness.fetch(ANN, cookie, &rest)), []);
-        harness.frontend.follow(&harness.worker.snapshot);
-        let status = harness.frontend.stats.status();
+        let sessions = harness.worker.snapshot.epochs[0].sessions.as_ref().unwrap();
         assert_eq!(
-            (status.stored, status.link_v1_users),
+            (harness.status().stored, sessions.first_version_users()),
             (0, u64::from(version == Version::FIRST))
         );
     }
@@ -66,7 +70,7 @@ fn answers_look_the_same_for_empty_full_and_unreadable_mailboxes() {
             histograms[0].iter().zip(other).map(|(a, b)| (a - b).powi(2) / (a + b)).sum();
         assert!(chi_squared < 420.0, "{chi_squared}");
     }
-    assert_eq!(harness.frontend.stats.late_pulls.get(), 20);
+    assert_eq!(harness.status().late_pulls, 20);
 }
 
 #[test]
@@ -150,41 +154,127 @@ fn mail_that_has_no_place_is_counted() {
     harness.deliver(STRANGER, 1);
     harness.deliver(ANN, 22);
     assert_eq!(harness.drops(), [(DropReason::UnknownMailbox, 1), (DropReason::MailboxFull, 2)]);
-    let stats = &harness.frontend.stats;
-    assert_eq!(
-        stats.frontend.settled() + stats.store_writer.settled(),
-        harness.worker.counters.handed_over.get()
+    assert_eq!(harness.worker.counters.delivered.get(), 20);
+}
+
+fn many_accounts(harness: &Harness, count: u16) -> Vec<AccountKey> {
+    let key = |number: u16| {
+        AccountKey(PublicKey::from_bytes(std::array::from_fn(|at| {
+            (number + 2).to_be_bytes()[at % 2]
+        })))
+    };
+    let keys = Vec::from_iter((0..count).map(key));
+    harness
+        .store
+        .account_sync
+        .add(&Vec::from_iter(keys.iter().map(|&key| (key, Missed::default()))))
+        .unwrap();
+    keys
+}
+
+#[test]
+fn forgeries_in_many_names_cost_a_batch_of_key_agreements_a_turn_and_only_once() {
+    let mut harness = Harness::new();
+    let template = harness.pull(ANN, ANN, Cookie::default(), &[]);
+    harness.exchange(std::slice::from_ref(&template));
+    let forge = |key: &AccountKey| {
+        [&template[..2], &key.alias(EPOCH).0.to_be_bytes(), &template[10..]].concat()
+    };
+    let forgeries = Vec::from_iter(many_accounts(&harness, 10 * BATCH as u16).iter().map(forge));
+    harness.worker.receive(&forgeries);
+    assert_eq!(harness.drops(), [(DropReason::BadSeal, 64), (DropReason::KeyWorkLimited, 576)]);
+    // A user who is known is served all the while, and a new one when its turn has come.
+    harness.cookie(ANN);
+    assert_eq!(harness.fetch(BEN, Cookie::default(), &[]), []);
+    assert_eq!(std::iter::from_fn(|| harness.end_turn().then_some(())).count(), 9);
+    harness.cookie(BEN);
+
+    harness.worker.receive(&forgeries);
+    assert!(!harness.end_turn());
+}
+
+#[test]
+fn active_users_have_their_keys_before_the_next_epoch_begins() {
+    let mut harness = Harness::new();
+    many_accounts(&harness, 5000);
+    let accounts = Arc::clone(&harness.worker.service.as_ref().unwrap().shared.accounts);
+    let is_active = |place: u32| place == 0 || place % 50 == 7;
+    harness.cookie(ANN);
+    for place in (1..accounts.places()).filter(|&place| is_active(place)) {
+        accounts.get(Place(place)).unwrap().last_epoch.store(EPOCH.0, Relaxed);
+    }
+    let sessions = harness.store.account_sync.open_epoch(EPOCH.plus(1));
+    harness
+        .worker
+        .snapshot
+        .epochs
+        .push(Net::new(EPOCH.plus(1)).live_provider(Arc::clone(&sessions)));
+    for _ in 0..10 {
+        harness.worker.advance(4 * MS);
+        harness.end_turn();
+    }
+    assert!(
+        (0..accounts.places())
+            .all(|place| sessions.get(Place(place)).unwrap().has_keys() == is_active(place))
     );
 }
 
 #[test]
-fn forgeries_in_many_names_get_a_bounded_number_of_key_agreements() {
+fn an_online_user_on_any_queue_gets_its_mail_without_the_store() {
     let mut harness = Harness::new();
-    let template = harness.pull(ANN, ANN, Cookie::default(), &[]);
-    harness.exchange(std::slice::from_ref(&template));
-    let forge = |number: u16| {
-        let key = AccountKey(PublicKey::from_bytes(std::array::from_fn(|at| {
-            number.to_be_bytes()[at % 2]
-        })));
-        if number.is_multiple_of(2) {
-            lock(&harness.frontend.registry).add(key, Missed::default());
-        }
-        [&template[..2], &key.alias(EPOCH).0.to_be_bytes(), &template[10..]].concat()
-    };
-    let forgeries = Vec::from_iter((1..=2400).map(forge));
-    while lock(&harness.frontend.registry).follow([EPOCH].into_iter()) {}
-    for some in forgeries.chunks(BATCH) {
-        harness.worker.take_in(some);
-        harness.frontend.serve(&mut harness.provider_channel, &harness.worker.snapshot);
+    let cookie = harness.cookie(ANN);
+    let mut confirmed = Vec::new();
+    for count in [0, 3, 8, 1, 0] {
+        harness.deliver(ANN, count);
+        harness.switch_workers();
+        confirmed = receipts(&harness.fetch(ANN, cookie, &confirmed));
+        assert_eq!(confirmed.len(), count);
     }
-    let expected = [
-        (DropReason::BadSeal, 1000),
-        (DropReason::UnknownUser, 1200),
-        (DropReason::KeyWorkLimited, 200),
-    ];
-    assert_eq!(harness.drops(), expected);
-    // A user who is known already is served all the while.
-    harness.cookie(ANN);
+    let status = harness.status();
+    assert_eq!((status.stored, status.written, harness.lookups), (0, 0, 0));
+}
+
+#[test]
+fn mail_that_is_not_collected_goes_to_the_store_and_none_is_lost_in_a_crash() {
+    let mut harness = Harness::new();
+    let cookie = harness.cookie(ANN);
+    harness.fetch(ANN, cookie, &[]);
+    harness.deliver(ANN, 2);
+    harness.worker.advance(Duration::from_secs(5));
+    harness.fetch(ANN, cookie, &[]);
+    harness.deliver(ANN, 3);
+    assert_eq!((harness.status().stored, harness.status().written), (5, 2));
+
+    let mut harness = harness.restart();
+    let cookie = harness.cookie(ANN);
+    let all = receipts(&harness.fetch(ANN, cookie, &[]));
+    assert_eq!((all.len(), receipts(&harness.fetch(ANN, cookie, &all))), (5, vec![]));
+    assert_eq!(harness.status().stored, 0);
+}
+
+#[test]
+fn a_full_spool_refuses_mail_until_the_store_has_taken_some() {
+    let mut harness = Harness::new();
+    let keys = many_accounts(&harness, 4);
+    harness.store_is_stuck = true;
+    for key in &keys {
+        harness.deliver_to(Destination::InPayload, key.mailbox().0, 20);
+    }
+    assert_eq!(harness.drops(), [(DropReason::StoreBehind, 16)]);
+    harness.store_is_stuck = false;
+    harness.exchange(&[]);
+    harness.deliver(ANN, 1);
+    assert_eq!((harness.status().written, harness.drops().len()), (65, 1));
+}
+
+#[test]
+fn anybody_gets_an_echo_of_the_size_that_it_sent_and_no_flood_of_them() {
+    let mut harness = Harness::new();
+    let [(_, _, small), (_, _, full)] =
+        harness.exchange(&[Echo::request(7, 0), Echo::request(8, 1414)]).try_into().unwrap();
+    assert_eq!((small.len(), full.len(), Echo::parse(&full).unwrap().nonce), (64, 1414, 8));
+    assert_eq!(harness.exchange(&[full]), []);
+    assert_eq!(harness.exchange(&vec![Echo::request(9, 0); 150]).len(), 100);
 }
 
 #[test]
@@ -227,10 +317,10 @@ fn a_datagram_that_was_held_or_has_the_wrong_time_is_refused() {
 #[test]
 fn the_maker_of_a_header_cannot_know_how_long_the_provider_holds_its_packet() {
     for (version, expected) in [(Version::FIRST, 20), (Version::LATEST, 70)] {
-        let mut harness = Harness { version, first_delay: 70 * MS, ..Harness::new() };
+        let mut harness = Harness::with_version(version);
+        harness.first_delay = 70 * MS;
         let reply = harness.packet(ANN, &PacketSpec::along(&[0, 2], 20 * MS));
         harness.worker.take_in(&[reply]);
-        harness.frontend.serve(&mut harness.provider_channel, &harness.worker.snapshot);
         let held = (1..100).find(|_| !harness.worker.advance(MS).is_empty()).unwrap();
         assert!((expected..=expected + 1).contains(&held), "{held} ms");
     }
@@ -245,7 +335,7 @@ fn replies_come_at_the_same_pace_however_the_public_mailbox_is_flooded() {
         harness.deliver_to(Destination::Reply(account(ANN).mailbox()), [0; 16], flood);
         harness.deliver_to(Destination::InPayload, account(ANN).reply_mailbox().0, 1);
         harness.deliver_to(Destination::Reply(account(ANN).reply_mailbox()), [0; 16], 8);
-        assert_eq!(harness.frontend.stats.stored.get(), 8 + flood.min(20) as u64);
+        assert_eq!(harness.status().stored, 8 + flood.min(20) as u64);
 
         let cookie = harness.cookie(ANN);
         let mut confirmed = Vec::new();

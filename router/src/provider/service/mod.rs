@@ -1,0 +1,121 @@
+//! A worker's part in serving users. It keeps the workers' rules: no allocation, no lock, no waiting.
+//!
+//! ```text
+//! datagram -> find the account -> open the seal -> rate limit -> replay check -> packet, or pull
+//! pull -> receipts -> a fixed wait -> gather mail -> seal -> send
+//! mail -> quota -> spool
+//! ```
+
+mod answers;
+mod intake;
+mod key_agreement;
+#[cfg(test)]
+mod test_harness;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use loopmix_clock::{Moment, Stopwatch, WallClock};
+use loopmix_crypto::Kernel;
+use loopmix_protocol::user::MailboxId;
+
+use self::answers::Answers;
+pub(crate) use self::intake::Admission;
+use self::key_agreement::KeyAgreement;
+use super::rate_limit::Bucket;
+use super::spool::Cursor;
+use super::stats::WorkerStats;
+use super::store_reader::ToReader;
+use super::{Mail, Shared};
+use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::snapshot::{LiveEpoch, Snapshot};
+
+pub(crate) struct Service {
+    shared: Arc<Shared>,
+    worker: usize,
+    cursor: Cursor,
+    key_agreement: KeyAgreement,
+    answers: Answers,
+    echoes: Bucket,
+    clock: WallClock,
+    /// What the wall clock would have shown at the first [`Moment`].
+    clock_origin: SystemTime,
+}
+
+impl Service {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        worker: usize,
+        kernel: Kernel,
+        reader: ToReader,
+        clock: WallClock,
+    ) -> Self {
+        Self {
+            cursor: shared.spool.cursor(worker, shared.stats.workers.len()),
+            key_agreement: KeyAgreement::new(kernel),
+            answers: Answers::new(shared.geometry, reader),
+            echoes: Bucket::default(),
+            clock_origin: SystemTime::UNIX_EPOCH,
+            shared,
+            worker,
+            clock,
+        }
+    }
+
+    /// Call this at the start of each turn.
+    pub(crate) fn read_clock(&mut self, stopwatch: Stopwatch) {
+        self.clock_origin = self.clock.now() - stopwatch.now().since(Moment::default());
+    }
+
+    fn stats(&self) -> &WorkerStats {
+        &self.shared.stats.workers[self.worker]
+    }
+
+    /// Puts a packet whose path has ended here in its mailbox.
+    pub(crate) fn deliver(
+        &mut self,
+        mailbox: &MailboxId,
+        mail: Mail,
+        arrival: Moment,
+        epoch: &LiveEpoch,
+    ) -> Result<(), DropReason> {
+        let Shared { accounts, spool, settings, stats, .. } = &*self.shared;
+        let (account, queue) =
+            accounts.queue_for(mailbox, mail.content).ok_or(DropReason::UnknownMailbox)?;
+        let backlog = account.backlog(queue);
+        let stored = backlog.stored.get();
+        // Behind more than one pull of stored mail, it would only wait in the spool for nothing.
+        let for_pulls = arrival.as_nanos() < account.online_until.load(Relaxed)
+            && stored <= epoch.topology.parameters().clients.pull_size.into();
+        let refusal = if stored.saturating_add(backlog.spooled.get()) >= settings.quota {
+            DropReason::MailboxFull
+        } else if spool.put(&mut self.cursor, (account, queue), &mail, arrival, for_pulls) {
+            account.unsaved.received.increment();
+            self.stats().spooled.add(1);
+            return Ok(());
+        } else {
+            stats.has_overflowed.store(true, Relaxed);
+            if stats.store_refuses.load(Relaxed) {
+                DropReason::StoreFailed
+            } else {
+                DropReason::StoreBehind
+            }
+        };
+        account.count_refusal();
+        Err(refusal)
+    }
+
+    /// Wakes the store reader, and agrees a batch of keys if any are wanted. Returns whether it has.
+    pub(crate) fn end_turn(&mut self, snapshot: &Snapshot, now: Moment) -> bool {
+        self.answers.notify_reader();
+        self.key_agreement.end_turn(&self.shared.accounts, snapshot, now)
+    }
+
+    /// When it next has something to do, if no datagram comes.
+    pub(crate) fn next_turn(&self, snapshot: &Snapshot, now: Moment) -> Option<Moment> {
+        self.answers.next_turn(now).into_iter().chain(self.key_agreement.next_turn(snapshot)).min()
+    }
+}
