@@ -28,6 +28,20 @@ pub(crate) fn check_seconds(seconds: f64) -> Result<Duration, BadOption> {
     Ok(Duration::from_secs_f64(seconds))
 }
 
+pub(crate) fn check_backend(backend: &str) -> Result<(), BadOption> {
+    if !["auto", "xdp", "io-uring", "mio"].contains(&backend) {
+        return Err(BadOption::new("backend", "must be auto, xdp, io-uring or mio"));
+    }
+    Ok(())
+}
+
+pub(crate) fn check_users(users: u32) -> Result<(), BadOption> {
+    if !(1..=20_000_000).contains(&users) {
+        return Err(BadOption::new("users", "must be from 1 to 20000000"));
+    }
+    Ok(())
+}
+
 pub(crate) fn check_workers(workers: usize, cores: &Cores) -> Result<(), BadOption> {
     if !(1..=cores.len()).contains(&workers) {
         let problem = format!("must be from 1 to {}, the number of usable cores", cores.len());

@@ -90,6 +90,13 @@ pub(crate) fn memory_budget() -> usize {
     usize::try_from((spare / 3).min(4 * GIB)).unwrap_or(usize::MAX / 4)
 }
 
+/// A process's resident memory of one `kind`, as its status in /proc names that.
+pub(crate) fn resident_bytes(process: u32, kind: &str) -> Option<u64> {
+    let status = read_to_string(format!("/proc/{process}/status")).ok()?;
+    let value = status.lines().find_map(|line| line.strip_prefix(kind)?.strip_prefix(':'))?;
+    value.split_whitespace().next()?.parse::<u64>().ok().map(|kib| kib << 10)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

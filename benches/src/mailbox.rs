@@ -1,24 +1,22 @@
 //! Benchmarks deliveries and pulls on a real store, through the provider's own code.
 
-use std::fs;
-use std::io::{BufWriter, Write};
-use std::path::Path;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
-use loopmix_config::ConfigFile;
+use anyhow::{Result, ensure};
 use loopmix_crypto::{PublicKey, SecureRng};
 use loopmix_disk::key_file;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::AccountKey;
 use loopmix_router::NodeConfig;
-use loopmix_router::store_benchmark::{DELIVERY_BATCH, Mailboxes};
+use loopmix_router::store_benchmark::{Cleanup, DELIVERY_BATCH, Mailboxes};
 use rand::RngExt;
 use serde::Serialize;
 
-use crate::bad_option::check_seconds;
+use crate::Observer;
+use crate::accounts::{StoreChoice, state_folder, write_csv};
+use crate::bad_option::{check_seconds, check_users};
+use crate::machine::resident_bytes;
 use crate::observer::check_interrupt;
-use crate::{BadOption, Observer};
 
 const PAYLOAD_BYTES: usize = 1024;
 const PULL_SIZE: usize = 8;
@@ -53,28 +51,27 @@ pub struct Report {
 /// Runs the benchmark. `store` is `embedded` or a PostgreSQL URL.
 pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Result<Report> {
     let duration = check_seconds(seconds)?;
-    ensure!(
-        (1..=20_000_000).contains(&users),
-        BadOption::new("users", "must be from 1 to 20000000")
-    );
-    // On disk, as a provider's state is.
-    let scratch = tempfile::Builder::new()
-        .prefix("loopmix-bench-")
-        .tempdir()
-        .context("cannot make a scratch folder; set TMPDIR")?;
-    let (name, file) = configure(store, scratch.path())?;
-    let (accounts, csv) = write_accounts(users, scratch.path())?;
+    check_users(users)?;
+    let store = StoreChoice::parse(store)?;
+    let scratch = state_folder()?;
+    let id = key_file::ensure_identity(&scratch.path().join("state"))?.id();
+    let file = store.config(scratch.path(), id);
+    let config = NodeConfig::from_file(&file)?;
+    let _cleanup = Cleanup::of(&config);
+    let mut rng = SecureRng::new();
+    let keys = Vec::from_iter((0..users).map(|_| AccountKey(PublicKey::from_bytes(rng.random()))));
+    let accounts = Vec::from_iter(keys.iter().map(AccountKey::sender));
+    let csv = write_csv(keys.into_iter(), scratch.path())?;
 
     let start = Instant::now();
     NodeConfig::users_of(&file)?
         .import(&csv, &|done, total| observer.progress("importing", done, total))?;
     let import_seconds = start.elapsed().as_secs_f64();
     let start = Instant::now();
-    let mut mailboxes = Mailboxes::open(&NodeConfig::from_file(&file)?)?;
+    let mut mailboxes = Mailboxes::open(&config)?;
     let startup_seconds = start.elapsed().as_secs_f64();
     ensure!(mailboxes.accounts() == u64::from(users), "accounts were lost in the import");
 
-    let mut rng = SecureRng::new();
     let mut owners = Vec::new();
     let start = Instant::now();
     let filler = Vec::from_iter((8..PAYLOAD_BYTES).map(|_| rng.random::<u8>()));
@@ -100,7 +97,7 @@ pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Re
     let delivering = start.elapsed();
     let (pulls_per_second, lost) = pull_all(&mut mailboxes, owners, &filler, observer)?;
     Ok(Report {
-        store: name,
+        store: store.name,
         users,
         import_seconds,
         startup_seconds,
@@ -108,41 +105,8 @@ pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Re
         deliveries_per_second: deliveries as f64 / delivering.as_secs_f64(),
         pulls_per_second,
         lost,
-        resident_mib: resident_kib().unwrap_or(0) >> 10,
+        resident_mib: resident_bytes(std::process::id(), "VmRSS").unwrap_or(0) >> 20,
     })
-}
-
-fn configure(store: &str, folder: &Path) -> Result<(&'static str, ConfigFile)> {
-    let (name, line) = match store {
-        "embedded" | "sqlite" => ("embedded", String::new()),
-        url => ("postgres", format!("store = {url:?}")),
-    };
-    let id = key_file::ensure_identity(&folder.join("state"))?.id();
-    let text = format!(
-        "role = 'provider'\nlisten = '127.0.0.1:9'\n[network]\nauthority_key = '{id}'\nmirrors = ['.']\n[users]\n{line}"
-    );
-    let file = ConfigFile::draft(&folder.join("config.toml"), &text);
-    NodeConfig::users_of(&file).map_err(|_| {
-        BadOption::new(
-            "store",
-            "must be `embedded`, or a URL such as postgres://USER:PASSWORD@HOST/DATABASE",
-        )
-    })?;
-    Ok((name, file))
-}
-
-fn write_accounts(users: u32, folder: &Path) -> Result<(Vec<SenderId>, std::path::PathBuf)> {
-    let path = folder.join("users.csv");
-    let mut rng = SecureRng::new();
-    let mut csv = BufWriter::new(fs::File::create(&path)?);
-    writeln!(csv, "name,key")?;
-    let account = |number| {
-        let key = AccountKey(PublicKey::from_bytes(rng.random()));
-        writeln!(csv, "user{number}@example.org,{key}").map(|()| key.sender())
-    };
-    let accounts = (0..users).map(account).collect::<Result<_, _>>()?;
-    csv.flush()?;
-    Ok((accounts, path))
 }
 
 /// Empties every mailbox. Returns the rate, and the count of missing, wrong or repeated packets.
@@ -187,15 +151,4 @@ fn pull_all(
             ));
         }
     }
-}
-
-fn resident_kib() -> Option<u64> {
-    let status = fs::read_to_string("/proc/self/status").ok()?;
-    status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:"))?
-        .split_whitespace()
-        .next()?
-        .parse()
-        .ok()
 }

@@ -1,13 +1,11 @@
 //! Benchmarks forwarding: a real router between a load generator and a sink.
 
 mod measure;
-mod namespace;
 mod options;
 pub(crate) mod plan;
 mod report;
 pub(crate) mod router;
 pub(crate) mod testbed;
-mod wire;
 
 use anyhow::Result;
 pub use options::Options;

@@ -11,7 +11,7 @@ use loopmix_protocol::{EpochLength, Parameters, Rate, link};
 use super::options::Options;
 use super::router::RouterSettings;
 use crate::BadOption;
-use crate::bad_option::{check_payload, check_seconds, check_workers};
+use crate::bad_option::{check_backend, check_payload, check_seconds, check_workers};
 use crate::load::{Pace, Supply};
 use crate::machine::{Cores, Placement, memory_budget};
 use crate::unwrap::calibrate;
@@ -162,9 +162,7 @@ impl RunPlan {
 }
 
 fn check(options: &Options, cores: &Cores) -> Result<Geometry, BadOption> {
-    if !["auto", "xdp", "io-uring", "mio"].contains(&options.backend.as_str()) {
-        return Err(BadOption::new("backend", "must be auto, xdp, io-uring or mio"));
-    }
+    check_backend(&options.backend)?;
     if options.rate.is_some_and(|rate| !(1.0..=1e8).contains(&rate)) {
         let problem = "must be from 1 to 100000000 packets a second; leave it out to saturate";
         return Err(BadOption::new("rate", problem));
@@ -198,7 +196,7 @@ fn sizes(options: &Options, geometry: Geometry, ceiling: f64, budget: usize) -> 
 }
 
 /// An epoch length that leaves about a day of the present epoch, so that no run outlasts its keys.
-fn long_epoch(now: SystemTime) -> EpochLength {
+pub(crate) fn long_epoch(now: SystemTime) -> EpochLength {
     let lengths = (86_400..87_400).filter_map(|seconds| EpochLength::try_from(seconds).ok());
     lengths.max_by_key(|length| length.end_of(length.epoch_at(now))).unwrap_or(EpochLength::DEFAULT)
 }

@@ -1,18 +1,18 @@
 //! Connects a router to a generator and a sink. Dropping the testbed removes all that it set up.
 
-use std::net::{IpAddr, UdpSocket};
+use std::net::IpAddr;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use loopmix_protocol::Epoch;
 
 use super::measure::{Endpoints, measure};
 use super::plan::RunPlan;
 use super::report::Report;
 use super::router::{LocalRouter, RouterSettings, RouterUnderTest, Target, Trial};
-use super::wire::{Side, Wire};
 use crate::Observer;
 use crate::load::{Audit, Generator, Path, Sink, Supply};
+use crate::wire::{Side, Wire};
 
 pub(crate) struct Testbed {
     // Fields drop in this order, and the router must stop before its interface goes.
@@ -49,10 +49,7 @@ impl Testbed {
     }
 
     fn over(wire: Wire, backend: &str, plan: &RunPlan, observer: &dyn Observer) -> Result<Self> {
-        // Held until the router starts, so that no socket of ours takes the port.
-        let free_port = wire.on(Side::Router, || {
-            UdpSocket::bind((wire.address(Side::Router), 0)).context("cannot find a free UDP port")
-        })?;
+        let free_port = wire.free_port()?;
         let router_settings = RouterSettings {
             backend: backend.into(),
             interface: wire.interface().map(String::from),

@@ -13,7 +13,7 @@ use loopmix_protocol::{Destination, Epoch, EpochKeys, Identity, Node, NodeId, Po
 pub(crate) struct MockNode {
     pub(crate) id: NodeId,
     pub(crate) sphinx: SecretKey,
-    pub(super) link: SecretKey,
+    pub(crate) link: SecretKey,
 }
 
 impl MockNode {
@@ -30,12 +30,12 @@ impl MockNode {
 
 /// One direction of a link: the header that its datagrams have, and their key.
 pub(crate) struct Link {
-    pub(super) header: Header,
-    pub(super) key: LinkKey,
+    pub(crate) header: Header,
+    pub(crate) key: LinkKey,
 }
 
 impl Link {
-    pub(super) fn new(
+    pub(crate) fn new(
         version: Version,
         secret: &LinkSecret,
         epoch: Epoch,
@@ -46,7 +46,7 @@ impl Link {
         Self { header, key: node_key(secret, epoch, from, to) }
     }
 
-    pub(super) fn seal(&self, rng: &mut SecureRng, datagram: &mut [u8]) {
+    pub(crate) fn seal(&self, rng: &mut SecureRng, datagram: &mut [u8]) {
         self.header.seal(Label::new(Kind::Node, self.header.epoch), &self.key, rng, datagram);
     }
 }

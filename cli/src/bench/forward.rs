@@ -50,7 +50,7 @@ fn text(report: &Report) -> String {
         format!("dropped    {}", report.drops()),
         format!("lost       {lost} (neither forwarded nor counted as dropped)"),
         format!("lateness   {lateness} (queueing included)"),
-        stage_lines(&report.stages_ns),
+        stage_lines("packet", &report.stages_ns),
         format!("speed      {pps_per_core:.0} packets/s per core{}", cpu.unwrap_or_default()),
     ]
     .join("\n")

@@ -48,7 +48,7 @@ fn text(report: &Report) -> String {
         format!("crypto     {kernel}, on {format} packets"),
         format!("workers    {workers}, holding {held} packets"),
         format!("filter     {filter_tags} replay tags, {fill:.0}% full"),
-        stage_lines(&report.stages_ns),
+        stage_lines("packet", &report.stages_ns),
         format!("rate       {median:.0} packets/s in the median round, {best:.0} in the fastest"),
     ]
     .join("\n")

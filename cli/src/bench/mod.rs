@@ -5,6 +5,7 @@ mod forward;
 mod mailbox;
 mod memory;
 mod model;
+mod provider;
 mod sweep;
 mod two_hosts;
 mod unwrap;
@@ -32,18 +33,20 @@ pub(crate) enum Verb {
     Drive(two_hosts::DriveArgs),
     /// Measure how fast a provider's store saves and fetches mail
     Mailbox(mailbox::Args),
+    /// Measure a provider with simulated users, and say how many one core serves
+    Provider(provider::Args),
     /// Compare a real mix with theory, under randomly timed (Poisson) traffic
     Poisson(model::PoissonArgs),
     /// Repeat a measurement of the Loopix paper on a test network of real processes
     Deployment(model::DeploymentArgs),
 }
 
-fn stage_lines(Stages(stages): &Stages) -> String {
+fn stage_lines(unit: &str, Stages(stages): &Stages) -> String {
     let total: f64 = stages.iter().map(|(_, nanos)| nanos).sum();
     let line = |(name, nanos): &(String, f64)| {
         format!("\n  {name:14}{:8.2} µs {:5.1}%", nanos / 1e3, 100.0 * nanos / total)
     };
-    "time per packet, by stage".to_owned() + &stages.iter().map(line).collect::<String>()
+    format!("time per {unit}, by stage") + &stages.iter().map(line).collect::<String>()
 }
 
 /// Call this after printing, so that a bad path loses no figures.
@@ -68,6 +71,7 @@ pub(crate) fn main(verb: &Verb) -> Result<()> {
         Verb::Poisson(args) => model::poisson(args),
         Verb::Deployment(args) => model::deployment(args),
         Verb::Mailbox(args) => mailbox::main(args),
+        Verb::Provider(args) => provider::main(args),
         Verb::Memory(args) => memory::main(args),
         Verb::Serve(args) => two_hosts::serve(args),
         Verb::Drive(args) => two_hosts::drive(args),

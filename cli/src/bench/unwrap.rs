@@ -35,7 +35,7 @@ fn text(report: &Report) -> String {
         format!("crypto     {kernel}, on {format} packets"),
         format!("workers    {workers}"),
         format!("packets    {packets} of {packet_bytes} bytes, all checked"),
-        stage_lines(&report.stages_ns),
+        stage_lines("packet", &report.stages_ns),
         format!(
             "time       {median:.2} µs per packet in the median round, {best:.2} in the fastest"
         ),

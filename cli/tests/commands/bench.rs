@@ -212,6 +212,13 @@ fn a_bad_value_is_bad_usage_and_names_its_flag() {
         ("forward", "--rate", "0 -5 NaN 1e30"),
         ("forward", "--mean-delay", "50 2h"),
         ("forward", "--payload-bytes", "0 4000"),
+        ("provider", "--users", "0 20000000"),
+        ("provider", "--scenario", "flood"),
+        ("provider", "--store", "mysql"),
+        ("provider", "--pull-size", "0 4 65"),
+        ("provider", "--pull-interval", "1ms 2h"),
+        ("provider", "--offline-mail-rate", "-1 4 NaN"),
+        ("provider", "--link-version", "0 3"),
     ] {
         for value in values.split(' ') {
             let (stdout, stderr) = Bench::new(&format!("{verb} {flag} {value}")).exits_with(2);
@@ -334,4 +341,34 @@ fn drive_stops_on_a_signal_while_it_waits_for_an_answer() {
     driver.signal(Signal::SIGTERM);
     assert_eq!(driver.wait().code(), Some(1));
     driver.wait_for_log("interrupted");
+}
+
+/// A starved machine may answer late, but so few datagrams fit in every queue.
+const FEW_USERS: &str = "provider --users 20 --seconds 1";
+
+#[test]
+fn a_provider_gives_simulated_users_all_their_mail_and_only_the_offline_ones_cost_a_write() {
+    let backends = [("mio", true), ("io-uring", have_io_uring()), ("xdp", have_root())];
+    for (backend, _) in backends.into_iter().filter(|(_, is_there)| *is_there) {
+        let report = report(&format!("{FEW_USERS} --backend {backend} --offline-mail-rate 1"));
+        let count = |key| number(&report, key);
+        assert_eq!(report["backend"], backend);
+        assert!(count("pulls") > 0.0 && count("packets") > 0.0, "{report:#}");
+        assert!(0.0 < count("written_mail") && count("written_mail") < count("mail"), "{report:#}");
+        assert!(count("users_per_core") > 0.0 && count("worker_share") > 0.0, "{report:#}");
+        assert!(report["stages_ns"]["answer"].as_f64() > Some(0.0), "{report:#}");
+    }
+}
+
+#[test]
+fn simulated_users_get_in_again_after_a_restart_and_in_the_next_epoch() {
+    let after = |scenario| report(&format!("{FEW_USERS} --backend mio --scenario {scenario}"));
+    assert!(number(&after("restart --link-version 1"), "readmission_seconds") > 0.0);
+    assert!(number(&after("epoch-change --pull-interval 200ms"), "pulls") > 0.0);
+}
+
+#[test]
+fn a_provider_can_be_fed_from_memory() {
+    let report = report("provider --scenario memory --users 5000 --seconds 0.2");
+    assert!(report["backend"] == "memory" && number(&report, "pulls_per_second") > 0.0, "{report}");
 }

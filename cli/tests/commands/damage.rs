@@ -107,11 +107,12 @@ fn a_full_disk_is_named_and_service_returns_when_there_is_room() {
     }
     let Some(programs) = Programs::find("cat cp mount sh truncate unshare") else { return };
     let mut net = Net::init(&format!("{TINY_NET} --clients 2"));
-    // The provider gets a private mount of 40 MiB, which the test reaches through its process.
+    // The provider gets a private mount of 40 MiB, which the test reaches through its process. At
+    // first that has room for the spool, and not for a filter.
     let folder = net.path("provider-1");
     let binary = binary_path();
     let script = r#"cd "$1"; mount -t tmpfs -o size=40m,mode=700 none "$1"; cp -a . "$1"
-        cat /dev/zero > "$1/filler" 2>/dev/null || truncate -s -1M "$1/filler"
+        cat /dev/zero > "$1/filler" 2>/dev/null || truncate -s -5300K "$1/filler"
         exec "$0" run --config "$1/config.toml""#;
     let mut shell = programs.shell_with_private_mounts(script);
     let provider = Process::spawn(shell.arg(binary).arg(&folder));

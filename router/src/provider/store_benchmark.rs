@@ -18,9 +18,8 @@ pub const DELIVERY_BATCH: usize = super::store_writer::MOST_ROWS;
 /// The most pulls that it looks up together.
 const PULL_BATCH: usize = super::store_reader::MOST_LOOKUPS;
 
-/// What a running provider has of its store. Dropping it removes its rows from a shared database.
+/// What a running provider has of its store.
 pub struct Mailboxes {
-    location: Location,
     writer: Box<dyn Store>,
     reader: Box<dyn Store>,
     registry: Registry,
@@ -36,7 +35,7 @@ impl Mailboxes {
         let reader = location.open()?;
         registry.add_all(&Registry::read(&mut *writer)?)?;
         registry.set_stored(writer.queue_sizes()?);
-        Ok(Self { location, writer, reader, registry, batches: 0 })
+        Ok(Self { writer, reader, registry, batches: 0 })
     }
 
     /// How many accounts it has loaded.
@@ -76,9 +75,19 @@ impl Mailboxes {
     }
 }
 
-impl Drop for Mailboxes {
+/// Dropping it removes a provider's rows from a shared database.
+pub struct Cleanup(Location);
+
+impl Cleanup {
+    /// For the provider with this `config`.
+    pub fn of(config: &NodeConfig) -> Self {
+        Self(config.store())
+    }
+}
+
+impl Drop for Cleanup {
     fn drop(&mut self) {
-        if let Err(cause) = self.location.purge() {
+        if let Err(cause) = self.0.purge() {
             log::error!("the benchmark's rows are still in the database: {cause:#}");
         }
     }

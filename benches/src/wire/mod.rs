@@ -1,13 +1,15 @@
 //! The network between the router and the load: a veth pair, or the host's own network.
 
-use std::net::{IpAddr, Ipv4Addr};
+mod namespace;
+
+use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 use std::os::fd::AsFd;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use loopmix_os::{Interface, MacAddress, Netlink};
 
-use super::namespace::Namespace;
+use self::namespace::Namespace;
 use crate::wait::wait_until;
 
 /// The name of each end of the veth pair, in its own namespace.
@@ -18,13 +20,13 @@ const ETHERNET_MTU: usize = 1500;
 const NATIVE_XDP_MTU: usize = 3506;
 
 #[derive(Clone, Copy)]
-pub(super) enum Side {
+pub(crate) enum Side {
     Router = 1,
     /// Generator and sink.
     Load = 2,
 }
 
-pub(super) enum Wire {
+pub(crate) enum Wire {
     /// The network that this host has: loopback, or the route to another host.
     Direct,
     Veth {
@@ -35,7 +37,7 @@ pub(super) enum Wire {
 
 impl Wire {
     /// Two new namespaces, joined by a veth pair with `queues` queues.
-    pub(super) fn veth(queues: usize, datagram_bytes: usize) -> Result<Self> {
+    pub(crate) fn veth(queues: usize, datagram_bytes: usize) -> Result<Self> {
         let router = Namespace::create()?;
         let load = Namespace::create()?;
         let mtu = ETHERNET_MTU.max(datagram_bytes + IP_AND_UDP_BYTES);
@@ -53,16 +55,16 @@ impl Wire {
     }
 
     /// The router's interface, if xdp can use it.
-    pub(super) fn interface(&self) -> Option<&'static str> {
+    pub(crate) fn interface(&self) -> Option<&'static str> {
         matches!(self, Self::Veth { .. }).then_some(INTERFACE)
     }
 
     /// Generic XDP sees a local sender's burst before Linux has segmented it into datagrams.
-    pub(super) fn merges_bursts(&self, datagram_bytes: usize) -> bool {
+    pub(crate) fn merges_bursts(&self, datagram_bytes: usize) -> bool {
         self.interface().is_some() && datagram_bytes + IP_AND_UDP_BYTES > NATIVE_XDP_MTU
     }
 
-    pub(super) fn address(&self, side: Side) -> IpAddr {
+    pub(crate) fn address(&self, side: Side) -> IpAddr {
         match self {
             Self::Direct => Ipv4Addr::LOCALHOST.into(),
             // RFC 2544 sets this range aside for benchmarks.
@@ -71,7 +73,7 @@ impl Wire {
     }
 
     /// Runs `work` so that its sockets and threads are on `side`.
-    pub(super) fn on<T: Send>(
+    pub(crate) fn on<T: Send>(
         &self,
         side: Side,
         work: impl FnOnce() -> Result<T> + Send,
@@ -81,6 +83,13 @@ impl Wire {
             (Self::Veth { router, .. }, Side::Router) => router.enter(work),
             (Self::Veth { load, .. }, Side::Load) => load.enter(work),
         }
+    }
+
+    /// A free port for the router. Hold it until that starts, so that no other socket takes it.
+    pub(crate) fn free_port(&self) -> Result<UdpSocket> {
+        self.on(Side::Router, || {
+            UdpSocket::bind((self.address(Side::Router), 0)).context("cannot find a free UDP port")
+        })
     }
 
     fn bring_up(&self, side: Side) -> Result<MacAddress> {

@@ -9,7 +9,7 @@ use nix::sched::{CloneFlags, setns, unshare};
 
 use crate::observer::join;
 
-pub(super) struct Namespace(File);
+pub(crate) struct Namespace(File);
 
 impl Namespace {
     pub(super) fn create() -> Result<Self> {

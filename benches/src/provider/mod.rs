@@ -1,0 +1,165 @@
+//! Benchmarks a real provider with simulated users, who use the real client link.
+
+mod driver;
+mod from_memory;
+mod load;
+mod network;
+mod options;
+mod packets;
+mod plan;
+mod port;
+mod process;
+mod pulls;
+mod report;
+mod tally;
+mod user;
+
+use std::thread::sleep;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result};
+pub use options::{Options, Scenario};
+pub use report::{Checks, Report, Speed};
+
+use self::load::Load;
+use self::network::{Addresses, Network};
+use self::plan::RunPlan;
+use self::port::Port;
+use self::process::{Program, Running};
+use self::user::User;
+use crate::accounts::write_csv;
+use crate::machine::Cores;
+use crate::observer::{Observer, check_interrupt};
+use crate::wire::{Side, Wire};
+
+/// Runs the benchmark. The error is a [`BadOption`](crate::BadOption) if `options` are at fault.
+///
+/// A provider that misbehaves still gets a report: see [`Report::verdict`].
+pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
+    let plan = RunPlan::new(options)?;
+    if options.scenario == Scenario::Memory {
+        return from_memory::run(&plan, observer);
+    }
+    let veth = || Wire::veth(options.workers, plan.datagram_bytes());
+    let wire = match options.backend.as_str() {
+        "xdp" => veth()?,
+        "auto" => veth().unwrap_or_else(|cause| {
+            observer.note(&format!("using a socket backend on loopback, not xdp: {cause:#}"));
+            Wire::Direct
+        }),
+        _ => Wire::Direct,
+    };
+    if plan.placement.shares_cores {
+        observer.note("no core is spare, so the simulated users compete with the provider");
+    }
+    wire.on(Side::Router, || run_over(&wire, &plan, observer))
+}
+
+fn run_over(wire: &Wire, plan: &RunPlan, observer: &dyn Observer) -> Result<Report> {
+    let here = wire.address(Side::Load);
+    let free_port = wire.free_port()?;
+    let first_layer = wire.on(Side::Load, || Port::open(here))?;
+    let addresses = Addresses {
+        provider: free_port.local_addr()?,
+        mixes: first_layer.socket.local_addr()?,
+        interface: wire.interface(),
+    };
+    let network = Network::write(plan, addresses)?;
+    let binary = plan.options.binary.clone().map_or_else(std::env::current_exe, Ok)?;
+    let program = Program { binary, config: network.config() };
+    drop(free_port);
+
+    // The provider comes first, so that a host which cannot run it wastes no time on users.
+    let mut provider = program.start()?;
+    provider.wait_until_serving(observer)?;
+    let bytes_without_accounts = provider.private_bytes();
+    let accounts = plan.options.users + plan.offline_users();
+    let users = User::generate_all(accounts, plan.options.link_version, &network, observer)?;
+    let csv = write_csv(users.iter().map(|user| user.account), network.folder())?;
+    let mut load =
+        wire.on(Side::Load, || Load::new((plan, &network), users, here, first_layer, observer))?;
+    drop(provider);
+    program.import(&csv).context("cannot import the users")?;
+
+    let mut provider = program.start()?;
+    provider.wait_until_serving(observer)?;
+    observer.progress("letting the users in", 0, 1);
+    load.run(|driver| driver.join(observer), || Ok(()))?;
+    if plan.options.scenario == Scenario::Restart {
+        drop(provider);
+        return restart(plan, &program, load, observer);
+    }
+    let report = measure(plan, &mut provider, load, observer)?;
+    let bytes = provider.private_bytes().saturating_sub(bytes_without_accounts);
+    Ok(Report { bytes_per_user: Some(bytes / u64::from(accounts)), ..report })
+}
+
+/// The whole process is kept to the workers' cores.
+fn restart(
+    plan: &RunPlan,
+    program: &Program,
+    mut load: Load,
+    observer: &dyn Observer,
+) -> Result<Report> {
+    let usable = Cores::usable()?;
+    plan.placement.workers.pin_this_thread()?;
+    let start = Instant::now();
+    let provider = program.start();
+    usable.pin_this_thread()?;
+    let mut provider = provider?;
+    let joined = load.run(|driver| driver.join(observer), || Ok(()));
+    provider.check_alive()?;
+    let end = joined?.0.into_iter().max().unwrap_or(start);
+    Ok(Report {
+        readmission_seconds: Some((end - start).as_secs_f64()),
+        ..Report::new(plan, &provider.status()?)
+    })
+}
+
+fn measure(
+    plan: &RunPlan,
+    provider: &mut Running,
+    mut load: Load,
+    observer: &dyn Observer,
+) -> Result<Report> {
+    let lead = match plan.fixed_start() {
+        None => plan.lead(),
+        Some(start) => (start.duration_since(SystemTime::now()).ok())
+            .context("the set-up outlasted the epoch; try again when the machine is less busy")?,
+    };
+    let start = Instant::now() + lead;
+    let end = start + plan.duration;
+    let ran = load.run(
+        |driver| driver.run(start..end, observer).and_then(|()| driver.finish(observer)),
+        || {
+            sleep_until(start, "warming up", observer)?;
+            let from = provider.sample()?;
+            sleep_until(end, "measuring", observer)?;
+            Ok((from, provider.sample()?))
+        },
+    );
+    provider.check_alive()?;
+    let (_, (from, to)) = ran?;
+    let checks = Checks::new(&load.into_tally(), &from.status, &provider.status()?);
+    let wanted =
+        f64::from(plan.options.users) * plan.duration.div_duration_f64(plan.pull_interval());
+    if (checks.pulls as f64) < 0.98 * wanted - 64.0 {
+        observer.note(
+            "the simulated users fell behind their rates, so the load was lighter than asked for",
+        );
+    }
+    let answered = (checks.pulls - checks.lost_pulls) as f64;
+    let speed = Speed::between(&from, &to, plan, answered, checks.carried());
+    Ok(Report { speed: Some(speed), checks: Some(checks), ..Report::new(plan, &to.status) })
+}
+
+fn sleep_until(end: Instant, task: &str, observer: &dyn Observer) -> Result<()> {
+    let start = Instant::now();
+    while let Some(left) = end.checked_duration_since(Instant::now()) {
+        check_interrupt(observer)?;
+        let milliseconds = |time: Duration| time.as_millis() as usize;
+        observer.progress(task, milliseconds(start.elapsed()), milliseconds(end - start));
+        sleep(left.min(Duration::from_millis(100)));
+    }
+    Ok(())
+}
