@@ -77,6 +77,16 @@ impl LinkSecret {
 pub struct CompactKey([u8; 32]);
 
 impl CompactKey {
+    /// Takes what [`expose`](Self::expose) has given.
+    pub fn from_bytes(key: &[u8; 32]) -> Self {
+        Self(*key)
+    }
+
+    /// The secret bytes, for saving.
+    pub fn expose(&self) -> &[u8; 32] {
+        &self.0
+    }
+
     /// Makes it ready for use.
     pub fn expand(&self) -> LinkKey {
         LinkKey(cipher(&self.0))

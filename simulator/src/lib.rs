@@ -30,6 +30,6 @@ pub use entropy::EntropyMeter;
 pub use experiment::{Experiment, Impossible, Runs, Sweep};
 pub use mix::Mix;
 pub use network::Network;
-pub use plan::{CapacityPlan, PlanRequest};
+pub use plan::{CapacityPlan, PlanRequest, Speeds};
 pub use random::Random;
 pub use table::Table;

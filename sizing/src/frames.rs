@@ -5,6 +5,12 @@ use loopmix_os::{FrameSize, HUGE_PAGE};
 /// The most frames that one call receives or sends.
 pub const BATCH: usize = 64;
 
+/// The most workers that a node can have.
+pub const MOST_WORKERS: usize = 1024;
+
+/// The most packets that a worker can hold.
+pub const MOST_HELD: u32 = 1 << 24;
+
 /// The packets that can wait to be unwrapped. It bounds their wait under overload.
 pub const WAITING: u32 = 2048;
 

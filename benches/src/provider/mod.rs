@@ -32,6 +32,9 @@ use crate::machine::Cores;
 use crate::observer::{Observer, check_interrupt};
 use crate::wire::{Side, Wire};
 
+/// A provider saves new users' keys once a second.
+const ONLINE_BEFORE_KILL: Duration = Duration::from_secs(2);
+
 /// Runs the benchmark. The error is a [`BadOption`](crate::BadOption) if `options` are at fault.
 ///
 /// A provider that misbehaves still gets a report: see [`Report::verdict`].
@@ -81,20 +84,30 @@ fn run_over(wire: &Wire, plan: &RunPlan, observer: &dyn Observer) -> Result<Repo
     drop(provider);
     program.import(&csv).context("cannot import the users")?;
 
-    let mut provider = program.start()?;
-    provider.wait_until_serving(observer)?;
-    observer.progress("letting the users in", 0, 1);
-    load.run(|driver| driver.join(observer), || Ok(()))?;
     if plan.options.scenario == Scenario::Restart {
-        drop(provider);
         return restart(plan, &program, load, observer);
     }
+    let mut provider = program.start()?;
+    provider.wait_until_serving(observer)?;
+    let_users_in(&mut provider, &mut load, observer)?;
     let report = measure(plan, &mut provider, load, observer)?;
     let bytes = provider.private_bytes().saturating_sub(bytes_without_accounts);
     Ok(Report { bytes_per_user: Some(bytes / u64::from(accounts)), ..report })
 }
 
-/// The whole process is kept to the workers' cores.
+/// Returns when the last of them had an answer.
+fn let_users_in(
+    provider: &mut Running,
+    load: &mut Load,
+    observer: &dyn Observer,
+) -> Result<Instant> {
+    observer.progress("letting the users in", 0, 1);
+    let joined = load.run(|driver| driver.join(observer), || Ok(()));
+    provider.check_alive()?;
+    joined?.0.into_iter().max().context("there are no users")
+}
+
+/// Starts the provider twice, with the whole process on the workers' cores, and kills it each time.
 fn restart(
     plan: &RunPlan,
     program: &Program,
@@ -102,17 +115,22 @@ fn restart(
     observer: &dyn Observer,
 ) -> Result<Report> {
     let usable = Cores::usable()?;
-    plan.placement.workers.pin_this_thread()?;
-    let start = Instant::now();
-    let provider = program.start();
-    usable.pin_this_thread()?;
-    let mut provider = provider?;
-    let joined = load.run(|driver| driver.join(observer), || Ok(()));
-    provider.check_alive()?;
-    let end = joined?.0.into_iter().max().unwrap_or(start);
+    let mut start_and_kill = || {
+        plan.placement.workers.pin_this_thread()?;
+        let start = Instant::now();
+        let provider = program.start();
+        usable.pin_this_thread()?;
+        let mut provider = provider?;
+        let time = let_users_in(&mut provider, &mut load, observer)? - start;
+        sleep_until(Instant::now() + ONLINE_BEFORE_KILL, "waiting", observer)?;
+        anyhow::Ok((time.as_secs_f64(), provider.status()?))
+    };
+    let (first, _) = start_and_kill()?;
+    let (again, status) = start_and_kill()?;
     Ok(Report {
-        readmission_seconds: Some((end - start).as_secs_f64()),
-        ..Report::new(plan, &provider.status()?)
+        admission_seconds: Some(first),
+        readmission_seconds: Some(again),
+        ..Report::new(plan, &status)
     })
 }
 

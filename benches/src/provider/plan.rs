@@ -143,10 +143,12 @@ impl RunPlan {
     }
 
     /// The filter is as large as this load needs with the default epoch, so that it misses the cache
-    /// as often as a real one.
+    /// as often as a real one. That is at most a default node's for each worker.
     pub(super) fn max_rate(&self) -> u64 {
         let rate = self.online() * (3.0 * self.packet_rate() + self.pull_rate());
-        let wanted = filter::capacity(2 * rate.ceil() as u64, &Parameters::default());
+        let default_rate = u64::from(filter::DEFAULT_MAX_RATE) * self.options.workers as u64;
+        let wanted =
+            filter::capacity(default_rate.min(2 * rate.ceil() as u64), &Parameters::default());
         let tags = wanted.min(filter::capacity_within(memory_budget() as u64 / 4));
         let tags = tags.max(2 * self.pulls_from_memory() as u64);
         tags.div_ceil(self.parameters.key_lifetime().as_secs())

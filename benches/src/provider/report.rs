@@ -36,7 +36,10 @@ pub struct Report {
     /// What came back.
     #[serde(flatten)]
     pub checks: Option<Checks>,
-    /// From the start of the process until every user had an answer.
+    /// From the start of the process until every user had an answer, with all keys yet to be agreed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub admission_seconds: Option<f64>,
+    /// The same after the process was killed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub readmission_seconds: Option<f64>,
     /// The provider's private memory beyond what it has without accounts, for each account.
@@ -110,6 +113,7 @@ impl Report {
             pull_size: plan.options.traffic.pull_size,
             speed: None,
             checks: None,
+            admission_seconds: None,
             readmission_seconds: None,
             bytes_per_user: None,
         }

@@ -83,9 +83,13 @@ fn text(report: &Report) -> String {
         format!("memory     {bytes} bytes more for each account, without mail and replay filters")
     }));
     lines.extend(report.speed.iter().flat_map(speed_lines));
-    lines.extend(report.readmission_seconds.map(|seconds| {
-        format!("restart    every user had an answer {seconds:.2} s after the start")
-    }));
+    for (event, seconds) in
+        [("start", report.admission_seconds), ("restart", report.readmission_seconds)]
+    {
+        lines.extend(
+            seconds.map(|it| format!("{event:11}every user had an answer after {it:.2} s")),
+        );
+    }
     lines.join("\n")
 }
 

@@ -2,7 +2,10 @@
 
 use std::f64::consts::E;
 
+use crate::support::net::Net;
 use crate::support::{loopmix, run};
+use loopmix_config::ConfigFile;
+use loopmix_router::NodeConfig;
 use serde_json::Value;
 
 fn json(arguments: &str) -> Value {
@@ -53,6 +56,8 @@ fn impossible_parameters_are_refused_with_the_reason() {
         ("simulate network --senders 1000000 --duration 1000000", "hours"),
         ("simulate attack --threshold 1", "--threshold"),
         ("plan --users 0", "--users"),
+        ("plan --users 10 --provider-cores 2000", "--provider-cores"),
+        ("plan --users 10 --core-rate 1 --provider-cores 1", "no number of nodes"),
         ("plan --users 10 --entropy 30", "12 minutes"),
         ("plan --users 10 --latency 0s", "above zero"),
     ] {
@@ -70,13 +75,63 @@ fn a_plan_meets_its_target_and_warns_of_thin_traffic() {
     assert_near(&plan["mix"]["megabits_out"], 1200.0, 1e-6);
     assert!(
         plan["mix"]["cores"] == 2
-            && plan["provider"]["cores"] == 4
+            && plan["provider"]["cores"] == 5
             && plan["warnings"].as_array().unwrap().is_empty()
     );
     assert_near(&json(&format!("{needs} --entropy 12"))["entropy_bits"], 12.0, 1e-3);
 
     let thin = run(&mut loopmix("plan --users 2 --mix-loop-rate 0 --core-rate 1000"), b"");
     assert!(thin.text().contains("cores") && thin.stderr.contains("at a mix, under 2"));
+}
+
+#[test]
+fn a_plan_names_the_limit_that_binds_and_gives_enough_providers() {
+    let needs = "plan --users 500000 --providers 1 --mix-loop-rate 0 --core-rate 50000";
+    for (flags, limit, providers) in [
+        // 16 tags a user and second, twice over, for 1,294 s.
+        ("--offline-mail-rate 0", "filter", 6),
+        ("--users-per-core 1000", "cores", 16),
+        ("--store-rate 5000", "store", 20),
+        // 17 datagrams of 12,000 bits leave for a user in a second.
+        ("--provider-bandwidth 10", "bandwidth", 21),
+    ] {
+        let plan = json(&format!("{needs} {flags}"));
+        assert!(plan["provider_limit"] == limit && plan["providers"] == providers, "{plan:#}");
+        let each = plan["users_per_provider"][limit].as_u64().unwrap();
+        assert_eq!(500_000_u64.div_ceil(each), providers, "{plan:#}");
+        assert!(plan["warnings"][0].as_str().unwrap().contains(limit));
+    }
+    assert_eq!(json(&format!("{needs} --provider-memory 4"))["provider_limit"], "memory");
+}
+
+#[test]
+fn a_node_takes_every_setting_that_a_plan_gives() {
+    let net = Net::init("--mixes-per-layer 1 --providers 1");
+    for flags in [
+        "--users 1 --pull-rate 0 --mix-loop-rate 0",
+        "--users 4000000000",
+        "--users 4000000000 --epoch 10s --provider-cores 1024 --provider-memory 1e5 --provider-bandwidth 1e4 --store-rate 1e9",
+        "--users 3000000 --latency 10m --epoch 24h",
+    ] {
+        let plan = json(&format!("plan {flags} --core-rate 1e7"));
+        for (role, member) in [("mix", "mix-1-1"), ("provider", "provider-1")] {
+            let node = &plan[role];
+            let config = std::fs::read_to_string(net.config(member)).unwrap();
+            let mut config = format!(
+                "{}[dataplane]\nworkers = {}\nheld_packets = {}\nmax_rate = {}\n",
+                &config[..config.find("[dataplane]").unwrap()],
+                node["cores"],
+                node["held_packets"],
+                node["max_rate"]
+            );
+            if role == "provider" {
+                config += &format!("[users]\nbuffer = {}\n", node["buffer"]);
+            }
+            let file = ConfigFile::draft(&net.config(member), &config);
+            NodeConfig::from_file(&file)
+                .unwrap_or_else(|error| panic!("{flags}: {error}\n{config}"));
+        }
+    }
 }
 
 #[test]

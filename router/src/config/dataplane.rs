@@ -1,6 +1,7 @@
 //! The `[dataplane]` section.
 
 use loopmix_config::{ConfigError, ConfigFile};
+use loopmix_sizing::frames::{MOST_HELD, MOST_WORKERS};
 use serde::{Deserialize, Serialize};
 
 use crate::dataplane::backend::{BackendChoice, XdpMode};
@@ -49,7 +50,7 @@ impl DataplaneSection {
         if self.xdp_mode == XdpMode::ZeroCopy && self.xdp_interface().is_none() {
             return refuse("xdp_mode", "zero-copy needs the xdp backend, and its `interface`");
         }
-        if self.workers.is_some_and(|workers| !(1..=1024).contains(&workers)) {
+        if self.workers.is_some_and(|workers| !(1..=MOST_WORKERS).contains(&workers)) {
             return refuse("workers", "must be from 1 to 1024");
         }
         if let Some(cores) = &self.cores {
@@ -69,7 +70,7 @@ impl DataplaneSection {
         if self.max_rate == 0 {
             return refuse("max_rate", "must be at least 1");
         }
-        if !(64..=1 << 24).contains(&self.held_packets) {
+        if !(64..=MOST_HELD).contains(&self.held_packets) {
             return refuse("held_packets", "must be from 64 to 16777216");
         }
         Ok(())

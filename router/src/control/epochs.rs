@@ -187,7 +187,9 @@ impl Epochs {
             match live {
                 Some(live) => live.linked_to(&routes),
                 None => activate(&id, &config, &store, &routes, wall).map(|live| {
-                    live.with_sessions(accounts.map(|accounts| accounts.open_epoch(epoch)))
+                    let saved = store.user_keys_path(epoch);
+                    let sessions = accounts.map(|accounts| accounts.resume_epoch(&live, &saved));
+                    live.with_sessions(sessions)
                 }),
             }
         };

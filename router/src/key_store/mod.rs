@@ -187,6 +187,11 @@ impl KeyStore {
         self.runtime_dir.join(format!("{epoch}.key"))
     }
 
+    /// Where a provider saves its users' keys. That file is erased with the epoch's.
+    pub(crate) fn user_keys_path(&self, epoch: Epoch) -> PathBuf {
+        self.runtime_dir.join(format!("{epoch}.user.keys"))
+    }
+
     fn filter_path(&self, epoch: Epoch) -> PathBuf {
         self.runtime_dir.join(format!("{epoch}.filter"))
     }

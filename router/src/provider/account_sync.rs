@@ -1,5 +1,6 @@
 //! Applying changes to the accounts while a provider runs.
 
+use std::path::Path;
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::registry::Registry;
 use super::store_writer::Job;
 use super::{ProviderStats, Sessions};
+use crate::dataplane::snapshot::LiveEpoch;
 
 /// How long a verb that reads the totals waits for them to be written.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
@@ -65,5 +67,12 @@ impl AccountSync {
     /// The sessions of an epoch that is about to become live. It takes a hash for each account.
     pub(crate) fn open_epoch(&self, epoch: Epoch) -> Arc<Sessions> {
         lock(&self.registry).open_epoch(epoch)
+    }
+
+    /// The same, with the keys that a process before this one has `saved`.
+    pub(crate) fn resume_epoch(&self, live: &LiveEpoch, saved: &Path) -> Arc<Sessions> {
+        let sessions = self.open_epoch(live.topology.epoch());
+        lock(&self.registry).keep_keys(&sessions, saved, &live.secrets.link);
+        sessions
     }
 }

@@ -16,6 +16,7 @@ mod index;
 mod pull_tokens;
 mod rate_limit;
 mod registry;
+mod saved_keys;
 mod service;
 mod sessions;
 mod slab;

@@ -1,10 +1,12 @@
 //! Changing the accounts in memory. Workers never come here, so this may take a lock.
 
 use std::collections::HashMap;
+use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use anyhow::{Context, Result};
+use loopmix_crypto::SecretKey;
 use loopmix_protocol::Epoch;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Missed};
@@ -12,12 +14,14 @@ use loopmix_store::{Queue, Store};
 
 use super::account::Account;
 use super::accounts::Accounts;
+use super::saved_keys::SavedKeys;
 use super::sessions::Sessions;
 
 pub(super) struct Registry {
     accounts: Arc<Accounts>,
     /// Those of the live epochs, each of which must hear of a new account.
     sessions: Vec<Weak<Sessions>>,
+    saved_keys: Vec<(Weak<Sessions>, SavedKeys)>,
     /// The sizes of stored queues whose accounts were removed before the start, and may come back.
     orphans: HashMap<SenderId, u32>,
     registered: u64,
@@ -25,7 +29,13 @@ pub(super) struct Registry {
 
 impl Registry {
     pub(super) fn new(accounts: Arc<Accounts>) -> Self {
-        Self { accounts, sessions: Vec::new(), orphans: HashMap::new(), registered: 0 }
+        Self {
+            accounts,
+            sessions: Vec::new(),
+            saved_keys: Vec::new(),
+            orphans: HashMap::new(),
+            registered: 0,
+        }
     }
 
     pub(super) fn registered(&self) -> u64 {
@@ -90,6 +100,25 @@ impl Registry {
         sessions
     }
 
+    /// Gives `sessions` the keys that are saved at `path`, and saves later ones there.
+    pub(super) fn keep_keys(
+        &mut self,
+        sessions: &Arc<Sessions>,
+        path: &Path,
+        link_secret: &SecretKey,
+    ) {
+        let opened = SavedKeys::open(path, link_secret, sessions, &self.accounts);
+        let saved = opened.inspect_err(warn_of_slow_restart).ok();
+        self.saved_keys.extend(saved.map(|saved| (Arc::downgrade(sessions), saved)));
+    }
+
+    pub(super) fn save_keys(&mut self) {
+        self.saved_keys.retain_mut(|(sessions, saved)| {
+            let Some(sessions) = sessions.upgrade() else { return false };
+            saved.update(&sessions, &self.accounts).inspect_err(warn_of_slow_restart).is_ok()
+        });
+    }
+
     /// Takes the `sizes` of all queues in the store.
     pub(super) fn set_stored(&mut self, mut sizes: HashMap<SenderId, u32>) {
         for account in self.accounts.iter() {
@@ -119,4 +148,8 @@ impl Registry {
         account.backlog(queue).stored.decrement();
         Some(account)
     }
+}
+
+fn warn_of_slow_restart(cause: &anyhow::Error) {
+    log::warn!("{cause:#}; a restart in this epoch will let users in more slowly");
 }

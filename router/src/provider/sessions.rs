@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use loopmix_crypto::{CompactKey, LinkKey};
@@ -31,6 +31,10 @@ impl Session {
         Some(self.keys.get()?[direction as usize].expand())
     }
 
+    pub(super) fn compact_keys(&self) -> Option<&[CompactKey; 2]> {
+        self.keys.get()
+    }
+
     pub(super) fn has_keys(&self) -> bool {
         self.keys.get().is_some()
     }
@@ -54,6 +58,7 @@ pub(crate) struct Sessions {
     by_alias: Index,
     /// The first place that no worker has yet looked at, to agree keys ahead of their use.
     swept: AtomicU32,
+    agreements: AtomicU64,
     first_version_users: AtomicU64,
 }
 
@@ -64,6 +69,7 @@ impl Sessions {
             all: Slab::new(),
             by_alias: Index::new(),
             swept: 0.into(),
+            agreements: 0.into(),
             first_version_users: 0.into(),
         }
     }
@@ -106,6 +112,15 @@ impl Sessions {
         let end = |start: u32| self.all.len().min(start + count);
         let start = self.swept.update(Relaxed, Relaxed, end);
         start..end(start)
+    }
+
+    /// Call this after setting their keys.
+    pub(super) fn count_agreements(&self, count: usize) {
+        self.agreements.fetch_add(count as u64, Release);
+    }
+
+    pub(super) fn agreements(&self) -> u64 {
+        self.agreements.load(Acquire)
     }
 
     pub(super) fn note_first_version(&self, session: &Session) {

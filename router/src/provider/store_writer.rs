@@ -1,5 +1,5 @@
 //! The store writer thread. It moves mail from the spool to the store, with group commit: one
-//! transaction takes all that is due. It also deletes mail, and writes the users' totals.
+//! transaction takes all that is due. It also deletes mail, and saves the users' totals and keys.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
@@ -128,9 +128,11 @@ impl StoreWriter {
                 next_scan = Instant::now() + pause;
             }
             if Instant::now() >= next_expiry && !self.expire_mail() {
+                lock(&self.registry).save_keys();
                 next_expiry = Instant::now() + EXPIRY_INTERVAL;
             }
         }
+        lock(&self.registry).save_keys();
         self.empty_spool(stopwatch.now());
     }
 

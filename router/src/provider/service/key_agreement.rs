@@ -112,6 +112,7 @@ impl KeyAgreement {
                 session.set_keys([Direction::Up, Direction::Down].map(key));
             }
         });
+        live.sessions.iter().for_each(|sessions| sessions.count_agreements(theirs.len()));
     }
 }
 
