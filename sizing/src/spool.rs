@@ -12,6 +12,12 @@ pub const MOST_SLOTS: u64 = 1 << 24;
 /// How long mail for an online user stays there, before it goes to the store after all.
 pub const HOLD: Duration = Duration::from_secs(5);
 
+/// Whether users who pull this often get their mail from there. A packet must stay for one pull to
+/// fetch it and for the next to confirm it, or it would come a second time from the store.
+pub fn serves_pulls(pull_interval: Duration) -> bool {
+    pull_interval < HOLD / 2
+}
+
 /// The words of a slot before its payload: its owner, its kind, and two of identifier.
 pub const SLOT_HEADER_WORDS: usize = 4;
 

@@ -272,6 +272,26 @@ fn postgresql_takes_a_migration_once_a_batch_once_and_no_later_format() {
 }
 
 #[test]
+fn postgresql_counts_a_batch_that_a_killed_process_has_left_it_to_commit() {
+    let Some(server) = Postgres::start() else { return };
+    let (_dir, place) = provider(Some(&server.url()));
+    let store = &mut *place.open().unwrap();
+    let mut killed = ::postgres::Client::connect(&server.url(), ::postgres::NoTls).unwrap();
+    let unfinished = "BEGIN; UPDATE loopmix_providers SET last_batch = 1;
+        INSERT INTO loopmix_mail (account, received, provider, content, identifier, payload)
+        SELECT 1, 0, id, 1, 'sixteen bytes...', '' FROM loopmix_providers";
+    killed.batch_execute(unfinished).unwrap();
+    std::thread::scope(|scope| {
+        let sizes = scope.spawn(|| store.queue_sizes().unwrap());
+        let is_waiting =
+            || server.sql("SELECT 'waits' FROM pg_locks WHERE NOT granted").contains("waits");
+        eventually("the count to wait or end", || sizes.is_finished() || is_waiting());
+        killed.batch_execute("COMMIT").unwrap();
+        assert_eq!(sizes.join().unwrap(), [(BEN.owner, 1)].into());
+    });
+}
+
+#[test]
 fn each_version_of_the_postgresql_store_opens_whole() {
     let first = include_str!("../tests/fixtures/v1-postgres.sql");
     let addition = include_str!("../tests/fixtures/addition-1-postgres.sql");

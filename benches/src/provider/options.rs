@@ -82,7 +82,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            users: 2000,
+            users: 1000,
             scenario: Scenario::Traffic,
             traffic: Traffic::default(),
             offline_mail_rate: 0.1,

@@ -92,6 +92,8 @@ fn a_plan_names_the_limit_that_binds_and_gives_enough_providers() {
         ("--offline-mail-rate 0", "filter", 6),
         ("--users-per-core 1000", "cores", 16),
         ("--store-rate 5000", "store", 20),
+        // With a pull every 4 s, all of a user's mail and loops go to the store too.
+        ("--pull-rate 3 --offline-mail-rate 1", "store", 500),
         // 17 datagrams of 12,000 bits leave for a user in a second.
         ("--provider-bandwidth 10", "bandwidth", 21),
     ] {

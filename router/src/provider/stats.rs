@@ -66,8 +66,8 @@ impl ProviderStats {
             *overflowed_at = Some(Instant::now());
         }
         let overflow = overflowed_at.filter(|at| at.elapsed() < OVERFLOW_ALARM);
-        let overflow =
-            overflow.map(|_| "the store is too slow, and its buffer has overflowed".into());
+        let overflow = overflow
+            .map(|_| "the store is too slow, and the spool is full; raise `users.buffer`".into());
         let total = |counter: fn(&WorkerStats) -> &Counter| -> u64 {
             self.workers.iter().map(|worker| counter(worker).get()).sum()
         };

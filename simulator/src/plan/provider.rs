@@ -1,9 +1,10 @@
 //! How many users one provider can serve, by each of its limits.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use loopmix_protocol::{Parameters, Traffic};
-use loopmix_sizing::spool::{HOLD, MOST_SLOTS};
+use loopmix_sizing::spool::{HOLD, MOST_SLOTS, serves_pulls};
 use serde::Serialize;
 
 use super::PlanRequest;
@@ -12,7 +13,7 @@ use super::node::{HEADROOM, Load, NodePlan};
 /// The datagrams of pulls' answers that cost as much CPU time as forwarding one packet.
 const ANSWERS_PER_PACKET: f64 = 6.0;
 
-/// The rate of a store that nobody has measured. It is below that of either store in the manual.
+/// The rate of a store that nobody has measured. The stores in the manual do 8,800 to 14,300.
 const ASSUMED_STORE_RATE: f64 = 10_000.0;
 
 /// How fast the hardware is.
@@ -93,7 +94,7 @@ impl Providers<'_> {
         let request = self.request;
         let own = users * request.user_rate();
         let loops = request.node_loops(count) / f64::from(count);
-        let pull_interval = f64::from(Traffic::default().pull_size) / request.pull_rate;
+        let pull_interval = self.pull_interval().as_secs_f64();
         let pulls = users / pull_interval;
         let relative_work = work(request.user_rate(), request.pull_rate) / default_work();
         // Mail waits half an interval for its pull, and a whole one for its receipt.
@@ -110,6 +111,18 @@ impl Providers<'_> {
             spooled: users * (request.payload_rate + request.loop_rate) * in_spool,
         };
         NodePlan::new(&load, self.parameters)
+    }
+
+    fn pull_interval(&self) -> Duration {
+        let seconds = f64::from(Traffic::default().pull_size) / self.request.pull_rate;
+        Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)
+    }
+
+    /// The packets a second that go to the store, for each online user.
+    fn stored_rate(&self) -> f64 {
+        let PlanRequest { offline_mail_rate, payload_rate, loop_rate, .. } = *self.request;
+        let from_spool = serves_pulls(self.pull_interval());
+        offline_mail_rate + if from_spool { 0.0 } else { payload_rate + loop_rate }
     }
 
     /// The fewest that can share the users. `None` means that no number can.
@@ -132,7 +145,7 @@ impl Providers<'_> {
         let node = self.size(users, count);
         match limit {
             Limit::Cores => node.cores <= request.provider_cores.into(),
-            Limit::Store => HEADROOM * users * request.offline_mail_rate <= self.speeds.store_rate,
+            Limit::Store => HEADROOM * users * self.stored_rate() <= self.speeds.store_rate,
             Limit::Filter => node.filter_share(self.parameters) <= 1.0,
             Limit::Memory => {
                 node.buffer <= MOST_SLOTS

@@ -67,10 +67,10 @@ pub struct PlanRequest {
     /// The cores that a provider's host has for workers
     #[arg(long, value_name = "N", default_value_t = 64)]
     pub(super) provider_cores: u32,
-    /// Its memory, in GiB
+    /// The memory of a provider's host, in GiB
     #[arg(long, value_name = "GIB", default_value_t = 256.0, allow_negative_numbers = true)]
     pub(super) provider_memory: f64,
-    /// Its bandwidth in each direction, in Gbit/s
+    /// The bandwidth of a provider's host in each direction, in Gbit/s
     #[arg(long, value_name = "GBITS", default_value_t = 100.0, allow_negative_numbers = true)]
     pub(super) provider_bandwidth: f64,
 }

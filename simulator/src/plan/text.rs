@@ -37,7 +37,7 @@ impl std::fmt::Display for CapacityPlan {
             writeln!(f, "  by {:25}{users:12}", limit.name())?;
         }
         writeln!(f, "\n{:30}{:>12}{:>15}", "", "each mix", "each provider")?;
-        let count = "how many, in each layer";
+        let count = "how many (mixes: in a layer)";
         writeln!(f, "{count:30}{:12}{:15}", self.mixes_per_layer, self.providers)?;
         type Figure = fn(&NodePlan) -> f64;
         let rows: [(&str, Figure); 11] = [

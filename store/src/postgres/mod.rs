@@ -27,6 +27,9 @@ use crate::User;
 /// The rows of one statement.
 const CHUNK: usize = 20_000;
 
+/// Its lock waits for any batch that the server is still committing.
+const AWAIT_LAST_BATCH: &str = "SELECT last_batch FROM loopmix_providers WHERE id = $1 FOR UPDATE";
+
 pub(super) struct Postgres {
     session: Session,
     provider: i32,
@@ -117,17 +120,21 @@ impl Store for Postgres {
     fn queue_sizes(&mut self) -> Result<HashMap<SenderId, u32>> {
         let sql = "SELECT account, count(*) FROM loopmix_mail WHERE provider = $1 GROUP BY account";
         let read = |row: &Row| Ok(sized(row.try_get(0)?, row.try_get(1)?));
-        self.session.run(|client| client.query(sql, &[&self.provider])?.iter().map(read).collect())
+        self.session.run(|client| {
+            // A process that was killed may have left the server a batch to commit.
+            client.query_one(AWAIT_LAST_BATCH, &[&self.provider])?;
+            client.query(sql, &[&self.provider])?.iter().map(read).collect()
+        })
     }
 
     fn commit(&mut self, batch: &Batch, now: SystemTime) -> Result<()> {
         let provider = self.provider;
         self.session.run(|client| {
             let mut all = client.transaction()?;
-            // The lock also waits for an earlier attempt that the server is still committing.
-            let sql = "SELECT last_batch FROM loopmix_providers WHERE id = $1 FOR UPDATE";
-            if all.query_one(sql, &[&provider])?.try_get::<_, Option<i64>>(0)? == Some(batch.token)
-            {
+            // If this host dies now, its successor must not wait hours for the lock.
+            all.batch_execute("SET LOCAL idle_in_transaction_session_timeout = '30s'")?;
+            let last_batch = all.query_one(AWAIT_LAST_BATCH, &[&provider])?;
+            if last_batch.try_get::<_, Option<i64>>(0)? == Some(batch.token) {
                 return Ok(());
             }
             let rows = batch

@@ -118,9 +118,13 @@ impl Service {
         }
         self.key_agreement.catch_up(&shared.accounts, snapshot);
 
-        let mut opened = Batch::new();
+        let mut opened = Batch::<Opened>::new();
         for (index, sender) in senders {
             match intake.open(index, sender, pool.datagram(&mut frames[index])) {
+                // The filter does not have this batch yet, and a copy must not take a token.
+                Ok(copy) if opened.iter().any(|earlier| earlier.tag == copy.tag) => {
+                    outcomes[index] = Err(DropReason::Replay)
+                }
                 Ok(authentic) => opened.push(authentic),
                 Err(reason) => outcomes[index] = Err(reason),
             }

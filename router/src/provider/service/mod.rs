@@ -20,7 +20,9 @@ use std::time::SystemTime;
 
 use loopmix_clock::{Moment, Stopwatch, WallClock};
 use loopmix_crypto::Kernel;
+use loopmix_protocol::Traffic;
 use loopmix_protocol::user::MailboxId;
+use loopmix_sizing::spool::serves_pulls;
 
 use self::answers::Answers;
 pub(crate) use self::intake::Admission;
@@ -87,9 +89,10 @@ impl Service {
             accounts.queue_for(mailbox, mail.content).ok_or(DropReason::UnknownMailbox)?;
         let backlog = account.backlog(queue);
         let stored = backlog.stored.get();
+        let Traffic { pull_interval, pull_size, .. } = epoch.topology.parameters().clients;
+        let is_online = arrival.as_nanos() < account.online_until.load(Relaxed);
         // Behind more than one pull of stored mail, it would only wait in the spool for nothing.
-        let for_pulls = arrival.as_nanos() < account.online_until.load(Relaxed)
-            && stored <= epoch.topology.parameters().clients.pull_size.into();
+        let for_pulls = is_online && serves_pulls(pull_interval) && stored <= pull_size.into();
         let refusal = if stored.saturating_add(backlog.spooled.get()) >= settings.quota {
             DropReason::MailboxFull
         } else if spool.put(&mut self.cursor, (account, queue), &mail, arrival, for_pulls) {

@@ -87,15 +87,19 @@ pub(super) type Slot = (Content, Cookie, Receipt);
 
 impl Harness {
     pub(super) fn new() -> Self {
-        Self::in_folder(tempfile::tempdir().unwrap())
+        Self::in_folder(tempfile::tempdir().unwrap(), Net::new(EPOCH))
+    }
+
+    pub(super) fn with_pull_interval(interval: Duration) -> Self {
+        let net = Net::new(EPOCH).with(|parameters| parameters.clients.pull_interval = interval);
+        Self::in_folder(tempfile::tempdir().unwrap(), net)
     }
 
     pub(super) fn with_version(version: Version) -> Self {
         Self { version, ..Self::new() }
     }
 
-    fn in_folder(dir: TempDir) -> Self {
-        let net = Net::new(EPOCH);
+    fn in_folder(dir: TempDir, net: Net) -> Self {
         let settings = UsersSection { burst: 3, quota: 20, ..UsersSection::default() };
         let spool =
             Spool::open(&dir.path().join("spool"), 128, net.geometry().payload_bytes()).unwrap();
@@ -128,7 +132,7 @@ impl Harness {
 
     /// As after a kill -9: nothing is written on the way out.
     pub(super) fn restart(self) -> Self {
-        Self::in_folder(self.dir)
+        Self::in_folder(self.dir, self.net)
     }
 
     /// The next datagrams come in by the other queue.
@@ -243,6 +247,13 @@ impl Harness {
             );
         }
         sent
+    }
+
+    /// With the store writer at work, and no datagrams.
+    pub(super) fn pass_seconds(&mut self, seconds: u64) {
+        for _ in 0..seconds {
+            self.exchange(&[]);
+        }
     }
 
     pub(super) fn fetch(&mut self, user: u8, cookie: Cookie, receipts: &[Receipt]) -> Vec<Slot> {

@@ -123,6 +123,18 @@ fn a_replayed_datagram_gets_no_answer_and_costs_no_token() {
 }
 
 #[test]
+fn copies_that_come_in_one_batch_with_their_original_cost_no_token() {
+    let mut harness = Harness::new();
+    harness.cookie(ANN);
+    let spec = PacketSpec::along(&[0, 2], MS);
+    let mut batch = vec![harness.packet(ANN, &spec); 20];
+    batch.extend((0..2).map(|_| harness.packet(ANN, &spec)));
+    harness.exchange(&batch);
+    assert_eq!(harness.drops(), [(DropReason::Replay, 19)]);
+    assert_eq!(harness.worker.counters.forwarded.get(), 3);
+}
+
+#[test]
 fn a_user_over_the_limit_loses_only_its_own_packets() {
     let mut harness = Harness::new();
     let packets = [ANN, ANN, ANN, ANN, ANN, BEN]
@@ -232,6 +244,21 @@ fn an_online_user_on_any_queue_gets_its_mail_without_the_store() {
     }
     let status = harness.status();
     assert_eq!((status.stored, status.written, harness.lookups), (0, 0, 0));
+}
+
+#[test]
+fn mail_comes_once_whatever_the_pull_interval() {
+    for seconds in [2, 3, 4, 5, 8] {
+        let mut harness = Harness::with_pull_interval(Duration::from_secs(seconds));
+        let cookie = harness.cookie(ANN);
+        harness.fetch(ANN, cookie, &[]);
+        harness.deliver(ANN, 2);
+        harness.pass_seconds(seconds - 2);
+        let first = receipts(&harness.fetch(ANN, cookie, &[]));
+        harness.pass_seconds(seconds - 1);
+        let second = receipts(&harness.fetch(ANN, cookie, &first));
+        assert_eq!((first.len(), second.len()), (2, 0), "at {seconds} s");
+    }
 }
 
 #[test]

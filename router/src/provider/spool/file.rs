@@ -21,6 +21,13 @@ impl Spool {
         if let Some(old) = Self::reopen(path, payload_bytes)?
             && (old.recover() > 0 || old.slots == slots)
         {
+            if old.slots != slots {
+                log::warn!(
+                    "the spool has mail from the last run, so it keeps its {} slots; \
+                     restart once more to give it the {slots} of `users.buffer`",
+                    old.slots
+                );
+            }
             return Ok(old);
         }
         let _ = fs::remove_file(path);
