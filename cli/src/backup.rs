@@ -1,18 +1,18 @@
 //! `loopmix backup` and `loopmix restore`.
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use loopmix_setup::backup::{self, Restored, Saved};
 
-use crate::options::Config;
+use crate::options::{Config, STANDARD_STREAM, UsageError, input_path};
 
 #[derive(clap::Args)]
 pub(crate) struct BackupArgs {
     #[command(flatten)]
     config: Config,
-    /// The file to write; it will hold the member's secret key
+    /// The file to write, or - for standard output; it will hold the member's secret key
     file: PathBuf,
 }
 
@@ -20,7 +20,7 @@ pub(crate) struct BackupArgs {
 pub(crate) struct RestoreArgs {
     #[command(flatten)]
     config: Config,
-    /// The file that `loopmix backup` wrote
+    /// The file that `loopmix backup` wrote, or - for standard input
     file: PathBuf,
     /// Move aside a database or another identity that is in the way
     #[arg(long)]
@@ -28,21 +28,28 @@ pub(crate) struct RestoreArgs {
 }
 
 pub(crate) fn backup(BackupArgs { config, file }: &BackupArgs) -> Result<()> {
-    let Saved { files, caveat } = backup::save(&config.read()?, file)?;
+    let config = config.read()?;
+    let mut out = std::io::stdout();
+    let Saved { caveat, .. } = if file == STANDARD_STREAM {
+        let problem = "a backup holds a secret key; send it to a pipe or a file, not to a terminal";
+        ensure!(!out.is_terminal(), UsageError(problem.into()));
+        backup::stream(&config, out)?
+    } else {
+        let saved = backup::save(&config, file)?;
+        let files = saved.files.join(", ");
+        writeln!(out, "Wrote {}, with the config and {files}. Keep it secret.", file.display())?;
+        saved
+    };
     if let Some(caveat) = caveat {
         let _ = writeln!(std::io::stderr(), "warning: {caveat}");
     }
-    let files = files.join(", ");
-    Ok(writeln!(
-        std::io::stdout(),
-        "Wrote {}, with the config and {files}. Keep it secret.",
-        file.display()
-    )?)
+    Ok(())
 }
 
 pub(crate) fn restore(RestoreArgs { config, file, replace }: &RestoreArgs) -> Result<()> {
     let path = config.destination();
-    let Restored { role, wrote_config, set_aside } = backup::restore(file, &path, *replace)?;
+    let Restored { role, wrote_config, set_aside } =
+        backup::restore(input_path(file), &path, *replace)?;
     let mut out = std::io::stdout();
     let fate = if wrote_config { "wrote" } else { "kept" };
     writeln!(out, "Restored the {role}, and {fate} {}.", path.display())?;

@@ -3,6 +3,7 @@
 use std::io::Write;
 
 use anyhow::Result;
+use loopmix_config::Role;
 use loopmix_setup::Introduction;
 
 use crate::options::Config;
@@ -21,6 +22,9 @@ pub(crate) fn main(args: &Args) -> Result<()> {
     let Introduction { role, identity, entry } = &introduction;
     let output = if args.json {
         serde_json::json!({ "role": role, "identity": identity, "entry": entry }).to_string() + "\n"
+    } else if *role == Role::Client {
+        // Nobody needs a client's identity, and it would be mistaken for the account key.
+        introduction.next_step()
     } else {
         format!("This {role}'s identity is {identity}.\n{}", introduction.next_step())
     };

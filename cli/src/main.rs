@@ -95,7 +95,7 @@ enum Verb {
     /// Estimate a network's anonymity by simulation
     #[command(subcommand)]
     Simulate(simulate::Verb),
-    /// Size a network for a number of users and a latency or anonymity target
+    /// Size a network for a number of users, with an optional latency or anonymity target
     Plan(plan::Args),
     /// Print the completion script for a shell
     Completions(manual::CompletionsArgs),
@@ -106,6 +106,7 @@ enum Verb {
 fn main() -> ExitCode {
     let verb = Command::parse().verb;
     logging::init();
+    signals::survive_file_size_limit();
     let result = match verb {
         Verb::Run(args) => run::main(&args),
         Verb::Check(args) => check::main(&args),

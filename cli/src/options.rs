@@ -1,7 +1,7 @@
-//! The `--config` flag and the usage error, which several verbs share.
+//! The `--config` flag, `-` as a file name, and the usage error, which several verbs share.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
@@ -15,6 +15,14 @@ use serde::de::DeserializeOwned;
 
 /// How long to wait for a client's control socket to appear.
 const START_UP: Duration = Duration::from_secs(1);
+
+/// The file name that stands for standard input or output.
+pub(crate) const STANDARD_STREAM: &str = "-";
+
+/// Where to read the `file` that a command line names.
+pub(crate) fn input_path(file: &Path) -> &Path {
+    if file == STANDARD_STREAM { Path::new("/dev/stdin") } else { file }
+}
 
 /// The `--config` flag.
 #[derive(clap::Args)]

@@ -2,15 +2,21 @@
 
 use std::io::Read;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::backend::SignalDelivery;
 use signal_hook::iterator::exfiltrator::SignalOnly;
 
 /// How long a main loop that has other things to watch waits for a signal.
 pub(crate) const BRIEFLY: Duration = Duration::from_millis(20);
+
+/// Makes a write past `ulimit -f` fail with an error. By default it kills the process without a word.
+pub(crate) fn survive_file_size_limit() {
+    let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
+}
 
 /// What a signal asks for.
 pub(crate) enum Request {

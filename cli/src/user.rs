@@ -9,7 +9,7 @@ use loopmix_client::AccountKey;
 use loopmix_protocol::{printable, printable_lines};
 use loopmix_router::NodeConfig;
 
-use crate::options::Config;
+use crate::options::{Config, input_path};
 use crate::progress::Progress;
 
 #[derive(clap::Subcommand)]
@@ -42,7 +42,7 @@ pub(crate) enum Verb {
     Import {
         #[command(flatten)]
         config: Config,
-        /// A CSV file with the columns `name` and `key`
+        /// A CSV file with the columns `name` and `key`, or - for standard input
         file: PathBuf,
     },
     /// Print all accounts and their usage totals, as CSV
@@ -78,7 +78,7 @@ pub(crate) fn main(verb: &Verb) -> Result<()> {
         }
         Verb::Import { config, file } => {
             let progress = Progress::without_cleanup();
-            let count = users(config)?.import(file, &|done, total| {
+            let count = users(config)?.import(input_path(file), &|done, total| {
                 if done > 0 {
                     progress.progress("importing", done, total);
                 }

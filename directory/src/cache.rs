@@ -82,7 +82,7 @@ impl Directory {
             self.last_resort.as_ref().map(|last| last.place_of(Revision::Early.of(current)));
         let place = place.unwrap_or_default();
         let cause = self.problem().unwrap_or_else(|| {
-            format!("{place} does not exist; check the authority's status, and this host's clock")
+            format!("{place} does not exist; check that URL, the authority's status, and this host's clock")
         });
         format!("there is no topology document for it: {cause}")
     }

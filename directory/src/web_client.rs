@@ -109,23 +109,38 @@ fn content(response: Response<Body>, limit: usize) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = response.into_body().into_reader().take(limit as u64).read_to_end(&mut bytes);
     ensure!(!status.is_redirection(), "it redirects ({status}); configure the final URL");
+    ensure!(status != StatusCode::UNAUTHORIZED, "it answers {status}; check the URL's password");
+    let is_web_page = bytes.trim_ascii_start().starts_with(b"<");
     if !status.is_success() {
+        ensure!(!is_web_page, "it answers {status}");
         // The text is a stranger's, and goes into our log.
         let reason = String::from_utf8_lossy(&bytes).replace(char::is_control, " ");
         bail!("it answers {status}: {}", printable(reason.trim()));
     }
+    ensure!(
+        !is_web_page,
+        "it answers with a web page; check the URL, and whether this network wants you to sign in"
+    );
     read.context("it is truncated")?;
     Ok(bytes)
 }
 
 fn explain(error: ureq::Error) -> anyhow::Error {
     match error {
+        ureq::Error::Io(error) if is_not_tls(&error) => {
+            anyhow!("it does not speak HTTPS; an authority itself takes only http://")
+        }
         ureq::Error::Io(error) => anyhow!("{error}"),
         // Its message would quote the password.
         ureq::Error::BadUri(_) => anyhow!("the URL is malformed"),
         ureq::Error::Timeout(_) => anyhow!("it timed out"),
         other => anyhow!("{other}"),
     }
+}
+
+fn is_not_tls(error: &std::io::Error) -> bool {
+    let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
+    matches!(cause, Some(rustls::Error::InvalidMessage(rustls::InvalidMessage::InvalidContentType)))
 }
 
 fn read_roots(path: &Path) -> Result<RootCerts> {

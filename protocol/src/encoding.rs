@@ -15,11 +15,17 @@ pub enum HexError {
     /// Something other than a digit, at this place counted from 1.
     #[error("character {0} is not a hex digit")]
     Digit(usize),
+    /// A mail address, in place of a key.
+    #[error("that is a mail address; `loopmix identity` prints the key that is needed here")]
+    Address,
 }
 
 /// Reads `N` bytes from hex digits of either case, ignoring white space around them.
 pub fn parse_hex<const N: usize>(text: &str) -> Result<[u8; N], HexError> {
     let text = text.trim();
+    if text.starts_with("loopmix1") {
+        return Err(HexError::Address);
+    }
     if let Some(index) = text.chars().position(|c| !c.is_ascii_hexdigit()) {
         return Err(HexError::Digit(index + 1));
     }

@@ -38,7 +38,7 @@ pub struct Status {
     pub format: Option<String>,
     /// That epoch's nodes that have only version 1 of the link formats.
     pub link_v1_nodes: Vec<String>,
-    /// Whether it has the keys and the topology of the current epoch.
+    /// Whether it is listed, and can forward, in the current epoch.
     pub serving: bool,
     /// If not, why.
     pub problem: Option<String>,

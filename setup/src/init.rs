@@ -44,7 +44,7 @@ pub struct Init {
     /// Use the xdp backend on this network interface
     #[arg(long, value_name = "NAME")]
     interface: Option<String>,
-    /// For a client: its provider's identity (public key), as the provider's `status` shows it
+    /// For a client: its provider's identity (public key), as `loopmix identity` prints it there
     #[arg(long, value_name = "HEX")]
     provider: Option<NodeId>,
 }
@@ -98,7 +98,7 @@ impl Init {
         Ok(format!(
             "role = \"authority\"\nlisten = \"{listen}\"\n{service_lines}\n\
              [parameters]\nepoch = \"{epoch}\"\nlayers = 3\n\
-             # A shorter delay makes mail faster, and its sender easier to tell.\n\
+             # A shorter delay makes mail faster, and its sender easier to identify.\n\
              mean_delay = \"{delay}\"\nloop_rate = 10\n\n\
              # Add a [[node]] for each mix and provider; `loopmix init` prints it.\n"
         ))

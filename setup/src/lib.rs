@@ -1,6 +1,6 @@
 //! Creates and runs loopmix processes. [`Init`] writes one member's config and identity, and
 //! [`Loopback`] those of a whole test network. [`ProcessSet`] runs such a network, and [`demo()`]
-//! sends mail through a temporary one.
+//! sends mail through a temporary one. [`backup`] saves and restores a member.
 //!
 //! This crate serves the `loopmix` command and is not meant to be used on its own.
 

@@ -38,7 +38,7 @@ pub struct AuthorityStatus {
     /// Why the next document is held back.
     pub problem: Option<String>,
     /// `layer_cut_off` if more than half of a layer is unfit, and `authority_failing` if another
-    /// authority failed in the last round of voting.
+    /// authority failed in the last round of voting or has signed two votes in one round.
     pub alarms: Vec<String>,
     /// Which layers, nodes and authorities those are.
     pub warnings: Vec<String>,

@@ -144,3 +144,14 @@ fn a_node_that_was_rolled_back_uses_no_key_twice_and_one_that_was_down_comes_str
         assert!(number(&net.until(name, "its return", |s| s["serving"] == true)["epoch"]) > epoch);
     }
 }
+
+#[test]
+fn a_backup_goes_through_pipes_and_leaves_no_file_behind() {
+    let net = Net::init(&format!("{TINY_NET} --clients 1"));
+    let files = || fs::read_dir(net.path("provider-1/state")).unwrap().count();
+    let before = files();
+    let backup = run(net.verb("backup -", "provider-1").current_dir(net.path("")), b"");
+    assert!(!net.path("-").exists() && files() == before);
+    run(loopmix("restore - -c").arg(net.path("new")), &backup.stdout).text();
+    assert!(run(&mut net.verb("user list", "new"), b"").text().ends_with("client-1\n"));
+}

@@ -65,3 +65,20 @@ fn a_new_network_has_the_delay_that_plan_advises() {
         settings.text().contains("mean_delay = \"400ms\"") && !settings.text().contains("advised")
     );
 }
+
+#[test]
+fn what_is_mistaken_for_an_account_key_or_a_csv_file_is_named() {
+    let net = Net::init(&format!("{TINY_NET} --clients 1"));
+    let of_client = |verb| run(&mut net.verb(verb, "client-1"), b"");
+    let identity = of_client("identity --json").json()["identity"].clone();
+    assert!(!of_client("identity").text().contains(identity.as_str().unwrap()));
+    let address = of_client("address").text().trim().to_owned();
+    run(net.verb("user add bob", "provider-1").arg(&address), b"").failed(2, &["a mail address"]);
+
+    let import = |file: &[u8]| run(&mut net.verb("user import -", "provider-1"), file);
+    import(format!("name,key\nbob,{address}\n").as_bytes())
+        .failed(1, &["line 2", "a mail address"]);
+    import(b"PK\x03\x04\x14\x00").failed(1, &["workbook", "CSV"]);
+    let imported = import(format!("name,key\nbob,{}\n", "09".repeat(32)).as_bytes());
+    assert_eq!(imported.text(), "Imported 1 user(s).\n");
+}

@@ -13,7 +13,7 @@ use loopmix_testkit::{Process, Programs, skip};
 use crate::support::{binary_path, checkout, run};
 
 /// What the examples may call beside `loopmix`, and what isolates them.
-const PROGRAMS: &str = "bash cat grep ip sed sleep unshare";
+const PROGRAMS: &str = "bash cat grep ip rm sed sleep unshare";
 
 const RUNNABLE_PAGES: [&str; 5] = ["anonymity", "client-formats", "mail", "network", "providers"];
 

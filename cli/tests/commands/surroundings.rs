@@ -133,3 +133,33 @@ fn init_fits_a_node_to_a_small_host_and_a_node_that_cannot_fit_says_what_would()
         Process::spawn(&mut on_small_host("run -c small")).wait_for_log("listens on");
     }
 }
+
+#[test]
+fn a_sign_in_page_and_https_to_a_plain_port_are_named() {
+    let mut net = Net::init(TINY_NET);
+    let page = |_| Response::text(StatusCode::OK, "\n<!DOCTYPE html><title>Wi-Fi</title>");
+    let _portal = Server::start(server::listen(net.ports.address(0)).unwrap(), page).unwrap();
+    net.edit("provider-1", "http://", "https://");
+    for (name, cause) in [("mix-1-1", "with a web page"), ("provider-1", "does not speak HTTPS")] {
+        net.start(name);
+        net.until(name, cause, |s| says(s, cause) && says(s, "cannot post"));
+    }
+}
+
+#[test]
+fn a_limit_on_file_sizes_or_cores_is_named() {
+    let Some(programs) = Programs::find("sh") else { return };
+    let net = Net::init(&format!("{TINY_NET} --clients 1"));
+    let limited = |arguments: &str| {
+        let script = format!(r#"cd "$1"; ulimit -f 1; exec "$0" {arguments}"#);
+        run(programs.command("sh").args(["-c", &script]).arg(binary_path()).arg(net.path("")), b"")
+    };
+    limited("run -c provider-1").failed(1, &["File too large"]);
+    std::fs::create_dir(net.path("backups")).unwrap();
+    limited("backup -c mix-1-1 backups/mix").failed(1, &["ulimit -f"]);
+    assert_eq!(std::fs::read_dir(net.path("backups")).unwrap().count(), 0);
+
+    net.edit("mix-1-1", "pin = false", "workers = 2\ncores = [0, 0]");
+    Process::spawn(&mut net.verb("run", "mix-1-1"))
+        .wait_for_log("2 workers are pinned to 1 core(s)");
+}

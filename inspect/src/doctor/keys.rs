@@ -25,10 +25,8 @@ pub(super) fn check(config: &ConfigFile) -> Result<Finding> {
             return Ok(check.fail(format!("this user cannot read the folder {folder}"), fix));
         }
         Err(_) => {
-            let fix = format!(
-                "install -D -m 600 BACKUP {}  # or `loopmix init`",
-                quoted(identity.display())
-            );
+            let path = quoted(config.path().display());
+            let fix = format!("loopmix restore --config {path} BACKUP  # or `loopmix init`");
             return Ok(check.fail(format!("{} is missing", identity.display()), fix));
         }
     }

@@ -56,11 +56,9 @@ impl Control {
             stopwatch,
             unix_user,
         };
-        let worker_pool = WorkerPool::start(
-            &worker_config,
-            &settings.dataplane.placement(backend.workers()),
-            services,
-        )?;
+        let placement = settings.dataplane.placement(backend.workers());
+        warn_of_shared_cores(&placement);
+        let worker_pool = WorkerPool::start(&worker_config, &placement, services)?;
         let metrics = settings.metrics.map(http::listen).transpose()?;
         // The workers have their queues, and nothing from here on needs a privilege.
         unix_user.map(UnixUser::become_for_good).transpose()?;
@@ -128,5 +126,16 @@ impl Control {
             stopwatch,
         };
         Ok((control, shutdown, collector))
+    }
+}
+
+fn warn_of_shared_cores(placement: &[Option<usize>]) {
+    let workers = placement.len();
+    let cores = std::collections::BTreeSet::from_iter(placement.iter().flatten()).len();
+    if (1..workers).contains(&cores) {
+        log::warn!(
+            "{workers} workers are pinned to {cores} core(s), which makes packets late; allow more \
+             cores, or lower `dataplane.workers` or the NIC's queues"
+        );
     }
 }

@@ -67,7 +67,7 @@ reasons! {
     PoolCrowded = "pool_crowded",
     /// The worker holds as many packets as it can.
     PoolFull = "pool_full",
-    /// The thread that it was meant for is behind.
+    /// It is a returned loop, and the control thread is behind.
     HandoffFull = "handoff_full",
     /// It claims to be from a user who has no account here.
     UnknownUser = "unknown_user",

@@ -88,3 +88,20 @@ fn last_change(file: &Metadata) -> u128 {
     u128::from(file.ctime().cast_unsigned()) * 1_000_000_000
         + u128::from(file.ctime_nsec().cast_unsigned())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn version_1_opens_whole() {
+        let folder = tempfile::tempdir().unwrap();
+        let key = folder.path().join("7.key");
+        files::create(&path_of(&key), include_bytes!("../../tests/fixtures/v1-key.stamp")).unwrap();
+        let born = 1_800_000_000_000_000_000;
+        let compare = |born, boot| Stamp::new(&key, [born, 0]).compare(&[boot; 32]);
+        assert_eq!(compare(born, 3), Some(Provenance::ThisBoot));
+        assert_eq!(compare(born, 4), Some(Provenance::EarlierBoot));
+        assert_eq!(compare(born + 1, 3), Some(Provenance::Copy));
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Seek};
-use std::os::unix::fs::{OpenOptionsExt, chown};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -31,7 +31,7 @@ pub struct Restored {
 /// `replace` does it move a database or another identity out of the way.
 pub fn restore(backup: &Path, config_path: &Path, replace: bool) -> Result<Restored> {
     let unusable = || format!("cannot restore {}", backup.display());
-    let mut file = File::open(backup).map_err(files::explain("read", backup))?;
+    let mut file = open_for_two_readings(backup).map_err(files::explain("read", backup))?;
     // The first reading only checks it, so that a bad one changes nothing.
     let text = archive::read(BufReader::new(&file), |_, _| Ok(())).with_context(unusable)?;
     file.rewind().map_err(files::explain("read", backup))?;
@@ -67,6 +67,17 @@ pub fn restore(backup: &Path, config_path: &Path, replace: bool) -> Result<Resto
         unix_user.map(|user| service::share(config_path, user)).transpose()?;
     }
     Ok(Restored { role, wrote_config, set_aside })
+}
+
+/// A pipe can be read only once, so it is copied to a file that has no name.
+fn open_for_two_readings(backup: &Path) -> io::Result<File> {
+    let mut file = File::open(backup)?;
+    if !file.metadata()?.file_type().is_fifo() {
+        return Ok(file);
+    }
+    let mut copy = tempfile::tempfile()?;
+    io::copy(&mut file, &mut copy)?;
+    copy.rewind().map(|()| copy)
 }
 
 /// Returns the names of the files.

@@ -22,6 +22,9 @@ pub fn explain(action: &str, path: &Path) -> impl Fn(io::Error) -> anyhow::Error
                 "use sudo, or check the owner and the mode of it and of its folders"
             }
             ErrorKind::ReadOnlyFilesystem => "choose a folder that this process may write to",
+            ErrorKind::FileTooLarge => {
+                "raise the limit on a file's size (`ulimit -f`, or LimitFSIZE= in a systemd unit)"
+            }
             ErrorKind::IsADirectory => "name a file",
             ErrorKind::NotADirectory | ErrorKind::AlreadyExists => "move away the file in its way",
             ErrorKind::NotFound => "check the path",

@@ -34,6 +34,9 @@ pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>> {
     let text = Zeroizing::new(match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, UTF_16LE)?,
         [0xfe, 0xff, rest @ ..] => utf16(rest, UTF_16BE)?,
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            bail!("it is a workbook, a document or an archive; save it as CSV or plain text")
+        }
         // Our files begin with an ASCII character, so a zero beside it means UTF-16.
         [1..=0x7f, 0, ..] => utf16(bytes, UTF_16LE)?,
         [0, 1..=0x7f, ..] => utf16(bytes, UTF_16BE)?,
