@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154
-# Builds, boots and steers the guest, and runs the rest of its two Loopix networks on the host.
+# Builds, boots and steers the guest, and runs the rest of its Loopix networks on the host.
 #
 #   guest                                          host, in a namespace with no way out
 #   nic0   192.0.2.1, the node at 203.0.113.1 --+-- bridge 192.0.2.2, the other members at 203.0.113.2
@@ -7,14 +7,13 @@
 
 on_host() { ip netns exec "$namespace" "$@"; }
 
-# write_network NAME LOOP_RATE BASE_PORT: an authority and a provider for the host, a mix for the guest.
+# write_network NAME NODE FLAG...: NODE goes to the guest, and the other members stay on the host.
 write_network() {
-    local network=$work/$1 mix=$work/guest/networks/$1
-    "$LOOPMIX_BINARY" net init "$network" --layers 1 --mixes-per-layer 1 --providers 1 --clients 0 \
-        --loop-rate "$2" --base-port "$3" >/dev/null
+    local network=$work/$1 node=$work/guest/networks/$1
+    "$LOOPMIX_BINARY" net init "$network" --layers 1 --mixes-per-layer 1 --providers 1 "${@:3}" >/dev/null
     sed -i 's/127\.0\.0\.1/203.0.113.2/; s/^\[dataplane]/[loops]\ncover_factor = 1\n\n&/' "$network"/*/config.toml
-    mv "$network/mix-1-1" "$mix"
-    sed '/^listen/s/113\.2/113.1/; s/^pin = .*/interface = "nic0"\nheld_packets = 4096/' "$mix/config.toml" >"$mix/base.toml"
+    mv "$network/$2" "$node"
+    sed '/^listen/s/113\.2/113.1/; s/^pin = .*/interface = "nic0"\nheld_packets = 4096/' "$node/config.toml" >"$node/base.toml"
 }
 
 add_program() {
@@ -41,8 +40,9 @@ build_guest() {
         find "$debian/usr/lib/modules" -name "$module.ko.xz" -exec cp {} "$guest/modules/$((order++)).ko.xz" \;
     done
     "$debian/usr/bin/busybox" unxz "$guest"/modules/*
-    write_network quiet 2 7400
-    write_network busy 40 7500
+    write_network quiet mix-1-1 --clients 0 --loop-rate 2 --base-port 7400
+    write_network busy mix-1-1 --clients 0 --loop-rate 40 --base-port 7500
+    write_network users provider-1 --clients 1 --loop-rate 2 --base-port 7700
     (cd "$guest" && find . | "$debian/usr/bin/busybox" cpio -o -H newc 2>/dev/null) >"$work/initrd"
 }
 
@@ -81,7 +81,7 @@ boot() {
     echo "Linux $(guest uname -r), driver $(guest "ethtool -i nic0 | sed -n 's/^driver: //p'")"
 }
 
-# The other members run only while the guest's mix does, to leave the CPUs to the emulator.
+# The other members run only while the guest's node does, to leave the CPUs to the emulator.
 start_network() {
     ip netns exec "$namespace" timeout 1500 "$LOOPMIX_BINARY" net up "$work/$1" 2>>"$work/members" &
     members=$!
@@ -115,5 +115,16 @@ guest() {
     echo "$*" >&"$to_shell"
     hear_guest
 }
+
+# route_by GUESTS_GATEWAY HOSTS_GATEWAY sets the way between the node and the other members.
+route_by() {
+    guest ip route replace 203.0.113.2 via "$1"
+    on_host ip route replace 203.0.113.1 via "$2"
+}
+route_by_vlan() { route_by 198.51.100.3 192.0.2.3; }
+route_directly() { route_by 192.0.2.2 192.0.2.1; }
+
+# Prints the tagged frames that the VLAN's router has got from the node, and then those sent to it.
+vlan_frames() { guest 'ip netns exec gateway cat /sys/class/net/vlan7/statistics/rx_packets /sys/class/net/vlan7/statistics/tx_packets'; }
 
 set_carrier() { echo "set_link nic0 $1" >&"$to_monitor"; }
