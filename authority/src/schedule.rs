@@ -99,3 +99,26 @@ pub(crate) fn due(
     let ids = DocumentId::all(current, current.plus(config.epochs_ahead()));
     ids.filter(|&id| is_due(id) && !archive.is_complete(id) && can_help(id)).collect()
 }
+
+/// From `time` to the next start of an epoch, or of the time for its revision.
+pub(crate) fn until_more_is_due(length: EpochLength, time: SystemTime) -> Duration {
+    let until_edge =
+        |from| length.end_of(length.epoch_at(from)).duration_since(from).unwrap_or_default();
+    until_edge(time).min(until_edge(time + length.revision_lead()))
+}
+
+#[cfg(test)]
+mod tests {
+    use loopmix_protocol::Epoch;
+
+    use super::*;
+
+    #[test]
+    fn an_idle_authority_wakes_for_the_revision_and_for_the_next_epoch() {
+        let length = EpochLength::DEFAULT;
+        for (second, wait) in [(0, 1140), (1139, 1), (1140, 60), (1199, 1)] {
+            let time = length.start_of(Epoch(7)) + Duration::from_secs(second);
+            assert_eq!(until_more_is_due(length, time), Duration::from_secs(wait));
+        }
+    }
+}

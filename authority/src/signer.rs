@@ -33,7 +33,7 @@ impl Signer {
         loop {
             let state = lock(&self.state);
             let peers = state.peers();
-            let tick = state.tick_length();
+            let tick = state.tick_length(state.time());
             let rounds = Rounds::new(state.config().parameters.epoch);
             let web = state.config().web.clone();
             drop(state);

@@ -25,10 +25,13 @@ use crate::descriptor_table::{DescriptorTable, Time};
 use crate::key_log::KeyLog;
 use crate::probation::Probation;
 use crate::recovery::{self, Recovery};
-use crate::schedule::Step;
+use crate::schedule::{self, Step};
 
 const SHORTEST_TICK: Duration = Duration::from_millis(100);
 const LONGEST_TICK: Duration = Duration::from_secs(2);
+
+/// With nothing to sign, it still looks this seldom, since a reload or a step of the clock can change that.
+const IDLE_TICKS: u32 = 5;
 
 /// Assessing takes time for each node, so news from many nodes must not cause it as many times.
 const ASSESSMENT_GAP_PER_NODE: Duration = Duration::from_millis(2);
@@ -121,11 +124,16 @@ impl AuthorityState {
     }
 
     /// How long a lone authority may wait before it looks for something to sign.
-    pub(crate) fn tick_length(&self) -> Duration {
-        match self.archive.in_force(self.current(self.time())) {
-            None => SHORTEST_TICK.max(self.assessment_gap()),
-            Some(_) => (self.config.parameters.epoch.revision_lead() / 16)
-                .clamp(SHORTEST_TICK, LONGEST_TICK),
+    pub(crate) fn tick_length(&self, time: Time) -> Duration {
+        if self.archive.in_force(self.current(time)).is_none() {
+            return SHORTEST_TICK.max(self.assessment_gap());
+        }
+        let length = self.config.parameters.epoch;
+        let tick = (length.revision_lead() / 16).clamp(SHORTEST_TICK, LONGEST_TICK);
+        if schedule::due(&self.config, &self.archive, time.wall).is_empty() {
+            schedule::until_more_is_due(length, time.wall).min(tick * IDLE_TICKS)
+        } else {
+            tick
         }
     }
 

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use loopmix_config::ConfigFile;
 use loopmix_protocol::NodeId;
 use loopmix_protocol::user::AccountKey;
-use loopmix_router::NodeConfig;
+use loopmix_store::StoreUrl;
 use tempfile::TempDir;
 
 use crate::BadOption;
@@ -19,18 +19,26 @@ pub(crate) struct StoreChoice {
     pub(crate) name: &'static str,
     /// What the `[users]` section needs for it.
     pub(crate) setting: String,
+    /// It is out of reach from a network namespace.
+    pub(crate) needs_host_network: bool,
 }
 
 impl StoreChoice {
     pub(crate) fn parse(flag: &str) -> Result<Self, BadOption> {
-        let choice = match flag {
-            "embedded" | "sqlite" => Self { name: "embedded", setting: String::new() },
-            url => Self { name: "postgres", setting: format!("store = {url:?}") },
-        };
+        if matches!(flag, "embedded" | "sqlite") {
+            return Ok(Self {
+                name: "embedded",
+                setting: String::new(),
+                needs_host_network: false,
+            });
+        }
         let problem = "must be `embedded`, or a URL such as postgres://USER:PASSWORD@HOST/DATABASE";
-        NodeConfig::users_of(&choice.config(Path::new("."), NodeId([1; 32])))
-            .map_err(|_| BadOption::new("store", problem))?;
-        Ok(choice)
+        let url: StoreUrl = flag.parse().map_err(|_| BadOption::new("store", problem))?;
+        Ok(Self {
+            name: "postgres",
+            setting: format!("store = {flag:?}"),
+            needs_host_network: !url.is_unix_socket(),
+        })
     }
 
     /// The least config of a provider in `folder` that has this store.

@@ -1,5 +1,7 @@
 //! `loopmix run`: starts the process for a config's role, then handles signals until it stops.
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use loopmix_authority::{Authority, AuthorityConfig};
 use loopmix_client::{ClientConfig, remote};
@@ -12,6 +14,10 @@ use crate::logging;
 use crate::options::Config;
 use crate::signals::{BRIEFLY, Request, Signals};
 use crate::supervisor::{Health, Supervisor};
+
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// An authority is idle for most of an epoch, and its summary seldom changes.
+const AUTHORITY_REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -44,7 +50,7 @@ pub(crate) fn main(args: &Args) -> Result<()> {
 }
 
 fn node(node: Node, mut signals: Signals) -> Result<()> {
-    let mut supervisor = Supervisor::ready();
+    let mut supervisor = Supervisor::ready(REPORT_INTERVAL);
     let mut draining = false;
     while node.is_running() {
         supervisor.report(|| node_health(node.status()));
@@ -79,7 +85,7 @@ fn authority_health(authority: &Authority) -> Health {
 }
 
 fn authority(authority: &Authority, config: &Config, mut signals: Signals) -> Result<()> {
-    let mut supervisor = Supervisor::ready();
+    let mut supervisor = Supervisor::ready(AUTHORITY_REPORT_INTERVAL);
     loop {
         ensure!(authority.is_running(), "the signer panicked, which is a bug in loopmix");
         supervisor.report(|| authority_health(authority));
@@ -99,7 +105,7 @@ fn authority(authority: &Authority, config: &Config, mut signals: Signals) -> Re
 fn client(config: ClientConfig, mut signals: Signals) -> Result<()> {
     let (server, client) = remote::serve(config)?;
     log::info!("client {} has started", client.address());
-    let mut supervisor = Supervisor::ready();
+    let mut supervisor = Supervisor::ready(REPORT_INTERVAL);
     while !matches!(signals.wait(BRIEFLY), Some(Request::Stop)) {
         let summary = || client.status().problem.unwrap_or("connected".into());
         supervisor.report(|| Health { summary: summary(), is_alive: true });

@@ -151,7 +151,11 @@ fn provider_rows(mail: &Value) -> [Row; 3] {
         ("stored", "{} packet(s) stored"),
         ("expired", "{} expired unread"),
     ];
-    let pulls = [("pulls", "{} answered"), ("late_pulls", "{} left empty by a slow store")];
+    let pulls = [
+        ("pulls", "{} answered"),
+        ("late_pulls", "{} left empty by a slow store"),
+        ("unsent_answers", "{} datagram(s) of answers not sent"),
+    ];
     [
         ("mailboxes", phrases(mail, &mailboxes)),
         ("pulls", phrases(mail, &pulls)),

@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use sd_notify::NotifyState;
 
-const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// Each report from a stopping process extends systemd's stop timeout by this much.
 const STOP_EXTENSION_MICROS: u32 = 60_000_000;
 
@@ -27,13 +26,13 @@ pub(crate) struct Supervisor {
 }
 
 impl Supervisor {
-    /// Says that start-up has succeeded.
-    pub(crate) fn ready() -> Self {
+    /// Says that start-up has succeeded. Reports then come once in each `interval`, or as the watchdog needs.
+    pub(crate) fn ready(interval: Duration) -> Self {
         notify(&[NotifyState::Ready]);
         let watchdog = sd_notify::watchdog_enabled().unwrap_or(Duration::MAX);
         Self {
             next_report: std::env::var_os("NOTIFY_SOCKET").map(|_| Instant::now()),
-            interval: REPORT_INTERVAL.min(watchdog / 4),
+            interval: interval.min(watchdog / 4),
             is_stopping: false,
         }
     }

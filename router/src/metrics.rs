@@ -104,6 +104,8 @@ impl Page {
         self.count("mail_expired", "Packets deleted for their age.", mail.expired);
         self.count("pulls", "Pulls answered.", mail.pulls);
         self.count("late_pulls", "Pulls that the store was too slow for.", mail.late_pulls);
+        self.count("mail_written", "Packets moved from the spool to the store.", mail.written);
+        self.count("unsent_answers", "Datagrams of answers not sent.", mail.unsent_answers);
     }
 
     fn count(&mut self, name: &str, help: &str, value: u64) {

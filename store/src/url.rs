@@ -13,6 +13,11 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 pub struct StoreUrl(Box<Config>);
 
 impl StoreUrl {
+    /// Whether the server is reached through a Unix socket, and so from any network namespace.
+    pub fn is_unix_socket(&self) -> bool {
+        self.0.get_hosts().iter().all(|host| matches!(host, Host::Unix(_)))
+    }
+
     pub(super) fn config(&self) -> Config {
         Config::clone(&self.0)
     }

@@ -17,7 +17,7 @@ mod user;
 use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 pub use options::{Options, Scenario};
 pub use report::{Checks, Report, Speed};
 
@@ -27,6 +27,7 @@ use self::plan::RunPlan;
 use self::port::Port;
 use self::process::{Program, Running};
 use self::user::User;
+use crate::BadOption;
 use crate::accounts::write_csv;
 use crate::machine::Cores;
 use crate::observer::{Observer, check_interrupt};
@@ -35,7 +36,10 @@ use crate::wire::{Side, Wire};
 /// A provider saves new users' keys once a second.
 const ONLINE_BEFORE_KILL: Duration = Duration::from_secs(2);
 
-/// Runs the benchmark. The error is a [`BadOption`](crate::BadOption) if `options` are at fault.
+const STORE_OUT_OF_REACH: &str = "on xdp the provider runs in a network namespace, so name the \
+    server's Unix socket, as in postgres://USER@%2Fvar%2Frun%2Fpostgresql/DATABASE";
+
+/// Runs the benchmark. The error is a [`BadOption`] if `options` are at fault.
 ///
 /// A provider that misbehaves still gets a report: see [`Report::verdict`].
 pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
@@ -43,7 +47,10 @@ pub fn run(options: &Options, observer: &dyn Observer) -> Result<Report> {
     if options.scenario == Scenario::Memory {
         return from_memory::run(&plan, observer);
     }
-    let veth = || Wire::veth(options.workers, plan.datagram_bytes());
+    let veth = || {
+        ensure!(!plan.store.needs_host_network, BadOption::new("store", STORE_OUT_OF_REACH));
+        Wire::veth(options.workers, plan.datagram_bytes())
+    };
     let wire = match options.backend.as_str() {
         "xdp" => veth()?,
         "auto" => veth().unwrap_or_else(|cause| {

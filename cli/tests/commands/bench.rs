@@ -4,7 +4,7 @@ use std::fs;
 use std::process::{Command, Output};
 
 use loopmix_testkit::{
-    Host, PortBlock, Process, Programs, Signal, eventually, have_io_uring, have_root,
+    Host, PortBlock, Postgres, Process, Programs, Signal, eventually, have_io_uring, have_root,
 };
 use serde_json::Value;
 use tempfile::TempDir;
@@ -358,6 +358,19 @@ fn a_provider_gives_simulated_users_all_their_mail_and_only_the_offline_ones_cos
         assert!(count("users_per_core") > 0.0 && count("worker_share") > 0.0, "{report:#}");
         assert!(report["stages_ns"]["answer"].as_f64() > Some(0.0), "{report:#}");
     }
+}
+
+#[test]
+fn a_provider_stays_out_of_a_namespace_if_its_store_is_on_the_hosts_network() {
+    let Some(server) = Postgres::start() else { return };
+    let url = format!("{}?sslmode=disable", server.url());
+    let arguments = format!("{FEW_USERS} --offline-mail-rate 1 --store {url}");
+    let report = report(&arguments);
+    assert!(report["store"] == "postgres" && number(&report, "written_mail") > 0.0, "{report:#}");
+    assert_eq!(server.sql("SELECT count(*) FROM loopmix_accounts"), "0");
+
+    let (_, refusal) = Bench::new(&format!("{arguments} --backend xdp")).exits_with(2);
+    assert!(refusal.contains("name the server's Unix socket"), "{refusal}");
 }
 
 #[test]

@@ -57,6 +57,9 @@ fn a_mistake_is_named_by_file_line_and_key() {
         ("511a", "511", ["line 5", "network.authority_key"]),
         (":7400", "", ["line 2", "listen"]),
         ("\"mix\"", "mix", ["line 1", "role"]),
+        ("\"mix\"", "“mix”", ["line 1", "typographic quotes"]),
+        ("workers = 2", "workers =\u{a0}2", ["line 9", "non-breaking"]),
+        ("role", "```toml\nrole", ["line 1", "Markdown fence"]),
         ("listen", "#", ["missing key", "listen"]),
     ] {
         for verb in ["check", "run"] {

@@ -149,11 +149,29 @@ impl ConfigFile {
             let owner = entries.rev().find(|(_, span)| offset.is_some_and(|at| span.contains(&at)));
             let problem = error.message().trim_end().replace(" field `", " key `");
             let problem = problem.replace("invalid socket address syntax", EXPECTED_ADDRESS);
+            let problem = offset.and_then(|at| self.pasting_slip(at)).map_or(problem, Into::into);
             match owner {
                 Some((key, _)) => self.error_at(offset, format_args!("`{key}`: {problem}")),
                 None => self.error_at(offset, problem),
             }
         })
+    }
+
+    /// What copying from a web page has left in the line at `offset`, if that breaks the syntax.
+    fn pasting_slip(&self, offset: usize) -> Option<&'static str> {
+        DeTable::parse(&self.text).err()?;
+        let line = self.text.lines().nth(text::line_at(self.text.as_bytes(), offset) - 1)?;
+        let setting = line.split('#').next()?;
+        let is_odd_space = |c: char| !c.is_ascii() && (c.is_whitespace() || c == '\u{200b}');
+        if setting.starts_with("```") {
+            Some("this line is a Markdown fence; remove it")
+        } else if setting.contains(is_odd_space) {
+            Some("this line has a non-breaking or invisible space; type the line again")
+        } else if setting.contains(['“', '”', '„', '‘', '’']) {
+            Some("this line has typographic quotes; use straight ones")
+        } else {
+            None
+        }
     }
 
     /// An error about the value of a dotted `key`, such as `dataplane.workers`.
