@@ -63,7 +63,9 @@ pub(super) fn run(plan: &RunPlan, observer: &dyn Observer) -> Result<Report> {
             next => to = next,
         }
     }
-    let dropped = Vec::from_iter(to.status.dropped.iter().filter(|(_, count)| **count > 0));
+    // A slow worker sheds some of what it is fed, and only the pulls that it answers are counted.
+    let is_fault = |(reason, count): &(&String, &u64)| **count > 0 && *reason != "overload";
+    let dropped = Vec::from_iter(to.status.dropped.iter().filter(is_fault));
     ensure!(dropped.is_empty(), "the workers dropped valid pulls: {dropped:?}");
     let count = answered(&to) - answered(&from);
     ensure!(count > 0, BadOption::new("users", "so few do not keep the workers busy; try 100000"));

@@ -367,7 +367,7 @@ fn a_provider_stays_out_of_a_namespace_if_its_store_is_on_the_hosts_network() {
     let arguments = format!("{FEW_USERS} --offline-mail-rate 1 --store {url}");
     let report = report(&arguments);
     assert!(report["store"] == "postgres" && number(&report, "written_mail") > 0.0, "{report:#}");
-    assert_eq!(server.sql("SELECT count(*) FROM loopmix_accounts"), "0");
+    assert_eq!(server.sql("SELECT count(*) FROM loopmix_accounts").trim(), "0");
 
     let (_, refusal) = Bench::new(&format!("{arguments} --backend xdp")).exits_with(2);
     assert!(refusal.contains("name the server's Unix socket"), "{refusal}");
