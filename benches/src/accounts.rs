@@ -5,7 +5,7 @@ use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use loopmix_config::ConfigFile;
+use loopmix_base::config::ConfigFile;
 use loopmix_protocol::NodeId;
 use loopmix_protocol::user::AccountKey;
 use loopmix_store::StoreUrl;

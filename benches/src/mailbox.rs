@@ -3,8 +3,8 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use loopmix_base::disk::key_file;
 use loopmix_crypto::{PublicKey, SecureRng};
-use loopmix_disk::key_file;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::AccountKey;
 use loopmix_router::NodeConfig;

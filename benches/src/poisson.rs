@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use loopmix_crypto::Format;
-use loopmix_plot::{Panel, Series};
+use loopmix_simulator::plot::{Panel, Series};
 use loopmix_simulator::stats::{ks_statistic, mean_and_sd, poisson};
 use loopmix_simulator::{EntropyMeter, Mix, Runs};
 use serde::Serialize;
@@ -162,7 +162,7 @@ fn analyse(
 impl Report {
     /// Draws the gaps and the pool beside their models.
     pub fn chart(&self) -> Result<String> {
-        loopmix_plot::svg(&[self.gaps_panel(), self.pool_panel()])
+        loopmix_simulator::plot::svg(&[self.gaps_panel(), self.pool_panel()])
     }
 
     fn gaps_panel(&self) -> Panel {

@@ -1,7 +1,7 @@
 //! Measures throughput and lateness at a range of offered loads.
 
 use anyhow::Result;
-use loopmix_plot::{Panel, Series};
+use loopmix_simulator::plot::{Panel, Series};
 use serde::Serialize;
 
 use crate::Observer;
@@ -78,7 +78,7 @@ pub fn chart(steps: &[Step]) -> Result<String> {
         vec![line("measured", |r| r.packets_per_second).with_model("without loss", lossless)];
     let lateness =
         vec![line("median", |r| r.lateness_us.p50), line("99th percentile", |r| r.lateness_us.p99)];
-    loopmix_plot::svg(&[
+    loopmix_simulator::plot::svg(&[
         panel("Throughput", "forwarded (packets/s)", false, throughput),
         panel("Lateness", "time past due (µs)", true, lateness),
     ])

@@ -4,8 +4,8 @@ use std::io::Write;
 
 use anyhow::Result;
 use loopmix_authority::AuthorityConfig;
+use loopmix_base::config::Role;
 use loopmix_client::ClientConfig;
-use loopmix_config::Role;
 use loopmix_protocol::printable_lines;
 use loopmix_router::NodeConfig;
 

@@ -24,7 +24,7 @@ pub(crate) struct Args {
 
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds =
-        Some(loopmix_config::parse_seconds(text)?).filter(|it| (0.0..=86_400.0).contains(it));
+        Some(loopmix_base::config::parse_seconds(text)?).filter(|it| (0.0..=86_400.0).contains(it));
     seconds.map(Duration::from_secs_f64).ok_or("expected from 0 to 86400 seconds")
 }
 

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::Result;
-use loopmix_config::Role;
+use loopmix_base::config::Role;
 use loopmix_setup::Introduction;
 
 use crate::options::Config;

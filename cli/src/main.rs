@@ -33,7 +33,7 @@ use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use loopmix_config::ConfigError;
+use loopmix_base::config::ConfigError;
 use loopmix_protocol::printable_lines;
 use loopmix_setup::BadSetup;
 use loopmix_simulator::Impossible;
@@ -141,7 +141,7 @@ fn fail(error: &anyhow::Error) -> ExitCode {
     // A reader such as `head` may close the pipe early, which needs no message.
     let kind = error.downcast_ref::<std::io::Error>().map(std::io::Error::kind);
     if kind != Some(ErrorKind::BrokenPipe) {
-        let line = format!("error: {}\n", printable_lines(&loopmix_error::describe(error)));
+        let line = format!("error: {}\n", printable_lines(&loopmix_base::error::describe(error)));
         let _ = logging::Sink.write_all(line.as_bytes());
     }
     let usage = error.is::<ConfigError>()

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::CommandFactory;
 use clap_complete::Shell;
-use loopmix_disk::files::explain;
+use loopmix_base::disk::files::explain;
 
 use crate::Command;
 

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use loopmix_base::config::ConfigFile;
+use loopmix_base::sockets::control_socket::{self, NotRunning};
 use loopmix_client::remote::Remote;
 use loopmix_client::{ClientConfig, Status};
-use loopmix_config::ConfigFile;
 use loopmix_setup::service;
-use loopmix_sockets::control_socket::{self, NotRunning};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -44,7 +44,7 @@ impl Config {
         let path = self.path.clone().unwrap_or(service::FOLDER.into());
         let is_file =
             path.is_file() || (!path.is_dir() && path.extension().is_some_and(|it| it == "toml"));
-        if is_file { path } else { path.join(loopmix_config::FILE_NAME) }
+        if is_file { path } else { path.join(loopmix_base::config::FILE_NAME) }
     }
 
     pub(crate) fn client(&self) -> Result<ClientConfig> {

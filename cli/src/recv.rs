@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use loopmix_base::config::Span;
 use loopmix_client::Message;
 use loopmix_client::remote::Remote;
-use loopmix_config::Span;
 use loopmix_protocol::{printable, printable_lines};
 
 use crate::options::Config;

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use loopmix_authority::{Authority, AuthorityConfig};
+use loopmix_base::config::Role;
 use loopmix_client::{ClientConfig, remote};
-use loopmix_config::Role;
-use loopmix_privileges::UnixUser;
+use loopmix_os::privileges::UnixUser;
 use loopmix_router::{Node, NodeConfig, Status};
 use loopmix_setup::ProcessSet;
 
@@ -32,10 +32,10 @@ pub(crate) fn main(args: &Args) -> Result<()> {
     if let Some(parent) = args.parent {
         ProcessSet::die_with(parent)?;
     }
-    loopmix_privileges::allow_open_files()?;
+    loopmix_os::privileges::allow_open_files()?;
     let file = args.config.read()?;
     let signals = Signals::listen()?;
-    if !loopmix_privileges::protect_secrets(file.user()?.is_some())? {
+    if !loopmix_os::privileges::protect_secrets(file.user()?.is_some())? {
         log::debug!("memory is not locked, so secrets can reach swap; lift the memlock limit");
     }
     let unix_user = file.user()?.filter(|_| file.role().is_ok_and(|role| role != Role::Client));
@@ -95,7 +95,10 @@ fn authority(authority: &Authority, config: &Config, mut signals: Signals) -> Re
             Some(Request::Reload) => {
                 let reload = || authority.reload(AuthorityConfig::from_file(&config.read()?)?);
                 if let Err(cause) = reload() {
-                    log::error!("keeping the old config: {}", loopmix_error::describe(&cause));
+                    log::error!(
+                        "keeping the old config: {}",
+                        loopmix_base::error::describe(&cause)
+                    );
                 }
             }
         }

@@ -4,12 +4,12 @@ use std::io::{IsTerminal, Read, Write};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use loopmix_base::config::Span;
 use loopmix_benches::Observer;
 use loopmix_client::remote::Remote;
 use loopmix_client::{
     Address, Delivery, MAX_MESSAGE_BYTES, OutboxEntry, OutboxId, REPLY_BLOCKS, SendOptions,
 };
-use loopmix_config::Span;
 
 use crate::options::Config;
 use crate::progress::Progress;

@@ -4,8 +4,8 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use loopmix_base::disk::text;
 use loopmix_crypto::{Format, Geometry, Kernel, MAX_BATCH, Outcome, SecretKey, Unwrapper};
-use loopmix_disk::text;
 use serde::Serialize;
 
 use crate::options::UsageError;

@@ -2,10 +2,10 @@
 
 use std::io::Write;
 
+use crate::top::units;
 use anyhow::Result;
-use loopmix_inspect::top::units;
+use loopmix_base::sockets::control_socket::Common;
 use loopmix_protocol::printable;
-use loopmix_sockets::control_socket::Common;
 use serde_json::Value;
 
 use crate::options::Config;

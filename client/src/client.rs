@@ -5,12 +5,12 @@ use std::sync::{Arc, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use loopmix_clock::WallClock;
-use loopmix_config::Role;
+use loopmix_base::clock::WallClock;
+use loopmix_base::config::Role;
+use loopmix_base::disk::DirLock;
+use loopmix_base::threads::{lock, spawn};
 use loopmix_directory::Directory;
-use loopmix_disk::DirLock;
 use loopmix_protocol::Address;
-use loopmix_threads::{lock, spawn};
 
 use crate::error::system;
 use crate::handle::Way;
@@ -61,6 +61,7 @@ impl Client {
         let dir_lock = DirLock::acquire(state_dir)?;
         let keys = Arc::new(keys);
         let clock = WallClock::default();
+        let stopwatch = loopmix_base::clock::Stopwatch::start();
         let message_store = MessageStore::new(
             store::open(state_dir)?,
             Arc::clone(&keys),
@@ -69,7 +70,7 @@ impl Client {
         )?;
         let shared = Arc::new(Shared {
             socket: socket::open(config.settings.listen)?,
-            directory: Directory::start(&config.network, state_dir, &clock)?,
+            directory: Directory::start(&config.network, state_dir, stopwatch, &clock)?,
             message_store: message_store.into(),
             new_mail: Default::default(),
             state: State::new().into(),
@@ -77,6 +78,7 @@ impl Client {
             config,
             keys,
             clock,
+            stopwatch,
         });
         let mut client =
             Self { shared, threads: Vec::new(), started: Instant::now(), _lock: dir_lock };
@@ -152,7 +154,7 @@ impl Client {
         if body.len() > MAX_MESSAGE_BYTES {
             return Err(Error::TooLarge);
         }
-        let documents = self.shared.directory.documents();
+        let documents = self.shared.directory.catalog().documents().clone();
         let is_listed = |to: &Address| {
             documents.values().any(|topology| topology.provider(&to.provider).is_some())
         };
@@ -268,7 +270,7 @@ impl Client {
             epoch: shared.epoch().0,
             fingerprint: self.address().fingerprint(),
             format: topology.as_ref().map(|topology| topology.parameters().format.to_string()),
-            link_version: provider.map(|provider| provider.common_version().0),
+            link_version: provider.map(|provider| provider.link_format().version().0),
             link_v1_nodes: topology
                 .iter()
                 .flat_map(|topology| topology.names_on_first_version())
@@ -276,8 +278,8 @@ impl Client {
             serving: problem.is_none(),
             problem,
             warnings: [
-                shared.directory.problem(),
-                shared.directory.shrinkage(shared.epoch()),
+                shared.directory.catalog().problem(),
+                shared.directory.catalog().shrinkage(shared.epoch()),
                 state.store_problem.clone(),
                 clock_warning,
                 state.missed_warning(),

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use loopmix_config::{ConfigError, ConfigFile, Role, Span};
+use loopmix_base::config::{ConfigError, ConfigFile, Role, Span};
+use loopmix_base::disk::key_file;
 use loopmix_directory::{Network, NetworkSection};
-use loopmix_disk::key_file;
 use loopmix_protocol::user::AccountKey;
 use loopmix_protocol::{Address, NodeId, Rate, Traffic};
 use serde::{Deserialize, Serialize};

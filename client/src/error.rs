@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Mutex;
 
-use loopmix_error::cause_of;
-use loopmix_threads::lock;
+use loopmix_base::error::cause_of;
+use loopmix_base::threads::lock;
 
 use crate::MAX_MESSAGE_BYTES;
 
@@ -38,7 +38,7 @@ pub enum Error {
     /// overwrite.
     System(String),
     /// The settings for a new client cannot work.
-    Config(loopmix_config::ConfigError),
+    Config(loopmix_base::config::ConfigError),
 }
 
 impl fmt::Display for Error {

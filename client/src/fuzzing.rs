@@ -4,8 +4,8 @@ use std::path::Path;
 use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
+use loopmix_base::database::Database;
 use loopmix_crypto::{Geometry, ReplyKeys, SecureRng};
-use loopmix_database::Database;
 use loopmix_protocol::{Address, Epoch, NodeId};
 
 use crate::keys::Keys;

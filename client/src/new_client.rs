@@ -4,9 +4,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use loopmix_config::{ConfigFile, Span};
+use loopmix_base::config::{ConfigFile, Span};
+use loopmix_base::disk::{files, key_file};
 use loopmix_directory::AuthorityEntry;
-use loopmix_disk::{files, key_file};
 
 use crate::config::ClientConfig;
 use crate::error::{Error, system};
@@ -88,7 +88,7 @@ impl ClientConfig {
     /// connect. Later runs [`load`](Self::load) the config.
     pub fn create(folder: impl AsRef<Path>, settings: &NewClient) -> Result<Self, Error> {
         let folder = folder.as_ref();
-        let path = folder.join(loopmix_config::FILE_NAME);
+        let path = folder.join(loopmix_base::config::FILE_NAME);
         let text = settings.to_toml();
         let config = Self::from_file(&ConfigFile::draft(&path, &text)).map_err(Error::Config)?;
         let write = || {

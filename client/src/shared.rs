@@ -7,13 +7,13 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
 use hdrhistogram::Histogram;
-use loopmix_clock::WallClock;
+use loopmix_base::clock::WallClock;
+use loopmix_base::threads::lock;
 use loopmix_directory::Directory;
-use loopmix_histogram::new_histogram;
-use loopmix_loops::{Alarm, Ledger};
+use loopmix_protocol::histogram::new_histogram;
+use loopmix_protocol::loops::{Alarm, Ledger};
 use loopmix_protocol::user::{Cookie, Receipt};
 use loopmix_protocol::{Epoch, Topology};
-use loopmix_threads::lock;
 
 use crate::keys::Keys;
 use crate::link::diagnosis::UNKNOWN_CAUSE;
@@ -36,6 +36,7 @@ pub(crate) struct Shared {
     /// It follows the provider's clock.
     pub(crate) clock: WallClock,
     pub(crate) directory: Directory,
+    pub(crate) stopwatch: loopmix_base::clock::Stopwatch,
     pub(crate) socket: UdpSocket,
     pub(crate) message_store: Mutex<MessageStore>,
     /// Signalled, with `message_store`, when a message is complete.
@@ -45,6 +46,10 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
+    pub(crate) fn now(&self) -> loopmix_base::clock::Now {
+        loopmix_base::clock::Now::read(self.stopwatch, &self.clock)
+    }
+
     pub(crate) fn epoch(&self) -> Epoch {
         self.config.network.epoch.epoch_at(self.clock.now())
     }
@@ -52,7 +57,9 @@ impl Shared {
     /// The topologies for which to make reply blocks.
     pub(crate) fn coming_topologies(&self) -> Vec<Arc<Topology>> {
         self.directory
+            .catalog()
             .documents()
+            .clone()
             .split_off(&self.epoch())
             .into_values()
             .take(REPLY_EPOCHS)
@@ -69,9 +76,10 @@ impl Shared {
     /// The current topology, or why there is none that this client can use.
     pub(crate) fn topology(&self) -> Result<Arc<Topology>, String> {
         let epoch = self.epoch();
-        let topology = self.directory.documents().remove(&epoch);
-        let topology = topology
-            .ok_or_else(|| format!("in epoch {epoch}, {}", self.directory.why_missing(epoch)))?;
+        let topology = self.directory.catalog().documents().clone().remove(&epoch);
+        let topology = topology.ok_or_else(|| {
+            format!("in epoch {epoch}, {}", self.directory.catalog().why_missing(epoch, self.now()))
+        })?;
         match topology.provider(&self.keys.address.provider) {
             Some(_) => Ok(topology),
             None => {
@@ -86,8 +94,10 @@ impl Shared {
         let no_answer = || {
             let state = lock(&self.state);
             (!state.is_connected(Instant::now())).then(|| {
-                let cause =
-                    state.cause_of_silence.clone().or_else(|| self.directory.clock_problem());
+                let cause = state
+                    .cause_of_silence
+                    .clone()
+                    .or_else(|| self.directory.catalog().clock_problem(self.now()));
                 cause.unwrap_or_else(|| UNKNOWN_CAUSE.into())
             })
         };

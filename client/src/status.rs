@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use loopmix_loops::LoopStatus;
+use loopmix_protocol::loops::LoopStatus;
 use serde::{Deserialize, Serialize};
 
 /// The state of a running client. Counts are since its start.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use loopmix_config::{ConfigError, ConfigFile};
+use loopmix_base::config::{ConfigError, ConfigFile};
 use loopmix_protocol::{NodeId, Quorum, QuorumError};
 use serde::de::{self, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};

@@ -1,89 +1,68 @@
-//! The cache of verified topology documents, as its owner sees it.
+//! The folder in which a member keeps the signed documents that it has fetched.
 
-use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use loopmix_clock::WallClock;
-use loopmix_protocol::{Epoch, Revision};
-use loopmix_threads::{Pause, Waker, lock};
-
-use crate::fetcher::{Fetcher, Shared};
-use crate::held::{Documents, Revisions};
-use crate::{Mirror, Network, WebClient};
+use loopmix_base::disk::files;
+use loopmix_protocol::{DocumentId, Epoch, Topology};
 
 const FOLDER: &str = "topology";
 
-/// Keeps the documents of the coming epochs at hand. An epoch's revised document supersedes its
-/// early one, and nothing else ever takes the place of a document that is held.
+/// A member's documents on disk. Whoever reads one must verify it.
+#[derive(Clone, Debug)]
+pub struct Cache(PathBuf);
+
+/// One file of a [`Cache`].
 #[derive(Debug)]
-pub struct Directory {
-    shared: Arc<Mutex<Shared>>,
-    last_resort: Option<Mirror>,
-    web: WebClient,
-    clock: WallClock,
-    _waker: Waker,
+pub struct CachedDocument {
+    /// What its name says that it is.
+    pub id: DocumentId,
+    /// Where it lies, for messages.
+    pub path: PathBuf,
+    /// Its bytes.
+    pub content: Result<Vec<u8>>,
 }
 
-impl Directory {
-    /// Reads the documents cached in `state_dir`, and starts fetching the others.
-    pub fn start(network: &Network, state_dir: &Path, clock: &WallClock) -> Result<Self> {
-        let (pause, waker) = Pause::pair();
-        let shared = Arc::default();
-        let fetcher =
-            Fetcher::open(network, state_dir.join(FOLDER), clock, Arc::clone(&shared), pause)?;
-        loopmix_threads::spawn("directory", move || fetcher.run())?;
-        let last_resort = network.mirrors.last().cloned();
-        Ok(Self {
-            shared,
-            last_resort,
-            web: network.web.clone(),
-            clock: clock.clone(),
-            _waker: waker,
-        })
+impl Cache {
+    /// The cache of the member whose state is in `state_dir`.
+    pub fn in_state_dir(state_dir: &Path) -> Self {
+        Self(state_dir.join(FOLDER))
     }
 
-    /// The topology to draw paths from, for each epoch that has one.
-    pub fn documents(&self) -> Documents {
-        lock(&self.shared).held.documents.clone()
+    /// Makes the folder if need be, and reads all that is in it.
+    pub fn load(&self) -> Result<Vec<CachedDocument>> {
+        files::private_dir(&self.0)?;
+        let load =
+            |(id, path)| Some(CachedDocument { id, path, content: self.read(id).transpose()? });
+        Ok(files::documents_in(&self.0).into_iter().filter_map(load).collect())
     }
 
-    /// Every document, as it was signed.
-    pub fn revisions(&self) -> Revisions {
-        lock(&self.shared).held.revisions.clone()
+    /// One document, if it is there.
+    pub fn read(&self, id: DocumentId) -> Result<Option<Vec<u8>>> {
+        read_document(&self.0, id)
     }
 
-    /// The signed documents that are cached in `state_dir`.
-    pub fn cache_in(state_dir: &Path) -> Mirror {
-        Mirror::Folder(state_dir.join(FOLDER))
-    }
-
-    /// Says so if a layer has shrunk sharply, in the `current` epoch or a coming one.
-    pub fn shrinkage(&self, current: Epoch) -> Option<String> {
-        lock(&self.shared).held.layer_sizes.warning(current)
-    }
-
-    /// What is wrong with the mirrors that failed when last asked.
-    pub fn problem(&self) -> Option<String> {
-        lock(&self.shared).problem.clone()
-    }
-
-    /// Says so if this host's clock is far from that of the last web server that answered.
-    pub fn clock_problem(&self) -> Option<String> {
-        self.clock.disagreement(self.web.server_time()?, "the directory server's")
-    }
-
-    /// Why there might be no document for the current epoch.
-    pub fn why_missing(&self, current: Epoch) -> String {
-        if let Some(problem) = self.clock_problem() {
-            return format!("there is no topology document for it: {problem}");
+    /// Keeps `document`. A failure costs only a fetch after the next restart, and so is only logged.
+    pub fn store(&self, id: DocumentId, document: &[u8]) {
+        if let Err(cause) = files::replace(&self.0.join(id.file_name()), document) {
+            log::warn!("{cause:#}; after a restart the document must be fetched again");
         }
-        let place =
-            self.last_resort.as_ref().map(|last| last.place_of(Revision::Early.of(current)));
-        let place = place.unwrap_or_default();
-        let cause = self.problem().unwrap_or_else(|| {
-            format!("{place} does not exist; check that URL, the authority's status, and this host's clock")
-        });
-        format!("there is no topology document for it: {cause}")
+    }
+
+    /// Deletes the documents of the epochs before `oldest`.
+    pub fn remove_before(&self, oldest: Epoch) {
+        for (_, path) in files::by_epoch(&self.0).iter().filter(|(epoch, _)| *epoch < oldest) {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+}
+
+/// One document in `folder`, if it is there. One byte past the limit is read, so that the parser can
+/// call a document oversized.
+pub fn read_document(folder: &Path, id: DocumentId) -> Result<Option<Vec<u8>>> {
+    match files::read_at_most(&folder.join(id.file_name()), Topology::MAX_BYTES + 1) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        read => Ok(Some(read?)),
     }
 }

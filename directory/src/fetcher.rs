@@ -1,20 +1,17 @@
-//! The thread that polls mirrors for documents, with back-off, and keeps them on disk.
+//! Which document to ask for, when, and of which mirror. It does no I/O and reads no clock.
 
+use std::collections::VecDeque;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
-use loopmix_clock::WallClock;
-use loopmix_disk::files;
-use loopmix_protocol::{
-    Descriptor, DocumentError, DocumentId, Epoch, Revision, SignedTopology, Topology,
-};
-use loopmix_threads::{Backoff, Pause, lock};
+use anyhow::Result;
+use loopmix_base::clock::{Moment, Now};
+use loopmix_protocol::{Descriptor, DocumentId, Epoch, Revision, Topology};
 
-use crate::Network;
-use crate::held::Held;
-use crate::mirror::Mirror;
+use crate::request::Forbidden;
+use crate::source::{NotTrusted, Source, check};
+use crate::{CachedDocument, Catalog, Mirror, Network, Request, Response};
 
 /// How often to ask, and how long at most to back off, while the current document is missing.
 const EAGER: Duration = Duration::from_millis(250);
@@ -26,263 +23,298 @@ const REVISION_POLLS: u32 = 8;
 /// With this many epochs in hand, asking for one more once in an epoch is enough.
 const AMPLE: u32 = 3;
 
-/// What the fetcher leaves for the [`Directory`](crate::Directory).
-#[derive(Debug, Default)]
-pub(crate) struct Shared {
-    pub(crate) held: Held,
-    pub(crate) problem: Option<String>,
+/// What a [`Fetcher`] needs done.
+#[derive(Debug)]
+pub enum FetchAction {
+    /// Send this, and give the outcome to [`Fetcher::handle_response`].
+    Request(Request),
+    /// [Read](crate::read_document) from this folder, and give the outcome to [`Fetcher::handle_file`].
+    Read(PathBuf, DocumentId),
+    /// [Store](crate::Cache::store) this in the cache.
+    Store(DocumentId, Vec<u8>),
+    /// [Remove](crate::Cache::remove_before) older epochs from the cache.
+    RemoveBefore(Epoch),
 }
 
-/// A mirror, as a source of one revision. One that fails for revised documents may still have the
-/// early ones.
-struct Source {
-    mirror: Mirror,
-    revision: Revision,
-    backoff: Backoff,
-    failed_at: Instant,
-    problem: Option<String>,
+/// A pass is a list of these, which may add others in front of the rest.
+#[derive(Clone, Copy)]
+enum Step {
+    Fetch(DocumentId),
+    EndRevisionPoll,
+    BeginRound,
+    /// Early documents are published in order, so this one is asked for only after the one before.
+    FetchAhead(Epoch),
+    FetchPreviousEpoch,
+    EndRound,
+    EndPass,
 }
 
-impl Source {
-    fn new(mirror: &Mirror, revision: Revision) -> Self {
-        Self {
-            mirror: mirror.clone(),
-            revision,
-            backoff: Backoff::default(),
-            failed_at: Instant::now(),
-            problem: None,
-        }
-    }
-
-    fn failed(&mut self, problem: String) {
-        if self.problem.as_ref() != Some(&problem) {
-            log::warn!("{problem}");
-        }
-        self.backoff.fail();
-        self.failed_at = Instant::now();
-        self.problem = Some(problem);
-    }
-
-    fn fetch(
-        &mut self,
-        id: DocumentId,
-        current: Epoch,
-        network: &Network,
-    ) -> Option<(Topology, Vec<u8>)> {
-        let place = self.mirror.place_of(id);
-        let fetched = match self.mirror.fetch_beside(id, Revision::Early.of(current), &network.web)
-        {
-            Err(cause) => Err(format!("cannot fetch {place}: {cause:#}")),
-            Ok(None) => Ok(None),
-            Ok(Some(document)) => check(network, &document, id)
-                .map(|topology| Some((topology, document)))
-                .map_err(|cause| format!("refused {place}: {cause}")),
-        };
-        if fetched.is_ok() {
-            *self = Self::new(&self.mirror, self.revision);
-        }
-        fetched.map_err(|problem| self.failed(problem)).ok()?
-    }
+/// What holds throughout one pass.
+struct Pass {
+    current: Epoch,
+    is_eager: bool,
+    steps: VecDeque<Step>,
 }
 
-pub(crate) struct Fetcher {
+/// The search for one document. Any source may be withholding it, so all are asked in turn.
+struct Search {
+    id: DocumentId,
+    /// The first is being asked.
+    sources: VecDeque<usize>,
+    /// An object store answers 403 for a missing file. That is a refusal only if it also refuses a
+    /// document that is known to exist, which is then being asked for.
+    is_checking_refusal: bool,
+}
+
+/// Keeps the documents of the coming epochs at hand. It has one request out at a time.
+pub struct Fetcher {
     network: Network,
-    cache: PathBuf,
-    clock: WallClock,
     sources: Vec<Source>,
-    shared: Arc<Mutex<Shared>>,
-    pause: Pause,
+    catalog: Arc<Catalog>,
+    actions: VecDeque<FetchAction>,
+    pass: Pass,
+    search: Option<Search>,
+    next_pass: Moment,
+    next_round: Moment,
+    next_eager_round: Moment,
+    next_revision_poll: Moment,
+    /// When it last had all that it needed.
+    last_content: Moment,
     /// The last epoch in which it has asked for more than an ample supply.
     topped_up: Option<Epoch>,
 }
 
 impl Fetcher {
-    pub(crate) fn open(
-        network: &Network,
-        cache: PathBuf,
-        clock: &WallClock,
-        shared: Arc<Mutex<Shared>>,
-        pause: Pause,
-    ) -> Result<Self> {
-        files::private_dir(&cache)?;
+    /// Starts with those of the `cached` documents that are genuine.
+    pub fn new(network: &Network, cached: Vec<CachedDocument>, now: Now) -> Self {
+        let current = network.epoch.epoch_at(now.wall);
+        let last_resort = network.mirrors.last().cloned();
+        let mut catalog = Catalog { last_resort, ..Catalog::default() };
+        for CachedDocument { id, path, content } in cached {
+            let path = path.display();
+            match content.and_then(|document| check(network, &document, id)) {
+                Ok(topology) => catalog.held.insert(topology, current),
+                Err(cause) if cause.is::<NotTrusted>() => log::info!(
+                    "{path} lacks the signatures that the config asks for; fetching it again"
+                ),
+                Err(cause) => log::warn!("refused {path}: {cause}; fetching it again"),
+            }
+        }
         let both = |mirror| Revision::ALL.map(|revision| Source::new(mirror, revision));
-        let sources = network.mirrors.iter().flat_map(both).collect();
-        let fetcher = Self {
+        Self {
             network: network.clone(),
-            cache,
-            clock: clock.clone(),
-            sources,
-            shared,
-            pause,
+            sources: network.mirrors.iter().flat_map(both).collect(),
+            catalog: catalog.into(),
+            actions: VecDeque::new(),
+            pass: Pass { current, is_eager: false, steps: VecDeque::new() },
+            search: None,
+            next_pass: now.moment,
+            next_round: now.moment,
+            next_eager_round: now.moment,
+            next_revision_poll: now.moment,
+            last_content: now.moment,
             topped_up: None,
-        };
-        fetcher.load_cache();
-        Ok(fetcher)
-    }
-
-    pub(crate) fn run(mut self) {
-        let interval = self.network.epoch.polling_interval();
-        let revision_interval = self.network.epoch.revision_lead() / REVISION_POLLS;
-        let mut next_round = Instant::now();
-        let mut next_revision_poll = Instant::now();
-        let mut last_content = Instant::now();
-        let mut next_eager_round = Instant::now();
-        loop {
-            let current = self.current();
-            let is_eager = self.is_in_need(current);
-            if !is_eager {
-                last_content = Instant::now();
-            }
-            let longest_backoff = if is_eager { EAGER_BACKOFF } else { interval * 4 };
-            if let Some(id) = self.due_revision().filter(|_| Instant::now() >= next_revision_poll) {
-                self.fetch(id, longest_backoff);
-                next_revision_poll = Instant::now() + revision_interval;
-            }
-            if (is_eager && Instant::now() >= next_eager_round) || Instant::now() >= next_round {
-                self.round(current, longest_backoff);
-                // What has been missing for long is unlikely to come in the next moment.
-                next_eager_round = Instant::now() + EAGER_BACKOFF.min(last_content.elapsed() / 20);
-                next_round = Instant::now() + interval;
-            }
-            self.tidy_up();
-            if !self.pause.sleep(EAGER) {
-                return;
-            }
         }
     }
 
-    fn current(&self) -> Epoch {
-        self.network.epoch.epoch_at(self.clock.now())
+    /// What it has so far.
+    pub fn catalog(&self) -> &Arc<Catalog> {
+        &self.catalog
+    }
+
+    /// The next thing to do. Call it until there is none, after each input and at each time-out.
+    pub fn poll_action(&mut self, now: Now) -> Option<FetchAction> {
+        while self.actions.is_empty() && self.search.is_none() {
+            match self.pass.steps.pop_front() {
+                Some(step) => self.take(step, now),
+                None if now.moment >= self.next_pass => self.begin_pass(now),
+                None => break,
+            }
+        }
+        self.actions.pop_front()
+    }
+
+    /// When to poll again. There is no such time while it waits for an input.
+    pub fn poll_timeout(&self) -> Option<Moment> {
+        self.search.is_none().then_some(self.next_pass)
+    }
+
+    /// Takes the outcome of a [`FetchAction::Request`].
+    pub fn handle_response(&mut self, response: Result<Response>, now: Now) {
+        if let Ok(Response { server_time: Some(time), .. }) = response {
+            Arc::make_mut(&mut self.catalog).server_time = Some((now.moment, time));
+        }
+        self.handle_file(response.and_then(Response::file), now);
+    }
+
+    /// Takes the outcome of a [`FetchAction::Read`].
+    pub fn handle_file(&mut self, file: Result<Option<Vec<u8>>>, now: Now) {
+        let Some(mut search) = self.search.take() else { return };
+        let Some(&asked) = search.sources.front() else { return };
+        let current = self.current(now);
+        let known = Revision::Early.of(current);
+        let source = &mut self.sources[asked];
+        let file = match (file, &source.mirror) {
+            (file, _) if search.is_checking_refusal => file.map(|_| None),
+            (Err(cause), Mirror::Web(url)) if cause.is::<Forbidden>() && search.id != known => {
+                let request = Request { limit: 1, ..Mirror::request(url, known) };
+                self.send(request);
+                self.search = Some(Search { is_checking_refusal: true, ..search });
+                return;
+            }
+            (file, _) => file,
+        };
+        if let Some((topology, document)) = source.judge(search.id, file, &self.network, now.moment)
+        {
+            Arc::make_mut(&mut self.catalog).held.insert(topology, current);
+            self.actions.push_back(FetchAction::Store(search.id, document));
+        } else {
+            search.sources.pop_front();
+            self.ask_next(search.id, search.sources);
+        }
+    }
+
+    fn current(&self, now: Now) -> Epoch {
+        self.network.epoch.epoch_at(now.wall)
+    }
+
+    fn holds(&self, id: DocumentId) -> bool {
+        self.catalog.revisions().contains_key(&id)
+    }
+
+    fn begin_pass(&mut self, now: Now) {
+        self.pass.current = self.current(now);
+        self.pass.is_eager = self.is_in_need(now);
+        if !self.pass.is_eager {
+            self.last_content = now.moment;
+        }
+        if let Some(id) = self.due_revision(now).filter(|_| now.moment >= self.next_revision_poll) {
+            self.pass.steps.extend([Step::Fetch(id), Step::EndRevisionPoll]);
+        }
+        self.pass.steps.extend([Step::BeginRound, Step::EndPass]);
     }
 
     /// Whether an epoch has no document, and has begun or could before the next leisurely round.
-    fn is_in_need(&self, current: Epoch) -> bool {
-        let length = self.network.epoch;
-        let soon = length.epoch_at(self.clock.now() + length.polling_interval());
-        let documents = &lock(&self.shared).held.documents;
-        [current, soon].iter().any(|epoch| !documents.contains_key(epoch))
+    fn is_in_need(&self, now: Now) -> bool {
+        let soon = now.plus(self.network.epoch.polling_interval());
+        [now, soon].iter().any(|&time| !self.catalog.documents().contains_key(&self.current(time)))
     }
 
     /// The revised document that the authorities may be signing now.
-    fn due_revision(&self) -> Option<DocumentId> {
+    fn due_revision(&self, now: Now) -> Option<DocumentId> {
         let length = self.network.epoch;
-        let now = self.clock.now();
-        let epoch = length.epoch_at(now + length.revision_lead());
-        (now < length.start_of(epoch) + length.revision_lead())
+        let epoch = length.epoch_at(now.wall + length.revision_lead());
+        (now.wall < length.start_of(epoch) + length.revision_lead())
             .then_some(Revision::Revised.of(epoch))
     }
 
-    fn round(&mut self, current: Epoch, longest_backoff: Duration) {
-        self.fetch_epoch(current, longest_backoff);
-        for epoch in current.plus(1).through(current.plus(Descriptor::EPOCHS_AHEAD)) {
-            if epoch == current.plus(AMPLE + 1) && self.topped_up.replace(current) == Some(current)
-            {
-                break;
+    fn take(&mut self, step: Step, now: Now) {
+        let length = self.network.epoch;
+        let current = self.pass.current;
+        match step {
+            Step::Fetch(id) => self.begin_search(id, now.moment),
+            Step::EndRevisionPoll => {
+                self.next_revision_poll = now.moment.plus(length.revision_lead() / REVISION_POLLS);
             }
-            // Early documents are published in order.
-            if !self.fetch(Revision::Early.of(epoch), longest_backoff) {
-                break;
+            Step::BeginRound => {
+                let is_urgent = self.pass.is_eager && now.moment >= self.next_eager_round;
+                if is_urgent || now.moment >= self.next_round {
+                    let ahead = Step::FetchAhead(current.plus(1));
+                    self.put_first([ahead, Step::FetchPreviousEpoch, Step::EndRound]);
+                    self.fetch_epoch(current);
+                }
             }
-        }
-        let previous = current.minus(1);
-        let in_grace =
-            |held: &Arc<Topology>| self.clock.now() < held.parameters().validity(previous).end;
-        if lock(&self.shared).held.documents.get(&current).is_some_and(in_grace) {
-            self.fetch_epoch(previous, longest_backoff);
+            Step::FetchAhead(epoch) => self.fetch_ahead(epoch),
+            Step::FetchPreviousEpoch => {
+                let previous = current.minus(1);
+                let in_grace =
+                    |held: &Arc<Topology>| now.wall < held.parameters().validity(previous).end;
+                if self.catalog.documents().get(&current).is_some_and(in_grace) {
+                    self.fetch_epoch(previous);
+                }
+            }
+            Step::EndRound => {
+                // What has been missing for long is unlikely to come in the next moment.
+                let pause = EAGER_BACKOFF.min(now.moment.since(self.last_content) / 20);
+                self.next_eager_round = now.moment.plus(pause);
+                self.next_round = now.moment.plus(length.polling_interval());
+            }
+            Step::EndPass => {
+                self.report_problems(now);
+                self.forget_expired(now);
+                self.next_pass = now.moment.plus(EAGER);
+            }
         }
     }
 
-    fn fetch_epoch(&mut self, epoch: Epoch, longest_backoff: Duration) {
+    fn put_first<const N: usize>(&mut self, steps: [Step; N]) {
+        steps.into_iter().rev().for_each(|step| self.pass.steps.push_front(step));
+    }
+
+    fn fetch_epoch(&mut self, epoch: Epoch) {
         // The revised one first, so that no path is drawn from a document that it supersedes.
-        self.fetch(Revision::Revised.of(epoch), longest_backoff);
-        self.fetch(Revision::Early.of(epoch), longest_backoff);
+        self.put_first([Revision::Revised, Revision::Early].map(|it| Step::Fetch(it.of(epoch))));
     }
 
-    /// Returns whether the document is held now. Any source may be withholding it, so all are asked.
-    fn fetch(&mut self, id: DocumentId, longest_backoff: Duration) -> bool {
-        if lock(&self.shared).held.revisions.contains_key(&id) {
-            return true;
+    fn fetch_ahead(&mut self, epoch: Epoch) {
+        let current = self.pass.current;
+        let is_next = epoch == current.plus(1) || self.holds(Revision::Early.of(epoch.minus(1)));
+        if !is_next || epoch > current.plus(Descriptor::EPOCHS_AHEAD) {
+            return;
         }
-        let current = self.current();
-        let may_ask = |source: &&mut Source| {
-            source.revision == id.revision
-                && source.failed_at.elapsed() >= source.backoff.pause(longest_backoff)
+        if epoch == current.plus(AMPLE + 1) && self.topped_up.replace(current) == Some(current) {
+            return;
+        }
+        self.put_first([Step::Fetch(Revision::Early.of(epoch)), Step::FetchAhead(epoch.plus(1))]);
+    }
+
+    fn begin_search(&mut self, id: DocumentId, now: Moment) {
+        if self.holds(id) {
+            return;
+        }
+        let leisurely = self.network.epoch.polling_interval() * 4;
+        let longest_backoff = if self.pass.is_eager { EAGER_BACKOFF } else { leisurely };
+        let may_ask = |&index: &usize| {
+            let source = &self.sources[index];
+            source.revision == id.revision && source.has_rested(now, longest_backoff)
         };
-        let mut sources = Vec::from_iter(self.sources.iter_mut().filter(may_ask));
-        sources.sort_by_key(|source| source.problem.is_some());
-        let found = sources.into_iter().find_map(|source| source.fetch(id, current, &self.network));
-        found.map(|(topology, document)| self.keep(topology, &document)).is_some()
+        let mut sources = Vec::from_iter((0..self.sources.len()).filter(may_ask));
+        sources.sort_by_key(|&index| self.sources[index].problem.is_some());
+        self.ask_next(id, sources.into());
     }
 
-    fn keep(&self, topology: Topology, document: &[u8]) {
-        let path = self.cache.join(topology.id().file_name());
-        lock(&self.shared).held.insert(topology, self.current());
-        // Once the owner is gone, the state directory may be another process's.
-        if !self.pause.is_over()
-            && let Err(cause) = files::replace(&path, document)
-        {
-            log::warn!("{cause:#}; after a restart the document must be fetched again");
+    fn ask_next(&mut self, id: DocumentId, sources: VecDeque<usize>) {
+        let Some(&first) = sources.front() else { return };
+        match &self.sources[first].mirror {
+            Mirror::Web(url) => self.send(Mirror::request(url, id)),
+            Mirror::Folder(folder) => self.actions.push_back(FetchAction::Read(folder.clone(), id)),
         }
+        self.search = Some(Search { id, sources, is_checking_refusal: false });
     }
 
-    /// Reports the sources' problems, and forgets expired documents.
-    fn tidy_up(&mut self) {
-        let mut shared = lock(&self.shared);
+    fn send(&mut self, request: Request) {
+        let request = request.within(self.network.request_timeout());
+        self.actions.push_back(FetchAction::Request(request));
+    }
+
+    fn report_problems(&mut self, now: Now) {
         // A source of revised documents is not asked again while another has them.
-        let is_revised = shared.held.revisions.contains_key(&Revision::Revised.of(self.current()));
+        let is_revised = self.holds(Revision::Revised.of(self.current(now)));
         let problems = self.sources.chunks(Revision::ALL.len()).filter_map(|of_one_mirror| {
             let mut matter =
                 of_one_mirror.iter().filter(|s| s.revision == Revision::Early || !is_revised);
             matter.find_map(|source| source.problem.as_deref())
         });
         let problems = Vec::from_iter(problems);
-        shared.problem = (!problems.is_empty()).then(|| problems.join("; "));
-        let before = shared.held.documents.keys().next().copied();
-        let oldest = shared.held.advance(self.current(), self.clock.now());
-        drop(shared);
-        if oldest > before {
-            let files = files::by_epoch(&self.cache);
-            for (_, path) in files.iter().filter(|(epoch, _)| Some(*epoch) < oldest) {
-                let _ = std::fs::remove_file(path);
-            }
-        }
+        let problem = (!problems.is_empty()).then(|| problems.join("; "));
+        Arc::make_mut(&mut self.catalog).problem = problem;
     }
 
-    fn load_cache(&self) {
-        let cache = Mirror::Folder(self.cache.clone());
-        for (id, _) in files::documents_in(&self.cache) {
-            let read = cache.fetch(id, &self.network.web).transpose();
-            match read.map(|document| check(&self.network, &document?, id)) {
-                None => {}
-                Some(Ok(topology)) => lock(&self.shared).held.insert(topology, self.current()),
-                Some(Err(cause)) if cause.is::<NotTrusted>() => log::info!(
-                    "{} lacks the signatures that the config asks for; fetching it again",
-                    cache.place_of(id)
-                ),
-                Some(Err(cause)) => {
-                    log::warn!("refused {}: {cause}; fetching it again", cache.place_of(id));
-                }
-            }
-        }
+    fn forget_expired(&mut self, now: Now) {
+        let current = self.current(now);
+        let held = &mut Arc::make_mut(&mut self.catalog).held;
+        let before = held.documents.keys().next().copied();
+        let oldest = held.advance(current, now.wall).filter(|&oldest| Some(oldest) > before);
+        self.actions.extend(oldest.map(FetchAction::RemoveBefore));
     }
-}
-
-/// A document that is whole, but not signed by the keys in the config.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}; if an authority has a new key, put that under [network] and restart")]
-struct NotTrusted(DocumentError);
-
-fn check(network: &Network, document: &[u8], id: DocumentId) -> Result<Topology> {
-    let explain = |error| match error {
-        DocumentError::UnknownSigner(_) | DocumentError::TooFewSigners { .. } => {
-            anyhow!(NotTrusted(error))
-        }
-        _ => anyhow!(error),
-    };
-    let signed = SignedTopology::verify(document, &network.quorum).map_err(explain)?;
-    let topology = signed.into_topology();
-    network.check_agrees(topology.parameters()).map_err(anyhow::Error::msg)?;
-    let described = topology.id();
-    ensure!(described == id, "it is stale or misplaced: it describes epoch {described}");
-    Ok(topology)
 }

@@ -14,7 +14,7 @@ pub type Documents = BTreeMap<Epoch, Arc<Topology>>;
 /// Every document that is held, also one that has been superseded.
 pub type Revisions = BTreeMap<DocumentId, Arc<Topology>>;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Held {
     pub(crate) revisions: Revisions,
     pub(crate) documents: Documents,

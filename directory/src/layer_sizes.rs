@@ -8,7 +8,7 @@ use loopmix_protocol::{Epoch, Position, Topology};
 const EPOCHS_REMEMBERED: usize = 72;
 
 /// How many nodes each layer has had, by epoch.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct LayerSizes(BTreeMap<Epoch, BTreeMap<Position, usize>>);
 
 impl LayerSizes {

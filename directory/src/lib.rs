@@ -1,7 +1,8 @@
 //! How nodes and clients get the topology.
 //!
-//! A [`Directory`] polls the mirrors of a [`Network`], verifies each signed document, and caches it
-//! on disk. [`NetworkSection`] is the `[network]` part of a config.
+//! A [`Fetcher`] polls the mirrors of a [`Network`], verifies each signed document, and keeps a
+//! [`Catalog`] of them, without I/O. A [`Directory`] runs one with a [`WebClient`] and a [`Cache`].
+//! [`NetworkSection`] is the `[network]` part of a config.
 //!
 //! This crate serves the other loopmix crates and is not meant to be used on its own.
 
@@ -9,19 +10,26 @@
 
 mod authorities;
 mod cache;
+mod catalog;
+mod driver;
 mod fetcher;
 mod held;
 mod layer_sizes;
 mod mirror;
 mod network;
+mod request;
+mod source;
 mod url;
 mod web_client;
 
 pub use authorities::{AuthorityEntry, AuthorityKeys};
-pub use cache::Directory;
+pub use cache::{Cache, CachedDocument, read_document};
+pub use catalog::Catalog;
+pub use driver::Directory;
+pub use fetcher::{FetchAction, Fetcher};
 pub use held::{Documents, Revisions};
 pub use mirror::{Mirror, MirrorEntry};
 pub use network::{Network, NetworkSection};
+pub use request::{Request, Response};
 pub use url::Url;
-use web_client::Forbidden;
 pub use web_client::WebClient;

@@ -1,16 +1,13 @@
 //! The places that documents come from. None of them is trusted.
 
-use std::io::ErrorKind;
 use std::path::PathBuf;
 
-use anyhow::Result;
-use loopmix_config::ConfigFile;
-use loopmix_disk::files;
+use loopmix_base::config::ConfigFile;
 use loopmix_protocol::{DocumentId, Topology};
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::url::redact;
-use crate::{Forbidden, Url, WebClient};
+use crate::{Request, Url};
 
 /// One entry of `mirrors` in a config: a URL or a path.
 #[derive(Clone, Deserialize)]
@@ -56,37 +53,9 @@ impl Mirror {
         }
     }
 
-    /// `None` means that it has no such document. One byte past the limit is read, so that the
-    /// parser can call a document oversized.
-    pub fn fetch(&self, id: DocumentId, web: &WebClient) -> Result<Option<Vec<u8>>> {
-        self.read(id, Topology::MAX_BYTES + 1, web)
-    }
-
-    /// The same for a mirror that may be an object store, whose answer for a missing file is 403.
-    /// That is a refusal only if it also refuses a document that is `known` to exist.
-    pub fn fetch_beside(
-        &self,
-        id: DocumentId,
-        known: DocumentId,
-        web: &WebClient,
-    ) -> Result<Option<Vec<u8>>> {
-        match self.fetch(id, web) {
-            Err(cause) if cause.is::<Forbidden>() && id != known => {
-                self.read(known, 1, web).map(|_| None)
-            }
-            fetched => fetched,
-        }
-    }
-
-    fn read(&self, id: DocumentId, limit: usize, web: &WebClient) -> Result<Option<Vec<u8>>> {
-        match self {
-            Self::Web(url) => web.get(&url.join(format_args!("/{}", id.file_name())), limit),
-            Self::Folder(folder) => {
-                match files::read_at_most(&folder.join(id.file_name()), limit) {
-                    Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-                    read => Ok(Some(read?)),
-                }
-            }
-        }
+    /// The request for one document at `url`. One byte past the limit is read, so that the parser
+    /// can call a document oversized.
+    pub fn request(url: &Url, id: DocumentId) -> Request {
+        Request::get(url.join(format_args!("/{}", id.file_name())), Topology::MAX_BYTES + 1)
     }
 }

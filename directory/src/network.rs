@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use loopmix_config::{ConfigError, ConfigFile, Span};
+use loopmix_base::config::{ConfigError, ConfigFile, Span};
 use loopmix_crypto::Geometry;
 use loopmix_protocol::{EpochLength, Parameters, Quorum};
 use serde::{Deserialize, Serialize};
@@ -81,8 +81,6 @@ impl NetworkSection {
         }
         let web = WebClient::new(self.ca_file.as_ref().map(|path| file.resolve(path)).as_deref())
             .map_err(|cause| file.invalid("network.ca_file", format!("{cause:#}")))?;
-        // A host that does not answer must not hold up the others for much of a short epoch.
-        let web = web.within(epoch.polling_interval().max(Duration::from_secs(2)));
         Ok(Network { quorum, epoch, geometry, authorities, web, mirrors })
     }
 
@@ -112,6 +110,12 @@ impl NetworkSection {
 }
 
 impl Network {
+    /// How long a request may take. A host that does not answer must not hold up the others for
+    /// much of a short epoch.
+    pub fn request_timeout(&self) -> Duration {
+        self.epoch.polling_interval().max(Duration::from_secs(2))
+    }
+
     /// Whether a node is to post descriptors.
     pub fn has_authority_url(&self) -> bool {
         self.authorities.iter().any(|entry| entry.url.is_some())

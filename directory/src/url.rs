@@ -17,6 +17,13 @@ impl Url {
         Self(format!("{}{path}", self.0))
     }
 
+    /// Where it leads, without scheme, user and password: the host with its port, and the path.
+    pub fn host_and_path(&self) -> (&str, &str) {
+        let rest = self.0.split_once("://").map_or(&*self.0, |(_, rest)| rest);
+        let rest = rest.rsplit_once('@').map_or(rest, |(_, rest)| rest);
+        rest.split_at(rest.find('/').unwrap_or(rest.len()))
+    }
+
     pub(crate) fn expose(&self) -> &str {
         &self.0
     }

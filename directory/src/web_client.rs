@@ -1,39 +1,25 @@
-//! Requests to authorities and mirrors.
+//! Sending requests to authorities and mirrors.
 
 use std::io::Read;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use loopmix_disk::text;
-use loopmix_protocol::printable;
-use loopmix_threads::lock;
-use ureq::http::{HeaderMap, Response, StatusCode, header};
+use anyhow::{Result, anyhow, ensure};
+use loopmix_base::disk::text;
+use loopmix_protocol::DocumentId;
+use ureq::Agent;
+use ureq::http::{HeaderMap, header};
 use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
-use ureq::{Agent, Body};
 
-use crate::Url;
+use crate::request::Forbidden;
+use crate::{Mirror, Request, Response, Url, read_document};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const WHOLE_TIMEOUT: Duration = Duration::from_secs(10);
-/// How much is read of an answer that is no document.
-const ANSWER_BYTES: usize = 1000;
-/// How much of a refusal goes into an error.
-const REASON_BYTES: usize = 300;
-
-/// The answer 403 to a request for a file. An object store gives it for a file that it lacks, too.
-#[derive(Debug, thiserror::Error)]
-#[error("it answers 403 Forbidden; check the URL's password, and the server's rules of access")]
-pub(crate) struct Forbidden;
 
 /// An HTTP client that talks only to the hosts that it is given, within time and size limits.
 #[derive(Clone, Debug)]
 pub struct WebClient {
     agent: Agent,
-    timeout: Duration,
-    /// When a server last gave its time, and that time.
-    server_time: Arc<Mutex<Option<(Instant, SystemTime)>>>,
 }
 
 impl WebClient {
@@ -55,44 +41,56 @@ impl WebClient {
             .max_idle_connections(0)
             .proxy(None)
             .user_agent("loopmix");
-        Ok(Self {
-            agent: config.build().into(),
-            timeout: WHOLE_TIMEOUT,
-            server_time: Arc::default(),
-        })
+        Ok(Self { agent: config.build().into() })
     }
 
-    /// The same client, but a request may take no longer than `timeout`.
-    #[must_use]
-    pub fn within(&self, timeout: Duration) -> Self {
-        Self { timeout: self.timeout.min(timeout), ..self.clone() }
+    /// Sends `request`, and waits for the response or the request's time-out.
+    pub fn send(&self, request: &Request) -> Result<Response> {
+        let url = request.url.expose();
+        let timeout = Some(request.timeout);
+        let sent = match &request.body {
+            None => self.agent.get(url).config().timeout_global(timeout).build().call(),
+            Some(body) => self.agent.post(url).config().timeout_global(timeout).build().send(body),
+        };
+        let response = sent.map_err(explain)?;
+        let status = response.status();
+        let server_time = date(response.headers());
+        let limit = if status.is_success() { request.limit } else { Response::REASON_BYTES };
+        let mut body = Vec::new();
+        let read = response.into_body().into_reader().take(limit as u64).read_to_end(&mut body);
+        let truncation = read.err().map(|error| error.to_string());
+        Ok(Response { status: status.as_u16(), server_time, body, truncation })
     }
 
-    /// The time now by the server that answered last. It is not authentic, and only explains faults.
-    pub(crate) fn server_time(&self) -> Option<SystemTime> {
-        lock(&self.server_time).and_then(|(heard, time)| time.checked_add(heard.elapsed()))
+    /// Gets one document from `mirror`, if it has it. An object store answers 403 for a missing file,
+    /// so that is a refusal only if it also refuses a document that is `known` to exist.
+    pub fn fetch(
+        &self,
+        mirror: &Mirror,
+        id: DocumentId,
+        known: DocumentId,
+    ) -> Result<Option<Vec<u8>>> {
+        let url = match mirror {
+            Mirror::Folder(folder) => return read_document(folder, id),
+            Mirror::Web(url) => url,
+        };
+        match self.send(&Mirror::request(url, id))?.file() {
+            Err(cause) if cause.is::<Forbidden>() && id != known => self
+                .send(&Request { limit: 1, ..Mirror::request(url, known) })?
+                .file()
+                .map(|_| None),
+            fetched => fetched,
+        }
     }
 
     /// The first `limit` bytes at `url`, or `None` if there is nothing there.
     pub fn get(&self, url: &Url, limit: usize) -> Result<Option<Vec<u8>>> {
-        let request = self.agent.get(url.expose()).config().timeout_global(Some(self.timeout));
-        let response = request.build().call().map_err(explain)?;
-        if let Some(time) = date(response.headers()) {
-            *lock(&self.server_time) = Some((Instant::now(), time));
-        }
-        match response.status() {
-            StatusCode::NOT_FOUND => Ok(None),
-            StatusCode::FORBIDDEN => bail!(Forbidden),
-            _ => content(response, limit).map(Some),
-        }
+        self.send(&Request::get(url.clone(), limit))?.file()
     }
 
     /// Posts `body`, and returns the answer. A refusal comes back as an error with the server's reason.
     pub fn post(&self, url: &Url, body: &[u8]) -> Result<String> {
-        let request =
-            self.agent.post(url.expose()).config().timeout_global(Some(self.timeout)).build();
-        let answer = content(request.send(body).map_err(explain)?, ANSWER_BYTES)?;
-        Ok(String::from_utf8_lossy(&answer).into())
+        self.send(&Request::post(url.clone(), body.into()))?.text()
     }
 }
 
@@ -101,28 +99,6 @@ fn date(headers: &HeaderMap) -> Option<SystemTime> {
     let text = |name| headers.get(name)?.to_str().ok();
     let age = text(header::AGE).and_then(|seconds| seconds.parse::<u32>().ok()).unwrap_or(0);
     Some(httpdate::parse_http_date(text(header::DATE)?).ok()? + Duration::from_secs(age.into()))
-}
-
-fn content(response: Response<Body>, limit: usize) -> Result<Vec<u8>> {
-    let status = response.status();
-    let limit = if status.is_success() { limit } else { REASON_BYTES };
-    let mut bytes = Vec::new();
-    let read = response.into_body().into_reader().take(limit as u64).read_to_end(&mut bytes);
-    ensure!(!status.is_redirection(), "it redirects ({status}); configure the final URL");
-    ensure!(status != StatusCode::UNAUTHORIZED, "it answers {status}; check the URL's password");
-    let is_web_page = bytes.trim_ascii_start().starts_with(b"<");
-    if !status.is_success() {
-        ensure!(!is_web_page, "it answers {status}");
-        // The text is a stranger's, and goes into our log.
-        let reason = String::from_utf8_lossy(&bytes).replace(char::is_control, " ");
-        bail!("it answers {status}: {}", printable(reason.trim()));
-    }
-    ensure!(
-        !is_web_page,
-        "it answers with a web page; check the URL, and whether this network wants you to sign in"
-    );
-    read.context("it is truncated")?;
-    Ok(bytes)
 }
 
 fn explain(error: ureq::Error) -> anyhow::Error {

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
-use loopmix_clock::WallClock;
-use loopmix_config::ConfigFile;
+use loopmix_base::clock::{Stopwatch, WallClock};
+use loopmix_base::config::ConfigFile;
+use loopmix_base::http::{Request, Response, Server, StatusCode};
 use loopmix_crypto::{Geometry, SecretKey};
 use loopmix_directory::{Directory, NetworkSection};
-use loopmix_http::server::{Request, Response, Server, StatusCode};
 use loopmix_protocol::{
     Epoch, EpochKeys, EpochLength, Identity, Node, NodeId, Parameters, Position, Topology,
 };
@@ -54,17 +54,17 @@ fn start(dir: &TempDir, lines: &str) -> Directory {
     let clock = WallClock::default();
     clock.step(since_1970(EpochLength::DEFAULT.start_of(NOW)).as_millis() as i64 + 1000);
     clock.step(-(since_1970(SystemTime::now()).as_millis() as i64));
-    Directory::start(&network, dir.path(), &clock).unwrap()
+    Directory::start(&network, dir.path(), Stopwatch::start(), &clock).unwrap()
 }
 
 fn epochs(directory: &Directory) -> Vec<Epoch> {
-    directory.documents().into_keys().collect()
+    directory.catalog().documents().clone().into_keys().collect()
 }
 
 /// Serves `documents` as those of epoch `NOW` and the following ones.
 fn mirror(ports: &PortBlock, offset: u16, documents: Vec<Vec<u8>>) -> (Server, String) {
     let server = Server::start(
-        loopmix_http::server::listen(ports.address(offset)).unwrap(),
+        loopmix_base::http::listen(ports.address(offset)).unwrap(),
         move |request: Request| {
             let mut served = NOW.through(NOW.plus(9)).zip(&documents);
             match served.find(|(epoch, _)| request.path == format!("/a/{epoch}.topology")) {
@@ -96,7 +96,7 @@ fn a_bad_document_is_refused_with_its_cause_and_the_good_one_stays() {
         let (_server, url) = mirror(&ports, offset, vec![document(NOW), bad]);
         let dir = tempfile::tempdir().unwrap();
         let directory = start(&dir, &format!("mirrors = ['{url}']"));
-        let problem = wait_for("a refusal", || directory.problem());
+        let problem = wait_for("a refusal", || directory.catalog().problem());
         assert!(problem.contains(cause) && problem.contains("1500001.topology"), "{problem}");
         assert_eq!(epochs(&directory), [NOW]);
     }
@@ -115,12 +115,12 @@ fn an_object_store_may_answer_403_for_what_it_lacks() {
         }
     };
     let _server =
-        Server::start(loopmix_http::server::listen(ports.address(0)).unwrap(), serve).unwrap();
+        Server::start(loopmix_base::http::listen(ports.address(0)).unwrap(), serve).unwrap();
     let dir = tempfile::tempdir().unwrap();
     let directory = start(&dir, &format!("mirrors = ['http://{}']", ports.address(0)));
     eventually("a request for the next epoch", || asked_ahead.load(Relaxed) > 0);
     std::thread::sleep(std::time::Duration::from_millis(300));
-    assert_eq!((epochs(&directory), directory.problem()), (vec![NOW], None));
+    assert_eq!((epochs(&directory), directory.catalog().problem()), (vec![NOW], None));
 }
 
 #[test]
@@ -162,7 +162,7 @@ fn https_works_with_a_trusted_certificate_and_with_no_other() {
 
     let dir = tempfile::tempdir().unwrap();
     let without_ca = start(&dir, &mirrors);
-    assert!(wait_for("a refusal", || without_ca.problem()).contains("certificate"));
+    assert!(wait_for("a refusal", || without_ca.catalog().problem()).contains("certificate"));
     assert_eq!(epochs(&without_ca), []);
 
     std::fs::write(dir.path().join("ca.pem"), made.cert.pem()).unwrap();
@@ -189,7 +189,7 @@ fn a_layer_that_falls_to_half_is_reported_even_by_small_steps() {
     let shrinkage_with = |documents| {
         let directory = start(&dir, "mirrors = ['mirror']");
         eventually("the documents", || epochs(&directory).len() == documents);
-        directory.shrinkage(NOW)
+        directory.catalog().shrinkage(NOW)
     };
     publish(0, 6);
     publish(1, 4);

@@ -1,26 +1,25 @@
 //! The sealed datagram that carries a packet over one link.
 //!
 //! ```text
-//! version 1:         | 1    | kind | epoch (4) | sender (8) | nonce (12) |              body | tag (16) |
-//! version 2, nodes:  | 2    | link epoch (1)   | sender (8) | nonce (12) | label (4)  | body | tag (16) |
-//! version 2, client: | 0x82 | link epoch (1)   | sender (8) | nonce (10) | label (6)  | body | tag (16) |
+//! | header (26) | body | tag (16) |
 //! ```
 //!
-//! In version 2 the [`Label`] is encrypted with the body, and the clear [`Header`] depends only on
-//! the link and the time. So nothing that an observer sees follows a packet from link to link.
+//! Each version of the header has a module of its own. Others ask a [`LinkFormat`] what it can do,
+//! and never which version it is.
 
+mod format;
 mod label;
+mod v1;
+mod v2;
 
 use loopmix_crypto::{BadSeal, Geometry, LinkKey, LinkSecret, SecureRng};
 use serde::{Deserialize, Serialize};
 
+pub use self::format::{LinkFormat, Version};
 pub use self::label::{Fraction, Kind, Label};
 use crate::{Epoch, NodeId};
 
 const TAG_BYTES: usize = 16;
-
-/// Set in the first byte of a version 2 datagram on a client link.
-const CLIENT_FLAG: u8 = 0x80;
 
 /// The bytes in front of the body.
 pub const HEADER_BYTES: usize = 26;
@@ -56,23 +55,6 @@ impl SenderId {
     }
 }
 
-/// A version of the link formats. Documents may also name versions of later releases.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct Version(pub u8);
-
-impl Version {
-    /// That of the first release.
-    pub const FIRST: Self = Self(1);
-    /// The latest that this release has.
-    pub const LATEST: Self = Self(2);
-
-    /// What a document that names no version means.
-    pub fn first() -> Self {
-        Self::FIRST
-    }
-}
-
 /// Which sort of link a datagram is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
@@ -85,11 +67,11 @@ pub enum Link {
 /// The clear part of a datagram. It is authenticated, but only once the datagram is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
-    /// [`Version::FIRST`] or [`Version::LATEST`].
-    pub version: Version,
+    /// How it is written.
+    pub format: LinkFormat,
     /// The sort of link.
     pub link: Link,
-    /// The epoch of the link key. In version 1 it is also the packet's.
+    /// The epoch of the link key. Without [a label](LinkFormat::has_label), it is also the packet's.
     pub epoch: Epoch,
     /// Who claims to have sealed it.
     pub sender: SenderId,
@@ -98,26 +80,19 @@ pub struct Header {
 impl Header {
     /// Reads a datagram's header. `None` is a short datagram, or an unknown version or kind.
     ///
-    /// Version 2 has only the epoch's lowest byte, so the epoch is taken to be close to `near`.
+    /// A header may have only part of its epoch, which is then taken to be close to `near`.
     pub fn parse(datagram: &[u8], near: Epoch) -> Option<Self> {
-        let front: &[u8; HEADER_BYTES] = datagram.first_chunk()?;
-        let layout = Layout::of(front[0])?;
+        let front: &Front = datagram.first_chunk()?;
+        let (format, layout) = identify(front[0])?;
         let sender = SenderId(u64::from_be_bytes(*front[..layout.nonce_at].last_chunk()?));
-        if front[0] == Version::FIRST.0 {
-            let epoch = Epoch(u32::from_be_bytes(*front[2..].first_chunk()?));
-            let link = Kind::from_code(front[1])?.link();
-            return Some(Self { version: Version::FIRST, link, epoch, sender });
-        }
-        let link = if front[0] & CLIENT_FLAG == 0 { Link::Node } else { Link::Client };
-        Some(Self {
-            version: Version::LATEST,
-            link,
-            epoch: near.closest_ending_in(front[1]),
-            sender,
-        })
+        let (link, epoch) = match format {
+            LinkFormat::V1 => v1::read_header(front)?,
+            LinkFormat::V2 => v2::read_header(front, near),
+        };
+        Some(Self { format, link, epoch, sender })
     }
 
-    /// Writes this header and `label`, and encrypts in place. Version 1 has only the label's kind.
+    /// Writes this header and as much of `label` as its format has, and encrypts in place.
     ///
     /// The nonce is random: a counter would tell the sender's cores apart, or have to be shared.
     ///
@@ -125,18 +100,13 @@ impl Header {
     /// If `datagram` is shorter than [`OVERHEAD`].
     pub fn seal(self, label: Label, key: &LinkKey, rng: &mut SecureRng, datagram: &mut [u8]) {
         let layout = self.layout();
-        let epoch = self.epoch.0.to_be_bytes();
-        datagram[0] = self.first_byte();
-        if self.version == Version::FIRST {
-            datagram[1] = label.kind as u8;
-            datagram[2..6].copy_from_slice(&epoch);
-        } else {
-            datagram[1] = epoch[3];
-            label.write(&mut datagram[layout.sealed_at..HEADER_BYTES]);
+        let front: &mut Front = datagram.first_chunk_mut().expect("room for a header");
+        match self.format {
+            LinkFormat::V1 => v1::write(self, label, front),
+            LinkFormat::V2 => v2::write(self, label, front),
         }
-        datagram[layout.nonce_at - 8..layout.nonce_at]
-            .copy_from_slice(&self.sender.0.to_be_bytes());
-        rng.fill_bytes(&mut datagram[layout.nonce_at..layout.sealed_at]);
+        front[layout.nonce_at - 8..layout.nonce_at].copy_from_slice(&self.sender.0.to_be_bytes());
+        rng.fill_bytes(&mut front[layout.nonce_at..layout.sealed_at]);
         let parts = layout.split(datagram).expect("room for header and tag");
         *parts.tag = key.seal(parts.nonce, parts.associated, parts.sealed);
     }
@@ -144,12 +114,12 @@ impl Header {
     /// The label of an [opened](open) datagram that has this header. `None` is a kind that is
     /// unknown, or does not belong on this link.
     pub fn label(self, opened: &[u8]) -> Option<Label> {
-        let label = if self.version == Version::FIRST {
-            Label::new(Kind::from_code(*opened.get(1)?)?, self.epoch)
-        } else {
-            Label::read(opened.get(self.layout().sealed_at..HEADER_BYTES)?, self.epoch)?
+        let front = opened.first_chunk()?;
+        let label = match self.format {
+            LinkFormat::V1 => v1::read_label(self, front),
+            LinkFormat::V2 => v2::read_label(self, front),
         };
-        (label.kind.link() == self.link).then_some(label)
+        label.filter(|label| label.kind.link() == self.link)
     }
 
     /// How many bytes at the front are never encrypted. They have the sender and the nonce, and so
@@ -158,26 +128,34 @@ impl Header {
         self.layout().sealed_at
     }
 
-    fn first_byte(self) -> u8 {
-        match (self.version, self.link) {
-            (Version::FIRST, _) => Version::FIRST.0,
-            (_, Link::Node) => Version::LATEST.0,
-            (_, Link::Client) => Version::LATEST.0 | CLIENT_FLAG,
+    fn layout(self) -> Layout {
+        match self.format {
+            LinkFormat::V1 => v1::LAYOUT,
+            LinkFormat::V2 => v2::layout(self.link),
         }
     }
+}
 
-    fn layout(self) -> Layout {
-        Layout::of(self.first_byte()).expect("every header has a layout")
+/// The format and layout of a datagram that starts with this byte.
+fn identify(first_byte: u8) -> Option<(LinkFormat, Layout)> {
+    match first_byte {
+        v1::FIRST_BYTE => Some((LinkFormat::V1, v1::LAYOUT)),
+        v2::ON_NODE_LINK => Some((LinkFormat::V2, v2::layout(Link::Node))),
+        v2::ON_CLIENT_LINK => Some((LinkFormat::V2, v2::layout(Link::Client))),
+        _ => None,
     }
 }
 
 /// Verifies a datagram and decrypts it in place. Returns the body, which is garbage after a failure.
 pub fn open<'a>(key: &LinkKey, datagram: &'a mut [u8]) -> Result<&'a mut [u8], BadSeal> {
-    let layout = datagram.first().copied().and_then(Layout::of).ok_or(BadSeal)?;
+    let (_, layout) = datagram.first().copied().and_then(identify).ok_or(BadSeal)?;
     let parts = layout.split(datagram).ok_or(BadSeal)?;
     key.open(parts.nonce, parts.associated, parts.sealed, *parts.tag)?;
     Ok(body(datagram))
 }
+
+/// The bytes in front of the body.
+type Front = [u8; HEADER_BYTES];
 
 /// Where a datagram's nonce starts, and where its encrypted part does.
 #[derive(Clone, Copy)]
@@ -194,16 +172,6 @@ struct Parts<'a> {
 }
 
 impl Layout {
-    fn of(first_byte: u8) -> Option<Self> {
-        match first_byte {
-            1 => Some(Self { nonce_at: 14, sealed_at: HEADER_BYTES }),
-            2 => Some(Self { nonce_at: 10, sealed_at: 22 }),
-            // One client sends few enough datagrams for a shorter nonce, which leaves more label.
-            0x82 => Some(Self { nonce_at: 10, sealed_at: 20 }),
-            _ => None,
-        }
-    }
-
     fn split(self, datagram: &mut [u8]) -> Option<Parts<'_>> {
         let (rest, tag) =
             datagram.split_last_chunk_mut().filter(|(rest, _)| rest.len() >= HEADER_BYTES)?;

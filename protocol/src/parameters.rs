@@ -93,9 +93,14 @@ impl Parameters {
         self.epoch.start_of(epoch) - self.clock_skew..self.epoch.end_of(epoch) + self.grace()
     }
 
+    /// The most epoch keys, and so replay filters, that a node has in use at once.
+    pub fn most_live_keys(&self) -> u64 {
+        self.key_lifetime().as_secs().div_ceil(self.epoch.get().as_secs())
+    }
+
     /// Whether a member of the first release can take part in such a network.
     pub fn suit_first_release(&self) -> bool {
-        self.format == Format::Sphinx && self.min_link_version == Version::FIRST
+        self.format == Format::Sphinx && self.min_link_version.common_format().is_outdated()
     }
 
     /// Checks that a network can run on these numbers.
@@ -109,7 +114,7 @@ impl Parameters {
             let hops = self.path_hops();
             return refuse("header_hops", &format!("must be at least {hops} for {layers} layers"));
         }
-        if !(Version::FIRST..=Version::LATEST).contains(&self.min_link_version) {
+        if self.min_link_version.format().is_none() {
             return refuse("min_link_version", "must be 1 or 2");
         }
         if self.max_delay > LONGEST_DELAY {

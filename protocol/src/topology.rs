@@ -7,7 +7,7 @@ use loopmix_crypto::PublicKey;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::public_key;
-use crate::link::{SenderId, Version};
+use crate::link::{LinkFormat, SenderId, Version};
 use crate::{
     DocumentError, DocumentId, Epoch, Identity, NodeId, Parameters, Position, Quorum, Revision,
     SignedTopology,
@@ -68,9 +68,9 @@ impl Node {
         Self { name: name.into(), id, position, address, keys, link_version: Version::LATEST }
     }
 
-    /// The version of the link formats in which to address it.
-    pub fn common_version(&self) -> Version {
-        self.link_version.clamp(Version::FIRST, Version::LATEST)
+    /// The format in which to address it.
+    pub fn link_format(&self) -> LinkFormat {
+        self.link_version.common_format()
     }
 
     /// Checks that `name` is safe to print in terminals, logs and metric labels.
@@ -201,7 +201,7 @@ impl Topology {
 
     /// The names of the nodes that have only version 1 of the link formats.
     pub fn names_on_first_version(&self) -> Vec<String> {
-        let old = self.nodes().iter().filter(|node| node.common_version() == Version::FIRST);
+        let old = self.nodes().iter().filter(|node| node.link_format().is_outdated());
         old.map(|node| node.name.clone()).collect()
     }
 

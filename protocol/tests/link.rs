@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use loopmix_crypto::{Geometry, LinkKey, LinkSecret, SecretKey, SecureRng};
-use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, SenderId, Version};
+use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, LinkFormat, SenderId};
 use loopmix_protocol::{Epoch, NodeId};
 
 const A: NodeId = NodeId([0xa1; 32]);
@@ -16,8 +16,8 @@ fn key(ours: u8, epoch: u32, from: &NodeId, to: &NodeId) -> LinkKey {
     link::node_key(&shared, Epoch(epoch), from, to)
 }
 
-fn header(version: Version, link: Link) -> Header {
-    Header { version, link, epoch: Epoch(9), sender: SenderId::of(&A) }
+fn header(format: LinkFormat, link: Link) -> Header {
+    Header { format, link, epoch: Epoch(9), sender: SenderId::of(&A) }
 }
 
 fn sealed_as(header: Header, label: Label, rng: &mut SecureRng) -> Vec<u8> {
@@ -28,7 +28,7 @@ fn sealed_as(header: Header, label: Label, rng: &mut SecureRng) -> Vec<u8> {
 }
 
 fn sealed(rng: &mut SecureRng) -> Vec<u8> {
-    sealed_as(header(Version::LATEST, Link::Node), Label::new(Kind::Node, Epoch(8)), rng)
+    sealed_as(header(LinkFormat::V2, Link::Node), Label::new(Kind::Node, Epoch(8)), rng)
 }
 
 #[test]
@@ -40,17 +40,17 @@ fn the_far_end_opens_each_layout() {
     };
     let layouts = [
         (
-            header(Version::FIRST, Link::Node),
+            header(LinkFormat::V1, Link::Node),
             Label::new(Kind::Node, Epoch(9)),
             &[1, 1, 0, 0, 0, 9, 0xa1][..],
         ),
         (
-            header(Version::FIRST, Link::Client),
+            header(LinkFormat::V1, Link::Client),
             Label::new(Kind::Pull, Epoch(9)),
             &[1, 3, 0, 0, 0, 9, 0xa1],
         ),
-        (header(Version::LATEST, Link::Node), Label::new(Kind::Node, Epoch(8)), &[2, 9, 0xa1]),
-        (header(Version::LATEST, Link::Client), from_client, &[0x82, 9, 0xa1]),
+        (header(LinkFormat::V2, Link::Node), Label::new(Kind::Node, Epoch(8)), &[2, 9, 0xa1]),
+        (header(LinkFormat::V2, Link::Client), from_client, &[0x82, 9, 0xa1]),
     ];
     for (header, label, start) in layouts {
         let mut datagram = sealed_as(header, label, &mut SecureRng::from_seed([1; 32]));
@@ -64,7 +64,7 @@ fn the_far_end_opens_each_layout() {
 #[test]
 fn an_epochs_lowest_byte_is_read_across_a_carry() {
     for (epoch, near) in [(0x1ff, 0x200), (0x200, 0x1ff), (0x200, 0x1c0)] {
-        let header = Header { epoch: Epoch(epoch), ..header(Version::LATEST, Link::Node) };
+        let header = Header { epoch: Epoch(epoch), ..header(LinkFormat::V2, Link::Node) };
         let datagram =
             sealed_as(header, Label::new(Kind::Node, Epoch(near)), &mut SecureRng::new());
         assert_eq!(Header::parse(&datagram, Epoch(near)), Some(header));

@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use loopmix_clock::{Stopwatch, WallClock};
+use loopmix_base::clock::{Stopwatch, WallClock};
+use loopmix_base::disk::key_file;
 use loopmix_crypto::{ReplayTag, SecureRng};
-use loopmix_disk::key_file;
 use loopmix_protocol::Topology;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Cookie;

@@ -3,8 +3,8 @@
 use std::net::TcpListener;
 
 use anyhow::Result;
-use loopmix_histogram::Distribution;
-use loopmix_http::server::{Method, Request, Response, Server, StatusCode};
+use loopmix_base::http::{Method, Request, Response, Server, StatusCode};
+use loopmix_protocol::histogram::Distribution;
 use prometheus::proto::{
     Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };

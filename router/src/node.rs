@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow};
-use loopmix_clock::WallClock;
+use loopmix_base::clock::WallClock;
 
 use crate::control::{Control, Shutdown};
 use crate::status_collector::StatusCollector;
@@ -27,7 +27,7 @@ impl Node {
     #[doc(hidden)]
     pub fn start_with_clock(config: NodeConfig, clock: WallClock) -> Result<Self> {
         let (control, shutdown, collector) = Control::start(config, clock)?;
-        let thread = loopmix_threads::spawn("control", || control.run())?;
+        let thread = loopmix_base::threads::spawn("control", || control.run())?;
         Ok(Self { shutdown, collector, control: Some(thread) })
     }
 

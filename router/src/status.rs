@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use loopmix_histogram::Distribution;
-use loopmix_loops::LoopStatus;
+use loopmix_protocol::histogram::Distribution;
+use loopmix_protocol::loops::LoopStatus;
 use serde::{Deserialize, Serialize};
 
 use crate::dataplane::replay::ReplayFilter;

@@ -3,10 +3,10 @@
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-use loopmix_config::Role;
-use loopmix_histogram::Distribution;
+use loopmix_base::config::Role;
+use loopmix_base::threads::lock;
 use loopmix_protocol::NodeId;
-use loopmix_threads::lock;
+use loopmix_protocol::histogram::Distribution;
 
 use crate::NodeConfig;
 use crate::dataplane::backend::Backend;

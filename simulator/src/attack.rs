@@ -3,7 +3,7 @@
 //! A stealthy attacker blocks as much as it can without raising the mix's loop alarm. An overt
 //! attacker blocks regardless of the alarm.
 
-use loopmix_loops::Alarm;
+use loopmix_protocol::loops::Alarm;
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 

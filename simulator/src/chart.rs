@@ -1,7 +1,7 @@
 //! Draws the results of a sweep against its first parameter.
 
+use crate::plot::{Panel, Point, Series};
 use anyhow::{Context, Result};
-use loopmix_plot::{Panel, Point, Series};
 
 use crate::chart_spec::{Formula, Plot};
 use crate::row::Row;
@@ -16,7 +16,7 @@ impl Table {
             series: self.series(plot, x.key),
             ..Panel::new(plot.title, &x.axis_label(), plot.y_label)
         };
-        loopmix_plot::svg(&Vec::from_iter(self.plots.iter().map(panel)))
+        crate::plot::svg(&Vec::from_iter(self.plots.iter().map(panel)))
     }
 
     /// One series for each value of the second swept parameter. Consecutive values that give the

@@ -18,6 +18,7 @@ mod experiment;
 mod mix;
 mod network;
 mod plan;
+pub mod plot;
 mod random;
 mod row;
 pub mod stats;

@@ -95,7 +95,7 @@ pub(crate) struct Clash {
 }
 
 /// One connection to one provider's accounts and mail. An error that is
-/// [`Unavailable`](loopmix_database::Unavailable) is worth trying again.
+/// [`Unavailable`](loopmix_base::database::Unavailable) is worth trying again.
 pub trait Store: Send {
     /// Adds all or, if one clashes with another account, none. Repeating an account is no clash.
     /// The accounts must differ from each other. `progress` hears how many are done.

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use loopmix_disk::DirLock;
+use loopmix_base::disk::DirLock;
 
 use super::postgres::Postgres;
 use super::sqlite::{FILE, Sqlite};

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use anyhow::Result;
+use loopmix_base::database::{Database, Schema};
 use loopmix_crypto::PublicKey;
-use loopmix_database::{Database, Schema};
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content, Missed};
 use rusqlite::{OptionalExtension, Row, params};

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use loopmix_base::database::Unavailable;
+use loopmix_base::disk::key_file;
 use loopmix_crypto::{SecretKey, SecureRng};
-use loopmix_database::Unavailable;
-use loopmix_disk::key_file;
 use loopmix_testkit::{Postgres, eventually};
 use rand::RngExt;
 use tempfile::TempDir;

@@ -7,10 +7,10 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use loopmix_disk::DirLock;
-use loopmix_privileges::UnixUser;
+use loopmix_base::disk::DirLock;
+use loopmix_base::sockets::control_socket::{self, NotRunning};
+use loopmix_os::privileges::UnixUser;
 use loopmix_protocol::user::AccountKey;
-use loopmix_sockets::control_socket::{self, NotRunning};
 use serde::{Deserialize, Serialize};
 
 use super::users_csv;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use csv::{QuoteStyle, ReaderBuilder, StringRecord, Writer, WriterBuilder};
-use loopmix_disk::text;
+use loopmix_base::disk::text;
 use loopmix_protocol::user::AccountKey;
 
 use super::User;

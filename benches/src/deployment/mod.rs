@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use loopmix_crypto::Format;
-use loopmix_histogram::Distribution;
+use loopmix_protocol::histogram::Distribution;
 use loopmix_router::Status;
 
 use self::network::{Network, Setting};

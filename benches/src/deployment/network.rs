@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use loopmix_authority::{Authority, AuthorityConfig};
+use loopmix_base::config::Span;
 use loopmix_client::{Client, ClientConfig};
-use loopmix_config::Span;
 use loopmix_crypto::Format;
 use loopmix_protocol::{EpochLength, Rate};
 use loopmix_router::{Node, NodeConfig, Status};
@@ -44,7 +44,7 @@ pub(super) struct Network {
 impl Network {
     /// Returns once every client is connected.
     pub(super) fn start(setting: Setting, observer: &dyn Observer) -> Result<Self> {
-        loopmix_privileges::allow_open_files()?;
+        loopmix_os::privileges::allow_open_files()?;
         let scratch = scratch_folder()?;
         let (base_port, _claim) = Loopback::free_ports(11)?;
         let Setting {

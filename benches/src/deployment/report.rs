@@ -3,7 +3,7 @@
 use std::fmt;
 
 use anyhow::Result;
-use loopmix_plot::{Panel, Series};
+use loopmix_simulator::plot::{Panel, Series};
 use loopmix_simulator::stats::gamma_cdf;
 use serde::Serialize;
 
@@ -83,7 +83,7 @@ impl Report {
                 )
             },
         };
-        loopmix_plot::svg(&[panel])
+        loopmix_simulator::plot::svg(&[panel])
     }
 
     /// The round trips' CDF up to 6 s, with that of four exponential delays of 0.5 s each.

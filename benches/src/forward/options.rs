@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use loopmix_crypto::{Format, Kernel};
+use loopmix_os::sizing::filter;
 use loopmix_protocol::Parameters;
-use loopmix_sizing::filter;
 
 /// What to measure.
 #[derive(Clone, Debug)]
@@ -49,7 +49,10 @@ impl Default for Options {
             poisson: false,
             mean_delay: network.mean_delay,
             payload_bytes: network.geometry.payload_bytes(),
-            filter_capacity: filter::capacity(filter::DEFAULT_MAX_RATE.into(), &network),
+            filter_capacity: filter::capacity(
+                filter::DEFAULT_MAX_RATE.into(),
+                network.key_lifetime(),
+            ),
         }
     }
 }

@@ -7,10 +7,10 @@ use std::{env, fs};
 
 use anyhow::{Context, Result};
 use loopmix_crypto::{Kernel, SecureRng};
+use loopmix_os::sizing::filter;
 use loopmix_protocol::link::Version;
 use loopmix_protocol::{Epoch, EpochKeys, Identity, NodeId, Parameters, Topology};
 use loopmix_router::{Node, NodeConfig, Status};
-use loopmix_sizing::filter;
 use nix::sys::statvfs::statvfs;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
@@ -112,7 +112,7 @@ impl LocalRouter {
         }
         // The stamp would show that the key is a copy.
         let _ = fs::remove_file(files.key_path(epoch).with_extension("stamp"));
-        loopmix_disk::files::replace(&files.key_path(epoch), &self.unused_key)?;
+        loopmix_base::disk::files::replace(&files.key_path(epoch), &self.unused_key)?;
         let topology = Topology::new(epoch, trial.parameters.clone(), trial.nodes.clone())?;
         files.write(&topology.id().file_name(), &topology.sign(&files.authority))?;
         let tags = trial.wanted_tags.min(files.most_tags()).max(trial.tags);

@@ -42,7 +42,12 @@ impl Link {
         from: &NodeId,
         to: &NodeId,
     ) -> Self {
-        let header = Header { version, link: link::Link::Node, epoch, sender: SenderId::of(from) };
+        let header = Header {
+            format: version.common_format(),
+            link: link::Link::Node,
+            epoch,
+            sender: SenderId::of(from),
+        };
         Self { header, key: node_key(secret, epoch, from, to) }
     }
 

@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
-use loopmix_config::ConfigFile;
+use loopmix_base::config::ConfigFile;
 use loopmix_crypto::SecureRng;
 use loopmix_protocol::link::{self, Kind, Label, SenderId, Version};
 use loopmix_protocol::user::{Cookie, Pull};

@@ -3,9 +3,9 @@
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
-use loopmix_protocol::link::{self, Version};
+use loopmix_os::sizing::{filter, spool};
+use loopmix_protocol::link::{self};
 use loopmix_protocol::{Epoch, EpochLength, Parameters, Rate};
-use loopmix_sizing::{filter, spool};
 
 use super::{Options, Scenario};
 use crate::BadOption;
@@ -147,8 +147,10 @@ impl RunPlan {
     pub(super) fn max_rate(&self) -> u64 {
         let rate = self.online() * (3.0 * self.packet_rate() + self.pull_rate());
         let default_rate = u64::from(filter::DEFAULT_MAX_RATE) * self.options.workers as u64;
-        let wanted =
-            filter::capacity(default_rate.min(2 * rate.ceil() as u64), &Parameters::default());
+        let wanted = filter::capacity(
+            default_rate.min(2 * rate.ceil() as u64),
+            Parameters::default().key_lifetime(),
+        );
         let tags = wanted.min(filter::capacity_within(memory_budget() as u64 / 4));
         let tags = tags.max(2 * self.pulls_from_memory() as u64);
         tags.div_ceil(self.parameters.key_lifetime().as_secs())
@@ -199,7 +201,7 @@ fn check(options: &Options, cores: &Cores) -> Result<(), BadOption> {
         let most = traffic.payload_rate.get();
         return Err(BadOption::new("offline-mail-rate", format_args!("must be from 0 to {most}")));
     }
-    if !(Version::FIRST..=Version::LATEST).contains(&options.link_version) {
+    if options.link_version.format().is_none() {
         return Err(BadOption::new("link-version", "must be 1 or 2"));
     }
     if options.scenario == Scenario::Memory && options.binary.is_some() {

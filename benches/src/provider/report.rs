@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use loopmix_histogram::Distribution;
+use loopmix_protocol::histogram::Distribution;
 use loopmix_router::Status;
 use serde::Serialize;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use loopmix_histogram::new_histogram;
+use loopmix_protocol::histogram::new_histogram;
 use loopmix_protocol::user::Content;
 
 use super::packets::MailCount;

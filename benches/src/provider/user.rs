@@ -58,7 +58,7 @@ impl User {
             let shared = LinkSecret::agree(&secret, &keys.link)?;
             let [up, down] = [Direction::Up, Direction::Down]
                 .map(|way| user::compact_link_key(&shared, epoch, &network.provider, number, way));
-            let name = if version == Version::FIRST { number } else { account.alias(epoch) };
+            let name = version.common_format().user_name(account, epoch);
             sessions.push(Session { epoch, name, up, down });
         }
         Ok(Self { account, cookie: None, receipts: Vec::new(), version, sessions })
@@ -75,7 +75,12 @@ impl User {
         let Session { epoch, name, ref up, .. } = *self.session(length.epoch_at(time));
         let into_epoch = time.duration_since(length.start_of(epoch)).unwrap_or_default();
         label.sent = Fraction::new(into_epoch, length.get());
-        let header = Header { version: self.version, link: Link::Client, epoch, sender: name };
+        let header = Header {
+            format: self.version.common_format(),
+            link: Link::Client,
+            epoch,
+            sender: name,
+        };
         header.seal(label, &up.expand(), rng, datagram);
     }
 

@@ -6,8 +6,8 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use loopmix_base::threads::lock;
 use loopmix_router::Status;
-use loopmix_threads::lock;
 use serde::Serialize;
 
 use super::connection::{Connection, Hello, Request, VERSION};
@@ -165,7 +165,7 @@ fn bottleneck_of(Step { rate, loss, report }: &Step) -> Option<Bottleneck> {
 
 /// Connects on a separate thread, since a signal does not interrupt a connection attempt.
 fn connect(router: SocketAddr, observer: &dyn Observer) -> Result<TcpStream> {
-    let attempt = loopmix_threads::spawn("connect", move || {
+    let attempt = loopmix_base::threads::spawn("connect", move || {
         TcpStream::connect_timeout(&router, CONNECT_TIMEOUT)
     })?;
     while !attempt.is_finished() {

@@ -5,8 +5,8 @@ use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use loopmix_os::sizing::{ReceiveBuffer, filter, frames};
 use loopmix_protocol::Node;
-use loopmix_sizing::{ReceiveBuffer, filter, frames};
 
 use super::connection::{Connection, Hello, Request, VERSION};
 use crate::forward::Options;

@@ -3,8 +3,8 @@
 use std::io::Write;
 
 use anyhow::Result;
+use loopmix_base::config::Span;
 use loopmix_benches::forward::Options;
-use loopmix_config::Span;
 use loopmix_crypto::{Format, Geometry, Kernel};
 use serde::Serialize;
 
@@ -63,7 +63,7 @@ impl Router {
 #[derive(clap::Args)]
 pub(super) struct Load {
     /// How many seconds each trial lasts
-    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true, value_parser = loopmix_config::parse_seconds)]
+    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true, value_parser = loopmix_base::config::parse_seconds)]
     pub(super) seconds: f64,
     /// The mean time for which the router holds a packet; delays are exponentially distributed
     #[arg(long, value_name = "DURATION", default_value_t = Span(Options::default().mean_delay))]

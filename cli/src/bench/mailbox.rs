@@ -15,7 +15,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", default_value_t = 100_000)]
     users: u32,
     /// How many seconds to spend storing packets
-    #[arg(long, default_value_t = 3.0, allow_negative_numbers = true, value_parser = loopmix_config::parse_seconds)]
+    #[arg(long, default_value_t = 3.0, allow_negative_numbers = true, value_parser = loopmix_base::config::parse_seconds)]
     seconds: f64,
     #[command(flatten)]
     output: Output,

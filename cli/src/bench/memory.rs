@@ -12,7 +12,7 @@ use crate::progress::Progress;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// How many seconds to measure for
-    #[arg(long, default_value_t = Options::default().router.seconds, allow_negative_numbers = true, value_parser = loopmix_config::parse_seconds)]
+    #[arg(long, default_value_t = Options::default().router.seconds, allow_negative_numbers = true, value_parser = loopmix_base::config::parse_seconds)]
     seconds: f64,
     /// Keep this many packets waiting in the pool throughout
     #[arg(long, value_name = "N", default_value_t = 0)]

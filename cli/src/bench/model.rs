@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use loopmix_base::config::Span;
 use loopmix_benches::deployment::{self, Scenario};
 use loopmix_benches::poisson;
-use loopmix_config::Span;
 
 use super::flags::{Output, Packets};
 use super::write_svg;
@@ -20,7 +20,7 @@ pub(crate) struct PoissonArgs {
     #[arg(long, default_value = "200ms")]
     mean_delay: Span,
     /// How many seconds the traffic lasts
-    #[arg(long, default_value_t = 40.0, value_parser = loopmix_config::parse_seconds)]
+    #[arg(long, default_value_t = 40.0, value_parser = loopmix_base::config::parse_seconds)]
     seconds: f64,
     /// How many worker threads the mix has, each on its own core
     #[arg(long, value_name = "N", default_value_t = 1)]

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use loopmix_base::config::Span;
 use loopmix_benches::provider::{Checks, Options, Report, Scenario, Speed, run};
-use loopmix_config::Span;
 use loopmix_protocol::Rate;
 use loopmix_protocol::link::Version;
 
@@ -21,7 +21,7 @@ pub(crate) struct Args {
     #[arg(long, default_value = "traffic")]
     scenario: Scenario,
     /// How many seconds to measure for
-    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true, value_parser = loopmix_config::parse_seconds)]
+    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true, value_parser = loopmix_base::config::parse_seconds)]
     seconds: f64,
     /// The store: `embedded`, or a PostgreSQL URL; the benchmark's rows are removed afterwards
     #[arg(long, default_value = "embedded")]

@@ -13,7 +13,7 @@ use crate::progress::Progress;
 #[derive(clap::Args)]
 pub(crate) struct ServeArgs {
     /// This host's address, for the router (UDP) and for the control connection (TCP)
-    #[arg(long, value_name = "IP:PORT", value_parser = loopmix_config::parse_address)]
+    #[arg(long, value_name = "IP:PORT", value_parser = loopmix_base::config::parse_address)]
     listen: SocketAddr,
     /// The host that runs `bench drive`; the router talks to no other
     #[arg(long, value_name = "IP")]
@@ -28,7 +28,7 @@ pub(crate) struct ServeArgs {
 #[derive(clap::Args)]
 pub(crate) struct DriveArgs {
     /// Where `bench serve` listens
-    #[arg(value_name = "IP:PORT", value_parser = loopmix_config::parse_address)]
+    #[arg(value_name = "IP:PORT", value_parser = loopmix_base::config::parse_address)]
     router: SocketAddr,
     #[command(flatten)]
     load: Load,

@@ -10,7 +10,7 @@ use crate::progress::Progress;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// How many seconds to measure for
-    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true, value_parser = loopmix_config::parse_seconds)]
+    #[arg(long, default_value_t = Options::default().seconds, allow_negative_numbers = true, value_parser = loopmix_base::config::parse_seconds)]
     seconds: f64,
     #[command(flatten)]
     common: Common,

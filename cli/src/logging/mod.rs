@@ -93,7 +93,7 @@ impl Log for RateLimitedLogger {
         }
         let site = (record.file_static(), record.line());
         let now = Instant::now();
-        let mut sites = loopmix_threads::lock(&self.sites);
+        let mut sites = loopmix_base::threads::lock(&self.sites);
         let admitted = sites.entry(site).or_insert_with(|| RateLimit::new(now)).admit(now);
         drop(sites);
         match admitted {

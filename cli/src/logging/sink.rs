@@ -8,7 +8,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use loopmix_privileges::UnixUser;
+use loopmix_os::privileges::UnixUser;
 
 const QUEUED_LINES: usize = 1000;
 
@@ -43,7 +43,7 @@ impl Write for Sink {
 pub(crate) fn stop_blocking(unix_user: Option<UnixUser>) -> Result<()> {
     let (queue, lines) = mpsc::sync_channel(QUEUED_LINES);
     let (confined, outcome) = mpsc::channel();
-    loopmix_threads::spawn("log", move || {
+    loopmix_base::threads::spawn("log", move || {
         let _ = confined.send(unix_user.map(UnixUser::confine_this_thread).transpose());
         write_out(&lines);
     })?;

@@ -8,7 +8,7 @@ use crate::support::net::{Net, number};
 use crate::support::{loopmix, run};
 use loopmix_client::{Client, ClientConfig};
 use loopmix_crypto::{LinkSecret, SecretKey, SecureRng};
-use loopmix_protocol::link::{self, Header, Kind, Label, Link, Version};
+use loopmix_protocol::link::{self, Header, Kind, Label, Link, LinkFormat};
 use loopmix_protocol::user::{self, AccountKey, Direction};
 use loopmix_protocol::{Epoch, Topology};
 use loopmix_testkit::eventually;
@@ -107,7 +107,7 @@ fn a_user_cannot_pull_the_mail_of_another() {
         let key = user::link_key(&secret, epoch, &provider.id, name.sender(), Direction::Up);
         let mut pull = vec![0; link::datagram_bytes(topology.parameters().geometry)];
         let header = Header {
-            version: Version::LATEST,
+            format: LinkFormat::LATEST,
             link: Link::Client,
             epoch,
             sender: name.alias(epoch),

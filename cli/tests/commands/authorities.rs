@@ -2,8 +2,8 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use loopmix_base::http::{self, Method, Request, Response, Server, StatusCode};
 use loopmix_directory::WebClient;
-use loopmix_http::server::{self, Method, Request, Response, Server, StatusCode};
 use loopmix_testkit::Signal;
 use serde_json::Value;
 
@@ -108,7 +108,7 @@ fn equivocate(net: &Net, twins: [String; 2]) -> Server {
             _ => Response::text(StatusCode::NOT_FOUND, ""),
         }
     };
-    Server::start(server::listen(net.ports.address(0)).unwrap(), pass_on).unwrap()
+    Server::start(http::listen(net.ports.address(0)).unwrap(), pass_on).unwrap()
 }
 
 #[test]
@@ -119,8 +119,9 @@ fn an_authority_that_equivocates_is_named_and_admits_removes_and_splits_nothing(
     }
     std::fs::create_dir(net.path("twin")).unwrap();
     std::fs::copy(net.config("authority"), net.config("twin")).unwrap();
-    let identity = loopmix_disk::key_file::read_identity(&net.path("authority/state")).unwrap();
-    loopmix_disk::key_file::create_identity(&net.path("twin/state"), &identity).unwrap();
+    let identity =
+        loopmix_base::disk::key_file::read_identity(&net.path("authority/state")).unwrap();
+    loopmix_base::disk::key_file::create_identity(&net.path("twin/state"), &identity).unwrap();
     let twins =
         [("authority", "mix-1-1", 90), ("twin", "mix-1-2", 91)].map(|(name, victim, offset)| {
             let address = net.ports.address(offset);
@@ -171,7 +172,8 @@ fn a_network_grows_from_one_authority_to_three_and_a_client_that_pins_one_keeps_
     let mut net = Net::init(THREE);
     let text = std::fs::read_to_string(net.config("authority")).unwrap();
     let three = &text[text.find("authorities").unwrap()..text.find("\n[parameters]").unwrap()];
-    let key = loopmix_disk::key_file::read_identity(&net.path("authority/state")).unwrap().id();
+    let key =
+        loopmix_base::disk::key_file::read_identity(&net.path("authority/state")).unwrap().id();
     let one = format!("authority = 'http://{}'\nauthority_key = '{key}'\n", net.ports.address(0));
     let members = [net.nodes(), vec!["client-1".into(), "client-2".into()]].concat();
     members.iter().for_each(|name| net.edit(name, three, &one));
@@ -180,8 +182,10 @@ fn a_network_grows_from_one_authority_to_three_and_a_client_that_pins_one_keeps_
 
     for name in ["authority-2", "authority-3"] {
         let folder = net.path(name).join("state/topology");
-        loopmix_disk::files::private_dir(&folder).unwrap();
-        for (id, path) in loopmix_disk::files::documents_in(&net.path("authority/state/topology")) {
+        loopmix_base::disk::files::private_dir(&folder).unwrap();
+        for (id, path) in
+            loopmix_base::disk::files::documents_in(&net.path("authority/state/topology"))
+        {
             std::fs::copy(path, folder.join(id.file_name())).unwrap();
         }
         net.start(name);

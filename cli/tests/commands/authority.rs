@@ -1,7 +1,7 @@
 //! An authority that is restored, has a new key, or is cut off from its nodes, with real processes.
 
+use loopmix_base::disk::{files, key_file};
 use loopmix_crypto::SecureRng;
-use loopmix_disk::{files, key_file};
 use loopmix_protocol::Identity;
 
 use crate::support::net::{Net, TINY_NET, number};

@@ -123,7 +123,7 @@ fn a_node_that_was_rolled_back_uses_no_key_twice_and_one_that_was_down_comes_str
         fs::remove_dir_all(net.path(name).join("run")).unwrap();
     }
     copy(&net.path("copy-3"), &net.path("mix-1-3"));
-    loopmix_disk::files::create(&key(&net, "mix-1-4", "key"), &rolled_back).unwrap();
+    loopmix_base::disk::files::create(&key(&net, "mix-1-4", "key"), &rolled_back).unwrap();
     copy(&net.path("copy-5"), &net.path("mix-1-5"));
 
     net.nodes().iter().filter(|name| name.starts_with("mix")).for_each(|name| net.start(name));

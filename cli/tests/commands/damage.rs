@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use loopmix_disk::files;
+use loopmix_base::disk::files;
 use loopmix_testkit::{Process, Programs, Signal, have_root};
 
 use crate::support::net::{Net, TINY_NET, number, says};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loopmix_clock::WallClock;
+use loopmix_base::clock::WallClock;
 use loopmix_router::{Node, NodeConfig};
 use loopmix_testkit::eventually;
 

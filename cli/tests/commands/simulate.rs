@@ -4,7 +4,7 @@ use std::f64::consts::E;
 
 use crate::support::net::Net;
 use crate::support::{loopmix, run};
-use loopmix_config::ConfigFile;
+use loopmix_base::config::ConfigFile;
 use loopmix_router::NodeConfig;
 use serde_json::Value;
 

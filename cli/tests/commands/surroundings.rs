@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use loopmix_http::server::{self, Response, Server, StatusCode};
+use loopmix_base::http::{self, Response, Server, StatusCode};
 use loopmix_testkit::{Process, Programs, have_root};
 use nix::fcntl::{FcntlArg, fcntl};
 
@@ -50,7 +50,7 @@ fn a_front_end_that_refuses_is_named_and_spared_and_no_password_is_shown() {
         count.fetch_add(1, Relaxed);
         Response::text(StatusCode::FORBIDDEN, HOSTILE)
     };
-    let _front_end = Server::start(server::listen(net.ports.address(0)).unwrap(), refuse).unwrap();
+    let _front_end = Server::start(http::listen(net.ports.address(0)).unwrap(), refuse).unwrap();
     let start = Instant::now();
     for name in ["mix-1-1", "client-1"] {
         net.edit(name, "http://", "http://user:hunter2@");
@@ -138,7 +138,7 @@ fn init_fits_a_node_to_a_small_host_and_a_node_that_cannot_fit_says_what_would()
 fn a_sign_in_page_and_https_to_a_plain_port_are_named() {
     let mut net = Net::init(TINY_NET);
     let page = |_| Response::text(StatusCode::OK, "\n<!DOCTYPE html><title>Wi-Fi</title>");
-    let _portal = Server::start(server::listen(net.ports.address(0)).unwrap(), page).unwrap();
+    let _portal = Server::start(http::listen(net.ports.address(0)).unwrap(), page).unwrap();
     net.edit("provider-1", "http://", "https://");
     for (name, cause) in [("mix-1-1", "with a web page"), ("provider-1", "does not speak HTTPS")] {
         net.start(name);

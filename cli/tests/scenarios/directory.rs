@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant, SystemTime};
 
-use loopmix_clock::WallClock;
-use loopmix_config::ConfigFile;
+use loopmix_base::clock::{Stopwatch, WallClock};
+use loopmix_base::config::ConfigFile;
 use loopmix_crypto::{SecretKey, SecureRng};
 use loopmix_directory::{Directory, Network, NetworkSection};
 use loopmix_protocol::{
@@ -108,7 +108,8 @@ fn every_node_is_listed_and_gets_each_revision() {
         let start = |number| {
             sleep(STAGGER);
             let state_dir = net.path(&format!("node-{number}"));
-            Directory::start(&network, &state_dir, &WallClock::default()).unwrap()
+            Directory::start(&network, &state_dir, Stopwatch::start(), &WallClock::default())
+                .unwrap()
         };
         let directories = Vec::from_iter((0..count).map(start));
         // Until a new network's first revision, nodes post and ask at every polling interval.
@@ -135,7 +136,9 @@ fn every_node_is_listed_and_gets_each_revision() {
             let id = Revision::Revised.of(network.epoch.epoch_at(SystemTime::now()));
             let is_whole = |directory: &Directory| {
                 directory
+                    .catalog()
                     .revisions()
+                    .clone()
                     .get(&id)
                     .is_some_and(|topology| topology.nodes().len() == count)
             };

@@ -3,7 +3,7 @@
 use std::thread::scope;
 use std::time::{Duration, Instant};
 
-use loopmix_config::ConfigFile;
+use loopmix_base::config::ConfigFile;
 use loopmix_crypto::{LinkKey, LinkSecret, SecretKey, SecureRng};
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{self, AccountKey, Direction};

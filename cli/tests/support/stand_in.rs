@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use loopmix_crypto::{Builder, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret, Outcome};
 use loopmix_crypto::{SecretKey, SecureRng, Unwrapper, open_payload};
-use loopmix_protocol::link::{self, Header, Kind, Label, Link, SenderId, Version};
+use loopmix_protocol::link::{self, Header, Kind, Label, Link, LinkFormat, SenderId};
 use loopmix_protocol::{Destination, Epoch, EpochKeys, Identity, Node, Position};
 
 use super::lan::LanHost;
@@ -44,7 +44,7 @@ pub(crate) struct Sealer {
 impl Sealer {
     /// For a user's packets. They are sealed long before they are sent, which only version 1 allows.
     pub(crate) fn of_user(epoch: Epoch, sender: SenderId, key: LinkKey) -> Self {
-        Self { header: Header { version: Version::FIRST, link: Link::Client, epoch, sender }, key }
+        Self { header: Header { format: LinkFormat::V1, link: Link::Client, epoch, sender }, key }
     }
 
     pub(crate) fn seal(&self, datagrams: &mut [u8]) {
@@ -89,7 +89,7 @@ impl StandIn {
         let to = to.listing(epoch);
         let secret = LinkSecret::agree(&self.link, &to.keys.link).unwrap();
         let header = Header {
-            version: Version::LATEST,
+            format: LinkFormat::LATEST,
             link: Link::Node,
             epoch,
             sender: SenderId::of(&us.id),

@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
+use loopmix_base::sockets::control_socket::{self, Common};
 use loopmix_crypto::SecureRng;
 use loopmix_protocol::{Epoch, Identity, Node, Parameters, Position, Rate, Topology};
 use loopmix_router::{NodeConfig, Status};
-use loopmix_sockets::control_socket::{self, Common};
 use loopmix_testkit::{Process, eventually, have_io_uring, have_root, skip, wait_for};
 use nix::sys::statvfs::statvfs;
 use tempfile::TempDir;

@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
+use loopmix_base::threads::lock;
 use loopmix_crypto::{Geometry, SecureRng};
 use loopmix_directory::Documents;
-use loopmix_loops::LoopId;
-use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, Version};
+use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link};
+use loopmix_protocol::loops::LoopId;
 use loopmix_protocol::user::{Direction, Pull};
 use loopmix_protocol::{Parameters, Topology};
-use loopmix_threads::lock;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -74,11 +74,11 @@ impl Composer {
         state: &Mutex<State>,
     ) -> Option<Datagram> {
         let provider = current.provider(&self.keys.address.provider)?;
-        let version = provider.common_version();
+        let format = provider.link_format();
         // Mail uses the current epoch, so the cover that stands in for it must too. And version 1
         // would show an observer which packets are cover.
         let topology = match turn.stream {
-            Stream::Loop | Stream::Drop if version > Version::FIRST => {
+            Stream::Loop | Stream::Drop if format.has_label() => {
                 self.draw_epoch(turn.time, current, documents)
             }
             _ => current,
@@ -94,7 +94,7 @@ impl Composer {
         let filled = match turn.stream {
             Stream::Pull => self.write_pull(turn.due, &mut lock(state), body),
             Stream::Loop => {
-                let first_delay = (version > Version::FIRST).then_some(label.first_delay);
+                let first_delay = format.has_label().then_some(label.first_delay);
                 let is_current = topology.epoch() == current.epoch();
                 self.write_loop(turn.due, topology, (first_delay, is_current), state, body)
             }
@@ -109,10 +109,8 @@ impl Composer {
         }
 
         let epoch = current.epoch();
-        let account = self.keys.account;
-        let sender =
-            if version == Version::FIRST { account.sender() } else { account.alias(epoch) };
-        let header = Header { version, link: Link::Client, epoch, sender };
+        let sender = format.user_name(self.keys.account, epoch);
+        let header = Header { format, link: Link::Client, epoch, sender };
         header.seal(label, self.link_key.get(&self.keys, current)?, &mut self.rng, &mut bytes);
         let is_packet = turn.stream != Stream::Pull;
         Some(Datagram { due: turn.due, to: provider.address, bytes, is_packet, carries })

@@ -7,10 +7,10 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
+use loopmix_base::threads::lock;
 use loopmix_crypto::SecureRng;
-use loopmix_protocol::link::{self, Version};
+use loopmix_protocol::link::{self};
 use loopmix_protocol::{Echo, Node};
-use loopmix_threads::lock;
 use rand::RngExt;
 
 use super::socket;
@@ -125,7 +125,7 @@ impl Probe {
                 Echo::parse(&buffer[..length]).filter(|echo| echo.nonce == self.nonce)
             {
                 self.answer =
-                    Some((echo.is_serving, shared.clock.disagreement(echo.time, "the provider's")));
+                    Some((echo.is_serving, shared.now().disagreement(echo.time, "the provider's")));
                 self.carried_at =
                     self.carried_at.or((length == self.datagram_bytes).then_some(now));
             }
@@ -159,8 +159,7 @@ impl Probe {
                 format!("the provider is down: its host says that nothing listens at {address}")
             }
             (None, Some(error)) => format!("the provider at {address} is out of reach: {error}"),
-            // One of the first release has no echo.
-            (None, None) if self.provider.common_version() == Version::FIRST => return None,
+            (None, None) if !self.provider.link_format().has_echo() => return None,
             (None, None) => format!(
                 "nothing comes back from the provider at {address}: its host is down, or a firewall blocks UDP"
             ),

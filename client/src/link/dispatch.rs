@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use crate::repair::Timing;
 use anyhow::Result;
+use loopmix_base::threads::lock;
 use loopmix_protocol::Parameters;
-use loopmix_repair::Timing;
-use loopmix_threads::lock;
 
 use super::composer::LOOP_SLACK;
 use crate::OutboxId;

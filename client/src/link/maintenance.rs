@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use crate::repair::Fate;
 use anyhow::Result;
+use loopmix_base::threads::lock;
 use loopmix_protocol::user::Missed;
-use loopmix_repair::Fate;
-use loopmix_threads::lock;
 
 use super::composer::PULLS_REMEMBERED;
 use super::diagnosis::Diagnosis;

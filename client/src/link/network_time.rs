@@ -6,7 +6,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use loopmix_clock::WallClock;
+use loopmix_base::clock::WallClock;
 
 /// One pull and its answer.
 pub(super) struct Reading {

@@ -1,7 +1,6 @@
 //! Writes the Sphinx packet for a fragment or for drop cover, each on a fresh path.
 
 use loopmix_crypto::{Builder, Geometry, Kernel, Letter, SecureRng};
-use loopmix_protocol::link::Version;
 use loopmix_protocol::user::MailboxId;
 use loopmix_protocol::{Address, Destination, Node, NodeId, Path, Position, Topology};
 use rand::RngExt;
@@ -59,10 +58,10 @@ impl PacketWriter {
         message: &[u8],
         packet: &mut [u8],
     ) -> Option<Path> {
-        let (destination, prefix) = match (last.common_version(), mailbox) {
-            (Version::FIRST, MailboxId::NOBODY) => (Destination::Drop, [0; 16]),
-            (Version::FIRST, _) => (Destination::Mailbox(mailbox), [0; 16]),
-            _ => (Destination::InPayload, mailbox.0),
+        let (destination, prefix) = match mailbox {
+            _ if last.link_format().has_mailbox_in_payload() => (Destination::InPayload, mailbox.0),
+            MailboxId::NOBODY => (Destination::Drop, [0; 16]),
+            _ => (Destination::Mailbox(mailbox), [0; 16]),
         };
         let path = Path::across(topology, topology.provider(&self.provider)?, last, &mut self.rng);
         let identifier = self.rng.random();

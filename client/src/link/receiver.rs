@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use loopmix_protocol::link::{self, Header, Kind, Version};
+use crate::repair::Fate;
+use loopmix_base::threads::lock;
+use loopmix_protocol::link::{self, Header, Kind};
 use loopmix_protocol::user::{Answer, Content, Direction, FRESHNESS, Receipt};
-use loopmix_repair::Fate;
-use loopmix_threads::lock;
 
 use super::EpochKey;
 use super::maintenance::Maintenance;
@@ -72,7 +72,7 @@ impl Receiver<'_> {
     fn accept(&mut self, datagram: &mut [u8]) -> Option<()> {
         let shared = self.shared;
         let header = Header::parse(datagram, shared.epoch())?;
-        let topology = shared.directory.documents().remove(&header.epoch)?;
+        let topology = shared.directory.catalog().documents().clone().remove(&header.epoch)?;
         let parameters = topology.parameters();
         link::open(self.link_key.get(&shared.keys, &topology)?, datagram).ok()?;
         header.label(datagram).filter(|label| label.kind == Kind::Answer)?;
@@ -92,7 +92,7 @@ impl Receiver<'_> {
             state.answered(now, parameters.clients.pull_interval);
         }
         let mut is_drained = content == Content::Dummy;
-        if header.version > Version::FIRST {
+        if header.format.has_trailer() {
             let theirs = UNIX_EPOCH.checked_add(Duration::from_millis(trailer.time_ms))?;
             let reading = Reading { round_trip, theirs };
             network_time::follow(&shared.clock, &reading, parameters.key_lifetime());

@@ -6,8 +6,8 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use loopmix_base::threads::lock;
 use loopmix_crypto::SecureRng;
-use loopmix_threads::lock;
 
 use super::composer::{Composer, Datagram, Turn};
 use super::schedule::Schedule;
@@ -57,7 +57,7 @@ fn compose(shared: &Shared, ready: Sender<Datagram>) {
             _ => {
                 let datagram = schedule.pop().and_then(|(due, stream)| {
                     let time = shared.time_at(due);
-                    let documents = shared.directory.documents();
+                    let documents = shared.directory.catalog().documents().clone();
                     let current = documents.get(&shared.config.network.epoch.epoch_at(time))?;
                     composer.compose(Turn { stream, due, time }, current, &documents, &shared.state)
                 });

@@ -4,12 +4,12 @@ use std::collections::HashSet;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use loopmix_base::threads::lock;
 use loopmix_crypto::SecureRng;
 use loopmix_directory::Documents;
 use loopmix_protocol::link::{self, Header, Label, Version};
 use loopmix_protocol::user::Direction;
 use loopmix_protocol::{Address, Destination, Epoch, EpochLength, NodeId, Parameters, Traffic};
-use loopmix_threads::lock;
 
 use super::composer::{Composer, Datagram, Turn};
 use super::ready_queue::{Outgoing, Priority, Via};

@@ -11,8 +11,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use crate::repair::code;
 use loopmix_crypto::{Geometry, PublicKey, SecretKey, SecureRng};
-use loopmix_repair::code;
 
 use super::cipher;
 

@@ -4,7 +4,6 @@
 //! come in slots: a slot has one block for each of several epochs, and carries one packet.
 
 use loopmix_crypto::{Builder, Geometry, Kernel, LinkKey, ReplyKeys, SecureRng};
-use loopmix_protocol::link::Version;
 use loopmix_protocol::{Address, Descriptor, Destination, Epoch, Path, Topology};
 use zeroize::Zeroizing;
 
@@ -54,7 +53,7 @@ impl Slot {
         let first = topology.provider(&holder.provider)?;
         let last = topology.provider(&us.address.provider)?;
         let path = Path::across(topology, first, last, rng);
-        let has_reply_queue = last.common_version() > Version::FIRST;
+        let has_reply_queue = last.link_format().has_reply_queue();
         let mailbox = if has_reply_queue { us.account.reply_mailbox() } else { us.address.mailbox };
         let destination = Destination::Reply(mailbox);
         let mut identifier = [0; 16];

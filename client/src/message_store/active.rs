@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use loopmix_repair::{Checkpoint, Transfer};
+use crate::repair::{Checkpoint, Transfer};
 
 use crate::Delivery;
 use crate::link::ready_queue::Priority;

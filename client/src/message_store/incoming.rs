@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 use loopmix_crypto::{Geometry, SecureRng, open_payload};
-use loopmix_loops::LoopId;
+use loopmix_protocol::loops::LoopId;
 use loopmix_protocol::user::Content;
 use loopmix_protocol::{Address, Epoch};
 use rand::RngExt;

@@ -14,8 +14,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
+use loopmix_base::database::Database;
 use loopmix_crypto::{Geometry, SecureRng};
-use loopmix_database::Database;
 
 pub(crate) use self::incoming::{Filed, Piece};
 pub(crate) use self::receipts::ReceiptPolicy;

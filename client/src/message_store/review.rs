@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use crate::repair::{Checkpoint, Load, Step, Timing};
 use anyhow::Result;
 use loopmix_protocol::{Epoch, Topology};
-use loopmix_repair::{Checkpoint, Load, Step, Timing};
 
 use super::MessageStore;
 use super::receipts::next_repeat;

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
+use crate::repair::{Fate, LossHistory, Redundancy, Timing, Transfer};
 use loopmix_crypto::Geometry;
-use loopmix_repair::{Fate, LossHistory, Redundancy, Timing, Transfer};
 
 use super::active::Active;
 use crate::link::ready_queue::{Outgoing, ReadyQueue};

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
-use loopmix_database::{Database, Schema};
+use loopmix_base::database::{Database, Schema};
 
 pub(crate) const FILE: &str = "client.db";
 

@@ -3,9 +3,9 @@
 
 use std::time::{Duration, SystemTime};
 
+use crate::repair::Checkpoint;
 use loopmix_crypto::Geometry;
 use loopmix_protocol::Address;
-use loopmix_repair::Checkpoint;
 use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 
 use super::{damaged, seconds, time};

@@ -1,8 +1,4 @@
-//! What a datagram says about its body. In version 2 of the link formats it is encrypted.
-//!
-//! ```text
-//! | kind (1) | lowest byte of the epoch (1) | first delay (2) | on a client link: time sent (2) |
-//! ```
+//! What a datagram says about its body.
 
 use std::time::Duration;
 
@@ -77,24 +73,5 @@ impl Label {
     /// A label with zeros for what only clients say.
     pub fn new(kind: Kind, epoch: Epoch) -> Self {
         Self { kind, epoch, first_delay: Fraction(0), sent: Fraction(0) }
-    }
-
-    /// Writes as much as `place` has room for.
-    pub(super) fn write(self, place: &mut [u8]) {
-        let start = [self.kind as u8, self.epoch.0 as u8];
-        let fields = [start, self.first_delay.0.to_be_bytes(), self.sent.0.to_be_bytes()];
-        place.copy_from_slice(&fields.as_flattened()[..place.len()]);
-    }
-
-    pub(super) fn read(bytes: &[u8], link_epoch: Epoch) -> Option<Self> {
-        let (&[kind, epoch], fractions) = bytes.as_chunks().0.split_first()?;
-        let fraction =
-            |at: usize| Fraction(fractions.get(at).map_or(0, |&pair| u16::from_be_bytes(pair)));
-        Some(Self {
-            kind: Kind::from_code(kind)?,
-            epoch: link_epoch.closest_ending_in(epoch),
-            first_delay: fraction(0),
-            sent: fraction(1),
-        })
     }
 }

@@ -1,7 +1,7 @@
 //! The `[dataplane]` section.
 
-use loopmix_config::{ConfigError, ConfigFile};
-use loopmix_sizing::frames::{MOST_HELD, MOST_WORKERS};
+use loopmix_base::config::{ConfigError, ConfigFile};
+use loopmix_os::sizing::frames::{MOST_HELD, MOST_WORKERS};
 use serde::{Deserialize, Serialize};
 
 use crate::dataplane::backend::{BackendChoice, XdpMode};
@@ -34,7 +34,7 @@ impl Default for DataplaneSection {
             kernel: "auto".into(),
             busy_poll: false,
             gather_share: 0.01,
-            max_rate: loopmix_sizing::filter::DEFAULT_MAX_RATE,
+            max_rate: loopmix_os::sizing::filter::DEFAULT_MAX_RATE,
             held_packets: 65_536,
         }
     }

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use loopmix_crypto::Kernel;
+use loopmix_os::sizing::{ReceiveBuffer, filter, frames, spool};
 use loopmix_os::{FrameSize, Netlink};
 use loopmix_protocol::Parameters;
-use loopmix_sizing::{ReceiveBuffer, filter, frames, spool};
 
 use super::NodeConfig;
 use crate::dataplane::backend::{BackendChoice, XdpDevice, XdpMode};
@@ -112,7 +112,7 @@ impl NodeConfig {
             least_frame_size: backend_config.frame_size,
             filter_bytes: filter::bytes(tags),
             recent_datagram_bytes: filter::recent_datagram_bytes(tags),
-            filters: filter::most_at_once(&parameters),
+            filters: parameters.most_live_keys(),
             spool_bytes: self
                 .spool_slots()
                 .map_or(0, |slots| spool::bytes(slots, self.network.geometry.payload_bytes())),

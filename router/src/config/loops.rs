@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loopmix_config::{ConfigError, ConfigFile, Span};
+use loopmix_base::config::{ConfigError, ConfigFile, Span};
 use serde::{Deserialize, Serialize};
 
 /// What a node does while its loop alarm is up.

@@ -10,13 +10,13 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use loopmix_clock::WallClock;
-use loopmix_config::{ConfigError, ConfigFile, Role};
+use loopmix_base::clock::WallClock;
+use loopmix_base::config::{ConfigError, ConfigFile, Role};
+use loopmix_base::disk::key_file;
 use loopmix_crypto::Kernel;
 use loopmix_directory::{Network, NetworkSection};
-use loopmix_disk::key_file;
+use loopmix_os::sizing::{frames, spool};
 use loopmix_protocol::{Echo, Epoch, EpochKeys, Node, NodeId, Parameters, link};
-use loopmix_sizing::{frames, spool};
 use loopmix_store::{Location, Users};
 use serde::{Deserialize, Serialize};
 
@@ -217,6 +217,9 @@ impl NodeConfig {
 
     /// The tags that one key can meet in its lifetime.
     pub(crate) fn filter_capacity(&self, parameters: &Parameters) -> u64 {
-        loopmix_sizing::filter::capacity(self.settings.dataplane.max_rate.into(), parameters)
+        loopmix_os::sizing::filter::capacity(
+            self.settings.dataplane.max_rate.into(),
+            parameters.key_lifetime(),
+        )
     }
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use loopmix_config::{ConfigError, ConfigFile, Span};
+use loopmix_base::config::{ConfigError, ConfigFile, Span};
 use loopmix_protocol::Rate;
 use loopmix_store::StoreUrl;
 use serde::{Deserialize, Serialize};
@@ -53,7 +53,7 @@ impl UsersSection {
         }
         if self
             .buffer
-            .is_some_and(|slots| !(1..=loopmix_sizing::spool::MOST_SLOTS).contains(&slots))
+            .is_some_and(|slots| !(1..=loopmix_os::sizing::spool::MOST_SLOTS).contains(&slots))
         {
             return Err(file.invalid("users.buffer", "must be from 1 to 16777216"));
         }

@@ -6,13 +6,13 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use loopmix_clock::WallClock;
-use loopmix_directory::{Mirror, Network, Url};
+use loopmix_base::clock::WallClock;
+use loopmix_base::threads::{Backoff, Pause, Waker, lock};
+use loopmix_directory::{Cache, Network, Request, Response, Url};
 use loopmix_protocol::{
     Acceptance, Candidates, Descriptor, DocumentId, Epoch, EpochKeys, Health, Identity, KeyName,
     NodeId, Wanted,
 };
-use loopmix_threads::{Backoff, Pause, Waker, lock};
 
 /// While a node has no topology, the authority may be waiting for just its descriptor.
 const EAGER: Duration = Duration::from_millis(500);
@@ -77,7 +77,7 @@ struct Shared {
 pub(super) struct Poster {
     pub(super) network: Network,
     /// The documents that the node holds.
-    pub(super) cache: Mirror,
+    pub(super) cache: Cache,
     pub(super) identity: Identity,
     pub(super) address: SocketAddr,
     pub(super) clock: WallClock,
@@ -98,7 +98,7 @@ impl DescriptorUploader {
             let (pause, waker) = Pause::pair();
             let keys = authority.key.0.clone();
             let upload = Upload { poster: poster.clone(), url, keys, shared: Arc::clone(&shared) };
-            loopmix_threads::spawn("announcer", move || upload.run(&pause))?;
+            loopmix_base::threads::spawn("announcer", move || upload.run(&pause))?;
             uploaders.push(Self { shared, waker });
         }
         Ok(uploaders)
@@ -176,7 +176,9 @@ impl Upload {
         descriptor.in_use = news.in_use;
         descriptor.health = Some(news.health);
         let url = self.url.join("/descriptors");
-        let answer = network.web.post(&url, &descriptor.sign(identity));
+        let answer = self
+            .send(Request::post(url.clone(), descriptor.sign(identity)))
+            .and_then(Response::text);
         let acceptance = answer.as_deref().map(Acceptance::parse).unwrap_or_default();
         lock(&self.shared).outcome.unfit = acceptance.unfit;
         // A front end may answer 403 too, so it takes the authority's own words.
@@ -192,6 +194,11 @@ impl Upload {
         Ok(acceptance.next_post)
     }
 
+    fn send(&self, request: Request) -> Result<Response> {
+        let network = &self.poster.network;
+        network.web.send(&request.within(network.request_timeout()))
+    }
+
     fn fetch_candidates(&self, latest: u64) -> Result<()> {
         let held = lock(&self.shared).outcome.candidates.as_ref().map(|list| list.serial);
         if held >= Some(latest) {
@@ -199,8 +206,10 @@ impl Upload {
         }
         let network = &self.poster.network;
         let url = self.url.join(Candidates::PATH);
-        let document =
-            network.web.get(&url, Candidates::MAX_BYTES + 1)?.context("it is not there")?;
+        let document = self
+            .send(Request::get(url, Candidates::MAX_BYTES + 1))?
+            .file()?
+            .context("it is not there")?;
         let list = Candidates::verify(&document, &self.keys)?;
         network.check_agrees(&list.parameters).map_err(anyhow::Error::msg)?;
         if held < Some(list.serial) {
@@ -211,10 +220,10 @@ impl Upload {
 
     /// Gives the authority the documents that it has lost.
     fn hand_back(&self, Wanted { token, documents }: Wanted) -> Result<()> {
-        let Poster { network, cache, .. } = &self.poster;
+        let cache = &self.poster.cache;
         for id in documents {
-            if let Some(document) = cache.fetch(id, &network.web)? {
-                network.web.post(&self.url.join(Wanted::path(token)), &document)?;
+            if let Some(document) = cache.read(id)? {
+                self.send(Request::post(self.url.join(Wanted::path(token)), document))?.text()?;
             }
         }
         Ok(())

@@ -6,8 +6,8 @@ use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail};
-use loopmix_clock::Moment;
-use loopmix_config::Role;
+use loopmix_base::clock::Moment;
+use loopmix_base::config::Role;
 use loopmix_os::NumaNode;
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
@@ -193,7 +193,7 @@ impl Epochs {
                 }),
             }
         };
-        match loopmix_threads::spawn("activation", work) {
+        match loopmix_base::threads::spawn("activation", work) {
             Ok(thread) => self.activating = Some((epoch, thread)),
             Err(cause) => self.fail(epoch, &cause, now),
         }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 
 /// The wall clock, except that a step forwards is believed only once it has lasted. Erasing cannot
 /// be undone, so a clock that jumps ahead and is put right must not cost the node its keys.

@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use loopmix_crypto::SecureRng;
-use loopmix_directory::{AuthorityEntry, Network};
+use loopmix_directory::{AuthorityEntry, Network, Request};
 use loopmix_protocol::{KeyAnswer, KeyName, KeyQuestion, Node};
 use rand::RngExt;
 
@@ -64,10 +64,14 @@ pub(super) fn check(
 fn ask(network: &Network, us: &Node, valid_from: SystemTime) -> Testimony {
     let nonce = SecureRng::new().random();
     let question = KeyQuestion { node: us.id, key: KeyName::of(&us.keys), nonce };
-    let web = network.web.within(TIMEOUT);
     let ask_one = |authority: &AuthorityEntry| {
         let url = authority.url.as_ref()?.join(question.path());
-        let document = web.get(&url, KeyAnswer::MAX_BYTES).ok()?;
+        let document = network
+            .web
+            .send(&Request::get(url, KeyAnswer::MAX_BYTES).within(TIMEOUT))
+            .ok()?
+            .file()
+            .ok()?;
         // One of the first release has no such route.
         Some(document.and_then(|it| KeyAnswer::verify(&it, &question, &authority.key.0).ok()))
     };

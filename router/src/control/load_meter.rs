@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use loopmix_clock::Moment;
-use loopmix_histogram::{Distribution, new_histogram};
+use loopmix_base::clock::Moment;
+use loopmix_protocol::histogram::{Distribution, new_histogram};
 
 use crate::dataplane::load::{Load, TimeSpent};
 use crate::dataplane::worker_pool::WorkerView;

@@ -21,12 +21,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use loopmix_clock::{Moment, Stopwatch, WallClock};
-use loopmix_config::Role;
+use loopmix_base::clock::{Moment, Stopwatch, WallClock};
+use loopmix_base::config::Role;
+use loopmix_base::http;
+use loopmix_base::sockets::control_socket;
 use loopmix_directory::Directory;
-use loopmix_http::server as http;
 use loopmix_protocol::{DocumentId, Epoch, Health, KeyName};
-use loopmix_sockets::control_socket;
 use mio::{Events, Poll, Waker};
 
 use self::descriptor_uploader::{DescriptorUploader, News, Outcome};
@@ -135,7 +135,7 @@ impl Control {
     fn tick(&mut self, draining: bool) {
         let wall = self.clock.now();
         let current = self.config.network.epoch.epoch_at(wall);
-        let revisions = self.directory.revisions();
+        let revisions = self.directory.catalog().revisions().clone();
         let held = Vec::from_iter(revisions.keys().copied());
         let outcomes: Vec<Outcome> =
             self.uploaders.iter().map(DescriptorUploader::outcome).collect();

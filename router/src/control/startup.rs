@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use loopmix_clock::{Stopwatch, WallClock};
+use loopmix_base::clock::{Stopwatch, WallClock};
+use loopmix_base::disk::key_file;
+use loopmix_base::http;
+use loopmix_base::sockets::control_socket;
 use loopmix_crypto::SecureRng;
-use loopmix_directory::Directory;
-use loopmix_disk::key_file;
-use loopmix_http::server as http;
-use loopmix_privileges::UnixUser;
-use loopmix_sockets::control_socket;
+use loopmix_directory::{Cache, Directory};
+use loopmix_os::privileges::UnixUser;
 use mio::{Poll, Token, Waker};
 
 use super::descriptor_uploader::{DescriptorUploader, Poster};
@@ -92,7 +92,7 @@ impl Control {
 
         let poster = Poster {
             network: network.clone(),
-            cache: Directory::cache_in(&settings.state_dir),
+            cache: Cache::in_state_dir(&settings.state_dir),
             identity,
             address: *address,
             clock: clock.clone(),
@@ -104,7 +104,7 @@ impl Control {
         let generator = LoopGenerator::new(*kernel, network.geometry, SecureRng::new());
         let control = Self {
             _servers: (control_socket, metrics),
-            directory: Directory::start(network, &settings.state_dir, &clock)?,
+            directory: Directory::start(network, &settings.state_dir, stopwatch, &clock)?,
             uploaders: DescriptorUploader::start_all(&poster)?,
             views: Views::default(),
             epochs: Epochs::new(id, Arc::clone(&config), store, numa, clock.now(), stopwatch.now())

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::{Moment, Now};
 use loopmix_protocol::Epoch;
 
 use super::Control;
@@ -85,7 +85,14 @@ impl Control {
         let view = self.views.by_epoch.get(&current);
         let Some((view, document)) = view.and_then(|view| Some((view, view.document.as_ref()?)))
         else {
-            return Some(failure.map_or_else(|| self.directory.why_missing(current), Into::into));
+            return Some(failure.map_or_else(
+                || {
+                    self.directory
+                        .catalog()
+                        .why_missing(current, Now::read(self.stopwatch, &self.clock))
+                },
+                Into::into,
+            ));
         };
         Some(match (document.node(&self.epochs.id()), live, failure) {
             (Some(_), Some(live), _) if view.lists(&live.us) => return None,
@@ -119,7 +126,7 @@ impl Control {
     /// Returns the fault that the authorities should know of, if there is one.
     pub(super) fn report(&mut self, current: Epoch, outcomes: &[Outcome]) -> Option<String> {
         let now = self.stopwatch.now();
-        let documents = self.directory.documents();
+        let documents = self.directory.catalog().documents().clone();
         let problems = |awaits_admission| {
             let alike = outcomes.iter().filter(|it| it.awaits_admission == awaits_admission);
             Vec::from_iter(alike.filter_map(|outcome| outcome.problem.clone()))
@@ -183,7 +190,7 @@ impl Control {
                 .unwrap_or_default(),
             serving: problem.is_none(),
             problem,
-            warnings: [self.directory.problem(), unfit, link.warning, no_accounts]
+            warnings: [self.directory.catalog().problem(), unfit, link.warning, no_accounts]
                 .into_iter()
                 .flatten()
                 .chain(admission)

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_os::{Frame, FramePool};
 use loopmix_protocol::Parameters;
 use loopmix_timing_wheel::Wheel;

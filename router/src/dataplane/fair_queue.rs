@@ -7,7 +7,7 @@
 
 use std::collections::VecDeque;
 
-const CAPACITY: usize = loopmix_sizing::frames::WAITING as usize;
+const CAPACITY: usize = loopmix_os::sizing::frames::WAITING as usize;
 
 const END: u16 = u16::MAX;
 

@@ -1,7 +1,7 @@
 //! Keyed hashing (SipHash-1-3) of an item to a cache line of a table, and a 32-bit fingerprint.
 
 use loopmix_os::MappedTable;
-use loopmix_sizing::filter::SLOTS_PER_LINE;
+use loopmix_os::sizing::filter::SLOTS_PER_LINE;
 use siphasher::sip128::SipHasher13;
 
 /// No fingerprint has this value.

@@ -15,10 +15,10 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 
 use crossbeam_utils::CachePadded;
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::SecureRng;
+use loopmix_os::sizing::frames::HANDED_OVER;
 use loopmix_os::{Doorbell, Frame, FramePool};
-use loopmix_sizing::frames::HANDED_OVER;
 use rand::RngExt;
 use rtrb::{Consumer, Producer, RingBuffer};
 

@@ -38,7 +38,7 @@ impl Lateness {
 
 #[cfg(test)]
 mod tests {
-    use loopmix_histogram::new_histogram;
+    use loopmix_protocol::histogram::new_histogram;
 
     use super::*;
 

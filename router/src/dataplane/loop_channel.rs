@@ -3,9 +3,9 @@
 
 use std::sync::Arc;
 
-use loopmix_clock::Moment;
-use loopmix_loops::LoopId;
+use loopmix_base::clock::Moment;
 use loopmix_os::Doorbell;
+use loopmix_protocol::loops::LoopId;
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::onward::Onward;

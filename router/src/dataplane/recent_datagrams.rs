@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::{Context, Result};
 use loopmix_crypto::SecureRng;
 use loopmix_os::MappedTable;
-use loopmix_sizing::filter::{SLOTS_PER_LINE, recent_datagram_bytes};
+use loopmix_os::sizing::filter::{SLOTS_PER_LINE, recent_datagram_bytes};
 use rand::RngExt;
 
 use super::fingerprint::{EMPTY, Fingerprinter, Probe};

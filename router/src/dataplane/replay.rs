@@ -25,7 +25,7 @@ use super::backend::BATCH;
 use super::fingerprint::{EMPTY, Fingerprinter, Probe};
 
 /// Probing starts at the beginning of a cache line.
-const LINE: usize = loopmix_sizing::filter::SLOTS_PER_LINE;
+const LINE: usize = loopmix_os::sizing::filter::SLOTS_PER_LINE;
 
 /// In a full table, a run of this many taken slots has a probability below 1e-30.
 const MAX_PROBES: usize = 4096;

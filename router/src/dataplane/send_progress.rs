@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 
 /// Far longer than a healthy driver takes, even on a busy virtual machine.
 const STALLED_AFTER: Duration = Duration::from_millis(250);

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use loopmix_crypto::{LinkKey, LinkSecret, SecretKey};
-use loopmix_protocol::link::{self, Header, Link, SenderId, Version};
+use loopmix_protocol::link::{self, Header, Link, LinkFormat, SenderId};
 use loopmix_protocol::{Epoch, Node, NodeId, Topology};
 
 use super::fair_queue::Flow;
@@ -54,17 +54,17 @@ impl Snapshot {
 
     /// The header and the link for a packet of `epoch` that leaves for `next` now.
     ///
-    /// In version 2 they do not depend on `epoch`. The link is the current epoch's, or else that of
+    /// If the format has a label, they do not depend on `epoch`. The link is the current epoch's, or else that of
     /// the closest epoch which has one, earlier ones first.
     pub(crate) fn link_to(&self, next: SenderId, epoch: Epoch) -> Option<(Header, &NextHop)> {
         let begun = self.epochs.partition_point(|live| Some(live.topology.epoch()) <= self.current);
         let (begun, coming) = self.epochs.split_at(begun);
         let (header, hop) = begun.iter().rev().chain(coming).find_map(|live| live.link_to(next))?;
-        if header.version > Version::FIRST {
+        if header.format.has_label() {
             return Some((header, hop));
         }
-        let (header, hop) = self.epoch(epoch)?.link_to(next)?;
-        Some((Header { version: Version::FIRST, ..header }, hop))
+        let (of_epoch, hop) = self.epoch(epoch)?.link_to(next)?;
+        Some((Header { format: header.format, ..of_epoch }, hop))
     }
 
     /// The shortest of the live epochs' mean delays.
@@ -97,7 +97,7 @@ pub(crate) struct LiveEpoch {
 
 pub(crate) struct NextHop {
     id: NodeId,
-    version: Version,
+    format: LinkFormat,
     pub(crate) address: SocketAddr,
     pub(crate) key: LinkKey,
 }
@@ -140,7 +140,7 @@ impl LiveEpoch {
             let key = link::node_key(&agree(peer)?, epoch, &us.id, &peer.id);
             next_hops.push(NextHop {
                 id: peer.id,
-                version: peer.common_version(),
+                format: peer.link_format(),
                 address: peer.address,
                 key,
             });
@@ -183,7 +183,7 @@ impl LiveEpoch {
         let hop = &self.next_hops[index];
         let epoch = self.topology.epoch();
         let sender = SenderId::of(&self.us.id);
-        Some((Header { version: hop.version, link: Link::Node, epoch, sender }, hop))
+        Some((Header { format: hop.format, link: Link::Node, epoch, sender }, hop))
     }
 
     pub(crate) fn next_hop_addresses(&self) -> impl Iterator<Item = SocketAddr> {

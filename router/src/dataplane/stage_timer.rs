@@ -1,6 +1,6 @@
 //! Charging a worker's time to the stages of the pipeline.
 
-use loopmix_clock::{Moment, Stopwatch};
+use loopmix_base::clock::{Moment, Stopwatch};
 
 use super::counters::Counters;
 use super::stage::Stage;

@@ -4,15 +4,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::{
     Builder, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret, Outcome, SecretKey, SecureRng,
     Unwrapper,
 };
+use loopmix_os::sizing::frames;
 use loopmix_os::{Doorbell, FrameArena, FramePool, FrameSize};
 use loopmix_protocol::link::{self, Header, Kind, Label, Link, SenderId, Version};
 use loopmix_protocol::{Destination, Epoch, Node, NodeId, Parameters, Position, Rate, Topology};
-use loopmix_sizing::frames;
 
 use super::backend::BATCH;
 use super::counters::Counters;
@@ -159,7 +159,7 @@ impl Net {
         let mut datagram = vec![0; link::datagram_bytes(self.geometry())];
         link::body(&mut datagram).copy_from_slice(packet);
         let header = Header {
-            version: self.node(from).link_version.min(self.node(to).link_version),
+            format: self.node(from).link_format().min(self.node(to).link_format()),
             link: Link::Node,
             epoch: self.topology.epoch(),
             sender: SenderId::of(&self.node(from).id),

@@ -1,6 +1,6 @@
 //! Converting between monotonic time and the timing wheel's ticks.
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_timing_wheel::Tick;
 
 const TICK_NANOS: u64 = 8192;

@@ -10,7 +10,7 @@ mod tests;
 use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_clock::{Moment, Stopwatch};
+use loopmix_base::clock::{Moment, Stopwatch};
 use loopmix_os::Frame;
 
 use super::backend::{BATCH, Queue};

@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use core_affinity::CoreId;
 use hdrhistogram::Histogram;
-use loopmix_clock::Stopwatch;
-use loopmix_histogram::new_histogram;
+use loopmix_base::clock::Stopwatch;
+use loopmix_base::threads::join_within;
+use loopmix_os::privileges::UnixUser;
 use loopmix_os::{Doorbell, NumaNode, ThreadClock};
-use loopmix_privileges::UnixUser;
-use loopmix_threads::join_within;
+use loopmix_protocol::histogram::new_histogram;
 
 use super::backend::{BATCH, Backend, BackendConfig};
 use super::counters::SharedCounters;
@@ -144,7 +144,7 @@ impl WorkerPool {
                 .run()
             }
         };
-        let thread = loopmix_threads::spawn(&format!("worker-{index}"), work)?;
+        let thread = loopmix_base::threads::spawn(&format!("worker-{index}"), work)?;
         let handle = WorkerHandle { thread, doorbell };
         match started.recv() {
             Ok((cpu, numa)) => self.views.push(WorkerView { core, counters, cpu, numa }),

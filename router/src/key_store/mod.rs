@@ -15,8 +15,8 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use loopmix_base::disk::{DirLock, files, key_file};
 use loopmix_crypto::{SecretKey, SecureRng};
-use loopmix_disk::{DirLock, files, key_file};
 use loopmix_protocol::{Epoch, EpochKeys, parse_hex};
 
 pub(crate) use self::stamp::Provenance;

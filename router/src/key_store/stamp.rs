@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
-use loopmix_disk::{files, key_file};
+use loopmix_base::disk::{files, key_file};
 
 const KIND: &str = "key-stamp";
 

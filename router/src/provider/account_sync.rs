@@ -6,10 +6,10 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
+use loopmix_base::threads::lock;
 use loopmix_protocol::Epoch;
 use loopmix_protocol::user::{AccountKey, Missed};
 use loopmix_store::{AccountEvent, Location};
-use loopmix_threads::lock;
 use serde::{Deserialize, Serialize};
 
 use super::registry::Registry;

@@ -34,13 +34,13 @@ use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
-use loopmix_clock::{Moment, Stopwatch, WallClock};
+use loopmix_base::clock::{Moment, Stopwatch, WallClock};
+use loopmix_base::threads::{join_within, spawn};
 use loopmix_crypto::{Geometry, Kernel, SecureRng};
 use loopmix_os::Doorbell;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Cookie;
 use loopmix_store::Location;
-use loopmix_threads::{join_within, spawn};
 
 pub(crate) use self::account_sync::{AccountSync, Request};
 use self::accounts::Accounts;

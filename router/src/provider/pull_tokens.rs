@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use aes::Aes128;
 use aes::cipher::{BlockCipherDecrypt, BlockCipherEncrypt, KeyInit};
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::SecureRng;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{Cookie, Receipt};

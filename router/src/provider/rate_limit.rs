@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 
 /// A token for each `interval`, of which `burst` can be saved up.
 #[derive(Clone, Copy, Debug)]

@@ -9,8 +9,8 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use loopmix_base::disk::files;
 use loopmix_crypto::{CompactKey, LinkKey, SecretKey, SecureRng};
-use loopmix_disk::files;
 use loopmix_protocol::link::SenderId;
 use zeroize::Zeroizing;
 

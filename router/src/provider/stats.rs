@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
-use loopmix_database::Unavailable;
-use loopmix_threads::lock;
+use loopmix_base::database::Unavailable;
+use loopmix_base::threads::lock;
 
 use crate::dataplane::counter::Counter;
 use crate::status::MailStatus;

@@ -10,7 +10,7 @@ use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_clock::{Moment, Stopwatch};
+use loopmix_base::clock::{Moment, Stopwatch};
 use loopmix_os::Doorbell;
 use loopmix_protocol::link::SenderId;
 use loopmix_store::{Queue, Serial, Store, StoredPacket, Want};

@@ -7,12 +7,12 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use loopmix_clock::{Moment, Stopwatch, WallClock};
+use loopmix_base::clock::{Moment, Stopwatch, WallClock};
+use loopmix_base::threads::{Backoff, lock};
 use loopmix_crypto::SecureRng;
+use loopmix_os::sizing::spool::HOLD;
 use loopmix_protocol::link::SenderId;
-use loopmix_sizing::spool::HOLD;
 use loopmix_store::{Batch, Queue, Serial, Store, Usage};
-use loopmix_threads::{Backoff, lock};
 use rand::RngExt;
 
 use super::Shared;

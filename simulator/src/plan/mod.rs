@@ -7,9 +7,9 @@ mod text;
 
 use std::collections::BTreeMap;
 
-use loopmix_config::Span;
+use loopmix_base::config::Span;
+use loopmix_os::sizing::frames::MOST_WORKERS;
 use loopmix_protocol::{Parameters, Traffic};
-use loopmix_sizing::frames::MOST_WORKERS;
 use serde::Serialize;
 
 use self::node::{Load, NodePlan};

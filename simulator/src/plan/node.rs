@@ -1,7 +1,7 @@
 //! The resources and settings that one node needs for its load.
 
+use loopmix_os::sizing::{ReceiveBuffer, filter, frames, spool};
 use loopmix_protocol::{Parameters, link};
-use loopmix_sizing::{ReceiveBuffer, filter, frames, spool};
 use serde::Serialize;
 
 /// A node is sized for twice its mean load.
@@ -62,8 +62,8 @@ impl NodePlan {
         // The NIC is unknown, so assume the frame size that suits any.
         let frames_per_worker =
             frames::bytes_per_worker(held_packets as u64, ReceiveBuffer::safe_frame_size());
-        let tags = filter::capacity(max_rate as u64, parameters);
-        let filters = filter::most_at_once(parameters);
+        let tags = filter::capacity(max_rate as u64, parameters.key_lifetime());
+        let filters = parameters.most_live_keys();
         let other_tables = frames::xdp_record_bytes(held_packets as u64, cores as u64)
             .saturating_add(filter::recent_datagram_bytes(tags) * filters);
         let mebibytes = |bytes: u64| bytes.div_ceil(1 << 20);

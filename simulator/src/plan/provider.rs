@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use loopmix_os::sizing::spool::{HOLD, MOST_SLOTS, serves_pulls};
 use loopmix_protocol::{Parameters, Traffic};
-use loopmix_sizing::spool::{HOLD, MOST_SLOTS, serves_pulls};
 use serde::Serialize;
 
 use super::PlanRequest;

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use loopmix_config::Span;
+use loopmix_base::config::Span;
 use loopmix_crypto::Geometry;
+use loopmix_os::sizing::frames::MOST_WORKERS;
 use loopmix_protocol::{EpochLength, Parameters, Traffic};
-use loopmix_sizing::frames::MOST_WORKERS;
 
 use crate::Impossible;
 use crate::experiment::within;

@@ -9,8 +9,8 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use anyhow::Result;
+use loopmix_base::disk::key_file;
 use loopmix_crypto::PublicKey;
-use loopmix_disk::key_file;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content, Missed};
 use postgres::fallible_iterator::FallibleIterator;

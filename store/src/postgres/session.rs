@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
-use loopmix_database::Unavailable;
+use loopmix_base::database::Unavailable;
 use loopmix_protocol::NodeId;
 use postgres::{Client, Config, Error, Transaction};
 use rustls::RootCertStore;
@@ -47,7 +47,7 @@ impl Session {
         match ca_file {
             None => roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned()),
             Some(path) => {
-                let pem = loopmix_disk::text::read(path, 1 << 20)?;
+                let pem = loopmix_base::disk::text::read(path, 1 << 20)?;
                 roots.add_parsable_certificates(
                     CertificateDer::pem_slice_iter(pem.as_bytes()).flatten(),
                 );
@@ -92,7 +92,7 @@ impl Session {
         })?;
         let number = number.map_err(|problem| anyhow!("{} {problem}", self.shown))?;
         if !witness.exists() {
-            loopmix_disk::files::replace(witness, b"")?;
+            loopmix_base::disk::files::replace(witness, b"")?;
         }
         Ok(number)
     }

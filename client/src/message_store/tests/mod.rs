@@ -7,9 +7,9 @@ mod stored;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use crate::repair::{Fate, Timing};
 use loopmix_protocol::user::{Content, MailboxId};
 use loopmix_protocol::{Address, Destination, Epoch, Topology};
-use loopmix_repair::{Fate, Timing};
 use tempfile::TempDir;
 
 use super::*;

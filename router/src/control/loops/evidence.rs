@@ -7,7 +7,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::{Health, Node, NodeId, Position, Topology};
 

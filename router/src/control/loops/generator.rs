@@ -5,10 +5,10 @@
 
 use std::time::Duration;
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::{Builder, Geometry, Kernel, Letter, SecureRng};
-use loopmix_loops::LoopId;
 use loopmix_protocol::link::{self, SenderId};
+use loopmix_protocol::loops::LoopId;
 use loopmix_protocol::{Destination, Node, NodeId, Path, Rate, Topology};
 use rand::RngExt;
 

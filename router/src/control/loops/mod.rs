@@ -12,10 +12,10 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use loopmix_clock::Moment;
-use loopmix_histogram::new_histogram;
-use loopmix_loops::{Alarm, Ledger, LoopStatus};
+use loopmix_base::clock::Moment;
+use loopmix_protocol::histogram::new_histogram;
 use loopmix_protocol::link::SenderId;
+use loopmix_protocol::loops::{Alarm, Ledger, LoopStatus};
 use loopmix_protocol::{Node, NodeId, Rate, SelfTest};
 
 use self::evidence::Evidence;

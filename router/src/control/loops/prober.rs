@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::SecureRng;
 use loopmix_protocol::{Node, NodeId, Path, SelfTest};
 use rand::RngExt;

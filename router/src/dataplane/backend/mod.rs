@@ -13,12 +13,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use loopmix_base::sockets::{Transport, listen};
+pub(crate) use loopmix_os::sizing::frames::BATCH;
 use loopmix_os::{
     Doorbell, Frame, FrameArena, FramePool, FrameSize, Interface, ReturnPath, bind_udp_listeners,
     serve_users,
 };
-pub(crate) use loopmix_sizing::frames::BATCH;
-use loopmix_sockets::{Transport, listen};
 use loopmix_xdp_prog::HeaderTemplate;
 
 pub use self::choice::BackendChoice;

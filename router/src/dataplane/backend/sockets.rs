@@ -86,7 +86,7 @@ impl Sockets {
     }
 
     pub(super) fn kernel_drops(&self) -> KernelDrops {
-        let mut totals = loopmix_threads::lock(&self.drops);
+        let mut totals = loopmix_base::threads::lock(&self.drops);
         for (total, listener) in totals.iter_mut().zip(&self.listeners) {
             if let Ok(low_bits) = udp_drops(listener) {
                 *total += u64::from(low_bits.wrapping_sub(*total as u32));

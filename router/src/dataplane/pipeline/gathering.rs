@@ -9,7 +9,7 @@
 
 use std::time::Duration;
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 
 use super::Packet;
 use crate::dataplane::backend::BATCH;

@@ -1,6 +1,6 @@
 //! From the receive ring to the fair queue: opening the link, and dropping junk and copies.
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::{LinkKey, ReplayTag};
 use loopmix_os::{Frame, prefetch};
 use loopmix_protocol::Echo;
@@ -111,7 +111,7 @@ impl Pipeline {
         }
         let header = snapshot.header_of(datagram).ok_or(DropReason::BadLinkHeader)?;
         let link_epoch = snapshot.epoch(header.epoch).ok_or(DropReason::UnknownEpoch)?;
-        if header.version < link_epoch.topology.parameters().min_link_version {
+        if header.format.version() < link_epoch.topology.parameters().min_link_version {
             return Err(DropReason::OldLinkVersion);
         }
         if header.link == Link::Client {

@@ -64,7 +64,7 @@ fn each_link_uses_the_version_that_its_far_end_has() {
         harness.take_in(&[datagram]);
         let [(_, sent)] = harness.advance(11 * MS).try_into().unwrap();
         let header = Header::parse(&sent, EPOCH).unwrap();
-        assert_eq!((header.version, header.epoch), expected);
+        assert_eq!((header.format.version(), header.epoch), expected);
     }
 }
 

@@ -19,7 +19,7 @@ mod tests;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 
 use arrayvec::ArrayVec;
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::{Geometry, Kernel, SecureRng, Unwrapper};
 use loopmix_os::{Frame, FramePool};
 use loopmix_protocol::Epoch;

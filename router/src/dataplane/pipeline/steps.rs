@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use loopmix_crypto::{Outcome, Rejection, ReplayTag, open_payload};
-use loopmix_loops::LoopId;
 use loopmix_os::{Frame, FramePool, prefetch};
 use loopmix_protocol::link::{self, Kind, Label, SenderId};
+use loopmix_protocol::loops::LoopId;
 use loopmix_protocol::user::{Content, MailboxId};
 use loopmix_protocol::{Destination, Epoch, NodeId, Position};
 

@@ -63,7 +63,7 @@ impl ReplayFilter {
         file.read_exact_at(&mut bytes, 0)?;
         let header = Header::decode(&bytes)?;
         ensure!(header.owner == owner, "it belongs to another key");
-        let expected = loopmix_sizing::filter::bytes(header.capacity);
+        let expected = loopmix_os::sizing::filter::bytes(header.capacity);
         ensure!(length == expected, "its length is {length} bytes instead of {expected}");
 
         let filter = Self::over(map(&file, &header)?, &header);

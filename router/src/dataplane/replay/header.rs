@@ -55,7 +55,7 @@ impl Header {
 
     /// The length of the header and its table together.
     pub(super) fn file_bytes(&self) -> Result<usize> {
-        usize::try_from(loopmix_sizing::filter::bytes(self.capacity))
+        usize::try_from(loopmix_os::sizing::filter::bytes(self.capacity))
             .context("the replay filter is too large for this processor's address space")
     }
 

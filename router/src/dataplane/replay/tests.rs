@@ -117,7 +117,7 @@ fn a_full_filter_mistakes_fewer_than_one_new_tag_in_100_000() {
 #[test]
 fn a_tag_takes_at_most_five_bytes() {
     for capacity in (1600..5000).chain([100_000_000, 1 << 40]) {
-        assert!(loopmix_sizing::filter::bytes(capacity) <= 5 * capacity, "{capacity}");
+        assert!(loopmix_os::sizing::filter::bytes(capacity) <= 5 * capacity, "{capacity}");
     }
 }
 

@@ -3,10 +3,10 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
-use loopmix_clock::WallClock;
+use loopmix_base::clock::WallClock;
 use loopmix_crypto::{Kernel, LinkSecret, SecretKey, SecureRng};
 use loopmix_os::Doorbell;
-use loopmix_protocol::link::{self, Header, Kind, Label, Link, Version};
+use loopmix_protocol::link::{self, Header, Kind, Label, Link, LinkFormat};
 use loopmix_protocol::user::{self, AccountKey, Answer, Content, Direction, Pull};
 use loopmix_protocol::{Destination, Echo};
 use loopmix_store::{AccountEvent, Location};
@@ -73,7 +73,7 @@ pub(super) fn allocations(
         let mut datagram = vec![0; bytes];
         link::body(&mut datagram).copy_from_slice(body);
         let header = Header {
-            version: Version::FIRST,
+            format: LinkFormat::V1,
             link: Link::Client,
             epoch: EPOCH,
             sender: account.sender(),

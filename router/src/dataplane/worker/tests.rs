@@ -4,7 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::Geometry;
 use loopmix_os::{Doorbell, FramePool, FrameSize};
 use loopmix_protocol::link;

@@ -9,11 +9,11 @@
 use std::collections::VecDeque;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::{Geometry, SecureRng};
 use loopmix_os::ReturnPath;
 use loopmix_protocol::Echo;
-use loopmix_protocol::link::{self, Header, Kind, Label, Version};
+use loopmix_protocol::link::{self, Header, Kind, Label};
 use loopmix_protocol::user::{Answer, Content, Cookie, Direction, Trailer};
 use loopmix_store::Serial;
 
@@ -257,9 +257,10 @@ impl Service {
         stats.late_pulls.add(gathered.is_some_and(|gathered| gathered.is_err()).into());
         let (Ok(trailer) | Err(trailer)) = gathered.unwrap_or(Ok(Trailer::default()));
         let time_ms = pull.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        let trailer = match pull.header.version {
-            Version::FIRST => Trailer::default(),
-            _ => Trailer { time_ms, missed: account.missed(), ..trailer },
+        let trailer = if pull.header.format.has_trailer() {
+            Trailer { time_ms, missed: account.missed(), ..trailer }
+        } else {
+            Trailer::default()
         };
 
         let Answers { entries, blank, datagram_bytes, rng, .. } = &mut self.answers;

@@ -4,13 +4,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use arrayvec::ArrayVec;
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::ReplayTag;
+use loopmix_os::sizing::spool::HOLD;
 use loopmix_os::{Frame, FramePool, ReturnPath, prefetch};
-use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, SenderId, Version};
+use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, SenderId};
 use loopmix_protocol::user::{Direction, FRESHNESS, Pull};
 use loopmix_protocol::{Echo, Epoch, Node, Traffic};
-use loopmix_sizing::spool::HOLD;
 
 use super::Service;
 use super::answers::{Answers, PullAnswer, Request};
@@ -182,10 +182,11 @@ impl<'a> Intake<'a> {
         (header, epoch, sessions): (Header, &'a LiveEpoch, &'a Sessions),
     ) -> Option<Sender<'a>> {
         let accounts = &*self.shared.accounts;
-        let place = match header.version {
-            Version::FIRST => accounts.place_of(header.sender),
-            _ => sessions.place_of(header.sender),
-        }?;
+        let place = if header.format.has_aliases() {
+            sessions.place_of(header.sender)?
+        } else {
+            accounts.place_of(header.sender)?
+        };
         let account = accounts.get(place).filter(|account| account.is_registered.load(Relaxed))?;
         prefetch(account);
         Some(Sender { header, epoch, sessions, place, account, session: sessions.get(place)? })
@@ -255,7 +256,7 @@ impl<'a> Intake<'a> {
         let Opened { sender: Sender { header, account, sessions, session, .. }, label, .. } =
             *opened;
         account.last_epoch.store(header.epoch.0, Relaxed);
-        if header.version == Version::FIRST {
+        if header.format.is_outdated() {
             sessions.note_first_version(session);
         }
         if label.kind == Kind::Pull {
@@ -266,17 +267,16 @@ impl<'a> Intake<'a> {
         }
         self.snapshot.epoch(label.epoch).ok_or(DropReason::EpochEdge)?;
         account.unsaved.sent.increment();
-        let first_delay = (header.version > Version::FIRST).then_some(label.first_delay);
+        let first_delay = header.format.has_label().then_some(label.first_delay);
         Ok(Admission::Packet { epoch: label.epoch, first_delay })
     }
 
-    /// Version 1 does not say when a datagram was sent.
+    /// Only a label says when a datagram was sent.
     fn is_stale(&self, Opened { sender, label, .. }: &Opened) -> bool {
         let length = sender.epoch.topology.parameters().epoch;
         let sent = length.start_of(sender.header.epoch) + label.sent.of(length.get());
         let apart = self.wall.duration_since(sent).unwrap_or_else(|early| early.duration());
-        sender.header.version > Version::FIRST
-            && apart > FRESHNESS + Fraction::resolution(length.get())
+        sender.header.format.has_label() && apart > FRESHNESS + Fraction::resolution(length.get())
     }
 
     fn pull(

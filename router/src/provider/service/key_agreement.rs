@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
 use loopmix_crypto::{Kernel, LinkSecret};
 use loopmix_protocol::Epoch;
 use loopmix_protocol::user::{self, Direction};

@@ -18,11 +18,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
-use loopmix_clock::{Moment, Stopwatch, WallClock};
+use loopmix_base::clock::{Moment, Stopwatch, WallClock};
 use loopmix_crypto::Kernel;
+use loopmix_os::sizing::spool::serves_pulls;
 use loopmix_protocol::Traffic;
 use loopmix_protocol::user::MailboxId;
-use loopmix_sizing::spool::serves_pulls;
 
 use self::answers::Answers;
 pub(crate) use self::intake::Admission;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use loopmix_crypto::{LinkSecret, SecretKey, SecureRng, open_payload};
 use loopmix_os::{Frame, FramePool};
-use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, SenderId, Version};
+use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, LinkFormat, SenderId};
 use loopmix_protocol::user::{
     self, AccountKey, Answer, Content, Cookie, Direction, Missed, Pull, Receipt,
 };
@@ -75,7 +75,7 @@ pub(super) struct Harness {
     /// How many pulls have reached the store reader.
     pub(super) lookups: usize,
     /// What the users' datagrams say.
-    pub(super) version: Version,
+    pub(super) format: LinkFormat,
     pub(super) first_delay: Duration,
     pub(super) clock_lag: Duration,
     rng: SecureRng,
@@ -95,8 +95,8 @@ impl Harness {
         Self::in_folder(tempfile::tempdir().unwrap(), net)
     }
 
-    pub(super) fn with_version(version: Version) -> Self {
-        Self { version, ..Self::new() }
+    pub(super) fn with_version(format: LinkFormat) -> Self {
+        Self { format, ..Self::new() }
     }
 
     fn in_folder(dir: TempDir, net: Net) -> Self {
@@ -122,7 +122,7 @@ impl Harness {
             store,
             store_is_stuck: false,
             lookups: 0,
-            version: Version::LATEST,
+            format: LinkFormat::LATEST,
             first_delay: MS,
             clock_lag: Duration::ZERO,
             rng: SecureRng::from_seed([1; 32]),
@@ -177,9 +177,9 @@ impl Harness {
             sent: Fraction::new(sent, parameters.epoch.get()),
             ..Label::new(kind, EPOCH)
         };
-        let version = self.version;
-        let sender = if version == Version::FIRST { sender } else { account(claimed).alias(EPOCH) };
-        Header { version, link: Link::Client, epoch: EPOCH, sender }.seal(
+        let format = self.format;
+        let sender = if format == LinkFormat::V1 { sender } else { account(claimed).alias(EPOCH) };
+        Header { format, link: Link::Client, epoch: EPOCH, sender }.seal(
             label,
             &key,
             &mut self.rng,

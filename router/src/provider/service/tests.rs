@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use loopmix_crypto::PublicKey;
-use loopmix_protocol::link::Version;
+use loopmix_protocol::link::LinkFormat;
 use loopmix_protocol::user::{AccountKey, Content, Cookie, Missed, Receipt};
 use loopmix_protocol::{Destination, Echo};
 
@@ -20,8 +20,8 @@ fn receipts(slots: &[Slot]) -> Vec<Receipt> {
 
 #[test]
 fn mail_is_sent_again_until_it_is_confirmed() {
-    for version in [Version::FIRST, Version::LATEST] {
-        let mut harness = Harness::with_version(version);
+    for format in [LinkFormat::V1, LinkFormat::LATEST] {
+        let mut harness = Harness::with_version(format);
         harness.deliver(ANN, PULL_SIZE + 1);
         harness.deliver_to(Destination::Mailbox(account(ANN).mailbox()), [0; 16], 1);
         let cookie = harness.cookie(ANN);
@@ -33,7 +33,7 @@ fn mail_is_sent_again_until_it_is_confirmed() {
         let sessions = harness.worker.snapshot.epochs[0].sessions.as_ref().unwrap();
         assert_eq!(
             (harness.status().stored, sessions.first_version_users()),
-            (0, u64::from(version == Version::FIRST))
+            (0, u64::from(format == LinkFormat::V1))
         );
     }
 }
@@ -343,8 +343,8 @@ fn a_datagram_that_was_held_or_has_the_wrong_time_is_refused() {
 
 #[test]
 fn the_maker_of_a_header_cannot_know_how_long_the_provider_holds_its_packet() {
-    for (version, expected) in [(Version::FIRST, 20), (Version::LATEST, 70)] {
-        let mut harness = Harness::with_version(version);
+    for (format, expected) in [(LinkFormat::V1, 20), (LinkFormat::LATEST, 70)] {
+        let mut harness = Harness::with_version(format);
         harness.first_delay = 70 * MS;
         let reply = harness.packet(ANN, &PacketSpec::along(&[0, 2], 20 * MS));
         harness.worker.take_in(&[reply]);

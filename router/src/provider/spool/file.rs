@@ -5,9 +5,9 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use loopmix_disk::files;
+use loopmix_base::disk::files;
 use loopmix_os::MappedTable;
-use loopmix_sizing::spool::{MOST_SLOTS, bytes};
+use loopmix_os::sizing::spool::{MOST_SLOTS, bytes};
 
 use super::Spool;
 

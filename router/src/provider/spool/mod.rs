@@ -22,11 +22,11 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
 use arrayvec::ArrayVec;
-use loopmix_clock::Moment;
+use loopmix_base::clock::Moment;
+use loopmix_os::sizing::spool::{HOLD, SLOT_HEADER_WORDS};
 use loopmix_os::{MappedTable, MappedWords};
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Content;
-use loopmix_sizing::spool::{HOLD, SLOT_HEADER_WORDS};
 use loopmix_store::{Queue, Serial, StoredPacket};
 
 use super::account::{Account, MOST_REFERENCES};

@@ -26,7 +26,7 @@ pub(super) type Make = fn(&BackendConfig) -> Result<Box<dyn Backend>>;
 /// Runs `test` on each backend.
 pub(super) fn on_both(test: impl Fn(Make)) {
     // Each backend opens 128 sockets, and many tests run at once.
-    loopmix_privileges::allow_open_files().unwrap();
+    loopmix_os::privileges::allow_open_files().unwrap();
     println!("on mio");
     test(|config| Ok(Box::new(MioBackend::new(config)?)));
     if !have_io_uring() {

@@ -15,13 +15,13 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use anyhow::{Context, Result, bail, ensure};
+use loopmix_base::sockets::{Transport, listen};
 use loopmix_os::bpf::Hook;
+use loopmix_os::sizing::frames;
 use loopmix_os::{
     Doorbell, FrameArena, FrameSize, Interface, Netlink, XdpHandle, XdpOptions, XdpSocket,
     bind_udp_sender,
 };
-use loopmix_sizing::frames;
-use loopmix_sockets::{Transport, listen};
 use loopmix_xdp_prog::{Error as FilterError, Filter, Traffic};
 
 use self::kernel_path::KernelPath;
@@ -140,7 +140,7 @@ impl XdpBackend {
 
     fn resolver(&self) -> MutexGuard<'_, Resolver> {
         // Each round starts afresh from the kernel's tables, so a broken-off one does no harm.
-        loopmix_threads::lock(&self.resolver)
+        loopmix_base::threads::lock(&self.resolver)
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::{fs, io};
 
+use loopmix_os::sizing::ReceiveBuffer;
 use loopmix_os::{FrameSize, Interface, Netlink, QueueCounts, XdpSupport};
-use loopmix_sizing::ReceiveBuffer;
 use serde::{Deserialize, Serialize};
 
 const VIRTIO: &str = "virtio_net";

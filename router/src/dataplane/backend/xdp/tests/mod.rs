@@ -9,8 +9,8 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
+use loopmix_os::privileges::drop_capabilities;
 use loopmix_os::{Doorbell, Frame};
-use loopmix_privileges::drop_capabilities;
 use loopmix_testkit::{Host, eventually, wait_for};
 use nix::sched::{CloneFlags, setns};
 
@@ -157,7 +157,8 @@ impl Node {
                 queue.room();
                 let pool = queue.pool();
                 let missing = pool.capacity() - pool.available();
-                missing == loopmix_sizing::frames::RECEIVE_RING as usize && queue.in_flight() == 0
+                missing == loopmix_os::sizing::frames::RECEIVE_RING as usize
+                    && queue.in_flight() == 0
             });
         }
     }

@@ -1,0 +1,12 @@
+//! The two clocks of a loopmix process.
+//!
+//! [`WallClock`] gives the time of day, which decides the epoch. [`Stopwatch`] gives monotonic
+//! [`Moment`]s, which decide delays and time-outs. Only drivers read them: the logic is given a [`Now`].
+
+mod monotonic;
+mod now;
+mod wall;
+
+pub use monotonic::{Moment, Stopwatch};
+pub use now::Now;
+pub use wall::WallClock;

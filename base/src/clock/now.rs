@@ -1,0 +1,52 @@
+//! One reading of both clocks.
+
+use std::time::{Duration, SystemTime};
+
+use super::{Moment, Stopwatch, WallClock};
+
+/// As much as a network allows by default.
+const TOLERATED_SECONDS: u64 = 30;
+
+/// The time, as it is given to logic that reads no clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Now {
+    /// For delays and time-outs.
+    pub moment: Moment,
+    /// For epochs. It can step either way between two readings.
+    pub wall: SystemTime,
+}
+
+impl Now {
+    /// Reads both clocks.
+    pub fn read(stopwatch: Stopwatch, clock: &WallClock) -> Self {
+        Self { moment: stopwatch.now(), wall: clock.now() }
+    }
+
+    /// The time `delay` later, if the wall clock does not step.
+    #[must_use]
+    pub fn plus(self, delay: Duration) -> Self {
+        Self { moment: self.moment.plus(delay), wall: self.wall + delay }
+    }
+
+    /// When the wall clock will show `wall`, if it does not step. That is now, if it is past.
+    pub fn moment_of(self, wall: SystemTime) -> Moment {
+        self.moment.plus(wall.duration_since(self.wall).unwrap_or_default())
+    }
+
+    /// Says so if the wall clock is far from the time `theirs`, which is by the clock of `whose`.
+    pub fn disagreement(self, theirs: SystemTime, whose: &str) -> Option<String> {
+        let (apart, side) = match self.wall.duration_since(theirs) {
+            Ok(ahead) => (ahead, "ahead of"),
+            Err(behind) => (behind.duration(), "behind"),
+        };
+        let amount = match apart.as_secs() {
+            ..TOLERATED_SECONDS => return None,
+            seconds @ ..120 => format!("{seconds} seconds"),
+            seconds @ ..172_800 => format!("{} minutes", (seconds + 30) / 60),
+            seconds => format!("{} days", seconds / 86_400),
+        };
+        Some(format!(
+            "this host's clock is {amount} {side} {whose}; set the time, and check the time zone"
+        ))
+    }
+}

@@ -1,0 +1,65 @@
+//! What a member knows of the directory at one time.
+
+use std::time::SystemTime;
+
+use loopmix_base::clock::{Moment, Now};
+use loopmix_protocol::{Epoch, Revision, Topology};
+
+use crate::Mirror;
+use crate::held::{Documents, Held, Revisions};
+
+/// The verified documents in hand, and why others are missing. An epoch's revised document supersedes
+/// its early one, and nothing else ever takes the place of a document that is held.
+#[derive(Clone, Debug, Default)]
+pub struct Catalog {
+    pub(crate) held: Held,
+    pub(crate) problem: Option<String>,
+    /// When a server last gave its time, and that time.
+    pub(crate) server_time: Option<(Moment, SystemTime)>,
+    pub(crate) last_resort: Option<Mirror>,
+}
+
+impl Catalog {
+    /// For tests: one that holds `documents`, in the epoch `current`.
+    pub fn holding(documents: impl IntoIterator<Item = Topology>, current: Epoch) -> Self {
+        let mut catalog = Self::default();
+        documents.into_iter().for_each(|topology| catalog.held.insert(topology, current));
+        catalog
+    }
+
+    /// The topology to draw paths from, for each epoch that has one.
+    pub fn documents(&self) -> &Documents {
+        &self.held.documents
+    }
+
+    /// Every document, as it was signed.
+    pub fn revisions(&self) -> &Revisions {
+        &self.held.revisions
+    }
+
+    /// Says so if a layer has shrunk sharply, in the `current` epoch or a coming one.
+    pub fn shrinkage(&self, current: Epoch) -> Option<String> {
+        self.held.layer_sizes.warning(current)
+    }
+
+    /// What is wrong with the mirrors that failed when last asked.
+    pub fn problem(&self) -> Option<String> {
+        self.problem.clone()
+    }
+
+    /// Says so if this host's clock is far from that of the last web server that answered.
+    pub fn clock_problem(&self, now: Now) -> Option<String> {
+        let (heard, time) = self.server_time?;
+        now.disagreement(time.checked_add(now.moment.since(heard))?, "the directory server's")
+    }
+
+    /// Why there might be no document for the `current` epoch.
+    pub fn why_missing(&self, current: Epoch, now: Now) -> String {
+        let cause = self.clock_problem(now).or_else(|| self.problem()).unwrap_or_else(|| {
+            let id = Revision::Early.of(current);
+            let place = self.last_resort.as_ref().map(|last| last.place_of(id)).unwrap_or_default();
+            format!("{place} does not exist; check that URL, the authority's status, and this host's clock")
+        });
+        format!("there is no topology document for it: {cause}")
+    }
+}
