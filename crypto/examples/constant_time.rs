@@ -1,5 +1,5 @@
 //! A fixed-against-random timing test of unwrapping, in the manner of dudect (Reparaz, Balasch and
-//! Verbauwhede, 2017). `scripts/constant-time` runs it, and docs/kernels.md gives the method.
+//! Verbauwhede, 2017). `scripts/constant-time` runs it; see docs/internals/kernels.md.
 
 #![forbid(unsafe_code)]
 

@@ -31,7 +31,9 @@ struct Page {
 
 impl Page {
     fn all() -> Vec<Self> {
-        let docs = fs::read_dir(checkout("docs")).unwrap().map(|entry| entry.unwrap().path());
+        let list = |folder: PathBuf| fs::read_dir(folder).unwrap().map(|it| it.unwrap().path());
+        let parts = list(checkout("docs")).filter(|path| path.is_dir());
+        let docs = parts.flat_map(list).chain(list(checkout("docs")));
         let paths = docs.chain([checkout("README.md")]).filter(|path| is_markdown(path));
         paths.map(Self::read).collect()
     }
@@ -143,7 +145,7 @@ fn the_shell_examples_run() {
         ran.push(page.path.file_stem().unwrap().to_owned());
     }
     for name in RUNNABLE_PAGES {
-        assert!(ran.contains(&name.into()), "docs/{name}.md has no example that runs");
+        assert!(ran.contains(&name.into()), "{name}.md has no example that runs");
     }
 }
 

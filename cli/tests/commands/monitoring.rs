@@ -67,7 +67,7 @@ fn every_metric_and_label_that_rules_and_dashboard_name_exists_and_promtool_agre
         }
     }
 
-    let manual = read("docs/monitoring.md");
+    let manual = read("docs/guide/monitoring.md");
     let types = page.lines().filter_map(|line| line.strip_prefix("# TYPE loopmix_"));
     let names = Vec::from_iter(types.filter_map(|rest| rest.split(' ').next()));
     assert!(names.contains(&"epoch"), "{page}");

@@ -1,4 +1,4 @@
-//! Real processes under floods, outages and crashes; `docs/robustness.md` describes each scenario.
+//! Real processes under floods, outages and crashes: see `docs/internals/robustness.md`.
 //!
 //! `cargo test` runs short versions, which assert counts that hold even on a starved machine.
 //! `scripts/scenarios` and `scripts/soak` run them at full size, and compare the reported figures

@@ -1,4 +1,4 @@
-//! The part of a filter's header that never changes. `docs/replay-filter.md` has the layout.
+//! The part of a filter's header that never changes. `docs/internals/replay-filter.md` has the layout.
 
 use std::ops::Range;
 

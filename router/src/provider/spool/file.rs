@@ -1,4 +1,4 @@
-//! Making and reopening the spool's file. `docs/formats.md` has the layout.
+//! Making and reopening the spool's file. `docs/spec/formats.md` has the layout.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
