@@ -41,16 +41,26 @@ pub struct Request {
 
 /// An answer.
 #[derive(Debug)]
-pub struct Response(hyper::Response<Full<Bytes>>);
+pub struct Response(hyper::Response<Bytes>);
 
 impl Response {
     /// A plain-text answer that caches must not keep.
     pub fn text(status: StatusCode, text: impl Into<Bytes>) -> Self {
-        let mut response = hyper::Response::new(Full::new(text.into()));
+        let mut response = hyper::Response::new(text.into());
         *response.status_mut() = status;
         Self(response)
             .with_header("content-type", "text/plain; charset=utf-8")
             .with_header("cache-control", "no-store")
+    }
+
+    /// Its status.
+    pub fn status(&self) -> StatusCode {
+        self.0.status()
+    }
+
+    /// Its body.
+    pub fn body(&self) -> &[u8] {
+        self.0.body()
     }
 
     /// Sets a header.
@@ -161,7 +171,7 @@ fn evict(open: &mut VecDeque<(IpAddr, Task<()>)>) {
 async fn converse(stream: TcpStream, handler: Option<Handler>) {
     let handler = &handler;
     let service = service_fn(|request| async move {
-        Ok::<_, Infallible>(answer(request, handler.as_ref()).await.0)
+        Ok::<_, Infallible>(answer(request, handler.as_ref()).await.0.map(Full::new))
     });
     let mut builder = http1::Builder::new();
     builder.keep_alive(false).half_close(true).max_buf_size(MAX_HEAD_BYTES);

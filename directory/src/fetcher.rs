@@ -1,6 +1,7 @@
 //! Which document to ask for, when, and of which mirror. It does no I/O and reads no clock.
 
 use std::collections::VecDeque;
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,9 +10,8 @@ use anyhow::Result;
 use loopmix_base::clock::{Moment, Now};
 use loopmix_protocol::{Descriptor, DocumentId, Epoch, Revision, Topology};
 
-use crate::request::Forbidden;
 use crate::source::{NotTrusted, Source, check};
-use crate::{CachedDocument, Catalog, Mirror, Network, Request, Response};
+use crate::{CachedDocument, Catalog, Lookup, Mirror, Network, Request, Response};
 
 /// How often to ask, and how long at most to back off, while the current document is missing.
 const EAGER: Duration = Duration::from_millis(250);
@@ -58,12 +58,9 @@ struct Pass {
 
 /// The search for one document. Any source may be withholding it, so all are asked in turn.
 struct Search {
-    id: DocumentId,
+    lookup: Lookup,
     /// The first is being asked.
     sources: VecDeque<usize>,
-    /// An object store answers 403 for a missing file. That is a refusal only if it also refuses a
-    /// document that is known to exist, which is then being asked for.
-    is_checking_refusal: bool,
 }
 
 /// Keeps the documents of the coming epochs at hand. It has one request out at a time.
@@ -152,25 +149,22 @@ impl Fetcher {
         let Some(mut search) = self.search.take() else { return };
         let Some(&asked) = search.sources.front() else { return };
         let current = self.current(now);
-        let known = Revision::Early.of(current);
+        let id = search.lookup.id();
         let source = &mut self.sources[asked];
-        let file = match (file, &source.mirror) {
-            (file, _) if search.is_checking_refusal => file.map(|_| None),
-            (Err(cause), Mirror::Web(url)) if cause.is::<Forbidden>() && search.id != known => {
-                let request = Request { limit: 1, ..Mirror::request(url, known) };
+        let file = match search.lookup.handle_file(file, &source.mirror, current) {
+            ControlFlow::Break(file) => file,
+            ControlFlow::Continue(request) => {
                 self.send(request);
-                self.search = Some(Search { is_checking_refusal: true, ..search });
+                self.search = Some(search);
                 return;
             }
-            (file, _) => file,
         };
-        if let Some((topology, document)) = source.judge(search.id, file, &self.network, now.moment)
-        {
+        if let Some((topology, document)) = source.judge(id, file, &self.network, now.moment) {
             Arc::make_mut(&mut self.catalog).held.insert(topology, current);
-            self.actions.push_back(FetchAction::Store(search.id, document));
+            self.actions.push_back(FetchAction::Store(id, document));
         } else {
             search.sources.pop_front();
-            self.ask_next(search.id, search.sources);
+            self.ask_next(id, search.sources);
         }
     }
 
@@ -289,7 +283,7 @@ impl Fetcher {
             Mirror::Web(url) => self.send(Mirror::request(url, id)),
             Mirror::Folder(folder) => self.actions.push_back(FetchAction::Read(folder.clone(), id)),
         }
-        self.search = Some(Search { id, sources, is_checking_refusal: false });
+        self.search = Some(Search { lookup: Lookup::new(id), sources });
     }
 
     fn send(&mut self, request: Request) {

@@ -6,13 +6,11 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, anyhow, ensure};
 use loopmix_base::disk::text;
-use loopmix_protocol::DocumentId;
 use ureq::Agent;
 use ureq::http::{HeaderMap, header};
 use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
 
-use crate::request::Forbidden;
-use crate::{Mirror, Request, Response, Url, read_document};
+use crate::{Request, Response, Url};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -60,27 +58,6 @@ impl WebClient {
         let read = response.into_body().into_reader().take(limit as u64).read_to_end(&mut body);
         let truncation = read.err().map(|error| error.to_string());
         Ok(Response { status: status.as_u16(), server_time, body, truncation })
-    }
-
-    /// Gets one document from `mirror`, if it has it. An object store answers 403 for a missing file,
-    /// so that is a refusal only if it also refuses a document that is `known` to exist.
-    pub fn fetch(
-        &self,
-        mirror: &Mirror,
-        id: DocumentId,
-        known: DocumentId,
-    ) -> Result<Option<Vec<u8>>> {
-        let url = match mirror {
-            Mirror::Folder(folder) => return read_document(folder, id),
-            Mirror::Web(url) => url,
-        };
-        match self.send(&Mirror::request(url, id))?.file() {
-            Err(cause) if cause.is::<Forbidden>() && id != known => self
-                .send(&Request { limit: 1, ..Mirror::request(url, known) })?
-                .file()
-                .map(|_| None),
-            fetched => fetched,
-        }
     }
 
     /// The first `limit` bytes at `url`, or `None` if there is nothing there.

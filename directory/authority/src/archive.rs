@@ -7,19 +7,20 @@
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::io::Write;
-use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use loopmix_base::disk::files;
+use loopmix_directory::CachedDocument;
 use loopmix_protocol::{
-    DocumentId, Epoch, Identity, NodeId, Parameters, Quorum, Revision, SignedTopology, Topology,
+    Descriptor, DocumentId, Epoch, Identity, NodeId, Parameters, Quorum, Revision, SignedTopology,
+    Topology,
 };
 
 use crate::marks::Marks;
+use crate::storage::{Record, Storage, Stored};
 
 /// A document that is on disk, and served.
 struct Published {
@@ -38,7 +39,7 @@ impl Published {
 pub(crate) struct Archive {
     identity: Identity,
     quorum: Quorum,
-    folder: PathBuf,
+    storage: Box<dyn Storage>,
     marks: Marks,
     published: BTreeMap<DocumentId, Published>,
     /// What this authority has signed, and too few others have yet.
@@ -48,34 +49,33 @@ pub(crate) struct Archive {
 }
 
 impl Archive {
-    pub(crate) fn open(state_dir: &Path, identity: Identity, quorum: Quorum) -> Result<Self> {
-        let folder = state_dir.join("topology");
-        files::private_dir(&folder)?;
+    pub(crate) fn new(stored: Stored, storage: Box<dyn Storage>, quorum: Quorum) -> Self {
+        let Stored { identity, marks, documents } = stored;
         let mut archive = Self {
             identity,
             quorum,
-            folder,
-            marks: Marks::open(state_dir)?,
+            storage,
+            marks: Marks::default(),
             published: BTreeMap::new(),
             pending: BTreeMap::new(),
             changes: 0,
         };
-        for (id, path) in files::documents_in(&archive.folder) {
+        marks.into_iter().for_each(|id| archive.marks.note(id));
+        for CachedDocument { id, path, content } in documents {
             archive.marks.note(id);
-            if let Err(cause) = archive.load(id, &path) {
+            if let Err(cause) = content.and_then(|file| archive.load(id, file)) {
                 log::error!(
                     "cannot serve {}: {cause:#}; asking the mirrors and the nodes for a copy",
                     path.display()
                 );
             }
         }
-        Ok(archive)
+        archive
     }
 
     /// Only the operator can write to the folder. So a document of another key is one that this
     /// authority has inherited, and members may hold. It is signed again as it is.
-    fn load(&mut self, id: DocumentId, path: &Path) -> Result<()> {
-        let file = files::read_at_most(path, Topology::MAX_BYTES + 1)?;
+    fn load(&mut self, id: DocumentId, file: Vec<u8>) -> Result<()> {
         let (publisher, mut signed) = SignedTopology::read(&file, |_| true)?;
         ensure!(signed.topology().id() == id, "it describes epoch {}", signed.topology().id());
         if publisher == self.key() {
@@ -149,6 +149,12 @@ impl Archive {
         self.up_to(Epoch(u32::MAX))
     }
 
+    /// The documents that members may hold in the epoch `current`, and it does not.
+    pub(crate) fn lacking(&self, current: Epoch) -> Vec<DocumentId> {
+        let ids = DocumentId::all(current, current.plus(Descriptor::EPOCHS_AHEAD));
+        ids.filter(|&id| self.topology(id).is_none()).collect()
+    }
+
     /// Whether it holds the document with enough signatures.
     pub(crate) fn is_complete(&self, id: DocumentId) -> bool {
         self.published.get(&id).is_some_and(|held| held.signed.is_valid_for(&self.quorum))
@@ -166,7 +172,7 @@ impl Archive {
         if signed.is_valid_for(&self.quorum) {
             return self.publish(signed);
         }
-        self.marks.record(id)?;
+        self.marks.record(id, &mut *self.storage)?;
         self.pending.insert(id, signed);
         Ok(())
     }
@@ -202,17 +208,16 @@ impl Archive {
         let id = signed.topology().id();
         let file = signed.write(&self.identity);
         ensure!(file.len() <= Topology::MAX_BYTES, "there are too many nodes for one document");
-        let path = self.folder.join(id.file_name());
-        let written = files::replace(&path, &file);
+        let written = self.storage.write(Record::Document(id, &file));
         // Even a write that failed late has left a file, which a mirror may have copied.
-        if !path.exists() {
+        if !self.storage.has_document(id) {
             return written;
         }
         self.marks.note(id);
         self.pending.remove(&id);
         self.published.insert(id, Published::new(signed, file));
         self.changes += 1;
-        written.and(self.marks.record(id))
+        written.and(self.marks.record(id, &mut *self.storage))
     }
 
     /// Call this after publishing, when the nodes' descriptors have shown that the clock is right.
@@ -223,19 +228,22 @@ impl Archive {
         };
         self.pending.retain(|_, signed| is_valid(signed));
         self.published.retain(|_, published| is_valid(&published.signed));
-        let oldest = self.published.keys().next().map(|id| id.epoch);
-        for (_, path) in files::by_epoch(&self.folder).iter().filter(|(e, _)| Some(*e) < oldest) {
-            let _ = std::fs::remove_file(path);
+        if let Some(oldest) = self.published.keys().next() {
+            self.storage.remove_before(oldest.epoch);
         }
     }
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
+    use std::path::Path;
+
+    use loopmix_base::disk::key_file;
     use loopmix_crypto::SecretKey;
     use loopmix_protocol::{EpochKeys, Node, Position};
 
     use super::*;
+    use crate::storage::StateFolder;
 
     const EPOCH: Epoch = Epoch(1000);
 
@@ -251,10 +259,14 @@ mod tests {
         topology.unwrap().with_revision(id.revision)
     }
 
-    fn open(dir: &Path, seed: u8) -> Archive {
+    /// The archive in `dir`, for the identity of this `seed`.
+    pub(crate) fn open(dir: &Path, seed: u8) -> Archive {
         let identity = Identity::from_seed(&[seed; 32]);
         let quorum = Quorum::single(identity.id());
-        Archive::open(dir, identity, quorum).unwrap()
+        // Only the first call for a folder makes the file.
+        let _ = key_file::create_identity(dir, &identity);
+        let (folder, stored) = StateFolder::open(dir).unwrap();
+        Archive::new(Stored { identity, ..stored }, Box::new(folder), quorum)
     }
 
     #[test]

@@ -9,7 +9,8 @@ use loopmix_protocol::link::SenderId;
 use loopmix_protocol::{Health, NodeId, Position, SelfTest, Topology, printable};
 
 use crate::config::{AuthorityConfig, Member};
-use crate::descriptor_table::{DescriptorTable, Heard, Incompatibility, Time};
+use crate::descriptor_table::{DescriptorTable, Heard, Incompatibility};
+use crate::time::Time;
 
 /// Why a node should not be listed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]

@@ -15,9 +15,10 @@ use loopmix_protocol::{
 use crate::archive::Archive;
 use crate::assessment::{Assessment, Unfit};
 use crate::config::{AuthorityConfig, Member};
-use crate::descriptor_table::{DescriptorTable, Time};
+use crate::descriptor_table::DescriptorTable;
 use crate::pace::Pace;
 use crate::tally::{NoTopology, tally};
+use crate::time::Time;
 
 /// Before an urgent document goes out incomplete, no node has appeared for this long.
 const GATHERING: Duration = Duration::from_secs(3);

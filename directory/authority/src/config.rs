@@ -179,11 +179,13 @@ impl AuthorityConfig {
         self.members.get(self.members.binary_search_by_key(id, |member| member.id).ok()?)
     }
 
-    pub(super) fn listen(&self) -> SocketAddr {
+    /// Where it serves HTTP.
+    pub fn listen(&self) -> SocketAddr {
         self.settings.listen
     }
 
-    pub(super) fn state_dir(&self) -> &Path {
+    /// The folder with its identity and its documents.
+    pub fn state_dir(&self) -> &Path {
         &self.settings.state_dir
     }
 

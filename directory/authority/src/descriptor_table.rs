@@ -8,6 +8,7 @@ use loopmix_protocol::{Contact, Descriptor, DocumentError, Epoch, NodeId, Parame
 
 use crate::config::{AuthorityConfig, Member};
 use crate::pace::Pace;
+use crate::time::Time;
 
 /// A descriptor may be this much older or newer than the allowed clock skew explains.
 const TRANSIT: Duration = Duration::from_secs(10);
@@ -85,19 +86,6 @@ impl Heard {
     /// After a jump of our clock no node vouches for it, so no far-off epoch gets signed.
     pub(crate) fn vouches_for_clock(&self, parameters: &Parameters, time: Time) -> bool {
         clocks_agree(parameters, self.descriptor.issued() + time.now.since(self.at), time.wall)
-    }
-}
-
-/// One reading of both clocks. The monotonic one starts with the authority.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Time {
-    pub(crate) wall: SystemTime,
-    pub(crate) now: Moment,
-}
-
-impl Time {
-    pub(crate) fn uptime(self) -> Duration {
-        self.now.since(Moment::default())
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use loopmix_protocol::{Epoch, NodeId};
 
 use crate::config::AuthorityConfig;
-use crate::descriptor_table::Time;
+use crate::time::Time;
 
 /// Up to this many nodes post in every polling interval, which keeps the status fresher.
 const SMALL_NETWORK: usize = 100;

@@ -7,10 +7,9 @@ use std::time::Duration;
 use anyhow::Result;
 use loopmix_base::clock::Moment;
 use loopmix_crypto::SecureRng;
-use loopmix_protocol::{Descriptor, DocumentId, Epoch, NodeId, Revision, SignedTopology, Wanted};
+use loopmix_protocol::{DocumentId, Epoch, NodeId, SignedTopology, Wanted};
 use rand::RngExt;
 
-use crate::AuthorityConfig;
 use crate::archive::Archive;
 
 /// How long signing waits for a node's documents. Each node gets this once, since it may be lying.
@@ -21,11 +20,6 @@ pub(crate) struct Recovery {
     token: u64,
     /// What each node last claimed, and when it first did.
     claims: HashMap<NodeId, (Vec<DocumentId>, Moment)>,
-}
-
-fn lacking(archive: &Archive, current: Epoch) -> Vec<DocumentId> {
-    let ids = DocumentId::all(current, current.plus(Descriptor::EPOCHS_AHEAD));
-    ids.filter(|&id| archive.topology(id).is_none()).collect()
 }
 
 /// Takes a `document` that enough authorities have signed.
@@ -40,24 +34,9 @@ pub(crate) fn recover(archive: &mut Archive, document: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// A mirror that fails is asked no further, and does not stop the authority.
-pub(crate) fn ask_mirrors(config: &AuthorityConfig, archive: &mut Archive, current: Epoch) {
-    for mirror in &config.mirrors {
-        for id in lacking(archive, current) {
-            let fetched = config.web.fetch(mirror, id, Revision::Early.of(current));
-            if let Err(cause) = fetched
-                .and_then(|found| found.map(|document| recover(archive, &document)).transpose())
-            {
-                log::warn!("cannot check {}: {cause:#}", mirror.place_of(id));
-                break;
-            }
-        }
-    }
-}
-
 impl Recovery {
-    pub(crate) fn new() -> Self {
-        Self { token: SecureRng::new().random(), claims: HashMap::new() }
+    pub(crate) fn new(rng: &mut SecureRng) -> Self {
+        Self { token: rng.random(), claims: HashMap::new() }
     }
 
     /// Whether this is where nodes have been told to post documents.
@@ -74,7 +53,7 @@ impl Recovery {
         current: Epoch,
         now: Moment,
     ) -> Option<Wanted> {
-        let mut documents = lacking(archive, current);
+        let mut documents = archive.lacking(current);
         documents.retain(|id| held.contains(id));
         if documents.is_empty() {
             return None;
@@ -92,17 +71,15 @@ impl Recovery {
 
 #[cfg(test)]
 mod tests {
-    use loopmix_protocol::{Identity, Quorum};
+    use loopmix_protocol::Revision;
 
     use super::*;
 
     #[test]
     fn a_node_that_claims_documents_and_brings_none_holds_signing_up_once() {
         let dir = tempfile::tempdir().unwrap();
-        let identity = Identity::from_seed(&[1; 32]);
-        let quorum = Quorum::single(identity.id());
-        let mut archive = Archive::open(dir.path(), identity, quorum).unwrap();
-        let mut recovery = Recovery::new();
+        let mut archive = crate::archive::tests::open(dir.path(), 1);
+        let mut recovery = Recovery::new(&mut SecureRng::from_seed([1; 32]));
         let held = [9, 10, 18, 19].map(|epoch| Revision::Early.of(Epoch(epoch)));
         for (seconds, is_pending) in [(0, true), (9, true), (10, false), (500, false)] {
             let now = Moment::default().plus(Duration::from_secs(seconds));

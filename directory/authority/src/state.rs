@@ -11,21 +11,22 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use loopmix_base::clock::{Moment, Stopwatch, WallClock};
-use loopmix_base::disk::key_file;
+use loopmix_base::clock::Moment;
+use loopmix_crypto::SecureRng;
 use loopmix_protocol::{Epoch, NodeId, Position};
 
 pub use self::status::{AuthorityStatus, NodeHealth};
-use crate::AuthorityConfig;
 use crate::archive::Archive;
 use crate::assessment::{Assessment, Evidence, Unfit};
 use crate::ballot::Knowledge;
-use crate::config::Peer;
-use crate::descriptor_table::{DescriptorTable, Time};
+use crate::config::{AuthorityConfig, Peer};
+use crate::descriptor_table::DescriptorTable;
 use crate::key_log::KeyLog;
 use crate::probation::Probation;
-use crate::recovery::{self, Recovery};
+use crate::recovery::Recovery;
 use crate::schedule::{self, Step};
+use crate::storage::{Storage, Stored};
+use crate::time::Time;
 
 const SHORTEST_TICK: Duration = Duration::from_millis(100);
 const LONGEST_TICK: Duration = Duration::from_secs(2);
@@ -40,7 +41,7 @@ pub(crate) struct AuthorityState {
     config: AuthorityConfig,
     table: DescriptorTable,
     key_log: KeyLog,
-    archive: Archive,
+    pub(crate) archive: Archive,
     recovery: Recovery,
     assessment: Assessment,
     /// When that was made, and from what.
@@ -52,8 +53,6 @@ pub(crate) struct AuthorityState {
     messages: BTreeMap<(u64, Step), Bytes>,
     /// What was wrong with each of them in the last round, by its place in the quorum.
     peer_problems: BTreeMap<usize, String>,
-    clock: WallClock,
-    stopwatch: Stopwatch,
     /// What has gone wrong so far in this round, and what did in the last.
     round_problem: Option<String>,
     problem: Option<String>,
@@ -70,27 +69,26 @@ struct Inputs {
 }
 
 impl AuthorityState {
-    pub(crate) fn open(config: AuthorityConfig, clock: WallClock) -> Result<Self> {
-        let identity = key_file::read_identity(config.state_dir())?;
-        let id = identity.id();
-        let mut archive = Archive::open(config.state_dir(), identity, config.quorum(id)?)?;
-        recovery::ask_mirrors(&config, &mut archive, config.parameters.epoch.epoch_at(clock.now()));
-        archive.check_compatible(&config.parameters)?;
-        let stopwatch = Stopwatch::start();
+    pub(crate) fn new(
+        config: AuthorityConfig,
+        stored: Stored,
+        storage: Box<dyn Storage>,
+        rng: &mut SecureRng,
+    ) -> Result<Self> {
+        let id = stored.identity.id();
+        let archive = Archive::new(stored, storage, config.quorum(id)?);
         Ok(Self {
             config,
-            table: DescriptorTable::new(id, stopwatch.now()),
+            table: DescriptorTable::new(id, Moment::default()),
             key_log: KeyLog::default(),
             archive,
-            recovery: Recovery::new(),
+            recovery: Recovery::new(rng),
             assessment: Assessment::default(),
             assessed: None,
             last_fit: HashMap::new(),
             probation: Probation::default(),
             messages: BTreeMap::new(),
             peer_problems: BTreeMap::new(),
-            clock,
-            stopwatch,
             round_problem: None,
             problem: None,
             logged: None,
@@ -139,10 +137,6 @@ impl AuthorityState {
 
     fn assessment_gap(&self) -> Duration {
         ASSESSMENT_GAP_PER_NODE * self.config.members.len() as u32
-    }
-
-    pub(crate) fn time(&self) -> Time {
-        Time { wall: self.clock.now(), now: self.stopwatch.now() }
     }
 
     fn current(&self, time: Time) -> Epoch {

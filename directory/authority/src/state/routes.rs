@@ -5,22 +5,25 @@ use loopmix_protocol::{Acceptance, Candidates, DocumentId, KeyAnswer, KeyQuestio
 
 use super::AuthorityState;
 use crate::assessment::Unfit;
-use crate::descriptor_table::{Refusal, Time};
+use crate::descriptor_table::Refusal;
 use crate::pace::Pace;
 use crate::recovery;
 use crate::schedule::Step;
+use crate::time::Time;
 
 impl AuthorityState {
     pub(crate) fn body_limit(&self, path: &str) -> usize {
         if self.recovery.is_upload(path) { Topology::MAX_BYTES } else { MAX_BODY_BYTES }
     }
 
-    pub(crate) fn answer(&mut self, request: &Request) -> Response {
+    pub(crate) fn answer(&mut self, request: &Request, time: Time) -> Response {
         let path = request.path.as_str();
         let response = match request.method {
-            Method::POST if path == "/descriptors" => Some(self.answer_descriptor(&request.body)),
+            Method::POST if path == "/descriptors" => {
+                Some(self.answer_descriptor(&request.body, time))
+            }
             Method::POST if self.recovery.is_upload(path) => Some(self.recover(&request.body)),
-            Method::GET | Method::HEAD => self.get(request),
+            Method::GET | Method::HEAD => self.get(request, time),
             _ => None,
         };
         response.unwrap_or_else(|| {
@@ -31,10 +34,10 @@ impl AuthorityState {
         })
     }
 
-    fn get(&self, request: &Request) -> Option<Response> {
+    fn get(&self, request: &Request, time: Time) -> Option<Response> {
         let path = request.path.as_str();
         if let Some(question) = KeyQuestion::from_path(path) {
-            return Some(Response::text(StatusCode::OK, self.testify(question, self.time())));
+            return Some(Response::text(StatusCode::OK, self.testify(question, time)));
         }
         if path == Candidates::PATH {
             return Some(Response::text(StatusCode::OK, self.probation.document()?));
@@ -53,13 +56,13 @@ impl AuthorityState {
         Some(response.with_header("cache-control", "public, max-age=604800, immutable"))
     }
 
-    pub(super) fn testify(&self, question: KeyQuestion, time: Time) -> Vec<u8> {
+    fn testify(&self, question: KeyQuestion, time: Time) -> Vec<u8> {
         let is_used = self.key_log.has(&question.node, question.key);
         KeyAnswer::new(question, is_used, time.wall - time.uptime()).sign(self.archive.identity())
     }
 
-    fn answer_descriptor(&mut self, descriptor: &[u8]) -> Response {
-        match self.take_descriptor(descriptor, self.time()) {
+    fn answer_descriptor(&mut self, descriptor: &[u8], time: Time) -> Response {
+        match self.take_descriptor(descriptor, time) {
             Ok(acceptance) => Response::text(StatusCode::OK, acceptance.to_string()),
             Err(refusal @ Refusal::NotAdmitted(_)) => {
                 Response::text(StatusCode::FORBIDDEN, format!("{refusal}\n"))

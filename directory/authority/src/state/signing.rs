@@ -6,9 +6,9 @@ use anyhow::{Context, Result, bail};
 use loopmix_protocol::{Ballot, DocumentId, Revision, SignedTopology, Vote, split_bundle};
 
 use super::AuthorityState;
-use crate::descriptor_table::Time;
 use crate::round::Round;
 use crate::schedule::{self, Step};
+use crate::time::Time;
 
 const SPARE_NODES: usize = 100;
 

@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 use super::AuthorityState;
 use crate::assessment::Unfit;
 use crate::config::{Member, Peer};
-use crate::descriptor_table::{Incompatibility, Time};
+use crate::descriptor_table::Incompatibility;
 use crate::pace::Pace;
 use crate::round::Round;
+use crate::time::Time;
 
 const EQUIVOCATION: &str =
     "it has signed two different votes in one round, so its key may be stolen";
@@ -67,17 +68,13 @@ pub struct NodeHealth {
 }
 
 impl AuthorityState {
-    pub(crate) fn status(&mut self) -> AuthorityStatus {
-        self.status_at(self.time())
-    }
-
-    pub(crate) fn summary(&self) -> String {
-        let posting = self.table.count_present(&self.config, self.time().now);
+    pub(crate) fn summary(&self, time: Time) -> String {
+        let posting = self.table.count_present(&self.config, time.now);
         let admitted = self.config.members.len();
         self.problem.clone().unwrap_or(format!("{posting} of {admitted} nodes are posting"))
     }
 
-    pub(super) fn status_at(&mut self, time: Time) -> AuthorityStatus {
+    pub(crate) fn status(&mut self, time: Time) -> AuthorityStatus {
         self.refresh(time);
         let epoch = self.current(time);
         let topology = self.archive.in_force(epoch);

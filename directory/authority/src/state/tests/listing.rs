@@ -20,11 +20,16 @@ struct Harness {
     changes: BTreeMap<u8, Change>,
 }
 
+fn open(config: AuthorityConfig) -> AuthorityState {
+    let (folder, stored) = StateFolder::open(config.state_dir()).unwrap();
+    AuthorityState::new(config, stored, Box::new(folder), &mut rng()).unwrap()
+}
+
 impl Harness {
     fn new(nodes: &[u8]) -> Self {
         let dir = folder(AUTHORITY);
-        let state = AuthorityState::open(config(dir.path(), "", nodes), WallClock::default());
-        Self { state: state.unwrap(), dir, seconds: 0, started: 0, changes: BTreeMap::new() }
+        let state = open(config(dir.path(), "", nodes));
+        Self { state, dir, seconds: 0, started: 0, changes: BTreeMap::new() }
     }
 
     /// With all documents signed, a minute into the first epoch.
@@ -35,7 +40,7 @@ impl Harness {
     }
 
     fn restart(&mut self) {
-        self.state = AuthorityState::open(self.state.config.clone(), WallClock::default()).unwrap();
+        self.state = open(self.state.config.clone());
         self.started = self.seconds;
     }
 
@@ -86,7 +91,7 @@ impl Harness {
     }
 
     fn status(&mut self) -> AuthorityStatus {
-        self.state.status_at(self.time())
+        self.state.status(self.time())
     }
 
     fn candidates(&self, ahead: u32) -> Vec<String> {

@@ -1,18 +1,23 @@
 //! Whole authorities on a virtual clock, with nodes that the tests play.
 
 mod listing;
+mod lone_core;
 mod voting;
 
 use std::path::Path;
 
+use loopmix_base::clock::Now;
 use loopmix_base::config::ConfigFile;
+use loopmix_base::disk::key_file;
 use loopmix_crypto::{Geometry, SecretKey};
+use loopmix_directory::{Request, Response};
 use loopmix_protocol::{
     Descriptor, DocumentId, EpochKeys, EpochLength, Health, Identity, Revision, SelfTest, Topology,
 };
 use tempfile::TempDir;
 
 use super::*;
+use crate::{AuthorityAction, AuthorityCore, StateFolder};
 
 const FIRST: Epoch = Epoch(1_500_000);
 
@@ -34,6 +39,38 @@ fn time(seconds: u64, started: u64) -> Time {
         wall: EpochLength::DEFAULT.start_of(FIRST) + Duration::from_secs(seconds),
         now: Moment::default().plus(Duration::from_secs(seconds - started)),
     }
+}
+
+/// The same for a core, which counts its own uptime.
+fn now(seconds: u64) -> Now {
+    let Time { wall, now } = time(seconds, 0);
+    Now { moment: now, wall }
+}
+
+fn rng() -> SecureRng {
+    SecureRng::from_seed([1; 32])
+}
+
+fn new_core(config: &AuthorityConfig, now: Now) -> AuthorityCore {
+    let (folder, stored) = StateFolder::open(config.state_dir()).unwrap();
+    AuthorityCore::new(config.clone(), stored, folder, &mut rng(), now).unwrap()
+}
+
+/// A core that has no mirrors, and so listens at once.
+fn started_core(config: &AuthorityConfig, now: Now) -> AuthorityCore {
+    let mut core = new_core(config, now);
+    assert!(matches!(core.poll_action(now), Some(AuthorityAction::Started(Ok(())))));
+    core
+}
+
+fn get(core: &mut AuthorityCore, path: &str, now: Now) -> Response {
+    let url = format!("http://192.0.2.1{path}").parse().unwrap();
+    core.handle_request(&Request::get(url, usize::MAX), now)
+}
+
+fn post(core: &mut AuthorityCore, node: u8, descriptor: &Descriptor, now: Now) {
+    let url = "http://192.0.2.1/descriptors".parse().unwrap();
+    core.handle_request(&Request::post(url, descriptor.sign(&identity(node))), now);
 }
 
 /// A config that admits `nodes`, each named by its number. The tens give its layer.

@@ -4,6 +4,7 @@
 //! which of them each other authority hears. It also adds the liar's
 //! signature to every document that anybody has signed.
 
+use anyhow::{Context, bail};
 use loopmix_protocol::{Quorum, SignedTopology, split_bundle};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
@@ -42,9 +43,19 @@ const NO_FAULTS: Faults =
 struct Instance {
     index: usize,
     is_liar: bool,
-    state: AuthorityState,
-    started: u64,
+    config: AuthorityConfig,
+    core: AuthorityCore,
     _dir: TempDir,
+}
+
+/// What becomes of every attempt to fetch one message or document in a round.
+#[derive(Clone, Copy)]
+enum Fate {
+    Lost,
+    /// The instance at this place answers.
+    From(usize),
+    /// It answers with its message of the round before.
+    Late(usize),
 }
 
 struct Simulation {
@@ -52,6 +63,8 @@ struct Simulation {
     quorum: Quorum,
     instances: Vec<Instance>,
     rng: Xoshiro256PlusPlus,
+    /// By the place of the instance that asks, and the URL.
+    fates: HashMap<(usize, String), Fate>,
     /// Every document that has been signed, with all the signatures that exist for it.
     signed: Vec<SignedTopology>,
 }
@@ -66,9 +79,8 @@ impl Simulation {
         let lines = format!("epochs_ahead = 1\nauthorities = [{entries}]");
         let start = |index: usize, is_liar, nodes: &[u8]| {
             let dir = folder(FIRST_SEED + index as u8);
-            let state =
-                AuthorityState::open(config(dir.path(), &lines, nodes), WallClock::default());
-            Instance { index, is_liar, state: state.unwrap(), started: 0, _dir: dir }
+            let config = config(dir.path(), &lines, nodes);
+            Instance { index, is_liar, core: started_core(&config, now(0)), config, _dir: dir }
         };
         let first_honest = usize::from(faults.has_liar || faults.has_dead);
         let honest = (first_honest..faults.authorities).map(|index| start(index, false, &NODES));
@@ -77,132 +89,115 @@ impl Simulation {
             instances.push(start(0, true, &[0, 12, 13, INTRUDER]));
             instances.push(start(0, true, &[0, 12, 14, INTRUDER]));
         }
-        let quorum = instances[0].state.archive.quorum().clone();
+        let quorum = instances[0].core.state().archive.quorum().clone();
         Self {
             faults,
             quorum,
             instances,
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
+            fates: HashMap::new(),
             signed: Vec::new(),
         }
     }
 
     fn run(faults: Faults, seed: u64) -> Self {
         let mut simulation = Self::new(faults, seed);
-        simulation.post_descriptors(START - 10, true);
+        for place in 0..simulation.instances.len() {
+            simulation.post_descriptors(place, START - 10);
+        }
+        simulation.run_until(now(START - 1), now(START - 1));
         for round in 0..10 {
             let seconds = START + round * ROUND_SECONDS;
-            simulation.round(seconds);
-            simulation.restart_some(seconds);
+            let last_second = seconds + ROUND_SECONDS - 1;
+            simulation.run_until(now(seconds), now(last_second));
+            simulation.collect_signatures(now(last_second));
+            simulation.restart_some(last_second);
         }
         simulation
     }
 
     /// Nodes tell the authorities different things, so that the liar's vote breaks ties.
-    fn post_descriptors(&mut self, seconds: u64, to_all: bool) {
-        for instance in self.instances.iter_mut().filter(|i| to_all || i.started == seconds) {
-            let time = time(seconds, instance.started);
-            for node in NODES.into_iter().chain([INTRUDER]) {
-                let mut descriptor = descriptor(node, instance.state.archive.key(), time);
-                if node > STEADY && self.rng.random_bool(0.3) {
-                    descriptor.health.as_mut().unwrap().self_test = SelfTest::Failed;
-                }
-                let _ = instance.state.take_descriptor(&descriptor.sign(&identity(node)), time);
+    fn post_descriptors(&mut self, place: usize, seconds: u64) {
+        let core = &mut self.instances[place].core;
+        for node in NODES.into_iter().chain([INTRUDER]) {
+            let mut descriptor = descriptor(node, core.state().archive.key(), time(seconds, 0));
+            if node > STEADY && self.rng.random_bool(0.3) {
+                descriptor.health.as_mut().unwrap().self_test = SelfTest::Failed;
             }
+            post(core, node, &descriptor, now(seconds));
         }
     }
 
     fn restart_some(&mut self, seconds: u64) {
-        for instance in self.instances.iter_mut().filter(|instance| !instance.is_liar) {
-            if self.rng.random_bool(self.faults.restarts) {
-                let config = instance.state.config.clone();
-                instance.state = AuthorityState::open(config, WallClock::default()).unwrap();
-                instance.started = seconds;
+        for place in 0..self.instances.len() {
+            let instance = &mut self.instances[place];
+            if !instance.is_liar && self.rng.random_bool(self.faults.restarts) {
+                instance.core = started_core(&instance.config, now(seconds));
+                self.post_descriptors(place, seconds);
             }
         }
-        self.post_descriptors(seconds, false);
     }
 
-    /// The instances that the one at `place` hears in one step, and whether each is a round late.
-    fn heard_by(&mut self, place: usize) -> Vec<(usize, bool)> {
-        let twin = self.instances.len() - 1 - self.rng.random_range(0..2);
-        let mut heard = Vec::new();
-        for (from, sender) in self.instances.iter().enumerate() {
-            let loss = match (sender.is_liar, self.instances[place].is_liar) {
-                (true, _) if from != twin => 1.0,
-                (true, _) => 0.3,
-                (false, true) => 0.0,
-                (false, false) => self.faults.loss,
-            };
-            let is_lost = self.rng.random_bool(loss);
-            if sender.index != self.instances[place].index && (!is_lost || self.rng.random()) {
-                heard.push((from, is_lost));
+    /// Polls every core at `now`, and at each time-out up to `end`.
+    fn run_until(&mut self, mut now: Now, end: Now) {
+        self.fates.clear();
+        while now.moment <= end.moment {
+            for place in 0..self.instances.len() {
+                while let Some(AuthorityAction::Request(id, request)) =
+                    self.instances[place].core.poll_action(now)
+                {
+                    let response = self.deliver(place, &request, now);
+                    self.instances[place].core.handle_response(id, response, now);
+                }
+            }
+            let timeouts = self.instances.iter().filter_map(|i| i.core.poll_timeout());
+            now = now.plus(timeouts.min().unwrap().since(now.moment));
+        }
+    }
+
+    fn deliver(&mut self, place: usize, request: &Request, now: Now) -> Result<Response> {
+        let (host, path) = request.url.host_and_path();
+        let index = host.rsplit_once(':').unwrap().1.parse::<usize>()? - 1;
+        let fresh = self.draw_fate(place, index);
+        match *self.fates.entry((place, request.url.to_string())).or_insert(fresh) {
+            Fate::Lost => bail!("it is lost"),
+            Fate::From(from) => Ok(self.instances[from].core.handle_request(request, now)),
+            Fate::Late(from) => {
+                let (number, step) = Step::from_path(path).context("it is too late")?;
+                Ok(get(&mut self.instances[from].core, &step.path(number - 1), now))
             }
         }
-        heard
     }
 
-    /// What the instance at `place` fetches in one step, each with its sender's place in the quorum.
-    fn fetch(&mut self, place: usize, number: u64, step: Step) -> Vec<(usize, Vec<u8>)> {
-        let heard = self.heard_by(place);
-        let message = |(from, is_late): (usize, bool)| {
-            let sender: &Instance = &self.instances[from];
-            let message = sender.state.messages.get(&(number - u64::from(is_late), step))?;
-            Some((sender.index, message.to_vec()))
+    /// For a request of the instance at `place`, to the authority with this `index` in the quorum.
+    fn draw_fate(&mut self, place: usize, index: usize) -> Fate {
+        let Some(first) = self.instances.iter().position(|i| i.index == index) else {
+            return Fate::Lost;
         };
-        Vec::from_iter(heard.into_iter().filter_map(message))
-    }
-
-    /// The steps that the signer's thread takes.
-    fn round(&mut self, seconds: u64) {
-        let start = time(seconds, 0).wall;
-        let number = Rounds::new(EpochLength::DEFAULT).after(start);
-        let open = |(place, instance): (usize, &mut Instance)| {
-            let (round, due) =
-                instance.state.open_round(number, time(seconds, instance.started))?;
-            Some((place, round, due))
+        let (from, loss) = match (self.instances[first].is_liar, self.instances[place].is_liar) {
+            (true, _) => (first + self.rng.random_range(0..2), 0.3),
+            (false, true) => (first, 0.0),
+            (false, false) => (first, self.faults.loss),
         };
-        let mut rounds = Vec::from_iter(self.instances.iter_mut().enumerate().filter_map(open));
-        for (place, round, _) in &mut rounds {
-            for (peer, vote) in self.fetch(*place, number, Step::Vote) {
-                let _ = round.take_vote(peer, &vote);
-            }
-            self.instances[*place].state.post(number, Step::Relay, round.relay());
-        }
-        for (place, round, due) in &mut rounds {
-            for (peer, bundle) in self.fetch(*place, number, Step::Relay) {
-                let _ = round.take_relay(peer, &bundle);
-            }
-            let mut missed = Vec::new();
-            for (from, _) in self.heard_by(*place).into_iter().filter(|(_, is_late)| !is_late) {
-                let archive = &self.instances[from].state.archive;
-                missed.extend(due.iter().filter_map(|&id| archive.file(id)).map(Vec::from));
-            }
-            self.instances[*place].state.sign_outcomes(round, number, start, &missed);
-            self.collect_signatures(*place, number);
-        }
-        for (place, round, due) in &rounds {
-            let bundles = self.fetch(*place, number, Step::Signatures);
-            let instance = &mut self.instances[*place];
-            instance.state.close_round(
-                round,
-                due,
-                &bundles,
-                Vec::new(),
-                time(seconds, instance.started),
-            );
+        match (self.rng.random_bool(loss), self.rng.random()) {
+            (false, _) => Fate::From(from),
+            (true, true) => Fate::Late(from),
+            (true, false) => Fate::Lost,
         }
     }
 
-    fn collect_signatures(&mut self, place: usize, number: u64) {
-        let bundle = self.instances[place].state.messages[&(number, Step::Signatures)].clone();
-        for document in split_bundle(&bundle) {
-            let (_, mut new) = SignedTopology::read(document, |_| true).unwrap();
-            if self.faults.has_liar {
-                new.sign(&identity(FIRST_SEED));
-            }
-            if !self.signed.iter_mut().any(|known| known.merge(&new)) {
-                self.signed.push(new);
+    fn collect_signatures(&mut self, now: Now) {
+        let path = Step::Signatures.path(Rounds::new(EpochLength::DEFAULT).after(now.wall) - 1);
+        for instance in &mut self.instances {
+            let bundle = get(&mut instance.core, &path, now).file().unwrap().unwrap();
+            for document in split_bundle(&bundle) {
+                let (_, mut new) = SignedTopology::read(document, |_| true).unwrap();
+                if self.faults.has_liar {
+                    new.sign(&identity(FIRST_SEED));
+                }
+                if !self.signed.iter_mut().any(|known| known.merge(&new)) {
+                    self.signed.push(new);
+                }
             }
         }
     }
@@ -225,7 +220,9 @@ impl Simulation {
     fn serves(&self) -> bool {
         let mut honest = self.instances.iter().filter(|instance| !instance.is_liar);
         honest.all(|i| {
-            [FIRST, FIRST.plus(1)].iter().all(|&epoch| i.state.archive.in_force(epoch).is_some())
+            [FIRST, FIRST.plus(1)]
+                .iter()
+                .all(|&epoch| i.core.state().archive.in_force(epoch).is_some())
         })
     }
 }
@@ -268,7 +265,8 @@ fn one_liar_of_three_cannot_stop_the_network_admit_a_node_remove_one_or_split_th
                 "seed {seed}: {listed:?}"
             );
         }
-        caught += simulation.instances[0].state.peer_problems.len();
+        let problems = simulation.instances[0].core.state().peer_problems.values();
+        caught += problems.filter(|problem| problem.contains("two different votes")).count();
     }
     assert!(caught > 0);
 }
