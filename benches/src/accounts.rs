@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use loopmix_base::config::ConfigFile;
 use loopmix_protocol::NodeId;
 use loopmix_protocol::user::AccountKey;
-use loopmix_store::StoreUrl;
+use loopmix_provider::store::StoreUrl;
 use tempfile::TempDir;
 
 use crate::BadOption;

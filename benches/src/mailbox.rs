@@ -5,10 +5,10 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use loopmix_base::disk::key_file;
 use loopmix_crypto::{PublicKey, SecureRng};
+use loopmix_node::NodeConfig;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::AccountKey;
-use loopmix_router::NodeConfig;
-use loopmix_router::store_benchmark::{Cleanup, DELIVERY_BATCH, Mailboxes};
+use loopmix_provider::store_benchmark::{Cleanup, DELIVERY_BATCH, Mailboxes};
 use rand::RngExt;
 use serde::Serialize;
 
@@ -57,7 +57,7 @@ pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Re
     let id = key_file::ensure_identity(&scratch.path().join("state"))?.id();
     let file = store.config(scratch.path(), id);
     let config = NodeConfig::from_file(&file)?;
-    let _cleanup = Cleanup::of(&config);
+    let _cleanup = Cleanup::of(config.store());
     let mut rng = SecureRng::new();
     let keys = Vec::from_iter((0..users).map(|_| AccountKey(PublicKey::from_bytes(rng.random()))));
     let accounts = Vec::from_iter(keys.iter().map(AccountKey::sender));
@@ -68,7 +68,7 @@ pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Re
         .import(&csv, &|done, total| observer.progress("importing", done, total))?;
     let import_seconds = start.elapsed().as_secs_f64();
     let start = Instant::now();
-    let mut mailboxes = Mailboxes::open(&config)?;
+    let mut mailboxes = Mailboxes::open(&config.store())?;
     let startup_seconds = start.elapsed().as_secs_f64();
     ensure!(mailboxes.accounts() == u64::from(users), "accounts were lost in the import");
 

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
 use loopmix_crypto::SecureRng;
-use loopmix_router::Status;
-use loopmix_router::memory_benchmark::Workers;
+use loopmix_node::Status;
+use loopmix_node::memory_benchmark::Workers;
 use rand_distr::{Distribution, Exp1};
 use serde::Serialize;
 

@@ -1,6 +1,6 @@
 //! The time that a packet spends in each stage of forwarding or unwrapping.
 
-use loopmix_router::Status;
+use loopmix_node::Status;
 use serde::ser::{Serialize, Serializer};
 
 /// Nanoseconds a packet for each stage, in order. As JSON it is an object.

@@ -6,8 +6,8 @@ use anyhow::Result;
 use loopmix_authority::AuthorityConfig;
 use loopmix_base::config::Role;
 use loopmix_client::ClientConfig;
+use loopmix_node::NodeConfig;
 use loopmix_protocol::printable_lines;
-use loopmix_router::NodeConfig;
 
 use crate::options::Config;
 

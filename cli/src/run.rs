@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 use loopmix_authority::{Authority, AuthorityConfig};
 use loopmix_base::config::Role;
 use loopmix_client::{ClientConfig, remote};
+use loopmix_node::{Node, NodeConfig, Status};
 use loopmix_os::privileges::UnixUser;
-use loopmix_router::{Node, NodeConfig, Status};
 use loopmix_setup::ProcessSet;
 
 use crate::logging;

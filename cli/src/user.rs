@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 use loopmix_benches::Observer;
 use loopmix_client::AccountKey;
+use loopmix_node::NodeConfig;
 use loopmix_protocol::{printable, printable_lines};
-use loopmix_router::NodeConfig;
 
 use crate::options::{Config, input_path};
 use crate::progress::Progress;

@@ -1,31 +1,43 @@
-//! A mix or provider: the data plane, and the control plane that steers it.
+//! A mix: the data plane, and the control plane that steers it.
 //!
-//! A [`Node`] runs from a [`NodeConfig`] and reports a [`Status`]. Its workers are in `dataplane`,
-//! its keys, topology and loops in `control`, and what only a provider does in `provider`.
+//! Its workers are in `dataplane`, and its keys, topology and loops in `control`. A provider is a
+//! mix with a [`LastHop`].
 //!
-//! This crate serves the `loopmix` command and is not meant to be used on its own.
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
 
+#![doc(hidden)]
 #![forbid(unsafe_code)]
 
-mod config;
 mod control;
 mod dataplane;
 mod key_store;
-#[doc(hidden)]
-pub mod memory_benchmark;
-mod metrics;
-mod node;
-mod provider;
-mod status;
-mod status_collector;
 
-pub use config::{HostRequirements, NodeConfig};
-#[doc(hidden)]
-pub use config::{Room, Sizes};
-pub use dataplane::backend::{BackendChoice, CopyCause, Remedy, XdpDevice, XdpMode};
-pub use node::Node;
-#[doc(hidden)]
-pub use provider::store_benchmark;
-pub use status::{
-    FilterStatus, MailStatus, NodeLoops, NodeLoss, StageStatus, Status, WorkerStatus,
+pub use control::Control;
+pub use control::config::{ControlConfig, LoopsSection};
+pub use control::status::{
+    ControlStatus, FilterStatus, LastHopHealth, LinkLoss, NodeLoops, NodeLoss,
 };
+pub use dataplane::backend::memory::MemoryBackend;
+pub use dataplane::backend::{
+    BATCH, Backend, BackendChoice, BackendConfig, CopyCause, Outgoing, Queue, Remedy, XdpDevice,
+    XdpMode,
+};
+pub use dataplane::clock::{Clock, HostClock};
+pub use dataplane::counter::Counter;
+pub use dataplane::counters::{Counters, SharedCounters};
+pub use dataplane::drop_reason::DropReason;
+pub use dataplane::last_hop::{Admission, LastHop, LastHopEpochs, Mail};
+pub use dataplane::load::Load;
+pub use dataplane::loop_channel::OutgoingLoop;
+pub use dataplane::onward::Onward;
+pub use dataplane::packet_channel::{Receiver, Sender, channel_within};
+pub use dataplane::pipeline::PipelineConfig;
+pub use dataplane::replay::Verdict;
+pub use dataplane::snapshot::{EpochState, LiveEpoch, Snapshot};
+pub use dataplane::stage::Stage;
+#[cfg(any(test, feature = "test-network"))]
+pub use dataplane::test_network;
+pub use dataplane::worker::{NextTurn, UnopenedWorker, Worker, WorkerConfig};
+pub use dataplane::worker_channels::WorkerChannels;
+pub use dataplane::worker_pool::{WorkerPool, WorkerThread};
+pub use key_store::KeyStore;

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use loopmix_crypto::Format;
+use loopmix_node::Status;
 use loopmix_protocol::histogram::Distribution;
-use loopmix_router::Status;
 
 use self::network::{Network, Setting};
 pub use self::report::{Point, Report};

@@ -9,8 +9,8 @@ use loopmix_authority::{Authority, AuthorityConfig};
 use loopmix_base::config::Span;
 use loopmix_client::{Client, ClientConfig};
 use loopmix_crypto::Format;
+use loopmix_node::{Node, NodeConfig, Status};
 use loopmix_protocol::{EpochLength, Rate};
-use loopmix_router::{Node, NodeConfig, Status};
 use loopmix_setup::Loopback;
 use tempfile::TempDir;
 

@@ -4,8 +4,8 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
+use loopmix_node::Status;
 use loopmix_protocol::Epoch;
-use loopmix_router::Status;
 
 use super::plan::RunPlan;
 use super::router::RouterUnderTest;

@@ -7,10 +7,10 @@ use std::{env, fs};
 
 use anyhow::{Context, Result};
 use loopmix_crypto::{Kernel, SecureRng};
+use loopmix_node::{Node, NodeConfig, Status};
 use loopmix_os::sizing::filter;
 use loopmix_protocol::link::Version;
 use loopmix_protocol::{Epoch, EpochKeys, Identity, NodeId, Parameters, Topology};
-use loopmix_router::{Node, NodeConfig, Status};
 use nix::sys::statvfs::statvfs;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;

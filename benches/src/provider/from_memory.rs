@@ -7,10 +7,10 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Result, ensure};
 use loopmix_base::config::ConfigFile;
 use loopmix_crypto::SecureRng;
+use loopmix_node::NodeConfig;
+use loopmix_node::memory_benchmark::Workers;
 use loopmix_protocol::link::{self, Kind, Label, SenderId, Version};
 use loopmix_protocol::user::{Cookie, Pull};
-use loopmix_router::NodeConfig;
-use loopmix_router::memory_benchmark::Workers;
 
 use super::network::{Addresses, Network};
 use super::plan::RunPlan;

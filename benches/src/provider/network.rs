@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use loopmix_crypto::SecureRng;
+use loopmix_node::NodeConfig;
 use loopmix_protocol::{Epoch, EpochKeys, Identity, Node, NodeId, Position, Topology};
-use loopmix_router::NodeConfig;
-use loopmix_router::store_benchmark::Cleanup;
+use loopmix_provider::store_benchmark::Cleanup;
 use tempfile::TempDir;
 
 use super::plan::RunPlan;
@@ -84,7 +84,7 @@ impl Network {
             keys,
             mixes,
             topology,
-            _cleanup: Cleanup::of(&config),
+            _cleanup: Cleanup::of(config.store()),
             folder,
             _runtime: runtime,
         })

@@ -9,7 +9,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use loopmix_router::Status;
+use loopmix_node::Status;
 
 use super::report::Sample;
 use crate::machine::resident_bytes;

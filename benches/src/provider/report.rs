@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use loopmix_node::Status;
 use loopmix_protocol::histogram::Distribution;
-use loopmix_router::Status;
 use serde::Serialize;
 
 use super::plan::RunPlan;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use loopmix_base::threads::lock;
-use loopmix_router::Status;
+use loopmix_node::Status;
 use serde::Serialize;
 
 use super::connection::{Connection, Hello, Request, VERSION};

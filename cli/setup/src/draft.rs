@@ -7,8 +7,8 @@ use loopmix_authority::AuthorityConfig;
 use loopmix_base::config::{ConfigFile, FILE_NAME, Role};
 use loopmix_base::disk::files;
 use loopmix_client::ClientConfig;
+use loopmix_node::{NodeConfig, Room};
 use loopmix_protocol::NodeId;
-use loopmix_router::{NodeConfig, Room};
 
 /// The requested settings cannot work. Nothing has been written.
 #[derive(Debug, thiserror::Error)]

@@ -9,8 +9,8 @@ use loopmix_base::disk::key_file;
 use loopmix_client::ClientConfig;
 use loopmix_crypto::{Format, SecureRng};
 use loopmix_directory::AuthorityEntry;
+use loopmix_node::NodeConfig;
 use loopmix_protocol::{Identity, Parameters, Quorum, Rate};
-use loopmix_router::NodeConfig;
 
 use crate::draft::{BadSetup, Draft, admission};
 

@@ -9,7 +9,7 @@ use anyhow::Result;
 use loopmix_base::config::{ConfigFile, Role};
 use loopmix_base::disk::DirLock;
 use loopmix_base::sockets::control_socket::{self, Common};
-use loopmix_router::{BackendChoice, HostRequirements, NodeConfig, Status};
+use loopmix_node::{BackendChoice, HostRequirements, NodeConfig, Status};
 
 use super::finding::Report;
 use super::finding::{Finding, quoted};

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use caps::CapsHashSet;
 use loopmix_crypto::Kernel;
+use loopmix_node::HostRequirements;
 use loopmix_os::privileges::real_capabilities;
 use loopmix_os::{MemoryInfo, UdpRing, XdpSocket};
-use loopmix_router::HostRequirements;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use caps::Capability;
-use loopmix_router::BackendChoice;
+use loopmix_node::BackendChoice;
 
 use super::examine::Case;
 use super::finding::{Check, Finding, listed, mebibytes, quoted};

@@ -3,8 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use loopmix_node::{HostRequirements, XdpDevice};
 use loopmix_os::{Interface, Netlink};
-use loopmix_router::{HostRequirements, XdpDevice};
 
 use super::finding::{Check, Finding, quoted};
 use super::host::{cores_in, entries, text};

@@ -1,7 +1,7 @@
 //! Checks the network interface: its MTU, driver, queues, offloads and interrupts.
 
+use loopmix_node::{Remedy, Status, XdpMode};
 use loopmix_os::XdpSupport;
-use loopmix_router::{Remedy, Status, XdpMode};
 use loopmix_xdp_prog::HeaderTemplate;
 
 use super::examine::Case;

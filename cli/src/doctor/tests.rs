@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use caps::Capability;
+use loopmix_node::{NodeConfig, Status, XdpDevice, XdpMode};
 use loopmix_os::{Interface, InterfaceIndex, MacAddress, QueueCounts, XdpSupport};
-use loopmix_router::{NodeConfig, Status, XdpDevice, XdpMode};
 
 use super::examine::{Case, typical_mix};
 use super::finding::Finding;

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use loopmix_router::Status;
+use loopmix_node::Status;
 
 /// A node whose answer is overdue by this much is taken to hang.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);

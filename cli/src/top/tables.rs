@@ -1,6 +1,6 @@
 //! Draws the tables of workers, drops and loop loss, cut down to the rows that matter most.
 
-use loopmix_router::{NodeLoss, Status, WorkerStatus};
+use loopmix_node::{NodeLoss, Status, WorkerStatus};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{self, Fill, Length};
 use ratatui::layout::Rect;

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
-use loopmix_router::{NodeLoss, Status, WorkerStatus};
+use loopmix_node::{NodeLoss, Status, WorkerStatus};
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
 

@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
+use loopmix_node::Status;
 use loopmix_protocol::printable;
-use loopmix_router::Status;
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length, Max};
 use ratatui::layout::Layout;

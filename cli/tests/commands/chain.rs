@@ -7,7 +7,7 @@ use crate::support::lan::Family;
 use crate::support::stand_in::{StandIn, build, datagram_bytes, hop};
 use crate::support::testbed::{Member, Testbed, TestbedOptions, have_testbed};
 use anyhow::Result;
-use loopmix_router::{Node, NodeConfig};
+use loopmix_node::{Node, NodeConfig};
 use loopmix_testkit::eventually;
 
 const QUEUES: usize = 2;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use loopmix_base::clock::WallClock;
-use loopmix_router::{Node, NodeConfig};
+use loopmix_node::{Node, NodeConfig};
 use loopmix_testkit::eventually;
 
 use crate::support::mail::MAIL_NET;

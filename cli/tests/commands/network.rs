@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use loopmix_base::clock::WallClock;
 use loopmix_base::disk::files;
-use loopmix_router::{Node, NodeConfig};
+use loopmix_node::{Node, NodeConfig};
 use loopmix_testkit::{Signal, eventually};
 use serde_json::{Value, json};
 

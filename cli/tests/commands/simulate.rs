@@ -5,7 +5,7 @@ use std::f64::consts::E;
 use crate::support::net::Net;
 use crate::support::{loopmix, run};
 use loopmix_base::config::ConfigFile;
-use loopmix_router::NodeConfig;
+use loopmix_node::NodeConfig;
 use serde_json::Value;
 
 fn json(arguments: &str) -> Value {

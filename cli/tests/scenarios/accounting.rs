@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loopmix_router::Status;
+use loopmix_node::Status;
 use loopmix_testkit::{Process, wait_for};
 use nix::time::ClockId;
 use nix::unistd::Pid;

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use loopmix_base::config::ConfigFile;
 use loopmix_crypto::{LinkKey, LinkSecret, SecretKey, SecureRng};
+use loopmix_node::NodeConfig;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{self, AccountKey, Direction};
-use loopmix_router::NodeConfig;
-use loopmix_store::Users;
+use loopmix_provider::store::Users;
 use loopmix_testkit::{Process, eventually};
 
 use crate::accounting::{cpu_time, dropped};

@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use loopmix_node::Status;
 use loopmix_protocol::Epoch;
-use loopmix_router::Status;
 use loopmix_testkit::{Process, eventually, wait_for};
 
 use crate::accounting::expect_balance;

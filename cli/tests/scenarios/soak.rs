@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use loopmix_client::remote::Remote;
 use loopmix_client::{ClientConfig, SendOptions};
+use loopmix_node::Status;
 use loopmix_protocol::Address;
-use loopmix_router::Status;
 use loopmix_testkit::{Programs, Signal, eventually, have_kernel_feature, have_root};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};

@@ -7,8 +7,8 @@ use std::time::SystemTime;
 
 use loopmix_base::sockets::control_socket::{self, Common};
 use loopmix_crypto::SecureRng;
+use loopmix_node::{NodeConfig, Status};
 use loopmix_protocol::{Epoch, Identity, Node, Parameters, Position, Rate, Topology};
-use loopmix_router::{NodeConfig, Status};
 use loopmix_testkit::{Process, eventually, have_io_uring, have_root, skip, wait_for};
 use nix::sys::statvfs::statvfs;
 use tempfile::TempDir;

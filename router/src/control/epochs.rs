@@ -11,13 +11,13 @@ use loopmix_base::config::Role;
 use loopmix_os::NumaNode;
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
+use super::config::ControlConfig;
 use super::key_expiry_clock::KeyExpiryClock;
 use super::late_key;
 use super::views::Views;
-use crate::NodeConfig;
+use crate::dataplane::last_hop::LastHopEpochs;
 use crate::dataplane::snapshot::LiveEpoch;
 use crate::key_store::{KeyStore, KeysLost};
-use crate::provider::AccountSync;
 
 /// The pause between sweeps of the key folders, and between attempts at a key that failed.
 const RETRY: Duration = Duration::from_secs(1);
@@ -33,10 +33,10 @@ struct Failure {
 
 pub(super) struct Epochs {
     id: NodeId,
-    config: Arc<NodeConfig>,
+    config: Arc<ControlConfig>,
     store: Arc<KeyStore>,
     /// A provider's.
-    accounts: Option<AccountSync>,
+    last_hop: Option<Arc<dyn LastHopEpochs>>,
     /// Where the workers are, and so where their filters belong.
     numa: Vec<NumaNode>,
     /// Making a filter can take seconds, during which loops must go on.
@@ -55,7 +55,7 @@ pub(super) struct Epochs {
 impl Epochs {
     pub(super) fn new(
         id: NodeId,
-        config: Arc<NodeConfig>,
+        config: Arc<ControlConfig>,
         store: KeyStore,
         numa: Vec<NumaNode>,
         wall: SystemTime,
@@ -70,7 +70,7 @@ impl Epochs {
             id,
             config,
             store: Arc::new(store),
-            accounts: None,
+            last_hop: None,
             numa,
             activating: None,
             live: BTreeMap::new(),
@@ -83,10 +83,14 @@ impl Epochs {
         }
     }
 
-    /// Gives each live epoch the sessions of these `accounts`.
-    pub(super) fn serving(mut self, accounts: Option<AccountSync>) -> Self {
-        self.accounts = accounts;
+    /// Gives each live epoch the state of this `last_hop`.
+    pub(super) fn serving(mut self, last_hop: Option<Arc<dyn LastHopEpochs>>) -> Self {
+        self.last_hop = last_hop;
         self
+    }
+
+    pub(super) fn has_last_hop(&self) -> bool {
+        self.last_hop.is_some()
     }
 
     pub(super) fn id(&self) -> NodeId {
@@ -180,16 +184,17 @@ impl Epochs {
         let store = Arc::clone(&self.store);
         let live = self.live.get(&epoch).cloned();
         let numa = self.numa.clone();
-        let accounts = self.accounts.clone();
+        let last_hop = self.last_hop.clone();
+        let role = if self.has_last_hop() { Role::Provider } else { Role::Mix };
         let work = move || {
             // A kernel without NUMA refuses, and then there is nothing to choose.
             let _ = NumaNode::allocate_on(&numa);
             match live {
                 Some(live) => live.linked_to(&routes),
-                None => activate(&id, &config, &store, &routes, wall).map(|live| {
+                None => activate(&id, role, &config, &store, &routes, wall).map(|live| {
                     let saved = store.user_keys_path(epoch);
-                    let sessions = accounts.map(|accounts| accounts.resume_epoch(&live, &saved));
-                    live.with_sessions(sessions)
+                    let state = last_hop.map(|last_hop| last_hop.open(&live, &saved));
+                    live.with_last_hop(state)
                 }),
             }
         };
@@ -264,13 +269,13 @@ impl Drop for Epochs {
 
 fn activate(
     id: &NodeId,
-    config: &NodeConfig,
+    role: Role,
+    config: &ControlConfig,
     store: &KeyStore,
     topology: &Arc<Topology>,
     wall: SystemTime,
 ) -> Result<LiveEpoch> {
     let us = topology.node(id).context("the topology does not list this node")?;
-    let role = config.settings.role;
     if (us.position == Position::PROVIDER) != (role == Role::Provider) {
         bail!("the topology puts this node in {}, but its `role` is {role}", us.position);
     }

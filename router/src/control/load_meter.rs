@@ -6,8 +6,8 @@ use hdrhistogram::Histogram;
 use loopmix_base::clock::Moment;
 use loopmix_protocol::histogram::{Distribution, new_histogram};
 
+use crate::dataplane::counters::{Counters, SharedCounters};
 use crate::dataplane::load::{Load, TimeSpent};
-use crate::dataplane::worker_pool::WorkerView;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -33,7 +33,7 @@ impl LoadMeter {
     }
 
     /// Ends the interval if it has lasted long enough.
-    pub(super) fn advance(&mut self, workers: &[WorkerView], now: Moment) {
+    pub(super) fn advance(&mut self, workers: &[SharedCounters], now: Moment) {
         let interval = now.since(self.measured);
         if interval < INTERVAL {
             return;
@@ -41,11 +41,11 @@ impl LoadMeter {
         self.measured = now;
         for ((before, load), worker) in self.time_spent.iter_mut().zip(&mut self.loads).zip(workers)
         {
-            let time_spent = TimeSpent::read(&worker.counters);
+            let time_spent = TimeSpent::read(worker);
             *load = time_spent.load_since(*before, interval);
             *before = time_spent;
         }
-        let mut recent = WorkerView::lateness(workers);
+        let mut recent = Counters::lateness(workers);
         let before = std::mem::replace(&mut self.all_lateness, recent.clone());
         if recent.subtract(before).is_ok() {
             self.lateness = Distribution::of(&recent);

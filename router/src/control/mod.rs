@@ -1,80 +1,49 @@
 //! The control plane: one thread that tells the workers what is true, and never makes them wait.
 //!
-//! Whatever can block on a peer has a thread of its own: fetching documents, posting descriptors,
-//! and the two servers.
+//! Whatever can block on a peer has a thread of its own: fetching documents, and posting descriptors.
 
+pub(crate) mod config;
 mod descriptor_uploader;
 mod epochs;
 mod key_expiry_clock;
 mod late_key;
 mod load_meter;
 mod loops;
-mod startup;
+pub(crate) mod status;
 mod status_report;
 mod views;
 mod watchdog;
 
-use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use loopmix_base::clock::{Moment, Stopwatch, WallClock};
-use loopmix_base::config::Role;
-use loopmix_base::http;
-use loopmix_base::sockets::control_socket;
-use loopmix_directory::Directory;
-use loopmix_protocol::{DocumentId, Epoch, Health, KeyName};
-use mio::{Events, Poll, Waker};
+use loopmix_base::clock::{Stopwatch, WallClock};
+use loopmix_crypto::SecureRng;
+use loopmix_directory::{Cache, Directory};
+use loopmix_protocol::{DocumentId, Epoch, Health, Identity, KeyName};
 
-use self::descriptor_uploader::{DescriptorUploader, News, Outcome};
+use self::config::ControlConfig;
+use self::descriptor_uploader::{DescriptorUploader, News, Outcome, Poster};
 use self::epochs::Epochs;
-use self::loops::Loops;
+use self::loops::{LoopGenerator, Loops};
+use self::status::{ControlStatus, LastHopHealth};
 use self::status_report::Reporter;
 use self::views::Views;
 use self::watchdog::Watchdog;
-use crate::NodeConfig;
 use crate::dataplane::backend::Backend;
-use crate::dataplane::snapshot::{Mode, Snapshot};
-use crate::dataplane::worker_pool::WorkerPool;
-use crate::provider::Provider;
-
-const TICK: Duration = Duration::from_millis(50);
-
-/// Beyond the longest delay, what is still held is stuck behind a dead link.
-const DRAIN_SLACK: Duration = Duration::from_secs(2);
-
-/// How other threads ask the control thread to end.
-pub(crate) struct Shutdown {
-    drain: AtomicBool,
-    stop: AtomicBool,
-    waker: Waker,
-}
-
-impl Shutdown {
-    pub(crate) fn drain(&self) {
-        self.drain.store(true, Ordering::Release);
-        let _ = self.waker.wake();
-    }
-
-    pub(crate) fn stop(&self) {
-        self.stop.store(true, Ordering::Release);
-        let _ = self.waker.wake();
-    }
-}
+use crate::dataplane::clock::HostClock;
+use crate::dataplane::last_hop::LastHopEpochs;
+use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
+use crate::dataplane::worker_channels::WorkerChannels;
+use crate::dataplane::worker_pool::WorkerThread;
+use crate::key_store::KeyStore;
 
 /// Fields drop in order, and `epochs` must be last: it holds the locks on the directories.
-pub(crate) struct Control {
-    _servers: (control_socket::Server, Option<http::Server>),
-    worker_pool: WorkerPool,
-    /// After the workers, so that it stores all the mail that they have spooled.
-    provider: Option<Provider>,
+pub struct Control {
     backend: Arc<dyn Backend>,
-    config: Arc<NodeConfig>,
-    poll: Poll,
-    shutdown: Arc<Shutdown>,
+    config: Arc<ControlConfig>,
     clock: WallClock,
     stopwatch: Stopwatch,
     directory: Directory,
@@ -95,44 +64,72 @@ pub(crate) struct Control {
 }
 
 impl Control {
-    /// Runs until it is told to stop, the workers have drained, or one of them fails.
-    pub(crate) fn run(mut self) -> Result<()> {
-        let mut events = Events::with_capacity(1);
-        let mut give_up: Option<Moment> = None;
-        while self.worker_pool.supervise()? && !self.shutdown.stop.load(Ordering::Acquire) {
-            let now = self.stopwatch.now();
-            if self.shutdown.drain.load(Ordering::Acquire) && give_up.is_none() {
-                give_up = Some(now.plus(self.epochs.longest_delay() + DRAIN_SLACK));
-            }
-            if give_up.is_some_and(|time| now > time) {
-                log::warn!("stopping with packets that could not be sent");
-                break;
-            }
-            if let Some(provider) = &self.provider {
-                provider.supervise(self.epochs.live().values(), self.clock.now())?;
-            }
-            if give_up.is_none() {
-                self.watch()?;
-            }
-            self.tick(give_up.is_some());
-            match self.poll.poll(&mut events, Some(TICK)) {
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                polled => polled?,
-            }
-        }
-        Ok(())
+    /// Starts fetching documents and posting descriptors. Only a provider has a `last_hop`.
+    pub fn start(
+        config: ControlConfig,
+        (identity, store): (Identity, KeyStore),
+        backend: Arc<dyn Backend>,
+        workers: &[WorkerThread],
+        last_hop: Option<Arc<dyn LastHopEpochs>>,
+        HostClock { stopwatch, wall: clock }: HostClock,
+    ) -> Result<Self> {
+        let config = Arc::new(config);
+        let ControlConfig { network, state_dir, address, kernel, loops, .. } = &*config;
+        let id = identity.id();
+        let poster = Poster {
+            network: network.clone(),
+            cache: Cache::in_state_dir(state_dir),
+            identity,
+            address: *address,
+            clock: clock.clone(),
+        };
+        let numa = workers.iter().map(|worker| worker.numa).collect();
+        let generator = LoopGenerator::new(*kernel, network.geometry, SecureRng::new());
+        Ok(Self {
+            directory: Directory::start(network, state_dir, stopwatch, &clock)?,
+            uploaders: DescriptorUploader::start_all(&poster)?,
+            views: Views::default(),
+            epochs: Epochs::new(id, Arc::clone(&config), store, numa, clock.now(), stopwatch.now())
+                .serving(last_hop),
+            loops: Loops::new(loops, generator),
+            reporter: Reporter::new(workers.len()),
+            forwarders: Watchdog::default(),
+            store_writer: Watchdog::default(),
+            mode: Mode::Forwarding,
+            current: None,
+            next_hops: Vec::new(),
+            config: Arc::clone(&config),
+            backend,
+            clock,
+            stopwatch,
+        })
     }
 
-    fn watch(&mut self) -> Result<()> {
-        let stats = self.provider.as_ref().map(Provider::stats);
-        let workers = self.worker_pool.views().iter().map(|worker| worker.counters.heartbeat.get());
-        self.forwarders.listen(workers);
-        self.store_writer.listen(stats.iter().map(|stats| stats.writer.heartbeat.get()));
+    /// The epochs whose packets the node takes.
+    pub fn live_epochs(&self) -> impl Iterator<Item = &Arc<LiveEpoch>> + Clone {
+        self.epochs.live().values()
+    }
+
+    /// The longest that any packet now held can have left to wait.
+    pub fn longest_delay(&self) -> Duration {
+        self.epochs.longest_delay()
+    }
+
+    /// Listens for heartbeats. Call it before each tick, unless the node is draining.
+    pub fn watch(&mut self, workers: &WorkerChannels, last_hop: &LastHopHealth) -> Result<()> {
+        self.forwarders.listen(workers.counters().iter().map(|worker| worker.heartbeat.get()));
+        self.store_writer.listen(last_hop.heartbeat.into_iter());
         ensure!(!self.forwarders.is_hopeless(), "a worker has been stalled for half a minute");
         Ok(())
     }
 
-    fn tick(&mut self, draining: bool) {
+    /// Call it twenty times a second.
+    pub fn tick(
+        &mut self,
+        workers: &mut WorkerChannels,
+        last_hop: LastHopHealth,
+        draining: bool,
+    ) -> ControlStatus {
         let wall = self.clock.now();
         let current = self.config.network.epoch.epoch_at(wall);
         let revisions = self.directory.catalog().revisions().clone();
@@ -145,7 +142,7 @@ impl Control {
 
         // A draining node turns its own loops away, which must not look like an attack.
         if !draining {
-            self.loops.settle(self.worker_pool.loop_channels(), self.stopwatch.now());
+            self.loops.settle(workers.loop_channels(), self.stopwatch.now());
         }
         let mode = match (draining, self.loops.halt()) {
             (true, halted) => Mode::Draining { halted },
@@ -153,15 +150,16 @@ impl Control {
             (false, false) => Mode::Forwarding,
         };
         if epochs_changed || mode != self.mode || Some(current) != self.current {
-            self.publish(mode, current);
+            self.publish(workers, mode, current);
         }
         self.backend.maintain(&self.next_hops);
 
         let us = self.epochs.live().get(&current).filter(|_| !draining).map(|live| &live.us);
         let epoch = self.views.by_epoch.get(&current).zip(us);
-        self.loops.send(epoch, self.worker_pool.loop_channels(), self.stopwatch.now());
-        let fault = self.report(current, &outcomes);
+        self.loops.send(epoch, workers.loop_channels(), self.stopwatch.now());
+        let (status, fault) = self.report(current, &outcomes, workers.counters(), last_hop);
         self.announce(current, &held, fault);
+        status
     }
 
     /// Gives the uploaders what the authorities are to know.
@@ -170,7 +168,7 @@ impl Control {
             return;
         }
         let health = Health {
-            is_provider: self.config.settings.role == Role::Provider,
+            is_provider: self.epochs.has_last_hop(),
             geometry: self.config.network.geometry,
             fault: fault.map(|fault| fault.chars().take(Health::MAX_FAULT).collect()),
             self_test: self.loops.self_test(),
@@ -187,7 +185,7 @@ impl Control {
         self.uploaders.iter().for_each(|uploader| uploader.update(&news, held));
     }
 
-    fn publish(&mut self, mode: Mode, current: Epoch) {
+    fn publish(&mut self, workers: &mut WorkerChannels, mode: Mode, current: Epoch) {
         let epochs: Vec<_> = self.epochs.live().values().cloned().collect();
         self.next_hops = epochs.iter().flat_map(|epoch| epoch.next_hop_addresses()).collect();
         self.next_hops.sort();
@@ -196,6 +194,6 @@ impl Control {
         self.backend.maintain(&self.next_hops);
         self.mode = mode;
         self.current = Some(current);
-        self.worker_pool.publish(Snapshot { mode, epochs, current: self.current });
+        workers.publish(Snapshot { mode, epochs, current: self.current });
     }
 }

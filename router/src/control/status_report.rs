@@ -8,10 +8,8 @@ use loopmix_protocol::Epoch;
 use super::Control;
 use super::descriptor_uploader::Outcome;
 use super::load_meter::LoadMeter;
-use crate::dataplane::worker_pool::WorkerView;
-use crate::provider::NO_ACCOUNTS;
-use crate::status::{FilterStatus, Status};
-use crate::status_collector::StatusCollector;
+use super::status::{ControlStatus, FilterStatus, LastHopHealth};
+use crate::dataplane::counters::SharedCounters;
 
 /// A node that has just started is not yet expected to have a topology.
 const START_UP: Duration = Duration::from_secs(5);
@@ -25,7 +23,6 @@ const SEND_STALL: Duration = Duration::from_secs(1);
 const STALLED: &str = "a worker has stalled; check what else runs on its core";
 
 pub(super) struct Reporter {
-    collector: StatusCollector,
     /// What the log said last.
     logged: Option<(Epoch, Option<String>)>,
     filter_was_full: bool,
@@ -36,9 +33,8 @@ pub(super) struct Reporter {
 }
 
 impl Reporter {
-    pub(super) fn new(collector: StatusCollector, workers: usize) -> Self {
+    pub(super) fn new(workers: usize) -> Self {
         Self {
-            collector,
             logged: None,
             filter_was_full: false,
             link_warning: None,
@@ -109,22 +105,28 @@ impl Control {
     }
 
     /// Names the first worker whose send ring does not move although the link is up.
-    fn send_stall(&self, now: Moment) -> Option<String> {
+    fn send_stall(&self, workers: &[SharedCounters], now: Moment) -> Option<String> {
         if now.since(self.reporter.link_down_at) < SEND_STALL {
             return None;
         }
-        let is_stuck = |worker: &WorkerView| {
-            Duration::from_millis(worker.counters.send_blocked_millis.get()) >= SEND_STALL
+        let is_stuck = |worker: &SharedCounters| {
+            Duration::from_millis(worker.send_blocked_millis.get()) >= SEND_STALL
         };
-        let worker = self.worker_pool.views().iter().position(is_stuck)?;
+        let worker = workers.iter().position(is_stuck)?;
         Some(format!(
             "the driver takes no packets from worker {worker}; check the link, `dmesg` and \
              `ethtool -S` for pause frames"
         ))
     }
 
-    /// Returns the fault that the authorities should know of, if there is one.
-    pub(super) fn report(&mut self, current: Epoch, outcomes: &[Outcome]) -> Option<String> {
+    /// Also returns the fault that the authorities should know of, if there is one.
+    pub(super) fn report(
+        &mut self,
+        current: Epoch,
+        outcomes: &[Outcome],
+        workers: &[SharedCounters],
+        last_hop: LastHopHealth,
+    ) -> (ControlStatus, Option<String>) {
         let now = self.stopwatch.now();
         let documents = self.directory.catalog().documents().clone();
         let problems = |awaits_admission| {
@@ -137,7 +139,7 @@ impl Control {
         if link.problem.is_some() {
             self.reporter.link_down_at = now;
         }
-        let send_stall = self.send_stall(now);
+        let send_stall = self.send_stall(workers, now);
         let stall = self.forwarders.is_stalled().then(|| STALLED.to_owned());
         let host_problem = link.problem.or(send_stall.clone());
         let fault = self.epochs.fault(current).map(String::from);
@@ -155,22 +157,18 @@ impl Control {
         self.reporter.log_filter(filter.fill >= FULL);
 
         let loops = self.loops.status();
-        let store_failing =
-            self.provider.as_ref().is_some_and(|p| p.stats().status().problem.is_some());
-        let is_empty = self.provider.as_ref().is_some_and(|p| p.stats().accounts.get() == 0);
-        let no_accounts = is_empty.then(|| NO_ACCOUNTS.to_owned());
-        let alarms = Status::ALARMS.iter().zip([
+        let alarms = ControlStatus::ALARMS.iter().zip([
             problem.is_some(),
             loops.summary.alarm,
             filter.fill >= FULL,
-            store_failing || self.store_writer.is_stalled(),
+            last_hop.is_failing || self.store_writer.is_stalled(),
             self.forwarders.is_stalled(),
             send_stall.is_some(),
         ]);
         let epoch_end = self.config.network.epoch.end_of(current);
         let us = documents.values().find_map(|topology| topology.node(&self.epochs.id()));
-        self.reporter.meter.advance(self.worker_pool.views(), now);
-        let status = Status {
+        self.reporter.meter.advance(workers, now);
+        let status = ControlStatus {
             name: us.map(|us| us.name.clone()),
             layer: us.map(|us| us.position.0),
             uptime_seconds: now.since(Moment::default()).as_secs(),
@@ -190,7 +188,7 @@ impl Control {
                 .unwrap_or_default(),
             serving: problem.is_none(),
             problem,
-            warnings: [self.directory.catalog().problem(), unfit, link.warning, no_accounts]
+            warnings: [self.directory.catalog().problem(), unfit, link.warning, last_hop.warning]
                 .into_iter()
                 .flatten()
                 .chain(admission)
@@ -200,9 +198,8 @@ impl Control {
             recent_lateness_us: self.reporter.meter.lateness.clone(),
             loops,
             filter,
-            ..Status::default()
+            loads: self.reporter.meter.loads.clone(),
         };
-        self.reporter.collector.update(status, self.reporter.meter.loads.clone());
-        fault
+        (status, fault)
     }
 }

@@ -4,18 +4,21 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A number with one writer, so that updating it needs no locked instruction.
 #[derive(Debug, Default)]
-pub(crate) struct Counter(AtomicU64);
+pub struct Counter(AtomicU64);
 
 impl Counter {
-    pub(crate) fn add(&self, amount: usize) {
+    #[inline]
+    pub fn add(&self, amount: usize) {
         self.set(self.get().wrapping_add(amount as u64));
     }
 
-    pub(crate) fn set(&self, value: u64) {
+    #[inline]
+    pub fn set(&self, value: u64) {
         self.0.store(value, Relaxed);
     }
 
-    pub(crate) fn get(&self) -> u64 {
+    #[inline]
+    pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
 }

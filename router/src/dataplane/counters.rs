@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
+use hdrhistogram::Histogram;
+use loopmix_protocol::histogram::new_histogram;
 
 use super::counter::Counter;
 use super::drop_reason::DropReason;
@@ -10,32 +12,32 @@ use super::lateness::Lateness;
 use super::stage::Stage;
 
 /// Padded, so that no two workers write to one cache line.
-pub(crate) type SharedCounters = Arc<CachePadded<Counters>>;
+pub type SharedCounters = Arc<CachePadded<Counters>>;
 
 /// Between batches, `received + originated = forwarded + delivered + held + dropped`.
 #[derive(Debug)]
-pub(crate) struct Counters {
-    pub(crate) received: Counter,
-    pub(crate) originated: Counter,
-    pub(crate) forwarded: Counter,
-    pub(crate) delivered: Counter,
-    pub(crate) held: Counter,
+pub struct Counters {
+    pub received: Counter,
+    pub originated: Counter,
+    pub forwarded: Counter,
+    pub delivered: Counter,
+    pub held: Counter,
     /// The part of `held` that is yet to be unwrapped.
-    pub(crate) waiting: Counter,
+    pub waiting: Counter,
     /// How long frames have waited for the driver with none being sent.
-    pub(crate) send_blocked_millis: Counter,
+    pub send_blocked_millis: Counter,
     /// Turns of the owner's loop.
-    pub(crate) heartbeat: Counter,
+    pub heartbeat: Counter,
     /// Datagrams of a provider's answers, which are no packets and so not in the sum above.
-    pub(crate) answers_sent: Counter,
-    pub(crate) answers_lost: Counter,
+    pub answers_sent: Counter,
+    pub answers_lost: Counter,
     /// Packets given to another worker, and those taken from one.
-    pub(crate) handed_over: Counter,
-    pub(crate) taken_over: Counter,
+    pub handed_over: Counter,
+    pub taken_over: Counter,
     /// The time spent on packets, as against waiting or polling for them.
-    pub(crate) stage_nanos: [Counter; Stage::NAMES.len()],
+    pub stage_nanos: [Counter; Stage::NAMES.len()],
     /// The part of that time that went on empty SIMD lanes, which more traffic would fill for free.
-    pub(crate) empty_lane_nanos: Counter,
+    pub empty_lane_nanos: Counter,
     pub(crate) lateness: Lateness,
     dropped: [Counter; DropReason::ALL.len()],
 }
@@ -64,7 +66,15 @@ impl Default for Counters {
 }
 
 impl Counters {
-    pub(crate) fn dropped(&self, reason: DropReason) -> &Counter {
+    /// Of all packets that `workers` have sent, in microseconds.
+    pub fn lateness(workers: &[SharedCounters]) -> Histogram<u64> {
+        let mut lateness = new_histogram();
+        workers.iter().for_each(|worker| worker.lateness.add_to(&mut lateness));
+        lateness
+    }
+
+    #[inline]
+    pub fn dropped(&self, reason: DropReason) -> &Counter {
         &self.dropped[reason as usize]
     }
 }

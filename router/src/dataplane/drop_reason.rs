@@ -4,14 +4,14 @@ macro_rules! reasons {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
         /// Every way to lose a packet. The names are public: status and metrics print them.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub(crate) enum DropReason {
+        pub enum DropReason {
             $($(#[$doc])* $variant,)*
         }
 
         impl DropReason {
-            pub(crate) const ALL: &[Self] = &[$(Self::$variant,)*];
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
-            pub(crate) fn name(self) -> &'static str {
+            pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name,)*
                 }

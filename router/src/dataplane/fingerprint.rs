@@ -9,7 +9,7 @@ pub(crate) const EMPTY: u32 = 0;
 
 /// Where the search for an item starts, and what it looks for.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Probe {
+pub struct Probe {
     /// The first slot of a cache line.
     pub(crate) start: usize,
     pub(crate) fingerprint: u32,
@@ -26,6 +26,7 @@ impl Fingerprinter {
         Self { hasher: SipHasher13::new_with_key(key), lines: table.slots().len() / SLOTS_PER_LINE }
     }
 
+    #[inline]
     pub(crate) fn probe_for(&self, item: &[u8]) -> Probe {
         let hash = self.hasher.hash(item);
         let line = (u128::from(hash.h1) * self.lines as u128) >> 64;

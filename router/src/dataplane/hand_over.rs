@@ -213,7 +213,7 @@ impl HandOver {
     }
 
     /// The frames that the others owe this worker.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "test-network"))]
     pub(crate) fn owed(&self) -> usize {
         self.peers.iter().map(|peer| peer.owed).sum()
     }

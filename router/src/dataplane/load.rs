@@ -5,10 +5,10 @@ use std::time::Duration;
 use super::counters::Counters;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Load {
-    pub(crate) busy: f64,
+pub struct Load {
+    pub busy: f64,
     /// The same without the time that went on empty SIMD lanes.
-    pub(crate) capacity_used: f64,
+    pub capacity_used: f64,
 }
 
 /// A worker's totals at one moment.

@@ -17,9 +17,9 @@ const LOOPS_BACK: usize = 8192;
 
 /// The label of a loop that this node made, in a datagram that is not yet sealed.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct OutgoingLoop {
-    pub(crate) onward: Onward,
-    pub(crate) deadline: Moment,
+pub struct OutgoingLoop {
+    pub onward: Onward,
+    pub deadline: Moment,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -33,8 +33,8 @@ pub(crate) struct WorkerLoopChannel {
     pub(crate) returned: Producer<ReturnedLoop>,
 }
 
-pub(crate) struct ControlLoopChannel {
-    pub(crate) outgoing: Sender<OutgoingLoop>,
+pub struct ControlLoopChannel {
+    pub outgoing: Sender<OutgoingLoop>,
     /// These carry their own time, so they can wait for the control thread's next turn.
     pub(crate) returned: Consumer<ReturnedLoop>,
 }

@@ -2,9 +2,11 @@
 //!
 //! A [`worker`] moves frames between one queue of a [`backend`] and one [`pipeline`]. The
 //! [`worker_pool`] starts the workers, and they pass packets to each other by [`hand_over`].
-//! Other threads reach them only through wait-free channels and published snapshots.
+//! Other threads reach them only through the wait-free [`worker_channels`]. A provider's workers
+//! each have a [`last_hop`] too.
 
 pub(crate) mod backend;
+pub(crate) mod clock;
 pub(crate) mod counter;
 pub(crate) mod counters;
 mod delay_pool;
@@ -12,6 +14,7 @@ pub(crate) mod drop_reason;
 pub(crate) mod fair_queue;
 mod fingerprint;
 mod hand_over;
+pub(crate) mod last_hop;
 mod lateness;
 pub(crate) mod load;
 pub(crate) mod loop_channel;
@@ -24,9 +27,10 @@ mod send_progress;
 pub(crate) mod snapshot;
 pub(crate) mod stage;
 mod stage_timer;
-#[cfg(test)]
-pub(crate) mod test_network;
+#[cfg(any(test, feature = "test-network"))]
+pub mod test_network;
 mod tick;
 pub(crate) mod watch;
-mod worker;
+pub(crate) mod worker;
+pub(crate) mod worker_channels;
 pub(crate) mod worker_pool;

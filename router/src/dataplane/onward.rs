@@ -5,10 +5,10 @@ use loopmix_protocol::Epoch;
 use loopmix_protocol::link::SenderId;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Onward {
-    pub(crate) next: SenderId,
+pub struct Onward {
+    pub next: SenderId,
     /// The epoch of the packet's Sphinx keys.
-    pub(crate) epoch: Epoch,
+    pub epoch: Epoch,
 }
 
 impl Onward {

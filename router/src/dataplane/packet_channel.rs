@@ -10,10 +10,10 @@ use rtrb::{Consumer, Producer, RingBuffer};
 
 /// The channel has no room for the packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Full;
+pub struct Full;
 
 /// The sending end. Each packet is some bytes with a label `L`.
-pub(crate) struct Sender<L> {
+pub struct Sender<L> {
     labels: Producer<(L, usize)>,
     bytes: Producer<u8>,
     largest: usize,
@@ -22,7 +22,7 @@ pub(crate) struct Sender<L> {
 }
 
 /// The receiving end.
-pub(crate) struct Receiver<L> {
+pub struct Receiver<L> {
     labels: Consumer<(L, usize)>,
     bytes: Consumer<u8>,
     buffer: Box<[u8]>,
@@ -38,7 +38,7 @@ pub(crate) fn channel<L>(
 }
 
 /// The same where most packets are far smaller, and all together have at most `total_bytes`.
-pub(crate) fn channel_within<L>(
+pub fn channel_within<L>(
     total_bytes: usize,
     packets: usize,
     largest: usize,
@@ -64,7 +64,7 @@ pub(crate) fn make_resident<T>(ring: &mut Producer<T>) {
 
 impl<L> Sender<L> {
     /// Copies a packet into the channel. The receiver sleeps on until [`notify`](Self::notify).
-    pub(crate) fn try_send(&mut self, label: L, bytes: &[u8]) -> Result<(), Full> {
+    pub fn try_send(&mut self, label: L, bytes: &[u8]) -> Result<(), Full> {
         if bytes.len() > self.largest.min(self.bytes.slots()) || self.labels.is_full() {
             return Err(Full);
         }
@@ -75,7 +75,7 @@ impl<L> Sender<L> {
     }
 
     /// Wakes the receiver if anything is new. It is a system call, so make one for a whole batch.
-    pub(crate) fn notify(&mut self) {
+    pub fn notify(&mut self) {
         if std::mem::take(&mut self.must_notify) {
             self.doorbell.ring();
         }
@@ -84,11 +84,11 @@ impl<L> Sender<L> {
 
 impl<L> Receiver<L> {
     /// The label of the next packet.
-    pub(crate) fn peek(&self) -> Option<&L> {
+    pub fn peek(&self) -> Option<&L> {
         self.labels.peek().ok().map(|(label, _)| label)
     }
 
-    pub(crate) fn try_recv(&mut self) -> Option<(L, &mut [u8])> {
+    pub fn try_recv(&mut self) -> Option<(L, &mut [u8])> {
         let (label, length) = self.labels.pop().ok()?;
         let bytes = &mut self.buffer[..length];
         self.bytes.read_exact(bytes).ok()?;

@@ -35,7 +35,7 @@ const HEADER_MAC: Range<usize> = 32..48;
 
 /// What the filter says of a tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Verdict {
+pub enum Verdict {
     /// It is new, and is remembered from now on.
     Fresh,
     /// It has been admitted before.
@@ -45,7 +45,7 @@ pub(crate) enum Verdict {
 }
 
 /// The tags seen under one Sphinx key. All workers share it.
-pub(crate) struct ReplayFilter {
+pub struct ReplayFilter {
     table: MappedTable,
     fingerprinter: Fingerprinter,
     capacity: u64,
@@ -54,7 +54,7 @@ pub(crate) struct ReplayFilter {
 
 impl ReplayFilter {
     /// A filter that ends with the process, and so must not guard a key that outlives it.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "test-network"))]
     pub(crate) fn in_memory(capacity: u64) -> anyhow::Result<Self> {
         use anyhow::Context;
 
@@ -83,7 +83,8 @@ impl ReplayFilter {
 
     /// Where a tag belongs. Each tag misses the CPU's cache, so this starts fetching that place:
     /// ask for a whole batch's probes first, and the misses overlap.
-    pub(crate) fn probe_for(&self, tag: &ReplayTag) -> Probe {
+    #[inline]
+    pub fn probe_for(&self, tag: &ReplayTag) -> Probe {
         let probe = self.fingerprinter.probe_for(tag.as_bytes());
         self.table.prefetch(probe.start);
         self.table.prefetch(probe.start + LINE);
@@ -91,7 +92,8 @@ impl ReplayFilter {
     }
 
     /// Whether a tag has been admitted. It changes nothing, so its packet need not be authentic.
-    pub(crate) fn contains(&self, probe: Probe) -> bool {
+    #[inline]
+    pub fn contains(&self, probe: Probe) -> bool {
         self.test_and_set(probe, false, &mut Census::default()) == Verdict::Replay
     }
 
@@ -107,7 +109,7 @@ impl ReplayFilter {
 
     /// Judges each tag, in order, and remembers the fresh ones. `verdicts` must be at least as long
     /// as `tags`. It neither allocates nor waits.
-    pub(crate) fn admit(&self, tags: &[ReplayTag], verdicts: &mut [Verdict]) {
+    pub fn admit(&self, tags: &[ReplayTag], verdicts: &mut [Verdict]) {
         for (tags, verdicts) in tags.chunks(BATCH).zip(verdicts[..tags.len()].chunks_mut(BATCH)) {
             self.admit_batch(tags, verdicts);
         }

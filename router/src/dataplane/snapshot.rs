@@ -1,5 +1,6 @@
 //! Everything that a worker knows about the network. It is replaced whole, never changed.
 
+use std::any::Any;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -12,11 +13,10 @@ use loopmix_protocol::{Epoch, Node, NodeId, Topology};
 use super::fair_queue::Flow;
 use super::recent_datagrams::RecentDatagrams;
 use super::replay::ReplayFilter;
-use crate::provider::Sessions;
 
 /// What the workers are to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Mode {
+pub enum Mode {
     #[default]
     Forwarding,
     /// Let nothing out but the node's own loops.
@@ -34,21 +34,23 @@ impl Mode {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Snapshot {
-    pub(crate) mode: Mode,
+pub struct Snapshot {
+    pub mode: Mode,
     /// In rising order.
-    pub(crate) epochs: Vec<Arc<LiveEpoch>>,
+    pub epochs: Vec<Arc<LiveEpoch>>,
     /// The epoch by the node's clock, which need not be live.
-    pub(crate) current: Option<Epoch>,
+    pub current: Option<Epoch>,
 }
 
 impl Snapshot {
-    pub(crate) fn epoch(&self, epoch: Epoch) -> Option<&LiveEpoch> {
+    #[inline]
+    pub fn epoch(&self, epoch: Epoch) -> Option<&LiveEpoch> {
         self.epochs.iter().map(Arc::as_ref).find(|live| live.topology.epoch() == epoch)
     }
 
     /// Reads a datagram's header.
-    pub(crate) fn header_of(&self, datagram: &[u8]) -> Option<Header> {
+    #[inline]
+    pub fn header_of(&self, datagram: &[u8]) -> Option<Header> {
         Header::parse(datagram, self.epochs.last().map_or(Epoch(0), |live| live.topology.epoch()))
     }
 
@@ -75,21 +77,23 @@ impl Snapshot {
 }
 
 /// A node's secret keys for one epoch.
-pub(crate) struct EpochSecrets {
+pub struct EpochSecrets {
     pub(crate) sphinx: SecretKey,
-    pub(crate) link: SecretKey,
+    pub link: SecretKey,
 }
 
+/// What a last hop has for one epoch, such as its link keys with users. Only it knows the type.
+pub type EpochState = Arc<dyn Any + Send + Sync>;
+
 /// One epoch's keys together with their filter, so that neither can be used without the other.
-pub(crate) struct LiveEpoch {
+pub struct LiveEpoch {
     /// Every node that a packet of the epoch may come from or go to.
-    pub(crate) topology: Arc<Topology>,
-    pub(crate) us: Node,
-    pub(crate) secrets: Arc<EpochSecrets>,
-    pub(crate) filter: Arc<ReplayFilter>,
+    pub topology: Arc<Topology>,
+    pub us: Node,
+    pub secrets: Arc<EpochSecrets>,
+    pub filter: Arc<ReplayFilter>,
     pub(crate) recent: Arc<RecentDatagrams>,
-    /// A provider's link keys with its users.
-    pub(crate) sessions: Option<Arc<Sessions>>,
+    last_hop: Option<EpochState>,
     /// Sorted, like `next_hops`, since a topology lists each layer by identity.
     senders: Vec<(SenderId, LinkKey)>,
     next_hops: Vec<NextHop>,
@@ -103,7 +107,7 @@ pub(crate) struct NextHop {
 }
 
 impl LiveEpoch {
-    pub(crate) fn new(
+    pub fn new(
         topology: &Arc<Topology>,
         us: &Node,
         secrets: EpochSecrets,
@@ -115,7 +119,7 @@ impl LiveEpoch {
             secrets: secrets.into(),
             recent: RecentDatagrams::new(filter.capacity())?.into(),
             filter: filter.into(),
-            sessions: None,
+            last_hop: None,
             senders: Vec::new(),
             next_hops: Vec::new(),
         };
@@ -151,18 +155,24 @@ impl LiveEpoch {
             secrets: Arc::clone(&self.secrets),
             filter: Arc::clone(&self.filter),
             recent: Arc::clone(&self.recent),
-            sessions: self.sessions.clone(),
+            last_hop: self.last_hop.clone(),
             senders,
             next_hops,
         })
     }
 
-    pub(crate) fn with_sessions(mut self, sessions: Option<Arc<Sessions>>) -> Self {
-        self.sessions = sessions;
+    /// Binds a last hop's `state` to the keys, so that it is wiped with them.
+    pub fn with_last_hop(mut self, state: Option<EpochState>) -> Self {
+        self.last_hop = state;
         self
     }
 
-    pub(crate) fn is_valid_at(&self, time: SystemTime) -> bool {
+    /// That state.
+    pub fn last_hop<T: Any>(&self) -> Option<&T> {
+        self.last_hop.as_deref()?.downcast_ref()
+    }
+
+    pub fn is_valid_at(&self, time: SystemTime) -> bool {
         self.topology.parameters().validity(self.topology.epoch()).contains(&time)
     }
 

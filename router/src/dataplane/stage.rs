@@ -2,7 +2,7 @@
 
 /// The steps of a packet's life, as far as they are timed apart.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Stage {
+pub enum Stage {
     Receive,
     OpenLink,
     Unwrap,
@@ -17,7 +17,7 @@ pub(crate) enum Stage {
 
 impl Stage {
     /// By the order above. The names are public.
-    pub(crate) const NAMES: [&str; 10] = [
+    pub const NAMES: [&str; 10] = [
         "receive",
         "open_link",
         "unwrap",
@@ -31,5 +31,5 @@ impl Stage {
     ];
 
     /// How many of them a mix has. The others are a provider's.
-    pub(crate) const OF_A_MIX: usize = Self::OpenUserLink as usize;
+    pub const OF_A_MIX: usize = Self::OpenUserLink as usize;
 }

@@ -1,53 +1,61 @@
 //! For tests: a network whose secrets are all known, and a pipeline on a virtual clock.
 
+#![allow(clippy::unwrap_used, reason = "only tests use this")]
+
 use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use loopmix_base::clock::Moment;
+use arrayvec::ArrayVec;
+use loopmix_base::clock::{Moment, Now};
 use loopmix_crypto::{
     Builder, Geometry, Hop, Kernel, Letter, LinkKey, LinkSecret, Outcome, SecretKey, SecureRng,
     Unwrapper,
 };
 use loopmix_os::sizing::frames;
-use loopmix_os::{Doorbell, FrameArena, FramePool, FrameSize};
+use loopmix_os::{Doorbell, Frame, FrameArena, FramePool, FrameSize};
 use loopmix_protocol::link::{self, Header, Kind, Label, Link, SenderId, Version};
+use loopmix_protocol::user::MailboxId;
 use loopmix_protocol::{Destination, Epoch, Node, NodeId, Parameters, Position, Rate, Topology};
 
-use super::backend::BATCH;
+use super::backend::{BATCH, Backend, BackendConfig, Queue};
+use super::clock::Clock;
 use super::counters::Counters;
 use super::drop_reason::DropReason;
 use super::hand_over::HandOver;
+use super::last_hop::{Admission, LastHop, Mail};
 use super::loop_channel::{ControlLoopChannel, WorkerLoopChannel, loop_channel};
 use super::onward::Onward;
 use super::pipeline::{Context, Pipeline, PipelineConfig};
 use super::replay::ReplayFilter;
-use super::snapshot::{EpochSecrets, LiveEpoch, Snapshot};
-use crate::provider::{Service, Sessions};
+use super::snapshot::{EpochSecrets, EpochState, LiveEpoch, Mode, Snapshot};
+use super::worker::{Worker, WorkerConfig};
+use super::worker_channels::WorkerChannels;
 
-pub(crate) const EPOCH: Epoch = Epoch(1000);
-pub(crate) const MS: Duration = Duration::from_millis(1);
-pub(crate) const MAIL: &[u8] = b"the plaintext";
+pub const EPOCH: Epoch = Epoch(1000);
+pub const MS: Duration = Duration::from_millis(1);
+pub const MAIL: &[u8] = b"the plaintext";
 
 /// One epoch of eight nodes: 0 and 1 are providers, 2 and 3 the first layer, and so on.
-pub(crate) struct Net {
-    pub(crate) topology: Arc<Topology>,
+pub struct Net {
+    pub topology: Arc<Topology>,
     rng: SecureRng,
 }
 
 /// The recipe for a Sphinx packet.
-pub(crate) struct PacketSpec {
-    pub(crate) path: Vec<usize>,
-    pub(crate) delay: Duration,
-    pub(crate) destination: [u8; 32],
+pub struct PacketSpec {
+    pub path: Vec<usize>,
+    pub delay: Duration,
+    pub destination: [u8; 32],
     /// The start of the innermost payload.
-    pub(crate) prefix: [u8; 16],
+    pub prefix: [u8; 16],
     /// Applied to the finished packet.
-    pub(crate) change: fn(&mut [u8]),
+    pub change: fn(&mut [u8]),
 }
 
 impl PacketSpec {
-    pub(crate) fn along(path: &[usize], delay: Duration) -> Self {
+    pub fn along(path: &[usize], delay: Duration) -> Self {
         Self {
             path: path.into(),
             delay,
@@ -68,11 +76,11 @@ fn secrets(epoch: Epoch, node: usize) -> EpochSecrets {
 }
 
 impl Net {
-    pub(crate) fn new(epoch: Epoch) -> Self {
+    pub fn new(epoch: Epoch) -> Self {
         Self::at(epoch, |n| ([192, 0, 2, n + 1], 7400).into())
     }
 
-    pub(crate) fn at(epoch: Epoch, address: impl Fn(u8) -> SocketAddr) -> Self {
+    pub fn at(epoch: Epoch, address: impl Fn(u8) -> SocketAddr) -> Self {
         let node = |n: u8| {
             let keys = secrets(epoch, n.into()).public();
             Node::new(format!("node-{n}"), NodeId([n; 32]), Position(n / 2), address(n), keys)
@@ -84,7 +92,7 @@ impl Net {
     }
 
     /// The same nodes under other parameters.
-    pub(crate) fn with(self, change: impl FnOnce(&mut Parameters)) -> Self {
+    pub fn with(self, change: impl FnOnce(&mut Parameters)) -> Self {
         let mut parameters = self.topology.parameters().clone();
         change(&mut parameters);
         let topology =
@@ -93,35 +101,35 @@ impl Net {
     }
 
     /// Sends a held packet of [`EPOCH`] to `node`.
-    pub(crate) fn onward(node: u8) -> Onward {
+    pub fn onward(node: u8) -> Onward {
         Onward { next: SenderId::of(&NodeId([node; 32])), epoch: EPOCH }
     }
 
-    pub(crate) fn geometry(&self) -> Geometry {
+    pub fn geometry(&self) -> Geometry {
         self.topology.parameters().geometry
     }
 
-    pub(crate) fn address(&self, node: usize) -> SocketAddr {
+    pub fn address(&self, node: usize) -> SocketAddr {
         self.node(node).address
     }
 
-    pub(crate) fn live(&self, node: usize, tags: u64) -> Arc<LiveEpoch> {
+    pub fn live(&self, node: usize, tags: u64) -> Arc<LiveEpoch> {
         self.live_with(node, ReplayFilter::in_memory(tags).unwrap())
     }
 
-    pub(crate) fn live_with(&self, node: usize, filter: ReplayFilter) -> Arc<LiveEpoch> {
+    pub fn live_with(&self, node: usize, filter: ReplayFilter) -> Arc<LiveEpoch> {
         Arc::new(
             LiveEpoch::new(&self.topology, self.node(node), self.secrets(node), filter).unwrap(),
         )
     }
 
     /// The first provider's epoch.
-    pub(crate) fn live_provider(&self, sessions: Arc<Sessions>) -> Arc<LiveEpoch> {
+    pub fn live_provider(&self, state: EpochState) -> Arc<LiveEpoch> {
         let live = Arc::into_inner(self.live(0, 100_000)).unwrap();
-        live.with_sessions(Some(sessions)).into()
+        live.with_last_hop(Some(state)).into()
     }
 
-    pub(crate) fn packet(&mut self, spec: &PacketSpec) -> Vec<u8> {
+    pub fn packet(&mut self, spec: &PacketSpec) -> Vec<u8> {
         let delay_ns = spec.delay.as_nanos() as u64;
         let hop = |&n| Hop { key: self.node(n).keys.sphinx, address: self.node(n).id.0, delay_ns };
         let path = &spec.path.iter().map(hop).collect::<Vec<_>>();
@@ -136,7 +144,7 @@ impl Net {
     }
 
     /// The same, with `node` on the first release.
-    pub(crate) fn with_old_node(self, node: usize) -> Self {
+    pub fn with_old_node(self, node: usize) -> Self {
         let mut nodes = self.topology.nodes().to_vec();
         nodes[node].link_version = Version::FIRST;
         let topology =
@@ -144,12 +152,12 @@ impl Net {
         Self { topology: Arc::new(topology.unwrap()), ..self }
     }
 
-    pub(crate) fn seal(&mut self, from: usize, to: usize, packet: &[u8]) -> Vec<u8> {
+    pub fn seal(&mut self, from: usize, to: usize, packet: &[u8]) -> Vec<u8> {
         self.seal_of_epoch(self.topology.epoch(), from, to, packet)
     }
 
     /// Seals a packet of any `epoch` under this one's link key.
-    pub(crate) fn seal_of_epoch(
+    pub fn seal_of_epoch(
         &mut self,
         epoch: Epoch,
         from: usize,
@@ -174,20 +182,20 @@ impl Net {
     }
 
     /// The packet as `from` would send it to its first hop.
-    pub(crate) fn datagram(&mut self, from: usize, spec: PacketSpec) -> Vec<u8> {
+    pub fn datagram(&mut self, from: usize, spec: PacketSpec) -> Vec<u8> {
         let packet = self.packet(&spec);
         self.seal(from, spec.path[0], &packet)
     }
 
     /// Opens and unwraps a datagram as `to` would, and insists that both work.
-    pub(crate) fn peel(&self, from: usize, to: usize, datagram: &mut [u8]) -> Vec<u8> {
+    pub fn peel(&self, from: usize, to: usize, datagram: &mut [u8]) -> Vec<u8> {
         let packet = link::open(&self.link_key(from, to), datagram).unwrap();
         let outcome = self.unwrap(to, packet);
         assert!(!matches!(outcome, Outcome::Rejected(_)), "{outcome:?}");
         packet.to_vec()
     }
 
-    pub(crate) fn unwrap(&self, node: usize, packet: &mut [u8]) -> Outcome {
+    pub fn unwrap(&self, node: usize, packet: &mut [u8]) -> Outcome {
         let mut outcome = [Outcome::default()];
         let mut unwrapper = Unwrapper::new(Kernel::best(), self.geometry());
         unwrapper.set_format(self.topology.parameters().format);
@@ -204,38 +212,46 @@ impl Net {
         secrets(self.topology.epoch(), node)
     }
 
-    pub(crate) fn link_key(&self, from: usize, to: usize) -> LinkKey {
+    pub fn link_key(&self, from: usize, to: usize) -> LinkKey {
         let shared = LinkSecret::agree(&self.secrets(from).link, &self.node(to).keys.link).unwrap();
         link::node_key(&shared, self.topology.epoch(), &self.node(from).id, &self.node(to).id)
     }
 }
 
 /// One worker's pipeline. After every step it checks that each packet and frame is accounted for.
-pub(crate) struct PipelineHarness {
+pub struct PipelineHarness<L = NoUsers> {
     pub(crate) pipeline: Pipeline,
-    pub(crate) snapshot: Snapshot,
-    pub(crate) counters: Counters,
-    pub(crate) now: Moment,
+    pub snapshot: Snapshot,
+    pub counters: Counters,
+    pub now: Moment,
     /// Where datagrams seem to come from.
-    pub(crate) source: SocketAddr,
-    pub(crate) control: ControlLoopChannel,
-    pub(crate) doorbell: Arc<Doorbell>,
-    pub(crate) service: Option<Service>,
+    pub source: SocketAddr,
+    pub control: ControlLoopChannel,
+    pub doorbell: Arc<Doorbell>,
+    pub last_hop: Option<L>,
     loop_channel: WorkerLoopChannel,
-    pub(crate) pool: FramePool,
+    pub pool: FramePool,
 }
 
 impl PipelineHarness {
-    pub(crate) fn new(epochs: &[Arc<LiveEpoch>], capacity: usize) -> Self {
+    pub fn new(epochs: &[Arc<LiveEpoch>], capacity: usize) -> Self {
         Self::workers(1, epochs, PipelineConfig::holding(capacity)).remove(0)
     }
 
     /// The pipelines of a node with several workers.
-    pub(crate) fn workers(
-        count: usize,
-        epochs: &[Arc<LiveEpoch>],
-        config: PipelineConfig,
-    ) -> Vec<Self> {
+    pub fn workers(count: usize, epochs: &[Arc<LiveEpoch>], config: PipelineConfig) -> Vec<Self> {
+        Self::connect(count, epochs, config)
+    }
+}
+
+impl<L: LastHop> PipelineHarness<L> {
+    /// A provider's.
+    pub fn serving(last_hop: L, epochs: &[Arc<LiveEpoch>], capacity: usize) -> Self {
+        let harness = Self::connect(1, epochs, PipelineConfig::holding(capacity)).remove(0);
+        Self { last_hop: Some(last_hop), ..harness }
+    }
+
+    fn connect(count: usize, epochs: &[Arc<LiveEpoch>], config: PipelineConfig) -> Vec<Self> {
         let now = Moment::default().plus(Duration::from_nanos(123_456_789));
         let size = FrameSize::for_datagram(link::datagram_bytes(Geometry::DEFAULT)).unwrap();
         let frames = (config.capacity + 2 * BATCH) as u32 + frames::WAITING + frames::HANDED_OVER;
@@ -245,7 +261,7 @@ impl PipelineHarness {
             let (loop_channel, control) = loop_channel(size.bytes(), Arc::clone(&doorbell));
             Self {
                 loop_channel,
-                service: None,
+                last_hop: None,
                 source: ([198, 51, 100, 1], 1).into(),
                 control,
                 doorbell,
@@ -260,14 +276,14 @@ impl PipelineHarness {
     }
 
     /// Receives the datagrams, and unwraps one batch.
-    pub(crate) fn take_in(&mut self, datagrams: &[Vec<u8>]) {
+    pub fn take_in(&mut self, datagrams: &[Vec<u8>]) {
         self.receive(datagrams);
         self.with_context(|pipeline, now, context| _ = pipeline.mix(now, context));
         self.audit();
     }
 
     /// Takes the datagrams as far as the fair queue.
-    pub(crate) fn receive(&mut self, datagrams: &[Vec<u8>]) {
+    pub fn receive(&mut self, datagrams: &[Vec<u8>]) {
         for batch in datagrams.chunks(BATCH) {
             let frame = |datagram: &Vec<u8>| self.pool.take_with(datagram, self.source).unwrap();
             let mut frames = batch.iter().map(frame).collect();
@@ -278,7 +294,7 @@ impl PipelineHarness {
     }
 
     /// Lets time pass, and returns what is sent.
-    pub(crate) fn advance(&mut self, time: Duration) -> Vec<(SocketAddr, Vec<u8>)> {
+    pub fn advance(&mut self, time: Duration) -> Vec<(SocketAddr, Vec<u8>)> {
         self.now = self.now.plus(time);
         let mut due = Vec::new();
         let mut sent = Vec::new();
@@ -296,13 +312,13 @@ impl PipelineHarness {
         sent
     }
 
-    pub(crate) fn drops(&self) -> Vec<(DropReason, u64)> {
+    pub fn drops(&self) -> Vec<(DropReason, u64)> {
         let count = |&reason| (reason, self.counters.dropped(reason).get());
         DropReason::ALL.iter().map(count).filter(|&(_, count)| count > 0).collect()
     }
 
     fn with_context(&mut self, step: impl FnOnce(&mut Pipeline, Moment, &mut Context)) {
-        let Self { pipeline, snapshot, counters, now, loop_channel, service, pool, .. } = self;
+        let Self { pipeline, snapshot, counters, now, loop_channel, last_hop, pool, .. } = self;
         step(
             pipeline,
             *now,
@@ -311,7 +327,7 @@ impl PipelineHarness {
                 snapshot,
                 counters,
                 loop_channel,
-                service: service.as_mut(),
+                last_hop: last_hop.as_mut().map(|last_hop| last_hop as _),
                 ended: &mut |_| *now,
             },
         );
@@ -329,4 +345,74 @@ impl PipelineHarness {
         let owed = self.pipeline.hand_over.owed();
         assert_eq!(self.pool.available() + held + owed, self.pool.capacity());
     }
+}
+
+/// The last hop of a provider that has no accounts.
+pub struct NoUsers;
+
+impl LastHop for NoUsers {
+    fn begin_turn(&mut self, _: Now) {}
+
+    fn admit(
+        &mut self,
+        frames: &mut [Frame],
+        _: &FramePool,
+        _: &Snapshot,
+        _: Moment,
+    ) -> ArrayVec<Result<Admission, DropReason>, BATCH> {
+        frames.iter().map(|_| Err(DropReason::UnknownUser)).collect()
+    }
+
+    fn deliver(
+        &mut self,
+        _: &MailboxId,
+        _: Mail,
+        _: Moment,
+        _: &LiveEpoch,
+    ) -> Result<(), DropReason> {
+        Err(DropReason::UnknownMailbox)
+    }
+
+    fn end_intake(&mut self, _: &Snapshot, _: Moment) -> bool {
+        false
+    }
+
+    fn answer(&mut self, _: &mut dyn Queue, _: &Snapshot, _: &Counters, _: Moment) -> bool {
+        false
+    }
+
+    fn next_turn(&self, _: &Snapshot, _: Moment) -> Option<Moment> {
+        None
+    }
+}
+
+/// The only worker of a node, in `epoch`. It can hold 512 packets.
+pub fn lone_worker(
+    (backend, backend_config): (Arc<dyn Backend>, BackendConfig),
+    epoch: Arc<LiveEpoch>,
+    last_hop: Option<Box<dyn LastHop>>,
+    clock: &impl Clock,
+) -> (Worker, WorkerChannels) {
+    let config = WorkerConfig { backend, backend_config, pipeline: PipelineConfig::holding(512) };
+    let (mut channels, mut workers) =
+        WorkerChannels::connect(&config, Vec::from_iter(last_hop)).unwrap();
+    channels.publish(Snapshot { epochs: vec![epoch], ..Snapshot::default() });
+    (workers.remove(0).open(clock).unwrap(), channels)
+}
+
+/// Calls `run`, which runs a worker, while another thread calls `drive` and then stops the worker.
+pub fn while_driven<T>(
+    channels: &mut WorkerChannels,
+    drive: impl FnOnce(&mut WorkerChannels) + Send,
+    run: impl FnOnce() -> T,
+) -> T {
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            // The worker must stop even if the test fails.
+            let driven = catch_unwind(AssertUnwindSafe(|| drive(channels)));
+            channels.publish(Snapshot { mode: Mode::Stopped, ..Snapshot::default() });
+            driven.unwrap();
+        });
+        run()
+    })
 }

@@ -27,7 +27,7 @@ use crate::dataplane::snapshot::EpochSecrets;
 const WAITING: &str = "epoch-key";
 const MOVED: &str = "live-key";
 
-pub(crate) struct KeyStore {
+pub struct KeyStore {
     waiting_dir: PathBuf,
     runtime_dir: PathBuf,
     boot: [u8; 32],
@@ -36,7 +36,7 @@ pub(crate) struct KeyStore {
 
 impl KeyStore {
     /// Locks both directories against other processes.
-    pub(crate) fn open(state_dir: &Path, runtime_dir: &Path) -> Result<Self> {
+    pub fn open(state_dir: &Path, runtime_dir: &Path) -> Result<Self> {
         let locks = [DirLock::acquire(state_dir)?, DirLock::acquire(runtime_dir)?];
         let waiting_dir = state_dir.join("keys");
         files::private_dir(&waiting_dir)?;
@@ -44,7 +44,7 @@ impl KeyStore {
     }
 
     /// The public keys of `epoch`, made now if there are none.
-    pub(crate) fn prepare(&self, epoch: Epoch) -> Result<EpochKeys> {
+    pub fn prepare(&self, epoch: Epoch) -> Result<EpochKeys> {
         if self.moved_path(epoch).exists() && !self.waiting_path(epoch).exists() {
             return Ok(self.read_moved(epoch)?.public());
         }
@@ -79,7 +79,7 @@ impl KeyStore {
 
     /// Brings into use the keys that are `listed` for `epoch`. If they can never be used again, the
     /// error is a [`KeysLost`]. `check_unused` says why a waiting key may have been used after all.
-    pub(crate) fn activate(
+    pub fn activate(
         &self,
         epoch: Epoch,
         listed: &EpochKeys,

@@ -13,7 +13,7 @@ const KIND: &str = "key-stamp";
 
 /// Where a key's file comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Provenance {
+pub enum Provenance {
     /// This node wrote it, or saw it before its epoch, since the host booted.
     ThisBoot,
     /// The same before that. A disk that was rolled back to a snapshot looks like this too.

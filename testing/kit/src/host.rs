@@ -27,6 +27,22 @@ impl Host {
         host
     }
 
+    /// Two hosts that know each other as 192.0.2.1 and 192.0.2.2, each on its `eth0`.
+    pub fn pair() -> (Self, Self) {
+        let node = Self::create();
+        let other = Self::create();
+        node.link("eth0", &other, "eth0", 1);
+        for (host, us, them) in [(&node, 1, 2), (&other, 2, 1)] {
+            host.ip(&format!("link set eth0 address 02:00:00:00:00:0{us}"));
+            host.ip(&format!("address add 192.0.2.{us}/24 dev eth0"));
+            crate::eventually("a carrier", || host.ip("link show eth0").contains("state UP"));
+            host.ip(&format!(
+                "neighbour add 192.0.2.{them} lladdr 02:00:00:00:00:0{them} dev eth0"
+            ));
+        }
+        (node, other)
+    }
+
     /// Runs `work` on this host. Sockets, threads and processes that it makes stay here.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
         std::thread::scope(|scope| {

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use loopmix_base::config::{ConfigFile, Role};
 use loopmix_base::disk::{files, key_file};
-use loopmix_router::NodeConfig;
+use loopmix_node::NodeConfig;
 use tempfile::NamedTempFile;
 
 use self::archive::{CLIENT_DATABASE, MAIL_DATABASE, MARKS, TOPOLOGY, Writer};

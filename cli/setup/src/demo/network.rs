@@ -7,8 +7,8 @@ use loopmix_base::sockets::control_socket::{self, Common};
 use loopmix_client::remote::Remote;
 use loopmix_client::{Address, ClientConfig};
 use loopmix_crypto::Format;
+use loopmix_node::Status;
 use loopmix_protocol::Parameters;
-use loopmix_router::Status;
 use tempfile::TempDir;
 
 use crate::{Loopback, ProcessSet};

@@ -25,9 +25,9 @@ use self::prober::Prober;
 use self::suspects::{Findings, SuspectFinder};
 use self::transit::TransitJudge;
 use super::views::View;
-use crate::config::{LoopsSection, Response};
+use crate::control::config::{LoopsSection, Response};
+use crate::control::status::NodeLoops;
 use crate::dataplane::loop_channel::ControlLoopChannel;
-use crate::status::NodeLoops;
 
 /// How often the evidence is weighed. Each change costs the authority a descriptor.
 const JUDGING_INTERVAL: Duration = Duration::from_millis(250);

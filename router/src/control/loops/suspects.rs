@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use loopmix_protocol::{NodeId, Topology};
 
-use crate::status::{LinkLoss, NodeLoss};
+use crate::control::status::{LinkLoss, NodeLoss};
 
 /// Verdicts kept for each node of the widest layer.
 const VERDICTS_PER_NODE: usize = 200;

@@ -29,11 +29,7 @@ pub enum BackendChoice {
 impl BackendChoice {
     /// `Auto` touches an interface only if the operator named one. If xdp then fails, so does the
     /// node: a silent fall-back would leave a tuned host running at a fraction of its speed.
-    pub(crate) fn open(
-        self,
-        config: &BackendConfig,
-        interface: Option<&str>,
-    ) -> Result<Arc<dyn Backend>> {
+    pub fn open(self, config: &BackendConfig, interface: Option<&str>) -> Result<Arc<dyn Backend>> {
         // A sandbox may forbid netlink, which the socket backends can do without.
         let home = Netlink::new().and_then(|mut tables| tables.interface_with(config.listen.ip()));
         home.iter().flatten().try_for_each(|home| config.check_mtu(home))?;

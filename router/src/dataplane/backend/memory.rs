@@ -3,8 +3,7 @@
 use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::os::fd::AsFd;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -13,31 +12,33 @@ use loopmix_os::{Doorbell, Frame, FrameArena, FramePool, wait_readable};
 use super::{BATCH, Backend, BackendConfig, KernelDrops, Outgoing, Queue};
 use crate::dataplane::counters::Counters;
 
-/// Where every datagram seems to come from.
-pub(crate) const SOURCE: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9));
+const SOURCE: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9));
 
 /// A provider is fed no more pulls while this many wait for their answers.
 const UNANSWERED: u64 = 12_000;
 
 /// Worker `n` of `workers` takes every batch whose number leaves that remainder.
 #[derive(Clone)]
-pub(crate) struct MemoryBackend {
+pub struct MemoryBackend {
     config: BackendConfig,
     arena: Arc<FrameArena>,
-    datagrams: Arc<Vec<u8>>,
-    flowing: Arc<AtomicBool>,
+    datagrams: Arc<OnceLock<Arc<Vec<u8>>>>,
 }
 
 impl MemoryBackend {
-    /// `datagrams` lie end to end, and come in while `flowing` is set.
-    pub(crate) fn new(
-        config: BackendConfig,
-        datagrams: Vec<u8>,
-        flowing: Arc<AtomicBool>,
-    ) -> Result<Self> {
+    /// Where every datagram seems to come from.
+    pub const SOURCE: SocketAddr = SOURCE;
+
+    /// Nothing comes in until it is fed.
+    pub fn new(config: BackendConfig) -> Result<Self> {
         let workers = config.workers.unwrap_or(1);
         let arena = config.frame_arena(config.frame_size, workers, 2 * BATCH as u32)?;
-        Ok(Self { config, arena: arena.into(), datagrams: datagrams.into(), flowing })
+        Ok(Self { config, arena: arena.into(), datagrams: Arc::default() })
+    }
+
+    /// Lets in `datagrams`, which lie end to end. Only the first call counts.
+    pub fn feed(&self, datagrams: Arc<Vec<u8>>) {
+        let _ = self.datagrams.set(datagrams);
     }
 }
 
@@ -83,14 +84,13 @@ impl Queue for MemoryQueue {
 
     fn receive(&mut self, frames: &mut Vec<Frame>, counters: &Counters) -> Result<()> {
         let bytes = *self.source.config.datagram_bytes.end();
-        let batch = self.source.datagrams.chunks(BATCH * bytes).nth(self.next_batch);
+        let datagrams = self.source.datagrams.get();
+        let batch = datagrams.and_then(|all| all.chunks(BATCH * bytes).nth(self.next_batch));
         // One batch for each turn of the worker, which is what it can unwrap.
         let is_new_turn = std::mem::replace(&mut self.turn, counters.heartbeat.get()) != self.turn;
         let is_behind = self.source.config.serves_users
             && counters.delivered.get() > self.answered + UNANSWERED;
-        if let Some(batch) =
-            batch.filter(|_| is_new_turn && !is_behind && self.source.flowing.load(Relaxed))
-        {
+        if let Some(batch) = batch.filter(|_| is_new_turn && !is_behind) {
             self.next_batch += self.source.workers();
             frames.extend(
                 batch.chunks(bytes).filter_map(|datagram| self.pool.take_with(datagram, SOURCE)),

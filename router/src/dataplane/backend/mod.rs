@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use loopmix_base::sockets::{Transport, listen};
-pub(crate) use loopmix_os::sizing::frames::BATCH;
+pub use loopmix_os::sizing::frames::BATCH;
 use loopmix_os::{
     Doorbell, Frame, FrameArena, FramePool, FrameSize, Interface, ReturnPath, bind_udp_listeners,
     serve_users,
@@ -27,32 +27,32 @@ use super::counters::Counters;
 
 /// What a node asks of its backend.
 #[derive(Clone, Debug)]
-pub(crate) struct BackendConfig {
+pub struct BackendConfig {
     /// May be a wildcard. The IPv6 wildcard takes both families.
-    pub(crate) listen: SocketAddr,
+    pub listen: SocketAddr,
     /// `None` leaves it to the backend: one per queue on xdp, else one.
-    pub(crate) workers: Option<usize>,
+    pub workers: Option<usize>,
     /// The UDP payload lengths that can be valid here.
-    pub(crate) datagram_bytes: RangeInclusive<usize>,
+    pub datagram_bytes: RangeInclusive<usize>,
     /// The smallest that takes those datagrams. In zero-copy mode a NIC may need larger ones.
-    pub(crate) frame_size: FrameSize,
+    pub frame_size: FrameSize,
     /// How many frames a worker may keep. A backend adds what its rings need and two batches, so
     /// that held packets never starve reception.
-    pub(crate) held_frames: u32,
+    pub held_frames: u32,
     /// Whether the node is a provider.
-    pub(crate) serves_users: bool,
-    pub(crate) busy_poll: bool,
-    pub(crate) xdp_mode: XdpMode,
+    pub serves_users: bool,
+    pub busy_poll: bool,
+    pub xdp_mode: XdpMode,
 }
 
 impl BackendConfig {
     /// For a test: datagrams of `datagram_bytes`, a few hundred frames, and defaults for the rest.
-    #[cfg(test)]
-    pub(crate) fn small(listen: SocketAddr, datagram_bytes: RangeInclusive<usize>) -> Self {
+    #[cfg(any(test, feature = "test-network"))]
+    pub fn small(listen: SocketAddr, datagram_bytes: RangeInclusive<usize>) -> Self {
         Self {
             listen,
             workers: None,
-            frame_size: FrameSize::for_datagram(*datagram_bytes.end()).unwrap(),
+            frame_size: FrameSize::for_datagram(*datagram_bytes.end()).expect("they fit a frame"),
             datagram_bytes,
             held_frames: 256,
             serves_users: false,
@@ -97,22 +97,22 @@ impl BackendConfig {
 
 /// Datagrams for this node that the kernel dropped before a worker saw them.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct KernelDrops {
-    pub(crate) ring_full: u64,
-    pub(crate) wrong_size: u64,
+pub struct KernelDrops {
+    pub ring_full: u64,
+    pub wrong_size: u64,
 }
 
 /// What is wrong with the interface that a backend is bound to.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct LinkHealth {
+pub struct LinkHealth {
     /// Why nothing can be sent.
-    pub(crate) problem: Option<String>,
+    pub problem: Option<String>,
     /// Trouble that does not stop the node.
-    pub(crate) warning: Option<String>,
+    pub warning: Option<String>,
 }
 
 /// The part of a backend that a node has once. The control plane keeps it.
-pub(crate) trait Backend: Send + Sync {
+pub trait Backend: Send + Sync {
     /// The name that the config uses.
     fn name(&self) -> &'static str;
 
@@ -152,20 +152,20 @@ pub(crate) trait Backend: Send + Sync {
 }
 
 /// The datagrams of one answer, which are written where the backend wants them.
-pub(crate) struct Outgoing<'a> {
-    pub(crate) path: ReturnPath,
+pub struct Outgoing<'a> {
+    pub path: ReturnPath,
     /// At most [`BATCH`].
-    pub(crate) count: usize,
-    pub(crate) datagram_bytes: usize,
+    pub count: usize,
+    pub datagram_bytes: usize,
     /// Fills the next one.
-    pub(crate) write: &'a mut dyn FnMut(&mut [u8]),
+    pub write: &'a mut dyn FnMut(&mut [u8]),
 }
 
 /// One worker's way in and out. After [`Backend::open`] it neither allocates nor locks.
 ///
 /// An error from any method is fatal to the node. Trouble with one packet, one neighbour or the
 /// link is counted instead.
-pub(crate) trait Queue {
+pub trait Queue {
     fn pool(&mut self) -> &mut FramePool;
 
     /// Appends the frames that have arrived, up to [`BATCH`], each described with its UDP payload

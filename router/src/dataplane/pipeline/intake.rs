@@ -10,9 +10,9 @@ use super::{Batch, Context, Packet, Pipeline, Source};
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::fair_queue::Flow;
 use crate::dataplane::fingerprint::Probe;
+use crate::dataplane::last_hop::Admission;
 use crate::dataplane::snapshot::{LiveEpoch, Mode, Snapshot};
 use crate::dataplane::stage::Stage;
-use crate::provider::Admission;
 
 /// Whom a datagram's header says that it is from.
 enum Claimed<'a> {
@@ -51,8 +51,8 @@ impl Pipeline {
         let mut claimed = Batch::new();
         let mut from_users = Batch::new();
         for mut frame in frames.drain(..) {
-            let is_provider = cx.service.is_some();
-            match self.read_header(cx.pool.datagram(&mut frame), cx.snapshot, is_provider) {
+            let has_users = cx.last_hop.is_some();
+            match self.read_header(cx.pool.datagram(&mut frame), cx.snapshot, has_users) {
                 Ok(Claimed::Node(claim)) => claimed.push((frame, claim)),
                 Ok(Claimed::User) => from_users.push(frame),
                 Err(reason) => cx.discard(frame, reason),
@@ -98,12 +98,12 @@ impl Pipeline {
         &self,
         datagram: &[u8],
         snapshot: &'a Snapshot,
-        is_provider: bool,
+        has_users: bool,
     ) -> Result<Claimed<'a>, DropReason> {
         if matches!(snapshot.mode, Mode::Draining { .. } | Mode::Stopped) {
             return Err(DropReason::Draining);
         }
-        if is_provider && Echo::nonce_of(datagram).is_some() {
+        if has_users && Echo::nonce_of(datagram).is_some() {
             return Ok(Claimed::User);
         }
         if datagram.len() != link::datagram_bytes(self.geometry) {
@@ -115,7 +115,7 @@ impl Pipeline {
             return Err(DropReason::OldLinkVersion);
         }
         if header.link == Link::Client {
-            return is_provider.then_some(Claimed::User).ok_or(DropReason::UnknownSender);
+            return has_users.then_some(Claimed::User).ok_or(DropReason::UnknownSender);
         }
         let (flow, key) = link_epoch.sender(header.sender).ok_or(DropReason::UnknownSender)?;
         if self.fair_queue.refuses(flow) {
@@ -127,8 +127,8 @@ impl Pipeline {
 
     /// A user's packet goes on in the frame that it came in.
     fn take_from_users(&mut self, mut frames: Batch<Frame>, now: Moment, cx: &mut Context) {
-        let Some(service) = &mut cx.service else { return };
-        let verdicts = service.take_in(&mut frames, cx.pool, cx.snapshot, now);
+        let Some(last_hop) = &mut cx.last_hop else { return };
+        let verdicts = last_hop.admit(&mut frames, cx.pool, cx.snapshot, now);
         for (frame, verdict) in frames.into_iter().zip(verdicts) {
             match verdict {
                 Ok(Admission::Packet { epoch, first_delay }) => {

@@ -35,11 +35,11 @@ use super::delay_pool::{DelayPool, Held};
 use super::drop_reason::DropReason;
 use super::fair_queue::FairQueue;
 use super::hand_over::HandOver;
+use super::last_hop::LastHop;
 use super::loop_channel::WorkerLoopChannel;
 use super::onward::Onward;
 use super::snapshot::{LiveEpoch, Snapshot};
 use super::stage::Stage;
-use crate::provider::Service;
 
 type Batch<T> = ArrayVec<T, BATCH>;
 
@@ -48,19 +48,19 @@ const NO_PEER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFI
 
 /// What every worker's pipeline is built from.
 #[derive(Clone, Copy)]
-pub(crate) struct PipelineConfig {
-    pub(crate) kernel: Kernel,
-    pub(crate) geometry: Geometry,
+pub struct PipelineConfig {
+    pub kernel: Kernel,
+    pub geometry: Geometry,
     /// The packets that it can hold for their delays.
-    pub(crate) capacity: usize,
+    pub capacity: usize,
     /// How long a batch may gather, as a share of the mean delay.
-    pub(crate) gather_share: f64,
+    pub gather_share: f64,
 }
 
 impl PipelineConfig {
     /// For a test. Nothing waits for a batch to gather.
-    #[cfg(test)]
-    pub(crate) fn holding(capacity: usize) -> Self {
+    #[cfg(any(test, feature = "test-network"))]
+    pub fn holding(capacity: usize) -> Self {
         Self { kernel: Kernel::best(), geometry: Geometry::DEFAULT, capacity, gather_share: 0.0 }
     }
 }
@@ -72,7 +72,7 @@ pub(crate) struct Context<'a> {
     pub(crate) counters: &'a Counters,
     pub(crate) loop_channel: &'a mut WorkerLoopChannel,
     /// Only a provider has one.
-    pub(crate) service: Option<&'a mut Service>,
+    pub(crate) last_hop: Option<&'a mut dyn LastHop>,
     /// Told when a stage has ended for a whole batch, so that the worker can time it. Returns the time.
     pub(crate) ended: &'a mut dyn FnMut(Stage) -> Moment,
 }
@@ -185,7 +185,7 @@ impl Pipeline {
                     self.delay_pool.hold(ours, cx.pool, cx.counters);
                 }
             }
-            Routing::Final(final_hop) => match self.last_hop(epoch, &mut packet, final_hop, cx) {
+            Routing::Final(final_hop) => match self.end_path(epoch, &mut packet, final_hop, cx) {
                 Ok(()) => cx.finish(packet.frame, &cx.counters.delivered),
                 Err(reason) => cx.discard(packet.frame, reason),
             },

@@ -7,16 +7,16 @@ use loopmix_os::{Frame, FramePool, prefetch};
 use loopmix_protocol::link::{self, Kind, Label, SenderId};
 use loopmix_protocol::loops::LoopId;
 use loopmix_protocol::user::{Content, MailboxId};
-use loopmix_protocol::{Destination, Epoch, NodeId, Position};
+use loopmix_protocol::{Destination, Epoch, NodeId};
 
 use super::{Batch, Context, Packet, Pipeline, Source};
 use crate::dataplane::backend::BATCH;
 use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::last_hop::Mail;
 use crate::dataplane::loop_channel::ReturnedLoop;
 use crate::dataplane::onward::Onward;
 use crate::dataplane::replay::Verdict;
 use crate::dataplane::snapshot::LiveEpoch;
-use crate::provider::Mail;
 
 /// Where a packet goes once its layer is off.
 #[derive(Clone, Copy)]
@@ -82,14 +82,13 @@ impl Pipeline {
         Ok(())
     }
 
-    pub(super) fn last_hop(
+    pub(super) fn end_path(
         &self,
         epoch: &LiveEpoch,
         packet: &mut Packet,
         FinalHop { destination, identifier }: FinalHop,
         cx: &mut Context,
     ) -> Result<(), DropReason> {
-        let is_provider = epoch.us.position == Position::PROVIDER;
         let payload =
             &mut link::body(cx.pool.datagram(&mut packet.frame))[self.geometry.header_bytes()..];
         let destination = match destination {
@@ -101,7 +100,7 @@ impl Pipeline {
         // A node that ruins payloads blocks mail as well as one that drops packets.
         let intact = || open_payload(payload).ok_or(DropReason::BadPayload);
         let (mailbox, content) = match destination {
-            Some(Destination::Drop) if is_provider => return Ok(()),
+            Some(Destination::Drop) if cx.last_hop.is_some() => return Ok(()),
             Some(Destination::Loop) => {
                 intact()?;
                 let back = ReturnedLoop { id: LoopId(identifier), arrival: packet.arrival };
@@ -112,8 +111,8 @@ impl Pipeline {
             Some(Destination::Reply(mailbox)) => (mailbox, Content::Reply),
             _ => return Err(DropReason::BadDestination),
         };
-        let service = cx.service.as_mut().ok_or(DropReason::BadDestination)?;
-        service.deliver(&mailbox, Mail { content, identifier, payload }, packet.arrival, epoch)
+        let last_hop = cx.last_hop.as_mut().ok_or(DropReason::BadDestination)?;
+        last_hop.deliver(&mailbox, Mail { content, identifier, payload }, packet.arrival, epoch)
     }
 }
 

@@ -9,7 +9,7 @@ use loopmix_testkit::skip;
 use super::{BATCH, PipelineConfig};
 use crate::dataplane::drop_reason::DropReason;
 use crate::dataplane::snapshot::Mode;
-use crate::dataplane::test_network::{EPOCH, MAIL, MS, Net, PacketSpec, PipelineHarness};
+use crate::dataplane::test_network::{EPOCH, MAIL, MS, Net, NoUsers, PacketSpec, PipelineHarness};
 
 /// The node under test unless a test says otherwise: the first mix of layer 1.
 const MIX: usize = 2;
@@ -36,6 +36,7 @@ fn a_packet_crosses_every_layer_in_its_own_frames_and_is_delivered() {
     assert_eq!(open_payload(&payload[net.geometry().header_bytes()..]), Some(MAIL));
 
     let mut provider = PipelineHarness::new(&[net.live(1, 100)], 64);
+    provider.last_hop = Some(NoUsers);
     provider.take_in(&[datagram]);
     assert_eq!(provider.counters.delivered.get(), 1);
 }
@@ -194,6 +195,7 @@ fn draining_takes_nothing_new_and_sends_the_rest_on_time() {
 fn an_unknown_destination_is_dropped_even_by_a_provider() {
     let mut net = Net::new(EPOCH);
     let mut harness = PipelineHarness::new(&[net.live(PROVIDER, 100)], 64);
+    harness.last_hop = Some(NoUsers);
     let mut destination = Destination::Drop.encode();
     destination[0] += 1;
     harness.take_in(&[

@@ -9,6 +9,7 @@ use loopmix_protocol::link;
 use loopmix_testkit::eventually;
 
 use super::*;
+use crate::dataplane::clock::HostClock;
 use crate::dataplane::counters::Counters;
 use crate::dataplane::hand_over::HandOver;
 use crate::dataplane::loop_channel::{OutgoingLoop, loop_channel};
@@ -68,7 +69,7 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
         let doorbell = Arc::new(Doorbell::new().unwrap());
         let has_carrier = Arc::new(AtomicBool::new(false));
         let counters = SharedCounters::default();
-        let stopwatch = Stopwatch::start();
+        let clock = HostClock::start(Default::default());
         let epochs = vec![Net::new(EPOCH).live(2, 1)];
         let mut snapshots = Publisher::new(Snapshot { epochs, ..Snapshot::default() });
         let (loop_channel, mut control) = loop_channel(link::OVERHEAD, Arc::clone(&doorbell));
@@ -86,18 +87,18 @@ fn a_stuck_send_ring_is_reported_and_neither_spins_the_worker_nor_piles_packets_
                 pipeline: Pipeline::new(
                     PipelineConfig::holding(64),
                     HandOver::alone(),
-                    stopwatch.now(),
+                    clock.moment(),
                 ),
                 snapshots: subscriber,
                 counters: worker_counters,
                 loop_channel,
-                service: None,
-                stopwatch,
+                last_hop: None,
+                is_asleep: false,
                 busy_poll,
                 send_progress: SendProgress::default(),
                 frames: Vec::new(),
             };
-            worker.run().unwrap();
+            worker.run(&clock).unwrap();
         });
         let mut send = |count| {
             let due = OutgoingLoop { onward: Net::onward(4), deadline: Moment::default() };

@@ -1,11 +1,16 @@
 //! What the pool does when a worker panics or fails.
 
-use loopmix_os::{Frame, FramePool};
+use std::sync::Arc;
+
+use loopmix_base::clock::WallClock;
+use loopmix_os::{Doorbell, Frame, FramePool};
 use loopmix_testkit::wait_for;
 
 use super::*;
-use crate::dataplane::backend::{KernelDrops, Queue};
+use crate::dataplane::backend::{Backend, BackendConfig, KernelDrops, Queue};
 use crate::dataplane::counters::Counters;
+use crate::dataplane::pipeline::PipelineConfig;
+use crate::dataplane::worker::WorkerConfig;
 
 /// A backend whose first act is the given one.
 #[derive(Clone, Copy)]
@@ -64,10 +69,10 @@ fn a_worker_that_panics_or_fails_takes_the_node_down() {
             backend: Arc::new(fault),
             backend_config: BackendConfig::small(([127, 0, 0, 1], 1).into(), 1..=1),
             pipeline: PipelineConfig::holding(1),
-            stopwatch: Stopwatch::start(),
-            unix_user: None,
         };
-        let mut worker_pool = WorkerPool::start(&worker_config, &[None], Vec::new()).unwrap();
+        let workers = WorkerChannels::connect(&worker_config, Vec::new()).unwrap();
+        let clock = HostClock::start(WallClock::default());
+        let mut worker_pool = WorkerPool::start(workers, &[None], &clock, None).unwrap();
         assert!(
             format!("{:#}", wait_for("the failure", || worker_pool.supervise().err()))
                 .contains(words)

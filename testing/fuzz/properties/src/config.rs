@@ -7,7 +7,7 @@ use loopmix_authority::AuthorityConfig;
 use loopmix_base::config::{ConfigError, ConfigFile, Role};
 use loopmix_base::disk::text;
 use loopmix_client::ClientConfig;
-use loopmix_router::NodeConfig;
+use loopmix_node::NodeConfig;
 
 const PATH: &str = "/nowhere/config.toml";
 

@@ -1,0 +1,67 @@
+//! A running mix or provider.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use anyhow::{Result, anyhow};
+use loopmix_base::clock::WallClock;
+
+use crate::config::NodeConfig;
+use crate::control_thread::Shutdown;
+use crate::status::Status;
+use crate::status_collector::StatusCollector;
+
+/// A mix or provider, on threads of its own. Dropping it stops it at once.
+pub struct Node {
+    shutdown: Arc<Shutdown>,
+    collector: StatusCollector,
+    control: Option<JoinHandle<Result<()>>>,
+}
+
+impl Node {
+    /// Starts the node. It listens when this returns, and forwards once it has a topology.
+    pub fn start(config: NodeConfig) -> Result<Self> {
+        Self::start_with_clock(config, WallClock::default())
+    }
+
+    /// Starts the node with its own idea of the time of day.
+    pub fn start_with_clock(config: NodeConfig, clock: WallClock) -> Result<Self> {
+        let control = crate::startup::start(&config, clock)?;
+        let shutdown = Arc::clone(&control.shutdown);
+        let collector = control.collector.clone();
+        let thread = loopmix_base::threads::spawn("control", || control.run())?;
+        Ok(Self { shutdown, collector, control: Some(thread) })
+    }
+
+    /// Its state now.
+    pub fn status(&self) -> Status {
+        self.collector.status()
+    }
+
+    /// Stops intake. The node ends once every held packet has left on time.
+    pub fn drain(&self) {
+        self.shutdown.drain();
+    }
+
+    /// Whether it has neither drained nor failed.
+    pub fn is_running(&self) -> bool {
+        self.control.as_ref().is_some_and(|thread| !thread.is_finished())
+    }
+
+    /// Stops it at once, and says why if it had failed.
+    pub fn stop(mut self) -> Result<()> {
+        self.join()
+    }
+
+    fn join(&mut self) -> Result<()> {
+        self.shutdown.stop();
+        let ended = self.control.take().map_or(Ok(Ok(())), JoinHandle::join);
+        ended.map_err(|_| anyhow!("the control plane panicked, which is a bug in loopmix"))?
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        let _ = self.join();
+    }
+}

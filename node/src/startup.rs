@@ -1,0 +1,101 @@
+//! Starting a node: everything that needs a privilege, or can fail for good.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use loopmix_base::clock::WallClock;
+use loopmix_base::disk::key_file;
+use loopmix_base::http;
+use loopmix_base::sockets::control_socket;
+use loopmix_os::privileges::UnixUser;
+use loopmix_provider::Provider;
+use loopmix_provider::store::AccountEvent;
+use loopmix_router::{Control, HostClock, WorkerPool};
+use mio::{Poll, Token, Waker};
+use serde::Deserialize;
+
+use crate::config::NodeConfig;
+use crate::control_thread::{ControlThread, Shutdown};
+use crate::metrics;
+use crate::status_collector::StatusCollector;
+
+/// What a node's control socket takes.
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Request {
+    Status,
+    Users(AccountEvent),
+}
+
+/// The node listens before it announces itself, so one that cannot start is never listed.
+pub(crate) fn start(config: &NodeConfig, clock: WallClock) -> Result<ControlThread> {
+    let NodeConfig { settings, kernel, backend_config, .. } = config;
+    let unix_user = settings.user.as_deref().map(UnixUser::named).transpose()?;
+    let open_state = || {
+        let identity = key_file::read_identity(&settings.state_dir)?;
+        Ok((config.open_key_store(&identity.id())?, identity))
+    };
+    let (store, identity) = UnixUser::borrow(unix_user, open_state)?;
+    let id = identity.id();
+    config.check_fits()?;
+    let spool = UnixUser::borrow(unix_user, || config.open_spool(&id))?;
+
+    let dataplane = &settings.dataplane;
+    let backend = dataplane.backend.open(backend_config, dataplane.interface.as_deref())?;
+    let clock = HostClock::start(clock);
+    let (provider, workers) = config.connect_workers(&backend, spool, &clock.wall)?;
+    let placement = dataplane.placement(backend.workers());
+    warn_of_shared_cores(&placement);
+    let worker_pool = WorkerPool::start(workers, &placement, &clock, unix_user)?;
+    let metrics = settings.metrics.map(http::listen).transpose()?;
+    // The workers have their queues, and nothing from here on needs a privilege.
+    unix_user.map(UnixUser::become_for_good).transpose()?;
+
+    let provider =
+        provider.map(|provider| provider.start(config.store(), clock.stopwatch)).transpose()?;
+
+    let collector = StatusCollector::new(config, id, &backend, &worker_pool, provider.as_ref());
+    let watched = collector.clone();
+    let account_sync = provider.as_ref().map(Provider::account_sync);
+    let control_socket =
+        control_socket::Server::start(&settings.state_dir, move |request| match request {
+            Request::Status => Ok(serde_json::to_value(watched.status())?),
+            Request::Users(event) => {
+                account_sync.as_ref().context("a mix has no users")?.apply(event).map(Into::into)
+            }
+        })?;
+    let metrics = metrics.map(|port| metrics::serve(port, collector.clone())).transpose()?;
+    log::info!(
+        "{} {id:.16} listens on {}: backend {}{}, kernel {}, {} worker(s)",
+        settings.role,
+        settings.listen,
+        backend.name(),
+        backend.xdp_mode().map(|mode| format!(" in {mode} mode")).unwrap_or_default(),
+        kernel.name(),
+        backend.workers(),
+    );
+
+    let poll = Poll::new()?;
+    let shutdown = Arc::new(Shutdown::new(Waker::new(poll.registry(), Token(0))?));
+    let control = Control::start(
+        config.control_config(),
+        (identity, store),
+        backend,
+        worker_pool.threads(),
+        provider.as_ref().map(|provider| Arc::new(provider.account_sync()) as _),
+        clock.clone(),
+    )?;
+    let _servers = (control_socket, metrics);
+    Ok(ControlThread { _servers, worker_pool, provider, poll, shutdown, clock, collector, control })
+}
+
+fn warn_of_shared_cores(placement: &[Option<usize>]) {
+    let workers = placement.len();
+    let cores = std::collections::BTreeSet::from_iter(placement.iter().flatten()).len();
+    if (1..workers).contains(&cores) {
+        log::warn!(
+            "{workers} workers are pinned to {cores} core(s), which makes packets late; allow more \
+             cores, or lower `dataplane.workers` or the NIC's queues"
+        );
+    }
+}

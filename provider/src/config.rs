@@ -1,0 +1,67 @@
+//! A provider's `[users]` section.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use loopmix_base::config::{ConfigError, ConfigFile, Span};
+use loopmix_protocol::Rate;
+use serde::{Deserialize, Serialize};
+
+use crate::store::StoreUrl;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct UsersSection {
+    /// Packets a second. Unless set, it follows the network's rates.
+    pub rate: Option<Rate>,
+    pub burst: u32,
+    /// Packets in one mailbox.
+    pub quota: u32,
+    pub expiry: Span,
+    pub store: Option<StoreUrl>,
+    pub store_ca_file: Option<PathBuf>,
+    /// Packets in the spool. Unless set, it follows `max_rate`.
+    pub buffer: Option<u64>,
+    /// How often the users' totals are written.
+    pub usage_interval: Span,
+}
+
+impl Default for UsersSection {
+    fn default() -> Self {
+        Self {
+            rate: None,
+            burst: 200,
+            quota: 20_000,
+            expiry: Span(Duration::from_secs(30 * 86_400)),
+            store: None,
+            store_ca_file: None,
+            buffer: None,
+            usage_interval: Span(Duration::from_secs(60)),
+        }
+    }
+}
+
+impl UsersSection {
+    pub fn check(&mut self, file: &ConfigFile) -> Result<(), ConfigError> {
+        self.store_ca_file = self.store_ca_file.take().map(|path| file.resolve(path));
+        let zeros = [
+            ("users.rate", self.rate == Some(Rate::ZERO)),
+            ("users.burst", self.burst == 0),
+            ("users.quota", self.quota == 0),
+        ];
+        if let Some((key, _)) = zeros.iter().find(|(_, is_zero)| *is_zero) {
+            return Err(file.invalid(key, "must be above 0"));
+        }
+        if self
+            .buffer
+            .is_some_and(|slots| !(1..=loopmix_os::sizing::spool::MOST_SLOTS).contains(&slots))
+        {
+            return Err(file.invalid("users.buffer", "must be from 1 to 16777216"));
+        }
+        let times = [("users.expiry", self.expiry), ("users.usage_interval", self.usage_interval)];
+        match times.iter().find(|(_, time)| time.0 < Duration::from_secs(1)) {
+            Some((key, _)) => Err(file.invalid(key, "must be at least 1s")),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! What a provider has beyond a mix: accounts and mailboxes.
+//!
+//! ```text
+//! workers <-> spool --> store writer: moves, deletes and expires mail, in batches
+//!        \<-----------> store reader: looks up stored mail for a pull
+//! ```
+//!
+//! Each worker serves users itself, through its [`Service`], from tables that all of them share. None
+//! waits for the two threads, so a slow disk changes nothing that is seen on the wire.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
+
+#![doc(hidden)]
+#![forbid(unsafe_code)]
+
+mod account;
+mod account_sync;
+mod accounts;
+#[cfg(test)]
+mod allocation_tests;
+mod config;
+mod entries;
+mod index;
+mod pull_tokens;
+mod rate_limit;
+mod registry;
+mod saved_keys;
+mod service;
+mod sessions;
+mod slab;
+mod spool;
+mod stats;
+pub mod store;
+pub mod store_benchmark;
+mod store_reader;
+mod store_writer;
+
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex, mpsc};
+use std::thread::JoinHandle;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Result, ensure};
+use loopmix_base::clock::{Moment, Stopwatch, WallClock};
+use loopmix_base::threads::{join_within, spawn};
+use loopmix_crypto::{Geometry, Kernel, SecureRng};
+use loopmix_os::Doorbell;
+use loopmix_protocol::link::SenderId;
+use loopmix_protocol::user::Cookie;
+use loopmix_router::{LastHopHealth, LiveEpoch, Mail};
+
+pub use self::account_sync::AccountSync;
+use self::accounts::Accounts;
+pub use self::config::UsersSection;
+use self::entries::Entries;
+use self::pull_tokens::{Claim, Tokens};
+use self::registry::Registry;
+pub use self::service::Service;
+use self::sessions::Sessions;
+pub use self::spool::Spool;
+pub use self::stats::{MailStatus, ProviderStats};
+use self::store::Location;
+use self::store_reader::{StoreReader, ToWorker};
+use self::store_writer::{Job, StoreWriter};
+
+/// The lists of confirmed mail that can wait for the store.
+const JOBS: usize = 4096;
+
+const NO_ACCOUNTS: &str = "this provider has no accounts; add them with `loopmix user add`, or \
+    if it had some, stop it and use `loopmix restore`";
+
+/// What all of a provider's threads use. Nothing in it takes a worker a lock.
+struct Shared {
+    settings: UsersSection,
+    geometry: Geometry,
+    accounts: Arc<Accounts>,
+    spool: Spool,
+    tokens: Tokens,
+    stats: Arc<ProviderStats>,
+}
+
+/// A provider whose workers can start, and whose store is not open yet.
+pub struct Unopened {
+    shared: Arc<Shared>,
+    workers: Vec<ToWorker>,
+    /// The store reader's.
+    doorbell: Arc<Doorbell>,
+    clock: WallClock,
+}
+
+/// The parts of a provider that use the store.
+struct Opened {
+    account_sync: AccountSync,
+    reader: StoreReader,
+    writer: StoreWriter,
+    jobs: mpsc::Receiver<Job>,
+}
+
+impl Unopened {
+    /// Also returns a service for each of so many `workers`.
+    pub fn new(
+        settings: UsersSection,
+        (geometry, kernel): (Geometry, Kernel),
+        spool: Spool,
+        workers: usize,
+        clock: WallClock,
+    ) -> Result<(Self, Vec<Service>)> {
+        let shared = Arc::new(Shared {
+            settings,
+            geometry,
+            accounts: Accounts::new().into(),
+            spool,
+            tokens: Tokens::new(&mut SecureRng::new()),
+            stats: ProviderStats::new(workers).into(),
+        });
+        let doorbell = Arc::new(Doorbell::new()?);
+        let connect = |worker| {
+            let (to_reader, to_worker) = store_reader::connect(geometry.payload_bytes(), &doorbell);
+            (Service::new(Arc::clone(&shared), worker, kernel, to_reader), to_worker)
+        };
+        let (services, workers) = (0..workers).map(connect).unzip();
+        Ok((Self { shared, workers, doorbell, clock }, services))
+    }
+
+    /// Loads the accounts, and the sizes of their queues.
+    fn open(self, location: Location) -> Result<Opened> {
+        let Self { shared, workers, clock, .. } = self;
+        let mut store = location.open()?;
+        let (to_writer, jobs) = mpsc::sync_channel(JOBS);
+        let reader = StoreReader {
+            store: location.open()?,
+            workers,
+            jobs: to_writer.clone(),
+            entries: Entries::new(shared.geometry.payload_bytes()),
+            shared: Arc::clone(&shared),
+        };
+        let registry = Arc::new(Mutex::new(Registry::new(Arc::clone(&shared.accounts))));
+        let stats = Arc::clone(&shared.stats);
+        let account_sync =
+            AccountSync { location, registry: Arc::clone(&registry), stats, jobs: to_writer };
+        account_sync.add(&Registry::read(&mut *store)?)?;
+        Ok(Opened {
+            account_sync,
+            reader,
+            writer: StoreWriter::new(store, shared, registry, clock)?,
+            jobs,
+        })
+    }
+
+    pub fn start(self, location: Location, stopwatch: Stopwatch) -> Result<Provider> {
+        let shared = Arc::clone(&self.shared);
+        let doorbell = Arc::clone(&self.doorbell);
+        let Opened { account_sync, reader, writer, jobs } = self.open(location)?;
+        if shared.stats.accounts.get() == 0 {
+            log::warn!("{NO_ACCOUNTS}");
+        }
+        let mut provider =
+            Provider { shared, account_sync, doorbell: Arc::clone(&doorbell), threads: Vec::new() };
+        provider.threads.push(spawn("store-reader", move || reader.run(&doorbell, stopwatch))?);
+        provider.threads.push(spawn("store-writer", move || writer.run(&jobs, stopwatch))?);
+        Ok(provider)
+    }
+}
+
+/// The running threads. Dropping it stores what is in the spool, and stops them.
+pub struct Provider {
+    shared: Arc<Shared>,
+    account_sync: AccountSync,
+    doorbell: Arc<Doorbell>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Provider {
+    pub fn stats(&self) -> &Arc<ProviderStats> {
+        &self.shared.stats
+    }
+
+    pub fn account_sync(&self) -> AccountSync {
+        self.account_sync.clone()
+    }
+
+    /// What the control plane is to know of it.
+    pub fn health(&self) -> LastHopHealth {
+        let status = self.stats().status();
+        LastHopHealth {
+            heartbeat: Some(self.stats().writer.heartbeat.get()),
+            is_failing: status.problem.is_some(),
+            warning: (status.accounts == 0).then(|| NO_ACCOUNTS.into()),
+        }
+    }
+
+    /// For a benchmark: the cookie that a user would have got.
+    pub fn cookie(
+        &self,
+        user: SenderId,
+        peer: SocketAddr,
+        now: Moment,
+        pull_interval: Duration,
+    ) -> Cookie {
+        self.shared.tokens.cookie(&Claim { user, peer, now, pull_interval })
+    }
+
+    /// Checks that its threads are running, and tells it of the `live` epochs.
+    pub fn supervise<'a>(
+        &self,
+        live: impl Iterator<Item = &'a Arc<LiveEpoch>> + Clone,
+        wall: SystemTime,
+    ) -> Result<()> {
+        let stats = self.stats();
+        stats
+            .clock_is_sound
+            .store(live.clone().any(|live| live.is_valid_at(wall)), Ordering::Relaxed);
+        let on_first_version =
+            live.filter_map(|live| Some(Sessions::of(live)?.first_version_users()));
+        stats.first_version_users.set(on_first_version.max().unwrap_or(0));
+        let all_alive = !self.threads.iter().any(JoinHandle::is_finished);
+        ensure!(all_alive, "a thread of the provider panicked, which is a bug in loopmix");
+        Ok(())
+    }
+}
+
+impl Drop for Provider {
+    fn drop(&mut self) {
+        // The reader passes on the last receipts, and then stops the writer.
+        self.stats().closing.store(true, Ordering::Release);
+        self.doorbell.ring();
+        join_within(std::mem::take(&mut self.threads), Duration::from_secs(30), || {});
+    }
+}

@@ -1,0 +1,282 @@
+//! A provider's workers and its store together, on a virtual clock.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use loopmix_base::clock::WallClock;
+use loopmix_crypto::{LinkSecret, SecretKey, SecureRng, open_payload};
+use loopmix_os::{Frame, FramePool};
+use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, LinkFormat, SenderId};
+use loopmix_protocol::user::{
+    self, AccountKey, Answer, Content, Cookie, Direction, Missed, Pull, Receipt,
+};
+use loopmix_protocol::{Destination, NodeId};
+use loopmix_router::test_network::{EPOCH, MAIL, MS, Net, PacketSpec, PipelineHarness};
+use loopmix_router::{Counters, Outgoing, Queue};
+use tempfile::TempDir;
+
+use super::*;
+use crate::config::UsersSection;
+use crate::stats::MailStatus;
+use crate::store::Location;
+use crate::store_writer::Job;
+use crate::{Opened, Spool, Unopened};
+
+pub(super) const ANN: u8 = 1;
+pub(super) const BEN: u8 = 2;
+pub(super) const STRANGER: u8 = 3;
+pub(super) const PULL_SIZE: usize = 12;
+
+pub(super) fn account(user: u8) -> AccountKey {
+    AccountKey(SecretKey::from_bytes([user; 32]).public())
+}
+
+/// A backend that keeps the answers.
+#[derive(Default)]
+struct Recorder(Vec<(SocketAddr, Vec<u8>)>);
+
+impl Queue for Recorder {
+    fn answer(&mut self, answer: Outgoing, _: &Counters) {
+        for _ in 0..answer.count {
+            let mut datagram = vec![0xa5; answer.datagram_bytes];
+            (answer.write)(&mut datagram);
+            self.0.push((answer.path.peer, datagram));
+        }
+    }
+
+    fn pool(&mut self) -> &mut FramePool {
+        unreachable!("it only answers")
+    }
+
+    fn receive(&mut self, _: &mut Vec<Frame>, _: &Counters) -> anyhow::Result<()> {
+        unreachable!("it only answers")
+    }
+
+    fn room(&mut self) -> usize {
+        unreachable!("it only answers")
+    }
+
+    fn send(&mut self, _: &mut Vec<Frame>, _: &Counters) -> anyhow::Result<()> {
+        unreachable!("it only answers")
+    }
+
+    fn wait(&mut self, _: Duration) -> anyhow::Result<()> {
+        unreachable!("it only answers")
+    }
+}
+
+pub(super) struct Harness {
+    pub(super) net: Net,
+    pub(super) worker: PipelineHarness<Service>,
+    /// That of a second worker.
+    other_service: Option<Service>,
+    pub(super) store: Opened,
+    pub(super) store_is_stuck: bool,
+    /// How many pulls have reached the store reader.
+    pub(super) lookups: usize,
+    /// What the users' datagrams say.
+    pub(super) format: LinkFormat,
+    pub(super) first_delay: Duration,
+    pub(super) clock_lag: Duration,
+    rng: SecureRng,
+    dir: TempDir,
+}
+
+/// What a client can read in one datagram.
+pub(super) type Slot = (Content, Cookie, Receipt);
+
+impl Harness {
+    pub(super) fn new() -> Self {
+        Self::in_folder(tempfile::tempdir().unwrap(), Net::new(EPOCH))
+    }
+
+    pub(super) fn with_pull_interval(interval: Duration) -> Self {
+        let net = Net::new(EPOCH).with(|parameters| parameters.clients.pull_interval = interval);
+        Self::in_folder(tempfile::tempdir().unwrap(), net)
+    }
+
+    pub(super) fn with_version(format: LinkFormat) -> Self {
+        Self { format, ..Self::new() }
+    }
+
+    fn in_folder(dir: TempDir, net: Net) -> Self {
+        let settings = UsersSection { burst: 3, quota: 20, ..UsersSection::default() };
+        let spool =
+            Spool::open(&dir.path().join("spool"), 128, net.geometry().payload_bytes()).unwrap();
+        let packets = (net.geometry(), Kernel::best());
+        let (provider, mut services) =
+            Unopened::new(settings, packets, spool, 2, WallClock::default()).unwrap();
+        let location = Location { state_dir: dir.path().into(), url: None, ca_file: None };
+        let store = provider.open(location).unwrap();
+        store.account_sync.add(&[ANN, BEN].map(|user| (account(user), Missed::default()))).unwrap();
+        for service in &mut services {
+            service.clock_origin = net.topology.parameters().epoch.start_of(EPOCH) + 60_000 * MS;
+        }
+        let live = net.live_provider(store.account_sync.open_epoch(EPOCH));
+        let worker = PipelineHarness::serving(services.pop().unwrap(), &[live], 256);
+        Self {
+            net,
+            worker,
+            other_service: services.pop(),
+            store,
+            store_is_stuck: false,
+            lookups: 0,
+            format: LinkFormat::LATEST,
+            first_delay: MS,
+            clock_lag: Duration::ZERO,
+            rng: SecureRng::from_seed([1; 32]),
+            dir,
+        }
+    }
+
+    /// As after a kill -9: nothing is written on the way out.
+    pub(super) fn restart(self) -> Self {
+        Self::in_folder(self.dir, self.net)
+    }
+
+    /// The next datagrams come in by the other queue.
+    pub(super) fn switch_workers(&mut self) {
+        std::mem::swap(&mut self.worker.last_hop, &mut self.other_service);
+    }
+
+    pub(super) fn status(&self) -> MailStatus {
+        self.store.account_sync.stats.status()
+    }
+
+    /// Returns whether it has agreed any keys.
+    pub(super) fn end_turn(&mut self) -> bool {
+        let PipelineHarness { last_hop, snapshot, now, .. } = &mut self.worker;
+        last_hop.as_mut().unwrap().end_intake(snapshot, *now)
+    }
+
+    pub(super) fn key(
+        &self,
+        user: u8,
+        sender: SenderId,
+        direction: Direction,
+    ) -> loopmix_crypto::LinkKey {
+        let provider = &self.net.topology.nodes()[0].keys.link;
+        let secret = LinkSecret::agree(&SecretKey::from_bytes([user; 32]), provider).unwrap();
+        user::link_key(&secret, EPOCH, &NodeId([0; 32]), sender, direction)
+    }
+
+    /// A datagram that `user` seals in the name of `claimed`.
+    pub(super) fn seal(&mut self, user: u8, claimed: u8, kind: Kind, body: &[u8]) -> Vec<u8> {
+        let mut datagram = vec![0; link::datagram_bytes(self.net.geometry())];
+        let sender = account(claimed).sender();
+        link::body(&mut datagram).copy_from_slice(body);
+        let key = self.key(user, sender, Direction::Up);
+        let parameters = self.net.topology.parameters();
+        let sent = self.worker.last_hop.as_ref().unwrap().clock_origin
+            + self.worker.now.since(Moment::default())
+            - self.clock_lag;
+        let sent = sent.duration_since(parameters.epoch.start_of(EPOCH)).unwrap();
+        let label = Label {
+            first_delay: Fraction::new(self.first_delay, parameters.max_delay),
+            sent: Fraction::new(sent, parameters.epoch.get()),
+            ..Label::new(kind, EPOCH)
+        };
+        let format = self.format;
+        let sender = if format == LinkFormat::V1 { sender } else { account(claimed).alias(EPOCH) };
+        Header { format, link: Link::Client, epoch: EPOCH, sender }.seal(
+            label,
+            &key,
+            &mut self.rng,
+            &mut datagram,
+        );
+        datagram
+    }
+
+    pub(super) fn packet(&mut self, user: u8, spec: &PacketSpec) -> Vec<u8> {
+        let packet = self.net.packet(spec);
+        self.seal(user, user, Kind::UserPacket, &packet)
+    }
+
+    pub(super) fn pull(
+        &mut self,
+        user: u8,
+        claimed: u8,
+        cookie: Cookie,
+        receipts: &[Receipt],
+    ) -> Vec<u8> {
+        let mut body = vec![0; self.net.geometry().packet_bytes()];
+        Pull { number: 7, cookie, receipts: receipts.into() }.write(&mut body);
+        self.seal(user, claimed, Kind::Pull, &body)
+    }
+
+    pub(super) fn deliver(&mut self, user: u8, count: usize) {
+        self.deliver_to(Destination::InPayload, account(user).mailbox().0, count);
+    }
+
+    pub(super) fn deliver_to(&mut self, destination: Destination, prefix: [u8; 16], count: usize) {
+        let destination = destination.encode();
+        let datagram = |_| {
+            self.net.datagram(6, PacketSpec { destination, prefix, ..PacketSpec::along(&[0], MS) })
+        };
+        let datagrams: Vec<_> = (0..count).map(datagram).collect();
+        self.exchange(&datagrams);
+    }
+
+    /// Takes datagrams in and lets a second pass. Returns the answers, and after how long.
+    pub(super) fn exchange(
+        &mut self,
+        datagrams: &[Vec<u8>],
+    ) -> Vec<(Duration, SocketAddr, Vec<u8>)> {
+        let start = self.worker.now;
+        let mut sent = Vec::new();
+        self.worker.take_in(datagrams);
+        self.end_turn();
+        if !self.store_is_stuck {
+            self.lookups += self.store.reader.serve(start);
+            for job in self.store.jobs.try_iter() {
+                let Job::Delete(confirmed) = job else {
+                    panic!("only deletions come from workers")
+                };
+                self.store.writer.delete(&confirmed);
+            }
+            self.store.writer.write_some(start).unwrap();
+        }
+        for _ in 0..1000 {
+            self.worker.advance(MS);
+            let PipelineHarness { last_hop, snapshot, counters, now, .. } = &mut self.worker;
+            let mut recorder = Recorder::default();
+            last_hop.as_mut().unwrap().answer_due(&mut recorder, snapshot, counters, *now);
+            sent.extend(
+                recorder.0.into_iter().map(|(peer, datagram)| (now.since(start), peer, datagram)),
+            );
+        }
+        sent
+    }
+
+    /// With the store writer at work, and no datagrams.
+    pub(super) fn pass_seconds(&mut self, seconds: u64) {
+        for _ in 0..seconds {
+            self.exchange(&[]);
+        }
+    }
+
+    pub(super) fn fetch(&mut self, user: u8, cookie: Cookie, receipts: &[Receipt]) -> Vec<Slot> {
+        let pull = self.pull(user, user, cookie, receipts);
+        let key = self.key(user, account(user).sender(), Direction::Down);
+        let geometry = self.net.geometry();
+        let read = |(_, _, mut datagram): (_, _, Vec<u8>)| {
+            let answer = Answer::parse(link::open(&key, &mut datagram).unwrap(), geometry).unwrap();
+            if answer.content == Content::Mail {
+                assert_eq!(open_payload(answer.payload), Some(MAIL));
+            }
+            (answer.content, answer.cookie, answer.receipt)
+        };
+        self.exchange(&[pull]).into_iter().map(read).collect()
+    }
+
+    pub(super) fn cookie(&mut self, user: u8) -> Cookie {
+        let [(Content::Challenge, cookie, _)] = self.fetch(user, Cookie::default(), &[])[..] else {
+            panic!("an unproved address got more than a challenge");
+        };
+        cookie
+    }
+
+    pub(super) fn drops(&self) -> Vec<(DropReason, u64)> {
+        self.worker.drops()
+    }
+}

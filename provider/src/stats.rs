@@ -1,0 +1,135 @@
+//! A provider's counters, and the health of its store.
+
+use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use crossbeam_utils::CachePadded;
+use loopmix_base::database::Unavailable;
+use loopmix_base::threads::lock;
+use loopmix_router::Counter;
+use serde::{Deserialize, Serialize};
+
+/// An overflow keeps the alarm up for this long.
+const OVERFLOW_ALARM: Duration = Duration::from_secs(10);
+
+/// A provider's accounts and mailboxes, in totals.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct MailStatus {
+    /// Registered users.
+    pub accounts: u64,
+    /// Those of them that have used version 1 of the link formats in a live epoch.
+    pub link_v1_users: u64,
+    /// Packets in mailboxes now.
+    pub stored: u64,
+    /// Packets that were written to the store, since no pull had collected them in time.
+    pub written: u64,
+    /// Packets that were deleted unread, for their age.
+    pub expired: u64,
+    /// Pulls that were answered.
+    pub pulls: u64,
+    /// Those that got no stored mail because the store was too slow.
+    pub late_pulls: u64,
+    /// Datagrams of answers that could not be sent. The next pull makes them good.
+    pub unsent_answers: u64,
+    /// Why the store last failed, until it takes mail again.
+    pub problem: Option<String>,
+}
+
+/// One worker's counters.
+#[derive(Default)]
+pub(super) struct WorkerStats {
+    pub(super) pulls: Counter,
+    pub(super) late_pulls: Counter,
+    /// Packets that it has put in the spool, and those that it has freed on a receipt.
+    pub(super) spooled: Counter,
+    pub(super) collected: Counter,
+}
+
+/// The store writer's counters.
+#[derive(Default)]
+pub(crate) struct WriterStats {
+    pub(crate) heartbeat: Counter,
+    /// Packets in the store now.
+    pub(super) stored: Counter,
+    /// Packets that were in the spool at the start, and those that have gone from there to the store.
+    pub(super) recovered: Counter,
+    pub(super) moved: Counter,
+    pub(super) expired: Counter,
+}
+
+/// What the provider's threads share. Each counter has one writer.
+#[derive(Default)]
+pub struct ProviderStats {
+    pub(super) workers: Box<[CachePadded<WorkerStats>]>,
+    pub(crate) writer: CachePadded<WriterStats>,
+    pub(crate) accounts: Counter,
+    pub(super) first_version_users: Counter,
+    problem: Mutex<Option<String>>,
+    /// Whether that problem is more than that the store is out of reach.
+    pub(super) store_refuses: AtomicBool,
+    /// A worker sets this when it finds the spool full, and reading the status clears it.
+    pub(super) has_overflowed: AtomicBool,
+    overflowed_at: Mutex<Option<Instant>>,
+    /// The node has keys for the epoch that its clock shows, so that clock is about right.
+    pub(super) clock_is_sound: AtomicBool,
+    pub(super) closing: AtomicBool,
+}
+
+impl ProviderStats {
+    pub(super) fn new(workers: usize) -> Self {
+        Self { workers: (0..workers).map(|_| CachePadded::default()).collect(), ..Self::default() }
+    }
+
+    pub fn status(&self) -> MailStatus {
+        let mut overflowed_at = lock(&self.overflowed_at);
+        if self.has_overflowed.swap(false, Relaxed) {
+            *overflowed_at = Some(Instant::now());
+        }
+        let overflow = overflowed_at.filter(|at| at.elapsed() < OVERFLOW_ALARM);
+        let overflow = overflow
+            .map(|_| "the store is too slow, and the spool is full; raise `users.buffer`".into());
+        let total = |counter: fn(&WorkerStats) -> &Counter| -> u64 {
+            self.workers.iter().map(|worker| counter(worker).get()).sum()
+        };
+        let WriterStats { stored, recovered, moved, expired, .. } = &*self.writer;
+        let gone = total(|worker| &worker.collected) + moved.get();
+        let spooled = (total(|worker| &worker.spooled) + recovered.get()).saturating_sub(gone);
+        MailStatus {
+            accounts: self.accounts.get(),
+            link_v1_users: self.first_version_users.get(),
+            stored: stored.get() + spooled,
+            written: moved.get(),
+            expired: expired.get(),
+            pulls: total(|worker| &worker.pulls),
+            late_pulls: total(|worker| &worker.late_pulls),
+            unsent_answers: 0,
+            problem: lock(&self.problem).clone().or(overflow),
+        }
+    }
+
+    pub(super) fn store_failed(&self, cause: &anyhow::Error) {
+        let problem = Some(format!("{cause:#}"));
+        self.store_refuses.store(!cause.is::<Unavailable>(), Relaxed);
+        if std::mem::replace(&mut *lock(&self.problem), problem.clone()) != problem {
+            log::error!("the mail store is failing: {cause:#}");
+        }
+    }
+
+    pub(super) fn store_recovered(&self) {
+        self.store_refuses.store(false, Relaxed);
+        if lock(&self.problem).take().is_some() {
+            log::info!("the mail store takes mail again");
+        }
+    }
+
+    /// An answer ends an outage, but says nothing of a full disk.
+    pub(super) fn store_answered(&self) {
+        if !self.store_refuses.load(Relaxed) {
+            self.store_recovered();
+        }
+    }
+}
