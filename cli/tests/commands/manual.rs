@@ -15,7 +15,8 @@ use crate::support::{binary_path, checkout, run};
 /// What the examples may call beside `loopmix`, and what isolates them.
 const PROGRAMS: &str = "bash cat grep ip rm sed sleep unshare";
 
-const RUNNABLE_PAGES: [&str; 5] = ["anonymity", "client-formats", "mail", "network", "providers"];
+const RUNNABLE_PAGES: [&str; 5] =
+    ["anonymity", "client-formats", "deployment", "mail", "providers"];
 
 /// The examples use the default ports, so each script gets a network namespace. Its pid namespace
 /// ends all that it started, when it ends or when `unshare` is killed.
