@@ -1,89 +1,114 @@
-//! The thread that owns a running node, and gives its control plane its turns.
+//! The thread that owns a running node, and does its control plane's I/O.
+//!
+//! Whatever can take long has a thread of its own: fetching documents, each request, making a
+//! filter, and the two servers.
 
-use std::io::ErrorKind;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::sync::mpsc::{Receiver, Sender};
 
 use anyhow::Result;
-use loopmix_base::clock::Moment;
 use loopmix_base::http;
 use loopmix_base::sockets::control_socket;
+use loopmix_base::threads::spawn;
+use loopmix_directory::{Cache, Directory, Request, Response, WebClient};
 use loopmix_provider::Provider;
-use loopmix_router::{Clock, Control, HostClock, WorkerPool};
-use mio::{Events, Poll, Waker};
+use loopmix_router::{Backend, Clock, Control, ControlAction, HostClock, Ticket, WorkerPool};
 
+use crate::key_driver::KeyDriver;
 use crate::status_collector::StatusCollector;
 
-const TICK: Duration = Duration::from_millis(50);
-
-/// Beyond the longest delay, what is still held is stuck behind a dead link.
-const DRAIN_SLACK: Duration = Duration::from_secs(2);
-
-/// How other threads ask the control thread to end.
-pub(crate) struct Shutdown {
-    drain: AtomicBool,
-    stop: AtomicBool,
-    waker: Waker,
+/// What other threads tell the control thread.
+pub(crate) enum Event {
+    Response(Ticket, Result<Response>),
+    Drain,
+    Stop,
 }
 
-impl Shutdown {
-    pub(crate) fn new(waker: Waker) -> Self {
-        Self { drain: false.into(), stop: false.into(), waker }
-    }
-
-    pub(crate) fn drain(&self) {
-        self.drain.store(true, Ordering::Release);
-        let _ = self.waker.wake();
-    }
-
-    pub(crate) fn stop(&self) {
-        self.stop.store(true, Ordering::Release);
-        let _ = self.waker.wake();
-    }
-}
-
-/// Fields drop in order, and `control` must be last: it holds the locks on the directories.
+/// Fields drop in order, and `keys` must be last: it holds the locks on the directories.
 pub(crate) struct ControlThread {
     pub(crate) _servers: (control_socket::Server, Option<http::Server>),
     pub(crate) worker_pool: WorkerPool,
     /// After the workers, so that it stores all the mail that they have spooled.
     pub(crate) provider: Option<Provider>,
-    pub(crate) poll: Poll,
-    pub(crate) shutdown: Arc<Shutdown>,
+    pub(crate) backend: Arc<dyn Backend>,
+    pub(crate) directory: Directory,
+    pub(crate) cache: Cache,
+    pub(crate) web: WebClient,
+    pub(crate) events: Receiver<Event>,
+    pub(crate) event_sender: Sender<Event>,
     pub(crate) clock: HostClock,
     pub(crate) collector: StatusCollector,
     pub(crate) control: Control,
+    pub(crate) keys: KeyDriver,
 }
 
 impl ControlThread {
     /// Runs until it is told to stop, the workers have drained, or one of them fails.
     pub(crate) fn run(mut self) -> Result<()> {
-        let mut events = Events::with_capacity(1);
-        let mut give_up: Option<Moment> = None;
-        while self.worker_pool.supervise()? && !self.shutdown.stop.load(Ordering::Acquire) {
-            let now = self.clock.moment();
-            if self.shutdown.drain.load(Ordering::Acquire) && give_up.is_none() {
-                give_up = Some(now.plus(self.control.longest_delay() + DRAIN_SLACK));
+        while self.worker_pool.supervise()? {
+            self.observe()?;
+            if let Some(end) = self.perform_actions() {
+                return end;
             }
-            if give_up.is_some_and(|time| now > time) {
-                log::warn!("stopping with packets that could not be sent");
-                break;
-            }
-            if let Some(provider) = &self.provider {
-                provider.supervise(self.control.live_epochs(), self.clock.wall.now())?;
-            }
-            let health = self.provider.as_ref().map(Provider::health).unwrap_or_default();
-            let workers = &mut self.worker_pool.channels;
-            if give_up.is_none() {
-                self.control.watch(workers, &health)?;
-            }
-            self.collector.update(self.control.tick(workers, health, give_up.is_some()));
-            match self.poll.poll(&mut events, Some(TICK)) {
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                polled => polled?,
+            // Others read this copy, so that they get an answer even if this thread is stuck.
+            self.collector.update(self.control.status(self.clock.now()));
+            let timeout = self.control.poll_timeout().since(self.clock.moment());
+            match self.events.recv_timeout(timeout) {
+                Ok(Event::Response(ticket, response)) => {
+                    self.control.handle_response(ticket, response, self.clock.now());
+                }
+                Ok(Event::Drain) => self.control.handle_drain(self.clock.now()),
+                Ok(Event::Stop) => break,
+                Err(_) => {}
             }
         }
         Ok(())
+    }
+
+    /// Gives the control plane those of its inputs that come with no event.
+    fn observe(&mut self) -> Result<()> {
+        if let Some(provider) = &self.provider {
+            provider.supervise(self.control.live_epochs(), self.clock.wall.now())?;
+            self.control.handle_last_hop_health(provider.health());
+        }
+        self.backend.maintain(self.control.next_hops());
+        self.control.handle_link_health(self.backend.link_health());
+        self.control.handle_catalog(&self.directory.catalog());
+        if let Some(outcome) = self.keys.poll_outcome() {
+            self.control.handle_key_outcome(outcome, self.clock.now());
+        }
+        Ok(())
+    }
+
+    /// Returns how the node ends, if it is to.
+    fn perform_actions(&mut self) -> Option<Result<()>> {
+        loop {
+            let loop_channels = self.worker_pool.channels.loop_channels();
+            match self.control.poll_action(loop_channels, self.clock.now())? {
+                ControlAction::Request(ticket, request) => self.send(ticket, request),
+                ControlAction::ReadDocument(ticket, id) => {
+                    self.control.handle_document(ticket, self.cache.read(id), self.clock.now());
+                }
+                ControlAction::Keys(operation) => {
+                    if let Some(outcome) = self.keys.start(operation) {
+                        self.control.handle_key_outcome(outcome, self.clock.now());
+                    }
+                }
+                ControlAction::Publish(snapshot) => {
+                    self.backend.maintain(self.control.next_hops());
+                    self.worker_pool.channels.publish(snapshot);
+                }
+                ControlAction::Stop(end) => return Some(end),
+            }
+        }
+    }
+
+    fn send(&mut self, ticket: Ticket, request: Request) {
+        let web = self.web.clone();
+        let events = self.event_sender.clone();
+        let send = move || _ = events.send(Event::Response(ticket, web.send(&request)));
+        if let Err(cause) = spawn("request", send) {
+            self.control.handle_response(ticket, Err(cause), self.clock.now());
+        }
     }
 }

@@ -10,14 +10,17 @@
 mod assembly;
 mod config;
 mod control_thread;
+mod key_driver;
 pub mod memory_benchmark;
 mod metrics;
 mod node;
 mod startup;
 mod status;
+mod status_assembler;
 mod status_collector;
 
 pub use config::{HostRequirements, NodeConfig, Room};
 pub use loopmix_router::{BackendChoice, NodeLoss, Remedy, XdpDevice, XdpMode};
 pub use node::Node;
 pub use status::{Status, WorkerStatus};
+pub use status_assembler::StatusAssembler;

@@ -12,8 +12,8 @@ use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Cookie;
 use loopmix_provider::Provider;
 use loopmix_router::{
-    BATCH, Backend, FilterStatus, HostClock, LiveEpoch, MemoryBackend, Onward, OutgoingLoop,
-    Snapshot, Verdict, WorkerPool,
+    BATCH, Backend, BootId, FilterStatus, HostClock, LiveEpoch, MemoryBackend, Onward,
+    OutgoingLoop, Snapshot, Verdict, WorkerPool,
 };
 use rand::RngExt;
 
@@ -47,10 +47,10 @@ impl Workers {
     ) -> Result<Self> {
         let id = key_file::read_identity(&config.settings.state_dir)?.id();
         let topology = Arc::new(topology);
-        let store = config.open_key_store(&id)?;
+        let store = config.open_key_store(&id, BootId::read()?)?;
         let us = topology.node(&id).context("the topology does not list the node")?;
         let capacity = config.control_config().filter_capacity(topology.parameters());
-        let (secrets, filter) = store.activate(topology.epoch(), &us.keys, capacity, |_| Ok(()))?;
+        let epoch = store.activate_unchecked(&topology, us, capacity, &mut SecureRng::new())?;
 
         let memory = MemoryBackend::new(config.backend_config.clone())?;
         let backend: Arc<dyn Backend> = Arc::new(memory.clone());
@@ -63,8 +63,7 @@ impl Workers {
         let sessions = provider
             .as_ref()
             .map(|provider| provider.account_sync().open_epoch(topology.epoch()) as _);
-        let epoch =
-            Arc::new(LiveEpoch::new(&topology, us, secrets, filter)?.with_last_hop(sessions));
+        let epoch = Arc::new(epoch.with_last_hop(sessions));
         let pull_interval = topology.parameters().clients.pull_interval;
         let datagrams = make_datagrams(&|user| {
             let cookie = |provider: &Provider| {

@@ -1,19 +1,19 @@
 //! A running mix or provider.
 
-use std::sync::Arc;
+use std::sync::mpsc::Sender;
 use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow};
 use loopmix_base::clock::WallClock;
 
 use crate::config::NodeConfig;
-use crate::control_thread::Shutdown;
+use crate::control_thread::Event;
 use crate::status::Status;
 use crate::status_collector::StatusCollector;
 
 /// A mix or provider, on threads of its own. Dropping it stops it at once.
 pub struct Node {
-    shutdown: Arc<Shutdown>,
+    events: Sender<Event>,
     collector: StatusCollector,
     control: Option<JoinHandle<Result<()>>>,
 }
@@ -27,10 +27,10 @@ impl Node {
     /// Starts the node with its own idea of the time of day.
     pub fn start_with_clock(config: NodeConfig, clock: WallClock) -> Result<Self> {
         let control = crate::startup::start(&config, clock)?;
-        let shutdown = Arc::clone(&control.shutdown);
+        let events = control.event_sender.clone();
         let collector = control.collector.clone();
         let thread = loopmix_base::threads::spawn("control", || control.run())?;
-        Ok(Self { shutdown, collector, control: Some(thread) })
+        Ok(Self { events, collector, control: Some(thread) })
     }
 
     /// Its state now.
@@ -40,7 +40,7 @@ impl Node {
 
     /// Stops intake. The node ends once every held packet has left on time.
     pub fn drain(&self) {
-        self.shutdown.drain();
+        let _ = self.events.send(Event::Drain);
     }
 
     /// Whether it has neither drained nor failed.
@@ -54,7 +54,7 @@ impl Node {
     }
 
     fn join(&mut self) -> Result<()> {
-        self.shutdown.stop();
+        let _ = self.events.send(Event::Stop);
         let ended = self.control.take().map_or(Ok(Ok(())), JoinHandle::join);
         ended.map_err(|_| anyhow!("the control plane panicked, which is a bug in loopmix"))?
     }

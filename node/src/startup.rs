@@ -1,21 +1,23 @@
 //! Starting a node: everything that needs a privilege, or can fail for good.
 
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
 use anyhow::{Context, Result};
 use loopmix_base::clock::WallClock;
 use loopmix_base::disk::key_file;
 use loopmix_base::http;
 use loopmix_base::sockets::control_socket;
+use loopmix_crypto::SecureRng;
+use loopmix_directory::{Cache, Directory};
 use loopmix_os::privileges::UnixUser;
 use loopmix_provider::Provider;
 use loopmix_provider::store::AccountEvent;
-use loopmix_router::{Control, HostClock, WorkerPool};
-use mio::{Poll, Token, Waker};
+use loopmix_router::{BootId, Clock, Control, HostClock, WorkerPool};
 use serde::Deserialize;
 
 use crate::config::NodeConfig;
-use crate::control_thread::{ControlThread, Shutdown};
+use crate::control_thread::ControlThread;
+use crate::key_driver::KeyDriver;
 use crate::metrics;
 use crate::status_collector::StatusCollector;
 
@@ -29,11 +31,11 @@ enum Request {
 
 /// The node listens before it announces itself, so one that cannot start is never listed.
 pub(crate) fn start(config: &NodeConfig, clock: WallClock) -> Result<ControlThread> {
-    let NodeConfig { settings, kernel, backend_config, .. } = config;
+    let NodeConfig { settings, network, kernel, backend_config, .. } = config;
     let unix_user = settings.user.as_deref().map(UnixUser::named).transpose()?;
     let open_state = || {
         let identity = key_file::read_identity(&settings.state_dir)?;
-        Ok((config.open_key_store(&identity.id())?, identity))
+        Ok((config.open_key_store(&identity.id(), BootId::read()?)?, identity))
     };
     let (store, identity) = UnixUser::borrow(unix_user, open_state)?;
     let id = identity.id();
@@ -75,18 +77,32 @@ pub(crate) fn start(config: &NodeConfig, clock: WallClock) -> Result<ControlThre
         backend.workers(),
     );
 
-    let poll = Poll::new()?;
-    let shutdown = Arc::new(Shutdown::new(Waker::new(poll.registry(), Token(0))?));
-    let control = Control::start(
+    let directory = Directory::start(network, &settings.state_dir, clock.stopwatch, &clock.wall)?;
+    let counters = worker_pool.channels.counters();
+    let control = Control::new(
         config.control_config(),
-        (identity, store),
+        identity,
+        counters,
+        &mut SecureRng::new(),
+        clock.now(),
+    );
+    let last_hop = provider.as_ref().map(|provider| Arc::new(provider.account_sync()) as _);
+    let (event_sender, events) = mpsc::channel();
+    Ok(ControlThread {
+        _servers: (control_socket, metrics),
+        keys: KeyDriver::new(store, last_hop, worker_pool.threads()),
+        cache: Cache::in_state_dir(&settings.state_dir),
+        web: network.web.clone(),
+        worker_pool,
+        provider,
         backend,
-        worker_pool.threads(),
-        provider.as_ref().map(|provider| Arc::new(provider.account_sync()) as _),
-        clock.clone(),
-    )?;
-    let _servers = (control_socket, metrics);
-    Ok(ControlThread { _servers, worker_pool, provider, poll, shutdown, clock, collector, control })
+        directory,
+        events,
+        event_sender,
+        clock,
+        collector,
+        control,
+    })
 }
 
 fn warn_of_shared_cores(placement: &[Option<usize>]) {

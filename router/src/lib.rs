@@ -12,15 +12,15 @@ mod control;
 mod dataplane;
 mod key_store;
 
-pub use control::Control;
 pub use control::config::{ControlConfig, LoopsSection};
 pub use control::status::{
     ControlStatus, FilterStatus, LastHopHealth, LinkLoss, NodeLoops, NodeLoss,
 };
+pub use control::{Control, ControlAction, Ticket};
 pub use dataplane::backend::memory::MemoryBackend;
 pub use dataplane::backend::{
-    BATCH, Backend, BackendChoice, BackendConfig, CopyCause, Outgoing, Queue, Remedy, XdpDevice,
-    XdpMode,
+    BATCH, Backend, BackendChoice, BackendConfig, CopyCause, LinkHealth, Outgoing, Queue, Remedy,
+    XdpDevice, XdpMode,
 };
 pub use dataplane::clock::{Clock, HostClock};
 pub use dataplane::counter::Counter;
@@ -40,4 +40,4 @@ pub use dataplane::test_network;
 pub use dataplane::worker::{NextTurn, UnopenedWorker, Worker, WorkerConfig};
 pub use dataplane::worker_channels::WorkerChannels;
 pub use dataplane::worker_pool::{WorkerPool, WorkerThread};
-pub use key_store::KeyStore;
+pub use key_store::{BootId, KeyOperation, KeyOutcome, KeyStore};

@@ -10,13 +10,13 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use loopmix_base::config::{ConfigError, ConfigFile, Role};
 use loopmix_base::disk::key_file;
-use loopmix_crypto::Kernel;
+use loopmix_crypto::{Kernel, SecureRng};
 use loopmix_directory::{Network, NetworkSection};
 use loopmix_os::sizing::{frames, spool};
 use loopmix_protocol::{Echo, Epoch, EpochKeys, Node, NodeId, link};
 use loopmix_provider::UsersSection;
 use loopmix_provider::store::{Location, Users};
-use loopmix_router::{BackendConfig, ControlConfig, KeyStore, LoopsSection};
+use loopmix_router::{BackendConfig, BootId, ControlConfig, KeyStore, LoopsSection};
 use serde::{Deserialize, Serialize};
 
 use self::dataplane::DataplaneSection;
@@ -145,12 +145,12 @@ impl NodeConfig {
     /// This is for networks whose documents are signed without an authority server.
     pub fn prepare_keys(&self, epoch: Epoch) -> Result<(NodeId, EpochKeys)> {
         let id = key_file::ensure_identity(&self.settings.state_dir)?.id();
-        Ok((id, self.open_key_store(&id)?.prepare(epoch)?))
+        Ok((id, self.open_key_store(&id, BootId::read()?)?.prepare(epoch, &mut SecureRng::new())?))
     }
 
     /// Makes and locks the node's folders.
-    pub fn open_key_store(&self, id: &NodeId) -> Result<KeyStore> {
-        KeyStore::open(&self.settings.state_dir, &self.runtime_dir(id))
+    pub fn open_key_store(&self, id: &NodeId, boot: BootId) -> Result<KeyStore> {
+        KeyStore::open(&self.settings.state_dir, &self.runtime_dir(id), boot)
     }
 
     pub(crate) fn runtime_dir(&self, id: &NodeId) -> PathBuf {
@@ -188,7 +188,7 @@ impl NodeConfig {
     pub fn control_config(&self) -> ControlConfig {
         ControlConfig {
             network: self.network.clone(),
-            state_dir: self.settings.state_dir.clone(),
+            role: self.settings.role,
             address: self.address,
             kernel: self.kernel,
             max_rate: self.settings.dataplane.max_rate,

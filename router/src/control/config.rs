@@ -1,10 +1,9 @@
 //! What the control plane is built from, with the `[loops]` section.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::time::Duration;
 
-use loopmix_base::config::{ConfigError, ConfigFile, Span};
+use loopmix_base::config::{ConfigError, ConfigFile, Role, Span};
 use loopmix_crypto::Kernel;
 use loopmix_directory::Network;
 use loopmix_os::sizing::filter;
@@ -15,7 +14,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug)]
 pub struct ControlConfig {
     pub network: Network,
-    pub state_dir: PathBuf,
+    pub role: Role,
     /// Where other nodes reach this one.
     pub address: SocketAddr,
     pub kernel: Kernel,

@@ -1,14 +1,14 @@
-//! Posting this node's descriptor to one authority, on a thread of its own since HTTP blocks.
+//! Posting this node's descriptor to one authority, and doing what the answer asks for.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
-use loopmix_base::clock::WallClock;
-use loopmix_base::threads::{Backoff, Pause, Waker, lock};
-use loopmix_directory::{Cache, Network, Request, Response, Url};
+use anyhow::{Context, Result, anyhow};
+use loopmix_base::clock::{Moment, Now};
+use loopmix_base::threads::Backoff;
+use loopmix_directory::{Network, Request, Response, Url};
 use loopmix_protocol::{
     Acceptance, Candidates, Descriptor, DocumentId, Epoch, EpochKeys, Health, Identity, KeyName,
     NodeId, Wanted,
@@ -20,11 +20,12 @@ const EAGER: Duration = Duration::from_millis(500);
 /// News is posted at once, but not this soon after the last post.
 const SHORTEST_GAP: Duration = Duration::from_millis(200);
 
-/// What the control thread has to tell.
+/// What the node has to tell.
 #[derive(Clone)]
 pub(super) struct News {
     pub(super) keys: BTreeMap<Epoch, EpochKeys>,
     pub(super) in_use: Vec<KeyName>,
+    pub(super) documents: Vec<DocumentId>,
     pub(super) health: Health,
     /// Whether the current epoch has no document.
     pub(super) is_eager: bool,
@@ -32,7 +33,7 @@ pub(super) struct News {
 
 impl News {
     /// The keys of one more epoch can wait for the next post, as they are far ahead.
-    fn is_urgent_after(&self, last: &Self) -> bool {
+    pub(super) fn is_urgent_after(&self, last: &Self) -> bool {
         let is_new = |(epoch, keys)| match last.keys.get(epoch) {
             Some(old) => old != keys,
             None => last
@@ -54,7 +55,7 @@ impl News {
 struct NotAdmitted(Url);
 
 /// What has come of the last post.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(super) struct Outcome {
     /// Why it failed, if it did.
     pub(super) problem: Option<String>,
@@ -65,167 +66,234 @@ pub(super) struct Outcome {
     pub(super) candidates: Option<Arc<Candidates>>,
 }
 
-#[derive(Default)]
-struct Shared {
-    news: Option<News>,
-    documents: Vec<DocumentId>,
-    outcome: Outcome,
+/// What an uploader needs done. It asks for one thing at a time.
+pub(super) enum UploadAction {
+    Request(Request),
+    /// From the node's cache.
+    Read(DocumentId),
 }
 
-/// What is the same for all of a node's uploaders.
-#[derive(Clone)]
-pub(super) struct Poster {
-    pub(super) network: Network,
-    /// The documents that the node holds.
-    pub(super) cache: Cache,
-    pub(super) identity: Identity,
-    pub(super) address: SocketAddr,
-    pub(super) clock: WallClock,
+enum Step {
+    Post,
+    FetchCandidates,
+    /// Reads a document that the authority has lost.
+    Read(DocumentId, Url),
+    HandBack(Vec<u8>, Url),
+}
+
+/// One post, and the steps that follow from its answer.
+struct Round {
+    /// The first is under way, or is next.
+    steps: VecDeque<Step>,
+    is_waiting: bool,
+    is_eager: bool,
+    /// When to post again, if the authority says.
+    next_post: Option<Duration>,
+    /// The first, if there were several.
+    failure: Option<anyhow::Error>,
 }
 
 pub(super) struct DescriptorUploader {
-    shared: Arc<Mutex<Shared>>,
-    waker: Waker,
-}
-
-impl DescriptorUploader {
-    /// Starts one for each authority that has a URL.
-    pub(super) fn start_all(poster: &Poster) -> Result<Vec<Self>> {
-        let mut uploaders = Vec::new();
-        for authority in &poster.network.authorities {
-            let Some(url) = authority.url.clone() else { continue };
-            let shared = Arc::<Mutex<Shared>>::default();
-            let (pause, waker) = Pause::pair();
-            let keys = authority.key.0.clone();
-            let upload = Upload { poster: poster.clone(), url, keys, shared: Arc::clone(&shared) };
-            loopmix_base::threads::spawn("announcer", move || upload.run(&pause))?;
-            uploaders.push(Self { shared, waker });
-        }
-        Ok(uploaders)
-    }
-
-    /// Has `news` posted: at once, if it cannot wait.
-    pub(super) fn update(&self, news: &News, documents: &[DocumentId]) {
-        let mut shared = lock(&self.shared);
-        shared.documents = documents.into();
-        let last = shared.news.replace(news.clone());
-        if last.is_none_or(|last| news.is_urgent_after(&last)) {
-            self.waker.wake();
-        }
-    }
-
-    pub(super) fn outcome(&self) -> Outcome {
-        lock(&self.shared).outcome.clone()
-    }
-}
-
-struct Upload {
-    poster: Poster,
+    network: Network,
+    address: SocketAddr,
     url: Url,
     /// The authority's.
     keys: Vec<NodeId>,
-    shared: Arc<Mutex<Shared>>,
+    round: Option<Round>,
+    has_urgent_news: bool,
+    /// When the next round is due if there is no urgent news, and the soonest that it may begin.
+    next_round: Option<Moment>,
+    gap_ends: Moment,
+    backoff: Backoff,
+    outcome: Outcome,
 }
 
-impl Upload {
-    fn run(self, pause: &Pause) {
-        let interval = self.poster.network.epoch.polling_interval();
-        let mut backoff = Backoff::default();
-        let mut wait = interval;
-        let mut last_post: Option<Instant> = None;
-        while pause.sleep(wait) {
-            std::thread::sleep(
-                last_post.map_or(Duration::ZERO, |at| SHORTEST_GAP.saturating_sub(at.elapsed())),
-            );
-            last_post = Some(Instant::now());
-            let Some(news) = lock(&self.shared).news.clone() else { continue };
-            let is_eager = news.is_eager;
-            let posted = self.post(news);
-            wait = match posted {
-                _ if is_eager => interval.min(EAGER),
-                // The answer is not signed, so it must not be able to silence the node for long.
-                Ok(Some(asked)) => asked.min(self.poster.network.epoch.get() + interval),
-                _ => interval,
-            };
-            let outcome = &mut lock(&self.shared).outcome;
-            outcome.awaits_admission =
-                posted.as_ref().is_err_and(|cause| cause.is::<NotAdmitted>());
-            let problem = posted.err().map(|cause| format!("{cause:#}"));
-            match &problem {
-                None => backoff = Backoff::default(),
-                Some(problem) => {
-                    if outcome.problem.as_ref() != Some(problem) {
-                        log::warn!("{problem}; trying again");
-                    }
-                    backoff.fail();
-                    wait = backoff.pause(wait);
-                }
-            }
-            outcome.problem = problem;
-        }
+impl DescriptorUploader {
+    /// One for each authority that has a URL. Other nodes reach this one at `address`.
+    pub(super) fn for_each_authority(network: &Network, address: SocketAddr) -> Vec<Self> {
+        let reachable = network.authorities.iter().filter_map(|it| Some((it.url.clone()?, it)));
+        let uploaders = reachable.map(|(url, authority)| Self {
+            network: network.clone(),
+            address,
+            url,
+            keys: authority.key.0.clone(),
+            round: None,
+            has_urgent_news: false,
+            next_round: None,
+            gap_ends: Moment::default(),
+            backoff: Backoff::default(),
+            outcome: Outcome::default(),
+        });
+        uploaders.collect()
     }
 
-    /// Returns when to post again, if the authority says.
-    fn post(&self, news: News) -> Result<Option<Duration>> {
-        let Poster { network, identity, address, clock, .. } = &self.poster;
-        let authority = *self.keys.first().context("the authority has no key")?;
+    pub(super) fn outcome(&self) -> &Outcome {
+        &self.outcome
+    }
+
+    /// Has the next post made as soon as it may be. The first one waits for this.
+    pub(super) fn hurry(&mut self) {
+        self.has_urgent_news = true;
+    }
+
+    /// When the next round begins. There is no such time during one.
+    pub(super) fn poll_timeout(&self) -> Option<Moment> {
+        let due = if self.has_urgent_news { self.gap_ends } else { self.next_round? };
+        self.round.is_none().then_some(due.max(self.gap_ends))
+    }
+
+    pub(super) fn poll_action(
+        &mut self,
+        news: &News,
+        identity: &Identity,
+        now: Now,
+    ) -> Option<UploadAction> {
+        if self.poll_timeout().is_some_and(|due| now.moment >= due) {
+            self.has_urgent_news = false;
+            self.gap_ends = now.moment.plus(SHORTEST_GAP);
+            self.round = Some(Round {
+                steps: [Step::Post].into(),
+                is_waiting: false,
+                is_eager: news.is_eager,
+                next_post: None,
+                failure: None,
+            });
+        }
+        let round = self.round.as_mut().filter(|round| !round.is_waiting)?;
+        round.is_waiting = true;
+        let request = match round.steps.front_mut()? {
+            Step::Post => {
+                Request::post(self.post_url(), self.descriptor(news, now)?.sign(identity))
+            }
+            Step::FetchCandidates => {
+                Request::get(self.url.join(Candidates::PATH), Candidates::MAX_BYTES + 1)
+            }
+            Step::Read(id, _) => return Some(UploadAction::Read(*id)),
+            Step::HandBack(document, url) => Request::post(url.clone(), std::mem::take(document)),
+        };
+        Some(UploadAction::Request(request.within(self.network.request_timeout())))
+    }
+
+    /// Takes the outcome of an [`UploadAction::Request`].
+    pub(super) fn handle_response(&mut self, response: Result<Response>, now: Moment) {
+        let Some(mut round) = self.round.take_if(|round| round.is_waiting) else { return };
+        let done = match round.steps.pop_front() {
+            Some(Step::Post) => self.read_acceptance(response).map(|it| self.plan(&mut round, it)),
+            Some(Step::FetchCandidates) => self
+                .read_candidates(response)
+                .with_context(|| format!("cannot fetch {}{}", self.url, Candidates::PATH)),
+            _ => {
+                let sent = response.and_then(Response::text).map(drop);
+                sent.map_err(|cause| self.stop_handing_back(&mut round, cause))
+            }
+        };
+        self.end_step(round, done, now);
+    }
+
+    /// Takes the outcome of an [`UploadAction::Read`].
+    pub(super) fn handle_document(&mut self, document: Result<Option<Vec<u8>>>, now: Moment) {
+        let Some(mut round) = self.round.take_if(|round| round.is_waiting) else { return };
+        let done = match (round.steps.pop_front(), document) {
+            (Some(Step::Read(_, url)), Ok(Some(document))) => {
+                round.steps.push_front(Step::HandBack(document, url));
+                Ok(())
+            }
+            (_, Ok(_)) => Ok(()),
+            (_, Err(cause)) => Err(self.stop_handing_back(&mut round, cause)),
+        };
+        self.end_step(round, done, now);
+    }
+
+    fn post_url(&self) -> Url {
+        self.url.join("/descriptors")
+    }
+
+    /// A checked config gives every authority a key.
+    fn descriptor(&self, news: &News, now: Now) -> Option<Descriptor> {
+        let News { keys, in_use, documents, health, .. } = news.clone();
         let mut descriptor =
-            Descriptor::new(authority, clock.now(), network.epoch, *address, news.keys);
+            Descriptor::new(*self.keys.first()?, now.wall, self.network.epoch, self.address, keys);
         descriptor.other_authority_key = self.keys.get(1).copied();
-        descriptor.documents = lock(&self.shared).documents.clone();
-        descriptor.in_use = news.in_use;
-        descriptor.health = Some(news.health);
-        let url = self.url.join("/descriptors");
-        let answer = self
-            .send(Request::post(url.clone(), descriptor.sign(identity)))
-            .and_then(Response::text);
-        let acceptance = answer.as_deref().map(Acceptance::parse).unwrap_or_default();
-        lock(&self.shared).outcome.unfit = acceptance.unfit;
-        // A front end may answer 403 too, so it takes the authority's own words.
-        if answer.as_ref().is_err_and(|cause| cause.to_string().contains("is not admitted")) {
-            bail!(NotAdmitted(self.url.clone()));
-        }
-        answer.with_context(|| format!("cannot post to {url}"))?;
-
-        let fetched = acceptance.candidates.map_or(Ok(()), |serial| self.fetch_candidates(serial));
-        let handed_back = acceptance.wanted.map_or(Ok(()), |wanted| self.hand_back(wanted));
-        fetched.with_context(|| format!("cannot fetch {}{}", self.url, Candidates::PATH))?;
-        handed_back.with_context(|| format!("cannot hand documents back to {}", self.url))?;
-        Ok(acceptance.next_post)
+        descriptor.documents = documents;
+        descriptor.in_use = in_use;
+        descriptor.health = Some(health);
+        Some(descriptor)
     }
 
-    fn send(&self, request: Request) -> Result<Response> {
-        let network = &self.poster.network;
-        network.web.send(&request.within(network.request_timeout()))
+    fn read_acceptance(&mut self, response: Result<Response>) -> Result<Acceptance> {
+        self.outcome.unfit = None;
+        match response.and_then(Response::text) {
+            Ok(answer) => Ok(Acceptance::parse(&answer)),
+            // A front end may answer 403 too, so it takes the authority's own words.
+            Err(cause) if cause.to_string().contains("is not admitted") => {
+                Err(anyhow!(NotAdmitted(self.url.clone())))
+            }
+            Err(cause) => Err(cause.context(format!("cannot post to {}", self.post_url()))),
+        }
     }
 
-    fn fetch_candidates(&self, latest: u64) -> Result<()> {
-        let held = lock(&self.shared).outcome.candidates.as_ref().map(|list| list.serial);
-        if held >= Some(latest) {
-            return Ok(());
+    fn plan(&mut self, round: &mut Round, acceptance: Acceptance) {
+        self.outcome.unfit = acceptance.unfit;
+        round.next_post = acceptance.next_post;
+        if self.held_serial() < acceptance.candidates {
+            round.steps.push_back(Step::FetchCandidates);
         }
-        let network = &self.poster.network;
-        let url = self.url.join(Candidates::PATH);
-        let document = self
-            .send(Request::get(url, Candidates::MAX_BYTES + 1))?
-            .file()?
-            .context("it is not there")?;
+        if let Some(Wanted { token, documents }) = acceptance.wanted {
+            let url = self.url.join(Wanted::path(token));
+            round.steps.extend(documents.into_iter().map(|id| Step::Read(id, url.clone())));
+        }
+    }
+
+    fn held_serial(&self) -> Option<u64> {
+        self.outcome.candidates.as_ref().map(|list| list.serial)
+    }
+
+    fn read_candidates(&mut self, response: Result<Response>) -> Result<()> {
+        let document = response?.file()?.context("it is not there")?;
         let list = Candidates::verify(&document, &self.keys)?;
-        network.check_agrees(&list.parameters).map_err(anyhow::Error::msg)?;
-        if held < Some(list.serial) {
-            lock(&self.shared).outcome.candidates = Some(list.into());
+        self.network.check_agrees(&list.parameters).map_err(anyhow::Error::msg)?;
+        if self.held_serial() < Some(list.serial) {
+            self.outcome.candidates = Some(list.into());
         }
         Ok(())
     }
 
-    /// Gives the authority the documents that it has lost.
-    fn hand_back(&self, Wanted { token, documents }: Wanted) -> Result<()> {
-        let cache = &self.poster.cache;
-        for id in documents {
-            if let Some(document) = cache.read(id)? {
-                self.send(Request::post(self.url.join(Wanted::path(token)), document))?.text()?;
+    fn stop_handing_back(&self, round: &mut Round, cause: anyhow::Error) -> anyhow::Error {
+        round.steps.clear();
+        cause.context(format!("cannot hand documents back to {}", self.url))
+    }
+
+    fn end_step(&mut self, mut round: Round, done: Result<()>, now: Moment) {
+        round.is_waiting = false;
+        round.failure = round.failure.or(done.err());
+        if round.steps.is_empty() {
+            self.end_round(round, now);
+        } else {
+            self.round = Some(round);
+        }
+    }
+
+    fn end_round(&mut self, Round { is_eager, next_post, failure, .. }: Round, now: Moment) {
+        let interval = self.network.epoch.polling_interval();
+        let mut wait = match next_post {
+            _ if is_eager => interval.min(EAGER),
+            // The answer is not signed, so it must not be able to silence the node for long.
+            Some(asked) if failure.is_none() => asked.min(self.network.epoch.get() + interval),
+            _ => interval,
+        };
+        let problem = failure.as_ref().map(|cause| format!("{cause:#}"));
+        match &problem {
+            None => self.backoff = Backoff::default(),
+            Some(problem) => {
+                if self.outcome.problem.as_ref() != Some(problem) {
+                    log::warn!("{problem}; trying again");
+                }
+                self.backoff.fail();
+                wait = self.backoff.pause(wait);
             }
         }
-        Ok(())
+        self.outcome.awaits_admission = failure.is_some_and(|cause| cause.is::<NotAdmitted>());
+        self.outcome.problem = problem;
+        self.next_round = Some(now.plus(wait));
     }
 }

@@ -1,23 +1,27 @@
 //! Which epochs are live: bringing keys into use, and retiring them.
+//!
+//! At most two operations on the key store are under way: an activation, and one quick one. No
+//! activation begins during a quick one, so each is safe however late it is performed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::thread::JoinHandle;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
-use loopmix_base::clock::Moment;
+use anyhow::{Result, anyhow};
+use loopmix_base::clock::{Moment, Now};
 use loopmix_base::config::Role;
-use loopmix_os::NumaNode;
+use loopmix_crypto::SecureRng;
+use loopmix_directory::{Request, Response};
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
 use super::config::ControlConfig;
 use super::key_expiry_clock::KeyExpiryClock;
-use super::late_key;
+use super::late_key::Inquiry;
 use super::views::Views;
-use crate::dataplane::last_hop::LastHopEpochs;
 use crate::dataplane::snapshot::LiveEpoch;
-use crate::key_store::{KeyStore, KeysLost};
+use crate::key_store::{
+    Activation, Clearance, KeyChoice, KeyOperation, KeyOutcome, KeysLost, LateKey, Outcome,
+};
 
 /// The pause between sweeps of the key folders, and between attempts at a key that failed.
 const RETRY: Duration = Duration::from_secs(1);
@@ -31,74 +35,65 @@ struct Failure {
     at: Moment,
 }
 
+/// An epoch that is coming into use, or getting new links.
+struct Activating {
+    routes: Arc<Topology>,
+    /// Whether its key is unused, while that is in question. Otherwise the key store is at work.
+    inquiry: Option<Inquiry>,
+}
+
 pub(super) struct Epochs {
     id: NodeId,
     config: Arc<ControlConfig>,
-    store: Arc<KeyStore>,
-    /// A provider's.
-    last_hop: Option<Arc<dyn LastHopEpochs>>,
-    /// Where the workers are, and so where their filters belong.
-    numa: Vec<NumaNode>,
-    /// Making a filter can take seconds, during which loops must go on.
-    activating: Option<(Epoch, JoinHandle<Result<LiveEpoch>>)>,
+    /// For the nonces of questions.
+    rng: SecureRng,
     live: BTreeMap<Epoch, Arc<LiveEpoch>>,
+    /// Whether a live epoch has come, gone or changed its links.
+    has_changed: bool,
     failures: BTreeMap<Epoch, Failure>,
+    has_adopted: bool,
+    activating: Option<Activating>,
+    /// Whether a quick operation is under way.
+    is_busy: bool,
     /// The public keys of the current and the coming epochs.
     offered: BTreeMap<Epoch, EpochKeys>,
+    /// The first epoch of the last offer, and when to read its keys again.
     next_offer: Option<(Epoch, Moment)>,
     /// How long past its end a key without a document is kept.
     grace: Duration,
     erasing_clock: KeyExpiryClock,
-    next_sweep: Moment,
+    /// There is none during a sweep.
+    next_sweep: Option<Moment>,
 }
 
 impl Epochs {
-    pub(super) fn new(
-        id: NodeId,
-        config: Arc<ControlConfig>,
-        store: KeyStore,
-        numa: Vec<NumaNode>,
-        wall: SystemTime,
-        now: Moment,
-    ) -> Self {
+    pub(super) fn new(id: NodeId, config: Arc<ControlConfig>, rng: SecureRng, now: Now) -> Self {
         let length = config.network.epoch.get();
-        // The next epoch's keys may be valid already, by up to one epoch of clock skew.
-        if let Err(cause) = store.adopt_from(config.network.epoch.epoch_at(wall).plus(2)) {
-            log::warn!("{cause:#}");
-        }
         Self {
             id,
             config,
-            store: Arc::new(store),
-            last_hop: None,
-            numa,
-            activating: None,
+            rng,
             live: BTreeMap::new(),
+            has_changed: false,
             failures: BTreeMap::new(),
+            has_adopted: false,
+            activating: None,
+            is_busy: false,
             offered: BTreeMap::new(),
             next_offer: None,
             grace: length * Parameters::MOST_GRACE_EPOCHS,
-            erasing_clock: KeyExpiryClock::new(length, wall, now),
-            next_sweep: now,
+            erasing_clock: KeyExpiryClock::new(length, now.wall, now.moment),
+            next_sweep: Some(now.moment),
         }
-    }
-
-    /// Gives each live epoch the state of this `last_hop`.
-    pub(super) fn serving(mut self, last_hop: Option<Arc<dyn LastHopEpochs>>) -> Self {
-        self.last_hop = last_hop;
-        self
-    }
-
-    pub(super) fn has_last_hop(&self) -> bool {
-        self.last_hop.is_some()
-    }
-
-    pub(super) fn id(&self) -> NodeId {
-        self.id
     }
 
     pub(super) fn live(&self) -> &BTreeMap<Epoch, Arc<LiveEpoch>> {
         &self.live
+    }
+
+    /// The public keys of the current and the coming epochs, unless they may be about to change.
+    pub(super) fn offered(&self) -> Option<&BTreeMap<Epoch, EpochKeys>> {
+        (!self.is_busy).then_some(&self.offered)
     }
 
     /// Why `epoch` is not live although its document is here.
@@ -120,111 +115,197 @@ impl Epochs {
         delays.max().unwrap_or_default()
     }
 
-    /// The public keys of `current` and the epochs after it, made as they are needed.
-    pub(super) fn keys_from(&mut self, current: Epoch, now: Moment) -> &BTreeMap<Epoch, EpochKeys> {
-        // A key in mid-move is in neither place for an instant.
-        let is_due = self.next_offer.is_none_or(|(epoch, time)| epoch != current || now >= time);
-        if is_due && self.activating.is_none() {
-            self.next_offer =
-                Some((current, now.plus(self.config.network.epoch.polling_interval())));
-            // Read again each time, so that the authority is never offered a key that is lost.
-            let keys_of = |epoch| match (self.live.get(&epoch), self.failures.get(&epoch)) {
-                (Some(live), _) => Ok(live.us.keys),
-                (None, Some(failure)) if !failure.is_lasting => self.store.prepare_unused(epoch),
-                (None, _) => self.store.prepare(epoch),
-            };
-            let prepare = |epoch| match keys_of(epoch) {
-                Ok(keys) => Some((epoch, keys)),
-                Err(cause) => {
-                    log::error!("no keys for epoch {epoch}: {cause:#}");
-                    None
-                }
-            };
-            let epochs = current.through(current.plus(Descriptor::EPOCHS_AHEAD));
-            self.offered = epochs.filter_map(prepare).collect();
-        }
-        &self.offered
-    }
-
-    /// Returns whether a live epoch has come, gone or changed its links.
-    pub(super) fn advance(&mut self, views: &Views, wall: SystemTime, now: Moment) -> bool {
+    /// Retires what has expired. Returns whether the live epochs have changed since the last call.
+    pub(super) fn advance(&mut self, views: &Views, now: Now) -> bool {
         let views = &views.by_epoch;
         let graces = views.values().map(|view| view.routes.parameters().grace());
         self.grace = graces.max().unwrap_or(self.grace);
         let has_us = |routes: &Topology| routes.node(&self.id).is_some();
         self.failures.retain(|epoch, _| views.get(epoch).is_some_and(|view| has_us(&view.routes)));
-        let changed = self.retire(wall, now) | self.finish_activation(now);
 
+        let time = self.erasing_clock.read(now.wall, now.moment);
+        let before = self.live.len();
+        self.live.retain(|&epoch, live| time < live.topology.parameters().validity(epoch).end);
+        if self.live.len() < before {
+            self.has_changed = true;
+            self.next_sweep = Some(now.moment);
+        }
+        std::mem::take(&mut self.has_changed)
+    }
+
+    /// The next operation for the key store.
+    pub(super) fn poll_operation(&mut self, views: &Views, now: Now) -> Option<KeyOperation> {
+        if self.is_busy {
+            return None;
+        }
+        let operation = (self.adopt(now))
+            .or_else(|| self.sweep(now))
+            .or_else(|| self.activate(views, now))
+            .or_else(|| self.offer(now))?;
+        self.is_busy = !operation.is_slow();
+        Some(operation)
+    }
+
+    /// The next question about a late key, with the number of the authority that it is for.
+    pub(super) fn poll_request(&mut self, now: Moment) -> Option<(usize, Request)> {
+        let inquiry = self.activating.as_mut()?.inquiry.as_mut()?;
+        inquiry.poll_request(&self.config.network, &mut self.rng, now)
+    }
+
+    pub(super) fn handle_response(
+        &mut self,
+        authority: usize,
+        response: Result<Response>,
+        now: Moment,
+    ) {
+        if let Some(Activating { inquiry: Some(inquiry), .. }) = &mut self.activating {
+            inquiry.handle_response(&self.config.network, authority, response, now);
+        }
+    }
+
+    pub(super) fn handle_outcome(&mut self, KeyOutcome(outcome): KeyOutcome, now: Moment) {
+        match outcome {
+            Outcome::Activated(live) => return self.finish_activation(live, now),
+            Outcome::Adopted(adopted) => adopted.unwrap_or_else(|cause| log::warn!("{cause:#}")),
+            Outcome::Prepared(keys) => self.finish_offer(keys),
+            Outcome::Erased(erased) => {
+                self.next_sweep.get_or_insert(now.plus(RETRY));
+                if let Err(cause) = erased {
+                    log::error!("an expired key is still stored: {cause:#}");
+                }
+            }
+        }
+        self.is_busy = false;
+    }
+
+    fn current(&self, now: Now) -> Epoch {
+        self.config.network.epoch.epoch_at(now.wall)
+    }
+
+    fn adopt(&mut self, now: Now) -> Option<KeyOperation> {
+        let is_due = !std::mem::replace(&mut self.has_adopted, true);
+        // The next epoch's keys may be valid already, by up to one epoch of clock skew.
+        is_due.then(|| KeyOperation::Adopt(self.current(now).plus(2)))
+    }
+
+    fn sweep(&mut self, now: Now) -> Option<KeyOperation> {
+        self.next_sweep.take_if(|due| now.moment >= *due)?;
+        let length = self.config.network.epoch;
+        let time = self.erasing_clock.read(now.wall, now.moment);
+        let activating = self.activating.as_ref().map(|it| it.routes.epoch());
+        Some(KeyOperation::Erase {
+            before: length.epoch_at(time - self.grace),
+            spared: self.live.keys().copied().chain(activating).collect(),
+            // A clock that was wrong at boot has an epoch's time to be put right.
+            unused_too: now.moment.since(Moment::default()) >= length.get(),
+        })
+    }
+
+    /// Reads the keys again each time, so that the authority is never offered one that is lost.
+    fn offer(&mut self, now: Now) -> Option<KeyOperation> {
+        let current = self.current(now);
+        let network = &self.config.network;
+        let is_due = self.next_offer.is_none_or(|(of, time)| of != current || now.moment >= time);
+        // A key in mid-move is in neither place for an instant.
+        if !is_due || self.activating.is_some() || !network.has_authority_url() {
+            return None;
+        }
+        self.next_offer = Some((current, now.moment.plus(network.epoch.polling_interval())));
+        self.offered.clear();
+        let mut stored = Vec::new();
+        for epoch in current.through(current.plus(Descriptor::EPOCHS_AHEAD)) {
+            match (self.live.get(&epoch), self.failures.get(&epoch)) {
+                (Some(live), _) => _ = self.offered.insert(epoch, live.us.keys),
+                (None, Some(lost)) if !lost.is_lasting => stored.push((epoch, KeyChoice::Unused)),
+                (None, _) => stored.push((epoch, KeyChoice::Any)),
+            }
+        }
+        Some(KeyOperation::Prepare(stored))
+    }
+
+    fn finish_offer(&mut self, stored: Vec<(Epoch, Result<EpochKeys>)>) {
+        for (epoch, keys) in stored {
+            match keys {
+                Ok(keys) => _ = self.offered.insert(epoch, keys),
+                Err(cause) => log::error!("no keys for epoch {epoch}: {cause:#}"),
+            }
+        }
+    }
+
+    /// Begins an activation, or resumes one whose inquiry has ended.
+    fn activate(&mut self, views: &Views, now: Now) -> Option<KeyOperation> {
+        let (routes, clearance) = match &self.activating {
+            Some(it) => (Arc::clone(&it.routes), it.inquiry.as_ref()?.clearance()?),
+            None => {
+                let routes = Arc::clone(self.most_wanted(views, now)?);
+                let is_early = now.wall < routes.parameters().validity(routes.epoch()).start;
+                (routes, if is_early { Clearance::Early } else { Clearance::Unknown })
+            }
+        };
+        let operation = match self.live.get(&routes.epoch()) {
+            Some(live) => KeyOperation::Relink(Arc::clone(live), Arc::clone(&routes)),
+            None => KeyOperation::Activate(self.activation(&routes, clearance, now.moment)?.into()),
+        };
+        self.activating = Some(Activating { routes, inquiry: None });
+        Some(operation)
+    }
+
+    /// Of the routes that are valid and not in use, those closest to the current epoch.
+    fn most_wanted<'a>(&self, views: &'a Views, now: Now) -> Option<&'a Arc<Topology>> {
         let is_wanted = |routes: &&Arc<Topology>| {
             let epoch = routes.epoch();
-            let resting = self.failures.get(&epoch).is_some_and(|last| now < last.at.plus(RETRY));
+            let is_resting = |last: &Failure| now.moment < last.at.plus(RETRY);
             // Begun a little early, the filter is ready when the first packet may come.
             let validity = routes.parameters().validity(epoch);
-            let valid = (validity.start - HEAD_START..validity.end).contains(&wall);
-            let is_new = match self.live.get(&epoch) {
-                Some(live) => !Arc::ptr_eq(&live.topology, routes),
-                None => routes.node(&self.id).is_some(),
-            };
-            valid && !resting && is_new
+            (validity.start - HEAD_START..validity.end).contains(&now.wall)
+                && !self.failures.get(&epoch).is_some_and(is_resting)
+                && match self.live.get(&epoch) {
+                    Some(live) => !Arc::ptr_eq(&live.topology, routes),
+                    None => routes.node(&self.id).is_some(),
+                }
         };
-        let current = self.config.network.epoch.epoch_at(wall);
-        let wanted = views.values().map(|view| &view.routes).filter(is_wanted);
-        let next = wanted.min_by_key(|routes| routes.epoch().0.abs_diff(current.0));
-        if let Some(routes) = next.filter(|_| self.activating.is_none()) {
-            self.start_activation(Arc::clone(routes), wall, now);
-        }
-        changed
+        let wanted = views.by_epoch.values().map(|view| &view.routes).filter(is_wanted);
+        wanted.min_by_key(|routes| routes.epoch().0.abs_diff(self.current(now).0))
     }
 
-    /// An epoch that is live already keeps its keys and its filter, and gets new links.
-    fn start_activation(&mut self, routes: Arc<Topology>, wall: SystemTime, now: Moment) {
+    /// There is none if the routes give this node a place that is not for its role.
+    fn activation(
+        &mut self,
+        routes: &Arc<Topology>,
+        clearance: Clearance,
+        now: Moment,
+    ) -> Option<Activation> {
+        let us = routes.node(&self.id)?.clone();
+        let role = self.config.role;
+        if (us.position == Position::PROVIDER) != (role == Role::Provider) {
+            let place = us.position;
+            let cause = anyhow!("the topology puts this node in {place}, but its `role` is {role}");
+            self.fail(routes.epoch(), &cause, now);
+            return None;
+        }
+        let filter_capacity = self.config.filter_capacity(routes.parameters());
+        Some(Activation { routes: Arc::clone(routes), us, filter_capacity, clearance })
+    }
+
+    fn finish_activation(&mut self, live: Result<Arc<LiveEpoch>>, now: Moment) {
+        let Some(Activating { routes, .. }) = self.activating.take() else { return };
         let epoch = routes.epoch();
-        let id = self.id;
-        let config = Arc::clone(&self.config);
-        let store = Arc::clone(&self.store);
-        let live = self.live.get(&epoch).cloned();
-        let numa = self.numa.clone();
-        let last_hop = self.last_hop.clone();
-        let role = if self.has_last_hop() { Role::Provider } else { Role::Mix };
-        let work = move || {
-            // A kernel without NUMA refuses, and then there is nothing to choose.
-            let _ = NumaNode::allocate_on(&numa);
-            match live {
-                Some(live) => live.linked_to(&routes),
-                None => activate(&id, role, &config, &store, &routes, wall).map(|live| {
-                    let saved = store.user_keys_path(epoch);
-                    let state = last_hop.map(|last_hop| last_hop.open(&live, &saved));
-                    live.with_last_hop(state)
-                }),
-            }
-        };
-        match loopmix_base::threads::spawn("activation", work) {
-            Ok(thread) => self.activating = Some((epoch, thread)),
-            Err(cause) => self.fail(epoch, &cause, now),
-        }
-    }
-
-    /// Returns whether one has just succeeded.
-    fn finish_activation(&mut self, now: Moment) -> bool {
-        let Some((epoch, thread)) = self.activating.take_if(|(_, thread)| thread.is_finished())
-        else {
-            return false;
-        };
-        match thread.join().unwrap_or_else(|_| Err(anyhow!("a bug made its activation panic"))) {
+        match live {
             Ok(live) => {
-                self.live.insert(epoch, Arc::new(live));
+                self.live.insert(epoch, live);
                 self.failures.remove(&epoch);
-                true
+                self.has_changed = true;
             }
-            Err(cause) => {
-                self.fail(epoch, &cause, now);
-                false
-            }
+            Err(cause) => match (cause.downcast_ref(), routes.node(&self.id)) {
+                (Some(&LateKey(provenance)), Some(us)) => {
+                    let valid_from = routes.parameters().validity(epoch).start;
+                    let network = &self.config.network;
+                    let inquiry = Inquiry::new(network, us.clone(), valid_from, provenance, now);
+                    self.activating = Some(Activating { routes, inquiry: Some(inquiry) });
+                }
+                _ => self.fail(epoch, &cause, now),
+            },
         }
-    }
-
-    fn is_activating(&self, epoch: Epoch) -> bool {
-        self.activating.as_ref().is_some_and(|(busy, _)| *busy == epoch)
     }
 
     fn fail(&mut self, epoch: Epoch, cause: &anyhow::Error, now: Moment) {
@@ -238,53 +319,4 @@ impl Epochs {
         let cause = first.map_or_else(|| format!("{cause:#}"), |first| first.cause);
         self.failures.insert(epoch, Failure { cause, is_lasting, at: now });
     }
-
-    fn retire(&mut self, wall: SystemTime, now: Moment) -> bool {
-        let time = self.erasing_clock.read(wall, now);
-        let before = self.live.len();
-        self.live.retain(|&epoch, live| time < live.topology.parameters().validity(epoch).end);
-        let changed = self.live.len() < before;
-        if changed || now >= self.next_sweep {
-            self.next_sweep = now.plus(RETRY);
-            let expired = |epoch| {
-                let end = self.config.network.epoch.end_of(epoch) + self.grace;
-                time >= end && !self.live.contains_key(&epoch) && !self.is_activating(epoch)
-            };
-            // A clock that was wrong at boot has an epoch's time to be put right.
-            let settled = now.since(Moment::default()) >= self.config.network.epoch.get();
-            if let Err(cause) = self.store.erase(expired, settled) {
-                log::error!("an expired key is still stored: {cause:#}");
-            }
-        }
-        changed
-    }
-}
-
-impl Drop for Epochs {
-    /// The thread shares the locks on the directories, which must be free once the node has stopped.
-    fn drop(&mut self) {
-        self.activating.take().map(|(_, thread)| thread.join());
-    }
-}
-
-fn activate(
-    id: &NodeId,
-    role: Role,
-    config: &ControlConfig,
-    store: &KeyStore,
-    topology: &Arc<Topology>,
-    wall: SystemTime,
-) -> Result<LiveEpoch> {
-    let us = topology.node(id).context("the topology does not list this node")?;
-    if (us.position == Position::PROVIDER) != (role == Role::Provider) {
-        bail!("the topology puts this node in {}, but its `role` is {role}", us.position);
-    }
-    let capacity = config.filter_capacity(topology.parameters());
-    let valid_from = topology.parameters().validity(topology.epoch()).start;
-    let check_unused = |provenance| match wall < valid_from {
-        true => Ok(()),
-        false => late_key::check(&config.network, us, valid_from, provenance),
-    };
-    let (secrets, filter) = store.activate(topology.epoch(), &us.keys, capacity, check_unused)?;
-    LiveEpoch::new(topology, us, secrets, filter)
 }

@@ -6,9 +6,8 @@ use loopmix_base::clock::{Moment, Now};
 use loopmix_protocol::Epoch;
 
 use super::Control;
-use super::descriptor_uploader::Outcome;
 use super::load_meter::LoadMeter;
-use super::status::{ControlStatus, FilterStatus, LastHopHealth};
+use super::status::{ControlStatus, FilterStatus};
 use crate::dataplane::counters::SharedCounters;
 
 /// A node that has just started is not yet expected to have a topology.
@@ -43,16 +42,16 @@ impl Reporter {
         }
     }
 
-    fn log_service(&mut self, epoch: Epoch, problem: &Option<String>, now: Moment) {
-        let news = Some((epoch, problem.clone()));
+    fn log_service(&mut self, epoch: Epoch, problem: Option<String>, now: Moment) {
+        let news = (epoch, problem);
         let starting = self.logged.is_none() && now.since(Moment::default()) < START_UP;
-        match problem {
-            _ if news == self.logged => return,
+        match &news.1 {
+            _ if self.logged.as_ref() == Some(&news) => return,
             None => log::info!("serving epoch {epoch}"),
             Some(_) if starting => return,
             Some(problem) => log::error!("not forwarding in epoch {epoch}: {problem}"),
         }
-        self.logged = news;
+        self.logged = Some(news);
     }
 
     fn log_link(&mut self, warning: &Option<String>) {
@@ -74,30 +73,25 @@ impl Reporter {
 }
 
 impl Control {
-    /// Why the node takes no part in the current epoch. `unfit` is what an authority says of it.
-    fn epoch_problem(&self, current: Epoch, unfit: Option<&str>) -> Option<String> {
+    /// Why the node takes no part in the current epoch.
+    fn epoch_problem(&self, current: Epoch, now: Now) -> Option<String> {
         let live = self.epochs.live().get(&current);
         let failure = self.epochs.failure(current).filter(|_| live.is_none());
         let view = self.views.by_epoch.get(&current);
         let Some((view, document)) = view.and_then(|view| Some((view, view.document.as_ref()?)))
         else {
-            return Some(failure.map_or_else(
-                || {
-                    self.directory
-                        .catalog()
-                        .why_missing(current, Now::read(self.stopwatch, &self.clock))
-                },
-                Into::into,
-            ));
+            return Some(
+                failure.map_or_else(|| self.catalog.why_missing(current, now), Into::into),
+            );
         };
-        Some(match (document.node(&self.epochs.id()), live, failure) {
+        Some(match (document.node(&self.id), live, failure) {
             (Some(_), Some(live), _) if view.lists(&live.us) => return None,
             (_, _, Some(failure)) => failure.into(),
             (Some(_), None, _) => "its key is being prepared".into(),
             (Some(_), Some(_), _) => {
                 "it has lost the keys that the topology lists; the node rejoins by itself at the next epoch".into()
             }
-            (None, ..) => match unfit {
+            (None, ..) => match self.uploaders.unfit() {
                 Some(why) => format!("the topology does not list this node, because {why}"),
                 None => "the topology does not list this node".into(),
             },
@@ -105,78 +99,98 @@ impl Control {
     }
 
     /// Names the first worker whose send ring does not move although the link is up.
-    fn send_stall(&self, workers: &[SharedCounters], now: Moment) -> Option<String> {
+    fn send_stall(&self, now: Moment) -> Option<String> {
         if now.since(self.reporter.link_down_at) < SEND_STALL {
             return None;
         }
         let is_stuck = |worker: &SharedCounters| {
             Duration::from_millis(worker.send_blocked_millis.get()) >= SEND_STALL
         };
-        let worker = workers.iter().position(is_stuck)?;
+        let worker = self.workers.iter().position(is_stuck)?;
         Some(format!(
             "the driver takes no packets from worker {worker}; check the link, `dmesg` and \
              `ethtool -S` for pause frames"
         ))
     }
 
-    /// Also returns the fault that the authorities should know of, if there is one.
-    pub(super) fn report(
-        &mut self,
-        current: Epoch,
-        outcomes: &[Outcome],
-        workers: &[SharedCounters],
-        last_hop: LastHopHealth,
-    ) -> (ControlStatus, Option<String>) {
-        let now = self.stopwatch.now();
-        let documents = self.directory.catalog().documents().clone();
-        let problems = |awaits_admission| {
-            let alike = outcomes.iter().filter(|it| it.awaits_admission == awaits_admission);
-            Vec::from_iter(alike.filter_map(|outcome| outcome.problem.clone()))
-        };
-        let [admission, posting] = [true, false].map(problems);
-        let unfit = outcomes.iter().find_map(|outcome| outcome.unfit.as_deref());
-        let link = self.backend.link_health();
-        if link.problem.is_some() {
-            self.reporter.link_down_at = now;
-        }
-        let send_stall = self.send_stall(workers, now);
-        let stall = self.forwarders.is_stalled().then(|| STALLED.to_owned());
-        let host_problem = link.problem.or(send_stall.clone());
-        let fault = self.epochs.fault(current).map(String::from);
-        let fault = stall.clone().or(fault).or(host_problem.clone());
-        let problem = stall.or(self.epoch_problem(current, unfit)).or(host_problem);
-        let problem =
-            problem.map(|problem| [&admission[..], &[problem], &posting].concat().join("; "));
-        let unfit = unfit.filter(|_| problem.is_none());
+    fn worker_stall(&self) -> Option<String> {
+        self.forwarders.is_stalled().then(|| STALLED.into())
+    }
+
+    fn host_problem(&self, now: Moment) -> Option<String> {
+        self.link.problem.clone().or_else(|| self.send_stall(now))
+    }
+
+    /// What the authorities should know to be wrong with this node.
+    pub(super) fn fault(&self, current: Epoch, now: Moment) -> Option<String> {
+        self.worker_stall()
+            .or_else(|| self.epochs.fault(current).map(String::from))
+            .or_else(|| self.host_problem(now))
+    }
+
+    /// Why the node does not serve.
+    fn problem(&self, current: Epoch, now: Now) -> Option<String> {
+        let problem = self
+            .worker_stall()
+            .or_else(|| self.epoch_problem(current, now))
+            .or_else(|| self.host_problem(now.moment))?;
+        let [admission, posting] = [true, false].map(|it| self.uploaders.problems(it));
+        Some(Vec::from_iter(admission.chain([problem]).chain(posting)).join("; "))
+    }
+
+    fn warnings(&self, is_serving: bool) -> Vec<String> {
+        let unfit = self.uploaders.unfit().filter(|_| is_serving);
         let unfit =
             unfit.map(|why| format!("an authority would leave this node out, because {why}"));
-        let fills = self.epochs.live().values().map(|live| FilterStatus::of(&live.filter));
-        let filter = fills.max_by(|a, b| a.fill.total_cmp(&b.fill)).unwrap_or_default();
-        self.reporter.log_service(current, &problem, now);
-        self.reporter.log_link(&link.warning);
-        self.reporter.log_filter(filter.fill >= FULL);
+        let [admission, posting] = [true, false].map(|it| self.uploaders.problems(it));
+        [self.catalog.problem(), unfit, self.link.warning.clone(), self.last_hop.warning.clone()]
+            .into_iter()
+            .flatten()
+            .chain(admission)
+            .chain(posting)
+            .collect()
+    }
 
+    fn fullest_filter(&self) -> FilterStatus {
+        let fills = self.live_epochs().map(|live| FilterStatus::of(&live.filter));
+        fills.max_by(|a, b| a.fill.total_cmp(&b.fill)).unwrap_or_default()
+    }
+
+    /// Logs what has gone wrong, or come right, since the last call.
+    pub(super) fn log_changes(&mut self, current: Epoch, now: Now) {
+        if self.link.problem.is_some() {
+            self.reporter.link_down_at = now.moment;
+        }
+        self.reporter.log_service(current, self.problem(current, now), now.moment);
+        self.reporter.log_link(&self.link.warning);
+        self.reporter.log_filter(self.fullest_filter().fill >= FULL);
+    }
+
+    /// Its part of the node's status. Asking changes nothing that the node does. Loads and recent
+    /// lateness are measured between calls that are at least a second apart.
+    pub fn status(&mut self, now: Now) -> ControlStatus {
+        self.reporter.meter.advance(&self.workers, now.moment);
+        let current = self.config.network.epoch.epoch_at(now.wall);
+        let problem = self.problem(current, now);
+        let filter = self.fullest_filter();
         let loops = self.loops.status();
         let alarms = ControlStatus::ALARMS.iter().zip([
             problem.is_some(),
             loops.summary.alarm,
             filter.fill >= FULL,
-            last_hop.is_failing || self.store_writer.is_stalled(),
+            self.last_hop.is_failing || self.store_writer.is_stalled(),
             self.forwarders.is_stalled(),
-            send_stall.is_some(),
+            self.send_stall(now.moment).is_some(),
         ]);
         let epoch_end = self.config.network.epoch.end_of(current);
-        let us = documents.values().find_map(|topology| topology.node(&self.epochs.id()));
-        self.reporter.meter.advance(workers, now);
-        let status = ControlStatus {
+        let documents = self.catalog.documents();
+        let us = documents.values().find_map(|topology| topology.node(&self.id));
+        ControlStatus {
             name: us.map(|us| us.name.clone()),
             layer: us.map(|us| us.position.0),
-            uptime_seconds: now.since(Moment::default()).as_secs(),
+            uptime_seconds: now.moment.since(Moment::default()).as_secs(),
             epoch: current.0,
-            next_epoch_seconds: epoch_end
-                .duration_since(self.clock.now())
-                .unwrap_or_default()
-                .as_secs(),
+            next_epoch_seconds: epoch_end.duration_since(now.wall).unwrap_or_default().as_secs(),
             live_epochs: self.epochs.live().keys().map(|epoch| epoch.0).collect(),
             topology_until: documents.keys().next_back().map(|epoch| epoch.0),
             format: documents
@@ -187,19 +201,13 @@ impl Control {
                 .map(|topology| topology.names_on_first_version())
                 .unwrap_or_default(),
             serving: problem.is_none(),
+            warnings: self.warnings(problem.is_none()),
             problem,
-            warnings: [self.directory.catalog().problem(), unfit, link.warning, last_hop.warning]
-                .into_iter()
-                .flatten()
-                .chain(admission)
-                .chain(posting)
-                .collect(),
             alarms: alarms.filter(|(_, up)| *up).map(|(name, _)| name.to_string()).collect(),
             recent_lateness_us: self.reporter.meter.lateness.clone(),
             loops,
             filter,
             loads: self.reporter.meter.loads.clone(),
-        };
-        (status, fault)
+        }
     }
 }

@@ -80,7 +80,7 @@ impl Views {
     /// `lists` has the latest one of each authority that has given any.
     pub(super) fn update(
         &mut self,
-        revisions: Revisions,
+        revisions: &Revisions,
         lists: Vec<Arc<Candidates>>,
         quorum: &Quorum,
     ) {
@@ -108,7 +108,7 @@ impl Views {
             }
             views.insert(epoch, view);
         }
-        *self = Self { by_epoch: views, revisions, lists };
+        *self = Self { by_epoch: views, revisions: revisions.clone(), lists };
     }
 }
 
@@ -137,7 +137,7 @@ mod tests {
 
         let mut views = Views::default();
         for (lists, count, port) in [(1, 7, 7400), (2, 8, 9)] {
-            views.update(revisions.clone(), vec![Arc::clone(&list); lists], &quorum);
+            views.update(&revisions, vec![Arc::clone(&list); lists], &quorum);
             let view = &views.by_epoch[&EPOCH];
             assert_eq!(view.routes.nodes().len(), count);
             assert_eq!(view.routes.node(&moved.id).unwrap().address.port(), port);

@@ -23,11 +23,11 @@ pub(crate) struct RecentDatagrams {
 
 impl RecentDatagrams {
     /// For an epoch whose replay filter has room for `tags`.
-    pub(crate) fn new(tags: u64) -> Result<Self> {
+    pub(crate) fn new(tags: u64, rng: &mut SecureRng) -> Result<Self> {
         let bytes = usize::try_from(recent_datagram_bytes(tags))?;
         let table = MappedTable::in_memory(bytes)
             .with_context(|| format!("cannot reserve {bytes} bytes to recognise copies"))?;
-        let fingerprinter = Fingerprinter::new(&SecureRng::new().random(), &table);
+        let fingerprinter = Fingerprinter::new(&rng.random(), &table);
         Ok(Self { table, fingerprinter })
     }
 
@@ -68,7 +68,7 @@ mod tests {
 
     #[test]
     fn copies_that_keep_coming_end_up_in_a_cache_that_was_full() {
-        let cache = RecentDatagrams::new(1).unwrap();
+        let cache = RecentDatagrams::new(1, &mut SecureRng::new()).unwrap();
         let slots = cache.table.slots().len();
         let mut rng = SecureRng::from_seed([1; 32]);
         let mut count_new = |numbers: std::ops::Range<usize>| {

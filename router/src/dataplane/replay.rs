@@ -58,7 +58,7 @@ impl ReplayFilter {
     pub(crate) fn in_memory(capacity: u64) -> anyhow::Result<Self> {
         use anyhow::Context;
 
-        let header = Header::new(capacity, [0; 32])?;
+        let header = Header::new(capacity, [0; 32], &mut loopmix_crypto::SecureRng::new())?;
         let bytes = header.file_bytes()?;
         let table = MappedTable::in_memory(bytes)
             .with_context(|| format!("cannot reserve {bytes} bytes for a replay filter"))?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
-use loopmix_crypto::{LinkKey, LinkSecret, SecretKey};
+use loopmix_crypto::{LinkKey, LinkSecret, SecretKey, SecureRng};
 use loopmix_protocol::link::{self, Header, Link, LinkFormat, SenderId};
 use loopmix_protocol::{Epoch, Node, NodeId, Topology};
 
@@ -112,12 +112,13 @@ impl LiveEpoch {
         us: &Node,
         secrets: EpochSecrets,
         filter: ReplayFilter,
+        rng: &mut SecureRng,
     ) -> Result<Self> {
         let unlinked = Self {
             topology: Arc::clone(topology),
             us: us.clone(),
             secrets: secrets.into(),
-            recent: RecentDatagrams::new(filter.capacity())?.into(),
+            recent: RecentDatagrams::new(filter.capacity(), rng)?.into(),
             filter: filter.into(),
             last_hop: None,
             senders: Vec::new(),

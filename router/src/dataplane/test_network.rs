@@ -119,7 +119,14 @@ impl Net {
 
     pub fn live_with(&self, node: usize, filter: ReplayFilter) -> Arc<LiveEpoch> {
         Arc::new(
-            LiveEpoch::new(&self.topology, self.node(node), self.secrets(node), filter).unwrap(),
+            LiveEpoch::new(
+                &self.topology,
+                self.node(node),
+                self.secrets(node),
+                filter,
+                &mut SecureRng::new(),
+            )
+            .unwrap(),
         )
     }
 

@@ -8,6 +8,7 @@
 //!
 //! A restored backup breaks both rules, so each key has a [stamp](stamp) that gives a copy away.
 
+mod operation;
 mod stamp;
 #[cfg(test)]
 mod tests;
@@ -17,8 +18,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use loopmix_base::disk::{DirLock, files, key_file};
 use loopmix_crypto::{SecretKey, SecureRng};
-use loopmix_protocol::{Epoch, EpochKeys, parse_hex};
+use loopmix_protocol::{Epoch, EpochKeys};
 
+pub(crate) use self::operation::{Activation, KeyChoice, Outcome};
+pub use self::operation::{KeyOperation, KeyOutcome};
+pub use self::stamp::BootId;
 pub(crate) use self::stamp::Provenance;
 use self::stamp::{Stamp, erase_with_key};
 use crate::dataplane::replay::ReplayFilter;
@@ -27,45 +31,57 @@ use crate::dataplane::snapshot::EpochSecrets;
 const WAITING: &str = "epoch-key";
 const MOVED: &str = "live-key";
 
+/// Whether a key that is waiting may come into use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Clearance {
+    /// It is not valid yet, so it cannot have been used.
+    Early,
+    /// It is late, and nobody has been asked.
+    Unknown,
+    /// It may, provided that its file still comes from there.
+    Granted(Provenance),
+    /// Why it may have been used already.
+    Refused(&'static str),
+}
+
+/// A node's epoch keys and filters. It holds the locks on their two folders until it is dropped.
 pub struct KeyStore {
     waiting_dir: PathBuf,
     runtime_dir: PathBuf,
-    boot: [u8; 32],
+    boot: BootId,
     _locks: [DirLock; 2],
 }
 
 impl KeyStore {
     /// Locks both directories against other processes.
-    pub fn open(state_dir: &Path, runtime_dir: &Path) -> Result<Self> {
+    pub fn open(state_dir: &Path, runtime_dir: &Path, boot: BootId) -> Result<Self> {
         let locks = [DirLock::acquire(state_dir)?, DirLock::acquire(runtime_dir)?];
         let waiting_dir = state_dir.join("keys");
         files::private_dir(&waiting_dir)?;
-        Ok(Self { waiting_dir, runtime_dir: runtime_dir.into(), boot: boot_id()?, _locks: locks })
+        Ok(Self { waiting_dir, runtime_dir: runtime_dir.into(), boot, _locks: locks })
     }
 
     /// The public keys of `epoch`, made now if there are none.
-    pub fn prepare(&self, epoch: Epoch) -> Result<EpochKeys> {
+    pub fn prepare(&self, epoch: Epoch, rng: &mut SecureRng) -> Result<EpochKeys> {
         if self.moved_path(epoch).exists() && !self.waiting_path(epoch).exists() {
             return Ok(self.read_moved(epoch)?.public());
         }
-        self.prepare_unused(epoch)
+        self.prepare_unused(epoch, rng)
     }
 
     /// The same, but never keys that have been used. With them, a node that has lost its keys can
     /// still show that it forwards.
-    pub(crate) fn prepare_unused(&self, epoch: Epoch) -> Result<EpochKeys> {
+    fn prepare_unused(&self, epoch: Epoch, rng: &mut SecureRng) -> Result<EpochKeys> {
         let waiting = self.waiting_path(epoch);
         if !waiting.exists() {
-            let mut rng = SecureRng::new();
-            let [sphinx, link] = [(); 2].map(|()| SecretKey::generate(&mut rng));
+            let [sphinx, link] = [(); 2].map(|()| SecretKey::generate(rng));
             key_file::create(&waiting, WAITING, &[sphinx.expose(), link.expose()])?;
             Stamp::of_waiting(&waiting)?.write(&self.boot)?;
         }
         Ok(self.read_waiting(epoch)?.public())
     }
 
-    /// Vouches for the waiting keys from `first` on, which are not valid yet and so are unused.
-    pub(crate) fn adopt_from(&self, first: Epoch) -> Result<()> {
+    fn adopt_from(&self, first: Epoch) -> Result<()> {
         for (epoch, path) in files::by_epoch(&self.waiting_dir) {
             if epoch >= first && path == self.waiting_path(epoch) {
                 let stamp = Stamp::of_waiting(&path)?;
@@ -78,13 +94,14 @@ impl KeyStore {
     }
 
     /// Brings into use the keys that are `listed` for `epoch`. If they can never be used again, the
-    /// error is a [`KeysLost`]. `check_unused` says why a waiting key may have been used after all.
-    pub fn activate(
+    /// error is a [`KeysLost`]. If they are waiting and lack a `clearance`, it is a [`LateKey`].
+    fn activate(
         &self,
         epoch: Epoch,
         listed: &EpochKeys,
         capacity: u64,
-        check_unused: impl FnOnce(Provenance) -> Result<(), &'static str>,
+        clearance: Clearance,
+        rng: &mut SecureRng,
     ) -> Result<(EpochSecrets, ReplayFilter)> {
         // Shared memory can be cleared under a running process, as systemd does at logout.
         files::private_dir(&self.runtime_dir)?;
@@ -99,17 +116,12 @@ impl KeyStore {
                 (secrets, self.reopen_filter(epoch, owner)?)
             }
             (_, Some(Ok(secrets))) if secrets.public() == *listed => {
-                let provenance = Stamp::of_waiting(&waiting)?.compare(&self.boot);
-                if let Err(doubt) = check_unused(provenance.unwrap_or(Provenance::ThisBoot)) {
-                    erase_with_key(&waiting)?;
-                    let shown = waiting.display();
-                    bail!(KeysLost(format!("{shown} may have been used already, since {doubt}")));
-                }
+                self.check_unused(&waiting, clearance)?;
                 // These are of a lost key, or are what a crash left between the next two steps.
                 erase_with_key(&moved)?;
                 let _ = std::fs::remove_file(&filter_path);
-                let filter = ReplayFilter::create(&filter_path, capacity, owner)?;
-                let values = [secrets.sphinx.expose(), secrets.link.expose(), &self.boot];
+                let filter = ReplayFilter::create(&filter_path, capacity, owner, rng)?;
+                let values = [secrets.sphinx.expose(), secrets.link.expose(), &self.boot.0];
                 key_file::create(&moved, MOVED, &values)?;
                 Stamp::of_moved(&moved, &filter_path)?.write(&self.boot)?;
                 (secrets, filter)
@@ -122,6 +134,22 @@ impl KeyStore {
         };
         erase_with_key(&waiting)?;
         Ok(activated)
+    }
+
+    /// A key that may have been used is erased.
+    fn check_unused(&self, waiting: &Path, clearance: Clearance) -> Result<()> {
+        let provenance = Stamp::of_waiting(waiting)?.compare(&self.boot);
+        let provenance = provenance.unwrap_or(Provenance::ThisBoot);
+        match clearance {
+            Clearance::Early => Ok(()),
+            Clearance::Granted(judged) if judged == provenance => Ok(()),
+            Clearance::Granted(_) | Clearance::Unknown => bail!(LateKey(provenance)),
+            Clearance::Refused(doubt) => {
+                erase_with_key(waiting)?;
+                let shown = waiting.display();
+                bail!(KeysLost(format!("{shown} may have been used already, since {doubt}")))
+            }
+        }
     }
 
     fn reopen_filter(&self, epoch: Epoch, owner: [u8; 32]) -> Result<ReplayFilter> {
@@ -140,7 +168,7 @@ impl KeyStore {
 
     /// Erases the keys and filters of every epoch that has `expired`. Keys that were never used
     /// protect nothing, so they go only if `unused_too`.
-    pub(crate) fn erase(&self, expired: impl Fn(Epoch) -> bool, unused_too: bool) -> Result<()> {
+    fn erase(&self, expired: impl Fn(Epoch) -> bool, unused_too: bool) -> Result<()> {
         let mut doomed = files::by_epoch(&self.runtime_dir);
         if unused_too {
             doomed.extend(files::by_epoch(&self.waiting_dir));
@@ -170,7 +198,7 @@ impl KeyStore {
         let path = self.moved_path(epoch);
         let values = key_file::read(&path, MOVED).map_err(unusable)?;
         let [sphinx, link, boot] = &*values;
-        if *boot != self.boot {
+        if *boot != self.boot.0 {
             let path = path.display();
             return Err(KeysLost(format!(
                 "{path} dates from before a reboot, so its filter is in doubt"
@@ -188,7 +216,7 @@ impl KeyStore {
     }
 
     /// Where a provider saves its users' keys. That file is erased with the epoch's.
-    pub(crate) fn user_keys_path(&self, epoch: Epoch) -> PathBuf {
+    fn user_keys_path(&self, epoch: Epoch) -> PathBuf {
         self.runtime_dir.join(format!("{epoch}.user.keys"))
     }
 
@@ -202,14 +230,13 @@ impl KeyStore {
 #[error("{0}; the node rejoins by itself at the next epoch")]
 pub(crate) struct KeysLost(String);
 
+/// A key was still waiting when it became valid. Nothing has been done with it.
+#[derive(Debug, thiserror::Error)]
+#[error("its key is late, and may have been used already")]
+pub(crate) struct LateKey(pub(crate) Provenance);
+
 fn unusable(cause: anyhow::Error) -> KeysLost {
     KeysLost(format!("{cause:#}"))
-}
-
-fn boot_id() -> Result<[u8; 32]> {
-    const PATH: &str = "/proc/sys/kernel/random/boot_id";
-    let text = std::fs::read_to_string(PATH).context(format!("cannot read {PATH}; mount /proc"))?;
-    parse_hex(&format!("{:0<64}", text.trim().replace('-', ""))).context(PATH)
 }
 
 impl EpochSecrets {

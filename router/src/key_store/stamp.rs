@@ -6,14 +6,29 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use loopmix_base::disk::{files, key_file};
+use loopmix_protocol::parse_hex;
 
 const KIND: &str = "key-stamp";
 
+/// Tells one boot of a host from every other.
+#[derive(Clone, Copy, Debug)]
+pub struct BootId(pub [u8; 32]);
+
+impl BootId {
+    /// That of this host, as Linux gives it.
+    pub fn read() -> Result<Self> {
+        const PATH: &str = "/proc/sys/kernel/random/boot_id";
+        let text =
+            std::fs::read_to_string(PATH).context(format!("cannot read {PATH}; mount /proc"))?;
+        parse_hex(&format!("{:0<64}", text.trim().replace('-', ""))).map(Self).context(PATH)
+    }
+}
+
 /// Where a key's file comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Provenance {
+pub(crate) enum Provenance {
     /// This node wrote it, or saw it before its epoch, since the host booted.
     ThisBoot,
     /// The same before that. A disk that was rolled back to a snapshot looks like this too.
@@ -48,13 +63,13 @@ impl Stamp {
         Self { path: path_of(key), times }
     }
 
-    pub(super) fn write(&self, boot: &[u8; 32]) -> Result<()> {
+    pub(super) fn write(&self, BootId(boot): &BootId) -> Result<()> {
         let _ = std::fs::remove_file(&self.path);
         key_file::create(&self.path, KIND, &[boot, &self.times])
     }
 
     /// `None` if nothing was recorded, as by the first release.
-    pub(super) fn compare(&self, boot: &[u8; 32]) -> Option<Provenance> {
+    pub(super) fn compare(&self, BootId(boot): &BootId) -> Option<Provenance> {
         self.path.exists().then(|| match key_file::read(&self.path, KIND).as_deref() {
             Ok([then, times]) if *times == self.times && then == boot => Provenance::ThisBoot,
             Ok([_, times]) if *times == self.times => Provenance::EarlierBoot,
@@ -99,7 +114,7 @@ mod tests {
         let key = folder.path().join("7.key");
         files::create(&path_of(&key), include_bytes!("../../tests/fixtures/v1-key.stamp")).unwrap();
         let born = 1_800_000_000_000_000_000;
-        let compare = |born, boot| Stamp::new(&key, [born, 0]).compare(&[boot; 32]);
+        let compare = |born, boot| Stamp::new(&key, [born, 0]).compare(&BootId([boot; 32]));
         assert_eq!(compare(born, 3), Some(Provenance::ThisBoot));
         assert_eq!(compare(born, 4), Some(Provenance::EarlierBoot));
         assert_eq!(compare(born + 1, 3), Some(Provenance::Copy));

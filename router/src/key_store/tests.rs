@@ -11,11 +11,21 @@ use crate::dataplane::replay::Verdict;
 const EPOCH: Epoch = Epoch(7);
 
 fn open(dir: &TempDir) -> KeyStore {
-    KeyStore::open(&dir.path().join("state"), &dir.path().join("run")).unwrap()
+    KeyStore::open(&dir.path().join("state"), &dir.path().join("run"), BootId([3; 32])).unwrap()
 }
 
-fn refuse_copies(provenance: Provenance) -> Result<(), &'static str> {
-    if provenance == Provenance::Copy { Err("it is a copy") } else { Ok(()) }
+fn prepare(store: &KeyStore, epoch: Epoch) -> EpochKeys {
+    store.prepare(epoch, &mut SecureRng::new()).unwrap()
+}
+
+/// Activates a late key, unless it is a copy.
+fn activate(store: &KeyStore, epoch: Epoch, listed: &EpochKeys) -> Result<ReplayFilter> {
+    let attempt = |clearance| store.activate(epoch, listed, 1000, clearance, &mut SecureRng::new());
+    let (_, filter) = attempt(Clearance::Granted(Provenance::ThisBoot)).or_else(|cause| {
+        let LateKey(_) = cause.downcast()?;
+        attempt(Clearance::Refused("it is a copy"))
+    })?;
+    Ok(filter)
 }
 
 /// Every file of the store, as a backup would have it.
@@ -33,7 +43,7 @@ fn restore(snapshot: &[(PathBuf, Vec<u8>)]) {
 
 /// Activates the key as a starting node would, and shows its filter one fixed tag.
 fn see_tag(store: &KeyStore, listed: &EpochKeys) -> Result<Verdict> {
-    let (_, filter) = store.activate(EPOCH, listed, 1000, refuse_copies)?;
+    let filter = activate(store, EPOCH, listed)?;
     let mut verdict = [Verdict::Full];
     filter.admit(&[ReplayTag::from_bytes([9; 32])], &mut verdict);
     Ok(verdict[0])
@@ -42,7 +52,7 @@ fn see_tag(store: &KeyStore, listed: &EpochKeys) -> Result<Verdict> {
 fn used_store() -> (TempDir, KeyStore, EpochKeys) {
     let dir = tempfile::tempdir().unwrap();
     let store = open(&dir);
-    let listed = store.prepare(EPOCH).unwrap();
+    let listed = prepare(&store, EPOCH);
     assert_eq!(see_tag(&store, &listed).unwrap(), Verdict::Fresh);
     (dir, store, listed)
 }
@@ -53,7 +63,7 @@ fn a_restart_keeps_key_and_filter() {
     assert!(!store.waiting_path(EPOCH).exists());
     drop(store);
     let store = open(&dir);
-    assert_eq!(store.prepare(EPOCH).unwrap(), listed);
+    assert_eq!(prepare(&store, EPOCH), listed);
     assert_eq!(see_tag(&store, &listed).unwrap(), Verdict::Replay);
 }
 
@@ -70,13 +80,13 @@ fn a_used_key_never_gets_a_second_filter() {
 #[test]
 fn a_reboot_loses_the_key_whether_or_not_the_runtime_directory_survives() {
     let (dir, mut store, listed) = used_store();
-    store.boot[0] ^= 1;
+    store.boot.0[0] ^= 1;
     assert!(see_tag(&store, &listed).unwrap_err().to_string().contains("before a reboot"));
 
     drop(store);
     fs::remove_dir_all(dir.path().join("run")).unwrap();
     let store = open(&dir);
-    assert_ne!(store.prepare(EPOCH).unwrap(), listed);
+    assert_ne!(prepare(&store, EPOCH), listed);
     assert!(see_tag(&store, &listed).unwrap_err().to_string().contains("is gone"));
 }
 
@@ -85,9 +95,9 @@ fn a_key_that_was_restored_from_before_or_during_its_use_is_never_used_again() {
     for is_in_use in [false, true] {
         let dir = tempfile::tempdir().unwrap();
         let store = open(&dir);
-        let listed = store.prepare(EPOCH).unwrap();
+        let listed = prepare(&store, EPOCH);
         if is_in_use {
-            store.activate(EPOCH, &listed, 1000, refuse_copies).unwrap();
+            activate(&store, EPOCH, &listed).unwrap();
         }
         let backup = snapshot(&store);
         assert_eq!(see_tag(&store, &listed).unwrap(), Verdict::Fresh);
@@ -97,7 +107,7 @@ fn a_key_that_was_restored_from_before_or_during_its_use_is_never_used_again() {
         restore(&backup);
         assert!(see_tag(&store, &listed).unwrap_err().to_string().contains("a copy"));
         assert!(see_tag(&store, &listed).is_err());
-        assert_ne!(store.prepare_unused(EPOCH).unwrap(), listed);
+        assert_ne!(store.prepare_unused(EPOCH, &mut SecureRng::new()).unwrap(), listed);
     }
 }
 
@@ -106,8 +116,8 @@ fn a_key_that_is_not_valid_yet_is_adopted_after_a_restore_or_a_reboot() {
     let dir = tempfile::tempdir().unwrap();
     let mut store = open(&dir);
     let epochs = [EPOCH, EPOCH.plus(1)];
-    epochs.iter().for_each(|&epoch| _ = store.prepare(epoch).unwrap());
-    store.boot[0] ^= 1;
+    epochs.iter().for_each(|&epoch| _ = prepare(&store, epoch));
+    store.boot.0[0] ^= 1;
     store.adopt_from(epochs[1]).unwrap();
     let provenance =
         |epoch| Stamp::of_waiting(&store.waiting_path(epoch)).unwrap().compare(&store.boot);
@@ -117,10 +127,10 @@ fn a_key_that_is_not_valid_yet_is_adopted_after_a_restore_or_a_reboot() {
 #[test]
 fn a_runtime_directory_that_vanishes_costs_only_its_own_epoch() {
     let (_dir, store, listed) = used_store();
-    let next = store.prepare(EPOCH.plus(1)).unwrap();
+    let next = prepare(&store, EPOCH.plus(1));
     fs::remove_dir_all(&store.runtime_dir).unwrap();
     assert!(see_tag(&store, &listed).is_err());
-    store.activate(EPOCH.plus(1), &next, 1000, refuse_copies).unwrap();
+    activate(&store, EPOCH.plus(1), &next).unwrap();
 }
 
 #[test]
@@ -128,9 +138,9 @@ fn a_crash_in_the_middle_of_the_move_loses_nothing() {
     for got_as_far_as_the_key in [false, true] {
         let dir = tempfile::tempdir().unwrap();
         let store = open(&dir);
-        let listed = store.prepare(EPOCH).unwrap();
+        let listed = prepare(&store, EPOCH);
         let waiting = fs::read(store.waiting_path(EPOCH)).unwrap();
-        store.activate(EPOCH, &listed, 1000, refuse_copies).unwrap();
+        activate(&store, EPOCH, &listed).unwrap();
         files::create(&store.waiting_path(EPOCH), &waiting).unwrap();
         Stamp::of_waiting(&store.waiting_path(EPOCH)).unwrap().write(&store.boot).unwrap();
         if !got_as_far_as_the_key {
@@ -145,7 +155,7 @@ fn a_crash_in_the_middle_of_the_move_loses_nothing() {
 fn erasing_takes_key_and_filter_of_expired_epochs_only() {
     let (_dir, store, _) = used_store();
     for epoch in [6, 8] {
-        store.prepare(Epoch(epoch)).unwrap();
+        prepare(&store, Epoch(epoch));
     }
     store.erase(|epoch| epoch <= EPOCH, false).unwrap();
     assert_eq!(files::by_epoch(&store.runtime_dir), []);
@@ -158,14 +168,13 @@ fn erasing_takes_key_and_filter_of_expired_epochs_only() {
 #[test]
 fn version_1_opens_whole() {
     let dir = tempfile::tempdir().unwrap();
-    let mut store = open(&dir);
-    store.boot = [3; 32];
+    let store = open(&dir);
     let waiting = include_bytes!("../../tests/fixtures/v1-epoch.key");
     let moved = include_bytes!("../../tests/fixtures/v1-live.key");
     files::create(&store.waiting_path(Epoch(1)), waiting).unwrap();
     files::create(&store.moved_path(Epoch(2)), moved).unwrap();
     for epoch in [1, 2] {
         let expected = EpochSecrets::new(&[1; 32], &[2; 32]).public();
-        assert_eq!(store.prepare(Epoch(epoch)).unwrap(), expected);
+        assert_eq!(prepare(&store, Epoch(epoch)), expected);
     }
 }

@@ -76,6 +76,9 @@ impl LoopGenerator {
         now: Moment,
     ) -> Vec<Loop> {
         let births = self.births(rate, now);
+        if births.is_empty() {
+            return Vec::new();
+        }
         let draw = |born| Itinerary {
             born,
             first_delay: topology.parameters().draw_delay(&mut self.rng),

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use loopmix_crypto::SecureRng;
 use loopmix_os::MappedTable;
 
 use super::ReplayFilter;
@@ -21,11 +22,16 @@ impl ReplayFilter {
     ///
     /// The file appears complete or not at all: it is built as `PATH.new`, which the next attempt
     /// removes. An existing filter is never replaced, since that would forget its tags.
-    pub(crate) fn create(path: &Path, capacity: u64, owner: [u8; 32]) -> Result<Self> {
+    pub(crate) fn create(
+        path: &Path,
+        capacity: u64,
+        owner: [u8; 32],
+        rng: &mut SecureRng,
+    ) -> Result<Self> {
         let draft = draft_of(path);
         // Before: a draft left by a kill. After: this one, whether it was published or not.
         let _ = fs::remove_file(&draft);
-        let created = Header::new(capacity, owner).and_then(|header| {
+        let created = Header::new(capacity, owner, rng).and_then(|header| {
             let filter = Self::write(&draft, &header)?;
             match fs::hard_link(&draft, path) {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {

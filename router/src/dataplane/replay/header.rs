@@ -39,9 +39,9 @@ impl Header {
     pub(super) const BYTES: usize = CHECKSUM.end;
 
     /// Draws a new key.
-    pub(super) fn new(capacity: u64, owner: [u8; 32]) -> Result<Self> {
+    pub(super) fn new(capacity: u64, owner: [u8; 32], rng: &mut SecureRng) -> Result<Self> {
         let mut key = [0; 16];
-        SecureRng::new().fill_bytes(&mut key);
+        rng.fill_bytes(&mut key);
         Self::checked(Version::Second, capacity, owner, key)
     }
 

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Barrier;
 
-use loopmix_crypto::Outcome;
+use loopmix_crypto::{Outcome, SecureRng};
 use loopmix_testkit::{Process, Programs, Signal, have_root};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
@@ -123,7 +123,7 @@ fn a_tag_takes_at_most_five_bytes() {
 
 #[test]
 fn each_filter_has_its_own_key() {
-    let [a, b] = [(); 2].map(|()| Header::new(1, OWNER).unwrap().key);
+    let [a, b] = [(); 2].map(|()| Header::new(1, OWNER, &mut SecureRng::new()).unwrap().key);
     assert_ne!(a, b);
 }
 
@@ -131,13 +131,13 @@ fn each_filter_has_its_own_key() {
 fn a_file_is_private_and_remembers_and_is_never_replaced() {
     let (directory, path) = scratch();
     fs::write(path.with_added_extension("new"), "left by a kill").unwrap();
-    let filter = ReplayFilter::create(&path, 1000, OWNER).unwrap();
+    let filter = ReplayFilter::create(&path, 1000, OWNER, &mut SecureRng::new()).unwrap();
     assert_eq!(admit(&filter, [1, 2]), [Fresh, Fresh]);
     assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
     assert!(format!("{:#}", ReplayFilter::open(&path, OWNER).unwrap_err()).contains("in use"));
     drop(filter);
 
-    let refusal = ReplayFilter::create(&path, 1000, OWNER).unwrap_err();
+    let refusal = ReplayFilter::create(&path, 1000, OWNER, &mut SecureRng::new()).unwrap_err();
     assert!(format!("{refusal:#}").contains("exists already"));
     assert_eq!(fs::read_dir(&directory).unwrap().count(), 1);
     assert_eq!(admit(&ReplayFilter::open(&path, OWNER).unwrap(), [2, 3]), [Replay, Fresh]);
@@ -147,7 +147,8 @@ fn a_file_is_private_and_remembers_and_is_never_replaced() {
 fn an_impossible_capacity_leaves_no_file() {
     let (directory, path) = scratch();
     for capacity in [0, u64::MAX] {
-        let refusal = ReplayFilter::create(&path, capacity, OWNER).unwrap_err();
+        let refusal =
+            ReplayFilter::create(&path, capacity, OWNER, &mut SecureRng::new()).unwrap_err();
         assert!(format!("{refusal:#}").contains("epoch.filter: a replay filter holds from 1 to"));
     }
     assert_eq!(fs::read_dir(&directory).unwrap().count(), 0);
@@ -229,7 +230,7 @@ fn damage_to_any_byte_is_refused_or_forgets_nothing() {
 fn a_batch_cut_short_is_completed_on_opening() {
     for written in 0..=3 {
         let (_directory, path) = scratch();
-        let filter = ReplayFilter::create(&path, 3, OWNER).unwrap();
+        let filter = ReplayFilter::create(&path, 3, OWNER, &mut SecureRng::new()).unwrap();
         filter.tally().reserve(3, 3);
         for number in 0..written {
             filter.test_and_set(filter.probe_for(&tag(number)), true, &mut Census::default());
@@ -246,7 +247,8 @@ fn a_filter_survives_being_killed_while_it_is_written() {
     const CHILD: &str = "LOOPMIX_TEST_FILTER";
     const TAGS: u64 = 1_000_000;
     if let Some(path) = std::env::var_os(CHILD) {
-        let filter = ReplayFilter::create(path.as_ref(), TAGS, OWNER).unwrap();
+        let filter =
+            ReplayFilter::create(path.as_ref(), TAGS, OWNER, &mut SecureRng::new()).unwrap();
         admit(&filter, 0..1000);
         let fill = || {
             for first in (0..TAGS).step_by(BATCH) {
@@ -275,7 +277,12 @@ fn a_filter_survives_being_killed_while_it_is_written() {
 fn a_full_file_system_is_an_error_and_leaves_no_file() {
     const CHILD: &str = "LOOPMIX_TEST_SMALL_TMPFS";
     if let Some(directory) = std::env::var_os(CHILD).map(PathBuf::from) {
-        let refusal = ReplayFilter::create(&directory.join("epoch.filter"), 1_000_000, OWNER);
+        let refusal = ReplayFilter::create(
+            &directory.join("epoch.filter"),
+            1_000_000,
+            OWNER,
+            &mut SecureRng::new(),
+        );
         assert_eq!(fs::read_dir(directory).unwrap().count(), 0);
         return eprintln!("{:#}", refusal.unwrap_err());
     }
