@@ -1,8 +1,9 @@
 //! One account in memory. Any worker may serve it, so all that changes is atomic.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use loopmix_base::clock::Moment;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, MailboxId, Missed};
 
@@ -42,6 +43,37 @@ impl Count {
     }
 }
 
+/// The slot of the spool in which one of an account's packets is held, or none.
+#[derive(Default)]
+pub(super) struct Reference(AtomicU32);
+
+impl Reference {
+    const NONE: u32 = 0;
+
+    fn to(slot: usize) -> u32 {
+        slot as u32 + 1
+    }
+
+    pub(super) fn slot(&self) -> Option<usize> {
+        self.0.load(Acquire).checked_sub(1).map(|slot| slot as usize)
+    }
+
+    /// Makes it refer to `slot` if it is unused, and says whether it was.
+    pub(super) fn take_for(&self, slot: usize) -> bool {
+        self.0.load(Relaxed) == Self::NONE
+            && self.0.compare_exchange(Self::NONE, Self::to(slot), AcqRel, Relaxed).is_ok()
+    }
+
+    /// Only whoever has the slot may call this. Says whether it referred to `slot`.
+    pub(super) fn release(&self, slot: usize) -> bool {
+        let is_it = self.0.load(Relaxed) == Self::to(slot);
+        if is_it {
+            self.0.store(Self::NONE, Release);
+        }
+        is_it
+    }
+}
+
 /// Where the packets of one queue are.
 #[derive(Default)]
 pub(super) struct Backlog {
@@ -65,24 +97,24 @@ pub(super) struct Account {
     pub(super) number: SenderId,
     /// For mail, and for replies.
     pub(super) mailboxes: [MailboxId; 2],
-    pub(super) is_registered: AtomicBool,
+    is_registered: AtomicBool,
     /// It has none if the store would confuse that with another account's mail. Only a search for such
     /// a key makes that happen, and replies then go with the mail.
     pub(super) has_reply_queue: AtomicBool,
     pub(super) packets: Bucket,
     pub(super) pulls: Bucket,
     /// Until when it counts as online, in nanoseconds.
-    pub(super) online_until: AtomicU64,
+    online_until: AtomicU64,
     /// The last epoch in which it sent anything.
     pub(super) last_epoch: AtomicU32,
     /// It rises whenever a packet moves from the spool to the store.
     pub(super) moves: Count,
     pub(super) unsaved: Unsaved,
-    backlogs: [Backlog; 2],
+    mail: Backlog,
+    replies: Backlog,
     refused: AtomicU32,
     expired: AtomicU32,
-    /// Each is a slot of the spool plus one, or zero.
-    references: [AtomicU32; MAIL_REFERENCES + REPLY_REFERENCES],
+    references: [Reference; MAIL_REFERENCES + REPLY_REFERENCES],
 }
 
 impl Account {
@@ -99,19 +131,38 @@ impl Account {
             last_epoch: 0.into(),
             moves: Count::default(),
             unsaved: Unsaved::default(),
-            backlogs: Default::default(),
+            mail: Backlog::default(),
+            replies: Backlog::default(),
             refused: missed.refused.into(),
             expired: missed.expired.into(),
             references: Default::default(),
         }
     }
 
+    /// Whoever sees that it is also sees its queues as the registry has set them up.
+    pub(super) fn is_registered(&self) -> bool {
+        self.is_registered.load(Acquire)
+    }
+
+    /// Says whether that is a change.
+    pub(super) fn set_registered(&self, is_registered: bool) -> bool {
+        self.is_registered.swap(is_registered, Release) != is_registered
+    }
+
+    pub(super) fn is_online(&self, now: Moment) -> bool {
+        now.as_nanos() < self.online_until.load(Relaxed)
+    }
+
+    pub(super) fn stay_online_until(&self, time: Moment) {
+        self.online_until.store(time.as_nanos(), Relaxed);
+    }
+
     pub(super) fn mail(&self) -> Queue {
-        Queue::mail(self.number)
+        Queue::Mail(self.number)
     }
 
     pub(super) fn replies(&self) -> Option<Queue> {
-        self.has_reply_queue.load(Relaxed).then(|| Queue::replies(self.number))
+        self.has_reply_queue.load(Relaxed).then(|| Queue::Replies(self.number))
     }
 
     /// Replies first.
@@ -120,12 +171,18 @@ impl Account {
     }
 
     pub(super) fn backlog(&self, queue: Queue) -> &Backlog {
-        &self.backlogs[usize::from(queue.is_replies)]
+        match queue {
+            Queue::Mail(_) => &self.mail,
+            Queue::Replies(_) => &self.replies,
+        }
     }
 
-    pub(super) fn references(&self, queue: Queue) -> &[AtomicU32] {
+    pub(super) fn references(&self, queue: Queue) -> &[Reference] {
         let (mail, replies) = self.references.split_at(MAIL_REFERENCES);
-        if queue.is_replies { replies } else { mail }
+        match queue {
+            Queue::Mail(_) => mail,
+            Queue::Replies(_) => replies,
+        }
     }
 
     /// What its client is told.

@@ -55,6 +55,11 @@ impl AccountSync {
         added
     }
 
+    /// Appends the link keys that have been agreed since the last call to their epochs' files.
+    pub fn save_keys(&self) {
+        lock(&self.registry).save_keys();
+    }
+
     /// The sessions of an epoch that is about to become live. It takes a hash for each account.
     pub fn open_epoch(&self, epoch: Epoch) -> Arc<Sessions> {
         lock(&self.registry).open_epoch(epoch)

@@ -1,14 +1,13 @@
 //! All accounts, as workers look them up. Only the [`Registry`](super::registry::Registry) adds any.
 
-use std::sync::atomic::Ordering::Relaxed;
-
+use loopmix_crypto::SecureRng;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{Content, MailboxId};
 
 use super::account::Account;
 use super::index::Index;
 use super::slab::Slab;
-use crate::store::Queue;
+use crate::store::{Queue, QueueNumber};
 
 /// An account's place in the table. It keeps that until the process ends, even if it is removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,8 +26,8 @@ fn key_of(mailbox: &MailboxId) -> u64 {
 impl Accounts {
     pub(super) const MOST: usize = Slab::<Account>::CAPACITY;
 
-    pub(super) fn new() -> Self {
-        Self { all: Slab::new(), by_number: Index::new(), by_mailbox: Index::new() }
+    pub(super) fn new(rng: &mut SecureRng) -> Self {
+        Self { all: Slab::new(), by_number: Index::new(rng), by_mailbox: Index::new(rng) }
     }
 
     pub(super) fn reserve(&self, more: usize) {
@@ -74,8 +73,7 @@ impl Accounts {
         content: Content,
     ) -> Option<(&Account, Queue)> {
         self.by_mailbox.find(key_of(mailbox), |place| {
-            let account =
-                self.all.get(place).filter(|account| account.is_registered.load(Relaxed))?;
+            let account = self.all.get(place).filter(|account| account.is_registered())?;
             let [for_mail, for_replies] = &account.mailboxes;
             let queue = match content {
                 _ if mailbox == for_mail => account.mail(),
@@ -87,8 +85,7 @@ impl Accounts {
     }
 
     /// The queue that has this `number` in the store, and its owner.
-    pub(super) fn queue_numbered(&self, number: SenderId) -> Option<(&Account, Queue)> {
-        let queues = [Queue::mail(number), Queue::replies(Queue::replies(number).number())];
-        queues.into_iter().find_map(|queue| Some((self.numbered(queue.owner)?, queue)))
+    pub(super) fn queue_numbered(&self, number: QueueNumber) -> Option<(&Account, Queue)> {
+        number.queues().into_iter().find_map(|queue| Some((self.numbered(queue.owner())?, queue)))
     }
 }

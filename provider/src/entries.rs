@@ -4,9 +4,10 @@ use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Content;
 use loopmix_router::{BATCH, Mail};
 
-use crate::store::{Queue, Serial};
+use super::packet_id::PacketId;
+use crate::store::Queue;
 
-/// The serial number, the owner, which queue, the content and the identifier.
+/// The packet's id, the owner, which queue, the content and the identifier.
 const LABEL_BYTES: usize = 8 + 8 + 1 + 1 + 16;
 
 /// At most as many as the largest answer has. It allocates only when it is made.
@@ -42,14 +43,14 @@ impl Entries {
     pub(super) fn push(
         &mut self,
         queue: Queue,
-        serial: Serial,
+        id: PacketId,
         content: Content,
         identifier: [u8; 16],
     ) -> &mut [u8] {
         let (label, payload) = self.next().split_at_mut(LABEL_BYTES);
-        label[..8].copy_from_slice(&serial.0.to_ne_bytes());
-        label[8..16].copy_from_slice(&queue.owner.0.to_ne_bytes());
-        label[16..18].copy_from_slice(&[queue.is_replies.into(), content as u8]);
+        label[..8].copy_from_slice(&id.to_bits().to_ne_bytes());
+        label[8..16].copy_from_slice(&queue.owner().0.to_ne_bytes());
+        label[16..18].copy_from_slice(&[matches!(queue, Queue::Replies(_)).into(), content as u8]);
         label[18..].copy_from_slice(&identifier);
         payload
     }
@@ -72,16 +73,16 @@ impl Entries {
         &self.bytes[..self.len * self.entry_bytes]
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (Queue, Serial, Mail<'_>)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Queue, PacketId, Mail<'_>)> {
         self.as_bytes().chunks_exact(self.entry_bytes).filter_map(|entry| {
-            let (&serial, rest) = entry.split_first_chunk()?;
+            let (&id, rest) = entry.split_first_chunk()?;
             let (&owner, rest) = rest.split_first_chunk()?;
             let (&[is_replies, content], rest) = rest.split_first_chunk()?;
             let (&identifier, payload) = rest.split_first_chunk()?;
-            let queue =
-                Queue { owner: SenderId(u64::from_ne_bytes(owner)), is_replies: is_replies != 0 };
+            let owner = SenderId(u64::from_ne_bytes(owner));
+            let queue = if is_replies == 0 { Queue::Mail(owner) } else { Queue::Replies(owner) };
             let mail = Mail { content: Content::from_code(content)?, identifier, payload };
-            Some((queue, Serial(i64::from_ne_bytes(serial)), mail))
+            Some((queue, PacketId::from_bits(u64::from_ne_bytes(id)), mail))
         })
     }
 }

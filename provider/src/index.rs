@@ -29,8 +29,8 @@ pub(super) struct Index {
 }
 
 impl Index {
-    pub(super) fn new() -> Self {
-        let multiplier = SecureRng::new().random::<u64>() | 1;
+    pub(super) fn new(rng: &mut SecureRng) -> Self {
+        let multiplier = rng.random::<u64>() | 1;
         Self { tables: Default::default(), room: AtomicUsize::new(0), multiplier }
     }
 
@@ -95,7 +95,7 @@ mod tests {
         let key = |place: u32| {
             (u64::from(place).wrapping_mul(0x9e37_79b9_7f4a_7c15) << 32) | u64::from(place / 2)
         };
-        let index = Index::new();
+        let index = Index::new(&mut SecureRng::new());
         let inserted = AtomicU64::new(0);
         let find =
             |wanted| index.find(key(wanted), |place| (key(place) == key(wanted)).then_some(place));

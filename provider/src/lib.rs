@@ -6,7 +6,10 @@
 //! ```
 //!
 //! Each worker serves users itself, through its [`Service`], from tables that all of them share. None
-//! waits for the two threads, so a slow disk changes nothing that is seen on the wire.
+//! waits for the store, so a slow disk changes nothing that is seen on the wire.
+//!
+//! The [`StoreReader`] and the [`StoreWriter`] do no I/O. [`Unopened::start`] gives each a thread and a
+//! connection, and [`Unopened::open`] leaves them to its caller.
 //!
 //! This crate serves the other loopmix crates and is not meant to be used on its own.
 
@@ -19,8 +22,10 @@ mod accounts;
 #[cfg(test)]
 mod allocation_tests;
 mod config;
+mod driver;
 mod entries;
 mod index;
+mod packet_id;
 mod pull_tokens;
 mod rate_limit;
 mod registry;
@@ -38,31 +43,32 @@ mod store_writer;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, mpsc};
-use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use loopmix_base::clock::{Moment, Stopwatch, WallClock};
-use loopmix_base::threads::{join_within, spawn};
 use loopmix_crypto::{Geometry, Kernel, SecureRng};
 use loopmix_os::Doorbell;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Cookie;
 use loopmix_router::{LastHopHealth, LiveEpoch, Mail};
+use rand::RngExt;
 
 pub use self::account_sync::AccountSync;
 use self::accounts::Accounts;
 pub use self::config::UsersSection;
-use self::entries::Entries;
+use self::driver::StoreThreads;
 use self::pull_tokens::{Claim, Tokens};
 use self::registry::Registry;
 pub use self::service::Service;
 use self::sessions::Sessions;
 pub use self::spool::Spool;
 pub use self::stats::{MailStatus, ProviderStats};
-use self::store::Location;
-use self::store_reader::{StoreReader, ToWorker};
-use self::store_writer::{Job, StoreWriter};
+use self::store::{Location, Store};
+pub use self::store_reader::StoreReader;
+use self::store_reader::ToWorker;
+use self::store_writer::Ledger;
+pub use self::store_writer::{StoreWriter, WriterAction};
 
 /// The lists of confirmed mail that can wait for the store.
 const JOBS: usize = 4096;
@@ -87,14 +93,17 @@ pub struct Unopened {
     /// The store reader's.
     doorbell: Arc<Doorbell>,
     clock: WallClock,
+    rng: SecureRng,
 }
 
-/// The parts of a provider that use the store.
-struct Opened {
-    account_sync: AccountSync,
-    reader: StoreReader,
-    writer: StoreWriter,
-    jobs: mpsc::Receiver<Job>,
+/// A provider without threads.
+pub struct Opened {
+    /// For the control plane.
+    pub provider: Provider,
+    /// Poll it after each turn of a worker.
+    pub reader: StoreReader,
+    /// Poll it after the reader.
+    pub writer: StoreWriter,
 }
 
 impl Unopened {
@@ -106,12 +115,13 @@ impl Unopened {
         workers: usize,
         clock: WallClock,
     ) -> Result<(Self, Vec<Service>)> {
+        let mut rng = SecureRng::new();
         let shared = Arc::new(Shared {
             settings,
             geometry,
-            accounts: Accounts::new().into(),
+            accounts: Accounts::new(&mut rng).into(),
             spool,
-            tokens: Tokens::new(&mut SecureRng::new()),
+            tokens: Tokens::new(&mut rng),
             stats: ProviderStats::new(workers).into(),
         });
         let doorbell = Arc::new(Doorbell::new()?);
@@ -120,55 +130,44 @@ impl Unopened {
             (Service::new(Arc::clone(&shared), worker, kernel, to_reader), to_worker)
         };
         let (services, workers) = (0..workers).map(connect).unzip();
-        Ok((Self { shared, workers, doorbell, clock }, services))
+        Ok((Self { shared, workers, doorbell, clock, rng }, services))
     }
 
-    /// Loads the accounts, and the sizes of their queues.
-    fn open(self, location: Location) -> Result<Opened> {
-        let Self { shared, workers, clock, .. } = self;
-        let mut store = location.open()?;
+    /// Loads the accounts, and the sizes of their queues, from a `store` that is at `location`.
+    pub fn open(self, store: &mut dyn Store, location: Location, now: Moment) -> Result<Opened> {
+        let Self { shared, workers, mut rng, .. } = self;
         let (to_writer, jobs) = mpsc::sync_channel(JOBS);
-        let reader = StoreReader {
-            store: location.open()?,
-            workers,
-            jobs: to_writer.clone(),
-            entries: Entries::new(shared.geometry.payload_bytes()),
-            shared: Arc::clone(&shared),
-        };
-        let registry = Arc::new(Mutex::new(Registry::new(Arc::clone(&shared.accounts))));
+        let reader = StoreReader::new(Arc::clone(&shared), workers, to_writer.clone());
+        let registry =
+            Registry::new(Arc::clone(&shared.accounts), SecureRng::from_seed(rng.random()));
+        let registry = Arc::new(Mutex::new(registry));
         let stats = Arc::clone(&shared.stats);
         let account_sync =
             AccountSync { location, registry: Arc::clone(&registry), stats, jobs: to_writer };
-        account_sync.add(&Registry::read(&mut *store)?)?;
-        Ok(Opened {
-            account_sync,
-            reader,
-            writer: StoreWriter::new(store, shared, registry, clock)?,
-            jobs,
-        })
-    }
-
-    pub fn start(self, location: Location, stopwatch: Stopwatch) -> Result<Provider> {
-        let shared = Arc::clone(&self.shared);
-        let doorbell = Arc::clone(&self.doorbell);
-        let Opened { account_sync, reader, writer, jobs } = self.open(location)?;
+        account_sync.add(&Registry::read(store)?)?;
         if shared.stats.accounts.get() == 0 {
             log::warn!("{NO_ACCOUNTS}");
         }
-        let mut provider =
-            Provider { shared, account_sync, doorbell: Arc::clone(&doorbell), threads: Vec::new() };
-        provider.threads.push(spawn("store-reader", move || reader.run(&doorbell, stopwatch))?);
-        provider.threads.push(spawn("store-writer", move || writer.run(&jobs, stopwatch))?);
-        Ok(provider)
+        let ledger = Ledger::new(Arc::clone(&shared), registry, store.queue_sizes()?, rng);
+        let provider = Provider { shared, account_sync, threads: None };
+        Ok(Opened { provider, reader, writer: StoreWriter::new(ledger, jobs, now) })
+    }
+
+    /// Opens the store, and starts the threads that use it.
+    pub fn start(self, location: Location, stopwatch: Stopwatch) -> Result<Provider> {
+        let doorbell = Arc::clone(&self.doorbell);
+        let clock = self.clock.clone();
+        let mut stores = [location.open()?, location.open()?];
+        let opened = self.open(&mut *stores[0], location, stopwatch.now())?;
+        driver::start(opened, stores, doorbell, stopwatch, clock)
     }
 }
 
-/// The running threads. Dropping it stores what is in the spool, and stops them.
+/// A provider whose store is open. If it has threads, dropping it stores what is in the spool.
 pub struct Provider {
     shared: Arc<Shared>,
     account_sync: AccountSync,
-    doorbell: Arc<Doorbell>,
-    threads: Vec<JoinHandle<()>>,
+    threads: Option<StoreThreads>,
 }
 
 impl Provider {
@@ -214,17 +213,6 @@ impl Provider {
         let on_first_version =
             live.filter_map(|live| Some(Sessions::of(live)?.first_version_users()));
         stats.first_version_users.set(on_first_version.max().unwrap_or(0));
-        let all_alive = !self.threads.iter().any(JoinHandle::is_finished);
-        ensure!(all_alive, "a thread of the provider panicked, which is a bug in loopmix");
-        Ok(())
-    }
-}
-
-impl Drop for Provider {
-    fn drop(&mut self) {
-        // The reader passes on the last receipts, and then stops the writer.
-        self.stats().closing.store(true, Ordering::Release);
-        self.doorbell.ring();
-        join_within(std::mem::take(&mut self.threads), Duration::from_secs(30), || {});
+        self.threads.iter().try_for_each(StoreThreads::check)
     }
 }

@@ -13,7 +13,8 @@ use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{Cookie, Receipt};
 
 use super::account::Account;
-use crate::store::{Queue, Serial};
+use super::packet_id::PacketId;
+use crate::store::Queue;
 
 /// A cookie holds for this long at least, and for twice as long at most.
 const COOKIE_LIFE: Duration = Duration::from_secs(60);
@@ -71,18 +72,18 @@ impl Tokens {
     }
 
     /// Serial numbers are encrypted because they would tell a user how much mail others get.
-    pub(super) fn receipt(&self, queue: Queue, serial: Serial) -> Receipt {
-        let plain = pair(queue.number().0, serial.0.cast_unsigned());
+    pub(super) fn receipt(&self, queue: Queue, id: PacketId) -> Receipt {
+        let plain = pair(queue.number().0, id.to_bits());
         Receipt(encrypt(&self.receipts, plain).to_be_bytes())
     }
 
     /// `None` unless this process gave the receipt for a packet of `account`.
-    pub(super) fn redeem(&self, account: &Account, receipt: Receipt) -> Option<(Queue, Serial)> {
+    pub(super) fn redeem(&self, account: &Account, receipt: Receipt) -> Option<(Queue, PacketId)> {
         let mut block = receipt.0.into();
         self.receipts.decrypt_block(&mut block);
         let plain = u128::from_be_bytes(block.into());
         let queue = account.queues().find(|queue| queue.number().0 == (plain >> 64) as u64)?;
-        Some((queue, Serial(plain as i64)))
+        Some((queue, PacketId::from_bits(plain as u64)))
     }
 }
 

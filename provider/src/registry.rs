@@ -6,16 +6,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use anyhow::{Context, Result};
-use loopmix_crypto::SecretKey;
+use loopmix_crypto::{SecretKey, SecureRng};
 use loopmix_protocol::Epoch;
-use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Missed};
 
 use super::account::Account;
 use super::accounts::Accounts;
 use super::saved_keys::SavedKeys;
 use super::sessions::Sessions;
-use crate::store::{Queue, Store};
+use crate::store::{Queue, QueueNumber, Store};
 
 pub(super) struct Registry {
     accounts: Arc<Accounts>,
@@ -23,18 +22,20 @@ pub(super) struct Registry {
     sessions: Vec<Weak<Sessions>>,
     saved_keys: Vec<(Weak<Sessions>, SavedKeys)>,
     /// The sizes of stored queues whose accounts were removed before the start, and may come back.
-    orphans: HashMap<SenderId, u32>,
+    orphans: HashMap<QueueNumber, u32>,
     registered: u64,
+    rng: SecureRng,
 }
 
 impl Registry {
-    pub(super) fn new(accounts: Arc<Accounts>) -> Self {
+    pub(super) fn new(accounts: Arc<Accounts>, rng: SecureRng) -> Self {
         Self {
             accounts,
             sessions: Vec::new(),
             saved_keys: Vec::new(),
             orphans: HashMap::new(),
             registered: 0,
+            rng,
         }
     }
 
@@ -57,7 +58,7 @@ impl Registry {
                 accounts.numbered(key.sender()).or_else(|| self.create(&accounts, key, missed));
             let account = account
                 .with_context(|| format!("a provider has at most {} accounts", Accounts::MOST))?;
-            self.registered += u64::from(!account.is_registered.swap(true, Relaxed));
+            self.registered += u64::from(account.set_registered(true));
             Ok(())
         });
         self.sessions
@@ -74,7 +75,8 @@ impl Registry {
         missed: Missed,
     ) -> Option<&'a Account> {
         let account = accounts.push(Account::new(key, missed))?;
-        if let Some(twin) = accounts.numbered(Queue::replies(account.number).number()) {
+        let [twins_mail, _] = Queue::Replies(account.number).number().queues();
+        if let Some(twin) = accounts.numbered(twins_mail.owner()) {
             [account, twin]
                 .iter()
                 .for_each(|account| account.has_reply_queue.store(false, Relaxed));
@@ -87,13 +89,13 @@ impl Registry {
 
     pub(super) fn remove(&mut self, key: &AccountKey) {
         if let Some(account) = self.accounts.numbered(key.sender()) {
-            self.registered -= u64::from(account.is_registered.swap(false, Relaxed));
+            self.registered -= u64::from(account.set_registered(false));
         }
     }
 
     /// The table for an epoch that is about to become live.
     pub(super) fn open_epoch(&mut self, epoch: Epoch) -> Arc<Sessions> {
-        let sessions = Arc::new(Sessions::new(epoch));
+        let sessions = Arc::new(Sessions::new(epoch, &mut self.rng));
         sessions.extend(&self.accounts);
         self.sessions.retain(|sessions| sessions.strong_count() > 0);
         self.sessions.push(Arc::downgrade(&sessions));
@@ -115,12 +117,13 @@ impl Registry {
     pub(super) fn save_keys(&mut self) {
         self.saved_keys.retain_mut(|(sessions, saved)| {
             let Some(sessions) = sessions.upgrade() else { return false };
-            saved.update(&sessions, &self.accounts).inspect_err(warn_of_slow_restart).is_ok()
+            let updated = saved.update(&sessions, &self.accounts, &mut self.rng);
+            updated.inspect_err(warn_of_slow_restart).is_ok()
         });
     }
 
     /// Takes the `sizes` of all queues in the store.
-    pub(super) fn set_stored(&mut self, mut sizes: HashMap<SenderId, u32>) {
+    pub(super) fn set_stored(&mut self, mut sizes: HashMap<QueueNumber, u32>) {
         for account in self.accounts.iter() {
             for queue in account.queues() {
                 account.backlog(queue).stored.set(sizes.remove(&queue.number()).unwrap_or(0));
@@ -132,7 +135,7 @@ impl Registry {
 
     /// Notes a packet that has gone into the store.
     pub(super) fn note_stored(&mut self, queue: Queue) {
-        match self.accounts.numbered(queue.owner) {
+        match self.accounts.numbered(queue.owner()) {
             Some(account) => {
                 account.backlog(queue).stored.increment();
                 account.moves.increment();
@@ -142,7 +145,7 @@ impl Registry {
     }
 
     /// Notes a packet that has left the stored queue with this `number`, and returns its owner.
-    pub(super) fn note_removed(&mut self, number: SenderId) -> Option<&Account> {
+    pub(super) fn note_removed(&mut self, number: QueueNumber) -> Option<&Account> {
         self.orphans.entry(number).and_modify(|size| *size = size.saturating_sub(1));
         let (account, queue) = self.accounts.queue_numbered(number)?;
         account.backlog(queue).stored.decrement();

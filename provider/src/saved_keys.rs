@@ -32,7 +32,6 @@ pub(super) struct SavedKeys {
     is_saved: Vec<bool>,
     /// The sessions' count of agreements when all were last saved.
     agreements: u64,
-    rng: SecureRng,
 }
 
 impl SavedKeys {
@@ -52,7 +51,6 @@ impl SavedKeys {
             end: HEADER.len() as u64,
             is_saved: vec![false; accounts.places() as usize],
             agreements: 0,
-            rng: SecureRng::new(),
         };
         let mut reader = BufReader::new(&saved.file);
         let mut header = [0; HEADER.len()];
@@ -75,7 +73,12 @@ impl SavedKeys {
     }
 
     /// Appends the keys that have been agreed since the last call.
-    pub(super) fn update(&mut self, sessions: &Sessions, accounts: &Accounts) -> Result<()> {
+    pub(super) fn update(
+        &mut self,
+        sessions: &Sessions,
+        accounts: &Accounts,
+        rng: &mut SecureRng,
+    ) -> Result<()> {
         let agreements = sessions.agreements();
         if agreements == self.agreements {
             return Ok(());
@@ -85,7 +88,7 @@ impl SavedKeys {
         for (place, is_saved) in (0..).map(Place).zip(&mut self.is_saved).filter(|(_, it)| !**it) {
             let keys = sessions.get(place).and_then(|session| session.compact_keys());
             if let Some((keys, account)) = keys.zip(accounts.get(place)) {
-                records.extend(seal(&self.key, account.number, keys, &mut self.rng));
+                records.extend(seal(&self.key, account.number, keys, rng));
                 *is_saved = true;
             }
         }
@@ -136,14 +139,15 @@ mod tests {
     /// A provider's start with these `users`. User `n` gets the keys `n` and `n + 100` if it is `agreed`.
     /// Returns the users who had those keys from the file.
     fn run(path: &Path, secret: u8, users: &[u8], agreed: &[u8]) -> Vec<u8> {
-        let accounts = Accounts::new();
+        let rng = &mut SecureRng::new();
+        let accounts = Accounts::new(rng);
         for &user in users {
             accounts.push(Account::new(
                 AccountKey(PublicKey::from_bytes([user; 32])),
                 Missed::default(),
             ));
         }
-        let sessions = Sessions::new(Epoch(7));
+        let sessions = Sessions::new(Epoch(7), rng);
         sessions.extend(&accounts);
         let mut saved =
             SavedKeys::open(path, &SecretKey::from_bytes([secret; 32]), &sessions, &accounts)
@@ -160,7 +164,7 @@ mod tests {
                 sessions.count_agreements(1);
             }
         }
-        saved.update(&sessions, &accounts).unwrap();
+        saved.update(&sessions, &accounts, rng).unwrap();
         restored
     }
 

@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-use loopmix_crypto::{CompactKey, LinkKey};
+use loopmix_crypto::{CompactKey, LinkKey, SecureRng};
 use loopmix_protocol::Epoch;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Direction;
@@ -68,11 +68,11 @@ impl Sessions {
         epoch.last_hop()
     }
 
-    pub(super) fn new(epoch: Epoch) -> Self {
+    pub(super) fn new(epoch: Epoch, rng: &mut SecureRng) -> Self {
         Self {
             epoch,
             all: Slab::new(),
-            by_alias: Index::new(),
+            by_alias: Index::new(rng),
             swept: 0.into(),
             agreements: 0.into(),
             first_version_users: 0.into(),

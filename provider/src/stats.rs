@@ -76,7 +76,6 @@ pub struct ProviderStats {
     overflowed_at: Mutex<Option<Instant>>,
     /// The node has keys for the epoch that its clock shows, so that clock is about right.
     pub(super) clock_is_sound: AtomicBool,
-    pub(super) closing: AtomicBool,
 }
 
 impl ProviderStats {
@@ -92,23 +91,28 @@ impl ProviderStats {
         let overflow = overflowed_at.filter(|at| at.elapsed() < OVERFLOW_ALARM);
         let overflow = overflow
             .map(|_| "the store is too slow, and the spool is full; raise `users.buffer`".into());
-        let total = |counter: fn(&WorkerStats) -> &Counter| -> u64 {
-            self.workers.iter().map(|worker| counter(worker).get()).sum()
-        };
-        let WriterStats { stored, recovered, moved, expired, .. } = &*self.writer;
-        let gone = total(|worker| &worker.collected) + moved.get();
-        let spooled = (total(|worker| &worker.spooled) + recovered.get()).saturating_sub(gone);
+        let WriterStats { stored, moved, expired, .. } = &*self.writer;
         MailStatus {
             accounts: self.accounts.get(),
             link_v1_users: self.first_version_users.get(),
-            stored: stored.get() + spooled,
+            stored: stored.get() + self.spooled(),
             written: moved.get(),
             expired: expired.get(),
-            pulls: total(|worker| &worker.pulls),
-            late_pulls: total(|worker| &worker.late_pulls),
+            pulls: self.total(|worker| &worker.pulls),
+            late_pulls: self.total(|worker| &worker.late_pulls),
             unsent_answers: 0,
             problem: lock(&self.problem).clone().or(overflow),
         }
+    }
+
+    fn total(&self, counter: fn(&WorkerStats) -> &Counter) -> u64 {
+        self.workers.iter().map(|worker| counter(worker).get()).sum()
+    }
+
+    /// The packets in the spool.
+    pub(super) fn spooled(&self) -> u64 {
+        let gone = self.total(|worker| &worker.collected) + self.writer.moved.get();
+        (self.total(|worker| &worker.spooled) + self.writer.recovered.get()).saturating_sub(gone)
     }
 
     pub(super) fn store_failed(&self, cause: &anyhow::Error) {

@@ -4,6 +4,7 @@
 use std::time::SystemTime;
 
 use anyhow::Result;
+use loopmix_crypto::SecureRng;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Content;
 
@@ -28,7 +29,8 @@ pub struct Mailboxes {
 impl Mailboxes {
     /// Does what a provider does when it starts.
     pub fn open(location: &Location) -> Result<Self> {
-        let mut registry = Registry::new(Accounts::new().into());
+        let mut rng = SecureRng::new();
+        let mut registry = Registry::new(Accounts::new(&mut rng).into(), rng);
         let mut writer = location.open()?;
         let reader = location.open()?;
         registry.add_all(&Registry::read(&mut *writer)?)?;
@@ -45,7 +47,7 @@ impl Mailboxes {
     pub fn deliver(&mut self, mail: impl Iterator<Item = (SenderId, Vec<u8>)>) -> Result<usize> {
         let mail = mail.map(|(user, payload)| {
             (
-                Queue::mail(user),
+                Queue::Mail(user),
                 StoredPacket { content: Content::Mail, identifier: [0; 16], payload },
             )
         });
@@ -60,12 +62,12 @@ impl Mailboxes {
         let mut payloads = Vec::new();
         for users in users.chunks(PULL_BATCH) {
             let wants = Vec::from_iter(users.iter().map(|&user| Want {
-                queue: Queue::mail(user),
+                queue: Queue::Mail(user),
                 count,
                 skip: Vec::new(),
             }));
             for (&user, packets) in users.iter().zip(self.reader.oldest(&Vec::from_iter(&wants))?) {
-                confirmed.extend(packets.iter().map(|(serial, _)| (Queue::mail(user), *serial)));
+                confirmed.extend(packets.iter().map(|(serial, _)| (Queue::Mail(user), *serial)));
                 payloads.extend(packets.into_iter().map(|(_, packet)| (user, packet.payload)));
             }
         }

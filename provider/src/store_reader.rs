@@ -1,24 +1,22 @@
-//! The store reader thread: it looks up stored mail for the workers, and passes their receipts on.
+//! The store reader: it looks up stored mail for the workers, and passes their receipts on.
 //!
-//! It has its own connection, so it never waits for a write to reach the disk. No worker waits for it:
-//! what it has not found in time is left out of the answer.
+//! It does no I/O and reads no clock. No worker waits for it: what it has not found in time is left
+//! out of the answer.
 
-use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Acquire;
 use std::sync::mpsc::SyncSender;
-use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_base::clock::{Moment, Stopwatch};
+use loopmix_base::clock::Moment;
 use loopmix_os::Doorbell;
 use loopmix_protocol::link::SenderId;
 use loopmix_router::{BATCH, Receiver, Sender, channel_within};
 
 use super::Shared;
 use super::entries::Entries;
+use super::packet_id::PacketId;
 use super::store_writer::Job;
-use crate::store::{Queue, Serial, Store, StoredPacket, Want};
+use crate::store::{Operation, Outcome, Queue, Serial, StoredPacket, Want};
 
 /// The most pulls of one worker that are looked up together.
 pub(super) const MOST_LOOKUPS: usize = 256;
@@ -31,7 +29,23 @@ const FOUND_PACKETS: usize = 4096;
 pub(super) const RECEIPT_BYTES: usize = 16;
 pub(super) const MOST_RECEIPTS: usize = u8::MAX as usize;
 
-const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+/// What a pull gets.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum AnswerKind {
+    /// One datagram, for an address that may be someone else's.
+    Challenge,
+    /// So many datagrams, of mail or dummies.
+    Full(usize),
+}
+
+impl AnswerKind {
+    pub(super) fn datagrams(self) -> usize {
+        match self {
+            Self::Challenge => 1,
+            Self::Full(count) => count,
+        }
+    }
+}
 
 /// A pull of an account that has stored mail. Its bytes are the stored packets that it confirms.
 #[derive(Clone, Copy)]
@@ -40,8 +54,8 @@ pub(super) struct Lookup {
     pub(super) number: u64,
     pub(super) owner: SenderId,
     pub(super) has_reply_queue: bool,
-    /// How many packets the answer has room for.
-    pub(super) count: usize,
+    /// A challenge has no room for mail, but its pull's receipts still count.
+    pub(super) answer: AnswerKind,
     /// When the answer leaves.
     pub(super) due: Moment,
 }
@@ -91,11 +105,12 @@ pub(super) fn encode_receipt(queue: Queue, serial: Serial) -> [u8; RECEIPT_BYTES
 impl Lookup {
     /// Replies first. They get half of an answer if they need it, and never more.
     fn shares(&self) -> impl Iterator<Item = (Queue, usize)> + use<> {
-        let replies = (Queue::replies(self.owner), self.count.div_ceil(2));
+        let count = self.answer.datagrams();
+        let replies = (Queue::Replies(self.owner), count.div_ceil(2));
         self.has_reply_queue
             .then_some(replies)
             .into_iter()
-            .chain([(Queue::mail(self.owner), self.count)])
+            .chain([(Queue::Mail(self.owner), count)])
     }
 
     fn decode_receipts(&self, bytes: &[u8]) -> Vec<(Queue, Serial)> {
@@ -109,79 +124,78 @@ impl Lookup {
     }
 }
 
-pub(super) struct StoreReader {
-    pub(super) store: Box<dyn Store>,
-    pub(super) workers: Vec<ToWorker>,
+/// Finds stored mail for pulls. It has one operation out at a time, and never a deadline.
+pub struct StoreReader {
+    shared: Arc<Shared>,
+    workers: Vec<ToWorker>,
     pub(super) jobs: SyncSender<Job>,
-    pub(super) shared: Arc<Shared>,
-    pub(super) entries: Entries,
+    /// The worker whose lookups it took last.
+    turn: usize,
+    /// Those that the store is being asked about.
+    in_flight: Vec<Lookup>,
+    entries: Entries,
 }
 
 impl StoreReader {
-    pub(super) fn run(mut self, doorbell: &Doorbell, stopwatch: Stopwatch) {
-        loop {
-            doorbell.clear();
-            let is_closing = self.shared.stats.closing.load(Acquire);
-            if self.serve(stopwatch.now()) > 0 {
-                continue;
-            } else if is_closing {
-                let _ = self.jobs.send(Job::Stop);
-                return;
-            }
-            let _ = loopmix_os::wait_readable([doorbell.as_fd()], LONGEST_SLEEP);
-        }
+    pub(super) fn new(shared: Arc<Shared>, workers: Vec<ToWorker>, jobs: SyncSender<Job>) -> Self {
+        let entries = Entries::new(shared.geometry.payload_bytes());
+        Self { shared, workers, jobs, turn: 0, in_flight: Vec::new(), entries }
     }
 
-    /// Takes some lookups from each worker, and says how many.
-    pub(super) fn serve(&mut self, now: Moment) -> usize {
-        let mut served = 0;
-        for worker in 0..self.workers.len() {
-            let mut wanted = Vec::new();
-            let mut confirmed = Vec::new();
-            for _ in 0..MOST_LOOKUPS {
-                let Some((lookup, receipts)) = self.workers[worker].lookups.try_recv() else {
-                    break;
-                };
-                served += 1;
-                let receipts = lookup.decode_receipts(receipts);
-                // Once an answer has left, nobody is waiting for its mail.
-                if lookup.count > 0 && now < lookup.due {
-                    wanted
-                        .push((lookup, Vec::from_iter(receipts.iter().map(|&(_, serial)| serial))));
-                }
-                confirmed.extend(receipts);
-            }
-            if !confirmed.is_empty() {
-                // If the store writer has no room, the mail is sent again and confirmed again.
-                let _ = self.jobs.try_send(Job::Delete(confirmed));
-            }
-            if let Err(cause) = self.look_up(worker, &wanted) {
-                self.shared.stats.store_failed(&cause);
+    /// What to ask the store next. Call it until there is nothing, after each outcome and after a
+    /// worker's turn. If no worker has asked for anything, it costs one load for each.
+    pub fn poll_operation(&mut self, now: Moment) -> Option<Operation> {
+        while self.in_flight.is_empty() {
+            let workers = self.workers.len();
+            let mut in_turn = (1..=workers).map(|ahead| (self.turn + ahead) % workers);
+            self.turn = in_turn.find(|&worker| self.workers[worker].lookups.peek().is_some())?;
+            let wants = self.take_lookups(now);
+            if !wants.is_empty() {
+                return Some(Operation::Oldest(wants));
             }
         }
-        served
+        None
     }
 
-    /// Each lookup comes with what it has confirmed, which may not be deleted yet.
-    fn look_up(&mut self, worker: usize, wanted: &[(Lookup, Vec<Serial>)]) -> Result<()> {
-        if wanted.is_empty() {
-            return Ok(());
-        }
-        // One more than fits, to learn whether a queue has more.
-        let wants = Vec::from_iter(wanted.iter().flat_map(|(lookup, skip)| {
-            lookup.shares().map(|(queue, share)| Want {
-                queue,
-                count: share + 1,
-                skip: skip.clone(),
-            })
-        }));
-        let mut oldest = self.store.oldest(&Vec::from_iter(&wants))?.into_iter();
-        for (lookup, _) in wanted {
+    /// Takes the result of the last operation.
+    pub fn handle_outcome(&mut self, outcome: Result<Outcome>) {
+        let lookups = std::mem::take(&mut self.in_flight);
+        let outcome = outcome.inspect_err(|cause| self.shared.stats.store_failed(cause));
+        let Ok(Outcome::Oldest(oldest)) = outcome else { return };
+        let mut oldest = oldest.into_iter();
+        for lookup in &lookups {
             let found = self.select(lookup, &mut oldest);
             // A worker that is this far behind sends dummies, and counts the pull as late.
-            let _ = self.workers[worker].found.try_send(found, self.entries.as_bytes());
+            let _ = self.workers[self.turn].found.try_send(found, self.entries.as_bytes());
         }
-        Ok(())
+    }
+
+    /// Takes some lookups of the worker whose turn it is, and passes their receipts on.
+    fn take_lookups(&mut self, now: Moment) -> Vec<Want> {
+        let mut wants = Vec::new();
+        let mut confirmed = Vec::new();
+        for _ in 0..MOST_LOOKUPS {
+            let Some((lookup, receipts)) = self.workers[self.turn].lookups.try_recv() else {
+                break;
+            };
+            let receipts = lookup.decode_receipts(receipts);
+            // Once an answer has left, nobody is waiting for its mail.
+            if lookup.answer != AnswerKind::Challenge && now < lookup.due {
+                wants.extend(lookup.shares().map(|(queue, share)| Want {
+                    queue,
+                    // One more than fits, to learn whether a queue has more.
+                    count: share + 1,
+                    skip: receipts.iter().map(|&(_, serial)| serial).collect(),
+                }));
+                self.in_flight.push(lookup);
+            }
+            confirmed.extend(receipts);
+        }
+        if !confirmed.is_empty() {
+            // If the store writer has no room, the mail is sent again and confirmed again.
+            let _ = self.jobs.try_send(Job::Delete(confirmed));
+        }
+        wants
     }
 
     /// Fills the entries from the front of `oldest`, which has a list for each queue.
@@ -193,16 +207,16 @@ impl StoreReader {
         self.entries.clear();
         let mut found = Found { number: lookup.number, replies: 0, mail_drained: true };
         for ((queue, share), packets) in lookup.shares().zip(oldest) {
-            let room = share.min(lookup.count - self.entries.len());
+            let room = share.min(lookup.answer.datagrams() - self.entries.len());
             for (serial, packet) in packets.iter().take(room) {
-                let payload = self.entries.push(queue, *serial, packet.content, packet.identifier);
+                let id = PacketId::Stored(*serial);
+                let payload = self.entries.push(queue, id, packet.content, packet.identifier);
                 payload.fill(0);
                 let _ = std::io::Read::read(&mut &packet.payload[..], payload);
             }
-            if queue.is_replies {
-                found.replies = self.entries.len();
-            } else {
-                found.mail_drained = packets.len() <= room;
+            match queue {
+                Queue::Replies(_) => found.replies = self.entries.len(),
+                Queue::Mail(_) => found.mail_drained = packets.len() <= room,
             }
         }
         found

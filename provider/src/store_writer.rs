@@ -1,35 +1,36 @@
-//! The store writer thread. It moves mail from the spool to the store, with group commit: one
-//! transaction takes all that is due. It also deletes mail, and saves the users' totals and keys.
+//! The store writer. It moves mail from the spool to the store, with group commit: one transaction
+//! takes all that is due. It also deletes mail, and saves the users' totals and keys.
+//!
+//! This part decides what is done when. It does no I/O and reads no clock.
 
+mod ledger;
+
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::mpsc::{Receiver, Sender};
+use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_base::clock::{Moment, Stopwatch, WallClock};
-use loopmix_base::threads::{Backoff, lock};
-use loopmix_crypto::SecureRng;
+use loopmix_base::clock::{Moment, Now};
+use loopmix_base::threads::Backoff;
 use loopmix_os::sizing::spool::HOLD;
-use loopmix_protocol::link::SenderId;
-use rand::RngExt;
 
-use super::Shared;
-use super::account::Account;
-use super::registry::Registry;
-use crate::store::{Batch, Queue, Serial, Store, Usage};
-
-/// The most packets, and the most totals, in one transaction.
-pub(crate) const MOST_ROWS: usize = 16_384;
+pub(super) use self::ledger::{Ledger, MOST_ROWS};
+use crate::store::{Operation, Outcome, Queue, Serial};
 
 /// How often it looks through the spool.
-const SCAN_INTERVAL: Duration = Duration::from_millis(50);
+pub(super) const SCAN_INTERVAL: Duration = Duration::from_millis(50);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
 
-/// How long a provider that is stopping waits for its store to come back.
-const LAST_CHANCE: Duration = Duration::from_secs(10);
+/// The most jobs in one round, so that deletions do not keep deliveries waiting.
+const MOST_JOBS: usize = MOST_ROWS / 256;
 
+/// How long a provider that is stopping waits for its store to come back, and how often it tries.
+const LAST_CHANCE: Duration = Duration::from_secs(10);
+const LAST_RETRY: Duration = Duration::from_millis(200);
+
+/// What the writer is asked by the provider's other parts.
 pub(super) enum Job {
     Delete(Vec<(Queue, Serial)>),
     /// Write the mail that is due and the totals, and then drop this.
@@ -37,215 +38,274 @@ pub(super) enum Job {
     Stop,
 }
 
-pub(super) struct StoreWriter {
-    pub(super) store: Box<dyn Store>,
-    shared: Arc<Shared>,
-    registry: Arc<Mutex<Registry>>,
-    clock: WallClock,
-    /// A batch that has failed, with the slots of its mail. It is tried until it succeeds.
-    pending: Option<(Batch, Vec<usize>)>,
-    /// Totals that are due to be written, a batch at a time.
-    usage: Vec<(SenderId, Usage)>,
-    /// A deletion has failed, and may yet have been committed.
-    must_recount: bool,
-    rng: SecureRng,
+/// What a [`StoreWriter`] needs done.
+pub enum WriterAction {
+    /// [Perform](Operation::perform) this, and give the result to [`StoreWriter::handle_outcome`].
+    Store(Operation),
+    /// Call [`AccountSync::save_keys`](super::AccountSync::save_keys).
+    SaveKeys,
+}
+
+/// A round is a list of these, which may add others in front of the rest.
+#[derive(Clone, Copy)]
+enum Step {
+    Delete,
+    Commit(Purpose),
+    Expire,
+    Recount,
+    SaveKeys,
+}
+
+/// Why mail and totals are written.
+#[derive(Clone, Copy)]
+enum Purpose {
+    /// One batch, if it is time.
+    Scan,
+    /// All that was due at this time.
+    Flush(Moment),
+    /// All that there is. It has been trying since this time.
+    Stop(Moment),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Running,
+    /// It does the jobs that are waiting.
+    Stopping,
+    /// Since this time.
+    EmptyingSpool(Moment),
+    Stopped,
+}
+
+/// Decides all changes to a provider's stored mail. It has one operation out at a time.
+pub struct StoreWriter {
+    ledger: Ledger,
+    pub(super) jobs: Receiver<Job>,
+    confirmed: Vec<(Queue, Serial)>,
+    flushes: Vec<Sender<()>>,
+    phase: Phase,
+    steps: VecDeque<Step>,
+    in_flight: Option<Step>,
+    next_scan: Moment,
+    next_expiry: Moment,
+    next_usage: Moment,
+    backoff: Backoff,
 }
 
 impl StoreWriter {
-    /// The `registry` must have the accounts already.
-    pub(super) fn new(
-        store: Box<dyn Store>,
-        shared: Arc<Shared>,
-        registry: Arc<Mutex<Registry>>,
-        clock: WallClock,
-    ) -> Result<Self> {
-        let rng = SecureRng::new();
-        let mut writer = Self {
-            store,
-            shared,
-            registry,
-            clock,
-            pending: None,
-            usage: Vec::new(),
-            must_recount: false,
-            rng,
-        };
-        writer.recount()?;
-        let Shared { accounts, spool, stats, .. } = &*writer.shared;
-        for queue in spool.due_queues() {
-            accounts
-                .numbered(queue.owner)
-                .inspect(|account| account.backlog(queue).spooled.increment());
-            stats.writer.recovered.add(1);
+    pub(super) fn new(ledger: Ledger, jobs: Receiver<Job>, now: Moment) -> Self {
+        Self {
+            next_usage: now.plus(ledger.shared.settings.usage_interval.0),
+            ledger,
+            jobs,
+            confirmed: Vec::new(),
+            flushes: Vec::new(),
+            phase: Phase::Running,
+            steps: VecDeque::new(),
+            in_flight: None,
+            next_scan: now,
+            next_expiry: now,
+            backoff: Backoff::default(),
         }
-        Ok(writer)
     }
 
-    pub(super) fn run(mut self, jobs: &Receiver<Job>, stopwatch: Stopwatch) {
-        let usage_interval = self.shared.settings.usage_interval.0;
-        let mut next_scan = Instant::now();
-        let mut next_expiry = Instant::now();
-        let mut next_usage_write = Instant::now() + usage_interval;
-        let mut backoff = Backoff::default();
-        let mut is_stopping = false;
-        while !is_stopping {
-            self.shared.stats.writer.heartbeat.add(1);
-            let first = match jobs
-                .recv_timeout(next_scan.min(next_expiry).saturating_duration_since(Instant::now()))
-            {
-                Err(RecvTimeoutError::Disconnected) => Some(Job::Stop),
-                first => first.ok(),
-            };
-            let mut confirmed = Vec::new();
-            let mut flushes = Vec::new();
-            for job in first.into_iter().chain(jobs.try_iter().take(MOST_ROWS / 256)) {
-                match job {
-                    Job::Delete(packets) => confirmed.extend(packets),
-                    Job::Flush(done) => flushes.push(done),
-                    Job::Stop => is_stopping = true,
+    /// The next thing to do. Call it until there is none: after each outcome, after the store reader
+    /// has been polled, and at each time-out.
+    pub fn poll_action(&mut self, now: Now) -> Option<WriterAction> {
+        while self.in_flight.is_none() {
+            if self.steps.is_empty() {
+                self.plan_round(now.moment);
+            }
+            let step = self.steps.pop_front()?;
+            let action = self.begin(step, now);
+            if let Some(WriterAction::Store(_)) = action {
+                self.in_flight = Some(step);
+            }
+            if action.is_some() {
+                return action;
+            }
+        }
+        None
+    }
+
+    /// When to poll again. That may be past, and comes forward when a worker spools mail. There is
+    /// none while an operation is out, or once it has stopped.
+    pub fn poll_timeout(&self) -> Option<Moment> {
+        match self.phase {
+            _ if self.in_flight.is_some() => None,
+            Phase::Running if self.ledger.is_idle() => Some(self.next_expiry),
+            Phase::Running | Phase::Stopping => Some(self.next_expiry.min(self.next_scan)),
+            Phase::EmptyingSpool(_) => Some(self.next_scan),
+            Phase::Stopped => None,
+        }
+    }
+
+    /// Takes the result of the last [`WriterAction::Store`]. One that failed may yet have had its effect.
+    pub fn handle_outcome(&mut self, outcome: Result<Outcome>, now: Moment) {
+        let Some(step) = self.in_flight.take() else { return };
+        // A recount only tidies up, and is tried again after the next expiry.
+        if let (Err(cause), false) = (&outcome, matches!(step, Step::Recount)) {
+            self.ledger.shared.stats.store_failed(cause);
+        }
+        match (step, outcome) {
+            (Step::Commit(purpose), Ok(_)) => {
+                let has_more = self.ledger.note_committed();
+                self.after_commit(purpose, has_more, now);
+            }
+            (Step::Commit(purpose), Err(_)) => {
+                self.ledger.note_commit_failed();
+                self.after_failed_commit(purpose, now);
+            }
+            (Step::Delete, Ok(Outcome::Removed(queues))) => self.ledger.note_deleted(&queues),
+            (Step::Delete, _) => self.ledger.doubt_sizes(),
+            (Step::Expire, Ok(Outcome::Removed(queues))) => {
+                self.ledger.note_expired(&queues);
+                if queues.is_empty() {
+                    self.end_expiry(now);
                 }
+                self.steps.push_front(Step::Recount);
             }
-            // Deletions commit first and apart, since on a full disk they are the way out.
-            self.delete(&confirmed);
-            if !flushes.is_empty() || Instant::now() >= next_usage_write {
-                self.take_usage();
-                next_usage_write = Instant::now() + usage_interval;
+            (Step::Expire, _) => {
+                self.ledger.doubt_sizes();
+                self.end_expiry(now);
             }
-            if !flushes.is_empty() {
-                let _ = self.write_all(stopwatch.now());
-            }
-            if Instant::now() >= next_scan {
-                let pause = match self.write_some(stopwatch.now()) {
-                    Ok(has_more) => {
-                        backoff = Backoff::default();
-                        if has_more { Duration::ZERO } else { SCAN_INTERVAL }
-                    }
-                    Err(()) => {
-                        backoff.fail();
-                        backoff.pause(LONGEST_RETRY)
-                    }
-                };
-                next_scan = Instant::now() + pause;
-            }
-            if Instant::now() >= next_expiry && !self.expire_mail() {
-                lock(&self.registry).save_keys();
-                next_expiry = Instant::now() + EXPIRY_INTERVAL;
-            }
+            (Step::Recount, Ok(Outcome::QueueSizes(sizes))) => self.ledger.set_sizes(sizes),
+            (Step::Recount | Step::SaveKeys, _) => {}
         }
-        lock(&self.registry).save_keys();
-        self.empty_spool(stopwatch.now());
     }
 
-    /// What it cannot write stays in the spool for the next start.
-    fn empty_spool(&mut self, now: Moment) {
-        self.take_usage();
-        let start = Instant::now();
-        while self.write_all(now.plus(2 * HOLD)).is_err() {
-            if start.elapsed() > LAST_CHANCE || self.shared.stats.store_refuses.load(Relaxed) {
-                return log::warn!(
+    /// Has it store all that is in the spool, and then stop. The workers must have stopped, and the
+    /// store reader must have nothing left to do.
+    pub fn stop(&mut self) {
+        if self.phase == Phase::Running {
+            self.phase = Phase::Stopping;
+        }
+    }
+
+    /// Whether it has done all that it can after [`stop`](Self::stop).
+    pub fn has_stopped(&self) -> bool {
+        self.phase == Phase::Stopped
+    }
+
+    pub(super) fn handle_job(&mut self, job: Job) {
+        match job {
+            Job::Delete(packets) => self.confirmed.extend(packets),
+            Job::Flush(done) => self.flushes.push(done),
+            Job::Stop => self.stop(),
+        }
+    }
+
+    /// Leaves the steps empty if nothing is due.
+    fn plan_round(&mut self, now: Moment) {
+        self.ledger.shared.stats.writer.heartbeat.add(1);
+        match self.phase {
+            Phase::Running | Phase::Stopping => self.plan_jobs(now),
+            Phase::EmptyingSpool(since) if now >= self.next_scan => {
+                return self.steps.push_back(Step::Commit(Purpose::Stop(since)));
+            }
+            Phase::EmptyingSpool(_) | Phase::Stopped => return,
+        }
+        if self.phase == Phase::Stopping && self.steps.is_empty() {
+            self.phase = Phase::EmptyingSpool(now);
+            self.take_usage(now);
+            self.steps.extend([Step::SaveKeys, Step::Commit(Purpose::Stop(now))]);
+        } else if !self.steps.is_empty() || now >= self.next_scan.min(self.next_expiry) {
+            self.steps.extend([Step::Commit(Purpose::Scan), Step::Expire]);
+        }
+    }
+
+    fn plan_jobs(&mut self, now: Moment) {
+        for _ in 0..MOST_JOBS {
+            let Ok(job) = self.jobs.try_recv() else { break };
+            self.handle_job(job);
+        }
+        // Deletions commit first and apart, since on a full disk they are the way out.
+        if !self.confirmed.is_empty() {
+            self.steps.push_back(Step::Delete);
+        }
+        if !self.flushes.is_empty() {
+            self.steps.push_back(Step::Commit(Purpose::Flush(now)));
+        }
+        if !self.flushes.is_empty() || now >= self.next_usage {
+            self.take_usage(now);
+        }
+    }
+
+    fn take_usage(&mut self, now: Moment) {
+        self.ledger.take_usage();
+        self.next_usage = now.plus(self.ledger.shared.settings.usage_interval.0);
+    }
+
+    /// `None` if the step turns out to have nothing to do.
+    fn begin(&mut self, step: Step, now: Now) -> Option<WriterAction> {
+        let operation = match step {
+            Step::Delete => Operation::Delete(std::mem::take(&mut self.confirmed)),
+            Step::Commit(purpose) => self.begin_commit(purpose, now)?,
+            Step::Expire => self.begin_expiry(now)?,
+            Step::Recount => self.ledger.wants_recount().then_some(Operation::QueueSizes)?,
+            Step::SaveKeys => return Some(WriterAction::SaveKeys),
+        };
+        Some(WriterAction::Store(operation))
+    }
+
+    fn begin_commit(&mut self, purpose: Purpose, now: Now) -> Option<Operation> {
+        let due_by = match purpose {
+            Purpose::Scan if now.moment < self.next_scan => return None,
+            Purpose::Scan => now.moment,
+            Purpose::Flush(asked) => asked,
+            Purpose::Stop(since) => since.plus(2 * HOLD),
+        };
+        let batch = self.ledger.next_batch(due_by);
+        if batch.is_none() {
+            self.after_commit(purpose, false, now.moment);
+        }
+        Some(Operation::Commit(batch?, now.wall))
+    }
+
+    fn after_commit(&mut self, purpose: Purpose, has_more: bool, now: Moment) {
+        match purpose {
+            Purpose::Scan => {
+                self.backoff = Backoff::default();
+                self.next_scan = if has_more { now } else { now.plus(SCAN_INTERVAL) };
+            }
+            _ if has_more => self.steps.push_front(Step::Commit(purpose)),
+            Purpose::Flush(_) => self.flushes.clear(),
+            Purpose::Stop(_) => self.phase = Phase::Stopped,
+        }
+    }
+
+    fn after_failed_commit(&mut self, purpose: Purpose, now: Moment) {
+        let is_refused = self.ledger.shared.stats.store_refuses.load(Relaxed);
+        match purpose {
+            Purpose::Scan => {
+                self.backoff.fail();
+                self.next_scan = now.plus(self.backoff.pause(LONGEST_RETRY));
+            }
+            Purpose::Flush(_) => self.flushes.clear(),
+            Purpose::Stop(since) if is_refused || now.since(since) > LAST_CHANCE => {
+                log::warn!(
                     "some mail is only in the spool; start the provider again before any reboot"
                 );
+                self.phase = Phase::Stopped;
             }
-            std::thread::sleep(LONGEST_RETRY / 5);
+            Purpose::Stop(_) => self.next_scan = now.plus(LAST_RETRY),
         }
     }
 
-    /// A store that has been failing must not make this grow without end.
-    fn take_usage(&mut self) {
-        if self.usage.len() < self.shared.accounts.places() as usize {
-            self.usage.extend(self.shared.accounts.iter().filter_map(Account::take_usage));
+    fn begin_expiry(&mut self, now: Now) -> Option<Operation> {
+        if now.moment < self.next_expiry {
+            return None;
         }
+        // A clock that has jumped expires nothing.
+        if !self.ledger.shared.stats.clock_is_sound.load(Relaxed) {
+            self.end_expiry(now.moment);
+            return None;
+        }
+        Some(Operation::Expire(now.wall - self.ledger.shared.settings.expiry.0))
     }
 
-    fn write_all(&mut self, now: Moment) -> Result<(), ()> {
-        while self.write_some(now)? {}
-        Ok(())
-    }
-
-    /// Commits one batch, and says whether more may be due. An error has been reported.
-    pub(super) fn write_some(&mut self, now: Moment) -> Result<bool, ()> {
-        let is_retry = self.pending.is_some();
-        let (batch, slots) = self.pending.take().unwrap_or_else(|| self.next_batch(now));
-        let Shared { accounts, spool, stats, .. } = &*self.shared;
-        if batch.mail.is_empty() && batch.usage.is_empty() {
-            return Ok(false);
-        }
-        if let Err(cause) = self.store.commit(&batch, self.clock.now()) {
-            stats.store_failed(&cause);
-            self.pending = Some((batch, slots));
-            return Err(());
-        }
-        let mut registry = lock(&self.registry);
-        for (&slot, &(queue, _)) in slots.iter().zip(&batch.mail) {
-            registry.note_stored(queue);
-            spool.finish_moving(slot, queue, accounts);
-        }
-        stats.writer.moved.add(slots.len());
-        stats.writer.stored.add(slots.len());
-        if is_retry || !slots.is_empty() {
-            stats.store_recovered();
-        }
-        Ok(is_retry || slots.len() == MOST_ROWS || !self.usage.is_empty())
-    }
-
-    fn next_batch(&mut self, now: Moment) -> (Batch, Vec<usize>) {
-        let moving =
-            self.shared.spool.start_moving(self.shared.stats.workers.len(), now, MOST_ROWS);
-        let (slots, mail) =
-            moving.into_iter().map(|(slot, queue, packet)| (slot, (queue, packet))).unzip();
-        let usage = self.usage.split_off(self.usage.len().saturating_sub(MOST_ROWS));
-        (Batch { token: self.rng.random(), mail, usage }, slots)
-    }
-
-    pub(super) fn delete(&mut self, confirmed: &[(Queue, Serial)]) {
-        if !confirmed.is_empty() {
-            let deleted = self.store.delete(confirmed);
-            self.note_removed(deleted, |_| {});
-        }
-    }
-
-    /// Returns whether there may be more to expire. A clock that has jumped expires nothing.
-    fn expire_mail(&mut self) -> bool {
-        if !self.shared.stats.clock_is_sound.load(Relaxed) {
-            return false;
-        }
-        let expired = self.store.expire(self.clock.now() - self.shared.settings.expiry.0);
-        if expired.is_ok() {
-            self.shared.stats.store_answered();
-        }
-        let is_working = expired.is_ok();
-        let count = self.note_removed(expired, Account::count_expiry);
-        self.shared.stats.writer.expired.add(count);
-        // A pending batch may be in the store already, and would then be counted twice.
-        if self.must_recount && is_working && self.pending.is_none() {
-            self.must_recount = self.recount().is_err();
-        }
-        count > 0
-    }
-
-    /// `removed` has the number of each packet's queue. Returns how many they are.
-    fn note_removed(
-        &mut self,
-        removed: Result<Vec<SenderId>>,
-        tell_owner: impl Fn(&Account),
-    ) -> usize {
-        let stats = &self.shared.stats;
-        self.must_recount |= removed.is_err();
-        let queues = removed.inspect_err(|cause| stats.store_failed(cause)).unwrap_or_default();
-        if !queues.is_empty() {
-            let mut registry = lock(&self.registry);
-            queues.iter().for_each(|&number| {
-                registry.note_removed(number).into_iter().for_each(&tell_owner)
-            });
-            stats.writer.stored.set(stats.writer.stored.get().saturating_sub(queues.len() as u64));
-        }
-        queues.len()
-    }
-
-    fn recount(&mut self) -> Result<()> {
-        let sizes = self.store.queue_sizes()?;
-        self.shared.stats.writer.stored.set(sizes.values().copied().map(u64::from).sum());
-        lock(&self.registry).set_stored(sizes);
-        Ok(())
+    fn end_expiry(&mut self, now: Moment) {
+        self.next_expiry = now.plus(EXPIRY_INTERVAL);
+        self.steps.push_front(Step::SaveKeys);
     }
 }

@@ -21,9 +21,9 @@ use super::Service;
 use crate::account::Account;
 use crate::accounts::Place;
 use crate::entries::Entries;
+use crate::packet_id::PacketId;
 use crate::sessions::Sessions;
-use crate::store::Serial;
-use crate::store_reader::{Found, Lookup, ToReader};
+use crate::store_reader::{AnswerKind, Found, Lookup, ToReader};
 use crate::{Mail, Shared, Spool};
 
 /// The time that the store has. It is half the shortest pull interval.
@@ -55,13 +55,20 @@ pub(super) struct PullAnswer {
     pub(super) header: Header,
     pub(super) number: u64,
     pub(super) cookie: Cookie,
-    /// Zero stands for a challenge: one datagram, for an address that may be someone else's.
-    pub(super) count: usize,
+    pub(super) kind: AnswerKind,
     /// The number of its lookup, if the store has any of the account's mail.
     pub(super) lookup: Option<u64>,
     /// The account's count of moves to the store at that time.
     pub(super) moves: u32,
     pub(super) time: SystemTime,
+}
+
+/// What became of the search for an answer's mail.
+#[derive(Default)]
+struct Gathered {
+    /// What the user is told of its queues.
+    trailer: Trailer,
+    store_was_late: bool,
 }
 
 struct Waiting {
@@ -74,7 +81,7 @@ impl Request {
     fn datagrams(&self) -> usize {
         match self {
             Self::Echo { .. } => 1,
-            Self::Pull(pull) => pull.count.max(1),
+            Self::Pull(pull) => pull.kind.datagrams(),
         }
     }
 }
@@ -123,12 +130,12 @@ impl Answers {
         Ok(())
     }
 
-    /// Asks the store for `count` packets and tells it of the `confirmed` ones, if it has any of the
-    /// account's. Returns the number of the lookup.
+    /// Asks the store for the `answer`'s packets and tells it of the `confirmed` ones, if it has any
+    /// of the account's. Returns the number of the lookup.
     pub(super) fn look_up(
         &mut self,
         account: &Account,
-        count: usize,
+        answer: AnswerKind,
         confirmed: &[u8],
         now: Moment,
     ) -> Option<u64> {
@@ -138,7 +145,7 @@ impl Answers {
             number: self.lookups,
             owner: account.number,
             has_reply_queue: account.replies().is_some(),
-            count,
+            answer,
             due: now.plus(ANSWER_DELAY),
         };
         // If the reader is this far behind, the pull counts as late.
@@ -156,13 +163,14 @@ impl Answers {
         Some(due.max(now).plus(SLACK.max(now.since(due) / 4)))
     }
 
-    /// Fills the entries, and says what the trailer does of them. `Err` means that the store was late.
+    /// Fills the entries with up to `count` packets.
     fn gather(
         &mut self,
         pull: &PullAnswer,
+        count: usize,
         account: &Account,
         spool: &Spool,
-    ) -> Result<Trailer, Trailer> {
+    ) -> Gathered {
         let Self { reader, entries, .. } = self;
         while reader.found.peek().is_some_and(|found| Some(found.number) < pull.lookup) {
             reader.found.try_recv();
@@ -170,18 +178,18 @@ impl Answers {
         let is_ours = |found: &Found| Some(found.number) == pull.lookup;
         let found =
             reader.found.peek().is_some_and(is_ours).then(|| reader.found.try_recv()).flatten();
-        let is_late = pull.lookup.is_some() && found.is_none();
+        let store_was_late = pull.lookup.is_some() && found.is_none();
         let (stored_replies, stored_mail, mut mail_drained) = match &found {
             Some((found, bytes)) => {
                 let (replies, mail) = bytes.split_at(found.replies * entries.entry_bytes());
                 (replies, mail, found.mail_drained)
             }
-            None => (&[][..], &[][..], !is_late),
+            None => (&[][..], &[][..], !store_was_late),
         };
 
         let mut replies_empty = false;
         if let Some(queue) = account.replies() {
-            let share = pull.count.div_ceil(2);
+            let share = count.div_ceil(2);
             entries.extend(stored_replies, share);
             spool.copy_out(account, queue, entries, share);
             // In this order, since a packet that moves is counted in the store before it leaves the spool.
@@ -189,12 +197,12 @@ impl Answers {
             replies_empty =
                 entries.len() == 0 && backlog.spooled.get() == 0 && backlog.stored.get() == 0;
         }
-        mail_drained &= entries.extend(stored_mail, pull.count);
-        let from_spool = spool.copy_out(account, account.mail(), entries, pull.count);
+        mail_drained &= entries.extend(stored_mail, count);
+        let from_spool = spool.copy_out(account, account.mail(), entries, count);
         mail_drained &= from_spool >= account.backlog(account.mail()).spooled.get()
             && account.moves.get() == pull.moves;
         let trailer = Trailer { mail_drained, replies_empty, ..Trailer::default() };
-        if is_late { Err(trailer) } else { Ok(trailer) }
+        Gathered { trailer, store_was_late }
     }
 }
 
@@ -227,7 +235,7 @@ impl Service {
                 }
                 Request::Pull(pull) => {
                     if self.answer_pull(&pull, path, queue, snapshot, counters).is_none() {
-                        counters.answers_lost.add(pull.count.max(1));
+                        counters.answers_lost.add(pull.kind.datagrams());
                     }
                 }
             }
@@ -250,10 +258,14 @@ impl Service {
         let sessions = Sessions::of(snapshot.epoch(pull.header.epoch)?)?;
         let key = sessions.get(pull.place)?.key(Direction::Down)?;
         self.answers.entries.clear();
-        let gathered = (pull.count > 0).then(|| self.answers.gather(pull, account, spool));
+        let (Gathered { trailer, store_was_late }, content) = match pull.kind {
+            AnswerKind::Challenge => (Gathered::default(), Content::Challenge),
+            AnswerKind::Full(count) => {
+                (self.answers.gather(pull, count, account, spool), Content::Dummy)
+            }
+        };
         stats.pulls.add(1);
-        stats.late_pulls.add(gathered.is_some_and(|gathered| gathered.is_err()).into());
-        let (Ok(trailer) | Err(trailer)) = gathered.unwrap_or(Ok(Trailer::default()));
+        stats.late_pulls.add(store_was_late.into());
         let time_ms = pull.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
         let trailer = if pull.header.format.has_trailer() {
             Trailer { time_ms, missed: account.missed(), ..trailer }
@@ -262,21 +274,23 @@ impl Service {
         };
 
         let Answers { entries, blank, datagram_bytes, rng, .. } = &mut self.answers;
-        let content = if pull.count == 0 { Content::Challenge } else { Content::Dummy };
-        let filler =
-            (account.mail(), Serial(0), Mail { content, identifier: [0; 16], payload: blank });
+        let filler = (
+            account.mail(),
+            PacketId::DUMMY,
+            Mail { content, identifier: [0; 16], payload: blank },
+        );
         let mut entries = entries.iter();
         let write = &mut |datagram: &mut [u8]| {
-            let (queue, serial, Mail { content, identifier, payload }) =
+            let (queue, id, Mail { content, identifier, payload }) =
                 entries.next().unwrap_or(filler);
             let PullAnswer { number, cookie, header, .. } = *pull;
-            let receipt = tokens.receipt(queue, serial);
+            let receipt = tokens.receipt(queue, id);
             Answer { number, cookie, content, receipt, identifier, payload, trailer }
                 .write(link::body(datagram));
             header.seal(Label::new(Kind::Answer, header.epoch), &key, rng, datagram);
         };
         queue.answer(
-            Outgoing { path, count: pull.count.max(1), datagram_bytes: *datagram_bytes, write },
+            Outgoing { path, count: pull.kind.datagrams(), datagram_bytes: *datagram_bytes, write },
             counters,
         );
         Some(())

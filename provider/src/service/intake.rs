@@ -15,15 +15,16 @@ use loopmix_router::{Admission, BATCH, DropReason, LiveEpoch, Snapshot, Verdict}
 
 use super::Service;
 use super::answers::{Answers, PullAnswer, Request};
+use crate::Shared;
 use crate::account::Account;
 use crate::accounts::Place;
 use crate::config::UsersSection;
+use crate::packet_id::PacketId;
 use crate::pull_tokens::Claim;
 use crate::rate_limit::{Bucket, Limit};
 use crate::sessions::{Session, Sessions};
 use crate::stats::WorkerStats;
-use crate::store_reader::{MOST_RECEIPTS, encode_receipt};
-use crate::{Shared, Spool};
+use crate::store_reader::{AnswerKind, MOST_RECEIPTS, encode_receipt};
 
 /// Pulls that a stalled link may deliver in a bunch.
 const PULL_BURST: u32 = 10;
@@ -171,7 +172,7 @@ impl<'a> Intake<'a> {
         } else {
             accounts.place_of(header.sender)?
         };
-        let account = accounts.get(place).filter(|account| account.is_registered.load(Relaxed))?;
+        let account = accounts.get(place).filter(|account| account.is_registered())?;
         prefetch(account);
         Some(Sender { header, epoch, sessions, place, account, session: sessions.get(place)? })
     }
@@ -273,30 +274,32 @@ impl<'a> Intake<'a> {
         let Shared { tokens, spool, .. } = self.shared;
         let (number, cookie, receipts) = Pull::parts(body).ok_or(DropReason::BadPull)?;
         let mut confirmed_in_store = ArrayVec::<_, MOST_RECEIPTS>::new();
-        for (queue, serial) in receipts.filter_map(|receipt| tokens.redeem(account, receipt)) {
-            if Spool::is_its_own(serial) {
-                self.stats.collected.add(spool.confirm(account, queue, serial).into());
-            } else {
-                confirmed_in_store.push(encode_receipt(queue, serial));
+        for (queue, id) in receipts.filter_map(|receipt| tokens.redeem(account, receipt)) {
+            match id {
+                PacketId::Spooled(id) => {
+                    self.stats.collected.add(spool.confirm(account, queue, id).into());
+                }
+                PacketId::Stored(serial) => confirmed_in_store.push(encode_receipt(queue, serial)),
             }
         }
         let Traffic { pull_interval, pull_size, .. } = epoch.topology.parameters().clients;
         let claim = Claim { user: account.number, peer: path.peer, now: self.now, pull_interval };
         // A stale pull is challenged and not dropped, since that tells its client the time.
         let is_proved = tokens.is_proved(&claim, cookie) && !self.is_stale(opened);
-        let count = if is_proved { pull_size.into() } else { 0 };
+        let kind =
+            if is_proved { AnswerKind::Full(pull_size.into()) } else { AnswerKind::Challenge };
         if is_proved {
-            account.online_until.store(self.now.plus(HOLD).as_nanos(), Relaxed);
+            account.stay_online_until(self.now.plus(HOLD));
         }
         self.answers.check_room(self.now)?;
         // Read before the sizes, so that no packet can move to the store unnoticed.
         let moves = account.moves.get();
         let lookup =
-            self.answers.look_up(account, count, confirmed_in_store.as_flattened(), self.now);
+            self.answers.look_up(account, kind, confirmed_in_store.as_flattened(), self.now);
         let header = Header { sender: SenderId::of(&epoch.us.id), ..header };
         let cookie = tokens.cookie(&claim);
         let answer =
-            PullAnswer { place, header, number, cookie, count, lookup, moves, time: self.wall };
+            PullAnswer { place, header, number, cookie, kind, lookup, moves, time: self.wall };
         self.request(path, Request::Pull(answer))
     }
 }

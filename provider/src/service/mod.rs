@@ -10,6 +10,8 @@ mod answers;
 mod intake;
 mod key_agreement;
 #[cfg(test)]
+mod store_tests;
+#[cfg(test)]
 mod test_harness;
 #[cfg(test)]
 mod tests;
@@ -100,7 +102,7 @@ impl LastHop for Service {
         let backlog = account.backlog(queue);
         let stored = backlog.stored.get();
         let Traffic { pull_interval, pull_size, .. } = epoch.topology.parameters().clients;
-        let is_online = arrival.as_nanos() < account.online_until.load(Relaxed);
+        let is_online = account.is_online(arrival);
         // Behind more than one pull of stored mail, it would only wait in the spool for nothing.
         let for_pulls = is_online && serves_pulls(pull_interval) && stored <= pull_size.into();
         let refusal = if stored.saturating_add(backlog.spooled.get()) >= settings.quota {

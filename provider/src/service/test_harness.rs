@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use loopmix_base::clock::WallClock;
+use loopmix_base::clock::{Now, WallClock};
+use loopmix_base::database::Unavailable;
 use loopmix_crypto::{LinkSecret, SecretKey, SecureRng, open_payload};
 use loopmix_os::{Frame, FramePool};
 use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, LinkFormat, SenderId};
@@ -18,8 +19,8 @@ use tempfile::TempDir;
 use super::*;
 use crate::config::UsersSection;
 use crate::stats::MailStatus;
-use crate::store::Location;
-use crate::store_writer::Job;
+use crate::store::{Location, Operation, Outcome, Store};
+use crate::store_writer::WriterAction;
 use crate::{Opened, Spool, Unopened};
 
 pub(super) const ANN: u8 = 1;
@@ -65,14 +66,57 @@ impl Queue for Recorder {
     }
 }
 
+/// What is wrong with the store.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Fault {
+    Unreachable,
+    /// It commits no batch.
+    DiskFull,
+    /// It does what it is asked, and the connection breaks before it has said so.
+    LosesAnswers,
+}
+
+/// A real store that can be given a fault. Like PostgreSQL, it knows its last batch again.
+pub(super) struct FaultyStore {
+    pub(super) store: Box<dyn Store>,
+    pub(super) fault: Option<Fault>,
+    /// How often it has been asked to commit a batch.
+    pub(super) commits: usize,
+    last_token: Option<i64>,
+}
+
+impl FaultyStore {
+    pub(super) fn perform(&mut self, operation: &Operation) -> anyhow::Result<Outcome> {
+        let token = match operation {
+            Operation::Commit(batch, _) => Some(batch.token),
+            _ => None,
+        };
+        self.commits += usize::from(token.is_some());
+        let broken = || Err(Unavailable("the connection broke".into()).into());
+        let outcome = match self.fault {
+            Some(Fault::Unreachable) => return broken(),
+            Some(Fault::DiskFull) if token.is_some() => anyhow::bail!("the disk is full"),
+            _ if token.is_some() && token == self.last_token => Outcome::Committed,
+            _ => operation.perform(&mut *self.store)?,
+        };
+        self.last_token = token.or(self.last_token);
+        if self.fault == Some(Fault::LosesAnswers) { broken() } else { Ok(outcome) }
+    }
+
+    pub(super) fn packets(&mut self) -> u32 {
+        self.store.queue_sizes().unwrap().values().sum()
+    }
+}
+
 pub(super) struct Harness {
     pub(super) net: Net,
     pub(super) worker: PipelineHarness<Service>,
     /// That of a second worker.
     other_service: Option<Service>,
     pub(super) store: Opened,
+    pub(super) database: FaultyStore,
     pub(super) store_is_stuck: bool,
-    /// How many pulls have reached the store reader.
+    /// How often the store has been asked for mail.
     pub(super) lookups: usize,
     /// What the users' datagrams say.
     pub(super) format: LinkFormat,
@@ -84,6 +128,10 @@ pub(super) struct Harness {
 
 /// What a client can read in one datagram.
 pub(super) type Slot = (Content, Cookie, Receipt);
+
+pub(super) fn receipts(slots: &[Slot]) -> Vec<Receipt> {
+    slots.iter().filter(|slot| slot.0 == Content::Mail).map(|slot| slot.2).collect()
+}
 
 impl Harness {
     pub(super) fn new() -> Self {
@@ -107,18 +155,24 @@ impl Harness {
         let (provider, mut services) =
             Unopened::new(settings, packets, spool, 2, WallClock::default()).unwrap();
         let location = Location { state_dir: dir.path().into(), url: None, ca_file: None };
-        let store = provider.open(location).unwrap();
-        store.account_sync.add(&[ANN, BEN].map(|user| (account(user), Missed::default()))).unwrap();
+        let mut database = location.open().unwrap();
+        let store = provider.open(&mut *database, location, Moment::default()).unwrap();
+        store
+            .provider
+            .account_sync
+            .add(&[ANN, BEN].map(|user| (account(user), Missed::default())))
+            .unwrap();
         for service in &mut services {
             service.clock_origin = net.topology.parameters().epoch.start_of(EPOCH) + 60_000 * MS;
         }
-        let live = net.live_provider(store.account_sync.open_epoch(EPOCH));
+        let live = net.live_provider(store.provider.account_sync.open_epoch(EPOCH));
         let worker = PipelineHarness::serving(services.pop().unwrap(), &[live], 256);
         Self {
             net,
             worker,
             other_service: services.pop(),
             store,
+            database: FaultyStore { store: database, fault: None, commits: 0, last_token: None },
             store_is_stuck: false,
             lookups: 0,
             format: LinkFormat::LATEST,
@@ -140,7 +194,7 @@ impl Harness {
     }
 
     pub(super) fn status(&self) -> MailStatus {
-        self.store.account_sync.stats.status()
+        self.store.provider.account_sync.stats.status()
     }
 
     /// Returns whether it has agreed any keys.
@@ -227,14 +281,7 @@ impl Harness {
         self.worker.take_in(datagrams);
         self.end_turn();
         if !self.store_is_stuck {
-            self.lookups += self.store.reader.serve(start);
-            for job in self.store.jobs.try_iter() {
-                let Job::Delete(confirmed) = job else {
-                    panic!("only deletions come from workers")
-                };
-                self.store.writer.delete(&confirmed);
-            }
-            self.store.writer.write_some(start).unwrap();
+            self.run_store();
         }
         for _ in 0..1000 {
             self.worker.advance(MS);
@@ -246,6 +293,29 @@ impl Harness {
             );
         }
         sent
+    }
+
+    pub(super) fn now(&self) -> Now {
+        let origin = self.net.topology.parameters().epoch.start_of(EPOCH) + 60_000 * MS;
+        Now { moment: self.worker.now, wall: origin + self.worker.now.since(Moment::default()) }
+    }
+
+    /// Has the store reader and the store writer do all that is due.
+    pub(super) fn run_store(&mut self) {
+        let now = self.now();
+        let Opened { provider, reader, writer } = &mut self.store;
+        while let Some(operation) = reader.poll_operation(now.moment) {
+            self.lookups += 1;
+            reader.handle_outcome(self.database.perform(&operation));
+        }
+        while let Some(action) = writer.poll_action(now) {
+            match action {
+                WriterAction::Store(operation) => {
+                    writer.handle_outcome(self.database.perform(&operation), now.moment);
+                }
+                WriterAction::SaveKeys => provider.account_sync.save_keys(),
+            }
+        }
     }
 
     /// With the store writer at work, and no datagrams.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use loopmix_crypto::PublicKey;
 use loopmix_protocol::link::LinkFormat;
-use loopmix_protocol::user::{AccountKey, Content, Cookie, Missed, Receipt};
+use loopmix_protocol::user::{AccountKey, Content, Cookie, Missed};
 use loopmix_protocol::{Destination, Echo};
 use loopmix_router::BATCH;
 use loopmix_router::test_network::{EPOCH, MS, Net, PacketSpec};
@@ -14,10 +14,6 @@ use super::test_harness::*;
 use super::*;
 use crate::accounts::Place;
 use crate::sessions::Sessions;
-
-fn receipts(slots: &[Slot]) -> Vec<Receipt> {
-    slots.iter().filter(|slot| slot.0 == Content::Mail).map(|slot| slot.2).collect()
-}
 
 #[test]
 fn mail_is_sent_again_until_it_is_confirmed() {
@@ -179,6 +175,7 @@ fn many_accounts(harness: &Harness, count: u16) -> Vec<AccountKey> {
     let keys = Vec::from_iter((0..count).map(key));
     harness
         .store
+        .provider
         .account_sync
         .add(&Vec::from_iter(keys.iter().map(|&key| (key, Missed::default()))))
         .unwrap();
@@ -216,7 +213,7 @@ fn active_users_have_their_keys_before_the_next_epoch_begins() {
     for place in (1..accounts.places()).filter(|&place| is_active(place)) {
         accounts.get(Place(place)).unwrap().last_epoch.store(EPOCH.0, Relaxed);
     }
-    let sessions = harness.store.account_sync.open_epoch(EPOCH.plus(1));
+    let sessions = harness.store.provider.account_sync.open_epoch(EPOCH.plus(1));
     harness.worker.snapshot.epochs.push(Net::new(EPOCH.plus(1)).live_provider(sessions.clone()));
     for _ in 0..10 {
         harness.worker.advance(4 * MS);

@@ -14,56 +14,31 @@
 //! reader checks that the state is the same after it has copied the slot, as with a sequence lock.
 
 mod file;
+mod layout;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
 use arrayvec::ArrayVec;
 use loopmix_base::clock::Moment;
 use loopmix_os::sizing::spool::{HOLD, SLOT_HEADER_WORDS};
 use loopmix_os::{MappedTable, MappedWords};
-use loopmix_protocol::link::SenderId;
-use loopmix_protocol::user::Content;
 use loopmix_router::Mail;
 
-use super::account::{Account, MOST_REFERENCES};
+use self::layout::{Label, Phase, State};
+use super::account::{Account, MOST_REFERENCES, Reference};
 use super::accounts::Accounts;
 use super::entries::Entries;
-use crate::store::{Queue, Serial, StoredPacket};
+use super::packet_id::{PacketId, SpoolId};
+use crate::store::{Queue, StoredPacket};
 
 const HEADER_WORDS: usize = MappedTable::HEADER_BYTES / 8;
 
-/// The low bits of a state. The others are the time of arrival, which no two packets of a slot share.
-const PHASE_BITS: u32 = 3;
-const FREE: u64 = 0;
-/// A worker is filling or freeing it.
-const BUSY: u64 = 1;
-const HELD: u64 = 2;
-const DUE: u64 = 3;
-const MOVING: u64 = 4;
-
-/// A receipt has a slot's number, and as much of its time of arrival as fits beside that.
-const RECEIPT_TIME_BITS: u32 = 39;
-
 /// How many slots a worker tries. They are its oldest, so if these are taken most others are.
 const PROBES: usize = 64;
-
-fn phase(state: u64) -> u64 {
-    state % (1 << PHASE_BITS)
-}
-
-fn in_phase(state: u64, phase: u64) -> u64 {
-    state >> PHASE_BITS << PHASE_BITS | phase
-}
-
-/// Spooled packets have negative serial numbers, and the store's have positive ones.
-fn serial_of(slot: usize, state: u64) -> Serial {
-    let time = (state >> PHASE_BITS) % (1 << RECEIPT_TIME_BITS);
-    Serial(!((slot as u64) << RECEIPT_TIME_BITS | time).cast_signed())
-}
 
 /// The slots that one worker fills, in a ring.
 pub(super) struct Cursor {
@@ -81,6 +56,20 @@ pub struct Spool {
 impl Spool {
     fn states(&self) -> &[AtomicU64] {
         &self.table.words()[HEADER_WORDS..][..self.slots]
+    }
+
+    fn state(&self, slot: usize) -> State {
+        State(self.states()[slot].load(Acquire))
+    }
+
+    /// Makes the slot the caller's, if its state is still `seen`.
+    fn take(&self, slot: usize, seen: State, next: State) -> bool {
+        self.states()[slot].compare_exchange(seen.0, next.0, Acquire, Relaxed).is_ok()
+    }
+
+    /// Gives up a slot that the caller has taken.
+    fn publish(&self, slot: usize, state: State) {
+        self.states()[slot].store(state.0, Release);
     }
 
     fn words_of(&self, slot: usize) -> (&[AtomicU64], &[AtomicU64]) {
@@ -102,19 +91,19 @@ impl Spool {
 
     /// Makes all that an earlier process left due for the store, and says how much that is.
     fn recover(&self) -> usize {
-        let recover = |state: &&AtomicU64| {
-            let old = state.load(Relaxed);
-            let has_mail = matches!(phase(old), HELD | DUE | MOVING);
-            state.store(if has_mail { in_phase(old, DUE) } else { FREE }, Relaxed);
+        let recover = |&slot: &usize| {
+            let old = self.state(slot);
+            let has_mail = matches!(old.phase(), Phase::Held | Phase::Due | Phase::Moving);
+            self.publish(slot, if has_mail { old.in_phase(Phase::Due) } else { State::FREE });
             has_mail
         };
-        self.states().iter().filter(recover).count()
+        (0..self.slots).filter(recover).count()
     }
 
     /// The queue of each packet that is due for the store.
     pub(super) fn due_queues(&self) -> impl Iterator<Item = Queue> {
-        let due = (0..self.slots).filter(|&slot| phase(self.states()[slot].load(Acquire)) == DUE);
-        due.map(|slot| self.label(slot).0)
+        let due = (0..self.slots).filter(|&slot| self.state(slot).phase() == Phase::Due);
+        due.map(|slot| self.label(slot).queue)
     }
 
     /// Adds `mail` to a `queue` of `account`, and says whether there was room. If it is `for_pulls`,
@@ -131,24 +120,18 @@ impl Spool {
         // Orders the claim before these writes, for a reader that still has a reference to the slot.
         fence(Release);
         let (header, payload) = self.words_of(slot);
-        let identifier = u128::from_le_bytes(mail.identifier);
-        let kind = mail.content as u64 | u64::from(queue.is_replies) << 8;
-        for (word, value) in
-            header.iter().zip([queue.owner.0, kind, identifier as u64, (identifier >> 64) as u64])
-        {
+        let label = Label { queue, content: mail.content, identifier: mail.identifier };
+        for (word, value) in header.iter().zip(label.encode()) {
             word.store(value, Relaxed);
         }
         write_words(mail.payload, payload);
 
         account.backlog(queue).spooled.increment();
-        let is_referred_to = for_pulls
-            && account.references(queue).iter().any(|reference| {
-                reference.load(Relaxed) == 0
-                    && reference.compare_exchange(0, slot as u32 + 1, AcqRel, Relaxed).is_ok()
-            });
+        let is_referred_to =
+            for_pulls && account.references(queue).iter().any(|reference| reference.take_for(slot));
         cursor.last_arrival = arrival.max(Moment::from_nanos(cursor.last_arrival.as_nanos() + 1));
-        let phase = if is_referred_to { HELD } else { DUE };
-        self.states()[slot].store(cursor.last_arrival.as_nanos() << PHASE_BITS | phase, Release);
+        let phase = if is_referred_to { Phase::Held } else { Phase::Due };
+        self.publish(slot, State::new(phase, cursor.last_arrival));
         true
     }
 
@@ -156,17 +139,13 @@ impl Spool {
         (0..PROBES.min(cursor.slots.len())).find_map(|_| {
             let slot = cursor.next;
             cursor.next = if slot + 1 < cursor.slots.end { slot + 1 } else { cursor.slots.start };
-            self.states()[slot].compare_exchange(FREE, BUSY, Acquire, Relaxed).ok().map(|_| slot)
+            self.take(slot, State::FREE, State::BUSY).then_some(slot)
         })
     }
 
-    fn label(&self, slot: usize) -> (Queue, Content, [u8; 16]) {
+    fn label(&self, slot: usize) -> Label {
         let (header, _) = self.words_of(slot);
-        let [owner, kind, low, high] = std::array::from_fn(|word| header[word].load(Relaxed));
-        let queue = Queue { owner: SenderId(owner), is_replies: kind >> 8 != 0 };
-        let content =
-            if kind as u8 == Content::Reply as u8 { Content::Reply } else { Content::Mail };
-        (queue, content, (u128::from(high) << 64 | u128::from(low)).to_le_bytes())
+        Label::decode(std::array::from_fn(|word| header[word].load(Relaxed)))
     }
 
     /// Copies the oldest held packets of a `queue` to `entries`, until those number `limit`. Says how many.
@@ -177,44 +156,39 @@ impl Spool {
         entries: &mut Entries,
         limit: usize,
     ) -> u32 {
-        let slots =
-            account.references(queue).iter().filter_map(|it| it.load(Acquire).checked_sub(1));
-        let states = slots.map(|slot| (self.states()[slot as usize].load(Acquire), slot as usize));
+        let slots = account.references(queue).iter().filter_map(Reference::slot);
+        let states = slots.map(|slot| (self.state(slot), slot));
         let mut held: ArrayVec<_, MOST_REFERENCES> =
-            states.filter(|&(state, _)| phase(state) == HELD).collect();
+            states.filter(|&(state, _)| state.phase() == Phase::Held).collect();
         held.sort_unstable();
         let before = entries.len();
         for (state, slot) in held {
             if entries.len() >= limit {
                 break;
             }
-            let (found, content, identifier) = self.label(slot);
-            read_words(
-                self.words_of(slot).1,
-                entries.push(queue, serial_of(slot, state), content, identifier),
-            );
+            let Label { queue: found, content, identifier } = self.label(slot);
+            let id = PacketId::Spooled(SpoolId::new(slot, state.arrival()));
+            read_words(self.words_of(slot).1, entries.push(queue, id, content, identifier));
             fence(Acquire);
             // The reference may have been that of an earlier packet, and the slot now another user's.
-            if found != queue || self.states()[slot].load(Relaxed) != state {
+            if found != queue || self.state(slot) != state {
                 entries.pop();
             }
         }
         (entries.len() - before) as u32
     }
 
-    /// Whether `serial` is that of a spooled packet.
-    pub(super) fn is_its_own(serial: Serial) -> bool {
-        serial.0 < 0
-    }
-
-    /// Frees the packet with this `serial`, if it is still held, and says whether it was.
-    pub(super) fn confirm(&self, account: &Account, queue: Queue, serial: Serial) -> bool {
-        let slot = ((!serial.0).cast_unsigned() >> RECEIPT_TIME_BITS) as usize;
-        let Some(word) = self.states().get(slot) else { return false };
-        let state = word.load(Acquire);
-        let is_it =
-            phase(state) == HELD && serial_of(slot, state) == serial && self.label(slot).0 == queue;
-        let is_ours = is_it && word.compare_exchange(state, BUSY, Acquire, Relaxed).is_ok();
+    /// Frees the packet with this `id`, if it is still held, and says whether it was.
+    pub(super) fn confirm(&self, account: &Account, queue: Queue, id: SpoolId) -> bool {
+        let slot = id.slot;
+        if slot >= self.slots {
+            return false;
+        }
+        let state = self.state(slot);
+        let is_ours = state.phase() == Phase::Held
+            && SpoolId::new(slot, state.arrival()) == id
+            && self.label(slot).queue == queue
+            && self.take(slot, state, State::BUSY);
         if is_ours {
             self.free(slot, Some(account), queue);
         }
@@ -223,13 +197,10 @@ impl Spool {
 
     fn free(&self, slot: usize, account: Option<&Account>, queue: Queue) {
         if let Some(account) = account {
-            let mut references = account.references(queue).iter();
-            references
-                .find(|it| it.load(Relaxed) == slot as u32 + 1)
-                .inspect(|it| it.store(0, Release));
+            account.references(queue).iter().any(|reference| reference.release(slot));
             account.backlog(queue).spooled.decrement();
         }
-        self.states()[slot].store(FREE, Release);
+        self.publish(slot, State::FREE);
     }
 
     /// Takes up to `limit` of the oldest packets that are to go to the store, each with its slot. Held
@@ -240,27 +211,30 @@ impl Spool {
         now: Moment,
         limit: usize,
     ) -> Vec<(usize, Queue, StoredPacket)> {
-        let cutoff = now.minus(HOLD).as_nanos() << PHASE_BITS;
+        let cutoff = now.minus(HOLD);
         let mut chosen = Vec::new();
         let mut taken = Vec::new();
         for share in (0..workers).map(|worker| self.share(worker, workers)) {
-            let states = share.clone().map(|slot| (self.states()[slot].load(Acquire), slot));
+            let words = self.states()[share.clone()].iter();
+            let states = words.map(|word| State(word.load(Acquire))).zip(share.clone());
             taken.clear();
-            taken.extend(states.filter(|&(state, _)| matches!(phase(state), HELD | DUE)));
+            taken.extend(
+                states.filter(|&(state, _)| matches!(state.phase(), Phase::Held | Phase::Due)),
+            );
             let excess = taken.len().saturating_sub(share.len() * 3 / 4);
             if excess > 0 {
                 taken.select_nth_unstable(excess - 1);
             }
             let (oldest, others) = taken.split_at(excess);
-            let is_due = |(state, _): &&(u64, usize)| phase(*state) == DUE || *state < cutoff;
+            let is_due = |(state, _): &&(State, usize)| {
+                state.phase() == Phase::Due || state.arrival() < cutoff
+            };
             chosen.extend(oldest.iter().chain(others.iter().filter(is_due)));
         }
         chosen.sort_unstable();
-        let take = |(state, slot): (u64, usize)| {
-            self.states()[slot]
-                .compare_exchange(state, in_phase(state, MOVING), Acquire, Relaxed)
-                .ok()?;
-            let (queue, content, identifier) = self.label(slot);
+        let take = |(state, slot): (State, usize)| {
+            self.take(slot, state, state.in_phase(Phase::Moving)).then_some(())?;
+            let Label { queue, content, identifier } = self.label(slot);
             let mut payload = vec![0; self.payload_bytes];
             read_words(self.words_of(slot).1, &mut payload);
             Some((slot, queue, StoredPacket { content, identifier, payload }))
@@ -270,7 +244,7 @@ impl Spool {
 
     /// Frees a slot whose packet is in the store now.
     pub(super) fn finish_moving(&self, slot: usize, queue: Queue, accounts: &Accounts) {
-        self.free(slot, accounts.numbered(queue.owner), queue);
+        self.free(slot, accounts.numbered(queue.owner()), queue);
     }
 }
 

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
 
-use loopmix_crypto::PublicKey;
-use loopmix_protocol::user::{AccountKey, Missed};
+use loopmix_crypto::{PublicKey, SecureRng};
+use loopmix_protocol::user::{AccountKey, Content, Missed};
 
 use super::*;
 
@@ -16,7 +16,7 @@ fn open(dir: &Path, slots: usize) -> Spool {
 }
 
 fn accounts(count: u8) -> Accounts {
-    let accounts = Accounts::new();
+    let accounts = Accounts::new(&mut SecureRng::new());
     for user in 0..count {
         accounts.push(Account::new(
             AccountKey(PublicKey::from_bytes([user + 9; 32])),
@@ -46,6 +46,11 @@ fn put(
     )
 }
 
+fn confirm(spool: &Spool, account: &Account, queue: Queue, id: PacketId) -> bool {
+    let PacketId::Spooled(id) = id else { panic!("the spool gave a serial number") };
+    spool.confirm(account, queue, id)
+}
+
 fn number_of(identifier: [u8; 16], payload: &[u8]) -> u32 {
     let number = u128::from_le_bytes(identifier) as u32;
     assert_eq!(payload, [number as u8; PAYLOAD_BYTES], "a torn packet");
@@ -72,7 +77,7 @@ fn mail_of_an_online_user_is_held_for_a_while_and_all_of_it_outlives_a_crash() {
     let mut entries = Entries::new(PAYLOAD_BYTES);
     assert_eq!(spool.copy_out(account, account.mail(), &mut entries, 2), 2);
     let (queue, receipt, _) = entries.iter().nth(1).unwrap();
-    assert_eq!([(); 2].map(|()| spool.confirm(account, queue, receipt)), [true, false]);
+    assert_eq!([(); 2].map(|()| confirm(&spool, account, queue, receipt)), [true, false]);
     assert_eq!(moving(&spool, Moment::from_nanos(5)), [2]);
     assert_eq!(moving(&spool, Moment::from_nanos(2).plus(HOLD)), [1]);
 
@@ -114,10 +119,10 @@ fn racing_workers_and_the_writer_lose_no_packet_settle_none_twice_and_show_none_
             let puller = owner(number / 3);
             entries.clear();
             spool.copy_out(puller, puller.mail(), &mut entries, 12);
-            for (queue, serial, mail) in entries.iter() {
+            for (queue, id, mail) in entries.iter() {
                 let number = number_of(mail.identifier, mail.payload);
                 assert_eq!(owner(number).number, puller.number);
-                collected.extend(spool.confirm(puller, queue, serial).then_some(number));
+                collected.extend(confirm(&spool, puller, queue, id).then_some(number));
             }
         }
         collected

@@ -4,6 +4,7 @@
 //! whether or not the provider is running.
 
 mod location;
+mod operation;
 mod postgres;
 mod queue;
 mod sqlite;
@@ -22,7 +23,8 @@ use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content, Missed};
 
 pub use self::location::Location;
-pub use self::queue::Queue;
+pub use self::operation::{Operation, Outcome};
+pub use self::queue::{Queue, QueueNumber};
 pub use self::url::StoreUrl;
 pub use self::user::User;
 pub use self::users::{AccountEvent, Users};
@@ -110,8 +112,8 @@ pub trait Store: Send {
     /// Up to `count` users whose names sort after `after`, byte by byte.
     fn users(&mut self, after: &str, count: u32) -> Result<Vec<User>>;
 
-    /// The packets in each queue that has any, by its [number](Queue::number).
-    fn queue_sizes(&mut self) -> Result<HashMap<SenderId, u32>>;
+    /// The packets in each queue that has any.
+    fn queue_sizes(&mut self) -> Result<HashMap<QueueNumber, u32>>;
 
     /// Stores all of `batch`. After an error, no other may be committed before it is tried again.
     fn commit(&mut self, batch: &Batch, now: SystemTime) -> Result<()>;
@@ -119,24 +121,23 @@ pub trait Store: Send {
     /// Answers each of `wants`, in order.
     fn oldest(&mut self, wants: &[&Want]) -> Result<Vec<Vec<(Serial, StoredPacket)>>>;
 
-    /// Deletes confirmed mail, and returns the number of the queue of each packet that was still there.
-    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<SenderId>>;
+    /// Deletes confirmed mail, and returns the queue of each packet that was still there.
+    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<QueueNumber>>;
 
-    /// Deletes some of the mail from before `cutoff`, and returns the [number](Queue::number) of
-    /// each packet's queue.
-    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<SenderId>>;
+    /// Deletes some of the mail from before `cutoff`, and returns each packet's queue.
+    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<QueueNumber>>;
 }
 
 fn number(user: SenderId) -> i64 {
     user.0.cast_signed()
 }
 
-fn numbered(rows: &[i64]) -> Vec<SenderId> {
-    rows.iter().map(|number| SenderId(number.cast_unsigned())).collect()
+fn numbered(rows: &[i64]) -> Vec<QueueNumber> {
+    rows.iter().copied().map(QueueNumber::from_column).collect()
 }
 
-fn sized(number: i64, packets: i64) -> (SenderId, u32) {
-    (SenderId(number.cast_unsigned()), packets.try_into().unwrap_or(u32::MAX))
+fn sized(number: i64, packets: i64) -> (QueueNumber, u32) {
+    (QueueNumber::from_column(number), packets.try_into().unwrap_or(u32::MAX))
 }
 
 fn missed(over_quota: i64, expired: i64) -> Missed {

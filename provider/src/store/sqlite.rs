@@ -7,13 +7,12 @@ use std::time::SystemTime;
 use anyhow::Result;
 use loopmix_base::database::{Database, Schema};
 use loopmix_crypto::PublicKey;
-use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content, Missed};
 use rusqlite::{OptionalExtension, Row, params};
 
 use super::{
-    Batch, Clash, EXPIRY_BATCH, Queue, Serial, Store, StoredPacket, Want, missed, number, numbered,
-    seconds, sized, user,
+    Batch, Clash, EXPIRY_BATCH, Queue, QueueNumber, Serial, Store, StoredPacket, Want, missed,
+    number, numbered, seconds, sized, user,
 };
 use crate::store::User;
 
@@ -132,7 +131,7 @@ impl Store for Sqlite {
             .with(|db| db.prepare_cached(sql)?.query_map(params![after, count], read)?.collect())
     }
 
-    fn queue_sizes(&mut self) -> Result<HashMap<SenderId, u32>> {
+    fn queue_sizes(&mut self) -> Result<HashMap<QueueNumber, u32>> {
         let sql = "SELECT account, count(*) FROM mail GROUP BY account";
         let read = |row: &Row| Ok(sized(row.get(0)?, row.get(1)?));
         self.database.with(|db| db.prepare(sql)?.query_map([], read)?.collect())
@@ -143,7 +142,7 @@ impl Store for Sqlite {
             let mut insert = db.prepare_cached("INSERT INTO mail VALUES (NULL, ?, ?, ?, ?, ?)")?;
             for (queue, packet) in &batch.mail {
                 insert.execute(params![
-                    number(queue.number()),
+                    queue.number().to_column(),
                     seconds(now),
                     packet.content as u8,
                     packet.identifier,
@@ -174,7 +173,7 @@ impl Store for Sqlite {
             let snapshot = db.transaction()?;
             let mut select = snapshot.prepare_cached(sql)?;
             let find = |want: &&Want| {
-                let all = select.query_map([number(want.queue.number())], |row| {
+                let all = select.query_map([want.queue.number().to_column()], |row| {
                     Ok((Serial(row.get(0)?), piece_in(row)?))
                 })?;
                 all.filter(|found| {
@@ -187,13 +186,13 @@ impl Store for Sqlite {
         })
     }
 
-    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<SenderId>> {
+    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<QueueNumber>> {
         let owners = self.database.change(|db| {
             let mut delete =
                 db.prepare_cached("DELETE FROM mail WHERE account = ? AND serial = ?")?;
             let mut owners = Vec::new();
             for &(queue, serial) in confirmed {
-                let owner = number(queue.number());
+                let owner = queue.number().to_column();
                 if delete.execute([owner, serial.0])? > 0 {
                     owners.push(owner);
                 }
@@ -204,7 +203,7 @@ impl Store for Sqlite {
     }
 
     /// It also gives unused pages back to the file system.
-    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<SenderId>> {
+    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<QueueNumber>> {
         let sql = "DELETE FROM mail WHERE received < ?
                    AND serial IN (SELECT serial FROM mail ORDER BY serial LIMIT ?) RETURNING account";
         let owners: Vec<i64> = self.database.change(|db| {

@@ -12,8 +12,8 @@ use tempfile::TempDir;
 use super::sqlite::{FILE, Sqlite};
 use super::*;
 
-const ANN: Queue = Queue::mail(SenderId(u64::MAX));
-const BEN: Queue = Queue::mail(SenderId(1));
+const ANN: Queue = Queue::Mail(SenderId(u64::MAX));
+const BEN: Queue = Queue::Mail(SenderId(1));
 
 const SUITE: [fn(&Location); 6] = [
     replies_have_their_own_queue,
@@ -79,7 +79,7 @@ fn mail_stays_in_order_until_its_owner_confirms_it(place: &Location) {
     let want = |queue, skip| Want { queue, count: 2, skip };
     let found = store
         .oldest(&[
-            &want(Queue::mail(SenderId(7)), vec![]),
+            &want(Queue::Mail(SenderId(7)), vec![]),
             &want(ANN, vec![first]),
             &want(ANN, vec![]),
         ])
@@ -123,7 +123,7 @@ fn accounts_are_added_all_or_none_and_removal_keeps_the_mail(place: &Location) {
     };
     assert_eq!([names(store, ""), names(store, "Zoë")], [vec!["Zoë", "ann"], vec!["ann"]]);
 
-    deliver(store, mail(Queue::mail(key(1).sender()), [1]), 0);
+    deliver(store, mail(Queue::Mail(key(1).sender()), [1]), 0);
     assert_eq!([(); 2].map(|()| store.remove_account("ann").unwrap()), [Some(key(1)), None]);
     let mut keys = Vec::new();
     store.each_account(&mut |key, _| keys.push(key)).unwrap();
@@ -134,7 +134,7 @@ fn accounts_are_added_all_or_none_and_removal_keeps_the_mail(place: &Location) {
 fn replies_have_their_own_queue(place: &Location) {
     let store = &mut *place.open().unwrap();
     add(store, &[("ann", 1)]).unwrap();
-    let [mailbox, replies] = [Queue::mail, Queue::replies].map(|queue| queue(key(1).sender()));
+    let [mailbox, replies] = [Queue::Mail, Queue::Replies].map(|queue| queue(key(1).sender()));
     deliver(store, [mail(mailbox, 1..=3), mail(replies, 6..=7)].concat(), 0);
     assert_eq!([marks(store, mailbox), marks(store, replies)], [vec![1, 2, 3], vec![6, 7]]);
     assert_eq!(store.users("", 1).unwrap()[0].stored, 5);
@@ -148,7 +148,7 @@ fn usage_adds_up(place: &Location) {
         store
             .commit(
                 &Batch {
-                    usage: vec![(key(1).sender(), used), (BEN.owner, used)],
+                    usage: vec![(key(1).sender(), used), (BEN.owner(), used)],
                     ..batch(Vec::new())
                 },
                 at(0),
@@ -207,7 +207,7 @@ fn assert_is_version_1(store: &mut dyn Store) {
     let [user] = store.users("", 10).unwrap().try_into().unwrap();
     assert_eq!((&*user.name, user.key, user.stored, user.sent), ("Zoë", key(1).to_string(), 2, 77));
     let pieces =
-        mailbox(store, Queue::mail(key(1).sender())).into_iter().map(|(_, piece)| (ANN, piece));
+        mailbox(store, Queue::Mail(key(1).sender())).into_iter().map(|(_, piece)| (ANN, piece));
     assert_eq!(Vec::from_iter(pieces), mail(ANN, 1..=2));
     assert_eq!([500, 501].map(|cutoff| store.expire(at(cutoff)).unwrap().len()), [0, 2]);
 }
@@ -221,7 +221,7 @@ fn version_1_of_the_embedded_store_opens_whole() {
 fn assert_is_version_2(store: &mut dyn Store) {
     let id = key(1).sender();
     assert_eq!(
-        [marks(store, Queue::mail(id)), marks(store, Queue::replies(id))],
+        [marks(store, Queue::Mail(id)), marks(store, Queue::Replies(id))],
         [vec![1, 2], vec![3]]
     );
     let mut accounts = Vec::new();
@@ -290,7 +290,7 @@ fn postgresql_counts_a_batch_that_a_killed_process_has_left_it_to_commit() {
             || server.sql("SELECT 'waits' FROM pg_locks WHERE NOT granted").contains("waits");
         eventually("the count to wait or end", || sizes.is_finished() || is_waiting());
         killed.batch_execute("COMMIT").unwrap();
-        assert_eq!(sizes.join().unwrap(), [(BEN.owner, 1)].into());
+        assert_eq!(sizes.join().unwrap(), [(BEN.number(), 1)].into());
     });
 }
 

@@ -11,7 +11,6 @@ use std::time::SystemTime;
 use anyhow::Result;
 use loopmix_base::disk::key_file;
 use loopmix_crypto::PublicKey;
-use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, Content, Missed};
 use postgres::fallible_iterator::FallibleIterator;
 use postgres::{Error, Row};
@@ -19,8 +18,8 @@ use postgres::{Error, Row};
 use self::session::Session;
 use self::writes::{add_usage, insert_accounts, insert_mail};
 use super::{
-    Batch, Clash, EXPIRY_BATCH, Queue, Serial, Store, StoreUrl, StoredPacket, Want, missed, number,
-    numbered, seconds, sized, user,
+    Batch, Clash, EXPIRY_BATCH, Queue, QueueNumber, Serial, Store, StoreUrl, StoredPacket, Want,
+    missed, numbered, seconds, sized, user,
 };
 use crate::store::User;
 
@@ -117,7 +116,7 @@ impl Store for Postgres {
         })
     }
 
-    fn queue_sizes(&mut self) -> Result<HashMap<SenderId, u32>> {
+    fn queue_sizes(&mut self) -> Result<HashMap<QueueNumber, u32>> {
         let sql = "SELECT account, count(*) FROM loopmix_mail WHERE provider = $1 GROUP BY account";
         let read = |row: &Row| Ok(sized(row.try_get(0)?, row.try_get(1)?));
         self.session.run(|client| {
@@ -140,7 +139,7 @@ impl Store for Postgres {
             let rows = batch
                 .mail
                 .iter()
-                .map(|(queue, packet)| (number(queue.number()), seconds(now), packet));
+                .map(|(queue, packet)| (queue.number().to_column(), seconds(now), packet));
             insert_mail(&mut all, provider, &Vec::from_iter(rows))?;
             add_usage(&mut all, provider, &batch.usage)?;
             let sql = "UPDATE loopmix_providers SET last_batch = $2 WHERE id = $1";
@@ -153,7 +152,7 @@ impl Store for Postgres {
         let sql = "SELECT place, serial, content, identifier, payload
                    FROM unnest($2::bigint[], $3::bigint[]) WITH ORDINALITY AS want (owner, most, place),
                    LATERAL (SELECT * FROM loopmix_mail WHERE provider = $1 AND account = owner ORDER BY serial LIMIT most) mail";
-        let owners = Vec::from_iter(wants.iter().map(|want| number(want.queue.number())));
+        let owners = Vec::from_iter(wants.iter().map(|want| want.queue.number().to_column()));
         let limits = Vec::from_iter(wants.iter().map(|want| (want.count + want.skip.len()) as i64));
         let mut found = vec![Vec::new(); wants.len()];
         self.session.run(|client| {
@@ -183,14 +182,14 @@ impl Store for Postgres {
         Ok(found)
     }
 
-    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<SenderId>> {
+    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<QueueNumber>> {
         // By row address, so that no plan can scan the table, whatever its statistics say.
         let sql = "DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
                        SELECT (SELECT ctid FROM loopmix_mail WHERE provider = $1 AND account = owner AND serial = piece)
                        FROM unnest($2::bigint[], $3::bigint[]) AS gone (owner, piece)
                    )) RETURNING account";
         let (owners, serials): (Vec<_>, Vec<_>) =
-            confirmed.iter().map(|(queue, serial)| (number(queue.number()), serial.0)).unzip();
+            confirmed.iter().map(|(queue, serial)| (queue.number().to_column(), serial.0)).unzip();
         let rows: Result<Vec<i64>> = self.session.run(|client| {
             client
                 .query(sql, &[&self.provider, &owners, &serials])?
@@ -201,7 +200,7 @@ impl Store for Postgres {
         Ok(numbered(&rows?))
     }
 
-    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<SenderId>> {
+    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<QueueNumber>> {
         let sql = "DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
                        SELECT ctid FROM loopmix_mail WHERE provider = $1 AND received >= 0 AND received < $2 ORDER BY received LIMIT $3
                    )) RETURNING account";

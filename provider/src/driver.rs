@@ -1,0 +1,115 @@
+//! The two threads that do the I/O of a [`StoreReader`] and a [`StoreWriter`].
+//!
+//! Each has its own connection, so that a lookup never waits for a write to reach the disk.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use loopmix_base::clock::{Now, Stopwatch, WallClock};
+use loopmix_base::threads::{join_within, spawn};
+use loopmix_os::Doorbell;
+
+use super::store_reader::StoreReader;
+use super::store_writer::{Job, SCAN_INTERVAL, StoreWriter, WriterAction};
+use super::{AccountSync, Opened, Provider};
+use crate::store::Store;
+
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+const STOP_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Dropping it stores what is in the spool, and stops the threads.
+pub(super) struct StoreThreads {
+    doorbell: Arc<Doorbell>,
+    closing: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+/// Gives the reader and the writer a thread each, and one of the `stores`. Workers ring the `doorbell`.
+pub(super) fn start(
+    Opened { mut provider, reader, writer }: Opened,
+    [mut for_reader, mut for_writer]: [Box<dyn Store>; 2],
+    doorbell: Arc<Doorbell>,
+    stopwatch: Stopwatch,
+    clock: WallClock,
+) -> Result<Provider> {
+    let accounts = provider.account_sync();
+    let closing = Arc::new(AtomicBool::new(false));
+    let StoreThreads { threads, .. } = provider.threads.insert(StoreThreads {
+        doorbell: Arc::clone(&doorbell),
+        closing: Arc::clone(&closing),
+        threads: Vec::new(),
+    });
+    let read = move || read(reader, &mut *for_reader, &doorbell, &closing, stopwatch);
+    threads.push(spawn("store-reader", read)?);
+    let write = move || write(writer, &mut *for_writer, &accounts, stopwatch, &clock);
+    threads.push(spawn("store-writer", write)?);
+    Ok(provider)
+}
+
+impl StoreThreads {
+    pub(super) fn check(&self) -> Result<()> {
+        let all_alive = !self.threads.iter().any(JoinHandle::is_finished);
+        ensure!(all_alive, "a thread of the provider panicked, which is a bug in loopmix");
+        Ok(())
+    }
+}
+
+impl Drop for StoreThreads {
+    fn drop(&mut self) {
+        // The reader passes on the last receipts, and then stops the writer.
+        self.closing.store(true, Release);
+        self.doorbell.ring();
+        join_within(std::mem::take(&mut self.threads), STOP_PATIENCE, || {});
+    }
+}
+
+fn read(
+    mut reader: StoreReader,
+    store: &mut dyn Store,
+    doorbell: &Doorbell,
+    closing: &AtomicBool,
+    stopwatch: Stopwatch,
+) {
+    loop {
+        doorbell.clear();
+        let is_closing = closing.load(Acquire);
+        while let Some(operation) = reader.poll_operation(stopwatch.now()) {
+            reader.handle_outcome(operation.perform(store));
+        }
+        if is_closing {
+            let _ = reader.jobs.send(Job::Stop);
+            return;
+        }
+        let _ = loopmix_os::wait_readable([doorbell.as_fd()], LONGEST_SLEEP);
+    }
+}
+
+fn write(
+    mut writer: StoreWriter,
+    store: &mut dyn Store,
+    accounts: &AccountSync,
+    stopwatch: Stopwatch,
+    clock: &WallClock,
+) {
+    while !writer.has_stopped() {
+        match writer.poll_action(Now::read(stopwatch, clock)) {
+            Some(WriterAction::Store(operation)) => {
+                let outcome = operation.perform(store);
+                writer.handle_outcome(outcome, stopwatch.now());
+            }
+            Some(WriterAction::SaveKeys) => accounts.save_keys(),
+            None => {
+                let pause = writer.poll_timeout().unwrap_or_default().since(stopwatch.now());
+                // A worker that spools mail makes no system call to say so.
+                if let Ok(job) = writer.jobs.recv_timeout(pause.min(SCAN_INTERVAL)) {
+                    writer.handle_job(job);
+                }
+            }
+        }
+    }
+}

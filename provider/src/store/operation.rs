@@ -1,0 +1,48 @@
+//! Calls of a [`Store`] as values, so that the logic which needs them does no I/O itself.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use anyhow::Result;
+
+use super::{Batch, Queue, QueueNumber, Serial, Store, StoredPacket, Want};
+
+/// One call of a [`Store`].
+pub enum Operation {
+    /// [`Store::commit`], with the time of day. The caller keeps the batch, to try it again.
+    Commit(Arc<Batch>, SystemTime),
+    /// [`Store::delete`].
+    Delete(Vec<(Queue, Serial)>),
+    /// [`Store::expire`].
+    Expire(SystemTime),
+    /// [`Store::queue_sizes`].
+    QueueSizes,
+    /// [`Store::oldest`].
+    Oldest(Vec<Want>),
+}
+
+/// What an [`Operation`] gives if it succeeds.
+pub enum Outcome {
+    /// All of the batch is stored.
+    Committed,
+    /// The queue of each packet that was deleted, or that expired.
+    Removed(Vec<QueueNumber>),
+    /// The packets in each queue that has any.
+    QueueSizes(HashMap<QueueNumber, u32>),
+    /// A list for each [`Want`].
+    Oldest(Vec<Vec<(Serial, StoredPacket)>>),
+}
+
+impl Operation {
+    /// Makes the call, and waits for the `store`.
+    pub fn perform(&self, store: &mut dyn Store) -> Result<Outcome> {
+        match self {
+            Self::Commit(batch, now) => store.commit(batch, *now).map(|()| Outcome::Committed),
+            Self::Delete(confirmed) => store.delete(confirmed).map(Outcome::Removed),
+            Self::Expire(cutoff) => store.expire(*cutoff).map(Outcome::Removed),
+            Self::QueueSizes => store.queue_sizes().map(Outcome::QueueSizes),
+            Self::Oldest(wants) => store.oldest(&Vec::from_iter(wants)).map(Outcome::Oldest),
+        }
+    }
+}
