@@ -7,12 +7,8 @@
 //! worker takes, it gives one free frame back, so that frames do not drift from the busy queues to
 //! the idle ones. A worker is left out of the draw while it owes its limit of frames, or cannot send.
 
-#[cfg(test)]
-mod tests;
-
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 
 use crossbeam_utils::CachePadded;
 use loopmix_base::clock::Moment;
@@ -20,12 +16,12 @@ use loopmix_crypto::SecureRng;
 use loopmix_os::sizing::frames::HANDED_OVER;
 use loopmix_os::{Doorbell, Frame, FramePool};
 use rand::RngExt;
-use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::counters::Counters;
 use super::delay_pool::{DelayPool, Held};
 use super::drop_reason::DropReason;
 use super::packet_channel::make_resident;
+use super::sync::{AtomicBool, AtomicU64, Consumer, Producer, RingBuffer, fence};
 
 /// Nothing is earlier, so nobody wakes a worker that shows this time.
 const AWAKE: u64 = 0;

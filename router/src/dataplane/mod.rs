@@ -14,10 +14,14 @@ pub(crate) mod drop_reason;
 pub(crate) mod fair_queue;
 mod fingerprint;
 mod hand_over;
+#[cfg(test)]
+mod hand_over_tests;
 pub(crate) mod last_hop;
 mod lateness;
 pub(crate) mod load;
 pub(crate) mod loop_channel;
+#[cfg(test)]
+mod models;
 pub(crate) mod onward;
 pub(crate) mod packet_channel;
 pub(crate) mod pipeline;
@@ -27,10 +31,13 @@ mod send_progress;
 pub(crate) mod snapshot;
 pub(crate) mod stage;
 mod stage_timer;
+mod sync;
 #[cfg(any(test, feature = "test-network"))]
 pub mod test_network;
 mod tick;
 pub(crate) mod watch;
+#[cfg(test)]
+mod watch_tests;
 pub(crate) mod worker;
 pub(crate) mod worker_channels;
 pub(crate) mod worker_pool;

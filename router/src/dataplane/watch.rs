@@ -1,9 +1,7 @@
 //! Read-copy-update by reference counts. One thread publishes immutable values, and workers read
 //! them without taking a lock or ever freeing one.
 
-use std::sync::Arc;
-
-use rtrb::{Consumer, Producer, RingBuffer};
+use super::sync::{Arc, Consumer, Producer, RingBuffer};
 
 /// Updates that may wait for one reader. A reader further behind catches up in `collect`.
 const BACKLOG: usize = 4;
@@ -63,34 +61,5 @@ impl<T> Subscriber<T> {
 
     pub(crate) fn get(&self) -> &T {
         &self.current
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_publisher_frees_a_value_and_only_after_the_reader_left_it() {
-        let token = Arc::new(());
-        let mut publisher = Publisher::new(Some(Arc::clone(&token)));
-        let mut subscriber = publisher.subscribe();
-        publisher.publish(None);
-        assert!(subscriber.get().is_some());
-        subscriber.refresh();
-        assert_eq!(Arc::strong_count(&token), 2);
-        publisher.collect();
-        assert_eq!(Arc::strong_count(&token), 1);
-    }
-
-    #[test]
-    fn a_slow_reader_ends_up_with_the_newest_value() {
-        let mut publisher = Publisher::new(0);
-        let mut subscriber = publisher.subscribe();
-        (1..=100).for_each(|value| publisher.publish(value));
-        subscriber.refresh();
-        publisher.collect();
-        subscriber.refresh();
-        assert_eq!(*subscriber.get(), 100);
     }
 }

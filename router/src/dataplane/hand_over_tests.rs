@@ -1,13 +1,19 @@
 //! Several workers' pipelines on a virtual clock. Each step checks that no frame is lost.
 
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::time::Duration;
 
-use loopmix_os::{FrameArena, FrameSize, wait_readable};
+use loopmix_base::clock::Moment;
+use loopmix_crypto::SecureRng;
+use loopmix_os::sizing::frames::HANDED_OVER;
+use loopmix_os::{Doorbell, FrameArena, FrameSize, wait_readable};
 
-use super::*;
 use crate::dataplane::backend::BATCH;
+use crate::dataplane::counters::Counters;
+use crate::dataplane::delay_pool::{DelayPool, Held};
 use crate::dataplane::drop_reason::DropReason;
+use crate::dataplane::hand_over::HandOver;
 use crate::dataplane::pipeline::PipelineConfig;
 use crate::dataplane::test_network::{EPOCH, MS, Net, PacketSpec, PipelineHarness};
 
