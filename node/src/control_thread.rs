@@ -68,7 +68,7 @@ impl ControlThread {
     /// Gives the control plane those of its inputs that come with no event.
     fn observe(&mut self) -> Result<()> {
         if let Some(provider) = &self.provider {
-            provider.supervise(self.control.live_epochs(), self.clock.wall.now())?;
+            provider.supervise(self.control.live_epochs(), self.clock.now())?;
             self.control.handle_last_hop_health(provider.health());
         }
         self.backend.maintain(self.control.next_hops());

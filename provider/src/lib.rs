@@ -43,10 +43,10 @@ mod store_writer;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, mpsc};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_base::clock::{Moment, Stopwatch, WallClock};
+use loopmix_base::clock::{Moment, Now, Stopwatch, WallClock};
 use loopmix_crypto::{Geometry, Kernel, SecureRng};
 use loopmix_os::Doorbell;
 use loopmix_protocol::link::SenderId;
@@ -200,16 +200,17 @@ impl Provider {
         self.shared.tokens.cookie(&Claim { user, peer, now, pull_interval })
     }
 
-    /// Checks that its threads are running, and tells it of the `live` epochs.
+    /// Checks that its threads are running, and tells it of the `live` epochs and the time.
     pub fn supervise<'a>(
         &self,
         live: impl Iterator<Item = &'a Arc<LiveEpoch>> + Clone,
-        wall: SystemTime,
+        now: Now,
     ) -> Result<()> {
         let stats = self.stats();
+        stats.time_overflow_alarm(now.moment);
         stats
             .clock_is_sound
-            .store(live.clone().any(|live| live.is_valid_at(wall)), Ordering::Relaxed);
+            .store(live.clone().any(|live| live.is_valid_at(now.wall)), Ordering::Relaxed);
         let on_first_version =
             live.filter_map(|live| Some(Sessions::of(live)?.first_version_users()));
         stats.first_version_users.set(on_first_version.max().unwrap_or(0));

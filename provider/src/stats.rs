@@ -3,9 +3,10 @@
 use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
+use loopmix_base::clock::Moment;
 use loopmix_base::database::Unavailable;
 use loopmix_base::threads::lock;
 use loopmix_router::Counter;
@@ -71,9 +72,9 @@ pub struct ProviderStats {
     problem: Mutex<Option<String>>,
     /// Whether that problem is more than that the store is out of reach.
     pub(super) store_refuses: AtomicBool,
-    /// A worker sets this when it finds the spool full, and reading the status clears it.
+    /// A worker sets this when it finds the spool full, and the control thread clears it.
     pub(super) has_overflowed: AtomicBool,
-    overflowed_at: Mutex<Option<Instant>>,
+    overflow_alarm_until: Mutex<Option<Moment>>,
     /// The node has keys for the epoch that its clock shows, so that clock is about right.
     pub(super) clock_is_sound: AtomicBool,
 }
@@ -84,13 +85,9 @@ impl ProviderStats {
     }
 
     pub fn status(&self) -> MailStatus {
-        let mut overflowed_at = lock(&self.overflowed_at);
-        if self.has_overflowed.swap(false, Relaxed) {
-            *overflowed_at = Some(Instant::now());
-        }
-        let overflow = overflowed_at.filter(|at| at.elapsed() < OVERFLOW_ALARM);
-        let overflow = overflow
-            .map(|_| "the store is too slow, and the spool is full; raise `users.buffer`".into());
+        let overflow = (self.has_overflowed.load(Relaxed)
+            || lock(&self.overflow_alarm_until).is_some())
+        .then(|| "the store is too slow, and the spool is full; raise `users.buffer`".into());
         let WriterStats { stored, moved, expired, .. } = &*self.writer;
         MailStatus {
             accounts: self.accounts.get(),
@@ -103,6 +100,15 @@ impl ProviderStats {
             unsent_answers: 0,
             problem: lock(&self.problem).clone().or(overflow),
         }
+    }
+
+    /// Raises the alarm for a full spool, or lets it lapse.
+    pub(super) fn time_overflow_alarm(&self, now: Moment) {
+        let mut until = lock(&self.overflow_alarm_until);
+        if self.has_overflowed.swap(false, Relaxed) {
+            *until = Some(now.plus(OVERFLOW_ALARM));
+        }
+        until.take_if(|until| now >= *until);
     }
 
     fn total(&self, counter: fn(&WorkerStats) -> &Counter) -> u64 {

@@ -286,6 +286,12 @@ fn a_full_spool_refuses_mail_until_the_store_has_taken_some() {
     harness.exchange(&[]);
     harness.deliver(ANN, 1);
     assert_eq!((harness.status().written, harness.drops().len()), (65, 1));
+    let has_alarm = [0, 9, 10].map(|seconds| {
+        let now = harness.now().plus(Duration::from_secs(seconds));
+        harness.store.provider.supervise([].iter(), now).unwrap();
+        harness.store.provider.health().is_failing
+    });
+    assert_eq!(has_alarm, [true, true, false]);
 }
 
 #[test]
