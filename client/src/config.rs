@@ -14,7 +14,6 @@ use serde::{Deserialize, Serialize};
 use crate::Error;
 use crate::error::system;
 use crate::keys::Keys;
-use crate::message_store::ReceiptPolicy;
 
 /// With a smaller payload, a fragment would be mostly overhead.
 const MIN_PAYLOAD_BYTES: usize = 256;
@@ -34,6 +33,30 @@ pub(crate) struct Settings {
     network: NetworkSection,
     #[serde(default)]
     traffic: TrafficSection,
+}
+
+/// Who is given receipts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase", try_from = "String")]
+pub(crate) enum ReceiptPolicy {
+    /// The addresses that this client has written to by name.
+    #[default]
+    Known,
+    All,
+    None,
+}
+
+impl TryFrom<String> for ReceiptPolicy {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        match text.as_str() {
+            "known" => Ok(Self::Known),
+            "all" => Ok(Self::All),
+            "none" => Ok(Self::None),
+            _ => Err("must be \"known\", \"all\" or \"none\""),
+        }
+    }
 }
 
 fn default_incomplete_after() -> Span {

@@ -2,18 +2,24 @@
 
 use std::sync::Arc;
 
+use loopmix_base::clock::{Moment, Now};
 use loopmix_crypto::{Geometry, Kernel, LinkKey, LinkSecret, Outcome, SecretKey, Unwrapper};
 use loopmix_protocol::link::Version;
 use loopmix_protocol::user::{self, Content, Direction, MailboxId};
 use loopmix_protocol::{
-    Destination, Epoch, EpochKeys, Node, NodeId, Parameters, Position, Topology,
+    Destination, Epoch, EpochKeys, EpochLength, Node, NodeId, Parameters, Position, Topology,
 };
 
+use crate::exchange::Piece;
 use crate::keys::Keys;
-use crate::message_store::Piece;
 
 pub(crate) const GEOMETRY: Geometry = Geometry::DEFAULT;
 pub(crate) const EPOCH: Epoch = Epoch(1000);
+
+/// The start of [`EPOCH`].
+pub(crate) fn start() -> Now {
+    Now { moment: Moment::default(), wall: EpochLength::DEFAULT.start_of(EPOCH) }
+}
 
 fn secret(epoch: Epoch, node: u8) -> SecretKey {
     SecretKey::from_bytes(std::array::from_fn(|at| if at == 9 { epoch.0 as u8 } else { node }))

@@ -5,7 +5,7 @@ use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
 use loopmix_base::database::Database;
-use loopmix_crypto::{Geometry, ReplyKeys, SecureRng};
+use loopmix_crypto::{Geometry, Kernel, ReplyKeys, SecureRng};
 use loopmix_protocol::{Address, Epoch, NodeId};
 
 use crate::keys::Keys;
@@ -65,7 +65,7 @@ impl User {
         let hops = ReplyKeys::from_bytes(&[]);
         let holder = self.address();
         let stub = Stub { identifier: MESSAGE, epoch: None, key: key.into(), hops, holder };
-        stub.open(payload, Geometry::DEFAULT).map(|fragment| fragment.data)
+        stub.open(payload, Kernel::best(), Geometry::DEFAULT).map(|fragment| fragment.data)
     }
 }
 

@@ -30,7 +30,9 @@
 
 mod client;
 mod config;
+mod driver;
 mod error;
+mod exchange;
 #[cfg(test)]
 mod fixture;
 #[doc(hidden)]
@@ -40,23 +42,26 @@ mod keys;
 mod limits;
 mod link;
 mod mail;
+mod mail_agent;
 mod message;
 mod message_store;
+mod network_view;
 mod new_client;
 mod outbox_entry;
 #[doc(hidden)]
 pub mod remote;
 mod repair;
+#[doc(hidden)]
+pub mod sans_io;
 mod send_options;
-mod shared;
 mod status;
 mod store;
 
-pub use client::{Client, REPLY_BLOCKS};
+pub use client::Client;
 pub use config::ClientConfig;
 pub use error::Error;
 pub use handle::ReplyHandle;
-pub use limits::MAX_MESSAGE_BYTES;
+pub use limits::{MAX_MESSAGE_BYTES, REPLY_BLOCKS};
 pub use loopmix_base::config::ConfigError;
 pub use loopmix_protocol::histogram::Distribution;
 pub use loopmix_protocol::loops::LoopStatus;

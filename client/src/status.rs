@@ -71,7 +71,27 @@ pub(crate) enum Loss {
 }
 
 impl Loss {
-    pub(crate) fn name(self) -> String {
+    fn name(self) -> String {
         serde_json::json!(self).as_str().unwrap_or_default().into()
+    }
+}
+
+/// How much was discarded, by reason.
+#[derive(Default)]
+pub(crate) struct Losses(BTreeMap<Loss, u64>);
+
+impl Losses {
+    pub(crate) fn add(&mut self, loss: Loss, count: u64) {
+        if count > 0 {
+            *self.0.entry(loss).or_default() += count;
+        }
+    }
+
+    pub(crate) fn count(&self, loss: Loss) -> u64 {
+        self.0.get(&loss).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn by_name(&self) -> impl Iterator<Item = (String, u64)> {
+        self.0.iter().map(|(loss, count)| (loss.name(), *count))
     }
 }

@@ -1,11 +1,11 @@
 //! Builds the datagram for each scheduled send: a mail fragment, a loop, drop cover or a pull.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant, SystemTime};
+use std::sync::Arc;
+use std::time::SystemTime;
 
-use loopmix_base::threads::lock;
-use loopmix_crypto::{Geometry, SecureRng};
+use loopmix_base::clock::Moment;
+use loopmix_crypto::{Geometry, Kernel, SecureRng};
 use loopmix_directory::Documents;
 use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link};
 use loopmix_protocol::loops::LoopId;
@@ -14,21 +14,16 @@ use loopmix_protocol::{Parameters, Topology};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::EpochKey;
+use super::epoch_key::EpochKey;
 use super::packet_writer::PacketWriter;
-use super::ready_queue::Outgoing;
 use super::schedule::Stream;
+use super::state::State;
+use crate::exchange::{Event, LOOP_SLACK, Outgoing};
 use crate::keys::Keys;
 use crate::mail::fragment::Fragment;
-use crate::message_store::Event;
-use crate::shared::State;
-use crate::status::Loss;
 
 /// How many recent pulls may be answered. An answer to an older one is dropped as a replay.
 pub(super) const PULLS_REMEMBERED: usize = 32;
-
-/// A loop counts as lost after its delays, three pull intervals and this margin.
-pub(super) const LOOP_SLACK: Duration = Duration::from_secs(2);
 
 /// Loops stop once this many pulls' worth have been sent with no sign that the mailbox moves.
 const UNFETCHED_PULLS: u32 = 3;
@@ -37,15 +32,20 @@ const UNFETCHED_PULLS: u32 = 3;
 #[derive(Clone, Copy)]
 pub(super) struct Turn {
     pub(super) stream: Stream,
-    pub(super) due: Instant,
+    pub(super) due: Moment,
     /// The same by the network's clock.
     pub(super) time: SystemTime,
 }
 
-pub(super) struct Datagram {
-    pub(super) due: Instant,
-    pub(super) to: SocketAddr,
-    pub(super) bytes: Vec<u8>,
+/// A datagram for the provider. It is made a little ahead, so that its content cannot delay it.
+#[derive(Debug)]
+pub struct Transmit {
+    /// When to send it.
+    pub due: Moment,
+    /// The provider's address.
+    pub to: SocketAddr,
+    /// The UDP payload.
+    pub bytes: Vec<u8>,
     pub(super) is_packet: bool,
     pub(super) carries: Option<Outgoing>,
 }
@@ -59,9 +59,18 @@ pub(super) struct Composer {
 }
 
 impl Composer {
-    pub(super) fn new(keys: Arc<Keys>, geometry: Geometry, mut rng: SecureRng) -> Self {
-        let writer =
-            PacketWriter::new(keys.address.provider, geometry, SecureRng::from_seed(rng.random()));
+    pub(super) fn new(
+        keys: Arc<Keys>,
+        kernel: Kernel,
+        geometry: Geometry,
+        mut rng: SecureRng,
+    ) -> Self {
+        let writer = PacketWriter::new(
+            keys.address.provider,
+            kernel,
+            geometry,
+            SecureRng::from_seed(rng.random()),
+        );
         Self { keys, geometry, writer, link_key: EpochKey::new(Direction::Up), rng }
     }
 
@@ -71,8 +80,8 @@ impl Composer {
         turn: Turn,
         current: &Topology,
         documents: &Documents,
-        state: &Mutex<State>,
-    ) -> Option<Datagram> {
+        state: &mut State,
+    ) -> Option<Transmit> {
         let provider = current.provider(&self.keys.address.provider)?;
         let format = provider.link_format();
         // Mail uses the current epoch, so the cover that stands in for it must too. And version 1
@@ -92,7 +101,7 @@ impl Composer {
         let body = link::body(&mut bytes);
         let mut carries = None;
         let filled = match turn.stream {
-            Stream::Pull => self.write_pull(turn.due, &mut lock(state), body),
+            Stream::Pull => self.write_pull(turn.due, state, body),
             Stream::Loop => {
                 let first_delay = format.has_label().then_some(label.first_delay);
                 let is_current = topology.epoch() == current.epoch();
@@ -100,7 +109,7 @@ impl Composer {
             }
             Stream::Drop => None,
             Stream::Payload => {
-                carries = next_fragment(&mut lock(state), topology, turn.due);
+                carries = next_fragment(state, topology, turn.due);
                 carries.as_ref().and_then(|outgoing| self.writer.fragment(outgoing, topology, body))
             }
         };
@@ -113,7 +122,7 @@ impl Composer {
         let header = Header { format, link: Link::Client, epoch, sender };
         header.seal(label, self.link_key.get(&self.keys, current)?, &mut self.rng, &mut bytes);
         let is_packet = turn.stream != Stream::Pull;
-        Some(Datagram { due: turn.due, to: provider.address, bytes, is_packet, carries })
+        Some(Transmit { due: turn.due, to: provider.address, bytes, is_packet, carries })
     }
 
     fn label(&mut self, turn: Turn, link: &Parameters, topology: &Topology) -> Label {
@@ -148,7 +157,7 @@ impl Composer {
         other.filter(|_| self.rng.random()).unwrap_or(current)
     }
 
-    fn write_pull(&mut self, due: Instant, state: &mut State, body: &mut [u8]) -> Option<()> {
+    fn write_pull(&mut self, due: Moment, state: &mut State, body: &mut [u8]) -> Option<()> {
         let number = self.rng.random();
         let mut receipts = std::mem::take(&mut state.receipts);
         // If a receipt is left out or lost, the provider only sends that mail again.
@@ -163,16 +172,15 @@ impl Composer {
     /// epoch may expire on its way, so it is only cover, and nobody waits for it.
     fn write_loop(
         &mut self,
-        due: Instant,
+        due: Moment,
         topology: &Topology,
         (first_delay, is_current): (Option<Fraction>, bool),
-        state: &Mutex<State>,
+        state: &mut State,
         body: &mut [u8],
     ) -> Option<()> {
         let parameters = topology.parameters();
         // More loops would only fill the mailbox, and push real mail out.
-        if lock(state).unfetched_loops >= UNFETCHED_PULLS * u32::from(parameters.clients.pull_size)
-        {
+        if state.unfetched_loops >= UNFETCHED_PULLS * u32::from(parameters.clients.pull_size) {
             return None;
         }
         let id = LoopId::generate(&mut self.rng);
@@ -182,7 +190,6 @@ impl Composer {
         let delay = first_delay.map_or(path.delay(), |first| {
             first.of(parameters.max_delay) + path.delay_after_first()
         });
-        let mut state = lock(state);
         state.unfetched_loops += 1;
         if is_current {
             // Those from before the first answer say nothing of what mail will meet.
@@ -191,7 +198,7 @@ impl Composer {
             }
             state.loops.sent(
                 id,
-                due + delay + 3 * parameters.clients.pull_interval + LOOP_SLACK,
+                due.plus(delay + 3 * parameters.clients.pull_interval + LOOP_SLACK),
                 due,
             );
         }
@@ -201,10 +208,9 @@ impl Composer {
 
 /// While little or nothing gets through, mail stays queued so that it is not lost, and cover is sent
 /// in its place.
-fn next_fragment(state: &mut State, topology: &Topology, now: Instant) -> Option<Outgoing> {
+fn next_fragment(state: &mut State, topology: &Topology, now: Moment) -> Option<Outgoing> {
     for id in state.ready.remove_expired(topology.epoch()) {
         state.events.push(Event::Expired(id));
-        state.count_loss(Loss::ReplyExpired);
     }
     let may_send = state.is_connected(now) && !state.is_blocked;
     may_send.then(|| state.ready.pop(topology)).flatten()

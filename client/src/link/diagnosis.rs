@@ -3,18 +3,15 @@
 //! A provider ignores a stranger, so silence alone says little. But it echoes anybody's request. So
 //! the client sends small and full-sized ones, and tells the cause from which of them come back.
 
+use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::time::{Duration, Instant};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
-use loopmix_base::threads::lock;
+use loopmix_base::clock::{Moment, Now};
 use loopmix_crypto::SecureRng;
-use loopmix_protocol::link::{self};
 use loopmix_protocol::{Echo, Node};
 use rand::RngExt;
-
-use super::socket;
-use crate::shared::Shared;
 
 /// How long the provider may be silent before the first probe, and between two probes.
 const FIRST_PAUSE: Duration = Duration::from_secs(3);
@@ -24,113 +21,117 @@ const PAUSE: Duration = Duration::from_secs(10);
 const ROUNDS: u32 = 5;
 const ROUND: Duration = Duration::from_millis(400);
 
-pub(crate) const UNKNOWN_CAUSE: &str = "the provider does not answer: it is down or out of reach, or has \
-    not registered this client's account key with `loopmix user add`";
-
-pub(super) struct Diagnosis {
-    probe: Option<Probe>,
-    next_probe: Instant,
+/// An echo request. It leaves at once, from a socket of its own that is connected to the provider,
+/// and so hears of ICMP errors.
+#[derive(Debug)]
+pub struct EchoRequest {
+    /// The provider's address.
+    pub to: SocketAddr,
+    /// The UDP payload.
+    pub bytes: Vec<u8>,
 }
 
-struct Probe {
+pub(super) struct Diagnosis {
+    /// Why the provider does not answer, once that is known.
+    pub(super) cause: Option<String>,
+    pub(super) probe: Option<Probe>,
+    /// It is set while the provider is silent.
+    next_probe: Option<Moment>,
+    datagram_bytes: usize,
+    rng: SecureRng,
+}
+
+pub(super) struct Probe {
+    pub(super) requests: VecDeque<EchoRequest>,
     provider: Node,
-    /// It is connected, and so hears of ICMP errors.
-    socket: Option<UdpSocket>,
     nonce: u64,
     datagram_bytes: usize,
-    started: Instant,
+    started: Moment,
     rounds: u32,
     /// Whether the provider said that it is serving, and what is wrong with the clock.
     answer: Option<(bool, Option<String>)>,
     /// When a full-sized answer first came.
-    carried_at: Option<Instant>,
+    carried_at: Option<Moment>,
     error: Option<io::Error>,
 }
 
 impl Diagnosis {
-    pub(super) fn new(now: Instant) -> Self {
-        Self { probe: None, next_probe: now + FIRST_PAUSE }
+    pub(super) fn new(datagram_bytes: usize, rng: SecureRng) -> Self {
+        Self { cause: None, probe: None, next_probe: None, datagram_bytes, rng }
     }
 
-    /// Call this several times a second. It never waits.
-    pub(super) fn poll(&mut self, shared: &Shared, now: Instant) {
-        let is_connected = lock(&shared.state).is_connected(now);
-        let Some(topology) = (!is_connected).then(|| shared.topology().ok()).flatten() else {
-            lock(&shared.state).cause_of_silence = None;
-            *self = Self::new(now);
+    /// Forgets all, since the provider answers or there is none to ask.
+    pub(super) fn reset(&mut self) {
+        self.cause = None;
+        self.probe = None;
+        self.next_probe = None;
+    }
+
+    /// Call this several times a second while `provider` is silent.
+    pub(super) fn advance(&mut self, provider: &Node, pull_interval: Duration, now: Moment) {
+        if now < *self.next_probe.get_or_insert(now.plus(FIRST_PAUSE)) {
             return;
-        };
-        if self.probe.is_none() && now >= self.next_probe {
-            let provider = topology.provider(&shared.keys.address.provider);
-            self.probe = provider.map(|provider| Probe::start(shared, provider, now));
         }
-        let Some(probe) = &mut self.probe else { return };
-        if let Err(error) = probe.exchange(shared, now) {
-            probe.error = Some(error);
-        }
-        // A provider that has just come back has had no pull to answer yet.
-        let pulls = 2 * topology.parameters().clients.pull_interval;
-        if now
-            >= probe
-                .carried_at
-                .map_or(probe.started + ROUND * (ROUNDS + 2), |at| at + pulls + ROUND)
-        {
-            lock(&shared.state).cause_of_silence = probe.verdict();
-            *self = Self { probe: None, next_probe: now + PAUSE };
+        let start = || Probe::new(provider, self.rng.random(), self.datagram_bytes, now);
+        let probe = self.probe.get_or_insert_with(start);
+        probe.ask(now);
+        if now >= probe.end(pull_interval) {
+            self.cause = probe.verdict();
+            self.probe = None;
+            self.next_probe = Some(now.plus(PAUSE));
         }
     }
 }
 
 impl Probe {
-    fn start(shared: &Shared, provider: &Node, now: Instant) -> Self {
-        let source = shared.config.settings.listen.map(|address| SocketAddr::new(address.ip(), 0));
-        let connect = || {
-            let socket = socket::open(source).map_err(io::Error::other)?;
-            socket.set_nonblocking(true)?;
-            socket.connect(provider.address).map(|()| socket)
-        };
-        let (socket, error) =
-            connect().map_or_else(|error| (None, Some(error)), |it| (Some(it), None));
+    fn new(provider: &Node, nonce: u64, datagram_bytes: usize, now: Moment) -> Self {
         Self {
+            requests: VecDeque::new(),
             provider: provider.clone(),
-            socket,
-            nonce: SecureRng::new().random(),
-            datagram_bytes: link::datagram_bytes(shared.config.network.geometry),
+            nonce,
+            datagram_bytes,
             started: now,
             rounds: 0,
             answer: None,
             carried_at: None,
-            error,
+            error: None,
         }
     }
 
-    fn exchange(&mut self, shared: &Shared, now: Instant) -> io::Result<()> {
-        let Some(socket) = &self.socket else { return Ok(()) };
-        if self.rounds < ROUNDS
-            && self.carried_at.is_none()
-            && now >= self.started + ROUND * self.rounds
-        {
+    fn ask(&mut self, now: Moment) {
+        let is_due = now >= self.started.plus(ROUND * self.rounds);
+        if is_due && self.rounds < ROUNDS && self.carried_at.is_none() {
             self.rounds += 1;
-            for bytes in [Echo::SMALL_BYTES, self.datagram_bytes] {
-                socket.send(&Echo::request(self.nonce, bytes))?;
+            for size in [Echo::SMALL_BYTES, self.datagram_bytes] {
+                let bytes = Echo::request(self.nonce, size);
+                self.requests.push_back(EchoRequest { to: self.provider.address, bytes });
             }
         }
-        let mut buffer = vec![0; self.datagram_bytes];
-        for _ in 0..2 * ROUNDS {
-            let length = match socket.recv(&mut buffer) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                received => received?,
-            };
-            if let Some(echo) =
-                Echo::parse(&buffer[..length]).filter(|echo| echo.nonce == self.nonce)
-            {
-                self.answer =
-                    Some((echo.is_serving, shared.now().disagreement(echo.time, "the provider's")));
-                self.carried_at =
-                    self.carried_at.or((length == self.datagram_bytes).then_some(now));
+    }
+
+    fn end(&self, pull_interval: Duration) -> Moment {
+        match self.carried_at {
+            // A provider that has just come back has had no pull to answer yet.
+            Some(at) => at.plus(2 * pull_interval + ROUND),
+            None => self.started.plus(ROUND * (ROUNDS + 2)),
+        }
+    }
+
+    /// `now` is the network's time.
+    pub(super) fn handle_echo(&mut self, received: io::Result<&[u8]>, now: Now) {
+        let datagram = match received {
+            Ok(datagram) => datagram,
+            Err(error) => {
+                self.error = Some(error);
+                return;
+            }
+        };
+        if let Some(echo) = Echo::parse(datagram).filter(|echo| echo.nonce == self.nonce) {
+            self.answer = Some((echo.is_serving, now.disagreement(echo.time, "the provider's")));
+            if datagram.len() == self.datagram_bytes {
+                self.carried_at.get_or_insert(now.moment);
             }
         }
-        Ok(())
     }
 
     /// `None` if the cause is still unknown.

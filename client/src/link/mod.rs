@@ -1,48 +1,201 @@
-//! The link to the provider, on three threads.
+//! The link to the provider: the half of the client that sends on schedule.
 //!
-//! One builds datagrams slightly ahead of time, one only sends them when they are due, and one
-//! receives and writes to disk. So a datagram's content cannot affect when it is sent.
+//! It has no store and never waits for one, so neither mail nor the disk can affect when a datagram
+//! is sent. Each `now` that it is given is by the host's clocks, and it applies its own correction.
 
 mod composer;
-pub(crate) mod diagnosis;
-pub(crate) mod dispatch;
-mod maintenance;
+mod diagnosis;
+mod epoch_key;
+mod health;
+mod loops;
 mod network_time;
 mod packet_writer;
 pub(crate) mod ready_queue;
-pub(crate) mod receiver;
+mod receiver;
 mod schedule;
-pub(crate) mod sender;
-pub(crate) mod socket;
+mod sender;
+mod state;
 #[cfg(test)]
 mod tests;
 
-use loopmix_crypto::{LinkKey, LinkSecret};
-use loopmix_protocol::user::{self, Direction};
-use loopmix_protocol::{Epoch, EpochKeys, Topology};
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
 
+use hdrhistogram::Histogram;
+use loopmix_base::clock::{Moment, Now};
+use loopmix_crypto::{Kernel, SecureRng};
+use loopmix_directory::Catalog;
+use loopmix_protocol::histogram::new_histogram;
+use loopmix_protocol::link::datagram_bytes;
+use loopmix_protocol::loops::Alarm;
+use loopmix_protocol::user::{Direction, Receipt};
+use rand::RngExt;
+
+pub use self::composer::Transmit;
+use self::composer::{Composer, PULLS_REMEMBERED};
+use self::diagnosis::Diagnosis;
+pub use self::diagnosis::EchoRequest;
+use self::epoch_key::EpochKey;
+use self::network_time::ClockOffset;
+pub(crate) use self::receiver::BURST;
+use self::schedule::Schedule;
+use self::state::State;
+use crate::ClientConfig;
+use crate::exchange::{MailboxState, Piece, Report, Update};
 use crate::keys::Keys;
+use crate::network_view::NetworkView;
+use crate::status::Losses;
 
-/// One direction's key, derived again only when the epoch or the provider's keys change.
-struct EpochKey {
-    direction: Direction,
-    current: Option<((Epoch, EpochKeys), LinkKey)>,
+const ALARM_WINDOW: usize = 20;
+const ALARM_THRESHOLD: f64 = 0.5;
+
+/// How often the link looks at its loops, its probe and its clock while the provider is silent.
+const SILENT_INTERVAL: Duration = Duration::from_millis(100);
+
+type LogLine = (log::Level, String);
+
+pub(crate) struct Link {
+    config: Arc<ClientConfig>,
+    keys: Arc<Keys>,
+    catalog: Arc<Catalog>,
+    offset: ClockOffset,
+    state: State,
+    started: Moment,
+    timeout: Moment,
+
+    /// There is none without a topology.
+    schedule: Option<Schedule>,
+    /// Seeds the schedules and nothing else, so that no draw for mail can shift them.
+    schedule_rng: SecureRng,
+    composer: Composer,
+
+    down_key: EpochKey,
+    /// What has been pulled, and not yet handed over to be stored.
+    pulled: Vec<(Receipt, Piece)>,
+    /// The receipts of recently stored mail. The provider resends mail if its receipt is lost.
+    stored: VecDeque<Receipt>,
+    mailbox: MailboxState,
+    /// When the provider last said that it had refused more.
+    refused_at: Option<Moment>,
+    is_inbox_full: bool,
+
+    diagnosis: Diagnosis,
+    alarm: Alarm,
+    latency: Histogram<u64>,
+    received: u64,
+    sent: u64,
+    losses: Losses,
+    /// The link's state as last logged: `Some(None)` is connected, and `None` is not yet logged.
+    logged_problem: Option<Option<String>>,
 }
 
-impl EpochKey {
-    fn new(direction: Direction) -> Self {
-        Self { direction, current: None }
+impl Link {
+    pub(crate) fn new(
+        config: Arc<ClientConfig>,
+        keys: Arc<Keys>,
+        kernel: Kernel,
+        rng: &mut SecureRng,
+        now: Moment,
+    ) -> Self {
+        let geometry = config.network.geometry;
+        let mut fork = || SecureRng::from_seed(rng.random());
+        Self {
+            catalog: Arc::default(),
+            offset: ClockOffset::default(),
+            state: State::default(),
+            started: now,
+            timeout: now,
+            schedule: None,
+            schedule_rng: fork(),
+            composer: Composer::new(Arc::clone(&keys), kernel, geometry, fork()),
+            down_key: EpochKey::new(Direction::Down),
+            pulled: Vec::new(),
+            stored: VecDeque::new(),
+            mailbox: MailboxState::default(),
+            refused_at: None,
+            is_inbox_full: false,
+            diagnosis: Diagnosis::new(datagram_bytes(geometry), fork()),
+            alarm: Alarm::new(ALARM_WINDOW, ALARM_THRESHOLD),
+            latency: new_histogram(),
+            received: 0,
+            sent: 0,
+            losses: Losses::default(),
+            logged_problem: None,
+            config,
+            keys,
+        }
     }
 
-    fn get(&mut self, keys: &Keys, topology: &Topology) -> Option<&LinkKey> {
-        let epoch = topology.epoch();
-        let provider = topology.provider(&keys.address.provider)?;
-        if self.current.as_ref().is_none_or(|(known, _)| *known != (epoch, provider.keys)) {
-            let secret = LinkSecret::agree(&keys.link, &provider.keys.link).ok()?;
-            let key =
-                user::link_key(&secret, epoch, &provider.id, keys.account.sender(), self.direction);
-            self.current = Some(((epoch, provider.keys), key));
+    pub(crate) fn handle_catalog(&mut self, catalog: Arc<Catalog>) {
+        self.catalog = catalog;
+    }
+
+    pub(crate) fn clock_offset_ms(&self) -> i64 {
+        self.offset.millis
+    }
+
+    pub(crate) fn view(&self, now: Now) -> NetworkView {
+        let now = self.offset.apply(now);
+        NetworkView {
+            now,
+            epoch: self.config.network.epoch.epoch_at(now.wall),
+            catalog: Arc::clone(&self.catalog),
+            provider_id: self.keys.address.provider,
         }
-        self.current.as_ref().map(|(_, key)| key)
+    }
+
+    /// When to store what was pulled, call [`Self::handle_timeout`], and report to the mail agent.
+    pub(crate) fn poll_timeout(&self) -> Moment {
+        self.timeout
+    }
+
+    /// Returns what is to be logged.
+    pub(crate) fn handle_timeout(&mut self, now: Now) -> Vec<LogLine> {
+        let view = self.view(now);
+        let now = now.moment;
+        let mut lines = self.resolve_loops(now);
+        self.diagnose(&view);
+        lines.extend(self.change_of_problem(&view));
+        // A clock that was moved too far, as by an answer from before a suspend, gets no answers.
+        if self.state.pulls.len() == PULLS_REMEMBERED {
+            self.offset = ClockOffset::default();
+        }
+        let connected_until = self.state.connected_until.filter(|&until| now < until);
+        self.timeout = connected_until.unwrap_or(now.plus(SILENT_INTERVAL));
+        lines
+    }
+
+    pub(crate) fn poll_report(&mut self, now: Now) -> Report {
+        let view = self.view(now);
+        Report {
+            is_connected: self.state.is_connected(now.moment),
+            events: std::mem::take(&mut self.state.events),
+            stranded: view.topology().map(|topology| self.state.ready.stranded(topology).collect()),
+            mailbox: self.mailbox,
+            view,
+        }
+    }
+
+    pub(crate) fn handle_update(&mut self, update: Update) {
+        self.state.ready.update(update.fragments, update.ended);
+        self.state.is_blocked = update.is_blocked;
+        self.is_inbox_full = update.is_inbox_full;
+        self.timeout = self.timeout.min(update.next_report);
+    }
+
+    pub(crate) fn is_probing(&self) -> bool {
+        self.diagnosis.probe.is_some()
+    }
+
+    pub(crate) fn poll_echo_request(&mut self) -> Option<EchoRequest> {
+        self.diagnosis.probe.as_mut()?.requests.pop_front()
+    }
+
+    pub(crate) fn handle_echo(&mut self, received: io::Result<&[u8]>, now: Now) {
+        if let Some(probe) = &mut self.diagnosis.probe {
+            probe.handle_echo(received, self.offset.apply(now));
+        }
     }
 }

@@ -6,7 +6,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use loopmix_base::clock::WallClock;
+use loopmix_base::clock::Now;
 
 /// One pull and its answer.
 pub(super) struct Reading {
@@ -15,12 +15,25 @@ pub(super) struct Reading {
     pub(super) theirs: SystemTime,
 }
 
-/// Moves `clock` to fit an answer that has just come, but no further than `limit` from the system's.
-pub(super) fn follow(clock: &WallClock, reading: &Reading, limit: Duration) {
-    let limit = millis(limit);
-    let offset = clock.offset_ms();
-    let wanted = offset.saturating_add(error_ms(clock.now(), reading));
-    clock.step(wanted.clamp(-limit, limit) - offset);
+/// How far the network's time is ahead of the host's wall clock.
+#[derive(Clone, Copy, Default)]
+pub(super) struct ClockOffset {
+    pub(super) millis: i64,
+}
+
+impl ClockOffset {
+    /// The network's time, when the host's clocks show `now`.
+    pub(super) fn apply(self, now: Now) -> Now {
+        let size = Duration::from_millis(self.millis.unsigned_abs());
+        Now { wall: if self.millis < 0 { now.wall - size } else { now.wall + size }, ..now }
+    }
+
+    /// Changes to fit an answer that has come `now` by the host's clocks, up to `limit` either way.
+    pub(super) fn follow(&mut self, reading: &Reading, limit: Duration, now: Now) {
+        let limit = millis(limit);
+        let wanted = self.millis.saturating_add(error_ms(self.apply(now).wall, reading));
+        self.millis = wanted.clamp(-limit, limit);
+    }
 }
 
 /// The least by which a clock that shows `now` is slow, or if negative, fast.
@@ -38,12 +51,13 @@ fn millis(time: Duration) -> i64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fixture::start;
 
     const SECOND: Duration = Duration::from_secs(1);
 
     #[test]
     fn a_wrong_clock_is_put_right_and_a_right_one_cannot_be_moved_by_holding_datagrams() {
-        let now = SystemTime::now();
+        let now = start().wall;
         let error = |theirs, round_trip| error_ms(now, &Reading { theirs, round_trip });
         assert_eq!(
             [error(now + 6 * SECOND, SECOND), error(now - 6 * SECOND, SECOND)],
@@ -54,14 +68,11 @@ mod tests {
 
     #[test]
     fn a_provider_can_move_the_clock_only_so_far() {
-        let clock = WallClock::default();
+        let mut offset = ClockOffset::default();
         for _ in 0..3 {
-            follow(
-                &clock,
-                &Reading { theirs: clock.now() + 50 * SECOND, round_trip: SECOND },
-                60 * SECOND,
-            );
+            let theirs = offset.apply(start()).wall + 50 * SECOND;
+            offset.follow(&Reading { theirs, round_trip: SECOND }, 60 * SECOND, start());
         }
-        assert_eq!(clock.offset_ms(), 60_000);
+        assert_eq!(offset.millis, 60_000);
     }
 }

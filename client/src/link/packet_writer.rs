@@ -5,7 +5,7 @@ use loopmix_protocol::user::MailboxId;
 use loopmix_protocol::{Address, Destination, Node, NodeId, Path, Position, Topology};
 use rand::RngExt;
 
-use super::ready_queue::{Outgoing, Via};
+use crate::exchange::{Outgoing, Via};
 
 /// Each method gives `None` if the topology lacks a provider that the packet needs.
 pub(super) struct PacketWriter {
@@ -15,8 +15,13 @@ pub(super) struct PacketWriter {
 }
 
 impl PacketWriter {
-    pub(super) fn new(provider: NodeId, geometry: Geometry, rng: SecureRng) -> Self {
-        Self { provider, builder: Builder::new(Kernel::best(), geometry), rng }
+    pub(super) fn new(
+        provider: NodeId,
+        kernel: Kernel,
+        geometry: Geometry,
+        rng: SecureRng,
+    ) -> Self {
+        Self { provider, builder: Builder::new(kernel, geometry), rng }
     }
 
     pub(super) fn fragment(

@@ -2,40 +2,10 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use loopmix_protocol::{Address, Epoch, Topology};
+use loopmix_protocol::{Epoch, Topology};
 
 use crate::OutboxId;
-use crate::mail::reply_block::Slot;
-
-/// How a fragment is to travel.
-#[derive(Clone, Debug)]
-pub(crate) enum Via {
-    /// On a path that is drawn when it is sent. The body is sealed.
-    Address(Address),
-    /// Behind a reply block. The body is an encoded fragment.
-    Block(Slot),
-}
-
-/// The most urgent first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Priority {
-    /// Its blocks expire.
-    Reply,
-    Mail,
-    /// Its message has most likely arrived already.
-    Spare,
-    /// Others can ask for any number of these, which must not slow anonymous mail.
-    Receipt,
-}
-
-/// Fragments are sealed beforehand, so that sending one is the same work as sending cover.
-#[derive(Clone, Debug)]
-pub(crate) struct Outgoing {
-    pub(crate) id: OutboxId,
-    pub(crate) priority: Priority,
-    pub(crate) via: Via,
-    pub(crate) body: Vec<u8>,
-}
+use crate::exchange::{Outgoing, Priority, Via};
 
 impl Outgoing {
     fn can_go(&self, topology: &Topology) -> bool {
@@ -64,8 +34,12 @@ impl ReadyQueue {
         self.messages.entry(fragment.id).or_default().push_front(fragment);
     }
 
-    pub(crate) fn remove(&mut self, id: OutboxId) {
-        self.messages.remove(&id);
+    /// Adds `fragments`, and then removes all those of the messages that have `ended`.
+    pub(crate) fn update(&mut self, fragments: Vec<Outgoing>, ended: Vec<OutboxId>) {
+        fragments.into_iter().for_each(|fragment| self.push(fragment));
+        for id in ended {
+            self.messages.remove(&id);
+        }
     }
 
     /// Removes the replies whose next block had its last epoch before `epoch`, and returns them.
@@ -80,6 +54,10 @@ impl ReadyQueue {
     /// The messages whose next fragment `topology` gives no way for.
     pub(crate) fn stranded(&self, topology: &Topology) -> impl Iterator<Item = OutboxId> {
         self.messages.iter().filter(|(_, queue)| !queue[0].can_go(topology)).map(|(id, _)| *id)
+    }
+
+    pub(crate) fn is_stranded(&self, id: OutboxId, topology: &Topology) -> bool {
+        self.messages.get(&id).is_some_and(|queue| !queue[0].can_go(topology))
     }
 
     pub(crate) fn pop(&mut self, topology: &Topology) -> Option<Outgoing> {

@@ -2,8 +2,7 @@
 //!
 //! It has no access to the mail, so mail cannot change when datagrams are sent.
 
-use std::time::Instant;
-
+use loopmix_base::clock::Moment;
 use loopmix_crypto::SecureRng;
 use loopmix_protocol::Traffic;
 use rand::RngExt;
@@ -20,12 +19,12 @@ pub(super) enum Stream {
 pub(super) struct Schedule {
     traffic: Traffic,
     /// A stream at rate zero has no next time.
-    next: [(Option<Instant>, Stream); 4],
+    next: [(Option<Moment>, Stream); 4],
     rng: SecureRng,
 }
 
 impl Schedule {
-    pub(super) fn new(traffic: Traffic, start: Instant, rng: SecureRng) -> Self {
+    pub(super) fn new(traffic: Traffic, start: Moment, rng: SecureRng) -> Self {
         let streams = [Stream::Payload, Stream::Loop, Stream::Drop, Stream::Pull];
         let mut schedule = Self { traffic, next: streams.map(|stream| (None, stream)), rng };
         schedule.next = streams.map(|stream| (schedule.after(start, stream), stream));
@@ -35,7 +34,7 @@ impl Schedule {
             .pull_interval
             .min(std::time::Duration::from_secs(1))
             .mul_f64(schedule.rng.random());
-        schedule.next[Stream::Pull as usize].0 = Some(start + phase);
+        schedule.next[Stream::Pull as usize].0 = Some(start.plus(phase));
         schedule
     }
 
@@ -43,26 +42,26 @@ impl Schedule {
         &self.traffic
     }
 
-    pub(super) fn peek(&self) -> Option<(Instant, Stream)> {
+    pub(super) fn peek(&self) -> Option<(Moment, Stream)> {
         self.next
             .iter()
             .filter_map(|&(time, stream)| Some((time?, stream)))
             .min_by_key(|&(time, _)| time)
     }
 
-    pub(super) fn pop(&mut self) -> Option<(Instant, Stream)> {
+    pub(super) fn pop(&mut self) -> Option<(Moment, Stream)> {
         let (time, stream) = self.peek()?;
         self.next[stream as usize].0 = self.after(time, stream);
         Some((time, stream))
     }
 
-    fn after(&mut self, time: Instant, stream: Stream) -> Option<Instant> {
+    fn after(&mut self, time: Moment, stream: Stream) -> Option<Moment> {
         let gap = match stream {
             Stream::Payload => self.traffic.payload_rate.draw_gap(&mut self.rng),
             Stream::Loop => self.traffic.loop_rate.draw_gap(&mut self.rng),
             Stream::Drop => self.traffic.drop_rate.draw_gap(&mut self.rng),
             Stream::Pull => Some(self.traffic.pull_interval),
         };
-        time.checked_add(gap?)
+        Some(time.plus(gap?))
     }
 }

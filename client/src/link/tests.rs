@@ -1,22 +1,21 @@
 //! What an observer of the link sees, and what the network gets, on a virtual clock.
 
 use std::collections::HashSet;
-use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use loopmix_base::threads::lock;
-use loopmix_crypto::SecureRng;
+use loopmix_base::clock::Moment;
+use loopmix_crypto::{Kernel, SecureRng};
 use loopmix_directory::Documents;
 use loopmix_protocol::link::{self, Header, Label, Version};
 use loopmix_protocol::user::Direction;
 use loopmix_protocol::{Address, Destination, Epoch, EpochLength, NodeId, Parameters, Traffic};
 
-use super::composer::{Composer, Datagram, Turn};
-use super::ready_queue::{Outgoing, Priority, Via};
+use super::composer::{Composer, Transmit, Turn};
 use super::schedule::{Schedule, Stream};
+use super::state::State;
 use crate::OutboxId;
+use crate::exchange::{Outgoing, Priority, Via};
 use crate::fixture::{EPOCH, GEOMETRY, carry, keys, link_key, topology, topology_of};
-use crate::shared::State;
 
 const US: u8 = 2;
 
@@ -30,16 +29,16 @@ fn fragment(id: i64, to: Address) -> Outgoing {
 }
 
 /// A connected client with `fragments` queued for user 1.
-fn state(start: Instant, fragments: i64) -> Mutex<State> {
+fn state(start: Moment, fragments: i64) -> State {
     let to = keys(1).address;
-    let mut state = State::new();
+    let mut state = State::default();
     (0..fragments).for_each(|_| state.ready.push(fragment(1, to)));
     state.answered(start, Duration::from_secs(3600));
-    state.into()
+    state
 }
 
 /// A client's first `count` datagrams, from an epoch's start on.
-fn run(seed: u8, start: Instant, state: &Mutex<State>, count: usize) -> Vec<Datagram> {
+fn run(seed: u8, start: Moment, state: &mut State, count: usize) -> Vec<Transmit> {
     run_in(&[(EPOCH, topology(EPOCH))].into(), EPOCH, seed, start, state, count)
 }
 
@@ -47,29 +46,30 @@ fn run_in(
     documents: &Documents,
     epoch: Epoch,
     seed: u8,
-    start: Instant,
-    state: &Mutex<State>,
+    start: Moment,
+    state: &mut State,
     count: usize,
-) -> Vec<Datagram> {
+) -> Vec<Transmit> {
     let mut schedule = Schedule::new(Traffic::default(), start, SecureRng::from_seed([seed; 32]));
-    let mut composer = Composer::new(keys(US), GEOMETRY, SecureRng::from_seed([!seed; 32]));
+    let mut composer =
+        Composer::new(keys(US), Kernel::best(), GEOMETRY, SecureRng::from_seed([!seed; 32]));
     let compose = |_| {
         let (due, stream) = schedule.pop().unwrap();
-        let time = EpochLength::DEFAULT.start_of(epoch) + (due - start);
+        let time = EpochLength::DEFAULT.start_of(epoch) + due.since(start);
         composer.compose(Turn { stream, due, time }, &documents[&epoch], documents, state).unwrap()
     };
     (0..count).map(compose).collect()
 }
 
 /// Opens a datagram as the provider does.
-fn open(datagram: &mut Datagram) -> (Label, &mut [u8]) {
+fn open(datagram: &mut Transmit) -> (Label, &mut [u8]) {
     let header = Header::parse(&datagram.bytes, EPOCH).unwrap();
     link::open(&link_key(&keys(US), header.epoch, Direction::Up), &mut datagram.bytes).unwrap();
     (header.label(&datagram.bytes).unwrap(), link::body(&mut datagram.bytes))
 }
 
-fn gaps(times: impl Iterator<Item = Instant>) -> Vec<f64> {
-    times.collect::<Vec<_>>().windows(2).map(|pair| (pair[1] - pair[0]).as_secs_f64()).collect()
+fn gaps(times: impl Iterator<Item = Moment>) -> Vec<f64> {
+    times.collect::<Vec<_>>().windows(2).map(|pair| pair[1].since(pair[0]).as_secs_f64()).collect()
 }
 
 /// The Kolmogorov-Smirnov test, at the 0.1% level.
@@ -84,9 +84,9 @@ fn is_exponential(mut samples: Vec<f64>, rate: f64) -> bool {
 
 #[test]
 fn gaps_are_exponential_at_one_rate_whether_idle_or_busy() {
-    let start = Instant::now();
+    let start = Moment::default();
     for (seed, fragments) in [(1, 0), (2, 2000)] {
-        let sent = run(seed, start, &state(start, fragments), 2000);
+        let sent = run(seed, start, &mut state(start, fragments), 2000);
         assert_eq!(
             sent.iter().filter(|datagram| datagram.carries.is_some()).count() > 900,
             fragments > 0
@@ -102,9 +102,9 @@ fn gaps_are_exponential_at_one_rate_whether_idle_or_busy() {
 
 #[test]
 fn mail_changes_nothing_that_shows_on_the_link() {
-    let start = Instant::now();
+    let start = Moment::default();
     let observe = |fragments| {
-        let sent = run(3, start, &state(start, fragments), 200);
+        let sent = run(3, start, &mut state(start, fragments), 200);
         assert_eq!(sent.iter().filter(|d| d.carries.is_some()).count() as i64, fragments);
         Vec::from_iter(
             sent.into_iter().map(|d| (d.due, d.to, d.bytes.len(), d.bytes[..10].to_vec())),
@@ -116,7 +116,7 @@ fn mail_changes_nothing_that_shows_on_the_link() {
 #[test]
 fn each_stream_has_its_own_rate() {
     let mut schedule =
-        Schedule::new(Traffic::default(), Instant::now(), SecureRng::from_seed([4; 32]));
+        Schedule::new(Traffic::default(), Moment::default(), SecureRng::from_seed([4; 32]));
     let slots = Vec::from_iter((0..30_000).filter_map(|_| schedule.pop()));
     for (stream, rate) in [(Stream::Payload, 3.0), (Stream::Loop, 1.0), (Stream::Drop, 1.0)] {
         let times = slots.iter().filter(|slot| slot.1 == stream).map(|slot| slot.0);
@@ -126,11 +126,13 @@ fn each_stream_has_its_own_rate() {
 
 #[test]
 fn every_packet_has_a_fresh_path_and_fresh_delays() {
-    let start = Instant::now();
+    let start = Moment::default();
     let mut ways = HashSet::new();
     let mut delays = Vec::new();
     let mut ends = Vec::new();
-    for mut datagram in run(5, start, &state(start, 40), 300).into_iter().filter(|d| d.is_packet) {
+    for mut datagram in
+        run(5, start, &mut state(start, 40), 300).into_iter().filter(|d| d.is_packet)
+    {
         let (way, destination, _) = carry(EPOCH, 0, open(&mut datagram).1);
         assert_eq!(Vec::from_iter(way.iter().map(|hop| hop.0 / 2)), [1, 2, 3, 0]);
         delays.extend(way.iter().map(|hop| hop.1 as f64 / 1e9));
@@ -151,39 +153,39 @@ fn every_packet_has_a_fresh_path_and_fresh_delays() {
 
 #[test]
 fn mail_waits_for_its_providers_and_holds_no_other_mail_up() {
-    let start = Instant::now();
-    let state = state(start, 1);
+    let start = Moment::default();
+    let mut state = state(start, 1);
     let mut elsewhere = keys(1).address;
     elsewhere.provider = NodeId([99; 32]);
-    lock(&state).ready.push(fragment(0, elsewhere));
-    let carried = || {
-        Vec::from_iter(run(6, start, &state, 20).into_iter().filter_map(|d| Some(d.carries?.id)))
+    state.ready.push(fragment(0, elsewhere));
+    let carried = |state: &mut State| {
+        Vec::from_iter(run(6, start, state, 20).into_iter().filter_map(|d| Some(d.carries?.id)))
     };
 
-    lock(&state).connected_until = None;
-    assert_eq!(carried(), []);
-    lock(&state).answered(start, Duration::from_secs(60));
-    lock(&state).is_blocked = true;
-    assert_eq!(carried(), []);
-    lock(&state).is_blocked = false;
-    assert_eq!(carried(), [OutboxId(1)]);
-    assert!(lock(&state).ready.stranded(&topology(EPOCH)).eq([OutboxId(0)]));
+    state.connected_until = None;
+    assert_eq!(carried(&mut state), []);
+    state.answered(start, Duration::from_secs(60));
+    state.is_blocked = true;
+    assert_eq!(carried(&mut state), []);
+    state.is_blocked = false;
+    assert_eq!(carried(&mut state), [OutboxId(1)]);
+    assert!(state.ready.stranded(&topology(EPOCH)).eq([OutboxId(0)]));
 }
 
 #[test]
 fn a_short_message_does_not_wait_behind_a_long_one_and_spares_go_last() {
-    let start = Instant::now();
-    let state = state(start, 6);
+    let start = Moment::default();
+    let mut state = state(start, 6);
     let to = keys(1).address;
-    lock(&state).ready.push(Outgoing { priority: Priority::Spare, ..fragment(0, to) });
-    (0..2).for_each(|_| lock(&state).ready.push(fragment(2, to)));
-    let carried = run(6, start, &state, 40).into_iter().filter_map(|d| Some(d.carries?.id.0));
+    state.ready.push(Outgoing { priority: Priority::Spare, ..fragment(0, to) });
+    (0..2).for_each(|_| state.ready.push(fragment(2, to)));
+    let carried = run(6, start, &mut state, 40).into_iter().filter_map(|d| Some(d.carries?.id.0));
     assert_eq!(Vec::from_iter(carried), [2, 1, 2, 1, 1, 1, 1, 1, 0]);
 }
 
 #[test]
 fn a_garbled_packet_names_nobody_unless_its_last_hop_is_of_the_first_release() {
-    let start = Instant::now();
+    let start = Moment::default();
     let known = [
         Destination::Drop,
         Destination::Mailbox(keys(1).address.mailbox),
@@ -191,7 +193,7 @@ fn a_garbled_packet_names_nobody_unless_its_last_hop_is_of_the_first_release() {
     ];
     for (version, named) in [(Version::FIRST, true), (Version::LATEST, false)] {
         let documents = [(EPOCH, topology_of(version, EPOCH))].into();
-        for datagram in run_in(&documents, EPOCH, 7, start, &state(start, 9), 30)
+        for datagram in run_in(&documents, EPOCH, 7, start, &mut state(start, 9), 30)
             .iter_mut()
             .filter(|d| d.is_packet)
         {
@@ -204,18 +206,18 @@ fn a_garbled_packet_names_nobody_unless_its_last_hop_is_of_the_first_release() {
 
 #[test]
 fn loops_and_drop_cover_use_an_old_epoch_to_the_end_of_its_grace_and_no_longer() {
-    let start = Instant::now();
+    let start = Moment::default();
     let next = EPOCH.plus(1);
     let documents = [EPOCH, next, next.plus(1)].map(|epoch| (epoch, topology(epoch))).into();
     let mut last_used = [Duration::ZERO; 2];
     for seed in 0..4 {
-        for mut datagram in run_in(&documents, next, seed, start, &state(start, 50), 260) {
+        for mut datagram in run_in(&documents, next, seed, start, &mut state(start, 50), 260) {
             assert_eq!(
                 datagram.bytes[..10],
                 [&[0x82, next.0 as u8][..], &keys(US).account.alias(next).0.to_be_bytes()].concat()
             );
             let carries_mail = datagram.carries.is_some();
-            let elapsed = datagram.due - start;
+            let elapsed = datagram.due.since(start);
             let (label, packet) = open(&mut datagram);
             if label.epoch != next {
                 assert!(label.epoch == EPOCH && !carries_mail);
@@ -240,10 +242,10 @@ fn an_observer_cannot_follow_an_account_from_epoch_to_epoch() {
 
 #[test]
 fn every_packet_gets_a_first_delay_that_its_header_does_not_give_away() {
-    let start = Instant::now();
+    let start = Moment::default();
     let mut delays = Vec::new();
     let mut close = 0;
-    for datagram in run(8, start, &state(start, 100), 300).iter_mut().filter(|d| d.is_packet) {
+    for datagram in run(8, start, &mut state(start, 100), 300).iter_mut().filter(|d| d.is_packet) {
         let (label, packet) = open(datagram);
         let delay = label.first_delay.of(Parameters::default().max_delay);
         let in_header = Duration::from_nanos(carry(EPOCH, 0, packet).0[0].1);
@@ -255,11 +257,11 @@ fn every_packet_gets_a_first_delay_that_its_header_does_not_give_away() {
 
 #[test]
 fn loops_stop_while_the_mailbox_is_not_being_emptied() {
-    let start = Instant::now();
-    let state = state(start, 0);
-    run(9, start, &state, 400);
-    assert_eq!(lock(&state).loops.tally().sent, 3 * 12);
-    lock(&state).unfetched_loops = 0;
-    run(10, start, &state, 50);
-    assert!(lock(&state).loops.tally().sent > 3 * 12);
+    let start = Moment::default();
+    let mut state = state(start, 0);
+    run(9, start, &mut state, 400);
+    assert_eq!(state.loops.tally().sent, 3 * 12);
+    state.unfetched_loops = 0;
+    run(10, start, &mut state, 50);
+    assert!(state.loops.tally().sent > 3 * 12);
 }

@@ -136,9 +136,14 @@ impl std::fmt::Debug for Slot {
 }
 
 impl Stub {
-    pub(crate) fn open(&self, payload: &[u8], geometry: Geometry) -> Option<Fragment> {
+    pub(crate) fn open(
+        &self,
+        payload: &[u8],
+        kernel: Kernel,
+        geometry: Geometry,
+    ) -> Option<Fragment> {
         let mut payload = payload.to_vec();
-        self.hops.restore(Kernel::best(), &mut payload);
+        self.hops.restore(kernel, &mut payload);
         let (nonce, body, tag) = split(&mut payload)?;
         LinkKey::from_bytes(&self.key).open(*nonce, &[], body, *tag).ok()?;
         Fragment::decode(body, geometry)

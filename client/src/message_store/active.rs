@@ -2,10 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::repair::{Checkpoint, Transfer};
-
 use crate::Delivery;
-use crate::link::ready_queue::Priority;
+use crate::exchange::Priority;
+use crate::repair::{Checkpoint, Transfer};
 use crate::store::outbox::{Purpose, Terms};
 
 /// How long a message may wait for its recipient's provider to be listed again.

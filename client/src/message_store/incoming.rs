@@ -3,14 +3,16 @@
 use std::time::SystemTime;
 
 use anyhow::Result;
-use loopmix_crypto::{Geometry, SecureRng, open_payload};
+use loopmix_crypto::{Geometry, Kernel, SecureRng, open_payload};
 use loopmix_protocol::loops::LoopId;
 use loopmix_protocol::user::Content;
 use loopmix_protocol::{Address, Epoch};
 use rand::RngExt;
 use rusqlite::Connection;
 
-use super::{MessageStore, ReceiptPolicy, WantedReceipt};
+use super::{MessageStore, WantedReceipt};
+use crate::config::ReceiptPolicy;
+use crate::exchange::Piece;
 use crate::handle::Way;
 use crate::keys::Keys;
 use crate::mail::content::{self, Origin, Whole};
@@ -18,14 +20,6 @@ use crate::mail::fragment::Fragment;
 use crate::status::Loss;
 use crate::store::{inbox, outbox, partials, replies};
 use crate::{Delivery, OutboxId, ReplyHandle};
-
-/// One packet from the mailbox.
-#[derive(Clone, Debug)]
-pub(crate) struct Piece {
-    pub(crate) content: Content,
-    pub(crate) identifier: [u8; 16],
-    pub(crate) payload: Vec<u8>,
-}
 
 /// The outcome of storing a batch of pieces.
 #[derive(Debug, Default, PartialEq)]
@@ -39,6 +33,7 @@ struct IncomingBatch<'a> {
     db: &'a Connection,
     keys: &'a Keys,
     geometry: Geometry,
+    kernel: Kernel,
     rng: &'a mut SecureRng,
     epoch: Epoch,
     now: SystemTime,
@@ -58,7 +53,8 @@ impl MessageStore {
         epoch: Epoch,
         now: SystemTime,
     ) -> Result<Filed> {
-        let Self { database, keys, geometry, rng, receipt_policy, wanted_receipts, .. } = self;
+        let Self { database, keys, geometry, kernel, rng, receipt_policy, wanted_receipts, .. } =
+            self;
         let mut confirmed = Vec::new();
         let filed = database.change(|db| {
             let geometry = *geometry;
@@ -67,6 +63,7 @@ impl MessageStore {
                 db,
                 keys,
                 geometry,
+                kernel: *kernel,
                 rng,
                 epoch,
                 now,
@@ -85,7 +82,7 @@ impl MessageStore {
             }
             Ok(batch.filed)
         })?;
-        confirmed.into_iter().try_for_each(|id| self.finish(id, Delivery::Confirmed, None))?;
+        confirmed.into_iter().try_for_each(|id| self.finish(id, Delivery::Confirmed, None, now))?;
         Ok(filed)
     }
 }
@@ -141,7 +138,7 @@ impl IncomingBatch<'_> {
         let Some(stub) = replies::stub(self.db, piece.identifier)? else {
             return Ok(Err(Loss::UnknownReplyBlock));
         };
-        let Some(fragment) = stub.open(&piece.payload, self.geometry) else {
+        let Some(fragment) = stub.open(&piece.payload, self.kernel, self.geometry) else {
             return Ok(Err(Loss::Unreadable));
         };
         replies::spend(self.db, piece.identifier)?;

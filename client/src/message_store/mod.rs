@@ -9,33 +9,29 @@ mod review;
 mod tests;
 mod transfers;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use anyhow::Result;
+use loopmix_base::clock::Moment;
 use loopmix_base::database::Database;
-use loopmix_crypto::{Geometry, SecureRng};
+use loopmix_crypto::{Geometry, Kernel, SecureRng};
 
-pub(crate) use self::incoming::{Filed, Piece};
-pub(crate) use self::receipts::ReceiptPolicy;
+pub(crate) use self::incoming::Filed;
 use self::receipts::WantedReceipt;
 pub(crate) use self::review::Conditions;
-pub(crate) use self::transfers::Event;
 use self::transfers::Transfers;
-use crate::MessageId;
+use crate::config::ReceiptPolicy;
 use crate::keys::Keys;
 use crate::store::outbox;
 
 pub(crate) struct MessageStore {
     pub(crate) database: Database,
-    /// Messages that were received and not yet confirmed, and when each is to be offered again.
-    pub(crate) leases: BTreeMap<MessageId, Instant>,
     pub(crate) transfers: Transfers,
     receipt_policy: ReceiptPolicy,
     wanted_receipts: Vec<WantedReceipt>,
     keys: Arc<Keys>,
     geometry: Geometry,
+    kernel: Kernel,
     rng: SecureRng,
 }
 
@@ -46,20 +42,23 @@ impl MessageStore {
         keys: Arc<Keys>,
         geometry: Geometry,
         receipt_policy: ReceiptPolicy,
+        kernel: Kernel,
+        rng: SecureRng,
+        now: Moment,
     ) -> Result<Self> {
         let mut transfers = Transfers::default();
         for message in database.with(|db| outbox::unfinished(db))? {
-            transfers.start(message, geometry);
+            transfers.start(message, geometry, now);
         }
         Ok(Self {
             database,
-            leases: BTreeMap::new(),
             transfers,
             receipt_policy,
             wanted_receipts: Vec::new(),
             keys,
             geometry,
-            rng: SecureRng::new(),
+            kernel,
+            rng,
         })
     }
 }

@@ -2,16 +2,16 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use anyhow::{Context, Result};
-use loopmix_crypto::{Builder, Kernel};
+use loopmix_base::clock::Now;
+use loopmix_crypto::Builder;
 use loopmix_protocol::{Address, Epoch, Topology};
 use rand::RngExt;
 
 use super::MessageStore;
 use crate::error::system;
-use crate::link::ready_queue::{Outgoing, Priority, Via};
+use crate::exchange::{Outgoing, Priority, Via};
 use crate::mail::content;
 use crate::mail::fragment::{self, MAX_CONTENT_BYTES};
 use crate::mail::reply_block::{Slot, Stub};
@@ -29,7 +29,7 @@ impl MessageStore {
         body: &[u8],
         options: SendOptions,
         topologies: &[Arc<Topology>],
-        now: SystemTime,
+        now: Now,
     ) -> Result<OutboxId, Error> {
         if to.key.is_weak() {
             return Err(Error::System(WEAK_KEY.into()));
@@ -47,21 +47,21 @@ impl MessageStore {
         let replier = (purpose == Purpose::Anonymous).then_some(*to);
         let terms = Terms {
             purpose,
-            time: now,
-            deadline: options.limit().and_then(|limit| now.checked_add(limit)),
+            time: now.wall,
+            deadline: options.limit().and_then(|limit| now.wall.checked_add(limit)),
             receipt_name: options
                 .confirm
                 .then(|| partials::lasting_name(&partials::name(&message, replier))),
         };
         let contents = Contents { message, route: Route::To(*to), content };
         let queued = self.database.change(|db| {
-            stubs.iter().try_for_each(|slot| replies::add_stubs(db, slot, now))?;
+            stubs.iter().try_for_each(|slot| replies::add_stubs(db, slot, now.wall))?;
             if purpose == Purpose::Named {
                 correspondents::add(db, to)?;
             }
             outbox::add(db, &terms, &contents, body.len())
         });
-        Ok(self.transfers.start(queued.map_err(system)?, self.geometry))
+        Ok(self.transfers.start(queued.map_err(system)?, self.geometry, now.moment))
     }
 
     /// Returns the slots for `holder`, and the stubs of each.
@@ -72,7 +72,7 @@ impl MessageStore {
         topologies: &[Arc<Topology>],
     ) -> Result<(Vec<Slot>, Vec<Vec<Stub>>), Error> {
         let make_slot = |_| {
-            let mut builder = Builder::new(Kernel::best(), self.geometry);
+            let mut builder = Builder::new(self.kernel, self.geometry);
             let mut slot = Slot::default();
             let block = |topology: &Arc<Topology>| {
                 slot.extend(topology, holder, &self.keys, &mut builder, &mut self.rng)
@@ -89,7 +89,7 @@ impl MessageStore {
         handle: &[u8; 16],
         body: &[u8],
         epoch: Epoch,
-        now: SystemTime,
+        now: Now,
     ) -> Result<OutboxId, Error> {
         let geometry = self.geometry;
         let content = content::reply(body);
@@ -105,13 +105,13 @@ impl MessageStore {
         }
         let message = self.rng.random();
         let terms =
-            Terms { purpose: Purpose::Reply, time: now, deadline: None, receipt_name: None };
+            Terms { purpose: Purpose::Reply, time: now.wall, deadline: None, receipt_name: None };
         let queued = self.database.change(|db| {
             let slots = replies::take_slots(db, handle, needed, epoch, geometry)?;
             let route = Route::Blocks { slots, handle: Some(*handle) };
             outbox::add(db, &terms, &Contents { message, route, content }, body.len())
         });
-        Ok(self.transfers.start(queued.map_err(system)?, geometry))
+        Ok(self.transfers.start(queued.map_err(system)?, geometry, now.moment))
     }
 
     /// Makes a message's fragments for these `turns` of its sending. A reply gets only as many as

@@ -9,10 +9,10 @@ use anyhow::Result;
 use loopmix_protocol::{Address, Rate};
 use rand::RngExt;
 use rusqlite::Connection;
-use serde::{Deserialize, Serialize};
 
 use super::{Conditions, MessageStore};
 use crate::OutboxId;
+use crate::config::ReceiptPolicy;
 use crate::mail::content::{self, Asker};
 use crate::store::outbox::{self, Contents, Purpose, Route, Terms};
 use crate::store::{correspondents, replies};
@@ -28,30 +28,6 @@ const MOST_WAITING: usize = 256;
 
 /// A receipt that could not be sent in this time is dropped.
 const TIME_LIMIT: Duration = Duration::from_secs(86_400);
-
-/// Who is given receipts.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase", try_from = "String")]
-pub(crate) enum ReceiptPolicy {
-    /// The addresses that this client has written to by name.
-    #[default]
-    Known,
-    All,
-    None,
-}
-
-impl TryFrom<String> for ReceiptPolicy {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        match text.as_str() {
-            "known" => Ok(Self::Known),
-            "all" => Ok(Self::All),
-            "none" => Ok(Self::None),
-            _ => Err("must be \"known\", \"all\" or \"none\""),
-        }
-    }
-}
 
 impl ReceiptPolicy {
     pub(super) fn allows(self, db: &Connection, asker: &Asker) -> rusqlite::Result<bool> {
@@ -109,7 +85,7 @@ impl MessageStore {
             stubs.iter().try_for_each(|slot| replies::add_stubs(db, slot, conditions.wall))?;
             outbox::add(db, &terms, &Contents { message, route, content }, 0)
         })?;
-        self.transfers.start(queued, geometry);
+        self.transfers.start(queued, geometry, conditions.now);
         Ok(())
     }
 
@@ -144,7 +120,7 @@ impl MessageStore {
             let contents =
                 Contents { message: self.rng.random(), route, content: content::receipt(&about) };
             let queued = self.database.change(|db| outbox::add(db, &terms, &contents, 0))?;
-            self.transfers.start(queued, self.geometry);
+            self.transfers.start(queued, self.geometry, conditions.now);
         }
         Ok(())
     }

@@ -1,15 +1,16 @@
 //! Takes each message through its steps: its fragments, its repair, its repeats and its outcome.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
-use crate::repair::{Checkpoint, Load, Step, Timing};
 use anyhow::Result;
+use loopmix_base::clock::Moment;
 use loopmix_protocol::{Epoch, Topology};
 
 use super::MessageStore;
 use super::receipts::next_repeat;
 use super::transfers::Transfers;
+use crate::repair::{Checkpoint, Load, Step, Timing};
 use crate::store::outbox::{self, Purpose};
 use crate::{Delivery, OutboxId};
 
@@ -24,7 +25,7 @@ const TOO_FEW_BLOCKS: &str =
 
 /// The state of the world, for one review of the messages.
 pub(crate) struct Conditions<'a> {
-    pub(crate) now: Instant,
+    pub(crate) now: Moment,
     pub(crate) wall: SystemTime,
     pub(crate) epoch: Epoch,
     pub(crate) is_connected: bool,
@@ -70,7 +71,7 @@ impl MessageStore {
         let Transfers { history, active, stranded, .. } = &mut self.transfers;
         let Some(active) = active.get_mut(&id) else { return Ok(()) };
         if let Some((state, reason)) = active.early_end(conditions.wall, stranded.contains(&id)) {
-            return self.finish(id, state, reason);
+            return self.finish(id, state, reason, conditions.wall);
         }
         let is_early =
             active.terms.purpose == Purpose::Receipt && conditions.wall < active.terms.time;
@@ -85,30 +86,35 @@ impl MessageStore {
             Step::Wait => Ok(()),
             Step::Send(count) => {
                 *ready_spares += if has_spares { count } else { 0 };
-                self.queue_fragments(id, count, conditions.epoch)
+                self.queue_fragments(id, count, conditions)
             }
             Step::Arrived => self.save(&[id]),
             Step::Finished if active.terms.receipt_name.is_none() => {
-                self.finish(id, Delivery::Sent, None)
+                self.finish(id, Delivery::Sent, None, conditions.wall)
             }
             Step::Finished => self.await_receipt(id, conditions),
         }
     }
 
-    fn queue_fragments(&mut self, id: OutboxId, count: usize, epoch: Epoch) -> Result<()> {
+    fn queue_fragments(
+        &mut self,
+        id: OutboxId,
+        count: usize,
+        conditions: &Conditions,
+    ) -> Result<()> {
         let active = &self.transfers.active[&id];
         let first = active.transfer.sent();
         let made = self.make_fragments(
             id,
             (active.terms.purpose, active.priority()),
             first..first + count,
-            epoch,
+            conditions.epoch,
         );
         let lacking = count - made.as_ref().map_or(0, Vec::len);
         self.transfers.change(id, |active| active.transfer.withdraw(lacking));
         self.transfers.made.extend(made?);
         if lacking == count {
-            return self.finish(id, Delivery::GivenUp, Some(TOO_FEW_BLOCKS));
+            return self.finish(id, Delivery::GivenUp, Some(TOO_FEW_BLOCKS), conditions.wall);
         }
         Ok(())
     }
@@ -140,12 +146,13 @@ impl MessageStore {
         id: OutboxId,
         state: Delivery,
         reason: Option<&str>,
+        now: SystemTime,
     ) -> Result<()> {
         let sent = self.transfers.active.get(&id).map(|active| active.transfer.sent() as u32);
         self.database.change(|db| {
             sent.map(|sent| outbox::save(db, id, Checkpoint { sent, ..Checkpoint::default() }))
                 .transpose()?;
-            outbox::finish(db, id, state, reason)
+            outbox::finish(db, id, state, reason, now)
         })?;
         let Some(active) = self.transfers.active.remove(&id) else { return Ok(()) };
         self.transfers.fragments -= active.count;

@@ -1,31 +1,19 @@
 //! The messages that are being sent, kept up to date with what happens on the link.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Instant;
 
-use crate::repair::{Fate, LossHistory, Redundancy, Timing, Transfer};
+use loopmix_base::clock::Moment;
 use loopmix_crypto::Geometry;
 
 use super::active::Active;
-use crate::link::ready_queue::{Outgoing, ReadyQueue};
+use crate::exchange::{Event, Outgoing};
 use crate::mail::fragment;
+use crate::repair::{LossHistory, Redundancy, Timing, Transfer};
 use crate::store::outbox::{Purpose, Unfinished};
 use crate::{OutboxEntry, OutboxId};
 
 /// The limit on the data fragments of unfinished messages: about 30 MiB at the default packet size.
 const MAX_QUEUED: usize = 32_768;
-
-/// What has happened on the link.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Event {
-    Departed(OutboxId, Instant),
-    /// A reply's next block can no longer be used.
-    Expired(OutboxId),
-    /// Loops go by the time at which they left.
-    LoopSent(Instant),
-    LoopSettled(Instant, Fate),
-    LoopsStopped,
-}
 
 /// The messages that are being sent, and the loss that they meet.
 #[derive(Default)]
@@ -38,12 +26,17 @@ pub(crate) struct Transfers {
     pub(super) fragments: usize,
     pub(super) timing: Option<Timing>,
     /// What the link has not yet been given.
-    pub(super) made: Vec<Outgoing>,
-    pub(super) ended: Vec<OutboxId>,
+    pub(crate) made: Vec<Outgoing>,
+    pub(crate) ended: Vec<OutboxId>,
 }
 
 impl Transfers {
-    pub(super) fn start(&mut self, message: Unfinished, geometry: Geometry) -> OutboxId {
+    pub(super) fn start(
+        &mut self,
+        message: Unfinished,
+        geometry: Geometry,
+        now: Moment,
+    ) -> OutboxId {
         let Unfinished { id, terms, content_bytes, checkpoint, repeat_at } = message;
         let count = if terms.purpose == Purpose::OldFragment {
             1
@@ -60,7 +53,7 @@ impl Transfers {
             }
             _ => Redundancy::Full,
         };
-        let transfer = Transfer::new(count, redundancy, checkpoint, Instant::now());
+        let transfer = Transfer::new(count, redundancy, checkpoint, now);
         self.active.insert(
             id,
             Active {
@@ -96,9 +89,8 @@ impl Transfers {
         }
     }
 
-    pub(crate) fn hand_over(&mut self, ready: &mut ReadyQueue) {
-        self.made.drain(..).for_each(|fragment| ready.push(fragment));
-        self.ended.drain(..).for_each(|id| ready.remove(id));
+    pub(crate) fn is_empty(&self) -> bool {
+        self.active.is_empty()
     }
 
     pub(crate) fn is_full(&self) -> bool {

@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use loopmix_base::clock::Moment;
 
 use crate::repair::arrivals::Sample;
 use crate::repair::segments::Segments;
@@ -47,21 +49,21 @@ pub(crate) struct Timing {
 pub(crate) struct LossHistory {
     /// Fates are taken in order. Otherwise the latest would look too good, since returns are known
     /// sooner than losses.
-    open: VecDeque<(Instant, Option<Fate>)>,
+    open: VecDeque<(Moment, Option<Fate>)>,
     /// When each settled loop left, and whether it was lost.
-    settled: Vec<(Instant, bool)>,
+    settled: Vec<(Moment, bool)>,
     segments: Segments,
     lost_in_a_row: usize,
 }
 
 impl LossHistory {
     /// Enters a loop, which must not have left before the last one.
-    pub(crate) fn sent(&mut self, at: Instant) {
+    pub(crate) fn sent(&mut self, at: Moment) {
         self.open.push_back((at, None));
     }
 
     /// Enters the fate of the loop that left `at` this time. Only the first word on it counts.
-    pub(crate) fn settle(&mut self, at: Instant, fate: Fate) {
+    pub(crate) fn settle(&mut self, at: Moment, fate: Fate) {
         if let Ok(place) = self.open.binary_search_by_key(&at, |&(left, _)| left) {
             self.open[place].1.get_or_insert(fate);
         }
@@ -73,7 +75,7 @@ impl LossHistory {
         }
     }
 
-    fn add(&mut self, at: Instant, is_lost: bool) {
+    fn add(&mut self, at: Moment, is_lost: bool) {
         if self.settled.len() == 2 * KEPT {
             self.settled.drain(..KEPT);
             self.segments = Segments::default();
@@ -110,19 +112,19 @@ impl LossHistory {
     }
 
     /// Whether the loops that left beside a fragment, `at` this time, have all been settled.
-    pub(crate) fn covers(&self, at: Instant, timing: Timing) -> bool {
-        self.settled.last().is_some_and(|&(left, _)| left >= at + timing.overlap)
+    pub(crate) fn covers(&self, at: Moment, timing: Timing) -> bool {
+        self.settled.last().is_some_and(|&(left, _)| left >= at.plus(timing.overlap))
     }
 
     /// Whether it is too soon to judge a fragment that left `at` this time.
-    pub(crate) fn is_pending(&self, at: Instant, timing: Timing, now: Instant) -> bool {
-        let is_early = now < at + timing.patience;
-        let is_out = self.open.front().is_some_and(|&(left, _)| left < at + timing.patience);
+    pub(crate) fn is_pending(&self, at: Moment, timing: Timing, now: Moment) -> bool {
+        let is_early = now < at.plus(timing.patience);
+        let is_out = self.open.front().is_some_and(|&(left, _)| left < at.plus(timing.patience));
         if timing.is_fixed { is_early } else { !self.covers(at, timing) && (is_early || is_out) }
     }
 
     /// Whether the loops of this time are among the next to be forgotten.
-    pub(crate) fn is_fading(&self, at: Instant) -> bool {
+    pub(crate) fn is_fading(&self, at: Moment) -> bool {
         self.settled
             .len()
             .checked_sub(KEPT)
@@ -131,12 +133,12 @@ impl LossHistory {
 
     /// Counts the fragments that left at these `times` by the sample that measures their loss. One
     /// that left near a change takes the worse side.
-    pub(crate) fn group(&self, times: &[Instant], timing: Timing) -> BTreeMap<Sample, usize> {
+    pub(crate) fn group(&self, times: &[Moment], timing: Timing) -> BTreeMap<Sample, usize> {
         let segments = Vec::from_iter(self.segments.latest_first());
         let mut groups = BTreeMap::new();
         for &at in times {
-            let before = self.settled.partition_point(|&(left, _)| left + timing.overlap < at);
-            let after = self.settled.partition_point(|&(left, _)| left <= at + timing.overlap);
+            let before = self.settled.partition_point(|&(left, _)| left.plus(timing.overlap) < at);
+            let after = self.settled.partition_point(|&(left, _)| left <= at.plus(timing.overlap));
             let beside =
                 segments.iter().filter(|loops| loops.start <= after && before <= loops.end);
             let worst =
@@ -152,7 +154,7 @@ impl LossHistory {
 
     /// From the last return before this time to the next, in mean gaps between loops. It is zero if
     /// no loop was lost in between.
-    fn silent_gaps_around(&self, at: Instant) -> f64 {
+    fn silent_gaps_around(&self, at: Moment) -> f64 {
         let settled = &self.settled;
         let next = settled.partition_point(|&(left, _)| left < at);
         let lost_before = settled[..next].iter().rev().take_while(|(_, is_lost)| *is_lost).count();
@@ -162,7 +164,7 @@ impl LossHistory {
         }
         let last = settled.len() - 1;
         let span =
-            |from: usize, to: usize| (settled[to.min(last)].0 - settled[from].0).as_secs_f64();
+            |from: usize, to: usize| settled[to.min(last)].0.since(settled[from].0).as_secs_f64();
         let silence = span((next - lost_before).saturating_sub(1), next + lost_after);
         silence * last as f64 / span(0, last).max(f64::MIN_POSITIVE)
     }

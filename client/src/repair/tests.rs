@@ -4,8 +4,9 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use loopmix_base::clock::Moment;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
@@ -25,22 +26,22 @@ const LOST_AFTER: Duration = Duration::from_millis(5200);
 
 struct Simulation {
     rng: Xoshiro256PlusPlus,
-    now: Instant,
+    now: Moment,
     history: LossHistory,
-    loops: VecDeque<(Instant, Fate)>,
+    loops: VecDeque<(Moment, Fate)>,
     loss: f64,
     load: Load,
     /// The fragments of the last message that got through.
     arrived: usize,
     /// When everything is lost, and whether loops are too.
-    outage: Option<(Range<Instant>, bool)>,
+    outage: Option<(Range<Moment>, bool)>,
 }
 
 impl Simulation {
     /// A client that has been running for `seconds`.
     fn new(seed: u64, loss: f64, seconds: u64) -> Self {
         let rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let now = Instant::now();
+        let now = Moment::default();
         let mut simulation = Self {
             rng,
             now,
@@ -56,14 +57,14 @@ impl Simulation {
     }
 
     fn idle(&mut self, seconds: u64) {
-        let end = self.now + Duration::from_secs(seconds);
+        let end = self.now.plus(Duration::from_secs(seconds));
         while self.now < end {
             self.next_turn();
         }
     }
 
     fn is_lost(&mut self, is_loop: bool) -> bool {
-        let covers = |(time, hits_loops): &(Range<Instant>, bool)| {
+        let covers = |(time, hits_loops): &(Range<Moment>, bool)| {
             time.contains(&self.now) && (*hits_loops || !is_loop)
         };
         self.outage.as_ref().is_some_and(covers) || self.rng.random_bool(self.loss)
@@ -72,11 +73,12 @@ impl Simulation {
     /// Moves on to the next turn of the payload stream: three a second, beside one loop.
     fn next_turn(&mut self) {
         loop {
-            self.now += Duration::from_secs_f64(-(1.0 - self.rng.random::<f64>()).ln() / 4.0);
+            let gap = -(1.0 - self.rng.random::<f64>()).ln() / 4.0;
+            self.now = self.now.plus(Duration::from_secs_f64(gap));
             let now = self.now;
             self.loops.retain(|&(left, fate)| {
                 let is_known =
-                    now >= left + if fate == Fate::Lost { LOST_AFTER } else { RETURN_AFTER };
+                    now >= left.plus(if fate == Fate::Lost { LOST_AFTER } else { RETURN_AFTER });
                 if is_known {
                     self.history.settle(left, fate);
                 }
@@ -204,9 +206,9 @@ fn every_message_outlasts_an_outage_in_its_middle() {
         for count in SIZES {
             for seed in 0..300 {
                 let mut simulation = Simulation::new(seed, 0.0, 100);
-                let start = simulation.now + Duration::from_secs_f64(count as f64 / 6.0);
+                let start = simulation.now.plus(Duration::from_secs_f64(count as f64 / 6.0));
                 simulation.outage =
-                    Some((start..start + Duration::from_secs_f64(seconds), hits_loops));
+                    Some((start..start.plus(Duration::from_secs_f64(seconds)), hits_loops));
                 let (arrived, packets) = simulation.send(count, Redundancy::Full, 0);
                 assert!(arrived, "{seconds} s, {count} fragments, seed {seed}");
                 assert!(packets < 2 * count + 120, "mail was not held: {packets} packets");
@@ -219,8 +221,8 @@ fn every_message_outlasts_an_outage_in_its_middle() {
 fn repair_for_loss_that_loops_saw_does_not_use_up_the_spares() {
     for seed in 0..100 {
         let mut simulation = Simulation::new(seed, 0.0, 100);
-        let start = simulation.now + Duration::from_secs(20);
-        simulation.outage = Some((start..start + Duration::from_secs(30), true));
+        let start = simulation.now.plus(Duration::from_secs(20));
+        simulation.outage = Some((start..start.plus(Duration::from_secs(30)), true));
         simulation.send(281, Redundancy::Full, 0);
         assert!(simulation.arrived >= 281 + 20, "seed {seed}: {}", simulation.arrived);
     }

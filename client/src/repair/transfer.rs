@@ -6,7 +6,9 @@
 //!    recipient's provider, or one so short that it met no loop.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use loopmix_base::clock::Moment;
 
 use crate::repair::arrivals::{Arrivals, Sample};
 use crate::repair::{LossHistory, Timing};
@@ -83,9 +85,9 @@ pub(crate) struct Transfer {
     base: Checkpoint,
     /// How many fragments must arrive in this step.
     goal: usize,
-    departures: Vec<Instant>,
+    departures: Vec<Moment>,
     queued: usize,
-    rests_until: Option<Instant>,
+    rests_until: Option<Moment>,
 }
 
 impl Transfer {
@@ -94,7 +96,7 @@ impl Transfer {
         count: usize,
         redundancy: Redundancy,
         checkpoint: Checkpoint,
-        now: Instant,
+        now: Moment,
     ) -> Self {
         let mut transfer = Self {
             count,
@@ -112,13 +114,13 @@ impl Transfer {
     }
 
     /// Starts again, as if nothing had arrived.
-    pub(crate) fn repeat(&mut self, now: Instant) {
+    pub(crate) fn repeat(&mut self, now: Moment) {
         let checkpoint = Checkpoint { sent: self.base.sent, ..Checkpoint::default() };
         *self = Self::new(self.count, self.redundancy, checkpoint, now);
     }
 
     /// Enters a fragment that has left.
-    pub(crate) fn departed(&mut self, at: Instant) {
+    pub(crate) fn departed(&mut self, at: Moment) {
         self.queued = self.queued.saturating_sub(1);
         self.base.sent += 1;
         self.departures.push(at);
@@ -155,7 +157,7 @@ impl Transfer {
         history: &LossHistory,
         timing: Timing,
         load: Load,
-        now: Instant,
+        now: Moment,
     ) -> Step {
         if self.departures.first().is_some_and(|&first| history.is_fading(first)) {
             let (judged, credit) = self.judge(history, timing);
@@ -215,7 +217,7 @@ impl Transfer {
     }
 
     /// Sets the spares, given how many fragments have most likely `arrived`.
-    fn rest(&mut self, arrived: usize, now: Instant) {
+    fn rest(&mut self, arrived: usize, now: Moment) {
         self.goal = match self.redundancy {
             Redundancy::Full if self.count <= SPARES => self.count,
             Redundancy::Full => (self.count + SPARES).saturating_sub(arrived),
@@ -223,7 +225,7 @@ impl Transfer {
         };
         self.base = Checkpoint { credit: 0, has_arrived: true, ..self.base };
         self.departures.clear();
-        self.rests_until = (self.goal > 0).then_some(now + REST);
+        self.rests_until = (self.goal > 0).then_some(now.plus(REST));
     }
 
     /// As many as arrive nine times in ten, if the loss is what has been seen.

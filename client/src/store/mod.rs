@@ -74,6 +74,17 @@ pub(crate) fn open(state_dir: &Path) -> Result<Database> {
     Ok(database)
 }
 
+/// A number that grows whenever this client changes a row. Asking for it costs no I/O.
+pub(crate) fn changes(database: &mut Database) -> Result<u64> {
+    database.with(|db| Ok(db.total_changes()))
+}
+
+/// Whether the write-ahead log is empty. Another reader can keep it from being erased.
+pub(crate) fn is_log_empty(database: &mut Database) -> Result<bool> {
+    let frames = |row: &rusqlite::Row| row.get::<_, i64>(1);
+    Ok(database.with(|db| db.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], frames))? == 0)
+}
+
 fn seconds(time: SystemTime) -> i64 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed()
 }

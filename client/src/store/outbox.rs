@@ -3,13 +3,13 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::repair::Checkpoint;
 use loopmix_crypto::Geometry;
 use loopmix_protocol::Address;
 use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 
 use super::{damaged, seconds, time};
 use crate::mail::reply_block::Slot;
+use crate::repair::Checkpoint;
 use crate::{Delivery, OutboxEntry, OutboxId};
 
 /// How long a message is listed after it has ended.
@@ -185,15 +185,16 @@ pub(crate) fn finish(
     id: OutboxId,
     state: Delivery,
     reason: Option<&str>,
+    now: SystemTime,
 ) -> Result<()> {
     db.prepare_cached("DELETE FROM contents WHERE id = ?")?.execute([id.0])?;
     db.prepare_cached("DELETE FROM outgoing WHERE id = ? AND purpose < ?")?
         .execute([id.0, Purpose::Named as i64])?;
     // A receipt may still come for a message that was given up.
-    let sql = "UPDATE outgoing SET state = ?1, reason = ?2, time = max(time, unixepoch()),
+    let sql = "UPDATE outgoing SET state = ?1, reason = ?2, time = max(time, ?5),
                receipt_name = iif(?1 = ?3, receipt_name, NULL) WHERE id = ?4";
     db.prepare_cached(sql)?
-        .execute(params![state as u8, reason, Delivery::GivenUp as u8, id.0])
+        .execute(params![state as u8, reason, Delivery::GivenUp as u8, id.0, seconds(now)])
         .map(drop)
 }
 

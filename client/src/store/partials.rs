@@ -56,7 +56,8 @@ pub(crate) fn add(
         update.execute(params![name, count, have + 1, seconds(now)])?;
         return Ok(None);
     }
-    let mut pieces = db.prepare_cached("SELECT position, data FROM fragments WHERE name = ?")?;
+    let mut pieces =
+        db.prepare_cached("SELECT position, data FROM fragments WHERE name = ? ORDER BY position")?;
     let pieces: Vec<_> =
         pieces.query_map([name], |row| Ok((row.get(0)?, row.get(1)?)))?.collect::<Result<_>>()?;
     forget(db, name)?;
@@ -73,6 +74,10 @@ fn forget(db: &Connection, name: &[u8]) -> Result<()> {
 /// A reply's name has an address that this client wrote to anonymously, which must not be kept.
 pub(crate) fn lasting_name(name: &[u8]) -> Vec<u8> {
     if name.len() == ID_BYTES { name.into() } else { digest(&SHA256, name).as_ref().into() }
+}
+
+pub(crate) fn any(db: &Connection) -> Result<bool> {
+    db.prepare_cached("SELECT 1 FROM partials")?.exists([])
 }
 
 /// Counts the messages that have had no fragment since `cutoff`.

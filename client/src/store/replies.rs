@@ -1,5 +1,6 @@
 //! The reply block tables: `slots` that others gave us, and `stubs` of the blocks that we gave out.
 
+use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use loopmix_crypto::{Geometry, ReplyKeys};
@@ -30,10 +31,16 @@ pub(crate) fn take_slots(
     geometry: Geometry,
 ) -> Result<Vec<Slot>> {
     let sql = "DELETE FROM slots WHERE rowid IN
-               (SELECT rowid FROM slots WHERE handle = ? AND last_epoch >= ? ORDER BY rowid LIMIT ?) RETURNING slot";
-    let read =
-        |row: &Row| Slot::decode(&mut &row.get::<_, Vec<u8>>(0)?[..], geometry).ok_or(damaged(0));
-    db.prepare_cached(sql)?.query_map(params![handle, epoch.0, count as i64], read)?.collect()
+               (SELECT rowid FROM slots WHERE handle = ? AND last_epoch >= ? ORDER BY rowid LIMIT ?) RETURNING slot, rowid";
+    let read = |row: &Row| {
+        let slot = Slot::decode(&mut &row.get::<_, Vec<u8>>(0)?[..], geometry).ok_or(damaged(0))?;
+        Ok((row.get(1)?, slot))
+    };
+    // SQLite returns deleted rows in no particular order.
+    let mut take = db.prepare_cached(sql)?;
+    let by_age: BTreeMap<i64, Slot> =
+        take.query_map(params![handle, epoch.0, count as i64], read)?.collect::<Result<_>>()?;
+    Ok(by_age.into_values().collect())
 }
 
 /// Keeps the stubs of one slot's blocks.
@@ -81,15 +88,14 @@ pub(crate) fn expire(db: &Connection, epoch: Epoch, now: SystemTime) -> Result<(
     db.execute("DELETE FROM stubs WHERE time < ?", [seconds(now - RETENTION)]).map(drop)
 }
 
-/// Forgets the blocks that had expired well before the reply queue was seen empty, at `time`. Their
-/// stubs say whom this client wrote to anonymously.
-pub(crate) fn forget_expired_blocks(
-    db: &Connection,
-    parameters: &Parameters,
-    time: SystemTime,
-) -> Result<()> {
+/// The oldest epoch whose blocks may still bring a reply, if the reply queue was empty at `time`.
+pub(crate) fn oldest_live_epoch(parameters: &Parameters, time: SystemTime) -> Epoch {
     // One more epoch allows for a reply that the provider was slow to store.
-    let oldest = parameters.epoch.epoch_at(time - parameters.grace()).minus(1);
+    parameters.epoch.epoch_at(time - parameters.grace()).minus(1)
+}
+
+/// Forgets the blocks of earlier epochs. Their stubs say whom this client wrote to anonymously.
+pub(crate) fn forget_blocks_before(db: &Connection, oldest: Epoch) -> Result<()> {
     db.prepare_cached("DELETE FROM stubs WHERE epoch < ?")?.execute([oldest.0])?;
     // A finished reply is remembered only while a block that could repeat it is.
     let sql = "DELETE FROM finished WHERE length(name) > 16

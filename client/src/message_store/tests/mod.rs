@@ -7,15 +7,17 @@ mod stored;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use crate::repair::{Fate, Timing};
+use loopmix_base::clock::Now;
 use loopmix_protocol::user::{Content, MailboxId};
 use loopmix_protocol::{Address, Destination, Epoch, Topology};
 use tempfile::TempDir;
 
 use super::*;
+use crate::exchange::{Event, Outgoing, Piece, Via};
 use crate::fixture::{EPOCH, GEOMETRY, carry, keys, topology};
 use crate::handle::Way;
-use crate::link::ready_queue::{Outgoing, ReadyQueue, Via};
+use crate::link::ready_queue::ReadyQueue;
+use crate::repair::{Fate, Timing};
 use crate::store::{self, inbox};
 use crate::{Delivery, Error, Message, OutboxEntry, OutboxId, SendOptions};
 
@@ -28,7 +30,6 @@ struct User {
     dir: TempDir,
     epoch: Epoch,
     topologies: [Arc<Topology>; 3],
-    start: Instant,
     elapsed: Duration,
     /// One in this many of its loops is lost.
     loses_one_in: u64,
@@ -40,8 +41,10 @@ fn now() -> SystemTime {
     SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000)
 }
 
-fn open(dir: &Path, user: u8) -> MessageStore {
-    MessageStore::new(store::open(dir).unwrap(), keys(user), GEOMETRY, ReceiptPolicy::Known)
+fn open(dir: &Path, user: u8, now: Moment) -> MessageStore {
+    let database = store::open(dir).unwrap();
+    let policy = ReceiptPolicy::Known;
+    MessageStore::new(database, keys(user), GEOMETRY, policy, Kernel::best(), SecureRng::new(), now)
         .unwrap()
 }
 
@@ -52,21 +55,24 @@ impl User {
 
     fn in_folder(number: u8, dir: TempDir) -> Self {
         Self {
-            message_store: open(dir.path(), number),
+            message_store: open(dir.path(), number, Moment::default()),
             number,
             address: keys(number).address,
             dir,
             epoch: EPOCH,
             topologies: [0, 1, 2].map(|ahead| topology(EPOCH.plus(ahead))),
-            start: Instant::now(),
             elapsed: Duration::ZERO,
             loses_one_in: u64::MAX,
             is_flooded: false,
         }
     }
 
+    fn now(&self) -> Now {
+        Now { moment: Moment::default(), wall: now() }.plus(self.elapsed)
+    }
+
     fn restart(&mut self) {
-        self.message_store = open(self.dir.path(), self.number);
+        self.message_store = open(self.dir.path(), self.number, self.now().moment);
     }
 
     fn file(&mut self, pieces: &[Piece]) -> Filed {
@@ -81,7 +87,7 @@ impl User {
     }
 
     fn queue(&mut self, to: &Address, body: &[u8], options: SendOptions) -> OutboxId {
-        self.message_store.send(to, body, options, &self.topologies, now() + self.elapsed).unwrap()
+        self.message_store.send(to, body, options, &self.topologies, self.now()).unwrap()
     }
 
     /// Lets time pass, with a loop in each second, and returns the fragments that leave meanwhile.
@@ -91,7 +97,7 @@ impl User {
 
     fn next_second(&mut self) -> Vec<Outgoing> {
         self.elapsed += SECOND;
-        let instant = self.start + self.elapsed;
+        let instant = self.now().moment;
         let is_lost = self.elapsed.as_secs().is_multiple_of(self.loses_one_in);
         let fate = if is_lost { Fate::Lost } else { Fate::Returned };
         let settled = (!self.is_flooded).then_some(Event::LoopSettled(instant, fate));
@@ -109,7 +115,8 @@ impl User {
         };
         self.message_store.advance(&conditions, None).unwrap();
         let mut ready = ReadyQueue::default();
-        self.message_store.transfers.hand_over(&mut ready);
+        let Transfers { made, ended, .. } = &mut self.message_store.transfers;
+        ready.update(std::mem::take(made), std::mem::take(ended));
         let topology = &self.topologies[(self.epoch.0 - EPOCH.0) as usize];
         let leaving = Vec::from_iter(std::iter::from_fn(|| ready.pop(topology)));
         self.message_store
@@ -122,7 +129,7 @@ impl User {
     fn write(&mut self, to: &Address, body: &[u8], options: SendOptions) -> Vec<Piece> {
         let id = self.queue(to, body, options);
         let data = self.pass(1);
-        self.message_store.finish(id, Delivery::Sent, None).unwrap();
+        self.message_store.finish(id, Delivery::Sent, None, now()).unwrap();
         arrive(&data, EPOCH)
     }
 
@@ -136,7 +143,7 @@ impl User {
         body: &[u8],
         epoch: Epoch,
     ) -> Result<Vec<Outgoing>, Error> {
-        self.message_store.reply(handle, body, epoch, now())?;
+        self.message_store.reply(handle, body, epoch, self.now())?;
         self.epoch = epoch;
         Ok(self.pass(3))
     }

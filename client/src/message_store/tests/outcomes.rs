@@ -107,7 +107,7 @@ fn a_reply_repairs_with_spare_blocks_and_says_when_there_are_too_few() {
         ben.loses_one_in = 4;
         ben.pass(100);
         let handle = blocks(&ben.read().unwrap());
-        let id = ben.message_store.reply(&handle, &[5; 1500], EPOCH, now()).unwrap();
+        let id = ben.message_store.reply(&handle, &[5; 1500], EPOCH, ben.now()).unwrap();
         let sent = ben.pass(20);
         let entry = ben.entry(id);
         assert_eq!(

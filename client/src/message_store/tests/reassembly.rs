@@ -138,7 +138,7 @@ fn a_blocks_secrets_are_kept_until_no_reply_can_be_waiting() {
     let mut kept_at = |epochs_later| {
         let time = parameters.validity(EPOCH.plus(epochs_later)).end;
         let count = |db: &rusqlite::Connection| {
-            replies::forget_expired_blocks(db, &parameters, time)?;
+            replies::forget_blocks_before(db, replies::oldest_live_epoch(&parameters, time))?;
             db.query_row("SELECT count(*) FROM stubs", [], |row| row.get::<_, u32>(0))
         };
         ann.message_store.database.change(count).unwrap()

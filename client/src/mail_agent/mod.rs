@@ -1,0 +1,189 @@
+//! The half of the client that keeps its mail. Its only I/O is the database, for which it may wait.
+
+mod dispatch;
+mod maintenance;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use loopmix_base::clock::Moment;
+use loopmix_protocol::Address;
+use loopmix_protocol::user::{Content, Receipt};
+
+use self::maintenance::Maintenance;
+use crate::error::system;
+use crate::exchange::{MailboxState, Piece, Stored};
+use crate::handle::Way;
+use crate::message_store::{Filed, MessageStore};
+use crate::network_view::NetworkView;
+use crate::status::{Loss, Losses};
+use crate::store::{inbox, outbox};
+use crate::{
+    ClientConfig, Error, MAX_MESSAGE_BYTES, Message, MessageId, OutboxEntry, OutboxId,
+    REPLY_BLOCKS, ReplyHandle, SendOptions, Status,
+};
+
+/// A message that was received and not confirmed is offered again after this long.
+const LEASE: Duration = Duration::from_secs(30);
+
+pub(crate) struct MailAgent {
+    config: Arc<ClientConfig>,
+    store: MessageStore,
+    /// Messages that were received and not yet confirmed, and when each is to be offered again.
+    leases: BTreeMap<MessageId, Moment>,
+    maintenance: Maintenance,
+    /// As the link last reported them.
+    mailbox: MailboxState,
+    is_connected: bool,
+    unread: u32,
+    is_inbox_full: bool,
+    incomplete: u32,
+    losses: Losses,
+    store_problem: Option<String>,
+}
+
+impl MailAgent {
+    pub(crate) fn new(config: Arc<ClientConfig>, store: MessageStore) -> Self {
+        Self {
+            config,
+            store,
+            leases: BTreeMap::new(),
+            maintenance: Maintenance::default(),
+            mailbox: MailboxState::default(),
+            is_connected: false,
+            unread: 0,
+            is_inbox_full: false,
+            incomplete: 0,
+            losses: Losses::default(),
+            store_problem: None,
+        }
+    }
+
+    pub(crate) fn send(
+        &mut self,
+        to: &Address,
+        body: &[u8],
+        options: SendOptions,
+        view: &NetworkView,
+    ) -> Result<OutboxId, Error> {
+        self.admit(Some(to), body, view)?;
+        self.store.send(to, body, options, &view.coming_topologies(), view.now)
+    }
+
+    pub(crate) fn reply(
+        &mut self,
+        to: &ReplyHandle,
+        body: &[u8],
+        view: &NetworkView,
+    ) -> Result<OutboxId, Error> {
+        let options = SendOptions::default();
+        match &to.0 {
+            Way::Openly(address) => self.send(address, body, options, view),
+            Way::Anonymously(address) => {
+                self.send(address, body, options.anonymous(REPLY_BLOCKS), view)
+            }
+            Way::Blocks(name) => {
+                self.admit(None, body, view)?;
+                self.store.reply(name, body, view.epoch, view.now)
+            }
+        }
+    }
+
+    fn admit(&self, to: Option<&Address>, body: &[u8], view: &NetworkView) -> Result<(), Error> {
+        if body.len() > MAX_MESSAGE_BYTES {
+            return Err(Error::TooLarge);
+        }
+        let documents = view.catalog.documents();
+        let is_listed = |to: &Address| {
+            documents.values().any(|topology| topology.provider(&to.provider).is_some())
+        };
+        if !documents.is_empty() && !to.is_none_or(is_listed) {
+            return Err(Error::UnknownProvider);
+        }
+        if self.store.transfers.is_full() {
+            return Err(Error::QueueFull);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn outbox(&mut self, only: Option<OutboxId>) -> Result<Vec<OutboxEntry>, Error> {
+        let mut entries =
+            self.store.database.with(|db| outbox::entries(db, only)).map_err(system)?;
+        entries.iter_mut().for_each(|entry| self.store.transfers.complete(entry));
+        Ok(entries)
+    }
+
+    pub(crate) fn receive(&mut self, now: Moment) -> Result<Option<Message>, Error> {
+        self.leases.retain(|_, until| now < *until);
+        let is_leased = |id| self.leases.contains_key(&id);
+        let message =
+            self.store.database.with(|db| inbox::oldest(db, is_leased)).map_err(system)?;
+        if let Some(message) = &message {
+            self.leases.insert(message.id, now.plus(LEASE));
+        }
+        Ok(message)
+    }
+
+    pub(crate) fn confirm(&mut self, id: MessageId) -> Result<(), Error> {
+        let remove = |db: &_| inbox::remove(db, id).and(inbox::size(db));
+        (self.unread, _) = self.store.database.change(remove).map_err(system)?;
+        self.store.database.erase_log().map_err(system)
+    }
+
+    pub(crate) fn release(&mut self, id: MessageId) {
+        self.leases.remove(&id);
+    }
+
+    /// Stores what the link has pulled. `None` means that there was nothing, or that it failed.
+    pub(crate) fn handle_pulled(
+        &mut self,
+        pulled: Vec<(Receipt, Piece)>,
+        view: &NetworkView,
+    ) -> Option<Stored> {
+        if pulled.is_empty() {
+            return None;
+        }
+        let (receipts, pieces): (Vec<_>, Vec<_>) = pulled.into_iter().unzip();
+        let filed = self.store.file(&pieces, view.epoch, view.now.wall);
+        let Filed { loops, losses, messages } =
+            filed.inspect_err(|cause| self.note_store_problem(cause)).ok()?;
+        self.store_problem = None;
+        self.unread += messages as u32;
+        losses.into_iter().for_each(|loss| self.losses.add(loss, 1));
+        let has_mail = pieces.iter().any(|piece| piece.content == Content::Mail);
+        Some(Stored { receipts, has_mail, loops, messages })
+    }
+
+    /// Adds its part to the link's `status`.
+    pub(crate) fn complete(&self, status: &mut Status, clock_warning: Option<String>) {
+        let warnings = [self.store_problem.clone(), clock_warning, self.missed_warning()];
+        status.warnings.extend(warnings.into_iter().flatten());
+        status.dropped.extend(self.losses.by_name());
+        status.held = self.store.transfers.packets_left() as u64;
+        status.loss = self.store.transfers.history.loss();
+        status.inbox = self.unread.into();
+        status.incomplete = self.incomplete.into();
+    }
+
+    /// Keeps an error for the status, and logs it if it is new.
+    fn note_store_problem(&mut self, cause: &anyhow::Error) {
+        let problem = format!("{cause:#}");
+        if self.store_problem.as_ref() != Some(&problem) {
+            log::error!("mail stays with the provider until this is fixed: {problem}");
+        }
+        self.store_problem = Some(problem);
+    }
+
+    /// What the provider has refused or expired since the client last ran, if anything.
+    fn missed_warning(&self) -> Option<String> {
+        let refused = self.losses.count(Loss::RefusedByProvider);
+        let expired = self.losses.count(Loss::ExpiredAtProvider);
+        (refused + expired > 0).then(|| {
+            format!(
+                "mail may be missing: the provider refused {refused} packet(s) for lack of room, \
+                 and {expired} expired before they were fetched"
+            )
+        })
+    }
+}

@@ -1,0 +1,192 @@
+//! A whole client on a virtual clock, with the test as its provider and the network behind that.
+
+use std::collections::BTreeMap;
+use std::time::UNIX_EPOCH;
+
+use loopmix_protocol::link::{self, Header, Kind, Label};
+use loopmix_protocol::user::{Answer, Content, Direction, Pull, Receipt, Trailer};
+use loopmix_protocol::{Destination, Echo, Topology};
+use tempfile::TempDir;
+
+use super::*;
+use crate::exchange::Piece;
+use crate::fixture::{EPOCH, GEOMETRY, carry, keys, link_key, start, topology};
+use crate::{Delivery, NewClient};
+
+const US: u8 = 2;
+const SECOND: Duration = Duration::from_secs(1);
+const AUTHORITY: &str = "d75a980182b10ab7d54bfed3c964073a0ee172f3daa62325af021a68f707511a";
+
+struct Host {
+    core: ClientCore,
+    dir: TempDir,
+    now: Now,
+    /// How far the provider's clock is ahead.
+    skew: Duration,
+    is_registered: bool,
+    mailbox: BTreeMap<u128, Piece>,
+    sent: Vec<(Moment, Vec<u8>)>,
+    wake_ups: usize,
+}
+
+fn open(dir: &TempDir, now: Now) -> ClientCore {
+    let path = dir.path().join("config.toml");
+    let config = ClientConfig::load(path).unwrap();
+    let keys = Arc::into_inner(keys(US)).unwrap();
+    let rng = SecureRng::from_seed([7; 32]);
+    let core = ClientCore::with_keys(config, keys, Kernel::best(), rng, now).unwrap();
+    core.handle_catalog(Catalog::holding([Topology::clone(&topology(EPOCH))], EPOCH).into());
+    core
+}
+
+impl Host {
+    fn new() -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        ClientConfig::create(&dir, &NewClient::new(AUTHORITY, "http://127.0.0.1:1", AUTHORITY))
+            .unwrap();
+        Self {
+            core: open(&dir, start()),
+            dir,
+            now: start(),
+            skew: Duration::ZERO,
+            is_registered: true,
+            mailbox: BTreeMap::new(),
+            sent: Vec::new(),
+            wake_ups: 0,
+        }
+    }
+
+    fn write_to_self(&self) -> OutboxId {
+        self.core.send(&self.core.address(), &[5; 3000], SendOptions::default(), self.now).unwrap()
+    }
+
+    fn run(&mut self, seconds: u32) {
+        let end = self.now.moment.plus(seconds * SECOND);
+        while self.now.moment < end {
+            self.wake_ups += 1;
+            self.core.handle_timeout(self.now);
+            while let Some(transmit) = self.core.poll_transmit(self.now) {
+                self.sent.push((transmit.due, transmit.bytes.clone()));
+                if self.is_registered {
+                    self.serve(transmit.bytes.clone());
+                }
+                self.core.handle_sent(transmit, Ok(()));
+            }
+            while let Some(EchoRequest { mut bytes, .. }) = self.core.poll_echo_request() {
+                let nonce = Echo::nonce_of(&bytes).unwrap();
+                Echo { nonce, time: self.now.wall + self.skew, is_serving: true }.write(&mut bytes);
+                self.core.handle_echo(Ok(&bytes), self.now);
+            }
+            let wait = self.core.poll_timeout().since(self.now.moment);
+            assert!(!wait.is_zero());
+            self.now = self.now.plus(wait);
+        }
+    }
+
+    fn serve(&mut self, mut datagram: Vec<u8>) {
+        let header = Header::parse(&datagram, EPOCH).unwrap();
+        link::open(&link_key(&keys(US), EPOCH, Direction::Up), &mut datagram).unwrap();
+        let label = header.label(&datagram).unwrap();
+        if label.kind == Kind::UserPacket {
+            let (_, destination, piece) = carry(EPOCH, 0, link::body(&mut datagram));
+            if destination != Destination::Drop {
+                self.mailbox.insert(self.sent.len() as u128, piece);
+            }
+            return;
+        }
+        let Pull { number, cookie, receipts } = Pull::parse(link::body(&mut datagram)).unwrap();
+        self.mailbox.retain(|serial, _| !receipts.contains(&Receipt(serial.to_be_bytes())));
+        let time = (self.now.wall + self.skew).duration_since(UNIX_EPOCH).unwrap();
+        let time_ms = time.as_millis() as u64;
+        let trailer =
+            Trailer { time_ms, mail_drained: true, replies_empty: true, ..Trailer::default() };
+        let dummy = Piece {
+            content: Content::Dummy,
+            identifier: [0; 16],
+            payload: vec![0; GEOMETRY.payload_bytes()],
+        };
+        for (serial, piece) in self.mailbox.iter().chain([(&0, &dummy)]) {
+            let Piece { content, identifier, ref payload } = *piece;
+            let receipt = Receipt(serial.to_be_bytes());
+            let answer = Answer { number, cookie, content, receipt, identifier, payload, trailer };
+            answer.write(link::body(&mut datagram));
+            let key = link_key(&keys(US), EPOCH, Direction::Down);
+            header.seal(
+                Label { kind: Kind::Answer, ..label },
+                &key,
+                &mut SecureRng::new(),
+                &mut datagram,
+            );
+            self.core.handle_datagram(&mut datagram, self.now);
+        }
+    }
+}
+
+#[test]
+fn a_seed_fixes_every_byte_and_mail_changes_no_time() {
+    let [idle, busy, again] = [false, true, true].map(|has_mail| {
+        let mut host = Host::new();
+        if has_mail {
+            host.write_to_self();
+        }
+        host.run(8);
+        assert_eq!(host.core.status(host.now).inbox, u64::from(has_mail));
+        host.sent
+    });
+    assert!(busy == again && busy != idle);
+    assert!(busy.iter().map(|(due, _)| due).eq(idle.iter().map(|(due, _)| due)));
+}
+
+#[test]
+fn the_link_sends_while_the_mail_agent_is_busy() {
+    let host = Host::new();
+    let _busy = lock(&host.core.mail);
+    assert!(host.core.poll_transmit(host.now).is_none());
+    let now = host.now.plus(host.core.next_transmit().unwrap().since(host.now.moment));
+    host.core.handle_sent(host.core.poll_transmit(now).unwrap(), Ok(()));
+}
+
+#[test]
+fn a_message_outlives_a_crash_and_is_offered_again_until_it_is_confirmed() {
+    let mut host = Host::new();
+    let id = host.write_to_self();
+    host.core = open(&host.dir, host.now);
+    host.run(20);
+    assert_eq!(host.core.outbox(Some(id), host.now).unwrap()[0].state, Delivery::Sent);
+
+    let receive_after = |seconds| host.core.receive(host.now.plus(seconds * SECOND)).unwrap();
+    let message = receive_after(0).unwrap();
+    assert_eq!(message.body, [5; 3000]);
+    assert_eq!([receive_after(29), receive_after(30)], [None, Some(message.clone())]);
+    host.core.confirm(message.id).unwrap();
+    assert_eq!(receive_after(60), None);
+}
+
+#[test]
+fn an_idle_client_seldom_wakes_and_does_not_look_at_its_tables() {
+    let mut host = Host::new();
+    host.run(5);
+    let outsider =
+        rusqlite::Connection::open(host.dir.path().join("state").join(store::FILE)).unwrap();
+    outsider.execute("INSERT INTO inbox VALUES (NULL, '', x'00')", []).unwrap();
+    host.wake_ups = 0;
+    host.sent.clear();
+    host.run(10);
+    assert!(host.wake_ups <= host.sent.len() + 25, "{}", host.wake_ups);
+    assert_eq!(host.core.status(host.now).inbox, 0);
+}
+
+#[test]
+fn the_clock_follows_the_providers_until_that_has_long_been_silent() {
+    let mut host = Host::new();
+    host.skew = 20 * SECOND;
+    host.run(5);
+    assert_eq!((host.core.clock_offset_ms() + 500) / 1000, 20);
+    assert!(host.core.status(host.now).warnings[0].contains("from the provider's"));
+
+    host.is_registered = false;
+    host.run(35);
+    assert_eq!(host.core.clock_offset_ms(), 0);
+    let problem = host.core.status(host.now).problem.unwrap();
+    assert!(problem.contains("is serving, but has not registered"), "{problem}");
+}
