@@ -56,8 +56,12 @@ impl Workers {
         let backend: Arc<dyn Backend> = Arc::new(memory.clone());
         let clock = HostClock::start(WallClock::default());
         let stopwatch = clock.stopwatch;
-        let (provider, workers) =
-            config.connect_workers(&backend, config.open_spool(&id)?, &clock.wall)?;
+        let (provider, workers) = config.connect_workers(
+            &backend,
+            config.open_spool(&id)?,
+            &clock.wall,
+            &mut SecureRng::new(),
+        )?;
         let provider =
             provider.map(|provider| provider.start(config.store(), stopwatch)).transpose()?;
         let sessions = provider

@@ -45,7 +45,8 @@ pub(crate) fn start(config: &NodeConfig, clock: WallClock) -> Result<ControlThre
     let dataplane = &settings.dataplane;
     let backend = dataplane.backend.open(backend_config, dataplane.interface.as_deref())?;
     let clock = HostClock::start(clock);
-    let (provider, workers) = config.connect_workers(&backend, spool, &clock.wall)?;
+    let (provider, workers) =
+        config.connect_workers(&backend, spool, &clock.wall, &mut SecureRng::new())?;
     let placement = dataplane.placement(backend.workers());
     warn_of_shared_cores(&placement);
     let worker_pool = WorkerPool::start(workers, &placement, &clock, unix_user)?;

@@ -25,10 +25,11 @@ impl Doorbell {
         let _ = (&self.0).write(&1u64.to_ne_bytes());
     }
 
-    /// Silences the bell. Call this before looking for work, so that no ring is missed.
-    pub fn clear(&self) {
+    /// Silences the bell, and says whether it rang. Call this before looking for work, so that no
+    /// ring is missed.
+    pub fn clear(&self) -> bool {
         // The only failure is a bell that was silent.
-        let _ = (&self.0).read(&mut [0; 8]);
+        (&self.0).read(&mut [0; 8]).is_ok()
     }
 }
 

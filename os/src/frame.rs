@@ -121,13 +121,22 @@ impl FrameArena {
 
     /// The next pool. Call it on the thread that will use the pool.
     pub fn claim_pool(&self) -> io::Result<FramePool> {
+        self.claim(Self::RESIDENT)
+    }
+
+    /// The same, with no frame in memory before it is used.
+    pub fn claim_pool_on_demand(&self) -> io::Result<FramePool> {
+        self.claim(0)
+    }
+
+    fn claim(&self, resident: usize) -> io::Result<FramePool> {
         let claim = |first: u32| (first < self.frames).then(|| first + self.frames_per_pool);
         let first = self
             .unclaimed
             .fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim)
             .map_err(|_| io::Error::other("every worker has its frames already"))?;
         let start = first as usize * self.size.0;
-        let resident = Self::RESIDENT.min(self.frames_per_pool as usize);
+        let resident = resident.min(self.frames_per_pool as usize);
         self.memory.make_resident(start..start + resident * self.size.0);
         Ok(FramePool {
             memory: Arc::clone(&self.memory),

@@ -10,7 +10,7 @@ use loopmix_protocol::link::{self, Header, Kind, Label, Link, LinkFormat};
 use loopmix_protocol::user::{self, AccountKey, Answer, Content, Direction, Pull};
 use loopmix_protocol::{Destination, Echo};
 use loopmix_router::test_network::{EPOCH, MS, Net, PacketSpec, lone_worker, while_driven};
-use loopmix_router::{BackendChoice, BackendConfig, HostClock, WorkerChannels};
+use loopmix_router::{BackendChoice, BackendConfig, HostClock, Paging, WorkerChannels};
 use loopmix_testkit::{Host, PortBlock, eventually, have_root};
 
 use crate::store::{AccountEvent, Location};
@@ -35,8 +35,9 @@ fn allocations(
         UsersSection::default(),
         (geometry, Kernel::best()),
         spool,
-        1,
+        (1, Paging::UpFront),
         WallClock::default(),
+        &mut SecureRng::new(),
     )
     .unwrap();
     let provider = provider

@@ -51,7 +51,7 @@ use loopmix_crypto::{Geometry, Kernel, SecureRng};
 use loopmix_os::Doorbell;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::Cookie;
-use loopmix_router::{LastHopHealth, LiveEpoch, Mail};
+use loopmix_router::{LastHopHealth, LiveEpoch, Mail, Paging};
 use rand::RngExt;
 
 pub use self::account_sync::AccountSync;
@@ -112,24 +112,27 @@ impl Unopened {
         settings: UsersSection,
         (geometry, kernel): (Geometry, Kernel),
         spool: Spool,
-        workers: usize,
+        (workers, paging): (usize, Paging),
         clock: WallClock,
+        rng: &mut SecureRng,
     ) -> Result<(Self, Vec<Service>)> {
-        let mut rng = SecureRng::new();
         let shared = Arc::new(Shared {
             settings,
             geometry,
-            accounts: Accounts::new(&mut rng).into(),
+            accounts: Accounts::new(rng).into(),
             spool,
-            tokens: Tokens::new(&mut rng),
+            tokens: Tokens::new(rng),
             stats: ProviderStats::new(workers).into(),
         });
         let doorbell = Arc::new(Doorbell::new()?);
         let connect = |worker| {
-            let (to_reader, to_worker) = store_reader::connect(geometry.payload_bytes(), &doorbell);
-            (Service::new(Arc::clone(&shared), worker, kernel, to_reader), to_worker)
+            let (to_reader, to_worker) =
+                store_reader::connect(geometry.payload_bytes(), &doorbell, paging);
+            let rng = SecureRng::from_seed(rng.random());
+            (Service::new(Arc::clone(&shared), worker, kernel, to_reader, rng), to_worker)
         };
         let (services, workers) = (0..workers).map(connect).unzip();
+        let rng = SecureRng::from_seed(rng.random());
         Ok((Self { shared, workers, doorbell, clock, rng }, services))
     }
 

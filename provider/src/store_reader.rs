@@ -10,7 +10,7 @@ use anyhow::Result;
 use loopmix_base::clock::Moment;
 use loopmix_os::Doorbell;
 use loopmix_protocol::link::SenderId;
-use loopmix_router::{BATCH, Receiver, Sender, channel_within};
+use loopmix_router::{BATCH, Paging, Receiver, Sender, channel_within};
 
 use super::Shared;
 use super::entries::Entries;
@@ -81,16 +81,26 @@ pub(super) struct ToWorker {
 }
 
 /// Workers take what was found when its answer is due, so only the reader has a `doorbell`.
-pub(super) fn connect(payload_bytes: usize, doorbell: &Arc<Doorbell>) -> (ToReader, ToWorker) {
+pub(super) fn connect(
+    payload_bytes: usize,
+    doorbell: &Arc<Doorbell>,
+    paging: Paging,
+) -> (ToReader, ToWorker) {
     let entry_bytes = Entries::new(payload_bytes).entry_bytes();
     let most_receipts = MOST_RECEIPTS * RECEIPT_BYTES;
-    let lookups =
-        channel_within(LOOKUPS * 16 * RECEIPT_BYTES, LOOKUPS, most_receipts, Arc::clone(doorbell));
+    let lookups = channel_within(
+        LOOKUPS * 16 * RECEIPT_BYTES,
+        LOOKUPS,
+        most_receipts,
+        Arc::clone(doorbell),
+        paging,
+    );
     let found = channel_within(
         FOUND_PACKETS * entry_bytes,
         LOOKUPS,
         BATCH * entry_bytes,
         Arc::clone(doorbell),
+        paging,
     );
     (
         ToReader { lookups: lookups.0, found: found.1 },

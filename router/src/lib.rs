@@ -18,6 +18,7 @@ pub use control::status::{
 };
 pub use control::{Control, ControlAction, Ticket};
 pub use dataplane::backend::memory::MemoryBackend;
+pub use dataplane::backend::virtual_nic::{Transmit, TransmitKind, VirtualNic};
 pub use dataplane::backend::{
     BATCH, Backend, BackendChoice, BackendConfig, CopyCause, LinkHealth, Outgoing, Queue, Remedy,
     XdpDevice, XdpMode,
@@ -30,7 +31,7 @@ pub use dataplane::last_hop::{Admission, LastHop, LastHopEpochs, Mail};
 pub use dataplane::load::Load;
 pub use dataplane::loop_channel::OutgoingLoop;
 pub use dataplane::onward::Onward;
-pub use dataplane::packet_channel::{Receiver, Sender, channel_within};
+pub use dataplane::packet_channel::{Paging, Receiver, Sender, channel_within};
 pub use dataplane::pipeline::PipelineConfig;
 pub use dataplane::replay::Verdict;
 pub use dataplane::snapshot::{EpochState, LiveEpoch, Snapshot};

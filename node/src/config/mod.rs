@@ -184,6 +184,17 @@ impl NodeConfig {
         self.settings.dataplane.held_packets as usize
     }
 
+    /// The same with another crypto kernel.
+    #[must_use]
+    pub fn with_kernel(self, kernel: Kernel) -> Self {
+        Self { kernel, ..self }
+    }
+
+    /// What a backend is built from.
+    pub fn backend_config(&self) -> &BackendConfig {
+        &self.backend_config
+    }
+
     /// What the control plane is built from.
     pub fn control_config(&self) -> ControlConfig {
         ControlConfig {

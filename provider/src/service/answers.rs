@@ -97,7 +97,7 @@ pub(super) struct Answers {
 }
 
 impl Answers {
-    pub(super) fn new(geometry: Geometry, reader: ToReader) -> Self {
+    pub(super) fn new(geometry: Geometry, reader: ToReader, rng: SecureRng) -> Self {
         Self {
             waiting: VecDeque::with_capacity(MOST_WAITING),
             reader,
@@ -105,7 +105,7 @@ impl Answers {
             entries: Entries::new(geometry.payload_bytes()),
             blank: vec![0; geometry.payload_bytes()].into(),
             datagram_bytes: link::datagram_bytes(geometry),
-            rng: SecureRng::new(),
+            rng,
         }
     }
 

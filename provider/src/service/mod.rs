@@ -22,7 +22,7 @@ use std::time::SystemTime;
 
 use arrayvec::ArrayVec;
 use loopmix_base::clock::{Moment, Now};
-use loopmix_crypto::Kernel;
+use loopmix_crypto::{Kernel, SecureRng};
 use loopmix_os::sizing::spool::serves_pulls;
 use loopmix_os::{Frame, FramePool};
 use loopmix_protocol::Traffic;
@@ -57,11 +57,12 @@ impl Service {
         worker: usize,
         kernel: Kernel,
         reader: ToReader,
+        rng: SecureRng,
     ) -> Self {
         Self {
             cursor: shared.spool.cursor(worker, shared.stats.workers.len()),
             key_agreement: KeyAgreement::new(kernel),
-            answers: Answers::new(shared.geometry, reader),
+            answers: Answers::new(shared.geometry, reader, rng),
             echoes: Bucket::default(),
             clock_origin: SystemTime::UNIX_EPOCH,
             shared,

@@ -6,14 +6,13 @@ use std::time::Duration;
 use loopmix_base::clock::{Now, WallClock};
 use loopmix_base::database::Unavailable;
 use loopmix_crypto::{LinkSecret, SecretKey, SecureRng, open_payload};
-use loopmix_os::{Frame, FramePool};
 use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, LinkFormat, SenderId};
 use loopmix_protocol::user::{
     self, AccountKey, Answer, Content, Cookie, Direction, Missed, Pull, Receipt,
 };
 use loopmix_protocol::{Destination, NodeId};
 use loopmix_router::test_network::{EPOCH, MAIL, MS, Net, PacketSpec, PipelineHarness};
-use loopmix_router::{Counters, Outgoing, Queue};
+use loopmix_router::{Backend, BackendConfig, Paging, Queue, VirtualNic};
 use tempfile::TempDir;
 
 use super::*;
@@ -30,40 +29,6 @@ pub(super) const PULL_SIZE: usize = 12;
 
 pub(super) fn account(user: u8) -> AccountKey {
     AccountKey(SecretKey::from_bytes([user; 32]).public())
-}
-
-/// A backend that keeps the answers.
-#[derive(Default)]
-struct Recorder(Vec<(SocketAddr, Vec<u8>)>);
-
-impl Queue for Recorder {
-    fn answer(&mut self, answer: Outgoing, _: &Counters) {
-        for _ in 0..answer.count {
-            let mut datagram = vec![0xa5; answer.datagram_bytes];
-            (answer.write)(&mut datagram);
-            self.0.push((answer.path.peer, datagram));
-        }
-    }
-
-    fn pool(&mut self) -> &mut FramePool {
-        unreachable!("it only answers")
-    }
-
-    fn receive(&mut self, _: &mut Vec<Frame>, _: &Counters) -> anyhow::Result<()> {
-        unreachable!("it only answers")
-    }
-
-    fn room(&mut self) -> usize {
-        unreachable!("it only answers")
-    }
-
-    fn send(&mut self, _: &mut Vec<Frame>, _: &Counters) -> anyhow::Result<()> {
-        unreachable!("it only answers")
-    }
-
-    fn wait(&mut self, _: Duration) -> anyhow::Result<()> {
-        unreachable!("it only answers")
-    }
 }
 
 /// What is wrong with the store.
@@ -122,6 +87,9 @@ pub(super) struct Harness {
     pub(super) format: LinkFormat,
     pub(super) first_delay: Duration,
     pub(super) clock_lag: Duration,
+    /// Takes the answers.
+    nic: Arc<VirtualNic>,
+    queue: Box<dyn Queue>,
     rng: SecureRng,
     dir: TempDir,
 }
@@ -152,8 +120,15 @@ impl Harness {
         let spool =
             Spool::open(&dir.path().join("spool"), 128, net.geometry().payload_bytes()).unwrap();
         let packets = (net.geometry(), Kernel::best());
-        let (provider, mut services) =
-            Unopened::new(settings, packets, spool, 2, WallClock::default()).unwrap();
+        let (provider, mut services) = Unopened::new(
+            settings,
+            packets,
+            spool,
+            (2, Paging::OnDemand),
+            WallClock::default(),
+            &mut SecureRng::new(),
+        )
+        .unwrap();
         let location = Location { state_dir: dir.path().into(), url: None, ca_file: None };
         let mut database = location.open().unwrap();
         let store = provider.open(&mut *database, location, Moment::default()).unwrap();
@@ -167,7 +142,10 @@ impl Harness {
         }
         let live = net.live_provider(store.provider.account_sync.open_epoch(EPOCH));
         let worker = PipelineHarness::serving(services.pop().unwrap(), &[live], 256);
+        let nic = VirtualNic::new(&BackendConfig::small(net.address(0), 1..=1)).unwrap();
         Self {
+            queue: nic.open(0, Arc::clone(&worker.doorbell)).unwrap(),
+            nic,
             net,
             worker,
             other_service: services.pop(),
@@ -286,11 +264,9 @@ impl Harness {
         for _ in 0..1000 {
             self.worker.advance(MS);
             let PipelineHarness { last_hop, snapshot, counters, now, .. } = &mut self.worker;
-            let mut recorder = Recorder::default();
-            last_hop.as_mut().unwrap().answer_due(&mut recorder, snapshot, counters, *now);
-            sent.extend(
-                recorder.0.into_iter().map(|(peer, datagram)| (now.since(start), peer, datagram)),
-            );
+            last_hop.as_mut().unwrap().answer_due(&mut *self.queue, snapshot, counters, *now);
+            let answers = std::iter::from_fn(|| self.nic.pop());
+            sent.extend(answers.map(|it| (now.since(start), it.destination, it.datagram)));
         }
         sent
     }

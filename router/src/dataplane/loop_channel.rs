@@ -9,7 +9,7 @@ use loopmix_protocol::loops::LoopId;
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::onward::Onward;
-use super::packet_channel::{Receiver, Sender, channel, make_resident};
+use super::packet_channel::{Paging, Receiver, Sender, channel, make_resident};
 
 /// Above what the highest loop rate makes in one turn of the control thread.
 const LOOPS_OUT: usize = 1024;
@@ -42,10 +42,13 @@ pub struct ControlLoopChannel {
 pub(crate) fn loop_channel(
     datagram_bytes: usize,
     worker: Arc<Doorbell>,
+    paging: Paging,
 ) -> (WorkerLoopChannel, ControlLoopChannel) {
-    let (sender, receiver) = channel(LOOPS_OUT, datagram_bytes, worker);
+    let (sender, receiver) = channel(LOOPS_OUT, datagram_bytes, worker, paging);
     let (mut producer, consumer) = RingBuffer::new(LOOPS_BACK);
-    make_resident(&mut producer);
+    if paging == Paging::UpFront {
+        make_resident(&mut producer);
+    }
     (
         WorkerLoopChannel { outgoing: receiver, returned: producer },
         ControlLoopChannel { outgoing: sender, returned: consumer },

@@ -12,6 +12,15 @@ use rtrb::{Consumer, Producer, RingBuffer};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Full;
 
+/// When a ring's memory is first touched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Paging {
+    /// When it is made, so that a worker meets no page fault.
+    UpFront,
+    /// When it is used, so that it is quick to make. On a virtual clock a page fault takes no time.
+    OnDemand,
+}
+
 /// The sending end. Each packet is some bytes with a label `L`.
 pub struct Sender<L> {
     labels: Producer<(L, usize)>,
@@ -33,8 +42,9 @@ pub(crate) fn channel<L>(
     packets: usize,
     largest: usize,
     doorbell: Arc<Doorbell>,
+    paging: Paging,
 ) -> (Sender<L>, Receiver<L>) {
-    channel_within(packets * largest, packets, largest, doorbell)
+    channel_within(packets * largest, packets, largest, doorbell, paging)
 }
 
 /// The same where most packets are far smaller, and all together have at most `total_bytes`.
@@ -43,11 +53,14 @@ pub fn channel_within<L>(
     packets: usize,
     largest: usize,
     doorbell: Arc<Doorbell>,
+    paging: Paging,
 ) -> (Sender<L>, Receiver<L>) {
     let mut labels = RingBuffer::new(packets);
     let mut bytes = RingBuffer::new(total_bytes);
-    make_resident(&mut labels.0);
-    make_resident(&mut bytes.0);
+    if paging == Paging::UpFront {
+        make_resident(&mut labels.0);
+        make_resident(&mut bytes.0);
+    }
     let sender = Sender { labels: labels.0, bytes: bytes.0, largest, doorbell, must_notify: false };
     (sender, Receiver { labels: labels.1, bytes: bytes.1, buffer: vec![0; largest].into() })
 }
@@ -106,7 +119,8 @@ mod tests {
 
     #[test]
     fn packets_cross_threads_whole_and_in_order() {
-        let (mut sender, mut receiver) = channel(3, 10, Arc::new(Doorbell::new().unwrap()));
+        let (mut sender, mut receiver) =
+            channel(3, 10, Arc::new(Doorbell::new().unwrap()), Paging::UpFront);
         let sender = std::thread::spawn(move || {
             for number in 0..500 {
                 while sender.try_send(number, &packet(number)).is_err() {
@@ -132,7 +146,8 @@ mod tests {
 
     #[test]
     fn what_does_not_fit_is_refused_without_a_trace() {
-        let (mut sender, mut receiver) = channel(1, 2, Arc::new(Doorbell::new().unwrap()));
+        let (mut sender, mut receiver) =
+            channel(1, 2, Arc::new(Doorbell::new().unwrap()), Paging::UpFront);
         assert_eq!(sender.try_send(0, b"abc"), Err(Full));
         assert_eq!(sender.try_send(1, b"d"), Ok(()));
         assert_eq!(sender.try_send(2, b"e"), Err(Full));

@@ -68,9 +68,9 @@ mod tests {
 
     #[test]
     fn copies_that_keep_coming_end_up_in_a_cache_that_was_full() {
-        let cache = RecentDatagrams::new(1, &mut SecureRng::new()).unwrap();
-        let slots = cache.table.slots().len();
         let mut rng = SecureRng::from_seed([1; 32]);
+        let cache = RecentDatagrams::new(1, &mut rng).unwrap();
+        let slots = cache.table.slots().len();
         let mut count_new = |numbers: std::ops::Range<usize>| {
             numbers.filter(|n| cache.insert(cache.probe_for(&n.to_le_bytes()), &mut rng)).count()
         };

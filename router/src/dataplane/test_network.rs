@@ -27,6 +27,7 @@ use super::hand_over::HandOver;
 use super::last_hop::{Admission, LastHop, Mail};
 use super::loop_channel::{ControlLoopChannel, WorkerLoopChannel, loop_channel};
 use super::onward::Onward;
+use super::packet_channel::Paging;
 use super::pipeline::{Context, Pipeline, PipelineConfig};
 use super::replay::ReplayFilter;
 use super::snapshot::{EpochSecrets, EpochState, LiveEpoch, Mode, Snapshot};
@@ -118,16 +119,9 @@ impl Net {
     }
 
     pub fn live_with(&self, node: usize, filter: ReplayFilter) -> Arc<LiveEpoch> {
-        Arc::new(
-            LiveEpoch::new(
-                &self.topology,
-                self.node(node),
-                self.secrets(node),
-                filter,
-                &mut SecureRng::new(),
-            )
-            .unwrap(),
-        )
+        let rng = &mut SecureRng::new();
+        let live = LiveEpoch::new(&self.topology, self.node(node), self.secrets(node), filter, rng);
+        Arc::new(live.unwrap())
     }
 
     /// The first provider's epoch.
@@ -265,14 +259,15 @@ impl<L: LastHop> PipelineHarness<L> {
         let arena = FrameArena::new(size, count, frames).unwrap();
         let doorbells = Vec::from_iter((0..count).map(|_| Arc::new(Doorbell::new().unwrap())));
         let harness = |(hand_over, doorbell): (HandOver, Arc<Doorbell>)| {
-            let (loop_channel, control) = loop_channel(size.bytes(), Arc::clone(&doorbell));
+            let (loop_channel, control) =
+                loop_channel(size.bytes(), Arc::clone(&doorbell), Paging::OnDemand);
             Self {
                 loop_channel,
                 last_hop: None,
                 source: ([198, 51, 100, 1], 1).into(),
                 control,
                 doorbell,
-                pipeline: Pipeline::new(config, hand_over, now),
+                pipeline: Pipeline::new(config, hand_over, now, SecureRng::new()),
                 snapshot: Snapshot { epochs: epochs.into(), ..Snapshot::default() },
                 counters: Counters::default(),
                 now,
@@ -402,7 +397,7 @@ pub fn lone_worker(
 ) -> (Worker, WorkerChannels) {
     let config = WorkerConfig { backend, backend_config, pipeline: PipelineConfig::holding(512) };
     let (mut channels, mut workers) =
-        WorkerChannels::connect(&config, Vec::from_iter(last_hop)).unwrap();
+        WorkerChannels::connect(&config, Vec::from_iter(last_hop), &mut SecureRng::new()).unwrap();
     channels.publish(Snapshot { epochs: vec![epoch], ..Snapshot::default() });
     (workers.remove(0).open(clock).unwrap(), channels)
 }

@@ -1,15 +1,16 @@
 //! A worker's run-to-completion loop: receive, unwrap a batch, send what is due, and sleep if idle.
 
 #[cfg(test)]
-mod stall_tests;
-#[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod turn_tests;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use loopmix_base::clock::Moment;
+use loopmix_crypto::SecureRng;
 use loopmix_os::{Doorbell, Frame};
 
 use super::backend::{BATCH, Backend, BackendConfig, Queue};
@@ -52,6 +53,7 @@ pub struct UnopenedWorker {
     pub(super) counters: SharedCounters,
     pub(super) loop_channel: WorkerLoopChannel,
     pub(super) last_hop: Option<Box<dyn LastHop>>,
+    pub(super) rng: SecureRng,
 }
 
 impl UnopenedWorker {
@@ -60,7 +62,7 @@ impl UnopenedWorker {
         let WorkerConfig { backend, backend_config, pipeline } = self.config;
         Ok(Worker {
             queue: backend.open(self.index, self.doorbell)?,
-            pipeline: Pipeline::new(pipeline, self.hand_over, clock.moment()),
+            pipeline: Pipeline::new(pipeline, self.hand_over, clock.moment(), self.rng),
             snapshots: self.snapshots,
             counters: self.counters,
             loop_channel: self.loop_channel,

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use loopmix_crypto::SecureRng;
 use loopmix_os::Doorbell;
+use rand::RngExt;
 
 use super::counters::SharedCounters;
 use super::hand_over::HandOver;
@@ -26,6 +28,7 @@ impl WorkerChannels {
     pub fn connect(
         config: &WorkerConfig,
         last_hops: Vec<Box<dyn LastHop>>,
+        rng: &mut SecureRng,
     ) -> Result<(Self, Vec<UnopenedWorker>)> {
         let doorbells = (0..config.backend.workers()).map(|_| Doorbell::new().map(Arc::new));
         let doorbells: Vec<_> =
@@ -37,7 +40,8 @@ impl WorkerChannels {
         for (index, hand_over) in HandOver::connect(&doorbells).into_iter().enumerate() {
             let doorbell = Arc::clone(&doorbells[index]);
             let datagram_bytes = *config.backend_config.datagram_bytes.end();
-            let (loop_channel, control) = loop_channel(datagram_bytes, Arc::clone(&doorbell));
+            let (loop_channel, control) =
+                loop_channel(datagram_bytes, Arc::clone(&doorbell), config.backend.paging());
             loop_channels.push(control);
             workers.push(UnopenedWorker {
                 config: config.clone(),
@@ -48,6 +52,7 @@ impl WorkerChannels {
                 counters: SharedCounters::default(),
                 loop_channel,
                 last_hop: last_hops.next(),
+                rng: SecureRng::from_seed(rng.random()),
             });
         }
         let counters = workers.iter().map(|worker| Arc::clone(&worker.counters)).collect();

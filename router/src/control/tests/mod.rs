@@ -17,6 +17,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::dataplane::loop_channel::loop_channel;
+use crate::dataplane::packet_channel::Paging;
 use crate::dataplane::test_network::{EPOCH, Net};
 use crate::key_store::{BootId, KeyOperation, KeyStore};
 
@@ -97,7 +98,8 @@ impl Host {
         let topology = Topology::new(EPOCH, net.topology.parameters().clone(), nodes).unwrap();
 
         let doorbell = Doorbell::new().unwrap().into();
-        let (_, channel) = loop_channel(link::datagram_bytes(net.geometry()), doorbell);
+        let (_, channel) =
+            loop_channel(link::datagram_bytes(net.geometry()), doorbell, Paging::OnDemand);
         let now = Now { moment: Moment::default(), wall };
         let mut control = Control::new(config(), us(), &[Arc::default()], &mut rng, now);
         control.handle_catalog(&Catalog::holding([topology], EPOCH).into());

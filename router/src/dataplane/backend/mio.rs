@@ -149,7 +149,7 @@ impl Queue for MioQueue {
         for event in &self.events {
             match event.token() {
                 SOCKET => self.may_have_more = true,
-                DOORBELL => self.doorbell.clear(),
+                DOORBELL => _ = self.doorbell.clear(),
                 _ => {}
             }
         }

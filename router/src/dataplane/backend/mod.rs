@@ -5,6 +5,7 @@ pub(crate) mod memory;
 mod mio;
 mod sockets;
 mod uring;
+pub(crate) mod virtual_nic;
 mod xdp;
 
 use std::net::{SocketAddr, UdpSocket};
@@ -24,6 +25,7 @@ use loopmix_xdp_prog::HeaderTemplate;
 pub use self::choice::BackendChoice;
 pub use self::xdp::{CopyCause, Remedy, XdpDevice, XdpMode};
 use super::counters::Counters;
+use super::packet_channel::Paging;
 
 /// What a node asks of its backend.
 #[derive(Clone, Debug)]
@@ -132,6 +134,11 @@ pub trait Backend: Send + Sync {
     }
 
     fn workers(&self) -> usize;
+
+    /// How the rings around its workers are to be paged in.
+    fn paging(&self) -> Paging {
+        Paging::UpFront
+    }
 
     /// Opens one worker's queue. Called on that worker's thread, after it is pinned, and for one
     /// worker after another. All queues' pools are of one arena.

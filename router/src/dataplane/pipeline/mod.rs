@@ -106,7 +106,12 @@ pub(crate) struct Pipeline {
 }
 
 impl Pipeline {
-    pub(crate) fn new(config: PipelineConfig, hand_over: HandOver, now: Moment) -> Self {
+    pub(crate) fn new(
+        config: PipelineConfig,
+        hand_over: HandOver,
+        now: Moment,
+        rng: SecureRng,
+    ) -> Self {
         let PipelineConfig { kernel, geometry, capacity, gather_share } = config;
         Self {
             geometry,
@@ -115,7 +120,7 @@ impl Pipeline {
             unwrapper: Unwrapper::new(kernel, geometry),
             hand_over,
             delay_pool: DelayPool::new(capacity, now),
-            rng: SecureRng::new(),
+            rng,
         }
     }
 

@@ -95,6 +95,7 @@ fn a_held_packet_costs_its_frame_and_at_most_32_bytes() {
                 PipelineConfig::holding(capacity as usize),
                 HandOver::alone(),
                 Moment::default(),
+                SecureRng::new(),
             );
             drop((pipeline, FramePool::new(frame_size(), capacity).unwrap()));
         };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use loopmix_base::clock::WallClock;
+use loopmix_crypto::SecureRng;
 use loopmix_os::{Doorbell, Frame, FramePool};
 use loopmix_testkit::wait_for;
 
@@ -70,7 +71,8 @@ fn a_worker_that_panics_or_fails_takes_the_node_down() {
             backend_config: BackendConfig::small(([127, 0, 0, 1], 1).into(), 1..=1),
             pipeline: PipelineConfig::holding(1),
         };
-        let workers = WorkerChannels::connect(&worker_config, Vec::new()).unwrap();
+        let workers =
+            WorkerChannels::connect(&worker_config, Vec::new(), &mut SecureRng::new()).unwrap();
         let clock = HostClock::start(WallClock::default());
         let mut worker_pool = WorkerPool::start(workers, &[None], &clock, None).unwrap();
         assert!(
