@@ -35,7 +35,7 @@ impl Cache {
         files::private_dir(&self.0)?;
         let load =
             |(id, path)| Some(CachedDocument { id, path, content: self.read(id).transpose()? });
-        Ok(files::documents_in(&self.0).into_iter().filter_map(load).collect())
+        Ok(files::documents_in(&self.0).filter_map(load).collect())
     }
 
     /// One document, if it is there.
