@@ -71,6 +71,7 @@ mod tests {
             let text = format!(
                 "role = '{role}'\nlisten = '192.0.2.1:7400'\nstate_dir = 'state'\n\
                  runtime_dir = '.'\nnetwork.authority_key = '{id}'\n\
+                 network.authority = 'http://127.0.0.1:7300'\n\
                  [dataplane]\nworkers = 2\nheld_packets = 256\nmax_rate = 100"
             );
             let file = ConfigFile::draft(&dir.path().join("node.toml"), &text);

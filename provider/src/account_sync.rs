@@ -12,8 +12,9 @@ use loopmix_protocol::user::{AccountKey, Missed};
 use loopmix_router::{EpochState, LastHopEpochs, LiveEpoch};
 
 use super::registry::Registry;
+use super::sessions::Sessions;
+use super::stats::ProviderStats;
 use super::store_writer::Job;
-use super::{ProviderStats, Sessions};
 use crate::store::{AccountEvent, Location};
 
 /// How long a verb that reads the totals waits for them to be written.

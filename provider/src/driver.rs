@@ -13,10 +13,11 @@ use anyhow::{Result, ensure};
 use loopmix_base::clock::{Now, Stopwatch, WallClock};
 use loopmix_base::threads::{join_within, spawn};
 use loopmix_os::Doorbell;
+use loopmix_router::HostClock;
 
+use super::account_sync::AccountSync;
 use super::store_reader::StoreReader;
 use super::store_writer::{Job, SCAN_INTERVAL, StoreWriter, WriterAction};
-use super::{AccountSync, Opened, Provider};
 use crate::store::Store;
 
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
@@ -29,29 +30,28 @@ pub(super) struct StoreThreads {
     threads: Vec<JoinHandle<()>>,
 }
 
-/// Gives the reader and the writer a thread each, and one of the `stores`. Workers ring the `doorbell`.
-pub(super) fn start(
-    Opened { mut provider, reader, writer }: Opened,
-    [mut for_reader, mut for_writer]: [Box<dyn Store>; 2],
-    doorbell: Arc<Doorbell>,
-    stopwatch: Stopwatch,
-    clock: WallClock,
-) -> Result<Provider> {
-    let accounts = provider.account_sync();
-    let closing = Arc::new(AtomicBool::new(false));
-    let StoreThreads { threads, .. } = provider.threads.insert(StoreThreads {
-        doorbell: Arc::clone(&doorbell),
-        closing: Arc::clone(&closing),
-        threads: Vec::new(),
-    });
-    let read = move || read(reader, &mut *for_reader, &doorbell, &closing, stopwatch);
-    threads.push(spawn("store-reader", read)?);
-    let write = move || write(writer, &mut *for_writer, &accounts, stopwatch, &clock);
-    threads.push(spawn("store-writer", write)?);
-    Ok(provider)
-}
-
 impl StoreThreads {
+    /// Gives the reader and the writer a thread each, and a connection. Workers ring the `doorbell`.
+    pub(super) fn start(
+        (reader, writer): (StoreReader, StoreWriter),
+        [mut for_reader, mut for_writer]: [Box<dyn Store>; 2],
+        accounts: AccountSync,
+        doorbell: Arc<Doorbell>,
+        HostClock { stopwatch, wall }: HostClock,
+    ) -> Result<Self> {
+        let closing = Arc::new(AtomicBool::new(false));
+        let mut started = Self {
+            doorbell: Arc::clone(&doorbell),
+            closing: Arc::clone(&closing),
+            threads: Vec::new(),
+        };
+        let read = move || read(reader, &mut *for_reader, &doorbell, &closing, stopwatch);
+        started.threads.push(spawn("store-reader", read)?);
+        let write = move || write(writer, &mut *for_writer, &accounts, stopwatch, &wall);
+        started.threads.push(spawn("store-writer", write)?);
+        Ok(started)
+    }
+
     pub(super) fn check(&self) -> Result<()> {
         let all_alive = !self.threads.iter().any(JoinHandle::is_finished);
         ensure!(all_alive, "a thread of the provider panicked, which is a bug in loopmix");

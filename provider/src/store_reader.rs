@@ -12,9 +12,9 @@ use loopmix_os::Doorbell;
 use loopmix_protocol::link::SenderId;
 use loopmix_router::{BATCH, Paging, Receiver, Sender, channel_within};
 
-use super::Shared;
 use super::entries::Entries;
 use super::packet_id::PacketId;
+use super::shared::Shared;
 use super::store_writer::Job;
 use crate::store::{Operation, Outcome, Queue, Serial, StoredPacket, Want};
 

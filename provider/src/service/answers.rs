@@ -15,7 +15,7 @@ use loopmix_os::ReturnPath;
 use loopmix_protocol::Echo;
 use loopmix_protocol::link::{self, Header, Kind, Label};
 use loopmix_protocol::user::{Answer, Content, Cookie, Direction, Trailer};
-use loopmix_router::{Counters, DropReason, Outgoing, Queue, Snapshot};
+use loopmix_router::{Counters, DropReason, Mail, Outgoing, Queue, Snapshot};
 
 use super::Service;
 use crate::account::Account;
@@ -23,8 +23,9 @@ use crate::accounts::Place;
 use crate::entries::Entries;
 use crate::packet_id::PacketId;
 use crate::sessions::Sessions;
+use crate::shared::Shared;
+use crate::spool::Spool;
 use crate::store_reader::{AnswerKind, Found, Lookup, ToReader};
-use crate::{Mail, Shared, Spool};
 
 /// The time that the store has. It is half the shortest pull interval.
 pub(super) const ANSWER_DELAY: Duration = Duration::from_millis(50);

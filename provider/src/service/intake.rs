@@ -15,7 +15,6 @@ use loopmix_router::{Admission, BATCH, DropReason, LiveEpoch, Snapshot, Verdict}
 
 use super::Service;
 use super::answers::{Answers, PullAnswer, Request};
-use crate::Shared;
 use crate::account::Account;
 use crate::accounts::Place;
 use crate::config::UsersSection;
@@ -23,6 +22,7 @@ use crate::packet_id::PacketId;
 use crate::pull_tokens::Claim;
 use crate::rate_limit::{Bucket, Limit};
 use crate::sessions::{Session, Sessions};
+use crate::shared::Shared;
 use crate::stats::WorkerStats;
 use crate::store_reader::{AnswerKind, MOST_RECEIPTS, encode_receipt};
 

@@ -33,8 +33,8 @@ use loopmix_router::{
 
 use self::answers::Answers;
 use self::key_agreement::KeyAgreement;
-use super::Shared;
 use super::rate_limit::Bucket;
+use super::shared::Shared;
 use super::spool::Cursor;
 use super::stats::WorkerStats;
 use super::store_reader::ToReader;

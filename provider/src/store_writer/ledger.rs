@@ -9,9 +9,9 @@ use loopmix_crypto::SecureRng;
 use loopmix_protocol::link::SenderId;
 use rand::RngExt;
 
-use crate::Shared;
 use crate::account::Account;
 use crate::registry::Registry;
+use crate::shared::Shared;
 use crate::store::{Batch, QueueNumber, Usage};
 
 /// The most packets, and the most totals, in one transaction.
