@@ -1,19 +1,19 @@
 //! One account in memory. Any worker may serve it, so all that changes is atomic.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use loopmix_base::clock::Moment;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::{AccountKey, MailboxId, Missed};
 
 use super::rate_limit::Bucket;
+use super::sync::{AtomicBool, AtomicU32, AtomicU64, table_length};
 use crate::store::{Queue, Usage};
 
 /// How many of an account's spooled packets can be fetched from there. Twice a default pull are mail,
 /// since what one pull has fetched stays until the next confirms it.
-const MAIL_REFERENCES: usize = 24;
-const REPLY_REFERENCES: usize = 8;
+const MAIL_REFERENCES: usize = table_length(24);
+const REPLY_REFERENCES: usize = table_length(8);
 pub(super) const MOST_REFERENCES: usize = MAIL_REFERENCES;
 
 /// A number of packets that several threads change.
@@ -162,7 +162,7 @@ impl Account {
     }
 
     pub(super) fn replies(&self) -> Option<Queue> {
-        self.has_reply_queue.load(Relaxed).then(|| Queue::Replies(self.number))
+        self.has_reply_queue.load(Relaxed).then_some(Queue::Replies(self.number))
     }
 
     /// Replies first.

@@ -4,17 +4,17 @@
 //! It is open addressing with linear probing. Nothing is ever removed or rehashed: when a table is
 //! half full, a larger one is added, and a lookup tries each.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use loopmix_crypto::SecureRng;
 use rand::RngExt;
 
-const LEAST_SLOTS: usize = 4096;
+use super::sync::{AtomicU64, AtomicUsize, OnceLock, table_length};
+
+const LEAST_SLOTS: usize = table_length(4096);
 
 /// Each table is at least twice the one before, so these hold more than any slab.
-const TABLES: usize = 20;
+const TABLES: usize = table_length(20);
 
 const EMPTY: u64 = 0;
 
@@ -34,7 +34,7 @@ impl Index {
         Self { tables: Default::default(), room: AtomicUsize::new(0), multiplier }
     }
 
-    fn tables(&self) -> impl Iterator<Item = &[AtomicU64]> {
+    pub(super) fn tables(&self) -> impl Iterator<Item = &[AtomicU64]> {
         self.tables.iter().map_while(OnceLock::get).map(Box::as_ref)
     }
 
@@ -82,36 +82,5 @@ impl Index {
         let hash = u128::from(key.wrapping_mul(self.multiplier));
         let (before, from) = table.split_at(((hash * table.len() as u128) >> 64) as usize);
         from.iter().chain(before)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_reader_finds_every_key_that_was_inserted_however_the_index_grows() {
-        // Half of them share their low half with another.
-        let key = |place: u32| {
-            (u64::from(place).wrapping_mul(0x9e37_79b9_7f4a_7c15) << 32) | u64::from(place / 2)
-        };
-        let index = Index::new(&mut SecureRng::new());
-        let inserted = AtomicU64::new(0);
-        let find =
-            |wanted| index.find(key(wanted), |place| (key(place) == key(wanted)).then_some(place));
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                for place in 0..30_000 {
-                    index.insert(key(place), place);
-                    inserted.store(place.into(), Release);
-                }
-            });
-            for _ in 0..30_000 {
-                let last = inserted.load(Acquire) as u32;
-                assert!(last == 0 || find(last) == Some(last));
-            }
-        });
-        assert!((0..30_000).all(|place| find(place) == Some(place)));
-        assert_eq!((find(30_000), index.tables().count()), (None, 4));
     }
 }

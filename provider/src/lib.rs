@@ -25,6 +25,8 @@ mod config;
 mod driver;
 mod entries;
 mod index;
+#[cfg(test)]
+mod models;
 mod packet_id;
 mod provider;
 mod pull_tokens;
@@ -36,11 +38,15 @@ mod sessions;
 mod shared;
 mod slab;
 mod spool;
+mod spool_file;
 mod stats;
 pub mod store;
 pub mod store_benchmark;
 mod store_reader;
 mod store_writer;
+mod sync;
+#[cfg(test)]
+mod tests;
 
 pub use account_sync::AccountSync;
 pub use config::UsersSection;

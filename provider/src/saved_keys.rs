@@ -17,10 +17,10 @@ use zeroize::Zeroizing;
 use super::accounts::{Accounts, Place};
 use super::sessions::Sessions;
 
-const HEADER: &[u8; 20] = b"loopmix user keys 1\n";
+pub(super) const HEADER: &[u8; 20] = b"loopmix user keys 1\n";
 
 /// The account's number, a nonce, the two keys and a tag.
-const RECORD_BYTES: usize = 8 + 12 + 64 + 16;
+pub(super) const RECORD_BYTES: usize = 8 + 12 + 64 + 16;
 
 pub(super) struct SavedKeys {
     path: PathBuf,
@@ -121,85 +121,4 @@ fn unseal(key: &LinkKey, record: &mut [u8; RECORD_BYTES]) -> Option<(SenderId, [
     key.open(*nonce, number, body, *tag).ok()?;
     let keys = body.as_chunks().0.first_chunk()?.each_ref().map(CompactKey::from_bytes);
     Some((SenderId(u64::from_be_bytes(*number)), keys))
-}
-
-#[cfg(test)]
-mod tests {
-    use std::fs;
-
-    use loopmix_crypto::PublicKey;
-    use loopmix_protocol::Epoch;
-    use loopmix_protocol::user::{AccountKey, Missed};
-
-    use super::*;
-    use crate::account::Account;
-
-    const FIXTURE: &[u8] = include_bytes!("../tests/fixtures/v1-user.keys");
-
-    /// A provider's start with these `users`. User `n` gets the keys `n` and `n + 100` if it is `agreed`.
-    /// Returns the users who had those keys from the file.
-    fn run(path: &Path, secret: u8, users: &[u8], agreed: &[u8]) -> Vec<u8> {
-        let rng = &mut SecureRng::new();
-        let accounts = Accounts::new(rng);
-        for &user in users {
-            accounts.push(Account::new(
-                AccountKey(PublicKey::from_bytes([user; 32])),
-                Missed::default(),
-            ));
-        }
-        let sessions = Sessions::new(Epoch(7), rng);
-        sessions.extend(&accounts);
-        let mut saved =
-            SavedKeys::open(path, &SecretKey::from_bytes([secret; 32]), &sessions, &accounts)
-                .unwrap();
-        let mut restored = Vec::new();
-        for (place, &user) in (0..).map(Place).zip(users) {
-            let session = sessions.get(place).unwrap();
-            let keys = [[user; 32], [user + 100; 32]];
-            if let Some(found) = session.compact_keys() {
-                assert_eq!(found.each_ref().map(CompactKey::expose), keys.each_ref());
-                restored.push(user);
-            } else if agreed.contains(&user) {
-                session.set_keys(keys.each_ref().map(CompactKey::from_bytes));
-                sessions.count_agreements(1);
-            }
-        }
-        saved.update(&sessions, &accounts, rng).unwrap();
-        restored
-    }
-
-    #[test]
-    fn keys_come_back_to_their_accounts_and_only_with_the_epochs_key() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("keys");
-        assert!(run(&path, 9, &[1, 2, 3], &[1, 3]).is_empty());
-        assert_eq!(run(&path, 9, &[4, 3, 2], &[4]), [3]);
-        assert_eq!(run(&path, 9, &[1, 2, 3, 4], &[]), [1, 3, 4]);
-        assert!(run(&path, 8, &[1, 2, 3, 4], &[]).is_empty());
-        let bytes = fs::read(&path).unwrap();
-        assert_eq!(bytes.len(), HEADER.len() + 3 * RECORD_BYTES);
-        assert!(!bytes.windows(8).any(|window| window == [3; 8]));
-    }
-
-    #[test]
-    fn version_1_opens_and_damage_costs_only_the_records_that_it_touches() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("keys");
-        let restored_from = |bytes: &[u8]| {
-            fs::write(&path, bytes).unwrap();
-            let restored = run(&path, 9, &[1, 3, 4], &[1, 3, 4]);
-            assert_eq!(run(&path, 9, &[1, 3, 4], &[]), [1, 3, 4]);
-            restored.len()
-        };
-        assert_eq!(restored_from(FIXTURE), 3);
-        for at in (0..FIXTURE.len()).step_by(7) {
-            let mut damaged = FIXTURE.to_vec();
-            damaged[at] ^= 1;
-            assert_eq!(restored_from(&damaged), if at < HEADER.len() { 0 } else { 2 });
-            assert_eq!(
-                restored_from(&FIXTURE[..at]),
-                at.saturating_sub(HEADER.len()) / RECORD_BYTES
-            );
-        }
-    }
 }

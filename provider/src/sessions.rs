@@ -4,9 +4,7 @@
 //! a forgery in a user's name can only do that user's work for it.
 
 use std::ops::Range;
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use loopmix_crypto::{CompactKey, LinkKey, SecureRng};
 use loopmix_protocol::Epoch;
@@ -17,6 +15,7 @@ use loopmix_router::LiveEpoch;
 use super::accounts::{Accounts, Place};
 use super::index::Index;
 use super::slab::Slab;
+use super::sync::{AtomicBool, AtomicU32, AtomicU64, OnceLock};
 
 pub(super) struct Session {
     alias: SenderId,

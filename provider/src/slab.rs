@@ -1,11 +1,11 @@
 //! A list that grows at its end while other threads read it, and never moves an entry.
 
-use std::sync::OnceLock;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-const CHUNK: usize = 4096;
-const CHUNKS: usize = 16_384;
+use super::sync::{AtomicU32, OnceLock, table_length};
+
+const CHUNK: usize = table_length(4096);
+const CHUNKS: usize = table_length(16_384);
 
 type Chunk<T> = Box<[OnceLock<T>]>;
 

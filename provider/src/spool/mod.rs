@@ -13,19 +13,14 @@
 //! A slot changes hands by a compare-and-swap of its state, which also has its time of arrival. A
 //! reader checks that the state is the same after it has copied the slot, as with a sequence lock.
 
-mod file;
 mod layout;
-#[cfg(test)]
-mod tests;
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, fence};
 
 use arrayvec::ArrayVec;
 use loopmix_base::clock::Moment;
 use loopmix_os::sizing::spool::{HOLD, SLOT_HEADER_WORDS};
-use loopmix_os::{MappedTable, MappedWords};
 use loopmix_router::Mail;
 
 use self::layout::{Label, Phase, State};
@@ -33,9 +28,9 @@ use super::account::{Account, MOST_REFERENCES, Reference};
 use super::accounts::Accounts;
 use super::entries::Entries;
 use super::packet_id::{PacketId, SpoolId};
+use super::spool_file::Table;
+use super::sync::{AtomicU64, fence};
 use crate::store::{Queue, StoredPacket};
-
-const HEADER_WORDS: usize = MappedTable::HEADER_BYTES / 8;
 
 /// How many slots a worker tries. They are its oldest, so if these are taken most others are.
 const PROBES: usize = 64;
@@ -48,14 +43,14 @@ pub(super) struct Cursor {
 }
 
 pub struct Spool {
-    table: MappedWords,
-    slots: usize,
-    payload_bytes: usize,
+    pub(super) table: Table,
+    pub(super) slots: usize,
+    pub(super) payload_bytes: usize,
 }
 
 impl Spool {
     fn states(&self) -> &[AtomicU64] {
-        &self.table.words()[HEADER_WORDS..][..self.slots]
+        &self.table.words()[..self.slots]
     }
 
     fn state(&self, slot: usize) -> State {
@@ -74,8 +69,7 @@ impl Spool {
 
     fn words_of(&self, slot: usize) -> (&[AtomicU64], &[AtomicU64]) {
         let words = SLOT_HEADER_WORDS + self.payload_bytes.div_ceil(8);
-        self.table.words()[HEADER_WORDS + self.slots + slot * words..][..words]
-            .split_at(SLOT_HEADER_WORDS)
+        self.table.words()[self.slots + slot * words..][..words].split_at(SLOT_HEADER_WORDS)
     }
 
     /// The share of worker `worker`. Shares overlap only if there are fewer slots than workers.
@@ -90,7 +84,7 @@ impl Spool {
     }
 
     /// Makes all that an earlier process left due for the store, and says how much that is.
-    fn recover(&self) -> usize {
+    pub(super) fn recover(&self) -> usize {
         let recover = |&slot: &usize| {
             let old = self.state(slot);
             let has_mail = matches!(old.phase(), Phase::Held | Phase::Due | Phase::Moving);

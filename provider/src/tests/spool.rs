@@ -3,11 +3,20 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
+use loopmix_base::clock::Moment;
 use loopmix_crypto::{PublicKey, SecureRng};
+use loopmix_os::sizing::spool::HOLD;
 use loopmix_protocol::user::{AccountKey, Content, Missed};
+use loopmix_router::Mail;
 
-use super::*;
+use crate::account::Account;
+use crate::accounts::Accounts;
+use crate::entries::Entries;
+use crate::packet_id::PacketId;
+use crate::spool::{Cursor, Spool};
+use crate::store::Queue;
 
 const PAYLOAD_BYTES: usize = 21;
 

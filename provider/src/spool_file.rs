@@ -3,16 +3,27 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::atomic::AtomicU64;
 
 use anyhow::{Context, Result, bail};
 use loopmix_base::disk::files;
-use loopmix_os::MappedTable;
 use loopmix_os::sizing::spool::{MOST_SLOTS, bytes};
+use loopmix_os::{MappedTable, MappedWords};
 
 use super::Spool;
 
 const MAGIC: &[u8; 16] = b"loopmix spool\n\0\0";
 const VERSION: u64 = 1;
+
+/// The file, mapped into memory.
+pub(super) struct Table(MappedWords);
+
+impl Table {
+    /// All after the header: the state of each slot, and then the slots.
+    pub(super) fn words(&self) -> &[AtomicU64] {
+        &self.0.words()[MappedTable::HEADER_BYTES / 8..]
+    }
+}
 
 impl Spool {
     /// Opens the spool at `path`, with the mail that the last process left in it. It keeps its old
@@ -79,6 +90,6 @@ impl Spool {
                 path.display()
             )
         })?;
-        Ok(Self { table: table.into_words(), slots, payload_bytes })
+        Ok(Self { table: Table(table.into_words()), slots, payload_bytes })
     }
 }
