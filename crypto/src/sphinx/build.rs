@@ -5,7 +5,7 @@ use std::fmt;
 use arrayvec::ArrayVec;
 use curve25519_dalek::constants::X25519_BASEPOINT;
 
-use super::geometry::{ALPHA, MAC};
+use super::format::{ALPHA, MAC};
 use super::hop_keys::HopKeys;
 use super::instruction::{Instruction, longest_delay_ns};
 use super::lioness::Direction;

@@ -4,7 +4,10 @@ use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
-use super::geometry::{ALPHA, MAC};
+/// Where the sender's one-time public key lies in a packet.
+pub(crate) const ALPHA: Range<usize> = 0..32;
+/// Where the MAC of the routing block lies in a packet.
+pub(crate) const MAC: Range<usize> = 32..48;
 
 /// How a hop gets the next hop's `alpha`, the public key at the front of a packet. Packets of both
 /// formats have the same sizes. Parse one from `sphinx` or `kem`.
@@ -41,6 +44,15 @@ impl Format {
     pub fn shorten_address(self, mut address: [u8; 32]) -> [u8; 32] {
         address[self.address_bytes()..].fill(0);
         address
+    }
+
+    /// The MAC of a packet's header, which nobody but its sender can change without spoiling it.
+    #[doc(hidden)]
+    #[inline]
+    pub fn header_mac(self, packet: &[u8]) -> Option<&[u8; 16]> {
+        match self {
+            Self::Sphinx | Self::Kem => packet.get(MAC)?.first_chunk(),
+        }
     }
 
     pub(crate) const fn address_bytes(self) -> usize {

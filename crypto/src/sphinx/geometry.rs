@@ -2,13 +2,8 @@
 
 use std::ops::{Range, RangeInclusive};
 
-use super::format::Format;
+use super::format::{Format, MAC};
 use super::payload::PADDING_BYTES;
-
-/// Where the sender's one-time public key lies in a packet.
-pub(crate) const ALPHA: Range<usize> = 0..32;
-/// Where the MAC of the routing block lies in a packet.
-pub(crate) const MAC: Range<usize> = 32..48;
 
 const HOPS: RangeInclusive<usize> = 5..=12;
 /// Lioness needs more than its 32-byte left half. The upper limit only keeps counters from overflow.

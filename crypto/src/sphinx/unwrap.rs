@@ -5,7 +5,7 @@ use std::fmt;
 use curve25519_dalek::scalar::clamp_integer;
 use subtle::ConstantTimeEq;
 
-use super::geometry::{ALPHA, MAC};
+use super::format::{ALPHA, MAC};
 use super::hop_keys::HopKeys;
 use super::instruction::{Instruction, LONGEST_STEP, field};
 use super::lioness::Direction;

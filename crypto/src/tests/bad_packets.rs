@@ -7,7 +7,7 @@ use super::oracle::{oracle_build, oracle_unwrap};
 use super::{
     Mail, authenticate, build, kernels, low_order_points, mixed_mail, nodes, seeded, slices, unwrap,
 };
-use crate::sphinx::geometry::{ALPHA, MAC};
+use crate::sphinx::format::{ALPHA, MAC};
 use crate::{
     Format, Geometry, Kernel, MAX_BATCH, Outcome, Rejection, SecretKey, SecureRng, Unwrapper,
     open_payload,

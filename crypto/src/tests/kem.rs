@@ -12,7 +12,7 @@ use super::{
     Mail, all_kernels, build_as, builder, follow, from_hex, kernels, mixed_mail, nodes, seeded,
     slices, unwrap_as,
 };
-use crate::sphinx::geometry::ALPHA;
+use crate::sphinx::format::ALPHA;
 use crate::sphinx::instruction::field;
 use crate::{BuildError, Format, Geometry, Kernel, MAX_BATCH, Outcome, Rejection, SecretKey};
 

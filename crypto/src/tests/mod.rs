@@ -15,7 +15,7 @@ use std::sync::Mutex;
 
 use rand::RngExt;
 
-use crate::sphinx::geometry::{ALPHA, MAC};
+use crate::sphinx::format::{ALPHA, MAC};
 use crate::sphinx::hop_keys::HopKeys;
 use crate::sphinx::instruction::field;
 use crate::{

@@ -13,10 +13,9 @@ mod integrity;
 mod tests;
 
 use std::fmt;
-use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use loopmix_crypto::ReplayTag;
+use loopmix_crypto::{Format, ReplayTag};
 use loopmix_os::MappedTable;
 
 use self::header::{Header, Version};
@@ -29,9 +28,6 @@ const LINE: usize = loopmix_os::sizing::filter::SLOTS_PER_LINE;
 
 /// In a full table, a run of this many taken slots has a probability below 1e-30.
 const MAX_PROBES: usize = 4096;
-
-/// Where a Sphinx packet has the MAC of its header.
-const HEADER_MAC: Range<usize> = 32..48;
 
 /// What the filter says of a tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,11 +66,10 @@ impl ReplayFilter {
         Self { table, fingerprinter, capacity: header.capacity, version: header.version }
     }
 
-    /// The tag of a Sphinx packet that is not yet unwrapped: its header's MAC, which nobody but its
-    /// sender can change without spoiling it. A version 1 filter has none, and takes the tag that
-    /// the unwrap derives.
-    pub(crate) fn tag_before_unwrap(&self, packet: &[u8]) -> Option<ReplayTag> {
-        let mac = packet.get(HEADER_MAC).filter(|_| self.version != Version::First)?;
+    /// The tag of a Sphinx packet that is not yet unwrapped: its header's MAC. A version 1 filter has
+    /// none, and takes the tag that the unwrap derives.
+    pub(crate) fn tag_before_unwrap(&self, format: Format, packet: &[u8]) -> Option<ReplayTag> {
+        let mac = format.header_mac(packet).filter(|_| self.version != Version::First)?;
         // The padding keeps it apart from the tags of clients' datagrams, which end in zeros.
         let mut tag = [0xff; 32];
         tag[..mac.len()].copy_from_slice(mac);

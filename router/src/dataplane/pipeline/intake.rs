@@ -165,6 +165,7 @@ impl Claim<'_> {
         if label.epoch != self.header.epoch && epoch.sender(self.header.sender).is_none() {
             return Err(DropReason::UnknownSender);
         }
-        Ok(Opened { epoch, tag: epoch.filter.tag_before_unwrap(link::body(datagram)) })
+        let format = epoch.topology.parameters().format;
+        Ok(Opened { epoch, tag: epoch.filter.tag_before_unwrap(format, link::body(datagram)) })
     }
 }

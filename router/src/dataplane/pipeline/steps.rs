@@ -59,9 +59,10 @@ impl Pipeline {
             packets.iter_mut().map(|packet| link::body(pool.datagram(&mut packet.frame))).collect();
         // A packet that has waited in a long queue has left the cache.
         bodies.iter().for_each(|body| prefetch(*body));
+        let format = epoch.topology.parameters().format;
         let tags: Batch<_> =
-            bodies.iter().map(|body| epoch.filter.tag_before_unwrap(body)).collect();
-        self.unwrapper.set_format(epoch.topology.parameters().format);
+            bodies.iter().map(|body| epoch.filter.tag_before_unwrap(format, body)).collect();
+        self.unwrapper.set_format(format);
         self.unwrapper.unwrap(&epoch.secrets.sphinx, &mut bodies, &mut outcomes);
         for (outcome, tag_before_unwrap) in outcomes.iter_mut().zip(tags) {
             if let Outcome::Forward { tag, .. } | Outcome::Final { tag, .. } = outcome {

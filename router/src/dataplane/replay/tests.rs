@@ -168,7 +168,7 @@ fn a_version_2_file_opens_and_knows_packets_before_their_unwrap() {
     assert_eq!((filter.len(), filter.capacity()), (60, 100));
     // It has the packets whose bytes are all 0, all 1, and so on up to 59.
     for byte in 0..100 {
-        let tag = filter.tag_before_unwrap(&[byte; 48]).unwrap();
+        let tag = filter.tag_before_unwrap(loopmix_crypto::Format::Sphinx, &[byte; 48]).unwrap();
         assert_eq!(filter.contains(filter.probe_for(&tag)), byte < 60);
     }
 }
