@@ -46,7 +46,7 @@ impl LinkSecret {
                 let scalars: Batch<_> =
                     theirs.iter().map(|_| clamp_integer(*ours.expose())).collect();
                 let mut points: Batch<_> = theirs.iter().map(|key| *key.as_bytes()).collect();
-                kernel.primitives().multiply(&scalars, &mut points);
+                kernel.primitives().agree(&scalars, &mut points);
                 for shared in &points {
                     each(if is_zero(shared) { Err(WeakKey) } else { Ok(Self(*shared)) });
                 }

@@ -78,11 +78,21 @@ impl Loopback {
     /// Like [`write`](Self::write), with `traffic` as the lines under `[parameters.clients]`. The
     /// replay filters get room for `tags` packets a second from each client.
     pub fn write_with(&self, root: &Path, traffic: &str, tags: u32) -> Result<Vec<String>> {
-        let mut rng = SecureRng::new();
-        let nodes = self.nodes(&mut rng)?;
+        self.write_from(root, traffic, tags, &mut SecureRng::new())
+    }
+
+    /// Like [`write_with`](Self::write_with), with identities drawn from `rng`.
+    pub fn write_from(
+        &self,
+        root: &Path,
+        traffic: &str,
+        tags: u32,
+        rng: &mut SecureRng,
+    ) -> Result<Vec<String>> {
+        let nodes = self.nodes(rng)?;
         let name = |n| if n == 1 { "authority".into() } else { format!("authority-{n}") };
         let authorities =
-            Vec::from_iter((1..=self.authorities).map(|n| Member::new(name(n), None, &mut rng)));
+            Vec::from_iter((1..=self.authorities).map(|n| Member::new(name(n), None, rng)));
         let pins = self.pins(&authorities);
         let mut drafts = Vec::new();
         for (offset, authority) in (0..).zip(&authorities) {
@@ -101,7 +111,7 @@ impl Loopback {
         let mut clients = Vec::new();
         let mut accounts = Vec::new();
         for (number, provider) in (1..=self.clients).zip(providers) {
-            let client = Member::new(format!("client-{number}"), None, &mut rng);
+            let client = Member::new(format!("client-{number}"), None, rng);
             let network = self.network_section(&pins);
             let text = format!(
                 "role = \"client\"\nprovider = \"{}\"\n\n{network}",

@@ -5,6 +5,8 @@ mod lanes;
 mod portable;
 mod primitives;
 mod self_test;
+#[cfg(feature = "_stand-in")]
+mod stand_in;
 #[cfg(test)]
 mod tests;
 
@@ -87,6 +89,14 @@ impl Kernel {
     #[doc(hidden)]
     pub fn lanes(&self) -> usize {
         self.primitives.lanes()
+    }
+
+    /// For simulations: a kernel whose packets hide nothing, and suit no other kernel. No name
+    /// parses to it.
+    #[cfg(feature = "_stand-in")]
+    #[doc(hidden)]
+    pub fn insecure_stand_in() -> Self {
+        Self { name: "stand-in", primitives: &stand_in::StandIn }
     }
 
     pub(crate) fn primitives(&self) -> &'static dyn Primitives {

@@ -18,6 +18,11 @@ pub(crate) trait Primitives: Sync {
     /// read without bit 255. With a clamped scalar this is X25519.
     fn multiply(&self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]);
 
+    /// The same for link secrets, which must be real even where packets are not.
+    fn agree(&self, scalars: &[[u8; 32]], points: &mut [[u8; 32]]) {
+        self.multiply(scalars, points);
+    }
+
     /// Allocates what it takes to multiply points twice.
     fn two_products(&self) -> Box<dyn TwoProducts>;
 
