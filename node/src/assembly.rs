@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use loopmix_base::clock::WallClock;
 use loopmix_crypto::SecureRng;
 use loopmix_protocol::NodeId;
 use loopmix_provider::{Spool, Unopened};
@@ -28,13 +27,12 @@ impl NodeConfig {
         &self,
         backend: &Arc<dyn Backend>,
         spool: Option<Spool>,
-        clock: &WallClock,
         rng: &mut SecureRng,
     ) -> Result<(Option<Unopened>, Workers)> {
         let geometry = self.network.geometry;
         let provider = self.settings.provider().cloned().zip(spool).map(|(users, spool)| {
             let workers = (backend.workers(), backend.paging());
-            Unopened::new(users, (geometry, self.kernel), spool, workers, clock.clone(), rng)
+            Unopened::new(users, (geometry, self.kernel), spool, workers, rng)
         });
         let (provider, services) = provider.transpose()?.unzip();
         let last_hops = services.into_iter().flatten().map(|service| Box::new(service) as _);
@@ -82,9 +80,8 @@ mod tests {
             let nic = VirtualNic::new(config.backend_config()).unwrap();
             let spool = config.open_spool(&id).unwrap();
             let rng = &mut SecureRng::from_seed([1; 32]);
-            let (_provider, (_channels, workers)) = config
-                .connect_workers(&(nic.clone() as _), spool, &WallClock::default(), rng)
-                .unwrap();
+            let (_provider, (_channels, workers)) =
+                config.connect_workers(&(nic.clone() as _), spool, rng).unwrap();
             let mut workers =
                 Vec::from_iter(workers.into_iter().map(|it| it.open(&start).unwrap()));
 

@@ -56,14 +56,10 @@ impl Workers {
         let backend: Arc<dyn Backend> = Arc::new(memory.clone());
         let clock = HostClock::start(WallClock::default());
         let stopwatch = clock.stopwatch;
-        let (provider, workers) = config.connect_workers(
-            &backend,
-            config.open_spool(&id)?,
-            &clock.wall,
-            &mut SecureRng::new(),
-        )?;
+        let (provider, workers) =
+            config.connect_workers(&backend, config.open_spool(&id)?, &mut SecureRng::new())?;
         let provider =
-            provider.map(|provider| provider.start(config.store(), stopwatch)).transpose()?;
+            provider.map(|provider| provider.start(config.store(), clock.clone())).transpose()?;
         let sessions = provider
             .as_ref()
             .map(|provider| provider.account_sync().open_epoch(topology.epoch()) as _);

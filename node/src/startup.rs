@@ -45,8 +45,7 @@ pub(crate) fn start(config: &NodeConfig, clock: WallClock) -> Result<ControlThre
     let dataplane = &settings.dataplane;
     let backend = dataplane.backend.open(backend_config, dataplane.interface.as_deref())?;
     let clock = HostClock::start(clock);
-    let (provider, workers) =
-        config.connect_workers(&backend, spool, &clock.wall, &mut SecureRng::new())?;
+    let (provider, workers) = config.connect_workers(&backend, spool, &mut SecureRng::new())?;
     let placement = dataplane.placement(backend.workers());
     warn_of_shared_cores(&placement);
     let worker_pool = WorkerPool::start(workers, &placement, &clock, unix_user)?;
@@ -55,7 +54,7 @@ pub(crate) fn start(config: &NodeConfig, clock: WallClock) -> Result<ControlThre
     unix_user.map(UnixUser::become_for_good).transpose()?;
 
     let provider =
-        provider.map(|provider| provider.start(config.store(), clock.stopwatch)).transpose()?;
+        provider.map(|provider| provider.start(config.store(), clock.clone())).transpose()?;
 
     let collector = StatusCollector::new(config, id, &backend, &worker_pool, provider.as_ref());
     let watched = collector.clone();

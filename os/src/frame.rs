@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use crate::memory::Memory;
-use crate::{LastHop, MacAddress, ReturnPath, VlanTag};
+use crate::{MacAddress, PreviousHop, ReturnPath, VlanTag};
 
 /// The size of every frame in a pool. AF_XDP takes powers of two from 2,048 up to a page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -242,9 +242,9 @@ impl FramePool {
     }
 
     /// Records to which of this host's addresses a described frame was sent, and through which neighbour.
-    pub fn set_origin(&self, frame: &mut Frame, local: IpAddr, neighbour: Option<LastHop>) {
+    pub fn set_origin(&self, frame: &mut Frame, local: IpAddr, neighbour: Option<PreviousHop>) {
         let mut note = Note { local: as_ipv6(local).octets(), ..self.note(frame) };
-        if let Some(LastHop { mac, vlan }) = neighbour {
+        if let Some(PreviousHop { mac, vlan }) = neighbour {
             note.mac[..6].copy_from_slice(&mac.0);
             note.vlan = vlan.map_or([0; 2], |tag| [tag.protocol, tag.id]);
         }
@@ -258,7 +258,7 @@ impl FramePool {
         ReturnPath {
             peer: self.peer(frame),
             local: Some(Ipv6Addr::from(local).to_canonical()).filter(|ip| !ip.is_unspecified()),
-            last_hop: (mac != [0; 6]).then_some(LastHop { mac: MacAddress(mac), vlan }),
+            previous_hop: (mac != [0; 6]).then_some(PreviousHop { mac: MacAddress(mac), vlan }),
         }
     }
 

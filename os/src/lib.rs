@@ -52,7 +52,7 @@ pub use netlink::{Neighbour, Netlink, Route, XdpSupport};
 pub use numa::NumaNode;
 pub use poll::wait_readable;
 pub use prefetch::prefetch;
-pub use return_path::{LastHop, ReturnPath};
+pub use return_path::{PreviousHop, ReturnPath};
 pub use thread_clock::ThreadClock;
 pub use timer::{Timer, sharpen_timers};
 pub use udp::{RECEIVE_BUFFER_BYTES, bind_udp_listeners, bind_udp_sender, serve_users, udp_drops};

@@ -12,12 +12,12 @@ pub struct ReturnPath {
     /// Its destination, unless the socket has only one address.
     pub local: Option<IpAddr>,
     /// Known only for a frame that has bypassed the kernel.
-    pub last_hop: Option<LastHop>,
+    pub previous_hop: Option<PreviousHop>,
 }
 
 /// The neighbour that handed a frame to this host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LastHop {
+pub struct PreviousHop {
     /// Its Ethernet address.
     pub mac: MacAddress,
     /// The frame's tag.

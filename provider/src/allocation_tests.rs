@@ -36,12 +36,11 @@ fn allocations(
         (geometry, Kernel::best()),
         spool,
         (1, Paging::UpFront),
-        WallClock::default(),
         &mut SecureRng::new(),
     )
     .unwrap();
     let provider = provider
-        .start(Location { state_dir: dir.path().into(), url: None, ca_file: None }, clock.stopwatch)
+        .start(Location { state_dir: dir.path().into(), url: None, ca_file: None }, clock.clone())
         .unwrap();
     let secret = SecretKey::from_bytes([9; 32]);
     let account = AccountKey(secret.public());

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_base::clock::{Moment, Now, Stopwatch, WallClock};
+use loopmix_base::clock::{Moment, Now};
 use loopmix_crypto::{Geometry, Kernel, SecureRng};
 use loopmix_os::Doorbell;
 use loopmix_protocol::link::SenderId;
@@ -41,7 +41,6 @@ pub struct Unopened {
     workers: Vec<ToWorker>,
     /// The store reader's.
     doorbell: Arc<Doorbell>,
-    clock: WallClock,
     rng: SecureRng,
 }
 
@@ -62,7 +61,6 @@ impl Unopened {
         (geometry, kernel): (Geometry, Kernel),
         spool: Spool,
         (workers, paging): (usize, Paging),
-        clock: WallClock,
         rng: &mut SecureRng,
     ) -> Result<(Self, Vec<Service>)> {
         let shared = Arc::new(Shared {
@@ -82,7 +80,7 @@ impl Unopened {
         };
         let (services, workers) = (0..workers).map(connect).unzip();
         let rng = SecureRng::from_seed(rng.random());
-        Ok((Self { shared, workers, doorbell, clock, rng }, services))
+        Ok((Self { shared, workers, doorbell, rng }, services))
     }
 
     /// Loads the accounts, and the sizes of their queues, from a `store` that is at `location`.
@@ -106,14 +104,12 @@ impl Unopened {
     }
 
     /// Opens the store, and starts the threads that use it.
-    pub fn start(self, location: Location, stopwatch: Stopwatch) -> Result<Provider> {
+    pub fn start(self, location: Location, clock: HostClock) -> Result<Provider> {
         let doorbell = Arc::clone(&self.doorbell);
-        let wall = self.clock.clone();
         let mut stores = [location.open()?, location.open()?];
         let Opened { provider, reader, writer } =
-            self.open(&mut *stores[0], location, stopwatch.now())?;
+            self.open(&mut *stores[0], location, clock.stopwatch.now())?;
         let accounts = provider.account_sync();
-        let clock = HostClock { stopwatch, wall };
         let threads = StoreThreads::start((reader, writer), stores, accounts, doorbell, clock)?;
         Ok(Provider { threads: Some(threads), ..provider })
     }

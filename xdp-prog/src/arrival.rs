@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
 
-use loopmix_os::{LastHop, MacAddress, VlanTag};
+use loopmix_os::{MacAddress, PreviousHop, VlanTag};
 
 use crate::layout::{ethernet, ipv4, ipv6, udp};
 
@@ -49,12 +49,12 @@ impl Arrival {
     }
 
     /// The neighbour that sent a `frame` which [`parse`](Self::parse) has accepted.
-    pub fn last_hop(frame: &[u8]) -> Option<LastHop> {
+    pub fn previous_hop(frame: &[u8]) -> Option<PreviousHop> {
         let protocol = number(frame, ethernet::TYPE)?;
         let id = number(frame, ethernet::TYPE + 2)? & ethernet::VLAN_ID;
         let is_tagged = protocol == ethernet::VLAN || protocol == ethernet::SERVICE_VLAN;
         let mac = MacAddress(field(frame, ethernet::SOURCE)?);
-        Some(LastHop { mac, vlan: is_tagged.then_some(VlanTag { protocol, id }) })
+        Some(PreviousHop { mac, vlan: is_tagged.then_some(VlanTag { protocol, id }) })
     }
 }
 
@@ -140,7 +140,7 @@ mod tests {
             let [from, to] = [(); 2].map(|()| samples::random_address(&mut rng, ipv4));
             let vlan = rng.random::<bool>().then_some(7);
             let mut frame = samples::frame(from, to, vlan, &vec![1; rng.random_range(0..200)]);
-            let LastHop { mac, vlan: tag } = Arrival::last_hop(&frame).unwrap();
+            let PreviousHop { mac, vlan: tag } = Arrival::previous_hop(&frame).unwrap();
             assert_eq!((mac.0, tag.map(|tag| tag.id)), (samples::SOURCE_MAC, vlan));
             samples::maybe_spoil(&mut rng, &mut frame);
             let arrival = Arrival::parse(&frame);

@@ -28,6 +28,13 @@ impl Now {
         Self { moment: self.moment.plus(delay), wall: self.wall + delay }
     }
 
+    /// The same time, by a wall clock that is this far ahead, or if negative, behind.
+    #[must_use]
+    pub fn with_wall_offset(self, milliseconds: i64) -> Self {
+        let size = Duration::from_millis(milliseconds.unsigned_abs());
+        Self { wall: if milliseconds < 0 { self.wall - size } else { self.wall + size }, ..self }
+    }
+
     /// When the wall clock will show `wall`, if it does not step. That is now, if it is past.
     pub fn moment_of(self, wall: SystemTime) -> Moment {
         self.moment.plus(wall.duration_since(self.wall).unwrap_or_default())

@@ -190,6 +190,11 @@ impl NodeConfig {
         Self { kernel, ..self }
     }
 
+    /// The UDP address that the node listens on.
+    pub fn listen(&self) -> SocketAddr {
+        self.settings.listen
+    }
+
     /// What a backend is built from.
     pub fn backend_config(&self) -> &BackendConfig {
         &self.backend_config

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use loopmix_base::clock::{Now, WallClock};
+use loopmix_base::clock::Now;
 use loopmix_base::database::Unavailable;
 use loopmix_crypto::{LinkSecret, SecretKey, SecureRng, open_payload};
 use loopmix_protocol::link::{self, Fraction, Header, Kind, Label, Link, LinkFormat, SenderId};
@@ -120,15 +120,9 @@ impl Harness {
         let spool =
             Spool::open(&dir.path().join("spool"), 128, net.geometry().payload_bytes()).unwrap();
         let packets = (net.geometry(), Kernel::best());
-        let (provider, mut services) = Unopened::new(
-            settings,
-            packets,
-            spool,
-            (2, Paging::OnDemand),
-            WallClock::default(),
-            &mut SecureRng::new(),
-        )
-        .unwrap();
+        let (provider, mut services) =
+            Unopened::new(settings, packets, spool, (2, Paging::OnDemand), &mut SecureRng::new())
+                .unwrap();
         let location = Location { state_dir: dir.path().into(), url: None, ca_file: None };
         let mut database = location.open().unwrap();
         let store = provider.open(&mut *database, location, Moment::default()).unwrap();

@@ -35,7 +35,7 @@ fn frames_go_back_out_in_order_and_none_leaks() {
             assert_eq!([worker.counters.received.get(), worker.counters.forwarded.get()], [750; 2]);
             assert_eq!(worker.free_frames(), free);
 
-            let path = loopmix_os::ReturnPath { peer: address, local: None, last_hop: None };
+            let path = loopmix_os::ReturnPath { peer: address, local: None, previous_hop: None };
             let write = &mut |datagram: &mut [u8]| datagram.fill(1);
             let answer =
                 crate::dataplane::backend::Outgoing { path, count: 1, datagram_bytes: SIZE, write };

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use loopmix_crypto::SecureRng;
 use loopmix_os::{
-    Doorbell, Frame, FramePool, KernelClock, LastHop, ReturnPath, XdpSocket, wait_readable,
+    Doorbell, Frame, FramePool, KernelClock, PreviousHop, ReturnPath, XdpSocket, wait_readable,
 };
 use loopmix_xdp_prog::{Arrival, HeaderTemplate, time_since_arrival};
 use rand::RngExt;
@@ -98,7 +98,7 @@ impl XdpQueue {
     fn submit_answer(
         &mut self,
         answer: &mut Outgoing,
-        LastHop { mac, vlan }: LastHop,
+        PreviousHop { mac, vlan }: PreviousHop,
     ) -> Option<()> {
         let ReturnPath { peer, local, .. } = answer.path;
         let port = self.kernel_path.as_ref()?.port;
@@ -161,8 +161,9 @@ impl Queue for XdpQueue {
                     let datagram = wire.start + datagram.start..wire.start + datagram.end;
                     pool.describe(&mut frame, datagram, source);
                     if serves_users {
-                        let last_hop = Arrival::last_hop(&pool.bytes(&mut frame)[wire.clone()]);
-                        pool.set_origin(&mut frame, destination, last_hop);
+                        let previous_hop =
+                            Arrival::previous_hop(&pool.bytes(&mut frame)[wire.clone()]);
+                        pool.set_origin(&mut frame, destination, previous_hop);
                     }
                     if let Some(clock) = self.clock {
                         let now = *now.get_or_insert_with(|| clock.nanos());
@@ -208,10 +209,10 @@ impl Queue for XdpQueue {
     }
 
     fn answer(&mut self, mut answer: Outgoing, counters: &Counters) {
-        match (answer.path.last_hop, &mut self.kernel_path) {
+        match (answer.path.previous_hop, &mut self.kernel_path) {
             (None, Some(path)) => path.answers.send(answer, counters),
-            (last_hop, _) => {
-                last_hop.and_then(|last_hop| self.submit_answer(&mut answer, last_hop));
+            (previous_hop, _) => {
+                previous_hop.and_then(|previous_hop| self.submit_answer(&mut answer, previous_hop));
                 counters.answers_lost.add(answer.count);
             }
         }

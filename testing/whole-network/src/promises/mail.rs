@@ -1,0 +1,156 @@
+//! Every message that a user has sent, and whether it is owed to its recipient.
+//!
+//! The ledger looks only at what can be seen from outside. It takes a message to be at the recipient's
+//! provider if its sender calls it sent, and no packet was lost anywhere while it was on its way.
+
+use std::time::Duration;
+
+use loopmix_base::clock::Moment;
+use loopmix_client::{Address, Delivery, Message, OutboxEntry, OutboxId};
+
+use crate::host::HostId;
+
+/// How long after it counts as sent a message's last packet may still be in a mix.
+const TRANSIT: Duration = Duration::from_secs(5);
+
+/// The manual's 5 s in the spool, and time for a store that has just come back.
+const SPOOL_TIME: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy)]
+pub(crate) struct Recipient {
+    pub(crate) client: HostId,
+    pub(crate) provider: HostId,
+}
+
+pub(crate) struct Posted {
+    pub(crate) from: HostId,
+    /// The sender's.
+    pub(crate) address: Address,
+    pub(crate) to: Recipient,
+    pub(crate) id: OutboxId,
+    pub(crate) body: Vec<u8>,
+    pub(crate) queued: Moment,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Queued,
+    Sent(Moment),
+    /// It is at the provider, whose store has been sound since then. A power cut may still lose it.
+    Spooled(Moment),
+    /// It has been in the provider's store since then.
+    Stored(Moment),
+    /// The manual allows for its loss.
+    Excused,
+    Received,
+}
+
+#[derive(Default)]
+pub(crate) struct Ledger {
+    messages: Vec<(Posted, State)>,
+    last_loss: Option<Moment>,
+}
+
+impl Ledger {
+    pub(crate) fn post(&mut self, posted: Posted) {
+        self.messages.push((posted, State::Queued));
+    }
+
+    /// A packet that may have been mail has been lost.
+    pub(crate) fn see_loss(&mut self, now: Moment) {
+        self.last_loss = Some(now);
+    }
+
+    /// A provider's process has started, and needs time to empty its spool.
+    pub(crate) fn see_start(&mut self, provider: HostId, now: Moment) {
+        for (posted, state) in &mut self.messages {
+            if posted.to.provider == provider && matches!(state, State::Spooled(_)) {
+                *state = State::Spooled(now);
+            }
+        }
+    }
+
+    /// A provider has lost all that was not in its store at that `time`.
+    pub(crate) fn forget_since(&mut self, provider: HostId, time: Moment) {
+        for (posted, state) in &mut self.messages {
+            match *state {
+                State::Received => {}
+                State::Stored(since) if since <= time => {}
+                _ if posted.to.provider == provider => *state = State::Excused,
+                _ => {}
+            }
+        }
+    }
+
+    /// The messages whose senders may have news of them.
+    pub(crate) fn awaited(&self) -> Vec<(HostId, OutboxId)> {
+        let queued = self.messages.iter().filter(|(_, state)| *state == State::Queued);
+        queued.map(|(posted, _)| (posted.from, posted.id)).collect()
+    }
+
+    pub(crate) fn see_outbox(
+        &mut self,
+        sender: HostId,
+        entry: &OutboxEntry,
+        now: Moment,
+    ) -> Result<(), &'static str> {
+        for (posted, state) in &mut self.messages {
+            if (posted.from, posted.id, *state) == (sender, entry.id, State::Queued) {
+                *state = match entry.state {
+                    Delivery::Confirmed => {
+                        return Err("has a receipt for a message that never came");
+                    }
+                    Delivery::Sent => State::Sent(now),
+                    Delivery::GivenUp => State::Excused,
+                    _ => State::Queued,
+                };
+            }
+        }
+        Ok(())
+    }
+
+    /// `can_store` says whether a provider can move mail to its store now.
+    pub(crate) fn advance(&mut self, now: Moment, can_store: impl Fn(HostId) -> bool) {
+        for (posted, state) in &mut self.messages {
+            *state = match *state {
+                State::Queued | State::Sent(_) if self.last_loss >= Some(posted.queued) => {
+                    State::Excused
+                }
+                State::Sent(time) if now.since(time) >= TRANSIT => State::Spooled(now),
+                State::Spooled(_) if !can_store(posted.to.provider) => State::Spooled(now),
+                State::Spooled(time) if now.since(time) >= SPOOL_TIME => State::Stored(now),
+                unchanged => unchanged,
+            };
+        }
+    }
+
+    /// Strikes `message` off, or says what is wrong with it.
+    pub(crate) fn receive(
+        &mut self,
+        client: HostId,
+        message: &Message,
+    ) -> Result<(), &'static str> {
+        let is_it = |posted: &Posted| {
+            (posted.to.client, &posted.body) == (client, &message.body)
+                && message.sender.is_none_or(|sender| sender == posted.address)
+        };
+        let mut alike = self.messages.iter_mut().filter(|(posted, _)| is_it(posted)).peekable();
+        alike.peek().ok_or("nobody sent it")?;
+        let (_, state) =
+            alike.find(|(_, state)| *state != State::Received).ok_or("it had got before")?;
+        *state = State::Received;
+        Ok(())
+    }
+
+    /// Who sent `body` to `client`.
+    pub(crate) fn author(&self, client: HostId, body: &[u8]) -> Option<HostId> {
+        let mut posted = self.messages.iter().map(|(posted, _)| posted);
+        Some(posted.find(|posted| posted.to.client == client && posted.body == body)?.from)
+    }
+
+    /// A message that is at a provider, and not yet with its recipient.
+    pub(crate) fn missing(&self) -> Option<&Posted> {
+        let is_owed = |state| matches!(state, State::Spooled(_) | State::Stored(_));
+        self.messages.iter().find(|(_, state)| is_owed(*state)).map(|(posted, _)| posted)
+    }
+}

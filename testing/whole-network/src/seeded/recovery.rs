@@ -1,0 +1,95 @@
+//! What must be so once no fault is left.
+
+use std::time::Duration;
+
+use loopmix_base::config::Role;
+use loopmix_client::SendOptions;
+
+use super::layout::Layout;
+use crate::{Network, Promise, Violation};
+
+/// A node that has lost its keys sits out an epoch. One that has just missed a revision waits for the
+/// next, and the third is for a fault that has hit the authorities too.
+const EPOCHS_FOR_NODES: u32 = 3;
+
+/// How long a client may take to find a provider that serves.
+const TIME_FOR_CLIENTS: Duration = Duration::from_secs(30);
+
+/// Enough for a message's spares, and for the backlog in an outbox or a mailbox.
+const TIME_FOR_MAIL: Duration = Duration::from_secs(120);
+
+/// Starts each host that is not running, as a service manager would.
+pub(super) fn start_all(network: &mut Network) -> Result<(), Violation> {
+    for name in network.names(&Network::ROLES) {
+        if !network.is_running(&name)
+            && let Err(cause) = network.start(&name)
+        {
+            let detail = format!("{name} does not start: {cause:#}");
+            return Err(network.violate(Promise::ServiceReturns, detail));
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn await_service(network: &mut Network, layout: &Layout) -> Result<(), Violation> {
+    start_all(network)?;
+    let servers = network.names(&[Role::Authority, Role::Mix, Role::Provider]);
+    let clients = network.names(&[Role::Client]);
+    for (names, limit) in
+        [(servers, layout.epoch() * EPOCHS_FOR_NODES), (clients, TIME_FOR_CLIENTS)]
+    {
+        let problem =
+            |network: &mut Network| names.iter().find_map(|name| problem_of(network, name));
+        await_no(problem, limit, Promise::ServiceReturns, network)?;
+    }
+    Ok(())
+}
+
+/// Has each client write to the next.
+pub(super) fn exchange_mail(network: &mut Network) -> Result<(), Violation> {
+    const BODY: &[u8] = b"all is well again";
+    let mut waiting = network.names(&[Role::Client]);
+    for (from, to) in waiting.iter().zip(waiting.iter().cycle().skip(1)) {
+        if let Err(cause) = network.send(from, to, BODY, SendOptions::default()) {
+            return Err(
+                network.violate(Promise::ServiceReturns, format!("{from} cannot send: {cause}"))
+            );
+        }
+    }
+    let problem = |network: &mut Network| {
+        waiting.retain(|to| std::iter::from_fn(|| network.receive(to)).all(|it| it.body != BODY));
+        // If it was accepted and then lost, that is the graver fault.
+        let to = waiting.first().filter(|_| network.missing_mail().is_none())?;
+        Some(format!("{to} gets no new mail"))
+    };
+    await_no(problem, TIME_FOR_MAIL, Promise::ServiceReturns, network)
+}
+
+pub(super) fn await_accepted_mail(network: &mut Network) -> Result<(), Violation> {
+    await_no(|network| network.missing_mail(), TIME_FOR_MAIL, Promise::MailKept, network)
+}
+
+fn problem_of(network: &mut Network, name: &str) -> Option<String> {
+    if !network.is_running(name) {
+        return Some(format!("{name} has exited"));
+    }
+    let status = network.status(name);
+    (status["serving"] != true).then(|| format!("{name} does not serve: {}", status["problem"]))
+}
+
+/// Runs until there is no `problem`. One that outlasts `limit` breaks `promise`.
+fn await_no(
+    mut problem: impl FnMut(&mut Network) -> Option<String>,
+    limit: Duration,
+    promise: Promise,
+    network: &mut Network,
+) -> Result<(), Violation> {
+    let end = network.elapsed() + limit;
+    while let Some(problem) = problem(network) {
+        if network.elapsed() >= end {
+            return Err(network.violate(promise, format!("after {} s, {problem}", limit.as_secs())));
+        }
+        network.run_for(Duration::from_secs(1))?;
+    }
+    Ok(())
+}
