@@ -18,10 +18,6 @@ use crate::draft::{BadSetup, Draft, admission};
 /// those numbers too, since they listen on TCP and nodes on UDP.
 const MAX_NODES: usize = 99;
 
-/// Client rates above the defaults, so that a 5 KB message takes about a second.
-const FAST_TRAFFIC: &str =
-    "payload_rate = 20\nloop_rate = 4\ndrop_rate = 2\npull_interval = \"200ms\"\npull_size = 12\n";
-
 /// The replay filter capacity to allow for each such client, in tags a second.
 const FAST_TRAFFIC_TAGS: u32 = 100;
 
@@ -70,9 +66,12 @@ struct Member {
 }
 
 impl Loopback {
+    /// Client rates above the defaults, so that a 5 KB message takes about a second.
+    pub const FAST_TRAFFIC: &str = "payload_rate = 20\nloop_rate = 4\ndrop_rate = 2\npull_interval = \"200ms\"\npull_size = 12\n";
+
     /// Writes the network into `root`, and returns the names of the folders made.
     pub fn write(&self, root: &Path) -> Result<Vec<String>> {
-        self.write_with(root, FAST_TRAFFIC, FAST_TRAFFIC_TAGS)
+        self.write_with(root, Self::FAST_TRAFFIC, FAST_TRAFFIC_TAGS)
     }
 
     /// Like [`write`](Self::write), with `traffic` as the lines under `[parameters.clients]`. The
