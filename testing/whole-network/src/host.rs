@@ -53,6 +53,10 @@ impl Host {
         Now { moment, wall }.with_wall_offset(self.clock_offset_ms)
     }
 
+    pub(crate) fn is_awake(&self) -> bool {
+        self.running.as_ref().is_some_and(|running| running.backlog.is_none())
+    }
+
     pub(crate) fn is_node(&self) -> bool {
         matches!(self.role, Role::Mix | Role::Provider)
     }

@@ -21,6 +21,6 @@ pub use digest::Digest;
 pub use folder::FolderCopy;
 pub use network::Network;
 pub use process::StoreState;
-pub use promises::{Promise, Violation};
+pub use promises::{MailTally, Promise, Violation};
 pub use seeded::{KnownFailure, Outcome, known_failures, run_seed};
 pub use wire::{Hosts, Impairment, ImpairmentId};

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::Parser;
-use loopmix_whole_network::{KnownFailure, Outcome, known_failures, run_seed};
+use loopmix_whole_network::{KnownFailure, MailTally, Outcome, known_failures, run_seed};
 
 /// Runs a whole loopmix network on a virtual clock, with faults drawn from a seed, and checks the
 /// manual's promises.
@@ -43,8 +43,9 @@ fn main() -> Result<ExitCode> {
 
 fn run_one(seed: u64, is_tracing: bool) -> Result<bool> {
     let start = Instant::now();
-    let Outcome { simulated, violation, digest } = run_seed(seed, is_tracing)?;
+    let Outcome { simulated, violation, mail, digest } = run_seed(seed, is_tracing)?;
     eprintln!("{}", speed(simulated, start.elapsed()));
+    println!("{}", describe(mail));
     match &violation {
         None => println!("seed {seed}: every promise is kept"),
         Some(violation) => println!("seed {seed}: {violation}"),
@@ -60,6 +61,7 @@ fn run_one(seed: u64, is_tracing: bool) -> Result<bool> {
 struct Totals {
     simulated: Duration,
     spent: Duration,
+    mail: MailTally,
     passed: u64,
     known: u64,
     failed: u64,
@@ -85,8 +87,9 @@ fn run_many(first: u64, count: u64) -> Result<bool> {
         let threads = Vec::from_iter((0..cores).map(|_| scope.spawn(work)));
         threads.into_iter().try_for_each(|thread| thread.join().expect("runs catch their panics"))
     })?;
-    let Totals { simulated, spent, passed, known, failed } = totals.into_inner()?;
+    let Totals { simulated, spent, mail, passed, known, failed } = totals.into_inner()?;
     eprintln!("{}, on each core", speed(simulated, spent));
+    println!("{}", describe(mail));
     println!("{count} seeds: {passed} passed, {known} failed as known, {failed} not as expected");
     Ok(failed == 0)
 }
@@ -94,6 +97,9 @@ fn run_many(first: u64, count: u64) -> Result<bool> {
 impl Totals {
     fn add(&mut self, seed: u64, outcome: &Outcome, known: Option<&KnownFailure>) {
         self.simulated += outcome.simulated;
+        self.mail.sent += outcome.mail.sent;
+        self.mail.received += outcome.mail.received;
+        self.mail.kept += outcome.mail.kept;
         match (&outcome.violation, known) {
             (None, None) => self.passed += 1,
             (Some(violation), Some(known)) if violation.promise.name() == known.promise => {
@@ -109,6 +115,10 @@ impl Totals {
             }
         }
     }
+}
+
+fn describe(MailTally { sent, received, kept }: MailTally) -> String {
+    format!("messages: {sent} sent, {received} received, {kept} of them after a wait at a provider")
 }
 
 fn speed(simulated: Duration, spent: Duration) -> String {

@@ -12,7 +12,7 @@ use loopmix_client::{Address, ClientConfig, Error, Message, OutboxEntry, OutboxI
 use super::Network;
 use crate::host::HostId;
 use crate::process::{Process, StoreState};
-use crate::promises::{Posted, Promise, Recipient};
+use crate::promises::{MailTally, Posted, Promise, Recipient};
 
 impl Network {
     /// A client's mail address.
@@ -62,6 +62,11 @@ impl Network {
         listed.expect("a running client").expect("an outbox")
     }
 
+    /// What has become of the users' messages so far.
+    pub fn mail_tally(&self) -> MailTally {
+        self.promises.mail.tally()
+    }
+
     /// Describes a message that a provider has accepted and its user has not got, if there is one.
     pub(crate) fn missing_mail(&self) -> Option<String> {
         let Posted { from, to, body, queued, .. } = self.promises.mail.missing()?;
@@ -83,6 +88,9 @@ impl Network {
     /// Moves each message on in the ledger, by its sender's outbox and the state of its provider.
     pub(super) fn review_mail(&mut self) {
         for (sender, id) in self.promises.mail.awaited() {
+            if !self.hosts[sender].is_awake() {
+                continue;
+            }
             let listed = self.with_client(sender, |client, now| client.outbox(Some(id), now));
             for entry in listed.and_then(Result::ok).unwrap_or_default() {
                 if let Err(problem) = self.promises.mail.see_outbox(sender, &entry, self.time) {
@@ -93,8 +101,7 @@ impl Network {
         }
         let can_store = |id: HostId| {
             let host = &self.hosts[id];
-            let is_at_work = host.running.as_ref().is_some_and(|it| it.backlog.is_none());
-            is_at_work && host.machine.store.state == StoreState::Sound
+            host.is_awake() && host.machine.store.state == StoreState::Sound
         };
         self.promises.mail.advance(self.time, can_store);
     }

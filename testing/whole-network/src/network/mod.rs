@@ -6,6 +6,7 @@ mod operation;
 mod udp;
 
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -177,6 +178,11 @@ impl Network {
         self.host(name).running.is_some()
     }
 
+    /// Whether a host has a process that is not frozen.
+    pub fn is_awake(&self, name: &str) -> bool {
+        self.host(name).is_awake()
+    }
+
     /// What `loopmix status --json` would print for a running host.
     pub fn status(&mut self, name: &str) -> Value {
         let status = self.with_process(self.id(name), |process, io| process.status(io.now));
@@ -191,7 +197,12 @@ impl Network {
     /// Adds a line to the trace.
     pub(crate) fn note(&self, who: &str, line: std::fmt::Arguments) {
         if self.is_tracing {
-            println!("{:9.3} {who:>12}  {line}", self.elapsed().as_secs_f64());
+            // The reader of a pipe may have seen enough.
+            let _ = writeln!(
+                std::io::stdout(),
+                "{:9.3} {who:>12}  {line}",
+                self.elapsed().as_secs_f64()
+            );
         }
     }
 

@@ -20,7 +20,7 @@ use super::fetcher::FetcherDriver;
 use super::keys::KeyDriver;
 use super::provider::ProviderDriver;
 use super::tap::Tap;
-use super::workers::Workers;
+use super::workers::{Drops, Workers};
 use super::{Asker, Input, Io, Next, Output, Socket, earliest};
 
 pub(crate) struct NodeProcess {
@@ -104,8 +104,8 @@ impl NodeProcess {
         self.assembler.status(self.control.status(now))
     }
 
-    /// Fails unless every packet is accounted for. Returns whether any more have been dropped.
-    pub(crate) fn review_counters(&mut self) -> Result<bool> {
+    /// Fails unless every packet is accounted for. Returns the drops since the last review.
+    pub(crate) fn review_counters(&mut self) -> Result<Drops> {
         self.workers.review(&self.assembler.status(ControlStatus::default()))
     }
 

@@ -45,14 +45,33 @@ enum State {
     Received,
 }
 
+impl State {
+    fn is_owed(self) -> bool {
+        matches!(self, Self::Spooled(_) | Self::Stored(_))
+    }
+}
+
+/// Counts of messages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MailTally {
+    /// Those that clients have taken from their users.
+    pub sent: usize,
+    /// Those that have arrived.
+    pub received: usize,
+    /// Those among them that were known to be waiting at a provider, and so had to arrive.
+    pub kept: usize,
+}
+
 #[derive(Default)]
 pub(crate) struct Ledger {
+    tally: MailTally,
     messages: Vec<(Posted, State)>,
     last_loss: Option<Moment>,
 }
 
 impl Ledger {
     pub(crate) fn post(&mut self, posted: Posted) {
+        self.tally.sent += 1;
         self.messages.push((posted, State::Queued));
     }
 
@@ -138,8 +157,14 @@ impl Ledger {
         alike.peek().ok_or("nobody sent it")?;
         let (_, state) =
             alike.find(|(_, state)| *state != State::Received).ok_or("it had got before")?;
+        self.tally.received += 1;
+        self.tally.kept += usize::from(state.is_owed());
         *state = State::Received;
         Ok(())
+    }
+
+    pub(crate) fn tally(&self) -> MailTally {
+        self.tally
     }
 
     /// Who sent `body` to `client`.
@@ -150,7 +175,6 @@ impl Ledger {
 
     /// A message that is at a provider, and not yet with its recipient.
     pub(crate) fn missing(&self) -> Option<&Posted> {
-        let is_owed = |state| matches!(state, State::Spooled(_) | State::Stored(_));
-        self.messages.iter().find(|(_, state)| is_owed(*state)).map(|(posted, _)| posted)
+        self.messages.iter().find(|(_, state)| state.is_owed()).map(|(posted, _)| posted)
     }
 }

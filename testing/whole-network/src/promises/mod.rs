@@ -11,6 +11,7 @@ use loopmix_base::clock::Moment;
 
 use self::documents::Documents;
 use self::mail::Ledger;
+pub use self::mail::MailTally;
 pub(crate) use self::mail::{Posted, Recipient};
 use crate::host::HostId;
 

@@ -30,6 +30,7 @@ enum Kind {
     /// Its process is killed. For a client, that is also a user who is offline.
     Crash,
     Reboot,
+    /// For a client, that is also a laptop that sleeps.
     Freeze,
     ClockStep {
         milliseconds: i64,
@@ -66,8 +67,9 @@ impl Faults {
         let mut faults = Vec::<Fault>::new();
         // Mail waits at a provider only while its user is offline.
         let offline =
-            network.names(&[Role::Client]).into_iter().map(|client| (Kind::Crash, client));
-        let mut drawn = Vec::from_iter(offline.filter(|_| rng.random_bool(0.5)));
+            |client| Some((pick(rng, &[None, Some(Kind::Crash), Some(Kind::Freeze)])?, client));
+        let mut drawn =
+            Vec::from_iter(network.names(&[Role::Client]).into_iter().filter_map(offline));
         drawn.extend((0..rng.random_range(1..=6)).map(|_| Kind::draw(network, rng)));
         for (kind, host) in drawn {
             let start = PERIOD.mul_f64(rng.random());
@@ -107,7 +109,7 @@ impl Kind {
         use Role::{Authority, Mix, Provider};
 
         let anyone = &Network::ROLES[..];
-        let (kind, roles) = match rng.random_range(0..14) {
+        let (kind, roles) = match rng.random_range(0..16) {
             0 => (Self::Loss(pick(rng, &[0.02, 0.2, 0.6])), anyone),
             1 => (Self::Delay(Duration::from_millis(pick(rng, &[50, 500, 3000]))), anyone),
             2 => {
@@ -117,12 +119,12 @@ impl Kind {
             3 | 4 => (Self::Crash, &[Authority, Mix, Provider][..]),
             5 => (Self::Reboot, anyone),
             6 => (Self::Freeze, anyone),
-            7 | 8 => {
+            7..=9 => {
                 let milliseconds = pick(rng, &STEPS_MS) * pick(rng, &[-1, 1]);
                 (Self::ClockStep { milliseconds }, anyone)
             }
-            9 => (Self::FullDisk, anyone),
-            10 => {
+            10 => (Self::FullDisk, anyone),
+            11 => {
                 let states = [
                     StoreState::Stalled,
                     StoreState::Down,
@@ -131,8 +133,8 @@ impl Kind {
                 ];
                 (Self::Store(pick(rng, &states)), &[Provider][..])
             }
-            11 => (Self::Failover, &[Provider][..]),
-            12 => (Self::Restore, &[Authority, Mix][..]),
+            12 | 13 => (Self::Failover, &[Provider][..]),
+            14 => (Self::Restore, &[Authority, Mix][..]),
             _ => (Self::Replay, &[Mix, Provider][..]),
         };
         // The role first, so that the many mixes do not draw most faults.

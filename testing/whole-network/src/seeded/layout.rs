@@ -44,7 +44,7 @@ impl Layout {
         Self {
             loopback,
             workers: pick(rng, &[1, 2]),
-            pull_interval: Span(Duration::from_millis(pick(rng, &[1000, 1000, 2500]))),
+            pull_interval: Span(Duration::from_millis(pick(rng, &[1000, 2500]))),
             clock_errors: [(); _].map(|()| rng.random_range(-CLOCK_ERROR_MS..=CLOCK_ERROR_MS)),
         }
     }

@@ -17,7 +17,7 @@ use self::faults::Faults;
 pub use self::known_failures::{KnownFailure, known_failures};
 use self::layout::Layout;
 use self::users::Users;
-use crate::{Digest, Network, Promise, Violation};
+use crate::{Digest, MailTally, Network, Promise, Violation};
 
 /// Faults begin and end, and users act, at multiples of this.
 const STEP: Duration = Duration::from_millis(50);
@@ -29,6 +29,8 @@ pub struct Outcome {
     pub simulated: Duration,
     /// The promise that ended it early, if one did.
     pub violation: Option<Violation>,
+    /// What became of its users' messages.
+    pub mail: MailTally,
     /// The same for every run of this seed and this code.
     pub digest: Digest,
 }
@@ -52,7 +54,12 @@ pub fn run_seed(seed: u64, is_tracing: bool) -> Result<Outcome> {
         Ok(Err(cause)) => Some(cause.downcast()?),
         Err(_) => Some(network.violate(Promise::NoPanic, "see the message above".into())),
     };
-    Ok(Outcome { simulated: network.elapsed(), violation, digest: network.digest() })
+    Ok(Outcome {
+        simulated: network.elapsed(),
+        violation,
+        mail: network.mail_tally(),
+        digest: network.digest(),
+    })
 }
 
 fn run(network: &mut Network, layout: &Layout, mut faults: Faults, mut users: Users) -> Result<()> {

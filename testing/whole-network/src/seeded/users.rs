@@ -34,11 +34,11 @@ impl Users {
                 let named = SendOptions::default();
                 let options =
                     pick(&mut self.rng, &[named, named, named.confirm(), named.anonymous(2)]);
-                if network.is_running(client) {
+                if network.is_awake(client) {
                     let _ = network.send(client, &to, &body, options);
                 }
             }
-            while network.is_running(client)
+            while network.is_awake(client)
                 && let Some(message) = network.receive(client)
             {
                 if message.sender.is_none() {
