@@ -229,7 +229,11 @@ mod tests {
             "serving": true,
             "dropped": { "bad_mac": 0, "replay": 3 },
             "lateness_us": { "count": 0, "p50": 0 },
-            "loops": { "alarm": true, "latency_us": { "count": 1, "p50": 175_103 } },
+            "loops": {
+                "alarm": true,
+                "latency_us": { "count": 1, "p50": 175_103 },
+                "suspects": ["mix-2-2"],
+            },
         });
         let expected = [
             "role:           mix",
@@ -237,7 +241,19 @@ mod tests {
             "dropped:        3 replay",
             "loop time:      median 175 ms",
             "LOOP ALARM:     too few loops are returning on time",
+            "SUSPECTS:       mix-2-2",
         ];
         assert_eq!(Vec::from_iter(render(&status).lines()), expected);
+    }
+
+    #[test]
+    fn an_authority_names_an_unfit_node_with_its_problem() {
+        let problem = "none of its probes came back";
+        let status = json!({
+            "role": "authority",
+            "nodes": { "mix-1-1": true },
+            "health": { "mix-1-1": { "state": "unreachable", "problem": problem } },
+        });
+        assert!(render(&status).ends_with(&format!("UNFIT:          mix-1-1: {problem}\n")));
     }
 }

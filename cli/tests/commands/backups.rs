@@ -1,13 +1,12 @@
-//! Backups, and members that are put back from a copy of their folder or their disk.
+//! Backups, and members that are put back from one.
 
 use std::fs;
 use std::path::Path;
 
-use loopmix_testkit::{Process, Programs};
+use loopmix_testkit::Process;
 
-use crate::support::documents::next_epoch;
 use crate::support::mail::MAIL_NET;
-use crate::support::net::{Net, TINY_NET, number, says};
+use crate::support::net::{Net, TINY_NET};
 use crate::support::{Ran, checkout, loopmix, run};
 
 fn restore(flags: &str, backup: &Path, folder: &Path) -> Ran {
@@ -71,7 +70,7 @@ fn a_restore_deletes_nothing_and_a_bad_backup_changes_nothing() {
 #[test]
 fn version_1_of_a_backup_opens() {
     let dir = tempfile::tempdir().unwrap();
-    restore("", &checkout("setup/tests/fixtures/v1-provider.backup"), dir.path()).text();
+    restore("", &checkout("cli/setup/tests/fixtures/v1-provider.backup"), dir.path()).text();
     assert!(run(loopmix("user list -c").arg(dir.path()), b"").text().ends_with("client-1\n"));
 }
 
@@ -90,59 +89,6 @@ fn a_provider_whose_database_is_gone_with_all_that_is_named_like_it_does_not_sta
     process.wait_for_log("mail.db is missing");
     run(&mut net.verb("user list", "provider-1"), b"").failed(1, &["loopmix restore"]);
     run(net.verb("backup", "provider-1").arg(net.path("backup")), b"").failed(1, &["is missing"]);
-}
-
-/// `mix-1-1` is merely down across an epoch's edge, and `mix-1-2` reboots too. The others use that
-/// epoch's key, and are then rolled back.
-#[test]
-fn a_node_that_was_rolled_back_uses_no_key_twice_and_one_that_was_down_comes_straight_back() {
-    const SECONDS: u64 = 20;
-    let Some(programs) = Programs::find("cp") else { return };
-    let flags =
-        format!("--layers 1 --mixes-per-layer 5 --providers 1 --mean-delay 5ms --epoch {SECONDS}s");
-    let mut net = Net::init(&flags);
-    net.edit("authority", "[parameters]", "[parameters]\nclock_skew = '1s' #");
-    net.start_all_but(&[]);
-    let epoch = next_epoch(SECONDS) + 1;
-    let copy =
-        |from: &Path, to: &Path| drop(run(programs.command("cp").arg("-aT").args([from, to]), b""));
-    let key = |net: &Net, name, kind| net.path(name).join(format!("state/keys/{epoch}.{kind}"));
-    ["mix-1-1", "mix-1-2"].iter().for_each(|name| net.kill(name));
-    copy(&net.path("mix-1-3"), &net.path("copy-3"));
-    // Without its stamp a key gives nothing away, just as on a disk that is rolled back.
-    let rolled_back = fs::read(key(&net, "mix-1-4", "key")).unwrap();
-    let stamp = fs::read_to_string(key(&net, "mix-1-2", "stamp")).unwrap();
-    let boot = stamp.lines().nth(1).unwrap();
-    fs::write(key(&net, "mix-1-2", "stamp"), stamp.replace(boot, &"0".repeat(64))).unwrap();
-
-    net.until("mix-1-5", "the epoch", |s| s["epoch"] == epoch && s["serving"] == true);
-    copy(&net.path("mix-1-5"), &net.path("copy-5"));
-    net.see_loops_return("mix-1-4", 2);
-    for name in ["mix-1-3", "mix-1-4", "mix-1-5"] {
-        net.kill(name);
-        fs::remove_dir_all(net.path(name).join("run")).unwrap();
-    }
-    copy(&net.path("copy-3"), &net.path("mix-1-3"));
-    loopmix_base::disk::files::create(&key(&net, "mix-1-4", "key"), &rolled_back).unwrap();
-    copy(&net.path("copy-5"), &net.path("mix-1-5"));
-
-    net.nodes().iter().filter(|name| name.starts_with("mix")).for_each(|name| net.start(name));
-    for name in ["mix-1-1", "mix-1-2"] {
-        let has_key =
-            |s: &serde_json::Value| s["live_epochs"].as_array().unwrap().contains(&epoch.into());
-        assert!(!says(&net.until(name, "its key", has_key), "lost"));
-        assert!(!net.process(name).log().contains("used already"));
-    }
-    for (name, cause) in [
-        ("mix-1-3", "its file was restored from a copy"),
-        ("mix-1-4", "the authority saw it in use"),
-        ("mix-1-5", ".filter was restored from a copy"),
-    ] {
-        net.process(name).wait_for_log(cause);
-    }
-    for name in ["mix-1-3", "mix-1-4", "mix-1-5"] {
-        assert!(number(&net.until(name, "its return", |s| s["serving"] == true)["epoch"]) > epoch);
-    }
 }
 
 #[test]

@@ -6,7 +6,6 @@
 mod support;
 
 mod accounts;
-mod authorities;
 mod authority;
 mod backups;
 mod bench;
@@ -17,7 +16,6 @@ mod damage;
 mod delivery;
 mod first_steps;
 mod links;
-mod listing;
 mod mail;
 mod manual;
 mod marking;

@@ -45,6 +45,22 @@ pub(crate) struct Running {
 }
 
 impl Host {
+    /// One that has power and the true time, and runs nothing yet.
+    pub(crate) fn new(name: String, role: Role, folder: PathBuf, address: SocketAddr) -> Self {
+        Self {
+            name,
+            role,
+            folder,
+            address,
+            clock_offset_ms: 0,
+            machine: Machine::default(),
+            running: None,
+            has_power: true,
+            log: Vec::new(),
+            inbox: VecDeque::new(),
+        }
+    }
+
     /// What its clocks show at the true `time`.
     pub(crate) fn now(&self, time: Moment) -> Now {
         let started = self.running.as_ref().map_or(time, |running| running.started);

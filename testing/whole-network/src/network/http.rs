@@ -48,7 +48,7 @@ impl Network {
         if server.is_some_and(is_silent) {
             return;
         }
-        let response = server.and_then(|server| self.ask_authority(server, &request));
+        let response = server.and_then(|server| self.ask_either_twin(caller, server, &request));
         let response = response.ok_or_else(|| anyhow!("Connection refused"));
         self.send_http(server.unwrap_or(caller), caller, Event::Response(id, response));
     }
@@ -61,7 +61,7 @@ impl Network {
     }
 
     /// `None` means that it is not listening.
-    fn ask_authority(&mut self, server: HostId, request: &Request) -> Option<Response> {
+    pub(super) fn ask_authority(&mut self, server: HostId, request: &Request) -> Option<Response> {
         let response = self.with_process(server, |process, io| match process {
             Process::Authority(authority) if authority.is_listening => {
                 Some(authority.core.handle_request(request, io.now))
@@ -69,7 +69,9 @@ impl Network {
             _ => None,
         })??;
         self.digest.add(self.time, server, &response.body);
-        if let Err(id) = self.promises.documents.check(request, &response) {
+        if !self.is_twin(server)
+            && let Err(id) = self.promises.documents.check(request, &response)
+        {
             let name = &self.hosts[server].name;
             let detail = format!("{name} serves a document {id} that differs from an earlier one");
             self.violate(Promise::OneDocument, detail);

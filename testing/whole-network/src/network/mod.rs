@@ -3,6 +3,7 @@
 mod http;
 mod mail;
 mod operation;
+mod twin;
 mod udp;
 
 use std::collections::BTreeMap;
@@ -23,10 +24,11 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use self::http::{Call, CallId};
+use self::twin::Twin;
 use self::udp::{Datagram, Recording};
 use crate::agenda::Agenda;
 use crate::host::{Host, HostId};
-use crate::process::{Input, Io, Machine, Next, Output, Process};
+use crate::process::{Input, Io, Next, Output, Process};
 use crate::promises::{Promise, Promises, Violation};
 use crate::wire::Wire;
 use crate::{Digest, folder, logging};
@@ -60,6 +62,7 @@ pub struct Network {
     calls: BTreeMap<CallId, Call>,
     calls_made: u64,
     recording: Recording,
+    twin: Option<Twin>,
     promises: Promises,
     digest: Digest,
     /// Seeds each process that starts.
@@ -83,18 +86,8 @@ impl Network {
         let names = layout.write_from(root.path(), traffic, TAGS_PER_CLIENT, &mut key_rng)?;
         let host = |(id, name): (HostId, String)| {
             let folder = root.path().join(&name);
-            anyhow::Ok(Host {
-                role: ConfigFile::read(&folder.join(FILE_NAME))?.role()?,
-                address: udp::unlisted_address(id),
-                clock_offset_ms: 0,
-                machine: Machine::default(),
-                running: None,
-                has_power: true,
-                log: Vec::new(),
-                inbox: Default::default(),
-                name,
-                folder,
-            })
+            let role = ConfigFile::read(&folder.join(FILE_NAME))?.role()?;
+            anyhow::Ok(Host::new(name, role, folder, udp::unlisted_address(id)))
         };
         let hosts = names.into_iter().enumerate().map(host).collect::<Result<_>>()?;
         let mut agenda = Agenda::new();
@@ -107,6 +100,7 @@ impl Network {
             calls: BTreeMap::new(),
             calls_made: 0,
             recording: Recording::default(),
+            twin: None,
             promises: Promises::default(),
             digest: Digest::default(),
             rng,

@@ -3,7 +3,10 @@
 mod support;
 
 mod authorities;
+mod authority;
+mod clocks;
 mod listing;
 
 mod delivery;
 mod nodes;
+mod rollback;

@@ -1,5 +1,7 @@
 //! A simulated network, and ways to wait on it.
 
+pub(crate) mod documents;
+
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
