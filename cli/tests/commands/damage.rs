@@ -129,7 +129,8 @@ fn a_full_disk_is_named_and_service_returns_when_there_is_room() {
     net.until("client-1", "an empty queue", |s| s["held"] == 0);
     net.see_loops_return("client-1", 4);
     assert!(fs::write(inside.join("filler"), vec![0; 40 << 20]).is_err());
-    net.send("client-1", "client-1", &[1; 200_000]);
+    // Only mail that no pull collects goes to the store.
+    net.send("client-1", "client-2", &[1; 200_000]);
     provider.wait_for_log("mail.db: database or disk is full; free some space");
     let status =
         run(crate::support::loopmix("status --json --config").arg(inside.join("config.toml")), b"")
