@@ -1,5 +1,7 @@
 //! Protocol logic, in networks whose faults each test scripts. Every promise is watched meanwhile.
 
+#![allow(clippy::unwrap_used, reason = "tests")]
+
 mod support;
 
 mod authorities;
