@@ -4,15 +4,16 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use loopmix_base::clock::{Stopwatch, WallClock};
+use loopmix_base::clock::{Moment, Now, Stopwatch, WallClock};
 use loopmix_base::config::ConfigFile;
 use loopmix_base::http::{Request, Response, Server, StatusCode};
 use loopmix_crypto::{Geometry, SecretKey};
-use loopmix_directory::{Directory, NetworkSection};
+use loopmix_directory::{Directory, FetchAction, Fetcher, Network, NetworkSection};
 use loopmix_protocol::{
     Epoch, EpochKeys, EpochLength, Identity, Node, NodeId, Parameters, Position, Topology,
 };
@@ -39,8 +40,8 @@ fn document(epoch: Epoch) -> Vec<u8> {
     topology(epoch, Parameters::default()).sign(&authority())
 }
 
-/// A directory at the start of epoch `NOW`, with these lines in its `[network]` section.
-fn start(dir: &TempDir, lines: &str) -> Directory {
+/// A network with these lines in its `[network]` section.
+fn network(dir: &TempDir, lines: &str) -> Network {
     #[derive(serde::Deserialize)]
     struct Config {
         network: NetworkSection,
@@ -49,7 +50,12 @@ fn start(dir: &TempDir, lines: &str) -> Directory {
     std::fs::write(&path, format!("[network]\nauthority_key = '{}'\n{lines}", authority().id()))
         .unwrap();
     let file = ConfigFile::read(&path).unwrap();
-    let network = file.parse::<Config>().unwrap().network.check(&file).unwrap();
+    file.parse::<Config>().unwrap().network.check(&file).unwrap()
+}
+
+/// A directory for such a network, at the start of epoch `NOW`.
+fn start(dir: &TempDir, lines: &str) -> Directory {
+    let network = network(dir, lines);
     let since_1970 = |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).unwrap();
     let clock = WallClock::default();
     clock.step(since_1970(EpochLength::DEFAULT.start_of(NOW)).as_millis() as i64 + 1000);
@@ -119,8 +125,34 @@ fn an_object_store_may_answer_403_for_what_it_lacks() {
     let dir = tempfile::tempdir().unwrap();
     let directory = start(&dir, &format!("mirrors = ['http://{}']", ports.address(0)));
     eventually("a request for the next epoch", || asked_ahead.load(Relaxed) > 0);
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    std::thread::sleep(Duration::from_millis(300));
     assert_eq!((epochs(&directory), directory.catalog().problem()), (vec![NOW], None));
+}
+
+#[test]
+fn a_server_that_refuses_is_soon_asked_only_a_few_times_a_second() {
+    let network = network(&tempfile::tempdir().unwrap(), "mirrors = ['http://127.0.0.1:1']");
+    let at = |millis| {
+        let time = Duration::from_millis(millis);
+        Now { moment: Moment::default().plus(time), wall: network.epoch.start_of(NOW) + time }
+    };
+    let mut fetcher = Fetcher::new(&network, Vec::new(), at(0));
+    let mut requests_during = |millis: Range<u64>| {
+        let mut requests = 0;
+        for now in millis.map(at) {
+            while let Some(action) = fetcher.poll_action(now) {
+                if let FetchAction::Request(_) = action {
+                    requests += 1;
+                    let refusal = loopmix_directory::Response::new(403, Vec::new());
+                    fetcher.handle_response(Ok(refusal), now);
+                }
+            }
+        }
+        requests
+    };
+    requests_during(0..8000);
+    let later = requests_during(8000..12_000);
+    assert!((1..=12).contains(&later), "{later}");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use crate::support::mail::{MAIL_NET, binary};
+use crate::support::mail::MAIL_NET;
 use crate::support::net::{Net, number};
 use crate::support::{loopmix, run};
 use loopmix_client::{Client, ClientConfig};
@@ -21,7 +21,7 @@ fn account_key(net: &Net, client: &str) -> String {
 }
 
 #[test]
-fn only_a_registered_client_can_send_and_accounts_change_without_a_restart() {
+fn the_verbs_change_the_accounts_of_a_running_provider() {
     let mut net = Net::init(MAIL_NET);
     net.start_all_but(&[ANN]);
     let identity = |name| net.status(name)["identity"].as_str().unwrap().to_owned();
@@ -38,10 +38,12 @@ fn only_a_registered_client_can_send_and_accounts_change_without_a_restart() {
     // This one runs inside the test, as an application would have it.
     let cleo = Client::start(ClientConfig::load(net.config("cleo")).unwrap()).unwrap();
     cleo.send(&net.address(BEN).parse().unwrap(), b"let me in").unwrap();
-    net.until("provider-1", "refusals", |s| number(&s["dropped"]["unknown_user"]) > 30);
-    let status = cleo.status();
-    assert!(status.received == 0 && status.problem.unwrap().contains("user add"));
-    net.expect_nothing_more(BEN);
+    let see_refusal = || {
+        let refused = || number(&net.status("provider-1")["dropped"]["unknown_user"]);
+        let before = refused();
+        eventually("a refusal", || refused() > before);
+    };
+    see_refusal();
 
     run(&mut net.verb(&add, "provider-1"), b"").text();
     assert_eq!(net.recv(BEN), b"let me in");
@@ -52,29 +54,9 @@ fn only_a_registered_client_can_send_and_accounts_change_without_a_restart() {
     assert!(run(&mut net.verb("user list", "provider-1"), b"").text().contains("  cleo\n"));
 
     run(&mut net.verb("user remove cleo", "provider-1"), b"").text();
-    eventually("the lock-out", || !cleo.status().serving);
+    see_refusal();
     run(&mut net.verb("user remove cleo", "provider-1"), b"").failed(1, &["no user"]);
     run(&mut net.verb("user list", "mix-1-1"), b"").failed(2, &["only a provider"]);
-}
-
-#[test]
-fn a_user_over_the_rate_limit_is_cut_back_and_others_are_not() {
-    let mut net =
-        Net::init("--layers 1 --mixes-per-layer 1 --providers 1 --clients 2 --mean-delay 10ms");
-    net.edit(ANN, "[network]", "[traffic]\ndrop_rate = 200\n\n[network]");
-    net.start_all_but(&[]);
-    net.until("provider-1", "the limit", |s| number(&s["dropped"]["rate_limited"]) > 200);
-    net.send(BEN, BEN, &binary(20_000, 1));
-    assert!(net.recv(BEN) == binary(20_000, 1));
-    net.until(ANN, "its losses", |s| number(&s["loops"]["lost"]) > 0);
-
-    net.kill(ANN);
-    net.until("provider-1", "a balance", |status| {
-        let sum = |keys: &[&str]| keys.iter().map(|key| number(&status[key])).sum::<u64>();
-        let dropped: u64 = status["dropped"].as_object().unwrap().values().map(number).sum();
-        status["held"] == 0
-            && sum(&["received", "originated"]) == sum(&["forwarded", "delivered"]) + dropped
-    });
 }
 
 #[test]
@@ -131,18 +113,6 @@ fn a_user_cannot_pull_the_mail_of_another() {
 
     net.start(BEN);
     assert_eq!(net.recv(BEN), b"private");
-}
-
-#[test]
-fn a_mailbox_keeps_to_its_quota_and_its_expiry() {
-    let mut net = Net::init(MAIL_NET);
-    net.edit("provider-2", "[dataplane]", "[users]\nquota = 2\nexpiry = \"4s\"\n\n[dataplane]");
-    net.start_all_but(&[BEN]);
-    net.send(ANN, BEN, &binary(5000, 1));
-    let status = net.until("provider-2", "expiry", |s| {
-        number(&s["mail"]["expired"]) > 0 && s["mail"]["stored"] == 0
-    });
-    assert!(number(&status["dropped"]["mailbox_full"]) >= 2, "{status}");
 }
 
 #[test]

@@ -66,36 +66,24 @@ fn a_client_behind_a_tunnel_and_a_nat_reaches_a_second_address_on_every_backend(
 }
 
 #[test]
-fn a_client_tells_a_provider_that_is_down_from_one_that_has_not_registered_it() {
+fn a_client_hears_from_its_providers_host_that_nothing_listens() {
     let mut net = Net::init(&format!("{TINY_NET} --clients 1"));
-    run(&mut net.verb("user remove client-1", "provider-1"), b"").text();
     net.start_all_but(&["client-1"]);
-    assert!(net.status("provider-1")["warnings"].to_string().contains("has no accounts"));
-    net.start("client-1");
-    net.until("client-1", "the cause", |s| says(s, "serving, but has not registered this client"));
     net.kill("provider-1");
+    net.start("client-1");
     net.until("client-1", "the cause", |s| says(s, "the provider is down"));
 }
 
 #[test]
-fn a_member_whose_clock_is_wrong_says_so_and_by_how_much() {
+fn a_node_whose_clock_is_wrong_learns_by_how_much_from_a_real_server() {
     let Some(programs) = Programs::find("faketime sh") else { return };
     let library =
         run(programs.command("faketime").args(["-f", "+0", "sh", "-c", "echo $LD_PRELOAD"]), b"");
-    let mut net = Net::init(&format!("{TINY_NET} --clients 1"));
-    net.start_all_but(&["client-1"]);
-    net.kill("mix-1-1");
-    for (name, offset, words) in [
-        ("client-1", "+30m", "clock is 30 minutes ahead of the provider's"),
-        ("client-1", "+2h", "clock is 120 minutes ahead of the directory server's"),
-        ("client-1", "-3d", "days behind"),
-        ("mix-1-1", "+2h", "clock is 120 minutes ahead"),
-    ] {
-        let mut command = net.verb("run", name);
-        command.env("LD_PRELOAD", library.text().trim()).env("FAKETIME", offset);
-        command.env("FAKETIME_DONT_FAKE_MONOTONIC", "1").env("FAKETIME_FORCE_MONOTONIC_FIX", "0");
-        net.adopt(name, Process::spawn(&mut command));
-        net.until(name, words, |s| says(s, words));
-        net.kill(name);
-    }
+    let mut net = Net::init(TINY_NET);
+    net.start("authority");
+    let mut command = net.verb("run", "mix-1-1");
+    command.env("LD_PRELOAD", library.text().trim()).env("FAKETIME", "+2h");
+    command.env("FAKETIME_DONT_FAKE_MONOTONIC", "1").env("FAKETIME_FORCE_MONOTONIC_FIX", "0");
+    net.adopt("mix-1-1", Process::spawn(&mut command));
+    net.until("mix-1-1", "the cause", |s| says(s, "clock is 120 minutes ahead"));
 }

@@ -1,10 +1,7 @@
-//! Mail from end to end, through real processes.
-
-use std::sync::atomic::Ordering::Relaxed;
+//! The mail verbs, and mail through real processes. The simulation has the faults that take time.
 
 use crate::support::mail::{MAIL_NET, binary};
 use crate::support::net::{Net, number};
-use crate::support::relay::relay;
 use crate::support::{loopmix, run};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use loopmix_testkit::{Host, Process, Signal, eventually, have_root};
@@ -13,15 +10,21 @@ use serde_json::Value;
 const ANN: &str = "client-1";
 const BEN: &str = "client-2";
 
-fn running() -> Net {
-    let mut net = Net::init(MAIL_NET);
-    net.start_all_but(&[]);
-    net
+/// Whether any file of a client's database has these bytes. A checkpoint may move them out of the
+/// log meanwhile, so that is read first.
+fn is_on_disk(net: &Net, client: &str, bytes: &[u8]) -> bool {
+    ["client.db-wal", "client.db"].iter().any(|file| {
+        let content = std::fs::read(net.path(client).join("state").join(file)).unwrap_or_default();
+        content.windows(bytes.len()).any(|window| window == bytes)
+    })
 }
 
 #[test]
 fn text_and_binary_mail_of_every_size_cross_between_providers() {
-    let net = running();
+    let mut net = Net::init(MAIL_NET);
+    net.edit("authority", "payload_rate = 20", "payload_rate = 80");
+    net.edit("authority", "pull_interval = \"200ms\"", "pull_interval = \"100ms\"");
+    net.start_all_but(&[]);
     let retyped = format!("  {} ", net.address(BEN).to_uppercase());
     run(net.verb("send", ANN).arg(retyped), "Grüße\n".as_bytes()).text();
     let message = net.recv_json(BEN);
@@ -66,148 +69,95 @@ fn what_cannot_be_sent_is_refused_at_once_and_what_cannot_be_shown_is_kept() {
 }
 
 #[test]
-fn offline_mail_outlives_a_kill_of_every_party_and_many_epochs() {
-    let mut net = Net::init(&format!("{MAIL_NET} --epoch 2s"));
+fn mail_outlives_a_kill_of_every_party() {
+    let mut net = Net::init(MAIL_NET);
     net.start_all_but(&[BEN]);
     net.see_loops_return(ANN, 2);
-    let bodies = [binary(30_000, 1), binary(30_000, 2)];
-    bodies.iter().for_each(|body| net.send(ANN, BEN, body));
+    let body = binary(15_000, 1);
+    net.send(ANN, BEN, &body);
     net.kill(ANN);
     net.start(ANN);
     net.until(ANN, "an empty queue", |s| s["held"] == 0);
-    net.see_loops_return(ANN, 4);
-    eventually("the mail", || net.stored_for("provider-2", BEN) >= 66);
+    eventually("the mail", || net.stored_for("provider-2", BEN) >= 16);
     net.kill("provider-2");
-    assert!(net.stored_for("provider-2", BEN) >= 66);
+    assert!(net.stored_for("provider-2", BEN) >= 16);
 
     net.start("provider-2");
-    let sent_in = number(&net.status(ANN)["epoch"]);
-    net.until("provider-2", "new keys", |s| s["live_epochs"][0].as_u64() > Some(sent_in));
-    for name in [BEN, "provider-2"] {
-        net.start(BEN);
-        net.until(BEN, "some mail", |s| number(&s["received"]) > 11);
-        net.kill(name);
-    }
-    net.start("provider-2");
-    let mut received = [net.recv(BEN), net.recv(BEN)];
-    received.sort();
-    assert!(received == bodies);
+    net.start(BEN);
+    net.until(BEN, "some mail", |s| number(&s["received"]) > 11);
+    net.kill(BEN);
+    net.start(BEN);
+    assert!(net.recv(BEN) == body);
     net.kill(BEN);
     net.start(BEN);
     net.expect_nothing_more(BEN);
 }
 
 #[test]
-fn an_anonymous_message_is_answered_once_for_each_block() {
-    let mut net = running();
-    net.submit(&format!("send --anonymous --reply-blocks 1 {}", net.address(BEN)), ANN, b"guess")
-        .text();
+fn an_anonymous_message_leaves_the_disk_when_read_and_takes_as_many_replies_as_it_has_blocks() {
+    let mut net = Net::init(MAIL_NET);
+    net.start_all_but(&[]);
+    let ben = net.address(BEN);
+    let secret = "meet me under the old bridge".repeat(50);
+    net.submit(&format!("send --anonymous --reply-blocks 1 {ben}"), ANN, secret.as_bytes()).text();
+    net.until(BEN, "the message", |s| s["inbox"] == 1);
+    assert!(is_on_disk(&net, BEN, &secret.as_bytes()[..28]));
     let message = net.recv_json(BEN);
-    assert!(message.get("sender") == Some(&Value::Null) && message["text"] == "guess");
-    let reply = format!("reply {}", message["handle"].as_str().unwrap());
+    assert!(message.get("sender") == Some(&Value::Null) && message["text"] == secret);
+    assert!(!is_on_disk(&net, BEN, &secret.as_bytes()[..28]));
 
-    // A backup from before the reply lets its holder use the block a second time.
     net.process(BEN).signal(Signal::SIGTERM);
     assert!(net.process(BEN).wait().success());
-    let database = net.path(BEN).join("state/client.db");
-    let backup = std::fs::read(&database).unwrap();
     net.start(BEN);
+    let reply = format!("reply {}", message["handle"].as_str().unwrap());
     net.submit(&reply, BEN, &[0; 1000]).failed(1, &["935 bytes"]);
     net.submit(&reply, BEN, b"first").text();
     net.submit(&reply, BEN, b"second").failed(1, &["used up"]);
     let answer = net.recv_json(ANN);
-    assert_eq!((&answer["text"], &answer["sender"]), (&"first".into(), &net.address(BEN).into()));
-
-    net.process(BEN).signal(Signal::SIGTERM);
-    net.process(BEN).wait();
-    std::fs::write(&database, backup).unwrap();
-    net.start(BEN);
-    net.submit(&reply, BEN, b"second").text();
-    net.until("provider-2", "the replay", |s| s["dropped"]["replay"] == 1);
-    net.expect_nothing_more(ANN);
+    assert!(answer["text"] == "first" && answer["sender"] == ben, "{answer}");
+    let fingerprint = run(&mut loopmix(&format!("address --fingerprint {ben}")), b"");
+    assert_eq!(answer["fingerprint"], fingerprint.text().trim());
+    assert_eq!(answer["fingerprint"], net.status(BEN)["fingerprint"]);
 
     net.submit(&format!("reply {}", answer["handle"].as_str().unwrap()), ANN, b"still me").text();
     assert_eq!(net.recv_json(BEN).get("sender"), Some(&Value::Null));
 }
 
 #[test]
-fn a_lossy_link_and_a_new_address_lose_no_stored_mail_and_repeat_none() {
+fn a_sender_can_wait_for_a_receipt_or_hear_that_none_came() {
     let mut net = Net::init(MAIL_NET);
-    let link = relay(&net, "provider-2", 3);
-    link.lossy_client.store(true, Relaxed);
+    net.edit(ANN, "[network]", "receipts = \"all\"\n\n[network]");
     net.start_all_but(&[]);
-    let mut bodies = Vec::from_iter((0..12).map(|seed| binary(6000, seed)));
-    bodies.iter().for_each(|body| net.send(ANN, BEN, body));
-    let mut received = Vec::from_iter((0..4).map(|_| net.recv(BEN)));
-    link.moved.store(true, Relaxed);
-    received.extend((4..12).map(|_| net.recv(BEN)));
-    received.sort();
-    bodies.sort();
-    assert!(received == bodies && link.lost.load(Relaxed) > 10);
-    net.expect_nothing_more(BEN);
-}
-
-#[test]
-fn a_message_whose_sender_stops_halfway_is_reported_and_completed_later() {
-    let mut net = Net::init(MAIL_NET);
-    net.edit(BEN, "[network]", "incomplete_after = \"1s\"\n\n[network]");
-    net.start_all_but(&[]);
-    net.send(ANN, BEN, &binary(150_000, 0));
-    net.until(ANN, "a start", |s| number(&s["held"]) < 145);
-    net.kill(ANN);
-    net.process(BEN).wait_for_log("1 message(s) are incomplete");
-    run(&mut net.verb("recv --timeout 100ms", BEN), b"").failed(1, &["1 more are incomplete"]);
-    net.start(ANN);
-    assert!(net.recv(BEN) == binary(150_000, 0));
-}
-
-#[test]
-fn a_running_network_changes_to_kem_and_back_without_losing_a_packet() {
-    let mut net = Net::init(&format!("{MAIL_NET} --epoch 3s"));
-    net.extend_loop_timeout();
-    net.start_all_but(&[]);
-    net.see_loops_return(ANN, 4);
-    net.see_loops_return(BEN, 4);
-    // Cover is sent to the very end of an epoch, so some of it expires on its way.
-    let dropped_at = |net: &Net, node: &str| {
-        let mut dropped = net.status(node)["dropped"].clone();
-        dropped["epoch_edge"].take();
-        dropped
+    let confirm = |from, flags: &str, to| {
+        net.submit(&format!("send --confirm --wait {flags} {}", net.address(to)), from, b"sign")
     };
-    let dropped = |net: &Net| Vec::from_iter(net.nodes().iter().map(|node| dropped_at(net, node)));
-    let before = dropped(&net);
-    for (from, to) in [("sphinx", "kem"), ("kem", "sphinx")] {
-        net.edit("authority", &format!("format = \"{from}\""), &format!("format = \"{to}\""));
-        net.process("authority").signal(Signal::SIGHUP);
-        // Mail and replies flow before, during and after the change.
-        let mut rounds_after = 0;
-        while rounds_after < 2 {
-            rounds_after += usize::from(net.status(ANN)["format"] == to);
-            net.submit(&format!("send --anonymous {}", net.address(BEN)), ANN, b"question").text();
-            let handle = net.recv_json(BEN)["handle"].clone();
-            net.submit(&format!("reply {}", handle.as_str().unwrap()), BEN, b"answer").text();
-            assert_eq!(net.recv(ANN), b"answer");
-        }
-        assert_eq!(net.status("mix-1-1")["format"], to);
-    }
-    assert_eq!(dropped(&net), before);
+    let given_up = confirm(ANN, "--time-limit 1s --print-id", BEN);
+    given_up.failed(1, &["message 1 was given up"]);
+    assert_eq!(given_up.stdout, b"1\n");
+    let confirmed = confirm(BEN, "--anonymous --json", ANN).json();
+    assert_eq!(confirmed["state"], "confirmed");
+
+    let outbox = |more: &str| run(&mut net.verb(&format!("outbox {more}"), BEN), b"");
+    let listed = outbox(&confirmed["id"].to_string()).text().to_owned();
+    assert!(listed.lines().count() == 2 && listed.contains("confirmed"), "{listed}");
+    assert_eq!(outbox("--json").json()["messages"][0]["state"], "confirmed");
+    outbox("999").failed(1, &["no message 999"]);
 }
 
 #[test]
-fn a_client_warns_when_its_loops_stop_and_recovers_by_itself() {
-    let mut net = running();
-    net.kill("mix-1-1");
-    net.until(ANN, "the alarm", |s| s["loops"]["alarm"] == true);
-    net.process(ANN).wait_for_log("loops have stopped returning");
-    net.start("mix-1-1");
-
-    net.kill("provider-1");
-    net.until(ANN, "the lost provider", |s| s["serving"] == false);
-    net.send(ANN, BEN, b"after the outage");
-    net.until("mix-1-1", "service", |s| s["serving"] == true);
-    net.start("provider-1");
-    assert_eq!(net.recv(BEN), b"after the outage");
-    net.until(ANN, "the alarm to clear", |s| s["loops"]["alarm"] == false);
+fn recv_says_what_is_incomplete_and_what_the_provider_has_refused() {
+    let mut net = Net::init(MAIL_NET);
+    net.edit("provider-2", "[dataplane]", "[users]\nquota = 2\n\n[dataplane]");
+    net.edit(BEN, "[network]", "incomplete_after = \"1s\"\n\n[network]");
+    net.start_all_but(&[BEN]);
+    net.submit(&format!("send --wait {}", net.address(BEN)), ANN, &binary(8000, 0)).text();
+    net.kill(ANN);
+    net.start(BEN);
+    net.until(BEN, "the notices", |s| {
+        s["incomplete"] == 1 && s["dropped"]["refused_by_provider"].as_u64() > Some(0)
+    });
+    run(&mut net.verb("recv --timeout 0s", BEN), b"")
+        .failed(1, &["1 more are incomplete", "the provider refused"]);
 }
 
 #[test]
@@ -221,9 +171,9 @@ fn a_provider_on_xdp_serves_its_users() {
     net.put_on_xdp("provider-2", &edge, &rest);
     net.start_across("provider-2", &edge, &rest);
     assert_eq!(net.status("provider-2")["backend"], "xdp");
+    net.see_loops_return(ANN, 2);
+    net.see_loops_return(BEN, 2);
     for (from, to) in [(ANN, BEN), (BEN, ANN)] {
-        net.see_loops_return(to, 2);
-        net.see_loops_return(from, 2);
         net.send(from, to, &binary(5000, 3));
         assert!(net.recv(to) == binary(5000, 3));
     }

@@ -125,16 +125,3 @@ fn status_and_metrics_account_for_every_packet() {
     assert!(value("worker_capacity_used_ratio{worker=\"0\"}") <= busy && busy <= 1.0);
     assert_eq!(value("loop_suspect{node=\"provider-1\"}"), 0.0);
 }
-
-#[test]
-fn a_full_filter_raises_its_alarm() {
-    let mut net = Net::init(
-        "--layers 1 --mixes-per-layer 1 --providers 1 --epoch 10s --mean-delay 5ms --loop-rate 50",
-    );
-    net.edit("mix-1-1", "max_rate = ", "max_rate = 1 # not ");
-    net.start_all_but(&[]);
-    let status = net.until("mix-1-1", "refusals", |s| number(&s["dropped"]["filter_full"]) > 0);
-    assert!(number(&status["filter"]["capacity"]) < 100);
-    net.until("mix-1-1", "the alarm", |s| s["alarms"].to_string().contains("filter_full"));
-    net.process("mix-1-1").wait_for_log("dataplane.max_rate");
-}

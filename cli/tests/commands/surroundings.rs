@@ -2,9 +2,6 @@
 //! from outside, and too little memory.
 
 use std::io::{BufRead, BufReader, Write};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
 
 use loopmix_base::http::{self, Response, Server, StatusCode};
 use loopmix_testkit::{Process, Programs, have_root};
@@ -25,7 +22,7 @@ fn assert_harmless(text: &str) {
 
 #[test]
 fn a_node_forwards_and_stops_while_nothing_reads_its_log() {
-    let mut net = Net::init(&format!("{TINY_NET} --epoch 4s"));
+    let mut net = Net::init(&format!("{TINY_NET} --epoch 2s"));
     let (reader, mut writer) = std::io::pipe().unwrap();
     let room = fcntl(&writer, FcntlArg::F_GETPIPE_SZ).unwrap();
     writer.write_all(&vec![b'\n'; room as usize]).unwrap();
@@ -42,16 +39,10 @@ fn a_node_forwards_and_stops_while_nothing_reads_its_log() {
 }
 
 #[test]
-fn a_front_end_that_refuses_is_named_and_spared_and_no_password_is_shown() {
+fn a_front_end_that_refuses_is_named_and_no_password_is_shown() {
     let mut net = Net::init(&format!("{TINY_NET} --clients 1"));
-    let requests = Arc::new(AtomicU64::new(0));
-    let count = Arc::clone(&requests);
-    let refuse = move |_| {
-        count.fetch_add(1, Relaxed);
-        Response::text(StatusCode::FORBIDDEN, HOSTILE)
-    };
+    let refuse = |_| Response::text(StatusCode::FORBIDDEN, HOSTILE);
     let _front_end = Server::start(http::listen(net.ports.address(0)).unwrap(), refuse).unwrap();
-    let start = Instant::now();
     for name in ["mix-1-1", "client-1"] {
         net.edit(name, "http://", "http://user:hunter2@");
         net.edit(
@@ -70,11 +61,6 @@ fn a_front_end_that_refuses_is_named_and_spared_and_no_password_is_shown() {
     net.until("mix-1-1", "the refusal of its post", |s| says(s, "cannot post"));
     assert_harmless(run(&mut net.verb("status", "mix-1-1"), b"").text());
     assert_harmless(&net.process("mix-1-1").log());
-    net.kill("mix-1-1");
-    net.until("client-1", "some seconds", |_| start.elapsed().as_secs() >= 8);
-    let (before, counted_from) = (requests.load(Relaxed), Instant::now());
-    net.until("client-1", "some more", |_| counted_from.elapsed().as_secs() >= 4);
-    assert!(requests.load(Relaxed) - before <= 3 * counted_from.elapsed().as_secs());
 }
 
 #[test]

@@ -7,7 +7,6 @@ pub(crate) mod lan;
 pub(crate) mod mail;
 pub(crate) mod net;
 pub(crate) mod notify_socket;
-pub(crate) mod relay;
 pub(crate) mod stand_in;
 pub(crate) mod testbed;
 

@@ -1,5 +1,6 @@
 //! The hosts, the wire between them, and the loop that takes one event after another.
 
+mod accounts;
 mod http;
 mod mail;
 mod operation;

@@ -10,6 +10,7 @@ use loopmix_base::disk::key_file;
 use loopmix_crypto::{Kernel, SecureRng};
 use loopmix_directory::Cache;
 use loopmix_node::{NodeConfig, Status, StatusAssembler};
+use loopmix_provider::AccountSync;
 use loopmix_router::{
     Backend, BootId, Control, ControlAction, ControlStatus, Transmit, TransmitKind, VirtualNic,
     WorkerChannels,
@@ -102,6 +103,11 @@ impl NodeProcess {
 
     pub(super) fn status(&mut self, now: Now) -> Status {
         self.assembler.status(self.control.status(now))
+    }
+
+    /// A provider's accounts in memory.
+    pub(crate) fn accounts(&self) -> Option<&AccountSync> {
+        self.keys.accounts.as_ref()
     }
 
     /// Fails unless every packet is accounted for. Returns the drops since the last review.

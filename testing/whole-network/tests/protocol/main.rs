@@ -4,11 +4,13 @@
 
 mod support;
 
+mod accounts;
 mod authorities;
 mod authority;
 mod clocks;
-mod listing;
-
 mod delivery;
+mod listing;
 mod nodes;
+mod replies;
 mod rollback;
+mod warnings;

@@ -1,6 +1,7 @@
 //! A simulated network, and ways to wait on it.
 
 pub(crate) mod documents;
+pub(crate) mod mail;
 
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
