@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use loopmix_base::clock::{Stopwatch, WallClock};
+use loopmix_base::clock::Stopwatch;
 use loopmix_base::disk::key_file;
 use loopmix_crypto::{ReplayTag, SecureRng};
 use loopmix_protocol::Topology;
@@ -54,7 +54,7 @@ impl Workers {
 
         let memory = MemoryBackend::new(config.backend_config.clone())?;
         let backend: Arc<dyn Backend> = Arc::new(memory.clone());
-        let clock = HostClock::start(WallClock::default());
+        let clock = HostClock::start();
         let stopwatch = clock.stopwatch;
         let (provider, workers) =
             config.connect_workers(&backend, config.open_spool(&id)?, &mut SecureRng::new())?;

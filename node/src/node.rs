@@ -4,7 +4,6 @@ use std::sync::mpsc::Sender;
 use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow};
-use loopmix_base::clock::WallClock;
 
 use crate::config::NodeConfig;
 use crate::control_thread::Event;
@@ -21,12 +20,7 @@ pub struct Node {
 impl Node {
     /// Starts the node. It listens when this returns, and forwards once it has a topology.
     pub fn start(config: NodeConfig) -> Result<Self> {
-        Self::start_with_clock(config, WallClock::default())
-    }
-
-    /// Starts the node with its own idea of the time of day.
-    pub fn start_with_clock(config: NodeConfig, clock: WallClock) -> Result<Self> {
-        let control = crate::startup::start(&config, clock)?;
+        let control = crate::startup::start(&config)?;
         let events = control.event_sender.clone();
         let collector = control.collector.clone();
         let thread = loopmix_base::threads::spawn("control", || control.run())?;

@@ -3,7 +3,6 @@
 use std::sync::{Arc, mpsc};
 
 use anyhow::{Context, Result};
-use loopmix_base::clock::WallClock;
 use loopmix_base::disk::key_file;
 use loopmix_base::http;
 use loopmix_base::sockets::control_socket;
@@ -30,7 +29,7 @@ enum Request {
 }
 
 /// The node listens before it announces itself, so one that cannot start is never listed.
-pub(crate) fn start(config: &NodeConfig, clock: WallClock) -> Result<ControlThread> {
+pub(crate) fn start(config: &NodeConfig) -> Result<ControlThread> {
     let NodeConfig { settings, network, kernel, backend_config, .. } = config;
     let unix_user = settings.user.as_deref().map(UnixUser::named).transpose()?;
     let open_state = || {
@@ -44,7 +43,7 @@ pub(crate) fn start(config: &NodeConfig, clock: WallClock) -> Result<ControlThre
 
     let dataplane = &settings.dataplane;
     let backend = dataplane.backend.open(backend_config, dataplane.interface.as_deref())?;
-    let clock = HostClock::start(clock);
+    let clock = HostClock::start();
     let (provider, workers) = config.connect_workers(&backend, spool, &mut SecureRng::new())?;
     let placement = dataplane.placement(backend.workers());
     warn_of_shared_cores(&placement);

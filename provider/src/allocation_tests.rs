@@ -4,7 +4,6 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-use loopmix_base::clock::WallClock;
 use loopmix_crypto::{Kernel, LinkSecret, SecretKey, SecureRng};
 use loopmix_protocol::link::{self, Header, Kind, Label, Link, LinkFormat};
 use loopmix_protocol::user::{self, AccountKey, Answer, Content, Direction, Pull};
@@ -29,7 +28,7 @@ fn allocations(
     let geometry = net.geometry();
     let bytes = link::datagram_bytes(geometry);
     let dir = tempfile::tempdir().unwrap();
-    let clock = HostClock::start(WallClock::default());
+    let clock = HostClock::start();
     let spool = Spool::open(&dir.path().join("spool"), 64, geometry.payload_bytes()).unwrap();
     let (provider, mut services) = Unopened::new(
         UsersSection::default(),

@@ -20,8 +20,8 @@ pub struct HostClock {
 
 impl HostClock {
     /// Its moments count from now.
-    pub fn start(wall: WallClock) -> Self {
-        Self { stopwatch: Stopwatch::start(), wall }
+    pub fn start() -> Self {
+        Self { stopwatch: Stopwatch::start(), wall: WallClock::default() }
     }
 }
 

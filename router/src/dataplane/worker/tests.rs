@@ -2,7 +2,6 @@
 
 use std::net::{SocketAddr, UdpSocket};
 
-use loopmix_base::clock::WallClock;
 use loopmix_crypto::Geometry;
 use loopmix_os::{FramePool, FrameSize};
 use loopmix_protocol::link;
@@ -39,7 +38,7 @@ fn allocations(
     let backend_config =
         BackendConfig { held_frames: 512, ..BackendConfig::small(listen, bytes..=bytes) };
     let backend = choice.open(&backend_config, interface).unwrap();
-    let clock = HostClock::start(WallClock::default());
+    let clock = HostClock::start();
     let (mut worker, mut channels) =
         lone_worker((Arc::clone(&backend), backend_config), live, None, &clock);
     let counters = Arc::clone(&worker.counters);

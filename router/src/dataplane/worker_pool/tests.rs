@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use loopmix_base::clock::WallClock;
 use loopmix_crypto::SecureRng;
 use loopmix_os::{Doorbell, Frame, FramePool};
 use loopmix_testkit::wait_for;
@@ -73,7 +72,7 @@ fn a_worker_that_panics_or_fails_takes_the_node_down() {
         };
         let workers =
             WorkerChannels::connect(&worker_config, Vec::new(), &mut SecureRng::new()).unwrap();
-        let clock = HostClock::start(WallClock::default());
+        let clock = HostClock::start();
         let mut worker_pool = WorkerPool::start(workers, &[None], &clock, None).unwrap();
         assert!(
             format!("{:#}", wait_for("the failure", || worker_pool.supervise().err()))
