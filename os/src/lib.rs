@@ -6,6 +6,7 @@
 //!
 //! This crate serves the other loopmix crates and is not meant to be used on its own.
 
+#![doc(hidden)]
 #![allow(unsafe_code, reason = "these are the OS wrappers")]
 
 pub mod bpf;

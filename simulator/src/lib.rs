@@ -7,6 +7,7 @@
 //! This crate serves the `loopmix` command and is not meant to be used on its own. The experiments'
 //! parameters are its flags, so that each default and limit is written once.
 
+#![doc(hidden)]
 #![forbid(unsafe_code)]
 
 mod attack;

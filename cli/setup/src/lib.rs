@@ -4,6 +4,7 @@
 //!
 //! This crate serves the `loopmix` command and is not meant to be used on its own.
 
+#![doc(hidden)]
 #![forbid(unsafe_code)]
 
 pub mod backup;

@@ -74,9 +74,17 @@ impl Faults {
         for (kind, host) in drawn {
             let start = PERIOD.mul_f64(rng.random());
             let time = start..start + Duration::from_millis(pick(rng, &LENGTHS_MS));
-            let fault = Fault { kind, host, time, undo: None };
-            if !faults.iter().any(|other| other.clashes_with(&fault)) {
-                faults.push(fault);
+            // A failover matters most if mail has gone through the store meanwhile.
+            let clients = network.names(&[Role::Client]).into_iter();
+            let sleepers = clients
+                .filter(|it| matches!(kind, Kind::Failover) && network.provider_of(it) == host);
+            let nap = time.start..time.start + (time.end - time.start).mul_f64(0.7);
+            let naps = Vec::from_iter(sleepers.map(|client| (Kind::Freeze, client, nap.clone())));
+            for (kind, host, time) in naps.into_iter().chain([(kind, host, time)]) {
+                let fault = Fault { kind, host, time, undo: None };
+                if !faults.iter().any(|other| other.clashes_with(&fault)) {
+                    faults.push(fault);
+                }
             }
         }
         Self(faults)

@@ -21,6 +21,8 @@ pub(super) struct Layout {
     /// From 2.5 s on, all mail goes through the store.
     pull_interval: Span,
     clock_errors: [i64; 32],
+    /// Whether a user is asleep when the last mail comes.
+    pub(super) has_sleeper: bool,
 }
 
 pub(super) fn pick<T: Clone>(rng: &mut impl Rng, choices: &[T]) -> T {
@@ -46,6 +48,7 @@ impl Layout {
             workers: pick(rng, &[1, 2]),
             pull_interval: Span(Duration::from_millis(pick(rng, &[1000, 2500]))),
             clock_errors: [(); _].map(|()| rng.random_range(-CLOCK_ERROR_MS..=CLOCK_ERROR_MS)),
+            has_sleeper: rng.random(),
         }
     }
 

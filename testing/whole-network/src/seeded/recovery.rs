@@ -18,6 +18,9 @@ const TIME_FOR_CLIENTS: Duration = Duration::from_secs(30);
 /// Enough for a message's spares, and for the backlog in an outbox or a mailbox.
 const TIME_FOR_MAIL: Duration = Duration::from_secs(120);
 
+/// Long enough for a message and its spares to reach the store.
+const NAP: Duration = Duration::from_secs(30);
+
 /// Starts each host that is not running, as a service manager would.
 pub(super) fn start_all(network: &mut Network) -> Result<(), Violation> {
     for name in network.names(&Network::ROLES) {
@@ -45,8 +48,8 @@ pub(super) fn await_service(network: &mut Network, layout: &Layout) -> Result<()
     Ok(())
 }
 
-/// Has each client write to the next.
-pub(super) fn exchange_mail(network: &mut Network) -> Result<(), Violation> {
+/// Has each client write to the next, while the first may sleep for a time.
+pub(super) fn exchange_mail(network: &mut Network, has_sleeper: bool) -> Result<(), Violation> {
     const BODY: &[u8] = b"all is well again";
     let mut waiting = network.names(&[Role::Client]);
     for (from, to) in waiting.iter().zip(waiting.iter().cycle().skip(1)) {
@@ -55,6 +58,11 @@ pub(super) fn exchange_mail(network: &mut Network) -> Result<(), Violation> {
                 network.violate(Promise::ServiceReturns, format!("{from} cannot send: {cause}"))
             );
         }
+    }
+    if has_sleeper {
+        network.freeze(&waiting[0]);
+        network.run_for(NAP)?;
+        network.thaw(&waiting[0]);
     }
     let problem = |network: &mut Network| {
         waiting.retain(|to| std::iter::from_fn(|| network.receive(to)).all(|it| it.body != BODY));

@@ -2,8 +2,6 @@
 
 #![allow(clippy::unwrap_used, reason = "tests")]
 
-mod support;
-
 mod accounts;
 mod authorities;
 mod authority;
@@ -13,4 +11,6 @@ mod listing;
 mod nodes;
 mod replies;
 mod rollback;
+mod seeds;
+mod support;
 mod warnings;
