@@ -1,5 +1,6 @@
-//! A packet's whole life in a node. The worker supplies frames and the time; nothing here does
-//! I/O, reads a clock or allocates.
+//! A packet's whole life in a node. The worker supplies frames and the time; nothing here
+//! touches a socket, reads a clock or allocates. It does write to the mapped replay filter, wake other
+//! workers, and call a provider's last hop.
 //!
 //! ```text
 //! open link -> drop copies -> fair queue -> unwrap Sphinx -> replay check -> last hop
