@@ -120,7 +120,7 @@ impl Client {
         let start = Instant::now();
         loop {
             let seen = self.driver.new_mail.count();
-            let message = self.driver.core.receive(self.driver.now())?;
+            let message = self.driver.core.receive(|| self.driver.now())?;
             let left = timeout.saturating_sub(start.elapsed());
             if message.is_some() || left.is_zero() {
                 return Ok(message);

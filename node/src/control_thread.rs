@@ -1,6 +1,6 @@
 //! The thread that owns a running node, and does its control plane's I/O.
 //!
-//! Whatever can take long has a thread of its own: fetching documents, each request, making a
+//! Whatever can take long has a thread of its own: fetching documents, each request or read, making a
 //! filter, and the two servers.
 
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use anyhow::Result;
 use loopmix_base::http;
 use loopmix_base::sockets::control_socket;
 use loopmix_base::threads::spawn;
-use loopmix_directory::{Cache, Directory, Request, Response, WebClient};
+use loopmix_directory::{Cache, Directory, Response, WebClient};
 use loopmix_provider::Provider;
 use loopmix_router::{Backend, Clock, Control, ControlAction, HostClock, Ticket, WorkerPool};
 
@@ -20,6 +20,7 @@ use crate::status_collector::StatusCollector;
 /// What other threads tell the control thread.
 pub(crate) enum Event {
     Response(Ticket, Result<Response>),
+    Document(Ticket, Result<Option<Vec<u8>>>),
     Drain,
     Stop,
 }
@@ -57,6 +58,9 @@ impl ControlThread {
                 Ok(Event::Response(ticket, response)) => {
                     self.control.handle_response(ticket, response, self.clock.now());
                 }
+                Ok(Event::Document(ticket, document)) => {
+                    self.control.handle_document(ticket, document, self.clock.now());
+                }
                 Ok(Event::Drain) => self.control.handle_drain(self.clock.now()),
                 Ok(Event::Stop) => break,
                 Err(_) => {}
@@ -85,9 +89,13 @@ impl ControlThread {
         loop {
             let loop_channels = self.worker_pool.channels.loop_channels();
             match self.control.poll_action(loop_channels, self.clock.now())? {
-                ControlAction::Request(ticket, request) => self.send(ticket, request),
+                ControlAction::Request(ticket, request) => {
+                    let web = self.web.clone();
+                    self.in_thread(ticket, Event::Response, move || web.send(&request));
+                }
                 ControlAction::ReadDocument(ticket, id) => {
-                    self.control.handle_document(ticket, self.cache.read(id), self.clock.now());
+                    let cache = self.cache.clone();
+                    self.in_thread(ticket, Event::Document, move || cache.read(id));
                 }
                 ControlAction::Keys(operation) => {
                     if let Some(outcome) = self.keys.start(operation) {
@@ -103,12 +111,16 @@ impl ControlThread {
         }
     }
 
-    fn send(&mut self, ticket: Ticket, request: Request) {
-        let web = self.web.clone();
+    /// Does `work` on another thread. Its outcome comes back as an `event`.
+    fn in_thread<T: 'static>(
+        &self,
+        ticket: Ticket,
+        event: fn(Ticket, Result<T>) -> Event,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) {
         let events = self.event_sender.clone();
-        let send = move || _ = events.send(Event::Response(ticket, web.send(&request)));
-        if let Err(cause) = spawn("request", send) {
-            self.control.handle_response(ticket, Err(cause), self.clock.now());
+        if let Err(cause) = spawn("request", move || _ = events.send(event(ticket, work()))) {
+            let _ = self.event_sender.send(event(ticket, Err(cause)));
         }
     }
 }

@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::mpsc::SyncSender;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -27,6 +28,8 @@ const STOP_PATIENCE: Duration = Duration::from_secs(30);
 pub(super) struct StoreThreads {
     doorbell: Arc<Doorbell>,
     closing: Arc<AtomicBool>,
+    jobs: SyncSender<Job>,
+    /// The reader's, and then the writer's.
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -43,6 +46,7 @@ impl StoreThreads {
         let mut started = Self {
             doorbell: Arc::clone(&doorbell),
             closing: Arc::clone(&closing),
+            jobs: reader.jobs.clone(),
             threads: Vec::new(),
         };
         let read = move || read(reader, &mut *for_reader, &doorbell, &closing, stopwatch);
@@ -61,7 +65,10 @@ impl StoreThreads {
 
 impl Drop for StoreThreads {
     fn drop(&mut self) {
-        // The reader passes on the last receipts, and then stops the writer.
+        // The reader passes on the last receipts, and then stops the writer, unless it has panicked.
+        if self.threads.first().is_some_and(JoinHandle::is_finished) {
+            let _ = self.jobs.try_send(Job::Stop);
+        }
         self.closing.store(true, Release);
         self.doorbell.ring();
         join_within(std::mem::take(&mut self.threads), STOP_PATIENCE, || {});

@@ -38,7 +38,6 @@ pub(super) struct Turn {
 }
 
 /// A datagram for the provider. It is made a little ahead, so that its content cannot delay it.
-#[derive(Debug)]
 pub struct Transmit {
     /// When to send it.
     pub due: Moment,

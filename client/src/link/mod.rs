@@ -30,16 +30,15 @@ use loopmix_directory::Catalog;
 use loopmix_protocol::histogram::new_histogram;
 use loopmix_protocol::link::datagram_bytes;
 use loopmix_protocol::loops::Alarm;
-use loopmix_protocol::user::{Direction, Receipt};
+use loopmix_protocol::user::Receipt;
 use rand::RngExt;
 
 pub use self::composer::Transmit;
 use self::composer::{Composer, PULLS_REMEMBERED};
 use self::diagnosis::Diagnosis;
 pub use self::diagnosis::EchoRequest;
-use self::epoch_key::EpochKey;
 use self::network_time::ClockOffset;
-pub(crate) use self::receiver::BURST;
+pub(crate) use self::receiver::{BURST, Opener};
 use self::schedule::Schedule;
 use self::state::State;
 use crate::ClientConfig;
@@ -71,7 +70,6 @@ pub(crate) struct Link {
     schedule_rng: SecureRng,
     composer: Composer,
 
-    down_key: EpochKey,
     /// What has been pulled, and not yet handed over to be stored.
     pulled: Vec<(Receipt, Piece)>,
     /// The receipts of recently stored mail. The provider resends mail if its receipt is lost.
@@ -110,7 +108,6 @@ impl Link {
             schedule: None,
             schedule_rng: fork(),
             composer: Composer::new(Arc::clone(&keys), kernel, geometry, fork()),
-            down_key: EpochKey::new(Direction::Down),
             pulled: Vec::new(),
             stored: VecDeque::new(),
             mailbox: MailboxState::default(),

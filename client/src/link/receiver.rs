@@ -1,14 +1,19 @@
 //! Authenticates the provider's answers to pulls, and confirms their mail once it is stored.
 
+use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use loopmix_base::clock::{Moment, Now};
+use loopmix_protocol::Parameters;
 use loopmix_protocol::link::{self, Header, Kind};
-use loopmix_protocol::user::{Answer, Content, FRESHNESS, Missed, Receipt};
+use loopmix_protocol::user::{Answer, Content, Direction, FRESHNESS, Missed, Receipt};
 
 use super::Link;
+use super::epoch_key::EpochKey;
 use super::network_time::Reading;
 use crate::exchange::{Piece, Stored};
+use crate::keys::Keys;
+use crate::network_view::NetworkView;
 use crate::status::Loss;
 
 /// The datagrams of one answer come together, and are stored in one transaction.
@@ -16,11 +21,46 @@ pub(crate) const BURST: Duration = Duration::from_millis(5);
 
 const RECEIPTS_REMEMBERED: usize = 512;
 
+/// Authenticates datagrams by their link seal, whatever their source address. It is apart from the
+/// [`Link`], so that the work that a stranger's junk causes cannot hold up sending.
+pub(crate) struct Opener {
+    keys: Arc<Keys>,
+    key: EpochKey,
+}
+
+/// An answer from the provider.
+pub(crate) struct Opened<'a> {
+    header: Header,
+    parameters: &'a Parameters,
+    answer: Answer<'a>,
+}
+
+impl Opener {
+    pub(crate) fn new(keys: Arc<Keys>) -> Self {
+        Self { keys, key: EpochKey::new(Direction::Down) }
+    }
+
+    pub(crate) fn open<'a>(
+        &mut self,
+        datagram: &'a mut [u8],
+        view: &'a NetworkView,
+    ) -> Option<Opened<'a>> {
+        let header = Header::parse(datagram, view.epoch)?;
+        let topology = view.catalog.documents().get(&header.epoch)?;
+        let parameters = topology.parameters();
+        link::open(self.key.get(&self.keys, topology)?, datagram).ok()?;
+        header.label(datagram).filter(|label| label.kind == Kind::Answer)?;
+        let answer = Answer::parse(link::body(datagram), parameters.geometry)?;
+        Some(Opened { header, parameters, answer })
+    }
+}
+
 impl Link {
-    pub(crate) fn handle_datagram(&mut self, datagram: &mut [u8], now: Now) {
+    /// `None` is a datagram that could not be opened.
+    pub(crate) fn handle_datagram(&mut self, opened: Option<Opened>, now: Now) {
         self.timeout = self.timeout.min(now.moment.plus(BURST));
         self.received += 1;
-        if self.accept(datagram, now).is_none() {
+        if opened.and_then(|opened| self.accept(opened, now)).is_none() {
             self.losses.add(Loss::BadDatagram, 1);
         }
     }
@@ -46,16 +86,8 @@ impl Link {
         self.stored.drain(..self.stored.len().saturating_sub(RECEIPTS_REMEMBERED));
     }
 
-    /// Authenticates a datagram by its link seal, whatever its source address, and handles it.
-    fn accept(&mut self, datagram: &mut [u8], now: Now) -> Option<()> {
-        let view = self.view(now);
-        let header = Header::parse(datagram, view.epoch)?;
-        let topology = view.catalog.documents().get(&header.epoch)?;
-        let parameters = topology.parameters();
-        link::open(self.down_key.get(&self.keys, topology)?, datagram).ok()?;
-        header.label(datagram).filter(|label| label.kind == Kind::Answer)?;
-        let Answer { number, cookie, content, receipt, identifier, payload, trailer } =
-            Answer::parse(link::body(datagram), parameters.geometry)?;
+    fn accept(&mut self, Opened { header, parameters, answer }: Opened, now: Now) -> Option<()> {
+        let Answer { number, cookie, content, receipt, identifier, payload, trailer } = answer;
 
         let pull = self.state.pulls.iter().position(|&(asked, _)| asked == number)?;
         // Stop accepting answers to earlier pulls, which would bring back an old cookie.

@@ -24,8 +24,8 @@ use loopmix_directory::{Catalog, Network};
 use crate::error::system;
 use crate::exchange::Report;
 use crate::keys::Keys;
-use crate::link::Link;
 pub use crate::link::{EchoRequest, Transmit};
+use crate::link::{Link, Opener};
 use crate::mail_agent::MailAgent;
 use crate::message_store::MessageStore;
 use crate::network_view::{NetworkView, REPLY_EPOCHS};
@@ -44,6 +44,7 @@ const FIRST_FETCH: Duration = Duration::from_secs(5);
 pub struct ClientCore {
     link: Mutex<Link>,
     mail: Mutex<MailAgent>,
+    opener: Mutex<Opener>,
     config: Arc<ClientConfig>,
     address: Address,
     started: Moment,
@@ -74,12 +75,13 @@ impl ClientCore {
         let keys = Arc::new(keys);
         let started = now.moment;
         let link = Link::new(Arc::clone(&config), Arc::clone(&keys), kernel, &mut rng, started);
+        let opener = Opener::new(Arc::clone(&keys)).into();
         let database = store::open(&config.settings.state_dir)?;
         let geometry = config.network.geometry;
         let policy = config.settings.receipts;
         let store = MessageStore::new(database, keys, geometry, policy, kernel, rng, started)?;
         let mail = MailAgent::new(Arc::clone(&config), store);
-        Ok(Self { link: link.into(), mail: mail.into(), config, address, started })
+        Ok(Self { link: link.into(), mail: mail.into(), opener, config, address, started })
     }
 
     /// This client's mail address.
@@ -104,7 +106,9 @@ impl ClientCore {
 
     /// Takes a datagram that came to the main socket, from any address.
     pub fn handle_datagram(&self, datagram: &mut [u8], now: Now) {
-        lock(&self.link).handle_datagram(datagram, now);
+        let view = self.view(now);
+        let opened = lock(&self.opener).open(datagram, &view);
+        lock(&self.link).handle_datagram(opened, now);
     }
 
     /// The next datagram for the main socket, if one is due soon. It never touches the database.
@@ -206,9 +210,11 @@ impl ClientCore {
         Ok(entries)
     }
 
-    /// As [`Client::receive`](crate::Client::receive), without waiting.
-    pub fn receive(&self, now: Now) -> Result<Option<Message>, Error> {
-        lock(&self.mail).receive(now.moment)
+    /// As [`Client::receive`](crate::Client::receive), without waiting for mail. It may wait for the
+    /// disk, and asks for the time only then, so that the message's lease is whole.
+    pub fn receive(&self, now: impl FnOnce() -> Now) -> Result<Option<Message>, Error> {
+        let mut mail = lock(&self.mail);
+        mail.receive(now().moment)
     }
 
     /// As [`Client::confirm`](crate::Client::confirm).

@@ -154,7 +154,7 @@ fn a_message_outlives_a_crash_and_is_offered_again_until_it_is_confirmed() {
     host.run(20);
     assert_eq!(host.core.outbox(Some(id), host.now).unwrap()[0].state, Delivery::Sent);
 
-    let receive_after = |seconds| host.core.receive(host.now.plus(seconds * SECOND)).unwrap();
+    let receive_after = |seconds| host.core.receive(|| host.now.plus(seconds * SECOND)).unwrap();
     let message = receive_after(0).unwrap();
     assert_eq!(message.body, [5; 3000]);
     assert_eq!([receive_after(29), receive_after(30)], [None, Some(message.clone())]);

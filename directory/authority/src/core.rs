@@ -9,7 +9,7 @@ use loopmix_directory::{Request, Response};
 
 use crate::action::{AuthorityAction, Outbox, RequestId};
 use crate::config::AuthorityConfig;
-use crate::exchange::Exchange;
+use crate::exchange::{Exchange, Progress};
 use crate::mirror_check::MirrorCheck;
 use crate::schedule::Rounds;
 use crate::state::{AuthorityState, AuthorityStatus};
@@ -20,6 +20,8 @@ enum Phase {
     Starting(MirrorCheck),
     /// Start-up has ended in an error.
     Failed,
+    /// It has yet to choose what to wait for.
+    Idle,
     Waiting(Moment, Turn),
     Voting(Box<Exchange>),
 }
@@ -40,6 +42,8 @@ pub struct AuthorityCore {
     outbox: Outbox,
     /// When it began to listen. Only from then on can a node be silent.
     started: Option<Moment>,
+    /// Whether it has just assessed nodes or written to disk, so that the time it was given is old.
+    needs_time: bool,
 }
 
 impl AuthorityCore {
@@ -54,13 +58,21 @@ impl AuthorityCore {
         let state = AuthorityState::new(config, stored, Box::new(storage), rng)?;
         let current = state.config().parameters.epoch.epoch_at(now.wall);
         let check = MirrorCheck::new(&state.config().mirrors, &state.archive, current);
-        Ok(Self { state, phase: Phase::Starting(check), outbox: Outbox::default(), started: None })
+        Ok(Self {
+            state,
+            phase: Phase::Starting(check),
+            outbox: Outbox::default(),
+            started: None,
+            needs_time: false,
+        })
     }
 
     /// The next thing to do. Call it until there is none: at first, after each response or file, and
     /// at each time-out.
     pub fn poll_action(&mut self, now: Now) -> Option<AuthorityAction> {
+        self.needs_time = false;
         while self.outbox.actions.is_empty()
+            && !self.needs_time
             && let Some(next) = self.advance(now)
         {
             self.phase = next;
@@ -71,6 +83,8 @@ impl AuthorityCore {
     /// When to poll again. There is no such time while it waits only for responses.
     pub fn poll_timeout(&self) -> Option<Moment> {
         match &self.phase {
+            _ if self.needs_time => Some(Moment::default()),
+            Phase::Idle => Some(Moment::default()),
             Phase::Starting(_) | Phase::Failed => None,
             Phase::Waiting(until, _) => Some(*until),
             Phase::Voting(exchange) => exchange.timeout(),
@@ -89,7 +103,7 @@ impl AuthorityCore {
                 check.handle_file(id, file, &mut self.state.archive, &mut self.outbox);
             }
             Phase::Voting(exchange) => exchange.handle_file(id, file, now),
-            Phase::Failed | Phase::Waiting(..) => {}
+            Phase::Failed | Phase::Idle | Phase::Waiting(..) => {}
         }
     }
 
@@ -153,7 +167,12 @@ impl AuthorityCore {
             }
             Phase::Failed => None,
             &mut Phase::Waiting(until, turn) => (now.moment >= until).then(|| self.take(turn, now)),
-            Phase::Voting(exchange) => exchange.advance(state, now, outbox).then(|| self.wait(now)),
+            Phase::Idle => Some(self.wait(now)),
+            Phase::Voting(exchange) => {
+                let progress = exchange.advance(state, now, outbox);
+                self.needs_time = !matches!(progress, Progress::Waiting);
+                matches!(progress, Progress::RoundEnded).then_some(Phase::Idle)
+            }
         }
     }
 
@@ -176,6 +195,7 @@ impl AuthorityCore {
 
     fn take(&mut self, turn: Turn, now: Now) -> Phase {
         let time = self.time(now);
+        self.needs_time = true;
         let is_alone = self.state.peers().is_empty();
         match turn {
             Turn::Alone if is_alone => self.state.sign_alone(time),
@@ -187,6 +207,6 @@ impl AuthorityCore {
             // A reload has brought the first peer, or taken the last away.
             Turn::Alone | Turn::Round(..) => {}
         }
-        self.wait(now)
+        Phase::Idle
     }
 }

@@ -30,6 +30,12 @@ pub(crate) struct Exchange {
     problems: Vec<(usize, String)>,
 }
 
+pub(crate) enum Progress {
+    Waiting,
+    StepEnded,
+    RoundEnded,
+}
+
 impl Exchange {
     /// Publishes this authority's vote. `None` means that no document is due.
     pub(crate) fn open(
@@ -56,30 +62,29 @@ impl Exchange {
         Some(exchange)
     }
 
-    /// Goes as far as it can without waiting. Returns whether the round is over.
+    /// Asks what is to be asked, and ends the step if all its answers are in.
     pub(crate) fn advance(
         &mut self,
         state: &mut AuthorityState,
         now: Now,
         outbox: &mut Outbox,
-    ) -> bool {
-        loop {
-            self.messages.iter_mut().for_each(|fetch| fetch.advance(now, outbox));
-            self.missed.iter_mut().for_each(|fetch| fetch.advance(now, outbox));
-            let is_step_over = self.messages.iter().all(MessageFetch::is_over)
-                && self.missed.iter().all(DocumentFetch::is_over);
-            if !is_step_over {
-                return false;
-            }
-            match self.step {
-                Step::Vote => self.relay(state),
-                Step::Relay => self.sign(state),
-                Step::Signatures => {
-                    self.close(state);
-                    return true;
-                }
+    ) -> Progress {
+        self.messages.iter_mut().for_each(|fetch| fetch.advance(now, outbox));
+        self.missed.iter_mut().for_each(|fetch| fetch.advance(now, outbox));
+        let is_step_over = self.messages.iter().all(MessageFetch::is_over)
+            && self.missed.iter().all(DocumentFetch::is_over);
+        if !is_step_over {
+            return Progress::Waiting;
+        }
+        match self.step {
+            Step::Vote => self.relay(state),
+            Step::Relay => self.sign(state),
+            Step::Signatures => {
+                self.close(state);
+                return Progress::RoundEnded;
             }
         }
+        Progress::StepEnded
     }
 
     pub(crate) fn timeout(&self) -> Option<Moment> {

@@ -12,6 +12,7 @@ use anyhow::Result;
 use loopmix_base::clock::Moment;
 use loopmix_crypto::SecureRng;
 use loopmix_os::{Doorbell, Frame};
+use rand::RngExt;
 
 use super::backend::{BATCH, Backend, BackendConfig, Queue};
 use super::clock::Clock;
@@ -53,16 +54,18 @@ pub struct UnopenedWorker {
     pub(super) counters: SharedCounters,
     pub(super) loop_channel: WorkerLoopChannel,
     pub(super) last_hop: Option<Box<dyn LastHop>>,
-    pub(super) rng: SecureRng,
+    /// Boxed, so that moving to a thread leaves no copy that is never wiped.
+    pub(super) rng: Box<SecureRng>,
 }
 
 impl UnopenedWorker {
     /// Opens its queue. Call this for one worker after another.
-    pub fn open(self, clock: &impl Clock) -> Result<Worker> {
+    pub fn open(mut self, clock: &impl Clock) -> Result<Worker> {
         let WorkerConfig { backend, backend_config, pipeline } = self.config;
+        let rng = SecureRng::from_seed(self.rng.random());
         Ok(Worker {
             queue: backend.open(self.index, self.doorbell)?,
-            pipeline: Pipeline::new(pipeline, self.hand_over, clock.moment(), self.rng),
+            pipeline: Pipeline::new(pipeline, self.hand_over, clock.moment(), rng),
             snapshots: self.snapshots,
             counters: self.counters,
             loop_channel: self.loop_channel,

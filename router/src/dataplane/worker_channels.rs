@@ -52,7 +52,7 @@ impl WorkerChannels {
                 counters: SharedCounters::default(),
                 loop_channel,
                 last_hop: last_hops.next(),
-                rng: SecureRng::from_seed(rng.random()),
+                rng: Box::new(SecureRng::from_seed(rng.random())),
             });
         }
         let counters = workers.iter().map(|worker| Arc::clone(&worker.counters)).collect();

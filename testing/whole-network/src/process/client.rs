@@ -53,7 +53,7 @@ impl ClientProcess {
         self.fetcher.turn(self.network_time(io.now), io);
         self.core.handle_catalog(Arc::clone(self.fetcher.core.catalog()));
         if self.core.handle_timeout(io.now) {
-            while let Some(message) = self.core.receive(io.now)? {
+            while let Some(message) = self.core.receive(|| io.now)? {
                 self.core.confirm(message.id)?;
                 io.outputs.push(Output::Message(message));
             }

@@ -15,7 +15,9 @@ fn sign(core: &mut AuthorityCore, seconds: u64) {
         let descriptor = descriptor(node, identity(AUTHORITY).id(), time(seconds, 0));
         post(core, node, &descriptor, now(seconds));
     }
-    assert!(core.poll_action(now(seconds + 2)).is_none());
+    for time in [seconds, seconds + 2] {
+        assert!(core.poll_action(now(time)).is_none());
+    }
 }
 
 fn document(core: &mut AuthorityCore, id: DocumentId, seconds: u64) -> Response {
@@ -61,6 +63,16 @@ fn a_mirror_that_refuses_is_left_and_one_that_hides_missing_files_is_read_to_the
 fn a_config_that_contradicts_a_recovered_document_ends_the_start_up() {
     let (core, _) = restore("parameters.payload_bytes = 512");
     assert!(core.err().unwrap().to_string().contains("fixed once a network has published"));
+}
+
+#[test]
+fn the_pause_after_signing_begins_when_the_disk_has_finished() {
+    let dir = folder(AUTHORITY);
+    let mut core = started_core(&config(dir.path(), "", &NODES), now(0));
+    core.poll_action(now(2));
+    assert!(core.poll_timeout() <= Some(now(2).moment));
+    core.poll_action(now(60));
+    assert!(core.poll_timeout() > Some(now(60).moment));
 }
 
 struct Disk {
