@@ -75,12 +75,12 @@ impl Faults {
             let start = PERIOD.mul_f64(rng.random());
             let time = start..start + Duration::from_millis(pick(rng, &LENGTHS_MS));
             // A failover matters most if mail has gone through the store meanwhile.
-            let clients = network.names(&[Role::Client]).into_iter();
-            let sleepers = clients
-                .filter(|it| matches!(kind, Kind::Failover) && network.provider_of(it) == host);
-            let nap = time.start..time.start + (time.end - time.start).mul_f64(0.7);
-            let naps = Vec::from_iter(sleepers.map(|client| (Kind::Freeze, client, nap.clone())));
-            for (kind, host, time) in naps.into_iter().chain([(kind, host, time)]) {
+            let mut clients = network.names(&[Role::Client]).into_iter();
+            let sleeper = clients
+                .find(|it| matches!(kind, Kind::Failover) && network.provider_of(it) == host);
+            let first_part = time.start..time.start + (time.end - time.start).mul_f64(0.7);
+            let nap = sleeper.map(|client| (Kind::Freeze, client, first_part));
+            for (kind, host, time) in nap.into_iter().chain([(kind, host, time)]) {
                 let fault = Fault { kind, host, time, undo: None };
                 if !faults.iter().any(|other| other.clashes_with(&fault)) {
                     faults.push(fault);
