@@ -74,14 +74,8 @@ impl Faults {
         for (kind, host) in drawn {
             let start = PERIOD.mul_f64(rng.random());
             let time = start..start + Duration::from_millis(pick(rng, &LENGTHS_MS));
-            // A failover matters most if mail has gone through the store meanwhile.
-            let mut clients = network.names(&[Role::Client]).into_iter();
-            let sleeper = clients
-                .find(|it| matches!(kind, Kind::Failover) && network.provider_of(it) == host);
-            let first_part = time.start..time.start + (time.end - time.start).mul_f64(0.7);
-            let nap = sleeper.map(|client| (Kind::Freeze, client, first_part));
-            for (kind, host, time) in nap.into_iter().chain([(kind, host, time)]) {
-                let fault = Fault { kind, host, time, undo: None };
+            let fault = Fault { kind, host, time, undo: None };
+            for fault in fault.naps(network).into_iter().chain([fault]) {
                 if !faults.iter().any(|other| other.clashes_with(&fault)) {
                     faults.push(fault);
                 }
@@ -156,6 +150,23 @@ impl Kind {
 }
 
 impl Fault {
+    /// A failover matters only if mail goes through the store, so a user sleeps before it and after it.
+    fn naps(&self, network: &Network) -> Vec<Self> {
+        let mut clients = network.names(&[Role::Client]).into_iter();
+        let is_hit = |client: &String| {
+            matches!(self.kind, Kind::Failover) && network.provider_of(client) == self.host
+        };
+        let Some(sleeper) = clients.find(is_hit) else { return Vec::new() };
+        let length = (self.time.end - self.time.start).mul_f64(0.7);
+        let nap = |start| Self {
+            kind: Kind::Freeze,
+            host: sleeper.clone(),
+            time: start..start + length,
+            undo: None,
+        };
+        vec![nap(self.time.start), nap(self.time.end)]
+    }
+
     /// Whether the end of one would also end the other.
     fn clashes_with(&self, other: &Self) -> bool {
         let is_alike = std::mem::discriminant(&self.kind) == std::mem::discriminant(&other.kind)
