@@ -11,12 +11,9 @@ use rand::RngExt;
 
 use super::Network;
 use crate::FolderCopy;
-use crate::host::{Host, HostId, Running};
+use crate::host::{HostId, Running};
 use crate::process::{Input, Io, Process, Standby, StoreState};
 use crate::promises::Promise;
-
-/// How far a clock can be off without its host's missing the edge of an epoch.
-const AGREEING_CLOCKS_MS: i64 = 1000;
 
 impl Network {
     /// Replaces the first `from` in a host's config.
@@ -89,7 +86,6 @@ impl Network {
     /// Moves a host's wall clock forwards, or if negative, backwards.
     pub fn step_clock(&mut self, name: &str, milliseconds: i64) {
         let id = self.id(name);
-        (0..self.hosts.len()).for_each(|id| self.review_counters(id));
         self.hosts[id].clock_offset_ms += milliseconds;
     }
 
@@ -145,23 +141,13 @@ impl Network {
         Ok(())
     }
 
-    /// Checks a node's counters, and tells the mail's ledger if they show a loss.
     pub(super) fn review_counters(&mut self, id: HostId) {
         let reviewed = self.with_process(id, |process, _| match process {
             Process::Node(node) => node.review_counters(),
-            _ => Ok(Default::default()),
+            _ => Ok(()),
         });
-        let is_off = |host: &Host| host.clock_offset_ms.abs() > AGREEING_CLOCKS_MS;
-        match reviewed {
-            Some(Ok(drops)) if drops.others > 0 => self.promises.mail.see_loss(self.time),
-            Some(Ok(drops)) if drops.at_epoch_edge > 0 && self.hosts.iter().any(is_off) => {
-                self.promises.mail.see_loss(self.time);
-            }
-            Some(Ok(_)) | None => {}
-            Some(Err(cause)) => {
-                let detail = format!("at {}, {cause}", self.hosts[id].name);
-                self.violate(Promise::AccountedFor, detail);
-            }
+        if let Some(Err(cause)) = reviewed {
+            self.violate(Promise::AccountedFor, format!("at {}, {cause}", self.hosts[id].name));
         }
     }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::{Ipv4Addr, SocketAddr};
 
 use loopmix_base::config::Role;
+use loopmix_router::DropReason;
 
 use super::{Event, Network};
 use crate::host::HostId;
@@ -13,6 +14,9 @@ use crate::wire::{Impairment, ImpairmentId, Transport};
 
 /// How many of the latest datagrams to each node the attacker keeps.
 const RECORDED: usize = 64;
+
+/// How far a clock can be off without its host's missing the edge of an epoch.
+const AGREEING_CLOCKS_MS: i64 = 1000;
 
 #[derive(Clone)]
 pub(super) struct Datagram {
@@ -90,7 +94,7 @@ impl Network {
             Some(transit) => {
                 _ = self.agenda.add(self.time.plus(transit), Event::Datagram(datagram))
             }
-            None => self.lose(receiver),
+            None => self.lose(id, receiver),
         }
     }
 
@@ -100,12 +104,12 @@ impl Network {
         match &host.running {
             Some(running) if running.backlog.is_none() => {}
             // A frozen process takes it late, or never.
-            Some(_) => self.lose(id),
+            Some(_) => self.lose(sender, id),
             None => {
                 if host.has_power && from == echo_address(self.hosts[sender].address) {
                     self.give_turn(sender, Some(Input::EchoRefused));
                 }
-                return self.lose(id);
+                return self.lose(sender, id);
             }
         }
         self.give_turn(id, Some(Input::Datagram { from, socket, bytes }));
@@ -119,10 +123,27 @@ impl Network {
         }
     }
 
+    pub(super) fn see_drop(&mut self, reason: DropReason, source: Option<SocketAddr>) {
+        let clocks_agree =
+            self.hosts.iter().all(|host| host.clock_offset_ms.abs() <= AGREEING_CLOCKS_MS);
+        // Clients' cover does that by design, and mail only by a wrong clock.
+        if reason != DropReason::EpochEdge || !clocks_agree {
+            self.see_loss(source.and_then(|source| self.listener(source)).map(|(id, _)| id));
+        }
+    }
+
     /// What goes to a client is still at its provider, so only the rest can cost mail.
-    fn lose(&mut self, receiver: HostId) {
+    fn lose(&mut self, sender: HostId, receiver: HostId) {
         if self.hosts[receiver].is_node() {
-            self.promises.mail.see_loss(self.time);
+            self.see_loss(Some(sender));
+        }
+    }
+
+    /// A client's datagram can have only that client's mail, and a node's anybody's.
+    fn see_loss(&mut self, sender: Option<HostId>) {
+        match sender.filter(|&id| self.hosts[id].role == Role::Client) {
+            Some(client) => self.promises.mail.see_loss_of(client, self.time),
+            None => self.promises.mail.see_loss(self.time),
         }
     }
 

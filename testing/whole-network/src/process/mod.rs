@@ -22,6 +22,7 @@ use loopmix_base::config::{ConfigFile, FILE_NAME, Role};
 use loopmix_client::Message;
 use loopmix_crypto::SecureRng;
 use loopmix_directory::{Request, Response};
+use loopmix_router::DropReason;
 use serde_json::Value;
 
 pub(crate) use self::authority::AuthorityProcess;
@@ -89,6 +90,11 @@ pub(crate) enum Output {
     Request(Asker, Request),
     /// A node has sent the Sphinx packet with this MAC.
     Forwarded([u8; 16]),
+    /// A node has dropped a packet, which has come straight from `source` if there is one.
+    Dropped {
+        reason: DropReason,
+        source: Option<SocketAddr>,
+    },
     /// A client has given its user this.
     Message(Message),
 }

@@ -12,8 +12,8 @@ use loopmix_directory::Cache;
 use loopmix_node::{NodeConfig, Status, StatusAssembler};
 use loopmix_provider::AccountSync;
 use loopmix_router::{
-    Backend, BootId, Control, ControlAction, ControlStatus, Transmit, TransmitKind, VirtualNic,
-    WorkerChannels,
+    Backend, BootId, Control, ControlAction, ControlStatus, DropReason, Transmit, TransmitKind,
+    VirtualNic, WorkerChannels,
 };
 use rand::RngExt;
 
@@ -21,7 +21,7 @@ use super::fetcher::FetcherDriver;
 use super::keys::KeyDriver;
 use super::provider::ProviderDriver;
 use super::tap::Tap;
-use super::workers::{Drops, Workers};
+use super::workers::Workers;
 use super::{Asker, Input, Io, Next, Output, Socket, earliest};
 
 pub(crate) struct NodeProcess {
@@ -34,6 +34,8 @@ pub(crate) struct NodeProcess {
     control: Control,
     assembler: StatusAssembler,
     tap: Tap,
+    /// By [`DropReason`], as of the last turn.
+    dropped: [u64; DropReason::ALL.len()],
     keys: KeyDriver,
 }
 
@@ -65,6 +67,7 @@ impl NodeProcess {
             control: Control::new(control_config, identity, channels.counters(), &mut rng, io.now),
             assembler: StatusAssembler::new(&config, id, &backend, channels.counters(), stats),
             channels,
+            dropped: [0; _],
             tap: Tap::new(SecureRng::from_seed(rng.random())),
             keys: KeyDriver { store, folder: state_dir.join("keys"), accounts, rng, slow: None },
         })
@@ -72,8 +75,12 @@ impl NodeProcess {
 
     pub(super) fn turn(&mut self, input: Option<Input>, io: &mut Io) -> Result<Next> {
         let now = io.now;
+        let mut source = None;
         match input {
-            Some(Input::Datagram { from, bytes, .. }) => self.workers.receive(from, bytes),
+            Some(Input::Datagram { from, bytes, .. }) => {
+                source = Some(from);
+                self.workers.receive(from, bytes);
+            }
             Some(Input::Response(Asker::Control(ticket), response)) => {
                 self.control.handle_response(ticket, response, now);
             }
@@ -88,6 +95,7 @@ impl NodeProcess {
         }
         let next_work = self.workers.turn(now)?;
         self.send(io)?;
+        self.report_drops(source, io);
         let next_store = self.provider.as_mut().and_then(|provider| provider.turn(io));
         if next_work.is_none() {
             return Ok(Next::Exit);
@@ -110,8 +118,8 @@ impl NodeProcess {
         self.keys.accounts.as_ref()
     }
 
-    /// Fails unless every packet is accounted for. Returns the drops since the last review.
-    pub(crate) fn review_counters(&mut self) -> Result<Drops> {
+    /// Fails unless every packet is accounted for.
+    pub(crate) fn review_counters(&self) -> Result<()> {
         self.workers.review(&self.assembler.status(ControlStatus::default()))
     }
 
@@ -155,6 +163,16 @@ impl NodeProcess {
                     self.channels.publish(snapshot);
                 }
                 ControlAction::Stop(end) => return Some(end),
+            }
+        }
+    }
+
+    /// Work takes no time, so what is dropped in a turn that a datagram has caused is that datagram.
+    fn report_drops(&mut self, source: Option<SocketAddr>, io: &mut Io) {
+        for (&reason, before) in DropReason::ALL.iter().zip(&mut self.dropped) {
+            let total = self.channels.counters().iter().map(|it| it.dropped(reason).get()).sum();
+            if std::mem::replace(before, total) < total {
+                io.outputs.push(Output::Dropped { reason, source });
             }
         }
     }

@@ -6,19 +6,10 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use loopmix_base::clock::{Moment, Now};
 use loopmix_node::Status;
-use loopmix_router::{
-    DropReason, NextTurn, Transmit, TransmitKind, UnopenedWorker, VirtualNic, Worker,
-};
+use loopmix_router::{NextTurn, Transmit, TransmitKind, UnopenedWorker, VirtualNic, Worker};
 
 /// More turns than this in one moment mean that the workers will never rest.
 const MOST_ROUNDS: usize = 100_000;
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Drops {
-    /// While all clocks agree, these are only clients' cover.
-    pub(crate) at_epoch_edge: u64,
-    pub(crate) others: u64,
-}
 
 pub(super) struct Workers {
     nic: Arc<VirtualNic>,
@@ -27,8 +18,6 @@ pub(super) struct Workers {
     /// The datagrams that have come in, and the packets that have gone out.
     arrived: u64,
     left: u64,
-    /// As of the last review.
-    dropped: Drops,
 }
 
 impl Workers {
@@ -39,7 +28,7 @@ impl Workers {
     ) -> Result<Self> {
         let open = |worker: UnopenedWorker| Ok((worker.open(&now)?, Some(now.moment)));
         let workers = unopened.into_iter().map(open).collect::<Result<_>>()?;
-        Ok(Self { nic, workers, arrived: 0, left: 0, dropped: Drops::default() })
+        Ok(Self { nic, workers, arrived: 0, left: 0 })
     }
 
     /// A datagram goes to any worker, as a NIC's hash of the source port would have it.
@@ -77,8 +66,8 @@ impl Workers {
         Some(transmit)
     }
 
-    /// Fails unless `status` accounts for every packet. Returns the drops since the last review.
-    pub(super) fn review(&mut self, status: &Status) -> Result<Drops> {
+    /// Fails unless `status` accounts for every packet.
+    pub(super) fn review(&self, status: &Status) -> Result<()> {
         let Status { received, originated, forwarded, delivered, held, .. } = *status;
         let dropped: u64 = status.dropped.values().sum();
         let Self { arrived, left, .. } = *self;
@@ -90,12 +79,6 @@ impl Workers {
         let is_receiving = self.workers.iter().all(|(_, next)| next.is_some());
         ensure!(received == arrived || !is_receiving, "{received} count as received, of {arrived}");
         ensure!(forwarded == left, "{forwarded} count as forwarded, and {left} have left");
-        let at_epoch_edge = status.dropped.get(DropReason::EpochEdge.name()).copied().unwrap_or(0);
-        let total = Drops { at_epoch_edge, others: dropped - at_epoch_edge };
-        let before = std::mem::replace(&mut self.dropped, total);
-        Ok(Drops {
-            at_epoch_edge: at_epoch_edge - before.at_epoch_edge,
-            others: total.others - before.others,
-        })
+        Ok(())
     }
 }

@@ -1,8 +1,9 @@
 //! Every message that a user has sent, and whether it is owed to its recipient.
 //!
 //! The ledger looks only at what can be seen from outside. It takes a message to be at the recipient's
-//! provider if its sender calls it sent, and no packet was lost anywhere while it was on its way.
+//! provider if its sender calls it sent, and no packet that could be part of it was lost meanwhile.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use loopmix_base::clock::Moment;
@@ -67,6 +68,8 @@ pub(crate) struct Ledger {
     tally: MailTally,
     messages: Vec<(Posted, State)>,
     last_loss: Option<Moment>,
+    /// Of a packet on its way from this client to its provider.
+    last_loss_of: BTreeMap<HostId, Moment>,
 }
 
 impl Ledger {
@@ -78,6 +81,11 @@ impl Ledger {
     /// A packet that may have been mail has been lost.
     pub(crate) fn see_loss(&mut self, now: Moment) {
         self.last_loss = Some(now);
+    }
+
+    /// The same, for mail of one `sender` only.
+    pub(crate) fn see_loss_of(&mut self, sender: HostId, now: Moment) {
+        self.last_loss_of.insert(sender, now);
     }
 
     /// A provider's process has started, and needs time to empty its spool.
@@ -131,8 +139,9 @@ impl Ledger {
     /// `can_store` says whether a provider can move mail to its store now.
     pub(crate) fn advance(&mut self, now: Moment, can_store: impl Fn(HostId) -> bool) {
         for (posted, state) in &mut self.messages {
+            let last_loss = self.last_loss.max(self.last_loss_of.get(&posted.from).copied());
             *state = match *state {
-                State::Queued | State::Sent(_) if self.last_loss >= Some(posted.queued) => {
+                State::Queued | State::Sent(_) if last_loss >= Some(posted.queued) => {
                     State::Excused
                 }
                 State::Sent(time) if now.since(time) >= TRANSIT => State::Spooled(now),
