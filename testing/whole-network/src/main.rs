@@ -20,7 +20,7 @@ struct Args {
     /// Run this seed. Fails if it breaks a promise, even as a known failure
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
-    /// Print the seed's faults and messages, and every host's log
+    /// Print the seed's faults, drops and messages, and every host's log
     #[arg(long, conflicts_with = "seeds")]
     trace: bool,
     /// Run this many seeds, on all cores. Fails unless just the known failures fail

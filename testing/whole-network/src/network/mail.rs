@@ -67,6 +67,10 @@ impl Network {
         self.promises.mail.tally()
     }
 
+    pub(crate) fn has_mail_on_its_way(&self) -> bool {
+        self.promises.mail.has_mail_on_its_way()
+    }
+
     /// Describes a message that a provider has accepted and its user has not got, if there is one.
     pub(crate) fn missing_mail(&self) -> Option<String> {
         let Posted { from, to, body, queued, .. } = self.promises.mail.missing()?;

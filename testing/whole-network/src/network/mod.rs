@@ -266,7 +266,7 @@ impl Network {
                 Output::Datagram { socket, to, bytes } => self.transmit(id, socket, to, bytes),
                 Output::Request(asker, request) => self.call(id, asker, request),
                 Output::Forwarded(mac) => self.check_forwarded(id, mac),
-                Output::Dropped { reason, source } => self.see_drop(reason, source),
+                Output::Dropped { reason, source } => self.see_drop(id, reason, source),
                 Output::Message(message) => self.take_message(id, message),
             }
         }

@@ -123,11 +123,17 @@ impl Network {
         }
     }
 
-    pub(super) fn see_drop(&mut self, reason: DropReason, source: Option<SocketAddr>) {
+    pub(super) fn see_drop(
+        &mut self,
+        node: HostId,
+        reason: DropReason,
+        source: Option<SocketAddr>,
+    ) {
         let clocks_agree =
             self.hosts.iter().all(|host| host.clock_offset_ms.abs() <= AGREEING_CLOCKS_MS);
         // Clients' cover does that by design, and mail only by a wrong clock.
         if reason != DropReason::EpochEdge || !clocks_agree {
+            self.note(&self.hosts[node].name, format_args!("drops a packet: {}", reason.name()));
             self.see_loss(source.and_then(|source| self.listener(source)).map(|(id, _)| id));
         }
     }

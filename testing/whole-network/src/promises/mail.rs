@@ -182,6 +182,10 @@ impl Ledger {
         Some(posted.find(|posted| posted.to.client == client && posted.body == body)?.from)
     }
 
+    pub(crate) fn has_mail_on_its_way(&self) -> bool {
+        self.messages.iter().any(|(_, state)| matches!(state, State::Queued | State::Sent(_)))
+    }
+
     /// A message that is at a provider, and not yet with its recipient.
     pub(crate) fn missing(&self) -> Option<&Posted> {
         self.messages.iter().find(|(_, state)| state.is_owed()).map(|(posted, _)| posted)

@@ -73,6 +73,5 @@ fn run(network: &mut Network, layout: &Layout, mut faults: Faults, mut users: Us
     }
     network.note("network", format_args!("the last fault is over"));
     recovery::await_service(network, layout)?;
-    recovery::exchange_mail(network, layout.has_sleeper)?;
-    Ok(recovery::await_accepted_mail(network)?)
+    Ok(recovery::exchange_mail(network, layout.has_sleeper)?)
 }

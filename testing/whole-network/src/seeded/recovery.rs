@@ -41,14 +41,19 @@ pub(super) fn await_service(network: &mut Network, layout: &Layout) -> Result<()
     for (names, limit) in
         [(servers, layout.epoch() * EPOCHS_FOR_NODES), (clients, TIME_FOR_CLIENTS)]
     {
-        let problem =
-            |network: &mut Network| names.iter().find_map(|name| problem_of(network, name));
-        await_no(problem, limit, Promise::ServiceReturns, network)?;
+        let problem = |network: &mut Network| {
+            names
+                .iter()
+                .find_map(|name| problem_of(network, name))
+                .map(|it| (Promise::ServiceReturns, it))
+        };
+        await_no(problem, limit, network)?;
     }
     Ok(())
 }
 
-/// Has each client write to the next, while the first may sleep for a time.
+/// Has each client write to the next, while the first may sleep for a time. Then all that the
+/// providers have accepted must arrive too.
 pub(super) fn exchange_mail(network: &mut Network, has_sleeper: bool) -> Result<(), Violation> {
     const BODY: &[u8] = b"all is well again";
     let mut waiting = network.names(&[Role::Client]);
@@ -66,15 +71,16 @@ pub(super) fn exchange_mail(network: &mut Network, has_sleeper: bool) -> Result<
     }
     let problem = |network: &mut Network| {
         waiting.retain(|to| std::iter::from_fn(|| network.receive(to)).all(|it| it.body != BODY));
-        // If it was accepted and then lost, that is the graver fault.
-        let to = waiting.first().filter(|_| network.missing_mail().is_none())?;
-        Some(format!("{to} gets no new mail"))
+        let silence =
+            waiting.first().map(|to| (Promise::ServiceReturns, format!("{to} gets no new mail")));
+        network.missing_mail().map(|missing| (Promise::MailKept, missing)).or(silence)
     };
-    await_no(problem, TIME_FOR_MAIL, Promise::ServiceReturns, network)
-}
-
-pub(super) fn await_accepted_mail(network: &mut Network) -> Result<(), Violation> {
-    await_no(|network| network.missing_mail(), TIME_FOR_MAIL, Promise::MailKept, network)
+    // Only then does the ledger know of each message whether it is owed.
+    let end = network.elapsed() + TIME_FOR_MAIL;
+    while network.has_mail_on_its_way() && network.elapsed() < end {
+        network.run_for(Duration::from_secs(1))?;
+    }
+    await_no(problem, TIME_FOR_MAIL, network)
 }
 
 fn problem_of(network: &mut Network, name: &str) -> Option<String> {
@@ -85,15 +91,14 @@ fn problem_of(network: &mut Network, name: &str) -> Option<String> {
     (status["serving"] != true).then(|| format!("{name} does not serve: {}", status["problem"]))
 }
 
-/// Runs until there is no `problem`. One that outlasts `limit` breaks `promise`.
+/// Runs until there is no `problem`. One that outlasts `limit` breaks its promise.
 fn await_no(
-    mut problem: impl FnMut(&mut Network) -> Option<String>,
+    mut problem: impl FnMut(&mut Network) -> Option<(Promise, String)>,
     limit: Duration,
-    promise: Promise,
     network: &mut Network,
 ) -> Result<(), Violation> {
     let end = network.elapsed() + limit;
-    while let Some(problem) = problem(network) {
+    while let Some((promise, problem)) = problem(network) {
         if network.elapsed() >= end {
             return Err(network.violate(promise, format!("after {} s, {problem}", limit.as_secs())));
         }
