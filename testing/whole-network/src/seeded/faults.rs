@@ -16,6 +16,10 @@ const PERIOD: Duration = Duration::from_secs(90);
 /// How long a fault lasts.
 const LENGTHS_MS: [u64; 7] = [150, 1000, 3000, 10_000, 20_000, 40_000, 70_000];
 
+/// How far a standby is behind. These networks carry little mail, and a message's spares make up for
+/// a short fault, so it is mostly far.
+const LAGS_MS: [u64; 3] = [3000, 70_000, 70_000];
+
 /// How far a clock steps, either way: within the allowed skew, beyond it, an hour, and 40 days.
 const STEPS_MS: [i64; 5] = [3000, 20_000, 300_000, 3_600_000, 3_456_000_000];
 
@@ -73,12 +77,11 @@ impl Faults {
         drawn.extend((0..rng.random_range(1..=6)).map(|_| Kind::draw(network, rng)));
         for (kind, host) in drawn {
             let start = PERIOD.mul_f64(rng.random());
-            let time = start..start + Duration::from_millis(pick(rng, &LENGTHS_MS));
+            let lengths = if matches!(kind, Kind::Failover) { &LAGS_MS[..] } else { &LENGTHS_MS };
+            let time = start..start + Duration::from_millis(pick(rng, lengths));
             let fault = Fault { kind, host, time, undo: None };
-            for fault in fault.naps(network).into_iter().chain([fault]) {
-                if !faults.iter().any(|other| other.clashes_with(&fault)) {
-                    faults.push(fault);
-                }
+            if !faults.iter().any(|other| other.clashes_with(&fault)) {
+                faults.push(fault);
             }
         }
         Self(faults)
@@ -150,23 +153,6 @@ impl Kind {
 }
 
 impl Fault {
-    /// A failover matters only if mail goes through the store, so a user sleeps before it and after it.
-    fn naps(&self, network: &Network) -> Vec<Self> {
-        let mut clients = network.names(&[Role::Client]).into_iter();
-        let is_hit = |client: &String| {
-            matches!(self.kind, Kind::Failover) && network.provider_of(client) == self.host
-        };
-        let Some(sleeper) = clients.find(is_hit) else { return Vec::new() };
-        let length = (self.time.end - self.time.start).mul_f64(0.7);
-        let nap = |start| Self {
-            kind: Kind::Freeze,
-            host: sleeper.clone(),
-            time: start..start + length,
-            undo: None,
-        };
-        vec![nap(self.time.start), nap(self.time.end)]
-    }
-
     /// Whether the end of one would also end the other.
     fn clashes_with(&self, other: &Self) -> bool {
         let is_alike = std::mem::discriminant(&self.kind) == std::mem::discriminant(&other.kind)
