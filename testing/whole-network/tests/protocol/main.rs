@@ -9,6 +9,7 @@ mod clocks;
 mod delivery;
 mod listing;
 mod nodes;
+mod promises;
 mod replies;
 mod rollback;
 mod seeds;
