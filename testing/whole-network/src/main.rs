@@ -8,14 +8,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{ArgGroup, Parser};
 use loopmix_whole_network::{KnownFailure, MailTally, Outcome, known_failures, run_seed};
 
 /// Runs a whole loopmix network on a virtual clock, with faults drawn from a seed, and checks the
 /// manual's promises.
 #[derive(Parser)]
 #[command(name = "scripts/whole-network")]
-#[group(required = true, args = ["seed", "seeds"])]
+#[command(group = ArgGroup::new("runs").required(true).args(["seed", "seeds"]))]
 struct Args {
     /// Run this seed. Fails if it breaks a promise, even as a known failure
     #[arg(long, value_name = "N")]
