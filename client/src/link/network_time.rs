@@ -24,8 +24,7 @@ pub(super) struct ClockOffset {
 impl ClockOffset {
     /// The network's time, when the host's clocks show `now`.
     pub(super) fn apply(self, now: Now) -> Now {
-        let size = Duration::from_millis(self.millis.unsigned_abs());
-        Now { wall: if self.millis < 0 { now.wall - size } else { now.wall + size }, ..now }
+        now.with_wall_offset(self.millis)
     }
 
     /// Changes to fit an answer that has come `now` by the host's clocks, up to `limit` either way.
