@@ -5,17 +5,16 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, anyhow};
-use loopmix_base::clock::{Moment, Now};
+use loopmix_base::clock::{Moment, Now, SettledClock};
 use loopmix_base::config::Role;
 use loopmix_crypto::SecureRng;
 use loopmix_directory::{Request, Response};
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
 use super::config::ControlConfig;
-use super::key_expiry_clock::KeyExpiryClock;
 use super::late_key::Inquiry;
 use super::views::Views;
 use crate::dataplane::snapshot::LiveEpoch;
@@ -61,7 +60,7 @@ pub(super) struct Epochs {
     next_offer: Option<(Epoch, Moment)>,
     /// How long past its end a key without a document is kept.
     grace: Duration,
-    erasing_clock: KeyExpiryClock,
+    erasing_clock: SettledClock,
     /// There is none during a sweep.
     next_sweep: Option<Moment>,
 }
@@ -82,7 +81,7 @@ impl Epochs {
             offered: BTreeMap::new(),
             next_offer: None,
             grace: length * Parameters::MOST_GRACE_EPOCHS,
-            erasing_clock: KeyExpiryClock::new(length, now.wall, now.moment),
+            erasing_clock: SettledClock::believing(length, now),
             next_sweep: Some(now.moment),
         }
     }
@@ -123,7 +122,7 @@ impl Epochs {
         let has_us = |routes: &Topology| routes.node(&self.id).is_some();
         self.failures.retain(|epoch, _| views.get(epoch).is_some_and(|view| has_us(&view.routes)));
 
-        let time = self.erasing_clock.read(now.wall, now.moment);
+        let time = self.erasing_time(now);
         let before = self.live.len();
         self.live.retain(|&epoch, live| time < live.topology.parameters().validity(epoch).end);
         if self.live.len() < before {
@@ -188,10 +187,14 @@ impl Epochs {
         is_due.then(|| KeyOperation::Adopt(self.current(now).plus(2)))
     }
 
+    fn erasing_time(&mut self, now: Now) -> SystemTime {
+        self.erasing_clock.read(now).earliest.unwrap_or(now.wall)
+    }
+
     fn sweep(&mut self, now: Now) -> Option<KeyOperation> {
         self.next_sweep.take_if(|due| now.moment >= *due)?;
         let length = self.config.network.epoch;
-        let time = self.erasing_clock.read(now.wall, now.moment);
+        let time = self.erasing_time(now);
         let activating = self.activating.as_ref().map(|it| it.routes.epoch());
         Some(KeyOperation::Erase {
             before: length.epoch_at(time - self.grace),

@@ -6,7 +6,6 @@ mod action;
 pub(crate) mod config;
 mod descriptor_uploader;
 mod epochs;
-mod key_expiry_clock;
 mod late_key;
 mod load_meter;
 mod loops;
