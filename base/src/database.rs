@@ -3,6 +3,8 @@
 //! A [`Database`] is a durable connection, and a [`Schema`] lists the migrations that bring it up
 //! to date.
 
+mod snapshot;
+
 use std::fs::OpenOptions;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
@@ -11,7 +13,9 @@ use std::time::Duration;
 use crate::disk::files;
 use crate::error::explained;
 use anyhow::{Result, ensure};
-use rusqlite::{Connection, ErrorCode, OpenFlags};
+use rusqlite::{Connection, ErrorCode};
+
+pub use self::snapshot::snapshot;
 
 /// A database cannot be used just now, and the same request may work later.
 #[derive(Debug, thiserror::Error)]
@@ -134,19 +138,6 @@ pub fn exists(path: &Path) -> Result<bool> {
 
 fn witness(path: &Path) -> PathBuf {
     path.with_added_extension("exists")
-}
-
-/// Writes the database at `path`, as it is at one moment, to the empty file `copy`. It may be in use.
-pub fn snapshot(path: &Path, copy: &Path) -> Result<()> {
-    let write = || {
-        let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-        db.busy_timeout(Duration::from_secs(5))?;
-        db.execute("VACUUM INTO CAST(? AS TEXT)", [copy.as_os_str().as_encoded_bytes()])
-    };
-    write().map(drop).map_err(|error| match error.sqlite_error_code() {
-        Some(ErrorCode::DiskFull) => explain(copy, error),
-        _ => explain(path, error),
-    })
 }
 
 fn explain(path: &Path, error: rusqlite::Error) -> anyhow::Error {
