@@ -150,6 +150,7 @@ fn provider_rows(mail: &Value) -> [Row; 3] {
         ("link_v1_users", "{} on link v1"),
         ("stored", "{} packet(s) stored"),
         ("expired", "{} expired unread"),
+        ("lost", "{} lost in a failover"),
     ];
     let pulls = [
         ("pulls", "{} answered"),

@@ -103,6 +103,7 @@ impl Page {
         self.level("accounts", "Registered users.", mail.accounts as f64);
         self.level("mail_stored_packets", "Packets in mailboxes.", mail.stored as f64);
         self.count("mail_expired", "Packets deleted for their age.", mail.expired);
+        self.count("mail_lost", "Stored packets that a failover has lost.", mail.lost);
         self.count("pulls", "Pulls answered.", mail.pulls);
         self.count("late_pulls", "Pulls that the store was too slow for.", mail.late_pulls);
         self.count("mail_written", "Packets moved from the spool to the store.", mail.written);

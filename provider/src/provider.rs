@@ -22,7 +22,7 @@ use super::pull_tokens::{Claim, Tokens};
 use super::registry::Registry;
 use super::service::Service;
 use super::sessions::Sessions;
-use super::shared::Shared;
+use super::shared::{HighestSerial, Shared};
 use super::spool::Spool;
 use super::stats::ProviderStats;
 use super::store::{Location, Store};
@@ -70,6 +70,7 @@ impl Unopened {
             spool,
             tokens: Tokens::new(rng),
             stats: ProviderStats::new(workers).into(),
+            highest_serial: HighestSerial::default(),
         });
         let doorbell = Arc::new(Doorbell::new()?);
         let connect = |worker| {
@@ -98,7 +99,8 @@ impl Unopened {
         if shared.stats.accounts.get() == 0 {
             log::warn!("{NO_ACCOUNTS}");
         }
-        let ledger = Ledger::new(Arc::clone(&shared), registry, store.queue_sizes()?, rng);
+        let contents = (store.server_run()?, store.queue_sizes()?);
+        let ledger = Ledger::new(Arc::clone(&shared), registry, contents, rng);
         let provider = Provider { shared, account_sync, threads: None };
         Ok(Opened { provider, reader, writer: StoreWriter::new(ledger, jobs, now) })
     }

@@ -122,15 +122,20 @@ impl Registry {
         });
     }
 
-    /// Takes the `sizes` of all queues in the store.
-    pub(super) fn set_stored(&mut self, mut sizes: HashMap<QueueNumber, u32>) {
+    /// Takes the `sizes` of all queues in the store. Returns the packets that this takes off the counts.
+    pub(super) fn set_stored(&mut self, mut sizes: HashMap<QueueNumber, u32>) -> usize {
+        let mut missing = 0;
         for account in self.accounts.iter() {
             for queue in account.queues() {
-                account.backlog(queue).stored.set(sizes.remove(&queue.number()).unwrap_or(0));
+                let size = sizes.remove(&queue.number()).unwrap_or(0);
+                let stored = &account.backlog(queue).stored;
+                missing += stored.get().saturating_sub(size) as usize;
+                stored.set(size);
             }
         }
         sizes.shrink_to_fit();
         self.orphans = sizes;
+        missing
     }
 
     /// Notes a packet that has gone into the store.

@@ -30,6 +30,8 @@ pub struct MailStatus {
     pub written: u64,
     /// Packets that were deleted unread, for their age.
     pub expired: u64,
+    /// Packets that the store had taken, and no longer had after a failover.
+    pub lost: u64,
     /// Pulls that were answered.
     pub pulls: u64,
     /// Those that got no stored mail because the store was too slow.
@@ -60,6 +62,7 @@ pub(crate) struct WriterStats {
     pub(super) recovered: Counter,
     pub(super) moved: Counter,
     pub(super) expired: Counter,
+    pub(super) lost: Counter,
 }
 
 /// What the provider's threads share. Each counter has one writer.
@@ -88,13 +91,14 @@ impl ProviderStats {
         let overflow = (self.has_overflowed.load(Relaxed)
             || lock(&self.overflow_alarm_until).is_some())
         .then(|| "the store is too slow, and the spool is full; raise `users.buffer`".into());
-        let WriterStats { stored, moved, expired, .. } = &*self.writer;
+        let WriterStats { stored, moved, expired, lost, .. } = &*self.writer;
         MailStatus {
             accounts: self.accounts.get(),
             link_v1_users: self.first_version_users.get(),
             stored: stored.get() + self.spooled(),
             written: moved.get(),
             expired: expired.get(),
+            lost: lost.get(),
             pulls: self.total(|worker| &worker.pulls),
             late_pulls: self.total(|worker| &worker.late_pulls),
             unsent_answers: 0,

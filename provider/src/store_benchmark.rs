@@ -10,7 +10,7 @@ use loopmix_protocol::user::Content;
 
 use super::accounts::Accounts;
 use super::registry::Registry;
-use crate::store::{Batch, Location, Queue, Store, StoredPacket, Want};
+use crate::store::{Arrival, Batch, Location, Queue, Store, StoredPacket, Want};
 
 /// The most deliveries that a provider puts in one transaction.
 pub const DELIVERY_BATCH: usize = super::store_writer::MOST_ROWS;
@@ -53,7 +53,7 @@ impl Mailboxes {
         });
         self.batches += 1;
         let batch = Batch { token: self.batches, mail: mail.collect(), usage: Vec::new() };
-        self.writer.commit(&batch, SystemTime::now()).map(|()| batch.mail.len())
+        self.writer.commit(&batch, Arrival::at(SystemTime::now())).map(|_| batch.mail.len())
     }
 
     /// Fetches up to `count` payloads for each of `users`, and deletes them.

@@ -219,6 +219,7 @@ impl StoreReader {
         for ((queue, share), packets) in lookup.shares().zip(oldest) {
             let room = share.min(lookup.answer.datagrams() - self.entries.len());
             for (serial, packet) in packets.iter().take(room) {
+                self.shared.highest_serial.note(*serial);
                 let id = PacketId::Stored(*serial);
                 let payload = self.entries.push(queue, id, packet.content, packet.identifier);
                 payload.fill(0);

@@ -4,6 +4,7 @@
 //! This part decides what is done when. It does no I/O and reads no clock.
 
 mod ledger;
+mod mail_clock;
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,7 +17,8 @@ use loopmix_base::threads::Backoff;
 use loopmix_os::sizing::spool::HOLD;
 
 pub(super) use self::ledger::{Ledger, MOST_ROWS};
-use crate::store::{Operation, Outcome, Queue, Serial};
+use self::mail_clock::MailClock;
+use crate::store::{Arrival, Operation, Outcome, Queue, Serial};
 
 /// How often it looks through the spool.
 pub(super) const SCAN_INTERVAL: Duration = Duration::from_millis(50);
@@ -51,6 +53,8 @@ pub enum WriterAction {
 enum Step {
     Delete,
     Commit(Purpose),
+    /// Asks which server it is. An idle writer also notices an outage this way.
+    Probe,
     Expire,
     Recount,
     SaveKeys,
@@ -80,6 +84,7 @@ enum Phase {
 /// Decides all changes to a provider's stored mail. It has one operation out at a time.
 pub struct StoreWriter {
     ledger: Ledger,
+    clock: MailClock,
     pub(super) jobs: Receiver<Job>,
     confirmed: Vec<(Queue, Serial)>,
     flushes: Vec<Sender<()>>,
@@ -96,6 +101,7 @@ impl StoreWriter {
     pub(super) fn new(ledger: Ledger, jobs: Receiver<Job>, now: Moment) -> Self {
         Self {
             next_usage: now.plus(ledger.shared.settings.usage_interval.0),
+            clock: MailClock::new(ledger.shared.settings.expiry.0),
             ledger,
             jobs,
             confirmed: Vec::new(),
@@ -143,12 +149,15 @@ impl StoreWriter {
     /// Takes the result of the last [`WriterAction::Store`]. One that failed may yet have had its effect.
     pub fn handle_outcome(&mut self, outcome: Result<Outcome>, now: Moment) {
         let Some(step) = self.in_flight.take() else { return };
-        // A recount only tidies up, and is tried again after the next expiry.
+        // A recount only tidies up, and is tried again after the next probe.
         if let (Err(cause), false) = (&outcome, matches!(step, Step::Recount)) {
             self.ledger.shared.stats.store_failed(cause);
         }
         match (step, outcome) {
-            (Step::Commit(purpose), Ok(_)) => {
+            (Step::Commit(purpose), Ok(outcome)) => {
+                if let Outcome::Committed(Some(last)) = outcome {
+                    self.ledger.shared.highest_serial.note(last);
+                }
                 let has_more = self.ledger.note_committed();
                 self.after_commit(purpose, has_more, now);
             }
@@ -158,12 +167,17 @@ impl StoreWriter {
             }
             (Step::Delete, Ok(Outcome::Removed(queues))) => self.ledger.note_deleted(&queues),
             (Step::Delete, _) => self.ledger.doubt_sizes(),
+            (Step::Probe, Ok(Outcome::ServerRun(run))) => {
+                self.ledger.note_server_run(run);
+                self.steps.push_front(Step::Expire);
+                self.steps.push_front(Step::Recount);
+            }
+            (Step::Probe, _) => self.end_expiry(now),
             (Step::Expire, Ok(Outcome::Removed(queues))) => {
                 self.ledger.note_expired(&queues);
                 if queues.is_empty() {
                     self.end_expiry(now);
                 }
-                self.steps.push_front(Step::Recount);
             }
             (Step::Expire, _) => {
                 self.ledger.doubt_sizes();
@@ -210,7 +224,7 @@ impl StoreWriter {
             self.take_usage(now);
             self.steps.extend([Step::SaveKeys, Step::Commit(Purpose::Stop(now))]);
         } else if !self.steps.is_empty() || now >= self.next_scan.min(self.next_expiry) {
-            self.steps.extend([Step::Commit(Purpose::Scan), Step::Expire]);
+            self.steps.extend([Step::Commit(Purpose::Scan), Step::Probe]);
         }
     }
 
@@ -241,6 +255,7 @@ impl StoreWriter {
         let operation = match step {
             Step::Delete => Operation::Delete(std::mem::take(&mut self.confirmed)),
             Step::Commit(purpose) => self.begin_commit(purpose, now)?,
+            Step::Probe => (now.moment >= self.next_expiry).then_some(Operation::ServerRun)?,
             Step::Expire => self.begin_expiry(now)?,
             Step::Recount => self.ledger.wants_recount().then_some(Operation::QueueSizes)?,
             Step::SaveKeys => return Some(WriterAction::SaveKeys),
@@ -259,7 +274,9 @@ impl StoreWriter {
         if batch.is_none() {
             self.after_commit(purpose, false, now.moment);
         }
-        Some(Operation::Commit(batch?, now.wall))
+        let time = self.clock.arrival(now, self.has_keys());
+        let after = self.ledger.shared.highest_serial.get();
+        Some(Operation::Commit(batch?, Arrival { time, after }))
     }
 
     fn after_commit(&mut self, purpose: Purpose, has_more: bool, now: Moment) {
@@ -293,15 +310,15 @@ impl StoreWriter {
     }
 
     fn begin_expiry(&mut self, now: Now) -> Option<Operation> {
-        if now.moment < self.next_expiry {
-            return None;
-        }
-        // A clock that has jumped expires nothing.
-        if !self.ledger.shared.stats.clock_is_sound.load(Relaxed) {
+        let expiry = self.clock.expiry(now, self.has_keys());
+        if expiry.is_none() {
             self.end_expiry(now.moment);
-            return None;
         }
-        Some(Operation::Expire(now.wall - self.ledger.shared.settings.expiry.0))
+        expiry.map(Operation::Expire)
+    }
+
+    fn has_keys(&self) -> bool {
+        self.ledger.shared.stats.clock_is_sound.load(Relaxed)
     }
 
     fn end_expiry(&mut self, now: Moment) {

@@ -127,7 +127,7 @@ fn a_commit_that_is_reported_as_failed_is_stored_and_counted_once() {
     harness.deliver(ANN, 3);
     harness.deliver(ANN, 2);
     assert_eq!((harness.database.packets(), harness.status().written), (3, 0));
-    // The store answers an expiry before the batch gets through, which must not lead to a recount.
+    // The store answers a probe before the batch gets through, which must not lead to a recount.
     harness.database.fault = Some(Fault::DiskFull);
     harness.pass_seconds(2);
 

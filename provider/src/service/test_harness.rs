@@ -61,7 +61,7 @@ impl FaultyStore {
         let outcome = match self.fault {
             Some(Fault::Unreachable) => return broken(),
             Some(Fault::DiskFull) if token.is_some() => anyhow::bail!("the disk is full"),
-            _ if token.is_some() && token == self.last_token => Outcome::Committed,
+            _ if token.is_some() && token == self.last_token => Outcome::Committed(None),
             _ => operation.perform(&mut *self.store)?,
         };
         self.last_token = token.or(self.last_token);

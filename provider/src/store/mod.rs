@@ -32,9 +32,39 @@ pub use self::users::{AccountEvent, Users};
 /// The most that one call expires, so that deliveries are not kept waiting.
 const EXPIRY_BATCH: u32 = 4096;
 
-/// Numbers a stored packet. The first is 1, and none is used twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Numbers a stored packet. The first is 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Serial(pub i64);
+
+/// Changes when a database server restarts, or another takes its place.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ServerRun(pub i64);
+
+/// How the mail of a [`Batch`] is dated and numbered.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    /// Its age counts from then.
+    pub time: SystemTime,
+    /// Its serial numbers are above this, even in a store that has forgotten using it. A receipt
+    /// names only a serial number, so one that was used twice would delete mail unread.
+    pub after: Serial,
+}
+
+impl Arrival {
+    /// In a store that is known not to have forgotten anything.
+    pub fn at(time: SystemTime) -> Self {
+        Self { time, after: Serial::default() }
+    }
+}
+
+/// Which mail is too old.
+#[derive(Clone, Copy, Debug)]
+pub struct Expiry {
+    /// That from before this time.
+    pub cutoff: SystemTime,
+    /// Mail that a wrong clock has dated later than this counts its age from here.
+    pub latest: SystemTime,
+}
 
 /// One packet's worth of mail.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -116,7 +146,8 @@ pub trait Store: Send {
     fn queue_sizes(&mut self) -> Result<HashMap<QueueNumber, u32>>;
 
     /// Stores all of `batch`. After an error, no other may be committed before it is tried again.
-    fn commit(&mut self, batch: &Batch, now: SystemTime) -> Result<()>;
+    /// Returns the last serial number that this call has used, if it has used any.
+    fn commit(&mut self, batch: &Batch, arrival: Arrival) -> Result<Option<Serial>>;
 
     /// Answers each of `wants`, in order.
     fn oldest(&mut self, wants: &[&Want]) -> Result<Vec<Vec<(Serial, StoredPacket)>>>;
@@ -124,8 +155,11 @@ pub trait Store: Send {
     /// Deletes confirmed mail, and returns the queue of each packet that was still there.
     fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<QueueNumber>>;
 
-    /// Deletes some of the mail from before `cutoff`, and returns each packet's queue.
-    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<QueueNumber>>;
+    /// Deletes some of the mail that is too old, and returns each packet's queue.
+    fn expire(&mut self, expiry: Expiry) -> Result<Vec<QueueNumber>>;
+
+    /// While this stays the same, the store has forgotten nothing that it has committed.
+    fn server_run(&mut self) -> Result<ServerRun>;
 }
 
 fn number(user: SenderId) -> i64 {

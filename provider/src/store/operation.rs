@@ -2,20 +2,23 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use anyhow::Result;
 
-use super::{Batch, Queue, QueueNumber, Serial, Store, StoredPacket, Want};
+use super::{
+    Arrival, Batch, Expiry, Queue, QueueNumber, Serial, ServerRun, Store, StoredPacket, Want,
+};
 
 /// One call of a [`Store`].
 pub enum Operation {
-    /// [`Store::commit`], with the time of day. The caller keeps the batch, to try it again.
-    Commit(Arc<Batch>, SystemTime),
+    /// [`Store::commit`]. The caller keeps the batch, to try it again.
+    Commit(Arc<Batch>, Arrival),
     /// [`Store::delete`].
     Delete(Vec<(Queue, Serial)>),
     /// [`Store::expire`].
-    Expire(SystemTime),
+    Expire(Expiry),
+    /// [`Store::server_run`].
+    ServerRun,
     /// [`Store::queue_sizes`].
     QueueSizes,
     /// [`Store::oldest`].
@@ -24,8 +27,10 @@ pub enum Operation {
 
 /// What an [`Operation`] gives if it succeeds.
 pub enum Outcome {
-    /// All of the batch is stored.
-    Committed,
+    /// All of the batch is stored. It has the last serial number, if that is known.
+    Committed(Option<Serial>),
+    /// Which run of its server the store is in.
+    ServerRun(ServerRun),
     /// The queue of each packet that was deleted, or that expired.
     Removed(Vec<QueueNumber>),
     /// The packets in each queue that has any.
@@ -38,9 +43,10 @@ impl Operation {
     /// Makes the call, and waits for the `store`.
     pub fn perform(&self, store: &mut dyn Store) -> Result<Outcome> {
         match self {
-            Self::Commit(batch, now) => store.commit(batch, *now).map(|()| Outcome::Committed),
+            Self::Commit(batch, arrival) => store.commit(batch, *arrival).map(Outcome::Committed),
             Self::Delete(confirmed) => store.delete(confirmed).map(Outcome::Removed),
-            Self::Expire(cutoff) => store.expire(*cutoff).map(Outcome::Removed),
+            Self::Expire(expiry) => store.expire(*expiry).map(Outcome::Removed),
+            Self::ServerRun => store.server_run().map(Outcome::ServerRun),
             Self::QueueSizes => store.queue_sizes().map(Outcome::QueueSizes),
             Self::Oldest(wants) => store.oldest(&Vec::from_iter(wants)).map(Outcome::Oldest),
         }

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::time::SystemTime;
 
 use anyhow::Result;
 use loopmix_base::database::{Database, Schema};
@@ -11,8 +10,8 @@ use loopmix_protocol::user::{AccountKey, Content, Missed};
 use rusqlite::{OptionalExtension, Row, params};
 
 use super::{
-    Batch, Clash, EXPIRY_BATCH, Queue, QueueNumber, Serial, Store, StoredPacket, Want, missed,
-    number, numbered, seconds, sized, user,
+    Arrival, Batch, Clash, EXPIRY_BATCH, Expiry, Queue, QueueNumber, Serial, ServerRun, Store,
+    StoredPacket, Want, missed, number, numbered, seconds, sized, user,
 };
 use crate::store::User;
 
@@ -137,13 +136,18 @@ impl Store for Sqlite {
         self.database.with(|db| db.prepare(sql)?.query_map([], read)?.collect())
     }
 
-    fn commit(&mut self, batch: &Batch, now: SystemTime) -> Result<()> {
+    fn commit(&mut self, batch: &Batch, arrival: Arrival) -> Result<Option<Serial>> {
         self.database.change(|db| {
-            let mut insert = db.prepare_cached("INSERT INTO mail VALUES (NULL, ?, ?, ?, ?, ?)")?;
+            let sql = "SELECT seq FROM sqlite_sequence WHERE name = 'mail'";
+            let used = db.prepare_cached(sql)?.query_row([], |row| row.get(0)).optional()?;
+            let mut serial = arrival.after.0.max(used.unwrap_or(0));
+            let mut insert = db.prepare_cached("INSERT INTO mail VALUES (?, ?, ?, ?, ?, ?)")?;
             for (queue, packet) in &batch.mail {
+                serial = serial.saturating_add(1);
                 insert.execute(params![
+                    serial,
                     queue.number().to_column(),
-                    seconds(now),
+                    seconds(arrival.time),
                     packet.content as u8,
                     packet.identifier,
                     packet.payload
@@ -163,7 +167,7 @@ impl Store for Sqlite {
                     number(*user),
                 ])?;
             }
-            Ok(())
+            Ok((!batch.mail.is_empty()).then_some(Serial(serial)))
         })
     }
 
@@ -203,15 +207,23 @@ impl Store for Sqlite {
     }
 
     /// It also gives unused pages back to the file system.
-    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<QueueNumber>> {
+    fn expire(&mut self, Expiry { cutoff, latest }: Expiry) -> Result<Vec<QueueNumber>> {
+        // Only at the front, since no index finds such mail. It is kept twice as long at most.
+        let redate = "UPDATE mail SET received = ?1 WHERE received > ?1
+                      AND serial IN (SELECT serial FROM mail ORDER BY serial LIMIT ?2)";
         let sql = "DELETE FROM mail WHERE received < ?
                    AND serial IN (SELECT serial FROM mail ORDER BY serial LIMIT ?) RETURNING account";
         let owners: Vec<i64> = self.database.change(|db| {
+            db.prepare_cached(redate)?.execute(params![seconds(latest), EXPIRY_BATCH])?;
             db.prepare_cached(sql)?
                 .query_map(params![seconds(cutoff), EXPIRY_BATCH], |row| row.get(0))?
                 .collect()
         })?;
         self.database.shrink().map(|()| numbered(&owners))
+    }
+
+    fn server_run(&mut self) -> Result<ServerRun> {
+        Ok(ServerRun::default())
     }
 }
 

@@ -15,11 +15,13 @@ use super::*;
 const ANN: Queue = Queue::Mail(SenderId(u64::MAX));
 const BEN: Queue = Queue::Mail(SenderId(1));
 
-const SUITE: [fn(&Location); 6] = [
+const SUITE: [fn(&Location); 8] = [
     replies_have_their_own_queue,
     mail_stays_in_order_until_its_owner_confirms_it,
     an_old_receipt_never_deletes_new_mail,
     old_mail_expires,
+    mail_from_the_future_ages_from_when_it_is_noticed,
+    a_forgotten_serial_number_is_not_used_again,
     accounts_are_added_all_or_none_and_removal_keeps_the_mail,
     usage_adds_up,
 ];
@@ -40,6 +42,10 @@ fn at(seconds: u64) -> SystemTime {
     UNIX_EPOCH + Duration::from_secs(seconds)
 }
 
+fn before(seconds: u64) -> Expiry {
+    Expiry { cutoff: at(seconds), latest: at(seconds + 1000) }
+}
+
 fn mail(user: Queue, marks: impl IntoIterator<Item = u8>) -> Vec<(Queue, StoredPacket)> {
     let piece = |mark| StoredPacket {
         content: Content::Reply,
@@ -54,7 +60,7 @@ fn batch(mail: Vec<(Queue, StoredPacket)>) -> Batch {
 }
 
 fn deliver(store: &mut dyn Store, mail: Vec<(Queue, StoredPacket)>, time: u64) {
-    store.commit(&batch(mail), at(time)).unwrap();
+    store.commit(&batch(mail), Arrival::at(at(time))).unwrap();
 }
 
 fn mailbox(store: &mut dyn Store, user: Queue) -> Vec<(Serial, StoredPacket)> {
@@ -107,8 +113,30 @@ fn old_mail_expires(place: &Location) {
     let store = &mut *place.open().unwrap();
     deliver(store, mail(ANN, 1..=200), 100);
     deliver(store, mail(ANN, [201]), 200);
-    assert_eq!([100, 101, 200].map(|cutoff| store.expire(at(cutoff)).unwrap().len()), [0, 200, 0]);
+    assert_eq!(
+        [100, 101, 200].map(|cutoff| store.expire(before(cutoff)).unwrap().len()),
+        [0, 200, 0]
+    );
     assert_eq!(marks(store, ANN), [201]);
+}
+
+fn mail_from_the_future_ages_from_when_it_is_noticed(place: &Location) {
+    let store = &mut *place.open().unwrap();
+    deliver(store, mail(ANN, [1]), 1 << 37);
+    assert_eq!(
+        [0, 1000, 1001].map(|cutoff| store.expire(before(cutoff)).unwrap().len()),
+        [0, 0, 1]
+    );
+}
+
+fn a_forgotten_serial_number_is_not_used_again(place: &Location) {
+    let store = &mut *place.open().unwrap();
+    let after = Serial(1_000_000);
+    let last = store.commit(&batch(mail(ANN, 1..=2)), Arrival { time: at(0), after }).unwrap();
+    deliver(store, mail(ANN, [3]), 0);
+    let serials = Vec::from_iter(mailbox(store, ANN).iter().map(|(serial, _)| serial.0));
+    assert_eq!((marks(store, ANN), last), (vec![1, 2, 3], Some(Serial(serials[1]))));
+    assert!(serials[0] > after.0, "{serials:?}");
 }
 
 fn accounts_are_added_all_or_none_and_removal_keeps_the_mail(place: &Location) {
@@ -151,7 +179,7 @@ fn usage_adds_up(place: &Location) {
                     usage: vec![(key(1).sender(), used), (BEN.owner(), used)],
                     ..batch(Vec::new())
                 },
-                at(0),
+                Arrival::at(at(0)),
             )
             .unwrap();
     }
@@ -183,7 +211,7 @@ fn a_full_disk_refuses_new_mail_keeps_the_old_and_expiry_frees_space() {
     };
     deliver(store, mail(ANN, 1..=200), 0);
     store.database.with(|db| db.pragma_update(None, "max_page_count", 1)).unwrap();
-    let error = store.commit(&batch(mail(ANN, 201..=210)), at(0)).unwrap_err();
+    let error = store.commit(&batch(mail(ANN, 201..=210)), Arrival::at(at(0))).unwrap_err();
     assert!(
         error.to_string().contains("mail.db: database or disk is full; free some space")
             && !error.is::<Unavailable>()
@@ -191,7 +219,7 @@ fn a_full_disk_refuses_new_mail_keeps_the_old_and_expiry_frees_space() {
     assert_eq!(marks(store, ANN), Vec::from_iter(1..=200));
 
     let full = pages(store);
-    store.expire(at(1)).unwrap().len();
+    store.expire(before(1)).unwrap().len();
     assert!(pages(store) < full / 4);
     deliver(store, mail(ANN, 201..=210), 2);
 }
@@ -209,7 +237,7 @@ fn assert_is_version_1(store: &mut dyn Store) {
     let pieces =
         mailbox(store, Queue::Mail(key(1).sender())).into_iter().map(|(_, piece)| (ANN, piece));
     assert_eq!(Vec::from_iter(pieces), mail(ANN, 1..=2));
-    assert_eq!([500, 501].map(|cutoff| store.expire(at(cutoff)).unwrap().len()), [0, 2]);
+    assert_eq!([500, 501].map(|cutoff| store.expire(before(cutoff)).unwrap().len()), [0, 2]);
 }
 
 #[test]
@@ -263,11 +291,11 @@ fn postgresql_takes_a_migration_once_a_batch_once_and_no_later_format() {
 
     // As if the connection had broken before the commit could be confirmed.
     let twice = batch(mail(ANN, 1..=3));
-    store.commit(&twice, at(0)).unwrap();
+    store.commit(&twice, Arrival::at(at(0))).unwrap();
     server.crash();
-    assert!(store.commit(&twice, at(0)).unwrap_err().is::<Unavailable>());
+    assert!(store.commit(&twice, Arrival::at(at(0))).unwrap_err().is::<Unavailable>());
     server.resume();
-    eventually("the retry", || store.commit(&twice, at(0)).is_ok());
+    eventually("the retry", || store.commit(&twice, Arrival::at(at(0))).is_ok());
     assert_eq!(marks(store, ANN), [1, 2, 3]);
 
     server.sql("INSERT INTO loopmix_versions VALUES (2)");

@@ -12,7 +12,7 @@ use rand::RngExt;
 use crate::account::Account;
 use crate::registry::Registry;
 use crate::shared::Shared;
-use crate::store::{Batch, QueueNumber, Usage};
+use crate::store::{Batch, QueueNumber, ServerRun, Usage};
 
 /// The most packets, and the most totals, in one transaction.
 pub(crate) const MOST_ROWS: usize = 16_384;
@@ -25,24 +25,33 @@ struct Pending {
     has_failed: bool,
 }
 
+/// Why the store's queues may differ from the counts in memory.
+#[derive(Clone, Copy, PartialEq)]
+enum Doubt {
+    /// It has failed, and may yet have been committed.
+    Deletion,
+    /// The server may be a standby that was behind.
+    NewServer,
+}
+
 pub(crate) struct Ledger {
     pub(super) shared: Arc<Shared>,
     registry: Arc<Mutex<Registry>>,
     pending: Option<Pending>,
     /// Totals that are due to be written, a batch at a time.
     usage: Vec<(SenderId, Usage)>,
-    /// A deletion has failed, and may yet have been committed.
-    sizes_are_in_doubt: bool,
+    server_run: ServerRun,
+    doubt: Option<Doubt>,
     rng: SecureRng,
 }
 
 impl Ledger {
-    /// Counts the stored queues, which have these `sizes`, and what the last process left in the
+    /// Counts the stored queues, which have these `sizes` in this `server_run`, and what the last process left in the
     /// spool. The `registry` must have the accounts already.
     pub(crate) fn new(
         shared: Arc<Shared>,
         registry: Arc<Mutex<Registry>>,
-        sizes: HashMap<QueueNumber, u32>,
+        (server_run, sizes): (ServerRun, HashMap<QueueNumber, u32>),
         rng: SecureRng,
     ) -> Self {
         for queue in shared.spool.due_queues() {
@@ -53,7 +62,7 @@ impl Ledger {
         }
         let usage = Vec::new();
         let mut ledger =
-            Self { shared, registry, pending: None, usage, sizes_are_in_doubt: false, rng };
+            Self { shared, registry, pending: None, usage, server_run, doubt: None, rng };
         ledger.set_sizes(sizes);
         ledger
     }
@@ -119,7 +128,6 @@ impl Ledger {
     }
 
     pub(super) fn note_expired(&mut self, queues: &[QueueNumber]) {
-        self.shared.stats.store_answered();
         self.note_removed(queues, Account::count_expiry);
         self.shared.stats.writer.expired.add(queues.len());
     }
@@ -138,17 +146,31 @@ impl Ledger {
     }
 
     pub(super) fn doubt_sizes(&mut self) {
-        self.sizes_are_in_doubt = true;
+        self.doubt.get_or_insert(Doubt::Deletion);
+    }
+
+    pub(super) fn note_server_run(&mut self, run: ServerRun) {
+        self.shared.stats.store_answered();
+        if std::mem::replace(&mut self.server_run, run) != run {
+            log::info!("the mail store has restarted, or failed over");
+            self.doubt = Some(Doubt::NewServer);
+        }
     }
 
     /// A pending batch may be in the store already, and would then be counted twice.
     pub(super) fn wants_recount(&self) -> bool {
-        self.sizes_are_in_doubt && self.pending.is_none()
+        self.doubt.is_some() && self.pending.is_none()
     }
 
     pub(super) fn set_sizes(&mut self, sizes: HashMap<QueueNumber, u32>) {
-        self.sizes_are_in_doubt = false;
         self.shared.stats.writer.stored.set(sizes.values().copied().map(u64::from).sum());
-        lock(&self.registry).set_stored(sizes);
+        let missing = lock(&self.registry).set_stored(sizes);
+        if self.doubt.take() == Some(Doubt::NewServer) && missing > 0 {
+            self.shared.stats.writer.lost.add(missing);
+            log::error!(
+                "the mail store has lost about {missing} packets, and may have lost the latest changes to \
+                 accounts; use synchronous replication, so that a standby is never behind"
+            );
+        }
     }
 }

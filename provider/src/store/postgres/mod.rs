@@ -6,7 +6,6 @@ mod writes;
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::time::SystemTime;
 
 use anyhow::Result;
 use loopmix_base::disk::key_file;
@@ -16,10 +15,10 @@ use postgres::fallible_iterator::FallibleIterator;
 use postgres::{Error, Row};
 
 use self::session::Session;
-use self::writes::{add_usage, insert_accounts, insert_mail};
+use self::writes::{add_usage, insert_accounts, insert_mail, skip_serials};
 use super::{
-    Batch, Clash, EXPIRY_BATCH, Queue, QueueNumber, Serial, Store, StoreUrl, StoredPacket, Want,
-    missed, numbered, seconds, sized, user,
+    Arrival, Batch, Clash, EXPIRY_BATCH, Expiry, Queue, QueueNumber, Serial, ServerRun, Store,
+    StoreUrl, StoredPacket, Want, missed, numbered, seconds, sized, user,
 };
 use crate::store::User;
 
@@ -126,25 +125,35 @@ impl Store for Postgres {
         })
     }
 
-    fn commit(&mut self, batch: &Batch, now: SystemTime) -> Result<()> {
+    fn commit(&mut self, batch: &Batch, arrival: Arrival) -> Result<Option<Serial>> {
         let provider = self.provider;
+        let rows =
+            Vec::from_iter(batch.mail.iter().map(|(queue, packet)| {
+                (queue.number().to_column(), seconds(arrival.time), packet)
+            }));
         self.session.run(|client| {
-            let mut all = client.transaction()?;
-            // If this host dies now, its successor must not wait hours for the lock.
-            all.batch_execute("SET LOCAL idle_in_transaction_session_timeout = '30s'")?;
-            let last_batch = all.query_one(AWAIT_LAST_BATCH, &[&provider])?;
-            if last_batch.try_get::<_, Option<i64>>(0)? == Some(batch.token) {
-                return Ok(());
+            loop {
+                let mut all = client.transaction()?;
+                // If this host dies now, its successor must not wait hours for the lock.
+                all.batch_execute("SET LOCAL idle_in_transaction_session_timeout = '30s'")?;
+                let last_batch = all.query_one(AWAIT_LAST_BATCH, &[&provider])?;
+                if last_batch.try_get::<_, Option<i64>>(0)? == Some(batch.token) {
+                    return Ok(None);
+                }
+                let serials = insert_mail(&mut all, provider, &rows)?;
+                if serials.as_ref().is_some_and(|serials| *serials.start() <= arrival.after.0) {
+                    // This server is a standby that was behind.
+                    all.rollback()?;
+                    let mut skipping = client.transaction()?;
+                    skip_serials(&mut skipping, arrival.after)?;
+                    skipping.commit()?;
+                    continue;
+                }
+                add_usage(&mut all, provider, &batch.usage)?;
+                let sql = "UPDATE loopmix_providers SET last_batch = $2 WHERE id = $1";
+                all.execute(sql, &[&provider, &batch.token])?;
+                return all.commit().map(|()| serials.map(|serials| Serial(*serials.end())));
             }
-            let rows = batch
-                .mail
-                .iter()
-                .map(|(queue, packet)| (queue.number().to_column(), seconds(now), packet));
-            insert_mail(&mut all, provider, &Vec::from_iter(rows))?;
-            add_usage(&mut all, provider, &batch.usage)?;
-            let sql = "UPDATE loopmix_providers SET last_batch = $2 WHERE id = $1";
-            all.execute(sql, &[&provider, &batch.token])?;
-            all.commit()
         })
     }
 
@@ -200,20 +209,28 @@ impl Store for Postgres {
         Ok(numbered(&rows?))
     }
 
-    fn expire(&mut self, cutoff: SystemTime) -> Result<Vec<QueueNumber>> {
-        let sql = "DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
+    fn expire(&mut self, Expiry { cutoff, latest }: Expiry) -> Result<Vec<QueueNumber>> {
+        let sql = "WITH redated AS (UPDATE loopmix_mail SET received = $4 WHERE ctid = ANY (ARRAY(
+                       SELECT ctid FROM loopmix_mail WHERE provider = $1 AND received >= 0 AND received > $4 ORDER BY received LIMIT $3
+                   )))
+                   DELETE FROM loopmix_mail WHERE ctid = ANY (ARRAY(
                        SELECT ctid FROM loopmix_mail WHERE provider = $1 AND received >= 0 AND received < $2 ORDER BY received LIMIT $3
                    )) RETURNING account";
-        let cutoff = seconds(cutoff);
+        let [cutoff, latest] = [cutoff, latest].map(seconds);
         let most = i64::from(EXPIRY_BATCH);
         let rows: Result<Vec<i64>> = self.session.run(|client| {
             client
-                .query(sql, &[&self.provider, &cutoff, &most])?
+                .query(sql, &[&self.provider, &cutoff, &most, &latest])?
                 .iter()
                 .map(|row| row.try_get(0))
                 .collect()
         });
         Ok(numbered(&rows?))
+    }
+
+    fn server_run(&mut self) -> Result<ServerRun> {
+        let sql = "SELECT (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint";
+        self.session.run(|client| client.query_one(sql, &[])?.try_get(0).map(ServerRun))
     }
 }
 

@@ -1,11 +1,13 @@
 //! Writing many rows with one statement.
 
+use std::ops::RangeInclusive;
+
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::AccountKey;
 use postgres::error::SqlState;
 use postgres::{Error, Transaction};
 
-use crate::store::{Clash, StoredPacket, Usage, number};
+use crate::store::{Clash, Serial, StoredPacket, Usage, number};
 
 pub(super) fn insert_accounts(
     all: &mut Transaction,
@@ -38,22 +40,37 @@ pub(super) fn insert_accounts(
     Ok(Some(Clash { index, same_name: names.get(index) == Some(&&other), other }))
 }
 
-/// Each packet comes with its account and its time of arrival.
+/// Each packet comes with its account and its time of arrival. Returns the serial numbers' span.
 pub(super) fn insert_mail(
     all: &mut Transaction,
     provider: i32,
     mail: &[(i64, i64, &StoredPacket)],
-) -> Result<(), Error> {
+) -> Result<Option<RangeInclusive<i64>>, Error> {
     let (owners, times): (Vec<_>, Vec<_>) =
         mail.iter().map(|(owner, time, _)| (*owner, *time)).unzip();
     let packets = || mail.iter().map(|(_, _, packet)| packet);
     let contents = Vec::from_iter(packets().map(|packet| packet.content as i16));
     let (identifiers, payloads): (Vec<_>, Vec<_>) =
         packets().map(|packet| (&packet.identifier[..], &packet.payload[..])).unzip();
-    let sql = "INSERT INTO loopmix_mail (provider, account, received, content, identifier, payload)
-               SELECT $1, unnest($2::bigint[]), unnest($3::bigint[]), unnest($4::smallint[]),
-                   unnest($5::bytea[]), unnest($6::bytea[])";
-    all.execute(sql, &[&provider, &owners, &times, &contents, &identifiers, &payloads]).map(drop)
+    let sql = "WITH added AS (
+                   INSERT INTO loopmix_mail (provider, account, received, content, identifier, payload)
+                   SELECT $1, unnest($2::bigint[]), unnest($3::bigint[]), unnest($4::smallint[]),
+                       unnest($5::bytea[]), unnest($6::bytea[])
+                   RETURNING serial
+               ) SELECT min(serial), max(serial) FROM added";
+    let row =
+        all.query_one(sql, &[&provider, &owners, &times, &contents, &identifiers, &payloads])?;
+    let (first, last): (Option<i64>, Option<i64>) = (row.try_get(0)?, row.try_get(1)?);
+    Ok(first.zip(last).map(|(first, last)| first..=last))
+}
+
+/// Makes all later serial numbers greater than `serial`.
+pub(super) fn skip_serials(all: &mut Transaction, serial: Serial) -> Result<(), Error> {
+    // Another provider that took a number between the two calls would see the sequence go back.
+    all.batch_execute("LOCK TABLE loopmix_mail IN SHARE ROW EXCLUSIVE MODE")?;
+    let sql = "SELECT setval(sequence, greatest(nextval(sequence), $1))
+               FROM pg_get_serial_sequence('loopmix_mail', 'serial') sequence";
+    all.execute(sql, &[&serial.0]).map(drop)
 }
 
 pub(super) fn add_usage(

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use loopmix_base::clock::Moment;
 use loopmix_base::database::{self, Unavailable};
-use loopmix_provider::store::{Location, Operation, Outcome, Store};
+use loopmix_provider::store::{Location, Operation, Outcome, ServerRun, Store};
 use tempfile::TempDir;
 
 use crate::folder;
@@ -36,6 +36,7 @@ pub(crate) struct StoreServer {
     connection: Option<Box<dyn Store>>,
     /// As PostgreSQL does, it knows a batch that it has committed already.
     last_token: Option<i64>,
+    run: ServerRun,
 }
 
 /// The store as it once was.
@@ -78,9 +79,11 @@ impl StoreServer {
         };
         let is_repeated = token.is_some() && token == self.last_token;
         let is_refused = token.is_some() && self.state == StoreState::Full;
+        let run = self.run;
         let store = self.connect(location)?;
         let outcome = match operation {
-            _ if is_repeated => Outcome::Committed,
+            _ if is_repeated => Outcome::Committed(None),
+            Operation::ServerRun => Outcome::ServerRun(run),
             _ if is_refused => bail!("the store's disk is full"),
             _ => operation.perform(store)?,
         };
@@ -96,6 +99,7 @@ impl StoreServer {
         let standby = self.standby.take().context("there is no standby")?;
         self.disconnect();
         self.last_token = None;
+        self.run.0 += 1;
         fs::copy(standby.folder.path().join(FILE), host_folder.join("state").join(FILE))?;
         Ok(standby.detached)
     }

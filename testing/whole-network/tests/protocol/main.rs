@@ -13,5 +13,6 @@ mod promises;
 mod replies;
 mod rollback;
 mod seeds;
+mod stored_mail;
 mod support;
 mod warnings;
