@@ -1,17 +1,18 @@
 //! The client's SQLite database and its schema. Each submodule has its own tables.
 
 pub(crate) mod correspondents;
+mod file;
 pub(crate) mod inbox;
 pub(crate) mod missed;
 pub(crate) mod outbox;
 pub(crate) mod partials;
 pub(crate) mod replies;
 
-use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use anyhow::Result;
-use loopmix_base::database::{Database, Schema};
+use loopmix_base::database::Schema;
+
+pub(crate) use self::file::{changes, is_log_empty, open};
 
 pub(crate) const FILE: &str = "client.db";
 
@@ -66,24 +67,6 @@ const SCHEMA: Schema = Schema {
         INSERT INTO missed VALUES (0, 0);
     "],
 };
-
-pub(crate) fn open(state_dir: &Path) -> Result<Database> {
-    let mut database = Database::open(&state_dir.join(FILE), &SCHEMA)?;
-    // Mail that has been read should not linger in free pages.
-    database.with(|db| db.pragma_update(None, "secure_delete", true))?;
-    Ok(database)
-}
-
-/// A number that grows whenever this client changes a row. Asking for it costs no I/O.
-pub(crate) fn changes(database: &mut Database) -> Result<u64> {
-    database.with(|db| Ok(db.total_changes()))
-}
-
-/// Whether the write-ahead log is empty. Another reader can keep it from being erased.
-pub(crate) fn is_log_empty(database: &mut Database) -> Result<bool> {
-    let frames = |row: &rusqlite::Row| row.get::<_, i64>(1);
-    Ok(database.with(|db| db.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], frames))? == 0)
-}
 
 fn seconds(time: SystemTime) -> i64 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed()
