@@ -29,14 +29,12 @@ impl NetworkView {
         self.topology()?.provider(&self.provider_id)
     }
 
-    /// Why there is no topology that this client can use, if there is none.
-    pub(crate) fn problem(&self) -> Option<String> {
+    /// Why there is no topology that this client can use, if there is none. `host` is the time by
+    /// the host's own clocks, which only a fault of theirs is to be blamed on.
+    pub(crate) fn problem(&self, host: Now) -> Option<String> {
         let epoch = self.epoch;
         if !self.catalog.documents().contains_key(&epoch) {
-            return Some(format!(
-                "in epoch {epoch}, {}",
-                self.catalog.why_missing(epoch, self.now)
-            ));
+            return Some(format!("in epoch {epoch}, {}", self.catalog.why_missing(epoch, host)));
         }
         self.topology().is_none().then(|| {
             "the topology does not list its provider: that is down, or `provider` is wrong".into()

@@ -47,10 +47,15 @@ impl Catalog {
         self.problem.clone()
     }
 
+    /// The time `now` by the clock of the last web server that answered. It is not authentic.
+    pub fn server_time(&self, now: Now) -> Option<SystemTime> {
+        let (heard, time) = self.server_time?;
+        time.checked_add(now.moment.since(heard))
+    }
+
     /// Says so if this host's clock is far from that of the last web server that answered.
     pub fn clock_problem(&self, now: Now) -> Option<String> {
-        let (heard, time) = self.server_time?;
-        now.disagreement(time.checked_add(now.moment.since(heard))?, "the directory server's")
+        now.disagreement(self.server_time(now)?, "the directory server's")
     }
 
     /// Why there might be no document for the `current` epoch.

@@ -10,6 +10,6 @@ mod settled;
 mod wall;
 
 pub use monotonic::{Moment, Stopwatch};
-pub use now::Now;
+pub use now::{Now, describe_gap};
 pub use settled::{SettledClock, TimeBounds};
 pub use wall::WallClock;

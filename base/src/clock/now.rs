@@ -42,18 +42,23 @@ impl Now {
 
     /// Says so if the wall clock is far from the time `theirs`, which is by the clock of `whose`.
     pub fn disagreement(self, theirs: SystemTime, whose: &str) -> Option<String> {
-        let (apart, side) = match self.wall.duration_since(theirs) {
-            Ok(ahead) => (ahead, "ahead of"),
-            Err(behind) => (behind.duration(), "behind"),
-        };
-        let amount = match apart.as_secs() {
-            ..TOLERATED_SECONDS => return None,
-            seconds @ ..120 => format!("{seconds} seconds"),
-            seconds @ ..172_800 => format!("{} minutes", (seconds + 30) / 60),
-            seconds => format!("{} days", seconds / 86_400),
-        };
-        Some(format!(
-            "this host's clock is {amount} {side} {whose}; set the time, and check the time zone"
-        ))
+        let apart = self.wall.duration_since(theirs).unwrap_or_else(|behind| behind.duration());
+        (apart.as_secs() >= TOLERATED_SECONDS).then(|| {
+            let gap = describe_gap(self.wall, theirs);
+            format!("this host's clock is {gap} {whose}; set the time, and check the time zone")
+        })
+    }
+}
+
+/// How a clock that shows `one` stands to one that shows `other`, such as "5 minutes ahead of".
+pub fn describe_gap(one: SystemTime, other: SystemTime) -> String {
+    let (apart, side) = match one.duration_since(other) {
+        Ok(ahead) => (ahead, "ahead of"),
+        Err(behind) => (behind.duration(), "behind"),
+    };
+    match apart.as_secs() {
+        seconds @ ..120 => format!("{seconds} seconds {side}"),
+        seconds @ ..172_800 => format!("{} minutes {side}", (seconds + 30) / 60),
+        seconds => format!("{} days {side}", seconds / 86_400),
     }
 }

@@ -23,7 +23,7 @@ use crate::keys::Keys;
 use crate::mail::fragment::Fragment;
 
 /// How many recent pulls may be answered. An answer to an older one is dropped as a replay.
-pub(super) const PULLS_REMEMBERED: usize = 32;
+const PULLS_REMEMBERED: usize = 32;
 
 /// Loops stop once this many pulls' worth have been sent with no sign that the mailbox moves.
 const UNFETCHED_PULLS: u32 = 3;

@@ -6,9 +6,9 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use loopmix_base::clock::{Moment, Now};
+use loopmix_base::clock::Moment;
 use loopmix_crypto::SecureRng;
 use loopmix_protocol::{Echo, Node};
 use rand::RngExt;
@@ -67,6 +67,12 @@ impl Diagnosis {
         self.next_probe = None;
     }
 
+    /// Takes a cause that needs no probe.
+    pub(super) fn conclude(&mut self, cause: String) {
+        self.reset();
+        self.cause = Some(cause);
+    }
+
     /// Call this several times a second while `provider` is silent.
     pub(super) fn advance(&mut self, provider: &Node, pull_interval: Duration, now: Moment) {
         if now < *self.next_probe.get_or_insert(now.plus(FIRST_PAUSE)) {
@@ -117,8 +123,13 @@ impl Probe {
         }
     }
 
-    /// `now` is the network's time.
-    pub(super) fn handle_echo(&mut self, received: io::Result<&[u8]>, now: Now) {
+    /// `clock_problem` says what is wrong, if the provider's clock shows the time that it is given.
+    pub(super) fn handle_echo(
+        &mut self,
+        received: io::Result<&[u8]>,
+        clock_problem: impl FnOnce(SystemTime) -> Option<String>,
+        now: Moment,
+    ) {
         let datagram = match received {
             Ok(datagram) => datagram,
             Err(error) => {
@@ -127,9 +138,9 @@ impl Probe {
             }
         };
         if let Some(echo) = Echo::parse(datagram).filter(|echo| echo.nonce == self.nonce) {
-            self.answer = Some((echo.is_serving, now.disagreement(echo.time, "the provider's")));
+            self.answer = Some((echo.is_serving, clock_problem(echo.time)));
             if datagram.len() == self.datagram_bytes {
-                self.carried_at.get_or_insert(now.moment);
+                self.carried_at.get_or_insert(now);
             }
         }
     }

@@ -14,9 +14,6 @@ use crate::{Delivery, OutboxEntry, Status};
 /// A client that has just started is not yet expected to be connected.
 const START_UP: Duration = Duration::from_secs(7);
 
-/// A clock that is further off than this is worth a warning.
-const CLOCK_WARNING: Duration = Duration::from_secs(5);
-
 const UNKNOWN_CAUSE: &str = "the provider does not answer: it is down or out of reach, or has \
     not registered this client's account key with `loopmix user add`";
 
@@ -25,7 +22,7 @@ impl Link {
     pub(crate) fn status(&self, now: Now) -> Status {
         let view = self.view(now);
         let topology = view.topology();
-        let problem = self.problem(&view);
+        let problem = self.problem(now);
         let warnings = [view.catalog.problem(), view.catalog.shrinkage(view.epoch)];
         Status {
             role: Role::Client.to_string(),
@@ -49,20 +46,10 @@ impl Link {
         }
     }
 
-    pub(crate) fn clock_warning(&self) -> Option<String> {
-        let error = Duration::from_millis(self.offset.millis.unsigned_abs());
-        (error > CLOCK_WARNING).then(|| {
-            format!(
-                "this host's clock is {} s from the provider's, which the client follows",
-                error.as_secs()
-            )
-        })
-    }
-
     /// What a message that has no outcome yet is waiting for, unless that is only its turn.
     pub(crate) fn why_waiting(&self, entry: &OutboxEntry, now: Now) -> Option<String> {
         let view = self.view(now);
-        if let Some(problem) = self.problem(&view) {
+        if let Some(problem) = self.problem(now) {
             return Some(problem);
         }
         let reason = if self.state.is_blocked {
@@ -89,12 +76,12 @@ impl Link {
         }
     }
 
-    pub(super) fn change_of_problem(&mut self, view: &NetworkView) -> Option<LogLine> {
-        let problem = self.problem(view);
+    pub(super) fn change_of_problem(&mut self, now: Now) -> Option<LogLine> {
+        let problem = self.problem(now);
         let line = match &problem {
             _ if self.logged_problem.as_ref() == Some(&problem) => return None,
             None => (Level::Info, "connected to the provider".into()),
-            Some(_) if view.now.moment < self.started.plus(START_UP) => return None,
+            Some(_) if now.moment < self.started.plus(START_UP) => return None,
             Some(problem) => (Level::Warn, format!("not connected: {problem}")),
         };
         self.logged_problem = Some(problem);
@@ -102,13 +89,13 @@ impl Link {
     }
 
     /// Why the client cannot send or receive now, if it cannot.
-    fn problem(&self, view: &NetworkView) -> Option<String> {
+    fn problem(&self, now: Now) -> Option<String> {
+        let view = self.view(now);
         let cause_of_silence = || {
-            let cause =
-                self.diagnosis.cause.clone().or_else(|| view.catalog.clock_problem(view.now));
+            let cause = self.diagnosis.cause.clone().or_else(|| view.catalog.clock_problem(now));
             cause.unwrap_or_else(|| UNKNOWN_CAUSE.into())
         };
-        let is_silent = !self.state.is_connected(view.now.moment);
-        view.problem().or_else(|| is_silent.then(cause_of_silence))
+        let is_silent = !self.state.is_connected(now.moment);
+        view.problem(now).or_else(|| is_silent.then(cause_of_silence))
     }
 }

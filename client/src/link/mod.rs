@@ -3,6 +3,7 @@
 //! It has no store and never waits for one, so neither mail nor the disk can affect when a datagram
 //! is sent. Each `now` that it is given is by the host's clocks, and it applies its own correction.
 
+mod clocks;
 mod composer;
 mod diagnosis;
 mod epoch_key;
@@ -33,11 +34,11 @@ use loopmix_protocol::loops::Alarm;
 use loopmix_protocol::user::Receipt;
 use rand::RngExt;
 
+use self::composer::Composer;
 pub use self::composer::Transmit;
-use self::composer::{Composer, PULLS_REMEMBERED};
 use self::diagnosis::Diagnosis;
 pub use self::diagnosis::EchoRequest;
-use self::network_time::ClockOffset;
+use self::network_time::NetworkTime;
 pub(crate) use self::receiver::{BURST, Opener};
 use self::schedule::Schedule;
 use self::state::State;
@@ -59,7 +60,7 @@ pub(crate) struct Link {
     config: Arc<ClientConfig>,
     keys: Arc<Keys>,
     catalog: Arc<Catalog>,
-    offset: ClockOffset,
+    time: NetworkTime,
     state: State,
     started: Moment,
     timeout: Moment,
@@ -101,7 +102,7 @@ impl Link {
         let mut fork = || SecureRng::from_seed(rng.random());
         Self {
             catalog: Arc::default(),
-            offset: ClockOffset::default(),
+            time: NetworkTime::default(),
             state: State::default(),
             started: now,
             timeout: now,
@@ -130,11 +131,11 @@ impl Link {
     }
 
     pub(crate) fn clock_offset_ms(&self) -> i64 {
-        self.offset.millis
+        self.time.offset_ms()
     }
 
     pub(crate) fn view(&self, now: Now) -> NetworkView {
-        let now = self.offset.apply(now);
+        let now = self.time.apply(now);
         NetworkView {
             now,
             epoch: self.config.network.epoch.epoch_at(now.wall),
@@ -150,15 +151,12 @@ impl Link {
 
     /// Returns what is to be logged.
     pub(crate) fn handle_timeout(&mut self, now: Now) -> Vec<LogLine> {
-        let view = self.view(now);
+        self.watch_clock(now);
+        self.doubt_clock(now.moment);
+        let mut lines = self.resolve_loops(now.moment);
+        self.diagnose(&self.view(now));
+        lines.extend(self.change_of_problem(now));
         let now = now.moment;
-        let mut lines = self.resolve_loops(now);
-        self.diagnose(&view);
-        lines.extend(self.change_of_problem(&view));
-        // A clock that was moved too far, as by an answer from before a suspend, gets no answers.
-        if self.state.pulls.len() == PULLS_REMEMBERED {
-            self.offset = ClockOffset::default();
-        }
         let connected_until = self.state.connected_until.filter(|&until| now < until);
         self.timeout = connected_until.unwrap_or(now.plus(SILENT_INTERVAL));
         lines
@@ -191,8 +189,9 @@ impl Link {
     }
 
     pub(crate) fn handle_echo(&mut self, received: io::Result<&[u8]>, now: Now) {
-        if let Some(probe) = &mut self.diagnosis.probe {
-            probe.handle_echo(received, self.offset.apply(now));
+        if let Some(mut probe) = self.diagnosis.probe.take() {
+            probe.handle_echo(received, |theirs| self.clock_problem(theirs, now), now.moment);
+            self.diagnosis.probe = Some(probe);
         }
     }
 }

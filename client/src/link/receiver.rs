@@ -60,6 +60,7 @@ impl Link {
     pub(crate) fn handle_datagram(&mut self, opened: Option<Opened>, now: Now) {
         self.timeout = self.timeout.min(now.moment.plus(BURST));
         self.received += 1;
+        self.watch_clock(now);
         if opened.and_then(|opened| self.accept(opened, now)).is_none() {
             self.losses.add(Loss::BadDatagram, 1);
         }
@@ -96,15 +97,21 @@ impl Link {
         let asked = self.state.pulls[0].1;
         let round_trip = now.moment.since(asked);
         // A slow challenge may mean that the provider refuses all our packets as stale.
-        if content != Content::Challenge || round_trip < FRESHNESS {
-            self.state.answered(now.moment, parameters.clients.pull_interval);
-        }
+        let mut is_served = content != Content::Challenge || round_trip < FRESHNESS;
         let mut is_drained = content == Content::Dummy;
         if header.format.has_trailer() {
             let theirs = UNIX_EPOCH.checked_add(Duration::from_millis(trailer.time_ms))?;
-            self.offset.follow(&Reading { round_trip, theirs }, parameters.key_lifetime(), now);
+            is_served &= self.follow_provider(
+                &Reading { round_trip, theirs },
+                header.epoch,
+                parameters,
+                now,
+            );
             is_drained = trailer.mail_drained;
             self.heard_of_missed(trailer.missed, now.moment);
+        }
+        if is_served {
+            self.state.answered(now.moment, parameters.clients.pull_interval);
         }
         if is_drained {
             self.mailbox.emptied = Some(asked);

@@ -25,6 +25,7 @@ const STALL: Duration = Duration::from_secs(1);
 
 impl Link {
     pub(crate) fn poll_transmit(&mut self, now: Now) -> Option<Transmit> {
+        self.watch_clock(now);
         let view = self.view(now);
         let documents = view.catalog.documents();
         loop {

@@ -30,9 +30,19 @@ pub(super) struct State {
     pub(super) loops: Ledger<Moment, Moment>,
 }
 
+/// How long a provider that serves may leave pulls unanswered.
+pub(super) fn patience(pull_interval: Duration) -> Duration {
+    3 * pull_interval + Duration::from_secs(1)
+}
+
 impl State {
     pub(super) fn answered(&mut self, now: Moment, pull_interval: Duration) {
-        self.connected_until = Some(now.plus(3 * pull_interval + Duration::from_secs(1)));
+        self.connected_until = Some(now.plus(patience(pull_interval)));
+    }
+
+    /// Holds mail back until the next answer.
+    pub(super) fn disconnect(&mut self, now: Moment) {
+        self.connected_until = self.connected_until.map(|until| until.min(now));
     }
 
     pub(super) fn is_connected(&self, now: Moment) -> bool {

@@ -230,7 +230,7 @@ impl ClientCore {
     /// As [`Client::status`](crate::Client::status).
     pub fn status(&self, now: Now) -> Status {
         let mut status = lock(&self.link).status(now);
-        let clock_warning = lock(&self.link).clock_warning();
+        let clock_warning = lock(&self.link).clock_warning(now);
         lock(&self.mail).complete(&mut status, clock_warning);
         status
     }

@@ -177,7 +177,7 @@ fn an_idle_client_seldom_wakes_and_does_not_look_at_its_tables() {
 }
 
 #[test]
-fn the_clock_follows_the_providers_until_that_has_long_been_silent() {
+fn the_clock_follows_the_providers_until_that_falls_silent() {
     let mut host = Host::new();
     host.skew = 20 * SECOND;
     host.run(5);
@@ -185,8 +185,9 @@ fn the_clock_follows_the_providers_until_that_has_long_been_silent() {
     assert!(host.core.status(host.now).warnings[0].contains("from the provider's"));
 
     host.is_registered = false;
-    host.run(35);
+    host.run(6);
     assert_eq!(host.core.clock_offset_ms(), 0);
+    host.run(10);
     let problem = host.core.status(host.now).problem.unwrap();
     assert!(problem.contains("is serving, but has not registered"), "{problem}");
 }

@@ -5,6 +5,7 @@
 mod accounts;
 mod authorities;
 mod authority;
+mod client_clocks;
 mod clocks;
 mod delivery;
 mod listing;
