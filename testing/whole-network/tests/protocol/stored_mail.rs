@@ -27,19 +27,23 @@ fn leave_mail(net: &mut Net, count: usize, seed: usize) -> Vec<Vec<u8>> {
     bodies
 }
 
+/// Ann is away meanwhile, so that no late spare makes up for what the provider has lost.
 fn collect(net: &mut Net, bodies: Vec<Vec<u8>>) {
+    net.kill(ANN);
     net.thaw(BEN);
     net.expect_once(BEN, bodies);
+    net.start(ANN);
+    net.until(ANN, "service", |status| status["serving"] == true);
 }
 
 #[test]
 fn new_mail_arrives_after_a_failover_to_a_standby_that_was_behind() {
     let mut net = net();
     net.detach_standby(PROVIDER).unwrap();
-    let forgotten = leave_mail(&mut net, 10, 0);
+    let forgotten = leave_mail(&mut net, 40, 0);
     collect(&mut net, forgotten);
     net.fail_over(PROVIDER).unwrap();
-    let new = leave_mail(&mut net, 10, 10);
+    let new = leave_mail(&mut net, 10, 100);
     collect(&mut net, new);
 }
 
@@ -72,11 +76,11 @@ fn a_clock_that_is_far_ahead_for_a_moment_expires_nothing() {
     let bodies = leave_mail(&mut net, 3, 0);
     net.sleep(60 * SECOND);
     // At every phase of the provider's timers.
-    for _ in 0..20 {
+    for _ in 0..200 {
         net.step_clock(PROVIDER, FORTY_DAYS_MS);
         net.sleep(Duration::from_millis(150));
         net.step_clock(PROVIDER, -FORTY_DAYS_MS);
-        net.sleep(Duration::from_millis(1900));
+        net.sleep(Duration::from_millis(170));
     }
     assert_eq!(net.status(PROVIDER)["mail"]["expired"], 0);
     collect(&mut net, bodies);
