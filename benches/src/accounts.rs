@@ -32,8 +32,9 @@ impl StoreChoice {
                 needs_host_network: false,
             });
         }
-        let problem = "must be `embedded`, or a URL such as postgres://USER:PASSWORD@HOST/DATABASE";
-        let url: StoreUrl = flag.parse().map_err(|_| BadOption::new("store", problem))?;
+        let refusal =
+            |cause| BadOption::new("store", format!("must be `embedded` or a URL: {cause}"));
+        let url: StoreUrl = flag.parse().map_err(refusal)?;
         Ok(Self {
             name: "postgres",
             setting: format!("store = {flag:?}"),

@@ -41,7 +41,7 @@ pub(crate) fn main(args: &Args) -> Result<()> {
     let unix_user = file.user()?.filter(|_| file.role().is_ok_and(|role| role != Role::Client));
     logging::stop_blocking(unix_user.as_deref().map(UnixUser::named).transpose()?)?;
     match file.role()? {
-        Role::Mix | Role::Provider => node(Node::start(NodeConfig::from_file(&file)?)?, signals),
+        Role::Mix | Role::Provider => node(NodeConfig::from_file(&file)?, signals),
         Role::Client => client(ClientConfig::from_file(&file)?, signals),
         Role::Authority => {
             authority(&Authority::start(AuthorityConfig::from_file(&file)?)?, &args.config, signals)
@@ -49,7 +49,12 @@ pub(crate) fn main(args: &Args) -> Result<()> {
     }
 }
 
-fn node(node: Node, mut signals: Signals) -> Result<()> {
+fn node(config: NodeConfig, mut signals: Signals) -> Result<()> {
+    let should_stop = || matches!(signals.take(), Some(Request::Stop));
+    let Some(node) = Node::start_unless(config, should_stop)? else {
+        log::info!("stopped while waiting for the mail store");
+        return Ok(());
+    };
     let mut supervisor = Supervisor::ready(REPORT_INTERVAL);
     let mut draining = false;
     while node.is_running() {

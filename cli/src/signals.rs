@@ -47,7 +47,8 @@ impl Signals {
         })
     }
 
-    fn take(&mut self) -> Option<Request> {
+    /// The request of a signal that has arrived. It does not wait.
+    pub(crate) fn take(&mut self) -> Option<Request> {
         let signal = self.0.pending().next()?;
         Some(if signal == SIGHUP { Request::Reload } else { Request::Stop })
     }

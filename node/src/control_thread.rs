@@ -46,6 +46,16 @@ pub(crate) struct ControlThread {
 impl ControlThread {
     /// Runs until it is told to stop, the workers have drained, or one of them fails.
     pub(crate) fn run(mut self) -> Result<()> {
+        let end = self.serve();
+        drop((self._servers, self.worker_pool));
+        let saved = self.provider.map_or(Ok(()), Provider::stop);
+        if let (Err(_), Err(unsaved)) = (&end, &saved) {
+            log::error!("{unsaved:#}");
+        }
+        end.and(saved)
+    }
+
+    fn serve(&mut self) -> Result<()> {
         while self.worker_pool.supervise()? {
             self.observe()?;
             if let Some(end) = self.perform_actions() {

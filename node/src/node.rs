@@ -6,7 +6,8 @@ use std::thread::JoinHandle;
 use anyhow::{Result, anyhow};
 
 use crate::config::NodeConfig;
-use crate::control_thread::Event;
+use crate::control_thread::{ControlThread, Event};
+use crate::startup::CalledOff;
 use crate::status::Status;
 use crate::status_collector::StatusCollector;
 
@@ -20,7 +21,22 @@ pub struct Node {
 impl Node {
     /// Starts the node. It listens when this returns, and forwards once it has a topology.
     pub fn start(config: NodeConfig) -> Result<Self> {
-        let control = crate::startup::start(&config)?;
+        Self::run(crate::startup::start(&config, &mut || false)?)
+    }
+
+    /// The same, but while a provider waits for its store, it asks whether it `should_stop`. If so
+    /// there is no node, and the process must end.
+    pub fn start_unless(
+        config: NodeConfig,
+        mut should_stop: impl FnMut() -> bool,
+    ) -> Result<Option<Self>> {
+        match crate::startup::start(&config, &mut should_stop) {
+            Err(error) if error.is::<CalledOff>() => Ok(None),
+            control => Self::run(control?).map(Some),
+        }
+    }
+
+    fn run(control: ControlThread) -> Result<Self> {
         let events = control.event_sender.clone();
         let collector = control.collector.clone();
         let thread = loopmix_base::threads::spawn("control", || control.run())?;
@@ -42,7 +58,7 @@ impl Node {
         self.control.as_ref().is_some_and(|thread| !thread.is_finished())
     }
 
-    /// Stops it at once, and says why if it had failed.
+    /// Stops it at once, and says why if it had failed, or has mail that it could not save.
     pub fn stop(mut self) -> Result<()> {
         self.join()
     }

@@ -1,16 +1,18 @@
 //! Starting a node: everything that needs a privilege, or can fail for good.
 
+use std::sync::mpsc::RecvTimeoutError;
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use loopmix_base::disk::key_file;
 use loopmix_base::http;
 use loopmix_base::sockets::control_socket;
 use loopmix_crypto::SecureRng;
 use loopmix_directory::{Cache, Directory};
 use loopmix_os::privileges::UnixUser;
-use loopmix_provider::Provider;
-use loopmix_provider::store::AccountEvent;
+use loopmix_provider::store::{AccountEvent, Location};
+use loopmix_provider::{Provider, Unopened};
 use loopmix_router::{BootId, Clock, Control, HostClock, WorkerPool};
 use serde::Deserialize;
 
@@ -19,6 +21,14 @@ use crate::control_thread::ControlThread;
 use crate::key_driver::KeyDriver;
 use crate::metrics;
 use crate::status_collector::StatusCollector;
+
+/// A store that opens within this time is not interrupted, nor worth a line in the log.
+const PROMPTLY: Duration = Duration::from_secs(1);
+const STOP_POLL: Duration = Duration::from_millis(20);
+
+#[derive(Debug, thiserror::Error)]
+#[error("the node was stopped before it had started")]
+pub(crate) struct CalledOff;
 
 /// What a node's control socket takes.
 #[derive(Deserialize)]
@@ -29,7 +39,10 @@ enum Request {
 }
 
 /// The node listens before it announces itself, so one that cannot start is never listed.
-pub(crate) fn start(config: &NodeConfig) -> Result<ControlThread> {
+pub(crate) fn start(
+    config: &NodeConfig,
+    should_stop: &mut dyn FnMut() -> bool,
+) -> Result<ControlThread> {
     let NodeConfig { settings, network, kernel, backend_config, .. } = config;
     let unix_user = settings.user.as_deref().map(UnixUser::named).transpose()?;
     let open_state = || {
@@ -52,8 +65,9 @@ pub(crate) fn start(config: &NodeConfig) -> Result<ControlThread> {
     // The workers have their queues, and nothing from here on needs a privilege.
     unix_user.map(UnixUser::become_for_good).transpose()?;
 
-    let provider =
-        provider.map(|provider| provider.start(config.store(), clock.clone())).transpose()?;
+    let provider = provider
+        .map(|provider| open_store(provider, config.store(), clock.clone(), should_stop))
+        .transpose()?;
 
     let collector = StatusCollector::new(config, id, &backend, &worker_pool, provider.as_ref());
     let watched = collector.clone();
@@ -102,6 +116,36 @@ pub(crate) fn start(config: &NodeConfig) -> Result<ControlThread> {
         collector,
         control,
     })
+}
+
+/// Waits on another thread, since nothing interrupts a call to a disk that hangs.
+fn open_store(
+    provider: Unopened,
+    store: Location,
+    clock: HostClock,
+    should_stop: &mut dyn FnMut() -> bool,
+) -> Result<Provider> {
+    let name = store.to_string();
+    let spool_is_empty = provider.check_spool_is_empty();
+    let (done, opened) = mpsc::channel();
+    loopmix_base::threads::spawn("store-opener", move || {
+        _ = done.send(provider.start(store, clock))
+    })?;
+    let mut outcome = opened.recv_timeout(PROMPTLY);
+    if matches!(outcome, Err(RecvTimeoutError::Timeout)) {
+        log::info!("waiting for the mail store, {name}");
+    }
+    loop {
+        match outcome {
+            Ok(provider) => return provider,
+            Err(RecvTimeoutError::Timeout) if should_stop() => {
+                spool_is_empty.context("stopped while waiting for the mail store")?;
+                bail!(CalledOff);
+            }
+            Err(RecvTimeoutError::Timeout) => outcome = opened.recv_timeout(STOP_POLL),
+            Err(_) => bail!("opening the mail store panicked, which is a bug in loopmix"),
+        }
+    }
 }
 
 fn warn_of_shared_cores(placement: &[Option<usize>]) {

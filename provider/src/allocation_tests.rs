@@ -38,9 +38,7 @@ fn allocations(
         &mut SecureRng::new(),
     )
     .unwrap();
-    let provider = provider
-        .start(Location { state_dir: dir.path().into(), url: None, ca_file: None }, clock.clone())
-        .unwrap();
+    let provider = provider.start(Location::embedded(dir.path().into()), clock.clone()).unwrap();
     let secret = SecretKey::from_bytes([9; 32]);
     let account = AccountKey(secret.public());
     provider.account_sync().apply(AccountEvent::Added(account.to_string())).unwrap();

@@ -7,7 +7,7 @@ use loopmix_base::config::{ConfigError, ConfigFile, Span};
 use loopmix_protocol::Rate;
 use serde::{Deserialize, Serialize};
 
-use crate::store::StoreUrl;
+use crate::store::{Location, StoreUrl};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -20,6 +20,8 @@ pub struct UsersSection {
     pub expiry: Span,
     pub store: Option<StoreUrl>,
     pub store_ca_file: Option<PathBuf>,
+    /// How long PostgreSQL may be silent before its connection is replaced.
+    pub store_timeout: Span,
     /// Packets in the spool. Unless set, it follows `max_rate`.
     pub buffer: Option<u64>,
     /// How often the users' totals are written.
@@ -35,6 +37,7 @@ impl Default for UsersSection {
             expiry: Span(Duration::from_secs(30 * 86_400)),
             store: None,
             store_ca_file: None,
+            store_timeout: Span(Location::DEFAULT_TIMEOUT),
             buffer: None,
             usage_interval: Span(Duration::from_secs(60)),
         }
@@ -44,6 +47,16 @@ impl Default for UsersSection {
 impl UsersSection {
     pub fn check(&mut self, file: &ConfigFile) -> Result<(), ConfigError> {
         self.store_ca_file = self.store_ca_file.take().map(|path| file.resolve(path));
+        if let Some(url) = &mut self.store {
+            url.resolve_paths(|path| file.resolve(path));
+            if url.option("sslrootcert").is_some() && self.store_ca_file.is_some() {
+                let problem = "the URL has `sslrootcert` already; remove one of the two";
+                return Err(file.invalid("users.store_ca_file", problem));
+            }
+        }
+        if !(2..=3600).contains(&self.store_timeout.0.as_secs()) {
+            return Err(file.invalid("users.store_timeout", "must be from 2s to 1h"));
+        }
         let zeros = [
             ("users.rate", self.rate == Some(Rate::ZERO)),
             ("users.burst", self.burst == 0),

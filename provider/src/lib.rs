@@ -39,6 +39,7 @@ mod shared;
 mod slab;
 mod spool;
 mod spool_file;
+mod stall_watch;
 mod stats;
 pub mod store;
 pub mod store_benchmark;

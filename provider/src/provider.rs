@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use loopmix_base::clock::{Moment, Now};
+use loopmix_base::threads::lock;
 use loopmix_crypto::{Geometry, Kernel, SecureRng};
 use loopmix_os::Doorbell;
 use loopmix_protocol::link::SenderId;
@@ -24,6 +25,7 @@ use super::service::Service;
 use super::sessions::Sessions;
 use super::shared::{HighestSerial, Shared};
 use super::spool::Spool;
+use super::stall_watch::StallWatch;
 use super::stats::ProviderStats;
 use super::store::{Location, Store};
 use super::store_reader::{self, StoreReader, ToWorker};
@@ -84,6 +86,11 @@ impl Unopened {
         Ok((Self { shared, workers, doorbell, rng }, services))
     }
 
+    /// Fails if an earlier process has left mail in the spool. For a start that is called off.
+    pub fn check_spool_is_empty(&self) -> Result<()> {
+        check_all_saved(self.shared.spool.due_queues().count() as u64)
+    }
+
     /// Loads the accounts, and the sizes of their queues, from a `store` that is at `location`.
     pub fn open(self, store: &mut dyn Store, location: Location, now: Moment) -> Result<Opened> {
         let Self { shared, workers, mut rng, .. } = self;
@@ -101,7 +108,8 @@ impl Unopened {
         }
         let contents = (store.server_run()?, store.queue_sizes()?);
         let ledger = Ledger::new(Arc::clone(&shared), registry, contents, rng);
-        let provider = Provider { shared, account_sync, threads: None };
+        let provider =
+            Provider { shared, account_sync, stall_watch: Mutex::default(), threads: None };
         Ok(Opened { provider, reader, writer: StoreWriter::new(ledger, jobs, now) })
     }
 
@@ -121,6 +129,7 @@ impl Unopened {
 pub struct Provider {
     shared: Arc<Shared>,
     pub(super) account_sync: AccountSync,
+    stall_watch: Mutex<StallWatch>,
     threads: Option<StoreThreads>,
 }
 
@@ -133,11 +142,19 @@ impl Provider {
         self.account_sync.clone()
     }
 
+    /// Stores what is in the spool, and fails if some of it is left. The workers must have stopped.
+    pub fn stop(mut self) -> Result<()> {
+        drop(self.threads.take());
+        check_all_saved(self.stats().spooled()).map_err(|unsaved| {
+            unsaved.context(format!("cannot save to {}", self.account_sync.location))
+        })
+    }
+
     /// What the control plane is to know of it.
     pub fn health(&self) -> LastHopHealth {
         let status = self.stats().status();
         LastHopHealth {
-            heartbeat: Some(self.stats().writer.heartbeat.get()),
+            heartbeat: None,
             is_failing: status.problem.is_some(),
             warning: (status.accounts == 0).then(|| NO_ACCOUNTS.into()),
         }
@@ -162,6 +179,7 @@ impl Provider {
     ) -> Result<()> {
         let stats = self.stats();
         stats.time_overflow_alarm(now.moment);
+        lock(&self.stall_watch).look(stats, &self.account_sync.location, now.moment);
         stats
             .clock_is_sound
             .store(live.clone().any(|live| live.is_valid_at(now.wall)), Ordering::Relaxed);
@@ -170,4 +188,13 @@ impl Provider {
         stats.first_version_users.set(on_first_version.max().unwrap_or(0));
         self.threads.iter().try_for_each(StoreThreads::check)
     }
+}
+
+fn check_all_saved(spooled: u64) -> Result<()> {
+    ensure!(
+        spooled == 0,
+        "{spooled} packet(s) of mail are only in the spool, which a reboot would lose; mend the \
+         store, and start the provider again with the same `runtime_dir`"
+    );
+    Ok(())
 }

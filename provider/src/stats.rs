@@ -38,8 +38,18 @@ pub struct MailStatus {
     pub late_pulls: u64,
     /// Datagrams of answers that could not be sent. The next pull makes them good.
     pub unsent_answers: u64,
-    /// Why the store last failed, until it takes mail again.
+    /// Why the store last failed, until it works again.
     pub problem: Option<String>,
+}
+
+/// What can be wrong with a store, in the order in which it is reported. Each comes and goes by
+/// itself, since one connection can work while the other does not.
+#[derive(Clone, Copy)]
+pub(super) enum Trouble {
+    Writing,
+    Reading,
+    /// A call has not returned.
+    Stall,
 }
 
 /// One worker's counters.
@@ -72,8 +82,11 @@ pub struct ProviderStats {
     pub(crate) writer: CachePadded<WriterStats>,
     pub(crate) accounts: Counter,
     pub(super) first_version_users: Counter,
-    problem: Mutex<Option<String>>,
-    /// Whether that problem is more than that the store is out of reach.
+    /// Rises when the store reader begins a call, and when that ends. So it is odd meanwhile.
+    pub(super) reader_calls: Counter,
+    /// One for each [`Trouble`].
+    problems: Mutex<[Option<String>; 3]>,
+    /// Whether the store writer's problem is more than that the store is out of reach.
     pub(super) store_refuses: AtomicBool,
     /// A worker sets this when it finds the spool full, and the control thread clears it.
     pub(super) has_overflowed: AtomicBool,
@@ -102,7 +115,7 @@ impl ProviderStats {
             pulls: self.total(|worker| &worker.pulls),
             late_pulls: self.total(|worker| &worker.late_pulls),
             unsent_answers: 0,
-            problem: lock(&self.problem).clone().or(overflow),
+            problem: foremost(&lock(&self.problems)).or(overflow),
         }
     }
 
@@ -125,19 +138,30 @@ impl ProviderStats {
         (self.total(|worker| &worker.spooled) + self.writer.recovered.get()).saturating_sub(gone)
     }
 
-    pub(super) fn store_failed(&self, cause: &anyhow::Error) {
-        let problem = Some(format!("{cause:#}"));
-        self.store_refuses.store(!cause.is::<Unavailable>(), Relaxed);
-        if std::mem::replace(&mut *lock(&self.problem), problem.clone()) != problem {
-            log::error!("the mail store is failing: {cause:#}");
+    /// Sets or clears one kind of problem, and logs what that changes.
+    pub(super) fn report(&self, trouble: Trouble, problem: Option<String>) {
+        let mut problems = lock(&self.problems);
+        if problems[trouble as usize] == problem {
+            return;
         }
+        let before = foremost(&problems);
+        problems[trouble as usize] = problem;
+        match foremost(&problems) {
+            after if after == before => {}
+            Some(cause) => log::error!("the mail store is failing: {cause}"),
+            None => log::info!("the mail store takes mail again"),
+        }
+    }
+
+    /// For the store writer.
+    pub(super) fn store_failed(&self, cause: &anyhow::Error) {
+        self.store_refuses.store(!cause.is::<Unavailable>(), Relaxed);
+        self.report(Trouble::Writing, Some(format!("{cause:#}")));
     }
 
     pub(super) fn store_recovered(&self) {
         self.store_refuses.store(false, Relaxed);
-        if lock(&self.problem).take().is_some() {
-            log::info!("the mail store takes mail again");
-        }
+        self.report(Trouble::Writing, None);
     }
 
     /// An answer ends an outage, but says nothing of a full disk.
@@ -146,4 +170,8 @@ impl ProviderStats {
             self.store_recovered();
         }
     }
+}
+
+fn foremost(problems: &[Option<String>; 3]) -> Option<String> {
+    problems.iter().flatten().next().cloned()
 }

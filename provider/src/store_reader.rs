@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
+use std::time::Duration;
 
 use anyhow::Result;
 use loopmix_base::clock::Moment;
@@ -15,6 +16,7 @@ use loopmix_router::{BATCH, Paging, Receiver, Sender, channel_within};
 use super::entries::Entries;
 use super::packet_id::PacketId;
 use super::shared::Shared;
+use super::stats::Trouble;
 use super::store_writer::Job;
 use crate::store::{Operation, Outcome, Queue, Serial, StoredPacket, Want};
 
@@ -24,6 +26,9 @@ pub(super) const MOST_LOOKUPS: usize = 256;
 /// What can be on its way between one worker and the reader.
 const LOOKUPS: usize = 8192;
 const FOUND_PACKETS: usize = 4096;
+
+/// How soon a lookup that has failed is tried again, if no pull tries the store first.
+const RETRY: Duration = Duration::from_secs(1);
 
 /// A confirmed packet in a lookup: the number of its queue, and its serial number.
 pub(super) const RECEIPT_BYTES: usize = 16;
@@ -143,35 +148,63 @@ pub struct StoreReader {
     turn: usize,
     /// Those that the store is being asked about.
     in_flight: Vec<Lookup>,
+    /// Those that it last failed on, until it next answers. Otherwise only a pull could end the alarm.
+    failed: Vec<Lookup>,
+    next_retry: Moment,
     entries: Entries,
 }
 
 impl StoreReader {
     pub(super) fn new(shared: Arc<Shared>, workers: Vec<ToWorker>, jobs: SyncSender<Job>) -> Self {
         let entries = Entries::new(shared.geometry.payload_bytes());
-        Self { shared, workers, jobs, turn: 0, in_flight: Vec::new(), entries }
+        let (in_flight, failed, next_retry) = Default::default();
+        Self { shared, workers, jobs, turn: 0, in_flight, failed, next_retry, entries }
     }
 
     /// What to ask the store next. Call it until there is nothing, after each outcome and after a
-    /// worker's turn. If no worker has asked for anything, it costs one load for each.
+    /// worker's turn, and once a second. If no worker has asked for anything, it costs one load for each.
     pub fn poll_operation(&mut self, now: Moment) -> Option<Operation> {
-        while self.in_flight.is_empty() {
+        if self.shared.stats.reader_calls.get() % 2 == 1 {
+            return None;
+        }
+        let wants = self.next_wants(now).or_else(|| self.retry(now))?;
+        self.next_retry = now.plus(RETRY);
+        self.shared.stats.reader_calls.add(1);
+        Some(Operation::Oldest(wants))
+    }
+
+    fn next_wants(&mut self, now: Moment) -> Option<Vec<Want>> {
+        loop {
             let workers = self.workers.len();
             let mut in_turn = (1..=workers).map(|ahead| (self.turn + ahead) % workers);
             self.turn = in_turn.find(|&worker| self.workers[worker].lookups.peek().is_some())?;
             let wants = self.take_lookups(now);
             if !wants.is_empty() {
-                return Some(Operation::Oldest(wants));
+                return Some(wants);
             }
         }
-        None
+    }
+
+    /// Nobody waits for what this finds.
+    fn retry(&self, now: Moment) -> Option<Vec<Want>> {
+        let shares = self.failed.iter().flat_map(Lookup::shares);
+        let wants = shares.map(|(queue, count)| Want { queue, count, skip: Vec::new() });
+        (!self.failed.is_empty() && now >= self.next_retry).then(|| wants.collect())
     }
 
     /// Takes the result of the last operation.
     pub fn handle_outcome(&mut self, outcome: Result<Outcome>) {
         let lookups = std::mem::take(&mut self.in_flight);
-        let outcome = outcome.inspect_err(|cause| self.shared.stats.store_failed(cause));
-        let Ok(Outcome::Oldest(oldest)) = outcome else { return };
+        let problem = outcome.as_ref().err().map(|cause| format!("{cause:#}"));
+        self.shared.stats.report(Trouble::Reading, problem);
+        self.shared.stats.reader_calls.add(1);
+        let Ok(Outcome::Oldest(oldest)) = outcome else {
+            if !lookups.is_empty() {
+                self.failed = lookups;
+            }
+            return;
+        };
+        self.failed.clear();
         let mut oldest = oldest.into_iter();
         for lookup in &lookups {
             let found = self.select(lookup, &mut oldest);

@@ -13,6 +13,7 @@ mod chain;
 mod config;
 mod confinement;
 mod damage;
+mod failover;
 mod first_steps;
 mod links;
 mod mail;

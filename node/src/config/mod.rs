@@ -174,9 +174,14 @@ impl NodeConfig {
 
     /// Where a provider has its accounts and mail.
     pub fn store(&self) -> Location {
-        let UsersSection { store: url, store_ca_file: ca_file, .. } =
+        let UsersSection { store: url, store_ca_file: ca_file, store_timeout, .. } =
             self.settings.provider().cloned().unwrap_or_default();
-        Location { state_dir: self.settings.state_dir.clone(), url, ca_file }
+        Location {
+            state_dir: self.settings.state_dir.clone(),
+            url,
+            ca_file,
+            timeout: store_timeout.0,
+        }
     }
 
     /// The packets that each worker can hold for their delays.

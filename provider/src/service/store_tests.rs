@@ -3,9 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use loopmix_base::database::Unavailable;
 use loopmix_protocol::user::Cookie;
 
 use super::test_harness::*;
+use crate::Opened;
 use crate::store::Operation;
 use crate::store_writer::WriterAction;
 
@@ -99,6 +101,31 @@ fn a_lookup_that_stalls_costs_pulls_their_mail_but_not_their_receipts() {
     harness.run_store();
     assert_eq!((harness.lookups, harness.status().late_pulls), (1, 2));
     assert_eq!(collect(&mut harness, cookie), 2);
+}
+
+#[test]
+fn a_failed_lookup_keeps_the_alarm_up_until_the_reader_itself_gets_an_answer() {
+    let mut harness = provider();
+    harness.deliver(ANN, 1);
+    let cookie = harness.cookie(ANN);
+    harness.store_is_stuck = true;
+    let asked = harness.worker.now;
+    harness.fetch(ANN, cookie, &[]);
+    for second in 0..3 {
+        let now = harness.now().plus(second * SECOND);
+        let Opened { reader, writer, .. } = &mut harness.store;
+        reader.poll_operation(asked.plus(second * SECOND)).unwrap();
+        reader.handle_outcome(Err(Unavailable("no answer".into()).into()));
+        while let Some(action) = writer.poll_action(now) {
+            if let WriterAction::Store(operation) = action {
+                writer.handle_outcome(harness.database.perform(&operation), now.moment);
+            }
+        }
+        assert_eq!(harness.status().problem.as_deref(), Some("no answer"));
+    }
+    harness.store_is_stuck = false;
+    harness.pass_seconds(4);
+    assert_eq!(harness.status().problem, None);
 }
 
 #[test]

@@ -123,7 +123,7 @@ impl Harness {
         let (provider, mut services) =
             Unopened::new(settings, packets, spool, (2, Paging::OnDemand), &mut SecureRng::new())
                 .unwrap();
-        let location = Location { state_dir: dir.path().into(), url: None, ca_file: None };
+        let location = Location::embedded(dir.path().into());
         let mut database = location.open().unwrap();
         let store = provider.open(&mut *database, location, Moment::default()).unwrap();
         store

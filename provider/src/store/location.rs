@@ -1,6 +1,8 @@
 //! Which store a provider has, and moving from one to the other.
 
+use std::fmt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use loopmix_base::disk::DirLock;
@@ -18,9 +20,18 @@ pub struct Location {
     pub url: Option<StoreUrl>,
     /// The certificates that the database's must be signed by.
     pub ca_file: Option<PathBuf>,
+    /// How long the database may be silent.
+    pub timeout: Duration,
 }
 
 impl Location {
+    pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+    /// The embedded store of the provider with this `state_dir`.
+    pub fn embedded(state_dir: PathBuf) -> Self {
+        Self { state_dir, url: None, ca_file: None, timeout: Self::DEFAULT_TIMEOUT }
+    }
+
     /// Makes a new connection.
     pub fn open(&self) -> Result<Box<dyn Store>> {
         let Some(url) = &self.url else { return Ok(Box::new(Sqlite::open(&self.state_dir)?)) };
@@ -30,11 +41,7 @@ impl Location {
             "{} still has accounts; move them with `loopmix user migrate`",
             embedded.display()
         );
-        Ok(Box::new(self.connect(url)?))
-    }
-
-    fn connect(&self, url: &StoreUrl) -> Result<Postgres> {
-        Postgres::open(url, self.ca_file.as_deref(), &self.state_dir)
+        Ok(Box::new(Postgres::open(url, self)?))
     }
 
     /// Moves the embedded store's accounts and mail to PostgreSQL, and says how many of each. The
@@ -45,8 +52,9 @@ impl Location {
         let _lock = DirLock::acquire(&self.state_dir)?;
         let embedded = self.state_dir.join(FILE);
         ensure!(embedded.exists(), "there is no {} to move", embedded.display());
-        let counts =
-            self.connect(url)?.adopt(&mut Sqlite::open(&self.state_dir)?).with_context(|| {
+        let counts = Postgres::open(url, self)?
+            .adopt(&mut Sqlite::open(&self.state_dir)?)
+            .with_context(|| {
                 format!(
                     "cannot move {}; if an earlier run did move it, rename that file",
                     embedded.display()
@@ -60,6 +68,15 @@ impl Location {
 
     /// Removes this provider's rows from a shared database. For benchmarks.
     pub fn purge(&self) -> Result<()> {
-        self.url.iter().try_for_each(|url| self.connect(url)?.purge())
+        self.url.iter().try_for_each(|url| Postgres::open(url, self)?.purge())
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.url {
+            Some(url) => url.fmt(f),
+            None => self.state_dir.join(FILE).display().fmt(f),
+        }
     }
 }

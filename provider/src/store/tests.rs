@@ -1,5 +1,8 @@
 //! One suite for both stores, and then what only one of them has.
 
+mod certificates;
+mod servers;
+
 use std::time::Duration;
 
 use loopmix_base::database::Unavailable;
@@ -31,7 +34,7 @@ fn provider(url: Option<&str>) -> (TempDir, Location) {
     let dir = tempfile::tempdir().unwrap();
     let state_dir = dir.path().join("state");
     key_file::ensure_identity(&state_dir).unwrap();
-    (dir, Location { state_dir, url: url.map(|url| url.parse().unwrap()), ca_file: None })
+    (dir, Location { url: url.map(|url| url.parse().unwrap()), ..Location::embedded(state_dir) })
 }
 
 fn key(byte: u8) -> AccountKey {
@@ -307,17 +310,17 @@ fn postgresql_counts_a_batch_that_a_killed_process_has_left_it_to_commit() {
     let Some(server) = Postgres::start() else { return };
     let (_dir, place) = provider(Some(&server.url()));
     let store = &mut *place.open().unwrap();
-    let mut killed = ::postgres::Client::connect(&server.url(), ::postgres::NoTls).unwrap();
+    let mut killed = server.session();
     let unfinished = "BEGIN; UPDATE loopmix_providers SET last_batch = 1;
         INSERT INTO loopmix_mail (account, received, provider, content, identifier, payload)
         SELECT 1, 0, id, 1, 'sixteen bytes...', '' FROM loopmix_providers";
-    killed.batch_execute(unfinished).unwrap();
+    killed.run(unfinished);
     std::thread::scope(|scope| {
         let sizes = scope.spawn(|| store.queue_sizes().unwrap());
         let is_waiting =
             || server.sql("SELECT 'waits' FROM pg_locks WHERE NOT granted").contains("waits");
         eventually("the count to wait or end", || sizes.is_finished() || is_waiting());
-        killed.batch_execute("COMMIT").unwrap();
+        killed.run("COMMIT");
         assert_eq!(sizes.join().unwrap(), [(BEN.number(), 1)].into());
     });
 }

@@ -150,7 +150,10 @@ impl Ledger {
     }
 
     pub(super) fn note_server_run(&mut self, run: ServerRun) {
-        self.shared.stats.store_answered();
+        // A store can answer, and still keep a batch waiting for a lock or a standby.
+        if self.pending.is_none() {
+            self.shared.stats.store_answered();
+        }
         if std::mem::replace(&mut self.server_run, run) != run {
             log::info!("the mail store has restarted, or failed over");
             self.doubt = Some(Doubt::NewServer);

@@ -16,7 +16,7 @@ mod wait;
 
 pub use host::Host;
 pub use ports::PortBlock;
-pub use postgres::Postgres;
+pub use postgres::{Frozen, Pooler, Postgres, SqlSession};
 pub use process::{Process, Signal};
 pub use programs::{Programs, have_program};
 pub use requirements::{have_io_uring, have_ipv6, have_kernel_feature, have_root};

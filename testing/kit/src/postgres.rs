@@ -1,6 +1,9 @@
 //! A real PostgreSQL server of a test's own.
 
+mod companions;
+
 use std::fs;
+use std::net::SocketAddr;
 use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -9,6 +12,7 @@ use std::process::{Command, Stdio};
 use nix::unistd::{User, geteuid};
 use tempfile::TempDir;
 
+pub use self::companions::{Frozen, Pooler, SqlSession};
 use crate::{PortBlock, Process, Programs, Signal, eventually, skip};
 
 /// A server on a private loopback port, with passwords and TLS. It ends with the test.
@@ -37,13 +41,17 @@ impl Postgres {
             return None;
         };
         let openssl = Programs::find("openssl")?;
-        let dir = tempfile::tempdir().expect("a scratch folder");
-        let user = if geteuid().is_root() { Some(hand_to_postgres(dir.path())?) } else { None };
-        let mut server = Self { server: None, programs, user, ports: PortBlock::reserve(), dir };
+        let mut server = Self::without_data(programs)?;
         server.create_cluster();
         server.create_certificate(&openssl);
         server.resume();
         Some(server)
+    }
+
+    fn without_data(programs: PathBuf) -> Option<Self> {
+        let dir = tempfile::tempdir().expect("a scratch folder");
+        let user = if geteuid().is_root() { Some(hand_to_postgres(dir.path())?) } else { None };
+        Some(Self { server: None, programs, user, ports: PortBlock::reserve(), dir })
     }
 
     fn create_cluster(&self) {
@@ -70,7 +78,25 @@ impl Postgres {
 
     /// How to reach it.
     pub fn url(&self) -> String {
-        format!("postgres://loopmix:{}@{}/postgres", Self::PASSWORD, self.ports.address(0))
+        Self::url_of(&[self.address()])
+    }
+
+    /// A URL with several hosts.
+    pub fn url_of(servers: &[SocketAddr]) -> String {
+        let hosts = Vec::from_iter(servers.iter().map(SocketAddr::to_string)).join(",");
+        format!("postgres://loopmix:{}@{hosts}/postgres", Self::PASSWORD)
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.ports.address(0)
+    }
+
+    /// Replaces a file in its data folder, such as `server.crt`. It counts from the next start.
+    pub fn put_file(&self, name: &str, content: impl AsRef<[u8]>) {
+        let file = format!("data/{name}");
+        fs::write(self.dir.path().join(&file), content).expect("a scratch file");
+        self.hand_over(&file);
     }
 
     /// Its self-signed certificate.
@@ -111,18 +137,20 @@ impl Postgres {
     }
 
     fn try_sql(&self, sql: &str) -> Result<String, String> {
-        let mut psql = Command::new(self.programs.join("psql"));
-        let output = psql
-            .args(["-XAtc", sql, &(self.url() + "?sslmode=disable")])
-            .output()
-            .expect("psql runs");
+        let output = self.psql().args(["-c", sql]).output().expect("psql runs");
         let [stdout, stderr] =
             [output.stdout, output.stderr].map(|text| String::from_utf8_lossy(&text).into());
         if output.status.success() { Ok(stdout) } else { Err(stderr) }
     }
 
+    fn psql(&self) -> Command {
+        let mut psql = Command::new(self.programs.join("psql"));
+        psql.args(["-XAt", "-v", "ON_ERROR_STOP=1", "-d", &(self.url() + "?sslmode=disable")]);
+        psql
+    }
+
     /// A command for one of PostgreSQL's programs.
-    fn as_its_user(&self, program: &str) -> Command {
+    fn as_its_user(&self, program: impl AsRef<Path>) -> Command {
         let mut command = Command::new(self.programs.join(program));
         if let Some(user) = &self.user {
             command.uid(user.uid.as_raw()).gid(user.gid.as_raw());

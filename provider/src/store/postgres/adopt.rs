@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 use loopmix_protocol::user::AccountKey;
-use postgres::Transaction;
 
+use super::transaction::Transaction;
 use super::writes::{add_usage, insert_accounts, insert_mail};
 use super::{CHUNK, Postgres};
 use crate::store::sqlite::Sqlite;
@@ -17,15 +17,12 @@ impl Postgres {
             "the database has accounts or mail of this provider already, so nothing was moved"
         );
         let provider = self.provider;
-        self.session.run(|client| {
-            let mut all = client.transaction()?;
-            let copied = copy(&mut all, provider, from);
-            if copied.is_ok() { all.commit().map(|()| copied) } else { Ok(copied) }
-        })?
+        self.session.run(|all| copy(all, provider, from))
     }
 }
 
 fn copy(all: &mut Transaction, provider: i32, from: &mut Sqlite) -> Result<(usize, usize)> {
+    all.allow_pauses()?;
     let mut counts = (0, 0);
     let mut last_name = String::new();
     let mut last_serial = Serial(0);

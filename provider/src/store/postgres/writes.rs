@@ -2,28 +2,34 @@
 
 use std::ops::RangeInclusive;
 
+use anyhow::Result;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::AccountKey;
-use postgres::error::SqlState;
-use postgres::{Error, Transaction};
+use tokio_postgres::error::SqlState;
 
+use super::connection::code_of;
+use super::transaction::Transaction;
 use crate::store::{Clash, Serial, StoredPacket, Usage, number};
 
 pub(super) fn insert_accounts(
     all: &mut Transaction,
     provider: i32,
     accounts: &[(String, AccountKey)],
-) -> Result<Option<Clash>, Error> {
+) -> Result<Option<Clash>> {
     let ids = Vec::from_iter(accounts.iter().map(|(_, key)| number(key.sender())));
     let (names, keys): (Vec<_>, Vec<_>) =
         accounts.iter().map(|(name, key)| (name, &key.0.as_bytes()[..])).unzip();
     let sql = "INSERT INTO loopmix_accounts (provider, id, name, key)
                SELECT $1, * FROM unnest($2::bigint[], $3::text[], $4::bytea[])";
     // Looking out for conflicts makes every row dearer, and there seldom is one.
-    let mut attempt = all.transaction()?;
-    match attempt.execute(sql, &[&provider, &ids, &names, &keys]) {
-        Err(error) if error.code() == Some(&SqlState::UNIQUE_VIOLATION) => attempt.rollback()?,
-        inserted => return inserted.and_then(|_| attempt.commit()).map(|()| None),
+    all.batch_execute("SAVEPOINT chunk")?;
+    match all.execute(sql, &[&provider, &ids, &names, &keys]) {
+        Err(error) if code_of(&error) == Some(&SqlState::UNIQUE_VIOLATION) => {
+            all.batch_execute("ROLLBACK TO chunk; RELEASE chunk")?;
+        }
+        inserted => {
+            return inserted.and_then(|_| all.batch_execute("RELEASE chunk")).map(|()| None);
+        }
     }
     let sql = format!("{sql} ON CONFLICT DO NOTHING");
     if all.execute(&sql, &[&provider, &ids, &names, &keys])? == accounts.len() as u64 {
@@ -45,7 +51,7 @@ pub(super) fn insert_mail(
     all: &mut Transaction,
     provider: i32,
     mail: &[(i64, i64, &StoredPacket)],
-) -> Result<Option<RangeInclusive<i64>>, Error> {
+) -> Result<Option<RangeInclusive<i64>>> {
     let (owners, times): (Vec<_>, Vec<_>) =
         mail.iter().map(|(owner, time, _)| (*owner, *time)).unzip();
     let packets = || mail.iter().map(|(_, _, packet)| packet);
@@ -65,7 +71,7 @@ pub(super) fn insert_mail(
 }
 
 /// Makes all later serial numbers greater than `serial`.
-pub(super) fn skip_serials(all: &mut Transaction, serial: Serial) -> Result<(), Error> {
+pub(super) fn skip_serials(all: &mut Transaction, serial: Serial) -> Result<()> {
     // Another provider that took a number between the two calls would see the sequence go back.
     all.batch_execute("LOCK TABLE loopmix_mail IN SHARE ROW EXCLUSIVE MODE")?;
     let sql = "SELECT setval(sequence, greatest(nextval(sequence), $1))
@@ -77,7 +83,7 @@ pub(super) fn add_usage(
     all: &mut Transaction,
     provider: i32,
     usage: &[(SenderId, Usage)],
-) -> Result<(), Error> {
+) -> Result<()> {
     if usage.is_empty() {
         return Ok(());
     }

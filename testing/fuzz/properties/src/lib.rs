@@ -20,6 +20,7 @@ pub mod repair;
 pub mod routing;
 mod sender;
 mod signer;
+pub mod store_url;
 pub mod topology;
 pub mod voting;
 

@@ -73,6 +73,7 @@ targets! {
     message: 1000,
     repair: 300,
     routing: 1000,
+    store_url: 3000,
     topology: 1000,
     voting: 1000,
 }

@@ -14,6 +14,7 @@ mod promises;
 mod replies;
 mod rollback;
 mod seeds;
+mod store_alarms;
 mod stored_mail;
 mod support;
 mod warnings;
