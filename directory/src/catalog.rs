@@ -1,5 +1,6 @@
 //! What a member knows of the directory at one time.
 
+use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use loopmix_base::clock::{Moment, Now};
@@ -14,8 +15,8 @@ use crate::held::{Documents, Held, Revisions};
 pub struct Catalog {
     pub(crate) held: Held,
     pub(crate) problem: Option<String>,
-    /// When a server last gave its time, and that time.
-    pub(crate) server_time: Option<(Moment, SystemTime)>,
+    /// When each mirror last gave its time, and that time.
+    pub(crate) server_times: BTreeMap<usize, (Moment, SystemTime)>,
     pub(crate) last_resort: Option<Mirror>,
 }
 
@@ -47,15 +48,28 @@ impl Catalog {
         self.problem.clone()
     }
 
-    /// The time `now` by the clock of the last web server that answered. It is not authentic.
+    /// The time `now` by a web server's clock, which is not authentic. It takes the server that is
+    /// closest to this host, so that one wrong clock among them does not put the blame here.
     pub fn server_time(&self, now: Now) -> Option<SystemTime> {
-        let (heard, time) = self.server_time?;
-        time.checked_add(now.moment.since(heard))
+        let project = |&(heard, time): &(_, SystemTime)| time.checked_add(now.moment.since(heard));
+        let distance = |time: &SystemTime| {
+            time.duration_since(now.wall).unwrap_or_else(|behind| behind.duration())
+        };
+        self.server_times.values().filter_map(project).min_by_key(distance)
     }
 
-    /// Says so if this host's clock is far from that of the last web server that answered.
+    /// Says so if this host's clock is far from those of the web servers.
     pub fn clock_problem(&self, now: Now) -> Option<String> {
         now.disagreement(self.server_time(now)?, "the directory server's")
+    }
+
+    /// Whether the directory bears out a clock by which the epoch is `current`. An early document
+    /// alone does not, since it is signed long before its epoch.
+    pub fn confirms_clock(&self, current: Epoch, now: Now) -> bool {
+        let is_close = |time| now.agrees_with(time);
+        self.revisions().contains_key(&Revision::Revised.of(current))
+            || (self.documents().contains_key(&current)
+                && self.server_time(now).is_some_and(is_close))
     }
 
     /// Why there might be no document for the `current` epoch.

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_base::clock::{Moment, Now};
+use loopmix_base::clock::{Moment, Now, SettledClock};
 use loopmix_protocol::{Descriptor, DocumentId, Epoch, Revision, Topology};
 
-use crate::source::{NotTrusted, Source, check};
-use crate::{CachedDocument, Catalog, Lookup, Mirror, Network, Request, Response};
+use crate::search::Searcher;
+use crate::source::{NotTrusted, check};
+use crate::{CachedDocument, Catalog, FetchTicket, Network, Request, Response};
 
 /// How often to ask, and how long at most to back off, while the current document is missing.
 const EAGER: Duration = Duration::from_millis(250);
@@ -23,13 +24,13 @@ const REVISION_POLLS: u32 = 8;
 /// With this many epochs in hand, asking for one more once in an epoch is enough.
 const AMPLE: u32 = 3;
 
-/// What a [`Fetcher`] needs done.
+/// What a [`Fetcher`] needs done. A request or a read must not wait for any other.
 #[derive(Debug)]
 pub enum FetchAction {
     /// Send this, and give the outcome to [`Fetcher::handle_response`].
-    Request(Request),
+    Request(FetchTicket, Request),
     /// [Read](crate::read_document) from this folder, and give the outcome to [`Fetcher::handle_file`].
-    Read(PathBuf, DocumentId),
+    Read(FetchTicket, PathBuf, DocumentId),
     /// [Store](crate::Cache::store) this in the cache.
     Store(DocumentId, Vec<u8>),
     /// [Remove](crate::Cache::remove_before) older epochs from the cache.
@@ -56,21 +57,17 @@ struct Pass {
     steps: VecDeque<Step>,
 }
 
-/// The search for one document. Any source may be withholding it, so all are asked in turn.
-struct Search {
-    lookup: Lookup,
-    /// The first is being asked.
-    sources: VecDeque<usize>,
-}
-
-/// Keeps the documents of the coming epochs at hand. It has one request out at a time.
+/// Keeps the documents of the coming epochs at hand.
 pub struct Fetcher {
     network: Network,
-    sources: Vec<Source>,
+    searcher: Searcher,
     catalog: Arc<Catalog>,
     actions: VecDeque<FetchAction>,
     pass: Pass,
-    search: Option<Search>,
+    /// Whether a document has come after its search, so that the round ended without those after it.
+    has_late_news: bool,
+    clock: SettledClock,
+    started: Moment,
     next_pass: Moment,
     next_round: Moment,
     next_eager_round: Moment,
@@ -97,14 +94,15 @@ impl Fetcher {
                 Err(cause) => log::warn!("refused {path}: {cause}; fetching it again"),
             }
         }
-        let both = |mirror| Revision::ALL.map(|revision| Source::new(mirror, revision));
         Self {
             network: network.clone(),
-            sources: network.mirrors.iter().flat_map(both).collect(),
+            searcher: Searcher::new(network),
             catalog: catalog.into(),
             actions: VecDeque::new(),
             pass: Pass { current, is_eager: false, steps: VecDeque::new() },
-            search: None,
+            has_late_news: false,
+            clock: SettledClock::believing(network.epoch.get(), now),
+            started: now.moment,
             next_pass: now.moment,
             next_round: now.moment,
             next_eager_round: now.moment,
@@ -121,7 +119,11 @@ impl Fetcher {
 
     /// The next thing to do. Call it until there is none, after each input and at each time-out.
     pub fn poll_action(&mut self, now: Now) -> Option<FetchAction> {
-        while self.actions.is_empty() && self.search.is_none() {
+        while self.actions.is_empty() {
+            self.actions.extend(self.searcher.poll_action(now.moment));
+            if self.searcher.is_searching() {
+                break;
+            }
             match self.pass.steps.pop_front() {
                 Some(step) => self.take(step, now),
                 None if now.moment >= self.next_pass => self.begin_pass(now),
@@ -131,40 +133,36 @@ impl Fetcher {
         self.actions.pop_front()
     }
 
-    /// When to poll again. There is no such time while it waits for an input.
-    pub fn poll_timeout(&self) -> Option<Moment> {
-        self.search.is_none().then_some(self.next_pass)
+    /// When to poll again.
+    pub fn poll_timeout(&self) -> Moment {
+        self.searcher.poll_timeout().unwrap_or(self.next_pass)
     }
 
     /// Takes the outcome of a [`FetchAction::Request`].
-    pub fn handle_response(&mut self, response: Result<Response>, now: Now) {
-        if let Ok(Response { server_time: Some(time), .. }) = response {
-            Arc::make_mut(&mut self.catalog).server_time = Some((now.moment, time));
-        }
-        self.handle_file(response.and_then(Response::file), now);
+    pub fn handle_response(&mut self, ticket: FetchTicket, response: Result<Response>, now: Now) {
+        let times = &mut Arc::make_mut(&mut self.catalog).server_times;
+        match response {
+            Ok(Response { server_time: Some(time), .. }) => {
+                times.insert(ticket.mirror(), (now.moment, time))
+            }
+            // After this host has slept, an old reading would make its clock seem fast.
+            _ => times.remove(&ticket.mirror()),
+        };
+        self.handle_file(ticket, response.and_then(Response::file), now);
     }
 
     /// Takes the outcome of a [`FetchAction::Read`].
-    pub fn handle_file(&mut self, file: Result<Option<Vec<u8>>>, now: Now) {
-        let Some(mut search) = self.search.take() else { return };
-        let Some(&asked) = search.sources.front() else { return };
+    pub fn handle_file(&mut self, ticket: FetchTicket, file: Result<Option<Vec<u8>>>, now: Now) {
         let current = self.current(now);
-        let id = search.lookup.id();
-        let source = &mut self.sources[asked];
-        let file = match search.lookup.handle_file(file, &source.mirror, current) {
-            ControlFlow::Break(file) => file,
-            ControlFlow::Continue(request) => {
-                self.send(request);
-                self.search = Some(search);
-                return;
+        let is_late = self.searcher.is_late(ticket);
+        match self.searcher.handle_file(ticket, file, current, now.moment) {
+            ControlFlow::Continue(request) => self.actions.push_back(request),
+            ControlFlow::Break(Some((topology, document))) if !self.holds(topology.id()) => {
+                self.actions.push_back(FetchAction::Store(topology.id(), document));
+                Arc::make_mut(&mut self.catalog).held.insert(topology, current);
+                self.has_late_news |= is_late;
             }
-        };
-        if let Some((topology, document)) = source.judge(id, file, &self.network, now.moment) {
-            Arc::make_mut(&mut self.catalog).held.insert(topology, current);
-            self.actions.push_back(FetchAction::Store(id, document));
-        } else {
-            search.sources.pop_front();
-            self.ask_next(id, search.sources);
+            ControlFlow::Break(_) => {}
         }
     }
 
@@ -212,7 +210,10 @@ impl Fetcher {
             }
             Step::BeginRound => {
                 let is_urgent = self.pass.is_eager && now.moment >= self.next_eager_round;
-                if is_urgent || now.moment >= self.next_round {
+                if std::mem::take(&mut self.has_late_news)
+                    || is_urgent
+                    || now.moment >= self.next_round
+                {
                     let ahead = Step::FetchAhead(current.plus(1));
                     self.put_first([ahead, Step::FetchPreviousEpoch, Step::EndRound]);
                     self.fetch_epoch(current);
@@ -268,37 +269,18 @@ impl Fetcher {
         }
         let leisurely = self.network.epoch.polling_interval() * 4;
         let longest_backoff = if self.pass.is_eager { EAGER_BACKOFF } else { leisurely };
-        let may_ask = |&index: &usize| {
-            let source = &self.sources[index];
-            source.revision == id.revision && source.has_rested(now, longest_backoff)
-        };
-        let mut sources = Vec::from_iter((0..self.sources.len()).filter(may_ask));
-        sources.sort_by_key(|&index| self.sources[index].problem.is_some());
-        self.ask_next(id, sources.into());
-    }
-
-    fn ask_next(&mut self, id: DocumentId, sources: VecDeque<usize>) {
-        let Some(&first) = sources.front() else { return };
-        match &self.sources[first].mirror {
-            Mirror::Web(url) => self.send(Mirror::request(url, id)),
-            Mirror::Folder(folder) => self.actions.push_back(FetchAction::Read(folder.clone(), id)),
-        }
-        self.search = Some(Search { lookup: Lookup::new(id), sources });
-    }
-
-    fn send(&mut self, request: Request) {
-        let request = request.within(self.network.request_timeout());
-        self.actions.push_back(FetchAction::Request(request));
+        self.searcher.begin(id, longest_backoff, now);
     }
 
     fn report_problems(&mut self, now: Now) {
         // A source of revised documents is not asked again while another has them.
         let is_revised = self.holds(Revision::Revised.of(self.current(now)));
-        let problems = self.sources.chunks(Revision::ALL.len()).filter_map(|of_one_mirror| {
-            let mut matter =
-                of_one_mirror.iter().filter(|s| s.revision == Revision::Early || !is_revised);
-            matter.find_map(|source| source.problem.as_deref())
-        });
+        let problems =
+            self.searcher.sources.chunks(Revision::ALL.len()).filter_map(|of_one_mirror| {
+                let mut matter =
+                    of_one_mirror.iter().filter(|s| s.revision == Revision::Early || !is_revised);
+                matter.find_map(|source| source.problem.as_deref())
+            });
         let problems = Vec::from_iter(problems);
         let problem = (!problems.is_empty()).then(|| problems.join("; "));
         Arc::make_mut(&mut self.catalog).problem = problem;
@@ -306,9 +288,13 @@ impl Fetcher {
 
     fn forget_expired(&mut self, now: Now) {
         let current = self.current(now);
+        // A clock that was wrong at the start has an epoch's time to be put right.
+        let is_believed = now.moment.since(self.started) >= self.network.epoch.get()
+            || self.catalog.confirms_clock(current, now);
+        let surely_past = self.clock.read(now).earliest.filter(|_| is_believed);
         let held = &mut Arc::make_mut(&mut self.catalog).held;
         let before = held.documents.keys().next().copied();
-        let oldest = held.advance(current, now.wall).filter(|&oldest| Some(oldest) > before);
+        let oldest = held.advance(current, surely_past).filter(|&oldest| Some(oldest) > before);
         self.actions.extend(oldest.map(FetchAction::RemoveBefore));
     }
 }

@@ -38,18 +38,23 @@ impl Held {
         self.choose(current);
     }
 
-    /// Forgets what has expired. That waits for a document of the `current` epoch, which shows that
-    /// the clock is right. Returns the oldest epoch that is left, if it has looked.
-    pub(crate) fn advance(&mut self, current: Epoch, now: SystemTime) -> Option<Epoch> {
+    /// Forgets what has expired by `surely_past`, if there is such a time. Returns the oldest epoch
+    /// that is left, if it has looked.
+    pub(crate) fn advance(
+        &mut self,
+        current: Epoch,
+        surely_past: Option<SystemTime>,
+    ) -> Option<Epoch> {
         let count = self.revisions.len();
-        let is_clock_right = self.latest(current).is_some();
-        if is_clock_right {
-            self.revisions.retain(|id, held| now < held.parameters().validity(id.epoch).end);
+        // Without a document of the `current` epoch, the clock may be wrong however long it lasts.
+        let time = surely_past.filter(|_| self.latest(current).is_some());
+        if let Some(time) = time {
+            self.revisions.retain(|id, held| time < held.parameters().validity(id.epoch).end);
         }
         if self.revisions.len() < count || self.current != Some(current) {
             self.choose(current);
         }
-        self.documents.keys().next().copied().filter(|_| is_clock_right)
+        time.and(self.documents.keys().next().copied())
     }
 
     fn latest(&self, epoch: Epoch) -> Option<&Arc<Topology>> {

@@ -57,7 +57,7 @@ impl Source {
         judged.map_err(|problem| self.fail(problem, now)).ok()?
     }
 
-    fn fail(&mut self, problem: String, now: Moment) {
+    pub(crate) fn fail(&mut self, problem: String, now: Moment) {
         if self.problem.as_ref() != Some(&problem) {
             log::warn!("{problem}");
         }

@@ -2,9 +2,13 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
+use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use ureq::http::Uri;
+
+use crate::resolver;
 
 /// An HTTP or HTTPS URL without a slash at its end. It is never shown with its user and password.
 #[derive(Clone, PartialEq, Eq)]
@@ -22,6 +26,23 @@ impl Url {
         let rest = self.0.split_once("://").map_or(&*self.0, |(_, rest)| rest);
         let rest = rest.rsplit_once('@').map_or(rest, |(_, rest)| rest);
         rest.split_at(rest.find('/').unwrap_or(rest.len()))
+    }
+
+    /// Has its host's name looked up in the background, for requests that cannot wait for that.
+    pub fn look_up_ahead(&self) {
+        if let Some(host) = self.0.parse::<Uri>().ok().as_ref().and_then(Uri::host) {
+            let _ = resolver::SYSTEM.addresses(host, Duration::ZERO);
+        }
+    }
+
+    /// `USER:PASSWORD`, percent-decoded, if that differs from how it is written. A `%` that no two hex
+    /// digits follow stands for itself.
+    pub(crate) fn decoded_credentials(&self) -> Option<Vec<u8>> {
+        let uri = self.0.parse::<Uri>().ok()?;
+        let (written, _) = uri.authority()?.as_str().rsplit_once('@')?;
+        let decoded = Vec::from_iter(percent_decode_str(written));
+        let no_password = if written.contains(':') { "" } else { ":" };
+        (decoded != written.as_bytes()).then(|| [&decoded, no_password.as_bytes()].concat())
     }
 
     pub(crate) fn expose(&self) -> &str {
@@ -45,12 +66,26 @@ impl FromStr for Url {
             matches!(uri.scheme_str(), Some("http" | "https"))
                 && uri.host().is_some_and(|host| !host.is_empty())
                 && uri.query().is_none()
+                && !has_bad_port(&uri)
         };
         if url.parse().is_ok_and(usable) {
             return Ok(Self(url.into()));
         }
+        if url.contains('@') {
+            return Err(
+                "expected a URL such as \"https://user:password@example.org/loopmix\"; in a \
+                password, write / as %2F, ? as %3F, # as %23 and a space as %20",
+            );
+        }
         Err("expected a URL such as \"http://192.0.2.1:7401\" or \"https://example.org/loopmix\"")
     }
+}
+
+/// As where a `/` in a password has ended the host's part. The rest would go to a host of the user's name.
+fn has_bad_port(uri: &Uri) -> bool {
+    let authority = uri.authority().map_or("", |authority| authority.as_str());
+    let host_and_port = authority.rsplit('@').next().unwrap_or_default();
+    uri.port().is_none() && uri.host() != Some(host_and_port.trim_end_matches(':'))
 }
 
 impl fmt::Display for Url {

@@ -1,16 +1,21 @@
 //! Sending requests to authorities and mirrors.
 
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, anyhow, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use loopmix_base::disk::text;
-use ureq::Agent;
-use ureq::http::{HeaderMap, header};
+use loopmix_base::threads::lock;
+use ureq::http::{HeaderMap, StatusCode, header};
 use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
+use ureq::unversioned::transport::DefaultConnector;
+use ureq::{Agent, RequestBuilder};
 
-use crate::{Request, Response, Url};
+use crate::{Request, Response, Url, resolver};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -18,6 +23,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug)]
 pub struct WebClient {
     agent: Agent,
+    /// The hosts that have taken a password only as it is written.
+    wants_literal: Arc<Mutex<BTreeSet<String>>>,
 }
 
 impl WebClient {
@@ -39,16 +46,52 @@ impl WebClient {
             .max_idle_connections(0)
             .proxy(None)
             .user_agent("loopmix");
-        Ok(Self { agent: config.build().into() })
+        let resolver = resolver::SYSTEM.clone();
+        let agent = Agent::with_parts(config.build(), DefaultConnector::default(), resolver);
+        Ok(Self { agent, wants_literal: Arc::default() })
     }
 
     /// Sends `request`, and waits for the response or the request's time-out.
+    ///
+    /// A password is percent-decoded. One with a `%` of its own may be meant as it is written, so
+    /// after a refusal the other reading is tried.
     pub fn send(&self, request: &Request) -> Result<Response> {
+        let Some(decoded) = request.url.decoded_credentials() else {
+            return self.attempt(request, None, request.timeout);
+        };
+        let start = Instant::now();
+        let authorization = format!("Basic {}", BASE64_STANDARD.encode(decoded));
+        let attempt = |is_literal: bool| {
+            let left = request.timeout.saturating_sub(start.elapsed());
+            self.attempt(request, (!is_literal).then_some(&authorization), left)
+        };
+        let is_refusal = |response: &Response| response.status == StatusCode::UNAUTHORIZED;
+        let (host, _) = request.url.host_and_path();
+        let was_literal = lock(&self.wants_literal).contains(host);
+        let first = attempt(was_literal)?;
+        if !is_refusal(&first) {
+            return Ok(first);
+        }
+        let second = attempt(!was_literal)?;
+        if was_literal {
+            lock(&self.wants_literal).remove(host);
+        } else if !is_refusal(&second) {
+            lock(&self.wants_literal).insert(host.into());
+        }
+        Ok(second)
+    }
+
+    /// Without an `authorization`, the URL's user and password go as they are written.
+    fn attempt(
+        &self,
+        request: &Request,
+        authorization: Option<&str>,
+        timeout: Duration,
+    ) -> Result<Response> {
         let url = request.url.expose();
-        let timeout = Some(request.timeout);
         let sent = match &request.body {
-            None => self.agent.get(url).config().timeout_global(timeout).build().call(),
-            Some(body) => self.agent.post(url).config().timeout_global(timeout).build().send(body),
+            None => complete(self.agent.get(url), authorization, timeout).call(),
+            Some(body) => complete(self.agent.post(url), authorization, timeout).send(body),
         };
         let response = sent.map_err(explain)?;
         let status = response.status();
@@ -69,6 +112,17 @@ impl WebClient {
     pub fn post(&self, url: &Url, body: &[u8]) -> Result<String> {
         self.send(&Request::post(url.clone(), body.into()))?.text()
     }
+}
+
+fn complete<B>(
+    mut request: RequestBuilder<B>,
+    authorization: Option<&str>,
+    timeout: Duration,
+) -> RequestBuilder<B> {
+    if let Some(value) = authorization {
+        request = request.header(header::AUTHORIZATION, value);
+    }
+    request.config().timeout_global(Some(timeout)).build()
 }
 
 /// A cache keeps the date of the answer that it stored, and says how long ago that was.

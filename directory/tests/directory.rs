@@ -2,8 +2,9 @@
 
 #![allow(clippy::unwrap_used, reason = "tests")]
 
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpListener;
+use std::collections::VecDeque;
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpListener};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -13,7 +14,7 @@ use loopmix_base::clock::{Moment, Now, Stopwatch, WallClock};
 use loopmix_base::config::ConfigFile;
 use loopmix_base::http::{Request, Response, Server, StatusCode};
 use loopmix_crypto::{Geometry, SecretKey};
-use loopmix_directory::{Directory, FetchAction, Fetcher, Network, NetworkSection};
+use loopmix_directory::{Directory, FetchAction, Fetcher, Network, NetworkSection, Url, WebClient};
 use loopmix_protocol::{
     Epoch, EpochKeys, EpochLength, Identity, Node, NodeId, Parameters, Position, Topology,
 };
@@ -141,10 +142,10 @@ fn a_server_that_refuses_is_soon_asked_only_a_few_times_a_second() {
         let mut requests = 0;
         for now in millis.map(at) {
             while let Some(action) = fetcher.poll_action(now) {
-                if let FetchAction::Request(_) = action {
+                if let FetchAction::Request(ticket, _) = action {
                     requests += 1;
                     let refusal = loopmix_directory::Response::new(403, Vec::new());
-                    fetcher.handle_response(Ok(refusal), now);
+                    fetcher.handle_response(ticket, Ok(refusal), now);
                 }
             }
         }
@@ -228,4 +229,93 @@ fn a_layer_that_falls_to_half_is_reported_even_by_small_steps() {
     assert_eq!(shrinkage_with(2), None);
     publish(2, 3);
     assert!(shrinkage_with(3).unwrap().starts_with("layer 2 has shrunk from 6 nodes to 3"));
+}
+
+#[test]
+fn a_mirror_that_hangs_delays_no_other() {
+    let ports = PortBlock::reserve();
+    let hanging = TcpListener::bind(ports.address(0)).unwrap();
+    let (_server, honest) = mirror(&ports, 1, NOW.through(NOW.plus(2)).map(document).collect());
+    let dir = tempfile::tempdir().unwrap();
+    let directory = start(&dir, &format!("mirrors = ['http://{}', '{honest}']", ports.address(0)));
+    let (mut first, _) = hanging.accept().unwrap();
+    eventually("the documents", || epochs(&directory).len() == 3);
+    // The first request is still open.
+    first.set_nonblocking(true).unwrap();
+    assert_eq!(first.read_to_end(&mut Vec::new()).unwrap_err().kind(), ErrorKind::WouldBlock);
+}
+
+/// A server that wants these `credentials`, in Base64.
+fn guarded_by(credentials: &'static str) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().take(10).map(Result::unwrap) {
+            let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+            let head = Vec::from_iter(lines.take_while(|line| !line.is_empty()));
+            let is_right = head.contains(&format!("authorization: Basic {credentials}"));
+            let status = if is_right { 200 } else { 401 };
+            let _ = write!(stream, "HTTP/1.1 {status} \r\ncontent-length: 0\r\n\r\n");
+        }
+    });
+    address
+}
+
+#[test]
+fn a_password_is_percent_decoded_and_one_that_was_meant_as_written_still_works() {
+    let web = WebClient::new(None).unwrap();
+    let get = |user, server| web.get(&format!("http://{user}@{server}/x").parse().unwrap(), 1);
+    for (user, credentials) in [
+        ("me%40x:ab%2Fcd", "bWVAeDphYi9jZA=="),
+        ("me:50%off", "bWU6NTAlb2Zm"),
+        ("me:ab%2Fcd", "bWU6YWIlMkZjZA=="),
+    ] {
+        let server = guarded_by(credentials);
+        for _ in 0..2 {
+            assert_eq!(get(user, server).unwrap(), Some(Vec::new()), "{user}");
+        }
+        let refusal = format!("{:#}", get("me:se%2Fcret", server).unwrap_err());
+        assert!(refusal.contains("401") && !refusal.contains("cret"), "{refusal}");
+    }
+}
+
+#[test]
+fn a_password_that_would_be_taken_for_part_of_the_path_is_refused_with_the_remedy() {
+    for password in ["ab/cd", "ab#cd", "ab?cd", "ab cd"] {
+        let refusal = format!("http://me:{password}@example.test").parse::<Url>().unwrap_err();
+        assert!(refusal.contains("%2F"), "{password}: {refusal}");
+    }
+    "https://example.test:8443/files@main".parse::<Url>().unwrap();
+}
+
+#[test]
+fn documents_that_only_a_slow_mirror_has_come_one_after_another_and_a_hung_folder_is_named() {
+    let dir = tempfile::tempdir().unwrap();
+    let network = network(&dir, "mirrors = ['hung', 'http://slow.test', 'http://empty.test']");
+    let mut now = Now { moment: Moment::default(), wall: network.epoch.start_of(NOW) };
+    let mut fetcher = Fetcher::new(&network, Vec::new(), now);
+    let (mut slow, mut reads) = (VecDeque::new(), 0);
+    for _ in 0..200 {
+        while let Some((_, ticket, file)) = slow.pop_front_if(|(due, _, _)| *due <= now.moment) {
+            fetcher.handle_file(ticket, Ok(file), now);
+        }
+        while let Some(action) = fetcher.poll_action(now) {
+            match action {
+                FetchAction::Request(ticket, request) => match request.url.host_and_path() {
+                    ("slow.test", path) => {
+                        let is_asked = |epoch: &Epoch| path == format!("/{epoch}.topology");
+                        let file = NOW.through(NOW.plus(3)).find(is_asked).map(document);
+                        slow.push_back((now.moment.plus(Duration::from_secs(3)), ticket, file));
+                    }
+                    _ => fetcher.handle_file(ticket, Ok(None), now),
+                },
+                FetchAction::Read(..) => reads += 1,
+                _ => {}
+            }
+        }
+        now = now.plus(Duration::from_millis(100));
+    }
+    assert!(fetcher.catalog().documents().keys().copied().eq(NOW.through(NOW.plus(3))));
+    assert!(reads <= 8, "{reads}");
+    assert!(fetcher.catalog().problem().unwrap().contains("it does not answer"));
 }

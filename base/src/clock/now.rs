@@ -40,10 +40,15 @@ impl Now {
         self.moment.plus(wall.duration_since(self.wall).unwrap_or_default())
     }
 
+    /// Whether the wall clock is as close to another host's time as a network allows by default.
+    pub fn agrees_with(self, theirs: SystemTime) -> bool {
+        let apart = self.wall.duration_since(theirs).unwrap_or_else(|behind| behind.duration());
+        apart.as_secs() < TOLERATED_SECONDS
+    }
+
     /// Says so if the wall clock is far from the time `theirs`, which is by the clock of `whose`.
     pub fn disagreement(self, theirs: SystemTime, whose: &str) -> Option<String> {
-        let apart = self.wall.duration_since(theirs).unwrap_or_else(|behind| behind.duration());
-        (apart.as_secs() >= TOLERATED_SECONDS).then(|| {
+        (!self.agrees_with(theirs)).then(|| {
             let gap = describe_gap(self.wall, theirs);
             format!("this host's clock is {gap} {whose}; set the time, and check the time zone")
         })

@@ -12,7 +12,7 @@ use loopmix_client::sans_io::{ClientCore, EchoRequest, Transmit};
 use loopmix_crypto::{Kernel, SecureRng};
 
 use super::fetcher::FetcherDriver;
-use super::{Input, Io, Next, Output, Socket, earliest};
+use super::{Asker, Input, Io, Next, Output, Socket, earliest};
 
 pub(crate) struct ClientProcess {
     pub(crate) core: ClientCore,
@@ -41,14 +41,14 @@ impl ClientProcess {
             Some(Input::EchoRefused) => {
                 self.core.handle_echo(Err(ErrorKind::ConnectionRefused.into()), now)
             }
-            Some(Input::Response(_, response)) => {
-                self.fetcher.core.handle_response(response, self.network_time(now));
+            Some(Input::Response(Asker::Fetcher(ticket), response)) => {
+                self.fetcher.core.handle_response(ticket, response, self.network_time(now));
             }
             Some(Input::Terminate) => {
                 self.core.save(now)?;
                 return Ok(Next::Exit);
             }
-            None => {}
+            Some(Input::Response(..)) | None => {}
         }
         self.fetcher.turn(self.network_time(io.now), io);
         self.core.handle_catalog(Arc::clone(self.fetcher.core.catalog()));
@@ -61,7 +61,7 @@ impl ClientProcess {
         self.send(io);
         let next_due = self.ready.front().map(|transmit| transmit.due);
         let timeout = Some(self.core.poll_timeout());
-        Ok(Next::Wait(earliest([next_due, timeout, self.fetcher.core.poll_timeout()])))
+        Ok(Next::Wait(earliest([next_due, timeout, Some(self.fetcher.core.poll_timeout())])))
     }
 
     fn send(&mut self, io: &mut Io) {

@@ -23,11 +23,11 @@ impl FetcherDriver {
     pub(super) fn turn(&mut self, now: Now, io: &mut Io) {
         while let Some(action) = self.core.poll_action(now) {
             match action {
-                FetchAction::Request(request) => {
-                    io.outputs.push(Output::Request(Asker::Fetcher, request));
+                FetchAction::Request(ticket, request) => {
+                    io.outputs.push(Output::Request(Asker::Fetcher(ticket), request));
                 }
-                FetchAction::Read(folder, id) => {
-                    self.core.handle_file(read_document(&folder, id), now);
+                FetchAction::Read(ticket, folder, id) => {
+                    self.core.handle_file(ticket, read_document(&folder, id), now);
                 }
                 FetchAction::Store(..) if io.machine.disk.check_room().is_err() => {}
                 FetchAction::Store(id, document) => self.cache.store(id, &document),

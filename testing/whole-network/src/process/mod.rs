@@ -21,7 +21,7 @@ use loopmix_base::clock::{Moment, Now};
 use loopmix_base::config::{ConfigFile, FILE_NAME, Role};
 use loopmix_client::Message;
 use loopmix_crypto::SecureRng;
-use loopmix_directory::{Request, Response};
+use loopmix_directory::{FetchTicket, Request, Response};
 use loopmix_router::DropReason;
 use serde_json::Value;
 
@@ -57,7 +57,7 @@ impl Disk {
 /// Which part of a process has made a request.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Asker {
-    Fetcher,
+    Fetcher(FetchTicket),
     Authority(loopmix_authority::RequestId),
     Control(loopmix_router::Ticket),
 }

@@ -84,9 +84,11 @@ impl NodeProcess {
             Some(Input::Response(Asker::Control(ticket), response)) => {
                 self.control.handle_response(ticket, response, now);
             }
-            Some(Input::Response(_, response)) => self.fetcher.core.handle_response(response, now),
+            Some(Input::Response(Asker::Fetcher(ticket), response)) => {
+                self.fetcher.core.handle_response(ticket, response, now)
+            }
             Some(Input::Terminate) => self.control.handle_drain(now),
-            Some(Input::EchoRefused) | None => {}
+            Some(Input::EchoRefused | Input::Response(..)) | None => {}
         }
         self.fetcher.turn(now, io);
         self.observe(io)?;
@@ -105,7 +107,7 @@ impl NodeProcess {
             next_store,
             Some(self.control.poll_timeout()),
             self.keys.slow.as_ref().map(|(done, _)| *done),
-            self.fetcher.core.poll_timeout(),
+            Some(self.fetcher.core.poll_timeout()),
         ])))
     }
 
