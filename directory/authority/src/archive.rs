@@ -1,8 +1,8 @@
 //! The signed documents, and the rule that this authority signs each epoch and revision only once.
 //!
-//! Each revision is signed in rising order of epochs only. The last one is recorded twice, by the
-//! document's own file and by a mark, and before a signature leaves the process. So neither a
-//! restart, nor a clock that steps back, nor the loss of a file leads to a second document.
+//! A signature is recorded twice, by the document's own file and by the [`Marks`], and before it
+//! leaves the process. So neither a restart, nor a clock that steps back, nor the loss of a file
+//! leads to a second document.
 
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
@@ -40,7 +40,7 @@ pub(crate) struct Archive {
     identity: Identity,
     quorum: Quorum,
     storage: Box<dyn Storage>,
-    marks: Marks,
+    pub(crate) marks: Marks,
     published: BTreeMap<DocumentId, Published>,
     /// What this authority has signed, and too few others have yet.
     pending: BTreeMap<DocumentId, SignedTopology>,
@@ -50,19 +50,18 @@ pub(crate) struct Archive {
 
 impl Archive {
     pub(crate) fn new(stored: Stored, storage: Box<dyn Storage>, quorum: Quorum) -> Self {
-        let Stored { identity, marks, documents } = stored;
+        let Stored { identity, marks, skipped, documents } = stored;
+        let signed = marks.into_iter().chain(documents.iter().map(|document| document.id));
         let mut archive = Self {
             identity,
             quorum,
             storage,
-            marks: Marks::default(),
+            marks: Marks::new(signed, skipped),
             published: BTreeMap::new(),
             pending: BTreeMap::new(),
             changes: 0,
         };
-        marks.into_iter().for_each(|id| archive.marks.note(id));
         for CachedDocument { id, path, content } in documents {
-            archive.marks.note(id);
             if let Err(cause) = content.and_then(|file| archive.load(id, file)) {
                 log::error!(
                     "cannot serve {}: {cause:#}; asking the mirrors and the nodes for a copy",
@@ -220,7 +219,7 @@ impl Archive {
         written.and(self.marks.record(id, &mut *self.storage))
     }
 
-    /// Call this after publishing, when the nodes' descriptors have shown that the clock is right.
+    /// `now` must be a time that has surely come: what is forgotten cannot be signed again.
     pub(crate) fn forget_expired(&mut self, now: SystemTime) {
         let is_valid = |signed: &SignedTopology| {
             let topology = signed.topology();
@@ -291,6 +290,23 @@ pub(crate) mod tests {
             }
             archive.sign(topology(revision.of(EPOCH.plus(1)))).unwrap();
         }
+    }
+
+    #[test]
+    fn a_skipped_epoch_is_signed_once_and_only_while_the_mark_is_far_ahead() {
+        let dir = tempfile::tempdir().unwrap();
+        let sign = |epoch, horizon| {
+            let mut archive = open(dir.path(), 1);
+            archive.marks.set_horizon(EPOCH.plus(horizon));
+            let is_signed = archive.sign(topology(Revision::Early.of(EPOCH.plus(epoch)))).is_ok();
+            archive.storage.remove_before(Epoch(u32::MAX));
+            is_signed
+        };
+        assert!(sign(0, 3) && sign(50, 53));
+        assert_eq!([sign(49, 49), sign(0, 3), sign(50, 3)], [false; 3]);
+        assert_eq!([sign(2, 3), sign(2, 3), sign(1, 3)], [true, false, true]);
+        std::fs::write(dir.path().join("skipped-epochs"), "damaged").unwrap();
+        assert!(!sign(3, 3));
     }
 
     #[test]

@@ -57,7 +57,7 @@ impl AuthorityCore {
     ) -> Result<Self> {
         let state = AuthorityState::new(config, stored, Box::new(storage), rng)?;
         let current = state.config().parameters.epoch.epoch_at(now.wall);
-        let check = MirrorCheck::new(&state.config().mirrors, &state.archive, current);
+        let check = MirrorCheck::new(&state.config().mirrors, &state.archive, current, now.moment);
         Ok(Self {
             state,
             phase: Phase::Starting(check),
@@ -85,7 +85,8 @@ impl AuthorityCore {
         match &self.phase {
             _ if self.needs_time => Some(Moment::default()),
             Phase::Idle => Some(Moment::default()),
-            Phase::Starting(_) | Phase::Failed => None,
+            Phase::Starting(check) => Some(check.deadline),
+            Phase::Failed => None,
             Phase::Waiting(until, _) => Some(*until),
             Phase::Voting(exchange) => exchange.timeout(),
         }
@@ -163,10 +164,12 @@ impl AuthorityCore {
         let Self { state, phase, outbox, .. } = self;
         match phase {
             Phase::Starting(check) => {
-                check.advance(&state.archive, outbox).then(|| self.finish_starting(now))
+                check.advance(&state.archive, outbox, now.moment).then(|| self.finish_starting(now))
             }
             Phase::Failed => None,
-            &mut Phase::Waiting(until, turn) => (now.moment >= until).then(|| self.take(turn, now)),
+            &mut Phase::Waiting(until, turn) => {
+                (now.moment >= until).then(|| self.take(turn, until, now))
+            }
             Phase::Idle => Some(self.wait(now)),
             Phase::Voting(exchange) => {
                 let progress = exchange.advance(state, now, outbox);
@@ -179,6 +182,7 @@ impl AuthorityCore {
     fn finish_starting(&mut self, now: Now) -> Phase {
         let outcome = self.state.archive.check_compatible(&self.state.config().parameters);
         self.started = outcome.is_ok().then_some(now.moment);
+        self.state.watch_clock(self.time(now));
         self.outbox.actions.push_back(AuthorityAction::Started(outcome));
         if self.started.is_some() { self.wait(now) } else { Phase::Failed }
     }
@@ -193,14 +197,14 @@ impl AuthorityCore {
         Phase::Waiting(now.moment_of(rounds.start_of(number)), Turn::Round(rounds, number))
     }
 
-    fn take(&mut self, turn: Turn, now: Now) -> Phase {
+    fn take(&mut self, turn: Turn, due: Moment, now: Now) -> Phase {
         let time = self.time(now);
         self.needs_time = true;
         let is_alone = self.state.peers().is_empty();
         match turn {
             Turn::Alone if is_alone => self.state.sign_alone(time),
             Turn::Round(rounds, number) if !is_alone => {
-                if let Some(exchange) = Exchange::open(&mut self.state, rounds, number, time) {
+                if let Some(exchange) = Exchange::open(&mut self.state, rounds, number, due, time) {
                     return Phase::Voting(exchange.into());
                 }
             }

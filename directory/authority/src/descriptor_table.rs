@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
-use loopmix_base::clock::Moment;
+use loopmix_base::clock::{Moment, describe_gap};
 use loopmix_protocol::{Contact, Descriptor, DocumentError, Epoch, NodeId, Parameters, Position};
 
 use crate::config::{AuthorityConfig, Member};
@@ -92,6 +92,8 @@ impl Heard {
 pub(crate) struct DescriptorTable {
     authority: NodeId,
     heard: HashMap<NodeId, Heard>,
+    /// While it refuses every descriptor for its time: since when, and how the last one was off.
+    off_time: Option<(Moment, String)>,
     /// When a node last appeared, or else when the authority started.
     pub(crate) last_arrival: Moment,
     /// When the result of a node's self-test last changed.
@@ -105,6 +107,7 @@ impl DescriptorTable {
         Self {
             authority,
             heard: HashMap::new(),
+            off_time: None,
             last_arrival: now,
             last_test_result: now,
             changes: 0,
@@ -133,10 +136,16 @@ impl DescriptorTable {
             return Err(Refusal::OtherEpochLength(parameters.epoch.get().as_secs()));
         }
         if !clocks_agree(parameters, descriptor.issued(), time.wall) {
+            let since = self.off_time.take().map_or(time.now, |(since, _)| since);
+            self.off_time = Some((since, describe_gap(time.wall, descriptor.issued())));
             return Err(Refusal::Clock);
         }
+        self.off_time = None;
         // Otherwise anyone who saw a descriptor could keep a dead node listed, or undo its news.
-        if self.heard.get(&id).is_some_and(|last| last.descriptor.issued() >= descriptor.issued()) {
+        // But one from a time that the clocks have since left must not bar the node until then.
+        let last = self.heard.get(&id).map(|last| last.descriptor.issued());
+        let bars = |last| last >= descriptor.issued() && clocks_agree(parameters, last, time.wall);
+        if last.is_some_and(bars) {
             return Err(Refusal::Replayed);
         }
         self.note_changes(config, &id, &descriptor, time.now);
@@ -145,6 +154,13 @@ impl DescriptorTable {
         let incompatibility = heard.incompatibility(member, parameters);
         self.heard.insert(id, heard);
         incompatibility.map_or(Ok(id), |why| Err(Refusal::Incompatible(why)))
+    }
+
+    /// Says so if for some time it has refused every descriptor for its time.
+    pub(crate) fn clock_problem(&self, config: &AuthorityConfig, time: Time) -> Option<String> {
+        let (since, gap) = self.off_time.as_ref()?;
+        (time.now.since(*since) >= config.parameters.epoch.polling_interval())
+            .then(|| format!("this host's clock is {gap} theirs"))
     }
 
     fn note_changes(

@@ -6,14 +6,14 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 use loopmix_base::clock::{Now, Stopwatch, WallClock};
 use loopmix_base::disk::DirLock;
 use loopmix_base::http;
 use loopmix_base::sockets::control_socket::{self, Common};
 use loopmix_base::threads::{lock, spawn};
 use loopmix_crypto::SecureRng;
-use loopmix_directory::{Request, Response, read_document};
+use loopmix_directory::{Response, read_document};
 use loopmix_os::privileges::UnixUser;
 use loopmix_protocol::loops::LoopStatus;
 use serde_json::json;
@@ -44,7 +44,12 @@ impl Authority {
         let port = http::listen(listen)?;
         unix_user.map(UnixUser::become_for_good).transpose()?;
 
+        // Only now, since a thread that was started earlier could keep a privilege.
+        let (events, inbox) = mpsc::channel();
+        let signer = Signer { shared: shared.clone(), events: events.clone(), inbox };
+        shared.look_up_peers();
         let web = http::Server::start(port, shared.clone())?;
+        signer.start_up()?;
         let for_status = shared.clone();
         let control = control_socket::Server::start(&state_dir, move |Common::Status| {
             let mut status = serde_json::to_value(for_status.with(AuthorityCore::status))?;
@@ -59,15 +64,15 @@ impl Authority {
         let identity = shared.with(AuthorityCore::status).identity;
         log::info!("authority {identity} listens on http://{listen}");
 
-        let (events, inbox) = mpsc::channel();
-        let signer = Signer { shared: shared.clone(), events: events.clone() };
-        let signer = Some(spawn("signer", move || signer.run(&inbox))?);
+        let signer = Some(spawn("signer", move || signer.run())?);
         Ok(Self { shared, events, signer, _servers: (web, control), _lock: dir_lock })
     }
 
     /// Uses `config` for all documents that are not signed yet. After an error the old one stays.
     pub fn reload(&self, config: AuthorityConfig) -> Result<()> {
-        lock(&self.shared.core).reload(config)
+        lock(&self.shared.core).reload(config)?;
+        self.shared.look_up_peers();
+        Ok(())
     }
 
     /// Its state now.
@@ -102,26 +107,17 @@ struct Shared {
 }
 
 impl Shared {
-    /// Takes the core through its start-up, with no other thread, since privileges are dropped later.
     fn open(config: AuthorityConfig) -> Result<Self> {
         let (stopwatch, clock) = (Stopwatch::start(), WallClock::default());
-        let now = || Now::read(stopwatch, &clock);
-        let web = config.web.clone();
+        let now = Now::read(stopwatch, &clock);
         let (folder, stored) = StateFolder::open(config.state_dir())?;
-        let mut core = AuthorityCore::new(config, stored, folder, &mut SecureRng::new(), now())?;
-        loop {
-            match core.poll_action(now()) {
-                Some(AuthorityAction::Request(id, request)) => {
-                    core.handle_response(id, web.send(&request), now());
-                }
-                Some(AuthorityAction::Read(id, folder, document)) => {
-                    core.handle_file(id, read_document(&folder, document), now());
-                }
-                Some(AuthorityAction::Started(outcome)) => break outcome?,
-                None => bail!("a bug has stalled the start-up"),
-            }
-        }
+        let core = AuthorityCore::new(config, stored, folder, &mut SecureRng::new(), now)?;
         Ok(Self { core: Arc::new(Mutex::new(core)), stopwatch, clock })
+    }
+
+    /// A step of the voting may be too short for a slow name server.
+    fn look_up_peers(&self) {
+        lock(&self.core).state().peers().iter().for_each(|peer| peer.url.look_up_ahead());
     }
 
     /// The clocks are read under the lock, so that the core's time never goes back.
@@ -141,53 +137,80 @@ impl http::Service for Shared {
     }
 }
 
+type File = Result<Option<Vec<u8>>>;
+
 enum Event {
-    Response(RequestId, Result<Response>),
+    File(RequestId, File),
     Stop,
 }
 
-/// The thread that keeps the core's time-outs, and sends its requests.
+/// Keeps the core's time-outs, and sends its requests.
 struct Signer {
     shared: Shared,
     events: Sender<Event>,
+    inbox: Receiver<Event>,
 }
 
 impl Signer {
-    fn run(self, inbox: &Receiver<Event>) {
+    fn start_up(&self) -> Result<()> {
+        loop {
+            if let Some(outcome) = self.perform_actions() {
+                return outcome;
+            }
+            self.wait();
+        }
+    }
+
+    fn run(self) {
         let mut is_stopping = false;
         loop {
-            // The other actions belong to start-up.
-            while let Some(AuthorityAction::Request(id, request)) =
-                self.shared.with(AuthorityCore::poll_action)
-            {
-                self.send(id, request);
-            }
+            self.perform_actions();
             if is_stopping && !lock(&self.shared.core).is_voting() {
                 return;
             }
-            let wait = self.shared.with(|core, now| Some(core.poll_timeout()?.since(now.moment)));
-            match inbox.recv_timeout(wait.unwrap_or(Duration::MAX)) {
-                Ok(Event::Response(id, response)) => {
-                    self.shared.with(|core, now| core.handle_response(id, response, now));
+            is_stopping |= self.wait();
+        }
+    }
+
+    /// Returns the outcome of start-up, if that has just ended.
+    fn perform_actions(&self) -> Option<Result<()>> {
+        loop {
+            match self.shared.with(AuthorityCore::poll_action)? {
+                AuthorityAction::Request(id, request) => {
+                    let web = lock(&self.shared.core).state().config().web.clone();
+                    self.fetch(id, move || web.send(&request).and_then(Response::file));
                 }
-                Ok(Event::Stop) => is_stopping = true,
-                Err(_) => {}
+                AuthorityAction::Read(id, folder, document) => {
+                    self.fetch(id, move || read_document(&folder, document));
+                }
+                AuthorityAction::Started(outcome) => return Some(outcome),
             }
         }
     }
 
-    /// Each request has a thread, so that a slow peer delays no other.
-    fn send(&self, id: RequestId, request: Request) {
-        let web = lock(&self.shared.core).state().config().web.clone();
+    /// Waits for an event or the core's time-out. Returns whether it is asked to stop.
+    fn wait(&self) -> bool {
+        let wait = self.shared.with(|core, now| Some(core.poll_timeout()?.since(now.moment)));
+        match self.inbox.recv_timeout(wait.unwrap_or(Duration::MAX)) {
+            Ok(Event::File(id, file)) => {
+                self.shared.with(|core, now| core.handle_file(id, file, now))
+            }
+            Ok(Event::Stop) => return true,
+            Err(_) => {}
+        }
+        false
+    }
+
+    /// Each request has a thread, so that a slow peer or mirror delays no other.
+    fn fetch(&self, id: RequestId, work: impl FnOnce() -> File + Send + 'static) {
         let events = self.events.clone();
         let spawned = spawn("peer", move || {
-            let response = catch_unwind(AssertUnwindSafe(|| web.send(&request)));
-            let response =
-                response.unwrap_or_else(|_| Err(anyhow!("a bug made the request panic")));
-            let _ = events.send(Event::Response(id, response));
+            let file = catch_unwind(AssertUnwindSafe(work));
+            let file = file.unwrap_or_else(|_| Err(anyhow!("a bug made the request panic")));
+            let _ = events.send(Event::File(id, file));
         });
         if let Err(cause) = spawned {
-            let _ = self.events.send(Event::Response(id, Err(cause)));
+            let _ = self.events.send(Event::File(id, Err(cause)));
         }
     }
 }

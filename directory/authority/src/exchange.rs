@@ -18,6 +18,7 @@ pub(crate) struct Exchange {
     peers: Vec<Peer>,
     rounds: Rounds,
     number: u64,
+    began: Moment,
     start: Time,
     round: Round,
     due: Vec<DocumentId>,
@@ -42,6 +43,7 @@ impl Exchange {
         state: &mut AuthorityState,
         rounds: Rounds,
         number: u64,
+        began: Moment,
         time: Time,
     ) -> Option<Self> {
         let start = Time { wall: rounds.start_of(number), ..time };
@@ -50,6 +52,7 @@ impl Exchange {
             peers: state.peers(),
             rounds,
             number,
+            began,
             start,
             round,
             due,
@@ -100,7 +103,8 @@ impl Exchange {
     }
 
     fn begin(&mut self, step: Step) {
-        let fetch = |peer| MessageFetch::new(peer, self.rounds, self.number, step);
+        let end = self.rounds.end_of(step, self.began);
+        let fetch = |peer| MessageFetch::new(peer, self.rounds, self.number, step, end);
         self.messages = self.peers.iter().map(fetch).collect();
         self.step = step;
     }
@@ -116,7 +120,7 @@ impl Exchange {
     /// Asks for the due documents that `peer` does not vote on, and so may have.
     fn ask_for_documents(&self, peer: &Peer) -> DocumentFetch {
         let wanted = self.due.iter().copied().filter(|&id| !self.round.has_ballot(peer.index, id));
-        DocumentFetch::new(peer, wanted.collect(), self.rounds.end_of(self.number, Step::Relay))
+        DocumentFetch::new(peer, wanted.collect(), self.rounds.end_of(Step::Relay, self.began))
     }
 
     fn sign(&mut self, state: &mut AuthorityState) {

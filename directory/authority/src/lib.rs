@@ -32,6 +32,7 @@ mod probation;
 mod recovery;
 mod round;
 mod schedule;
+mod skipped;
 mod state;
 mod storage;
 mod tally;

@@ -1,7 +1,7 @@
 //! Getting something from one other authority before a step of the round ends.
 
 use std::collections::VecDeque;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use loopmix_base::clock::{Moment, Now};
@@ -25,7 +25,7 @@ pub(crate) struct MessageFetch {
     /// The message, or why there is none yet.
     pub(crate) outcome: Result<Vec<u8>>,
     url: Url,
-    deadline: SystemTime,
+    deadline: Moment,
     retry: Duration,
     progress: Progress,
 }
@@ -42,12 +42,18 @@ enum Progress {
 }
 
 impl MessageFetch {
-    pub(crate) fn new(peer: &Peer, rounds: Rounds, number: u64, step: Step) -> Self {
+    pub(crate) fn new(
+        peer: &Peer,
+        rounds: Rounds,
+        number: u64,
+        step: Step,
+        deadline: Moment,
+    ) -> Self {
         Self {
             peer: peer.index,
             outcome: Err(anyhow!("this authority itself was late")),
             url: peer.url.join(step.path(number)),
-            deadline: rounds.end_of(number, step),
+            deadline,
             retry: rounds.step() / ATTEMPTS_PER_STEP,
             progress: Progress::RestingUntil(Moment::default()),
         }
@@ -88,7 +94,7 @@ impl MessageFetch {
             Err(cause) if is_fair => self.outcome = Err(cause),
             Err(_) => {}
         }
-        let again = now.moment.plus(self.retry).min(now.moment_of(self.deadline));
+        let again = now.moment.plus(self.retry).min(self.deadline);
         self.progress =
             if self.outcome.is_ok() { Progress::Over } else { Progress::RestingUntil(again) };
     }
@@ -99,12 +105,12 @@ pub(crate) struct DocumentFetch {
     pub(crate) documents: Vec<Vec<u8>>,
     url: Url,
     wanted: VecDeque<DocumentId>,
-    deadline: SystemTime,
+    deadline: Moment,
     asking: Option<RequestId>,
 }
 
 impl DocumentFetch {
-    pub(crate) fn new(peer: &Peer, wanted: VecDeque<DocumentId>, deadline: SystemTime) -> Self {
+    pub(crate) fn new(peer: &Peer, wanted: VecDeque<DocumentId>, deadline: Moment) -> Self {
         Self { documents: Vec::new(), url: peer.url.clone(), wanted, deadline, asking: None }
     }
 
@@ -137,6 +143,6 @@ impl DocumentFetch {
     }
 }
 
-fn time_left(deadline: SystemTime, now: Now) -> Option<Duration> {
-    deadline.duration_since(now.wall).ok().filter(|left| !left.is_zero())
+fn time_left(deadline: Moment, now: Now) -> Option<Duration> {
+    Some(deadline.since(now.moment)).filter(|left| !left.is_zero())
 }

@@ -3,6 +3,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use loopmix_base::clock::Moment;
 use loopmix_protocol::{DocumentId, EpochLength, Revision};
 
 use crate::archive::Archive;
@@ -62,8 +63,9 @@ impl Rounds {
         UNIX_EPOCH + Duration::from_millis(round * self.step_millis * u64::from(STEPS_PER_ROUND))
     }
 
-    pub(crate) fn end_of(self, round: u64, step: Step) -> SystemTime {
-        self.start_of(round) + self.step() * (step as u32 + 1)
+    /// When `step` ends, in a round that `began` then. A step of the wall clock cannot move that.
+    pub(crate) fn end_of(self, step: Step, began: Moment) -> Moment {
+        began.plus(self.step() * (step as u32 + 1))
     }
 
     pub(crate) fn step(self) -> Duration {

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use loopmix_base::clock::Moment;
+use loopmix_base::clock::{Moment, Now, SettledClock, TimeBounds};
 use loopmix_crypto::SecureRng;
 use loopmix_protocol::{Epoch, NodeId, Position};
 
@@ -43,6 +43,8 @@ pub(crate) struct AuthorityState {
     key_log: KeyLog,
     pub(crate) archive: Archive,
     recovery: Recovery,
+    /// There is none until it listens.
+    clock: Option<SettledClock>,
     assessment: Assessment,
     /// When that was made, and from what.
     assessed: Option<(Moment, Inputs)>,
@@ -83,6 +85,7 @@ impl AuthorityState {
             key_log: KeyLog::default(),
             archive,
             recovery: Recovery::new(rng),
+            clock: None,
             assessment: Assessment::default(),
             assessed: None,
             last_fit: HashMap::new(),
@@ -132,6 +135,22 @@ impl AuthorityState {
             schedule::until_more_is_due(length, time.wall).min(tick * IDLE_TICKS)
         } else {
             tick
+        }
+    }
+
+    /// Takes a reading of the clock, and says between which times the true one lies.
+    pub(crate) fn watch_clock(&mut self, time: Time) -> TimeBounds {
+        self.archive.marks.set_horizon(self.current(time).plus(self.config.epochs_ahead()));
+        let now = Now { moment: time.now, wall: time.wall };
+        let probation = self.config.parameters.epoch.get();
+        self.clock.get_or_insert_with(|| SettledClock::believing(probation, now)).read(now)
+    }
+
+    /// Nodes may share a wrong clock with it, so their descriptors do not show that it is right.
+    fn forget_expired(&mut self, time: Time) {
+        let has_lasted = time.uptime() >= self.config.parameters.epoch.get();
+        if let Some(earliest) = self.watch_clock(time).earliest.filter(|_| has_lasted) {
+            self.archive.forget_expired(earliest);
         }
     }
 

@@ -7,6 +7,9 @@ use loopmix_base::disk::{files, key_file, text};
 use loopmix_directory::{Cache, CachedDocument};
 use loopmix_protocol::{DocumentId, Epoch, Identity, Revision, Topology};
 
+use crate::skipped::Skipped;
+
+const SKIPPED_FILE: &str = "skipped-epochs";
 const MARK_FIRST_LINE: &str = "loopmix-last-signed 1";
 
 /// Something that must outlast a crash.
@@ -16,6 +19,8 @@ pub enum Record<'a> {
     Document(DocumentId, &'a [u8]),
     /// The last document of its revision that this authority may have signed.
     Mark(DocumentId),
+    /// The file of the epochs below the marks that it has not signed.
+    Skipped(&'a [u8]),
 }
 
 /// Where an authority writes. It shows a signature to nobody until the write has returned.
@@ -34,6 +39,7 @@ pub trait Storage: Send {
 pub struct Stored {
     pub(crate) identity: Identity,
     pub(crate) marks: Vec<DocumentId>,
+    pub(crate) skipped: Skipped,
     pub(crate) documents: Vec<CachedDocument>,
 }
 
@@ -59,7 +65,8 @@ impl StateFolder {
             CachedDocument { id, path, content }
         };
         let documents = files::documents_in(&folder.documents()).map(read).collect();
-        Ok((folder, Stored { identity, marks, documents }))
+        let skipped = read_skipped(&state_dir.join(SKIPPED_FILE));
+        Ok((folder, Stored { identity, marks, skipped, documents }))
     }
 
     fn documents(&self) -> PathBuf {
@@ -82,6 +89,7 @@ impl Storage for StateFolder {
     fn write(&mut self, record: Record) -> Result<()> {
         match record {
             Record::Document(id, file) => files::replace(&self.document(id), file),
+            Record::Skipped(file) => files::replace(&self.0.join(SKIPPED_FILE), file),
             Record::Mark(last) => {
                 let text = format!("{MARK_FIRST_LINE}\n{}\n", last.epoch);
                 files::replace(&self.mark(last.revision), text.as_bytes())
@@ -103,6 +111,18 @@ fn read_mark(path: &Path) -> Result<Epoch> {
     let epoch = text.strip_prefix(MARK_FIRST_LINE).and_then(|rest| rest.trim().parse().ok());
     epoch.map(Epoch).with_context(|| {
         format!("{} is damaged; delete it, if the documents beside it are intact", path.display())
+    })
+}
+
+/// Without the file, all below the marks counts as signed, which is safe.
+fn read_skipped(path: &Path) -> Skipped {
+    if !path.exists() {
+        return Skipped::default();
+    }
+    let read = text::read(path, Skipped::MAX_BYTES).and_then(|text| Skipped::parse(&text));
+    read.unwrap_or_else(|cause| {
+        log::warn!("doing without {}, which is damaged: {cause:#}", path.display());
+        Skipped::default()
     })
 }
 

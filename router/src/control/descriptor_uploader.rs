@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow};
 use loopmix_base::clock::{Moment, Now};
@@ -175,19 +175,21 @@ impl DescriptorUploader {
     }
 
     /// Takes the outcome of an [`UploadAction::Request`].
-    pub(super) fn handle_response(&mut self, response: Result<Response>, now: Moment) {
+    pub(super) fn handle_response(&mut self, response: Result<Response>, now: Now) {
         let Some(mut round) = self.round.take_if(|round| round.is_waiting) else { return };
         let done = match round.steps.pop_front() {
-            Some(Step::Post) => self.read_acceptance(response).map(|it| self.plan(&mut round, it)),
+            Some(Step::Post) => {
+                self.read_acceptance(response).map(|it| self.plan(&mut round, it, now))
+            }
             Some(Step::FetchCandidates) => self
-                .read_candidates(response)
+                .read_candidates(response, now)
                 .with_context(|| format!("cannot fetch {}{}", self.url, Candidates::PATH)),
             _ => {
                 let sent = response.and_then(Response::text).map(drop);
                 sent.map_err(|cause| self.stop_handing_back(&mut round, cause))
             }
         };
-        self.end_step(round, done, now);
+        self.end_step(round, done, now.moment);
     }
 
     /// Takes the outcome of an [`UploadAction::Read`].
@@ -232,10 +234,10 @@ impl DescriptorUploader {
         }
     }
 
-    fn plan(&mut self, round: &mut Round, acceptance: Acceptance) {
+    fn plan(&mut self, round: &mut Round, acceptance: Acceptance, now: Now) {
         self.outcome.unfit = acceptance.unfit;
         round.next_post = acceptance.next_post;
-        if self.held_serial() < acceptance.candidates {
+        if acceptance.candidates.is_some_and(|serial| self.supersedes(serial, now)) {
             round.steps.push_back(Step::FetchCandidates);
         }
         if let Some(Wanted { token, documents }) = acceptance.wanted {
@@ -244,15 +246,21 @@ impl DescriptorUploader {
         }
     }
 
-    fn held_serial(&self) -> Option<u64> {
-        self.outcome.candidates.as_ref().map(|list| list.serial)
+    /// Whether the list with this `serial` is to replace the one that is held. Serials start from
+    /// the authority's clock, so one that is in the future must not bar all others until then.
+    fn supersedes(&self, serial: u64, now: Now) -> bool {
+        self.outcome.candidates.as_ref().is_none_or(|held| {
+            let latest = (now.wall + held.parameters.clock_skew).duration_since(UNIX_EPOCH);
+            let is_in_future = latest.is_ok_and(|it| u128::from(held.serial) > it.as_millis());
+            serial > held.serial || (is_in_future && serial != held.serial)
+        })
     }
 
-    fn read_candidates(&mut self, response: Result<Response>) -> Result<()> {
+    fn read_candidates(&mut self, response: Result<Response>, now: Now) -> Result<()> {
         let document = response?.file()?.context("it is not there")?;
         let list = Candidates::verify(&document, &self.keys)?;
         self.network.check_agrees(&list.parameters).map_err(anyhow::Error::msg)?;
-        if self.held_serial() < Some(list.serial) {
+        if self.supersedes(list.serial, now) {
             self.outcome.candidates = Some(list.into());
         }
         Ok(())

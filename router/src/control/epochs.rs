@@ -11,7 +11,7 @@ use anyhow::{Result, anyhow};
 use loopmix_base::clock::{Moment, Now, SettledClock};
 use loopmix_base::config::Role;
 use loopmix_crypto::SecureRng;
-use loopmix_directory::{Request, Response};
+use loopmix_directory::{Catalog, Request, Response};
 use loopmix_protocol::{Descriptor, Epoch, EpochKeys, NodeId, Parameters, Position, Topology};
 
 use super::config::ControlConfig;
@@ -26,6 +26,9 @@ use crate::key_store::{
 const RETRY: Duration = Duration::from_secs(1);
 
 const HEAD_START: Duration = Duration::from_secs(1);
+
+/// A datagram names its epoch by the lowest byte, so the workers' epochs must be less than 128 apart.
+const WORKERS_REACH: u32 = 63;
 
 struct Failure {
     cause: String,
@@ -61,6 +64,8 @@ pub(super) struct Epochs {
     /// How long past its end a key without a document is kept.
     grace: Duration,
     erasing_clock: SettledClock,
+    /// Whether the directory has borne the clock out since the start.
+    is_clock_confirmed: bool,
     /// There is none during a sweep.
     next_sweep: Option<Moment>,
 }
@@ -82,12 +87,22 @@ impl Epochs {
             next_offer: None,
             grace: length * Parameters::MOST_GRACE_EPOCHS,
             erasing_clock: SettledClock::believing(length, now),
+            is_clock_confirmed: false,
             next_sweep: Some(now.moment),
         }
     }
 
     pub(super) fn live(&self) -> &BTreeMap<Epoch, Arc<LiveEpoch>> {
         &self.live
+    }
+
+    /// The live epochs around the one that is closest to `current`. Others may be live from a time
+    /// when the whole network's clocks were wrong.
+    pub(super) fn for_workers(&self, current: Epoch) -> Vec<Arc<LiveEpoch>> {
+        let closest = self.live.keys().min_by_key(|epoch| epoch.0.abs_diff(current.0));
+        let middle = closest.copied().unwrap_or(current);
+        let near = self.live.range(middle.minus(WORKERS_REACH)..=middle.plus(WORKERS_REACH));
+        near.map(|(_, live)| Arc::clone(live)).collect()
     }
 
     /// The public keys of the current and the coming epochs, unless they may be about to change.
@@ -112,6 +127,14 @@ impl Epochs {
     pub(super) fn longest_delay(&self) -> Duration {
         let delays = self.live.values().map(|live| live.topology.parameters().max_delay);
         delays.max().unwrap_or_default()
+    }
+
+    /// Erases what expired while the node was down, as soon as the directory bears its clock out.
+    pub(super) fn check_clock(&mut self, catalog: &Catalog, now: Now) {
+        if !self.is_clock_confirmed && catalog.confirms_clock(self.current(now), now) {
+            self.is_clock_confirmed = true;
+            self.next_sweep = Some(now.moment);
+        }
     }
 
     /// Retires what has expired. Returns whether the live epochs have changed since the last call.
@@ -196,11 +219,13 @@ impl Epochs {
         let length = self.config.network.epoch;
         let time = self.erasing_time(now);
         let activating = self.activating.as_ref().map(|it| it.routes.epoch());
+        // A clock that was wrong at the start has an epoch's time to be put right.
+        let has_lasted = now.moment.since(Moment::default()) >= length.get();
+        let is_believed = has_lasted || self.is_clock_confirmed;
         Some(KeyOperation::Erase {
-            before: length.epoch_at(time - self.grace),
+            before: if is_believed { length.epoch_at(time - self.grace) } else { Epoch(0) },
             spared: self.live.keys().copied().chain(activating).collect(),
-            // A clock that was wrong at boot has an epoch's time to be put right.
-            unused_too: now.moment.since(Moment::default()) >= length.get(),
+            unused_too: has_lasted,
         })
     }
 

@@ -155,7 +155,7 @@ impl Control {
     pub fn handle_response(&mut self, ticket: Ticket, response: Result<Response>, now: Now) {
         match ticket.0 {
             Asker::Uploader(index) => {
-                self.uploaders.handle_response(index, response, now.moment);
+                self.uploaders.handle_response(index, response, now);
                 self.update_views();
             }
             Asker::LateKey(authority) => {
@@ -219,6 +219,7 @@ impl Control {
         if let Some(end) = self.end(now.moment) {
             return Some(ControlAction::Stop(end));
         }
+        self.epochs.check_clock(&self.catalog, now);
         if self.epochs.advance(&self.views, now) || self.published != Some((self.mode(), current)) {
             return Some(self.publish(current));
         }
@@ -270,7 +271,7 @@ impl Control {
 
     fn publish(&mut self, current: Epoch) -> ControlAction {
         let mode = self.mode();
-        let epochs = Vec::from_iter(self.live_epochs().cloned());
+        let epochs = self.epochs.for_workers(current);
         self.next_hops = epochs.iter().flat_map(|epoch| epoch.next_hop_addresses()).collect();
         self.next_hops.sort();
         self.next_hops.dedup();

@@ -55,12 +55,7 @@ impl Uploaders {
         self.news = Some(news);
     }
 
-    pub(super) fn handle_response(
-        &mut self,
-        index: usize,
-        response: Result<Response>,
-        now: Moment,
-    ) {
+    pub(super) fn handle_response(&mut self, index: usize, response: Result<Response>, now: Now) {
         if let Some(uploader) = self.each.get_mut(index) {
             uploader.handle_response(response, now);
         }

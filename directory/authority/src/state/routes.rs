@@ -34,7 +34,7 @@ impl AuthorityState {
         })
     }
 
-    fn get(&self, request: &Request, time: Time) -> Option<Response> {
+    fn get(&mut self, request: &Request, time: Time) -> Option<Response> {
         let path = request.path.as_str();
         if let Some(question) = KeyQuestion::from_path(path) {
             return Some(Response::text(StatusCode::OK, self.testify(question, time)));
@@ -56,9 +56,11 @@ impl AuthorityState {
         Some(response.with_header("cache-control", "public, max-age=604800, immutable"))
     }
 
-    fn testify(&self, question: KeyQuestion, time: Time) -> Vec<u8> {
+    fn testify(&mut self, question: KeyQuestion, time: Time) -> Vec<u8> {
         let is_used = self.key_log.has(&question.node, question.key);
-        KeyAnswer::new(question, is_used, time.wall - time.uptime()).sign(self.archive.identity())
+        // By a clock that has stepped back, it would seem to have listened for longer than it has.
+        let listening_since = self.watch_clock(time).latest - time.uptime();
+        KeyAnswer::new(question, is_used, listening_since).sign(self.archive.identity())
     }
 
     fn answer_descriptor(&mut self, descriptor: &[u8], time: Time) -> Response {

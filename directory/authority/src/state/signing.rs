@@ -15,6 +15,7 @@ const SPARE_NODES: usize = 100;
 impl AuthorityState {
     /// Signs whatever is ready. For the only authority, a round needs no messages.
     pub(crate) fn sign_alone(&mut self, time: Time) {
+        self.watch_clock(time);
         let due = schedule::due(&self.config, &self.archive, time.wall);
         let vote = self.vote(0, &due, time);
         self.sign(&self.round(0, vote), &due);
@@ -30,6 +31,7 @@ impl AuthorityState {
         time: Time,
     ) -> Option<(Round, Vec<DocumentId>)> {
         self.messages.retain(|&(round, _), _| round + 1 == number);
+        self.watch_clock(time);
         let due = schedule::due(&self.config, &self.archive, time.wall);
         let vote = self.vote(number, &due, time);
         if due.is_empty() {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use loopmix_base::config::Role;
-use loopmix_protocol::{DocumentId, Position, printable};
+use loopmix_protocol::{DocumentId, Epoch, Position, Revision, printable};
 use serde::{Deserialize, Serialize};
 
 use super::AuthorityState;
@@ -135,10 +135,14 @@ impl AuthorityState {
             }
         }
         if !published.is_empty() {
-            self.archive.forget_expired(time.wall);
+            self.forget_expired(time);
         }
 
-        self.problem = self.round_problem.take();
+        let problem = self.round_problem.take().or_else(|| self.why_barred(time));
+        self.problem = problem.map(|problem| match self.table.clock_problem(&self.config, time) {
+            Some(cause) => format!("{problem}; it refuses the nodes' descriptors, because {cause}"),
+            None => problem,
+        });
         let Some(problem) = &self.problem else {
             self.logged = None;
             return;
@@ -150,6 +154,22 @@ impl AuthorityState {
             log::log!(if is_starting { log::Level::Info } else { log::Level::Error }, "{problem}");
             self.logged = Some((problem.clone(), time.now.plus(2 * interval)));
         }
+    }
+
+    /// Says so if a mark that is far ahead keeps it from signing an epoch that has no document.
+    fn why_barred(&self, time: Time) -> Option<String> {
+        let last = self.archive.marks.ahead()?;
+        let current = self.current(time);
+        let is_barred = |&epoch: &Epoch| {
+            self.archive.in_force(epoch).is_none()
+                && !self.archive.may_sign(Revision::Early.of(epoch))
+        };
+        let epoch = current.through(current.plus(self.config.epochs_ahead())).find(is_barred)?;
+        Some(format!(
+            "cannot sign epoch {epoch}: `last-signed` says epoch {last}; check this host's clock, \
+             and if that is right, stop the authority and delete `last-signed`, `last-revised` and \
+             the documents after epoch {epoch} from its `state_dir`"
+        ))
     }
 
     /// Keeps the first of each peer's `problems`. That one has equivocated stays until a restart.

@@ -88,3 +88,21 @@ fn a_list_of_candidates_is_fetched_once() {
     assert_eq!(host.asked(Candidates::PATH).len(), 1);
     assert_eq!(host.control.views.by_epoch[&EPOCH.plus(1)].candidates.len(), 8);
 }
+
+#[test]
+fn an_older_list_of_candidates_is_taken_only_in_place_of_one_from_the_future() {
+    let mut host = Host::late(0);
+    let start = host.now.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_millis() as u64;
+    let far = start + 3_600_000;
+    for (serial, held) in [(far, far), (start, start), (start - 1, start)] {
+        host.server = Box::new(move |number, request| match request.body {
+            Some(_) => ok(format!("accepted\ncandidates {serial}")),
+            None => {
+                let (parameters, nodes) = Default::default();
+                ok(Candidates { serial, parameters, nodes }.sign(&authority(number)))
+            }
+        });
+        host.run(31 * SECOND);
+        assert_eq!(host.control.uploaders.candidates()[0].serial, held);
+    }
+}

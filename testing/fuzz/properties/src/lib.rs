@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 pub mod address;
+pub mod authority_state;
 pub mod backup;
 pub mod config;
 pub mod descriptor;

@@ -62,6 +62,7 @@ macro_rules! targets {
 
 targets! {
     address: 2000,
+    authority_state: 300,
     backup: 500,
     config: 1000,
     descriptor: 1000,

@@ -8,6 +8,7 @@ mod authority;
 mod client_clocks;
 mod clocks;
 mod delivery;
+mod directory_clocks;
 mod listing;
 mod nodes;
 mod promises;

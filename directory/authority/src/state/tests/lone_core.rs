@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use loopmix_protocol::{KeyAnswer, KeyName, KeyQuestion};
+
 use super::*;
 use crate::Record;
 
@@ -111,4 +113,25 @@ fn a_document_is_served_only_once_it_is_on_disk() {
     is_full.store(false, Ordering::Relaxed);
     sign(&mut core, 4);
     assert_eq!(document(&mut core, early(0), 6).status, 200);
+}
+
+#[test]
+fn a_clock_that_steps_back_does_not_make_it_a_witness_to_the_time_before_its_start() {
+    let dir = folder(AUTHORITY);
+    let mut core = started_core(&config(dir.path(), "", &NODES), now(100));
+    let question = KeyQuestion { node: identity(0).id(), key: KeyName::of(&keys(1)), nonce: 1 };
+    let stepped = now(110).with_wall_offset(-3_600_000);
+    let answer = get(&mut core, &question.path(), stepped).body;
+    let answer = KeyAnswer::verify(&answer, &question, &[identity(AUTHORITY).id()]).unwrap();
+    assert_eq!([50, 101].map(|valid_from| answer.vouches(now(valid_from).wall)), [false, true]);
+}
+
+#[test]
+fn all_mirrors_are_asked_at_once_and_start_up_ends_though_none_answers() {
+    let dir = folder(AUTHORITY);
+    let lines = "mirrors = ['http://one.test', 'http://two.test', 'a folder']";
+    let mut core = new_core(&config(dir.path(), lines, &NODES), now(0));
+    assert_eq!(std::iter::from_fn(|| core.poll_action(now(0))).count(), 3);
+    assert_eq!(core.poll_timeout(), Some(now(30).moment));
+    assert!(matches!(core.poll_action(now(30)), Some(AuthorityAction::Started(Ok(())))));
 }
