@@ -6,12 +6,15 @@
 //! in the runtime directory is only good with the filter beside it. A crash keeps both. A reboot
 //! may lose the filter's last writes, so a moved key records the boot that it belongs to.
 //!
-//! A restored backup breaks both rules, so each key has a [stamp](stamp) that gives a copy away.
+//! A restored backup breaks both rules, so each key has a [stamp](stamp) that gives a copy away, and
+//! each filter a [tripwire](tripwire).
 
+mod folder;
 mod operation;
 mod stamp;
 #[cfg(test)]
 mod tests;
+mod tripwire;
 
 use std::path::{Path, PathBuf};
 
@@ -20,11 +23,13 @@ use loopmix_base::disk::{DirLock, files, key_file};
 use loopmix_crypto::{SecretKey, SecureRng};
 use loopmix_protocol::{Epoch, EpochKeys};
 
+use self::folder::Folder;
 pub(crate) use self::operation::{Activation, KeyChoice, Outcome};
 pub use self::operation::{KeyOperation, KeyOutcome};
 pub use self::stamp::BootId;
 pub(crate) use self::stamp::Provenance;
 use self::stamp::{Stamp, erase_with_key};
+use self::tripwire::{Finding, Tripwire};
 use crate::dataplane::replay::ReplayFilter;
 use crate::dataplane::snapshot::EpochSecrets;
 
@@ -46,8 +51,8 @@ pub(crate) enum Clearance {
 
 /// A node's epoch keys and filters. It holds the locks on their two folders until it is dropped.
 pub struct KeyStore {
-    waiting_dir: PathBuf,
-    runtime_dir: PathBuf,
+    waiting_dir: Folder,
+    runtime_dir: Folder,
     boot: BootId,
     _locks: [DirLock; 2],
 }
@@ -58,7 +63,8 @@ impl KeyStore {
         let locks = [DirLock::acquire(state_dir)?, DirLock::acquire(runtime_dir)?];
         let waiting_dir = state_dir.join("keys");
         files::private_dir(&waiting_dir)?;
-        Ok(Self { waiting_dir, runtime_dir: runtime_dir.into(), boot, _locks: locks })
+        let (waiting_dir, runtime_dir) = (Folder::open(&waiting_dir)?, Folder::open(runtime_dir)?);
+        Ok(Self { waiting_dir, runtime_dir, boot, _locks: locks })
     }
 
     /// The public keys of `epoch`, made now if there are none.
@@ -82,7 +88,7 @@ impl KeyStore {
     }
 
     fn adopt_from(&self, first: Epoch) -> Result<()> {
-        for (epoch, path) in files::by_epoch(&self.waiting_dir) {
+        for (epoch, path) in files::by_epoch(&self.waiting_dir.path()) {
             if epoch >= first && path == self.waiting_path(epoch) {
                 let stamp = Stamp::of_waiting(&path)?;
                 if stamp.compare(&self.boot) != Some(Provenance::ThisBoot) {
@@ -104,7 +110,7 @@ impl KeyStore {
         rng: &mut SecureRng,
     ) -> Result<(EpochSecrets, ReplayFilter)> {
         // Shared memory can be cleared under a running process, as systemd does at logout.
-        files::private_dir(&self.runtime_dir)?;
+        files::private_dir(&self.runtime_dir.path())?;
         let waiting = self.waiting_path(epoch);
         let moved = self.moved_path(epoch);
         let filter_path = self.filter_path(epoch);
@@ -124,6 +130,7 @@ impl KeyStore {
                 let values = [secrets.sphinx.expose(), secrets.link.expose(), &self.boot.0];
                 key_file::create(&moved, MOVED, &values)?;
                 Stamp::of_moved(&moved, &filter_path)?.write(&self.boot)?;
+                Tripwire::of(&filter_path).set();
                 (secrets, filter)
             }
             (Some(Err(lost)), _) | (_, Some(Err(lost))) => bail!(lost),
@@ -158,20 +165,26 @@ impl KeyStore {
         let filter =
             ReplayFilter::open(&path, owner).map_err(|cause| lost(format!("{cause:#}")))?;
         let stamp = Stamp::of_moved(&self.moved_path(epoch), &path)?;
-        match stamp.compare(&self.boot) {
-            None => stamp.write(&self.boot)?,
-            Some(Provenance::ThisBoot) => {}
-            Some(_) => bail!(lost(format!("{} was restored from a copy", path.display()))),
+        let tripwire = Tripwire::of(&path);
+        match (tripwire.inspect(), stamp.compare(&self.boot)) {
+            (Finding::Untouched | Finding::Unknown, Some(Provenance::ThisBoot)) => {}
+            (Finding::Untouched | Finding::Unknown, None) => stamp.write(&self.boot)?,
+            // The key's owner, mode, links or times were changed, and no more.
+            (Finding::Untouched, _) if stamp.has_recorded_filter(&self.boot) => {
+                stamp.write(&self.boot)?;
+            }
+            _ => bail!(lost(format!("{} was restored from a copy", path.display()))),
         }
+        tripwire.set();
         Ok(filter)
     }
 
     /// Erases the keys and filters of every epoch that has `expired`. Keys that were never used
     /// protect nothing, so they go only if `unused_too`.
     fn erase(&self, expired: impl Fn(Epoch) -> bool, unused_too: bool) -> Result<()> {
-        let mut doomed = files::by_epoch(&self.runtime_dir);
+        let mut doomed = files::by_epoch(&self.runtime_dir.path());
         if unused_too {
-            doomed.extend(files::by_epoch(&self.waiting_dir));
+            doomed.extend(files::by_epoch(&self.waiting_dir.path()));
         }
         doomed.retain(|&(epoch, _)| expired(epoch));
         let named = |path: &Path, part| {
@@ -208,20 +221,20 @@ impl KeyStore {
     }
 
     fn waiting_path(&self, epoch: Epoch) -> PathBuf {
-        self.waiting_dir.join(format!("{epoch}.key"))
+        self.waiting_dir.path().join(format!("{epoch}.key"))
     }
 
     fn moved_path(&self, epoch: Epoch) -> PathBuf {
-        self.runtime_dir.join(format!("{epoch}.key"))
+        self.runtime_dir.path().join(format!("{epoch}.key"))
     }
 
     /// Where a provider saves its users' keys. That file is erased with the epoch's.
     fn user_keys_path(&self, epoch: Epoch) -> PathBuf {
-        self.runtime_dir.join(format!("{epoch}.user.keys"))
+        self.runtime_dir.path().join(format!("{epoch}.user.keys"))
     }
 
     fn filter_path(&self, epoch: Epoch) -> PathBuf {
-        self.runtime_dir.join(format!("{epoch}.filter"))
+        self.runtime_dir.path().join(format!("{epoch}.filter"))
     }
 }
 

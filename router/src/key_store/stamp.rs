@@ -49,7 +49,8 @@ impl Stamp {
         Ok(Self::new(key, [birth(&inspect(key)?), 0]))
     }
 
-    /// A key in use may have been overwritten where it was. Its filter changes all the time.
+    /// A key in use may have been overwritten where it was. Its filter changes all the time. The
+    /// key's last change decides only where a [tripwire](super::tripwire) cannot.
     pub(super) fn of_moved(key: &Path, filter: &Path) -> Result<Self> {
         let filter = inspect(filter)?;
         let filter_origin = filter.created().map_or(filter.ino().into(), |_| birth(&filter));
@@ -75,6 +76,12 @@ impl Stamp {
             Ok([_, times]) if *times == self.times => Provenance::EarlierBoot,
             _ => Provenance::Copy,
         })
+    }
+
+    /// For a key in use: whether its filter is still the file that was stamped in this boot.
+    pub(super) fn has_recorded_filter(&self, BootId(boot): &BootId) -> bool {
+        let recorded = key_file::read(&self.path, KIND);
+        matches!(recorded.as_deref(), Ok([then, times]) if then == boot && times[16..] == self.times[16..])
     }
 }
 

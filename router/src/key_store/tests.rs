@@ -3,6 +3,8 @@
 use std::fs;
 
 use loopmix_crypto::ReplayTag;
+use loopmix_testkit::Programs;
+use nix::sys::statfs::{EXT4_SUPER_MAGIC, TMPFS_MAGIC, statfs};
 use tempfile::TempDir;
 
 use super::*;
@@ -30,7 +32,9 @@ fn activate(store: &KeyStore, epoch: Epoch, listed: &EpochKeys) -> Result<Replay
 
 /// Every file of the store, as a backup would have it.
 fn snapshot(store: &KeyStore) -> Vec<(PathBuf, Vec<u8>)> {
-    let all = [&store.waiting_dir, &store.runtime_dir].map(|dir| files::by_epoch(dir)).concat();
+    let all = [&store.waiting_dir.path(), &store.runtime_dir.path()]
+        .map(|dir| files::by_epoch(dir))
+        .concat();
     all.into_iter().map(|(_, path)| (path.clone(), fs::read(path).unwrap())).collect()
 }
 
@@ -111,6 +115,122 @@ fn a_key_that_was_restored_from_before_or_during_its_use_is_never_used_again() {
     }
 }
 
+/// Copies the folders before a tag is seen, and runs `script` while the node is down after a crash.
+/// Returns what each of two more starts makes of that tag, on a disk and in memory.
+fn verdicts_after(programs: &Programs, script: &str) -> Vec<Option<Verdict>> {
+    let in_folder = |dir: TempDir| {
+        let shell = |script: &str| {
+            // File systems keep time in ticks of up to 10 ms.
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            let mut shell = programs.command("sh");
+            assert!(shell.args(["-ec", script]).current_dir(&dir).status().unwrap().success());
+        };
+        let store = open(&dir);
+        let listed = prepare(&store, EPOCH);
+        let next = prepare(&store, EPOCH.plus(1));
+        activate(&store, EPOCH, &listed).unwrap();
+        shell("mkdir copy; cp -a run state copy");
+        assert_eq!(see_tag(&store, &listed).unwrap(), Verdict::Fresh);
+        drop(store);
+        shell(script);
+        let verdicts = [(); 2].map(|()| see_tag(&open(&dir), &listed).ok());
+        if verdicts[0].is_some() {
+            activate(&open(&dir), EPOCH.plus(1), &next).unwrap();
+        }
+        verdicts
+    };
+    let dirs = [tempfile::tempdir(), tempfile::tempdir_in("/dev/shm")].map(Result::unwrap);
+    let has_tripwires = |dir: &TempDir| {
+        let filter = dir.path().join("0.filter");
+        fs::write(&filter, "").unwrap();
+        Tripwire::of(&filter).set();
+        // Linux's own file systems must have them. Others, such as ZFS, need not.
+        let kind = statfs(dir.path()).unwrap().filesystem_type();
+        Tripwire::of(&filter).inspect() == Finding::Untouched
+            || [TMPFS_MAGIC, EXT4_SUPER_MAGIC].contains(&kind)
+    };
+    dirs.into_iter().filter(has_tripwires).flat_map(in_folder).collect()
+}
+
+#[track_caller]
+fn assert_verdict(needed: &str, scripts: &[&str], expected: Option<Verdict>) {
+    let Some(programs) = Programs::find(&format!("sh mkdir cp {needed}")) else { return };
+    for script in scripts {
+        let verdicts = verdicts_after(&programs, script);
+        assert!(!verdicts.is_empty() && verdicts.iter().all(|it| *it == expected), "{script}");
+    }
+}
+
+#[test]
+fn administration_that_restores_nothing_costs_no_key() {
+    let scripts = [
+        "chown -R $(id -u) run state",
+        "chmod -R g+rX run state",
+        "touch run/* state/keys/*",
+        "cp -al run state copy/state; rm -r copy",
+        "tar --atime-preserve -cf copy/tar run state",
+        "mv run run.old; cp -al run.old run",
+    ];
+    assert_verdict("chown chmod id touch rm tar mv", &scripts, Some(Verdict::Replay));
+    assert_verdict("setfacl", &["setfacl -R -m u:1:rX run state"], Some(Verdict::Replay));
+}
+
+#[test]
+fn no_way_of_putting_a_filter_back_goes_unnoticed() {
+    let scripts = [
+        "cp -a copy/run .",
+        "cp -a copy/run/7.filter run",
+        "cp -r --sparse=always copy/run .; chmod -R go= run",
+        "tar -C copy -c run | tar -x",
+        "tar -C copy -c run | tar -x --overwrite",
+        "rm -r run; mv copy/run .",
+        "mv copy/run/7.filter run",
+        "cd copy; for f in run/*; do dd if=$f of=../$f conv=notrunc status=none; done",
+    ];
+    assert_verdict("chmod dd mv rm tar", &scripts, None);
+    // It passes over the key, which has not changed.
+    let scripts = ["rsync -ac --inplace copy/run .", "rsync -acS --inplace --no-W copy/run ."];
+    assert_verdict("rsync", &scripts, None);
+}
+
+#[test]
+fn a_stamp_without_a_tripwire_is_honoured_and_gets_one() {
+    assert_verdict("rm", &["rm run/7.stamp.hole"], Some(Verdict::Replay));
+    assert_verdict("rm", &["cp -a copy/run .; rm run/7.stamp.hole"], None);
+
+    let (_dir, store, listed) = used_store();
+    let filter = store.filter_path(EPOCH);
+    fs::remove_file(filter.with_extension("stamp.hole")).unwrap();
+    see_tag(&store, &listed).unwrap();
+    assert!(filter.with_extension("stamp.hole").exists());
+}
+
+#[test]
+fn a_hard_link_to_a_waiting_key_is_worthless_once_that_is_used() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(&dir);
+    let listed = prepare(&store, EPOCH);
+    let (key, link) = (store.waiting_path(EPOCH), dir.path().join("link"));
+    fs::hard_link(&key, &link).unwrap();
+    see_tag(&store, &listed).unwrap();
+    fs::remove_dir_all(store.runtime_dir.path()).unwrap();
+    fs::rename(link, key).unwrap();
+    assert!(see_tag(&store, &listed).is_err());
+}
+
+#[test]
+fn folders_that_are_renamed_under_a_running_node_are_followed() {
+    let (dir, store, _) = used_store();
+    let next = prepare(&store, EPOCH.plus(1));
+    for name in ["state", "run"] {
+        fs::rename(dir.path().join(name), dir.path().join(format!("new-{name}"))).unwrap();
+    }
+    activate(&store, EPOCH.plus(1), &next).unwrap();
+    store.erase(|epoch| epoch <= EPOCH, false).unwrap();
+    let keys = ["7.key", "8.key"].map(|key| dir.path().join("new-run").join(key).exists());
+    assert_eq!(keys, [false, true]);
+}
+
 #[test]
 fn a_key_that_is_not_valid_yet_is_adopted_after_a_restore_or_a_reboot() {
     let dir = tempfile::tempdir().unwrap();
@@ -128,7 +248,7 @@ fn a_key_that_is_not_valid_yet_is_adopted_after_a_restore_or_a_reboot() {
 fn a_runtime_directory_that_vanishes_costs_only_its_own_epoch() {
     let (_dir, store, listed) = used_store();
     let next = prepare(&store, EPOCH.plus(1));
-    fs::remove_dir_all(&store.runtime_dir).unwrap();
+    fs::remove_dir_all(&store.runtime_dir.path()).unwrap();
     assert!(see_tag(&store, &listed).is_err());
     activate(&store, EPOCH.plus(1), &next).unwrap();
 }
@@ -158,10 +278,10 @@ fn erasing_takes_key_and_filter_of_expired_epochs_only() {
         prepare(&store, Epoch(epoch));
     }
     store.erase(|epoch| epoch <= EPOCH, false).unwrap();
-    assert_eq!(files::by_epoch(&store.runtime_dir), []);
+    assert_eq!(files::by_epoch(&store.runtime_dir.path()), []);
     assert!(store.waiting_path(Epoch(6)).exists());
     store.erase(|epoch| epoch <= EPOCH, true).unwrap();
-    let left = files::by_epoch(&store.waiting_dir).into_iter().map(|(epoch, _)| epoch);
+    let left = files::by_epoch(&store.waiting_dir.path()).into_iter().map(|(epoch, _)| epoch);
     assert_eq!(Vec::from_iter(left), [Epoch(8); 2], "a key and its stamp");
 }
 
