@@ -15,7 +15,7 @@ use crate::error::explained;
 use anyhow::{Result, ensure};
 use rusqlite::{Connection, ErrorCode};
 
-pub use self::snapshot::snapshot;
+pub use self::snapshot::{Snapshot, load, snapshot};
 
 /// A database cannot be used just now, and the same request may work later.
 #[derive(Debug, thiserror::Error)]

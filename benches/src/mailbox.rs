@@ -8,6 +8,7 @@ use loopmix_crypto::{PublicKey, SecureRng};
 use loopmix_node::NodeConfig;
 use loopmix_protocol::link::SenderId;
 use loopmix_protocol::user::AccountKey;
+use loopmix_provider::store::UserList;
 use loopmix_provider::store_benchmark::{Cleanup, DELIVERY_BATCH, Mailboxes};
 use rand::RngExt;
 use serde::Serialize;
@@ -64,8 +65,9 @@ pub fn run(store: &str, users: u32, seconds: f64, observer: &dyn Observer) -> Re
     let csv = write_csv(keys.into_iter(), scratch.path())?;
 
     let start = Instant::now();
-    NodeConfig::users_of(&file)?
-        .import(&csv, &|done, total| observer.progress("importing", done, total))?;
+    NodeConfig::users_of(&file)?.import(&UserList::open(&csv)?, &|done, total| {
+        observer.progress("importing", done, total)
+    })?;
     let import_seconds = start.elapsed().as_secs_f64();
     let start = Instant::now();
     let mut mailboxes = Mailboxes::open(&config.store())?;

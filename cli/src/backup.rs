@@ -3,10 +3,11 @@
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use loopmix_setup::backup::{self, Restored, Saved};
 
-use crate::options::{Config, STANDARD_STREAM, UsageError, input_path};
+use crate::options::{Config, UsageError};
+use crate::streams::{Input, Output, is_standard_output};
 
 #[derive(clap::Args)]
 pub(crate) struct BackupArgs {
@@ -30,10 +31,10 @@ pub(crate) struct RestoreArgs {
 pub(crate) fn backup(BackupArgs { config, file }: &BackupArgs) -> Result<()> {
     let config = config.read()?;
     let mut out = std::io::stdout();
-    let Saved { caveat, .. } = if file == STANDARD_STREAM {
+    let Saved { caveat, .. } = if is_standard_output(file) {
         let problem = "a backup holds a secret key; send it to a pipe or a file, not to a terminal";
         ensure!(!out.is_terminal(), UsageError(problem.into()));
-        backup::stream(&config, out)?
+        backup::stream(&config, Output::standard()?)?
     } else {
         let saved = backup::save(&config, file)?;
         let files = saved.files.join(", ");
@@ -47,9 +48,13 @@ pub(crate) fn backup(BackupArgs { config, file }: &BackupArgs) -> Result<()> {
 }
 
 pub(crate) fn restore(RestoreArgs { config, file, replace }: &RestoreArgs) -> Result<()> {
-    let path = config.destination();
+    let path = config.destination()?;
+    let input = Input::open(file)?;
+    let problem = "a backup cannot be typed; name its file, or send it through a pipe";
+    ensure!(!input.is_terminal(), UsageError(problem.into()));
+    let failure = format!("cannot restore {}", input.name);
     let Restored { role, wrote_config, set_aside } =
-        backup::restore(input_path(file), &path, *replace)?;
+        backup::restore(input, &path, *replace).context(failure)?;
     let mut out = std::io::stdout();
     let fate = if wrote_config { "wrote" } else { "kept" };
     writeln!(out, "Restored the {role}, and {fate} {}.", path.display())?;

@@ -25,6 +25,7 @@ mod signals;
 mod simulate;
 mod sphinx;
 mod status;
+mod streams;
 mod supervisor;
 mod top;
 mod user;

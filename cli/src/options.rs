@@ -1,11 +1,14 @@
-//! The `--config` flag, `-` as a file name, and the usage error, which several verbs share.
+//! The `--config` flag and the usage error, which several verbs share.
 
 use std::fmt;
+use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
-use loopmix_base::config::ConfigFile;
+use anyhow::{Context, Result, anyhow, ensure};
+use loopmix_base::config::{self, ConfigFile};
+use loopmix_base::disk::text;
 use loopmix_base::sockets::control_socket::{self, NotRunning};
 use loopmix_client::remote::Remote;
 use loopmix_client::{ClientConfig, Status};
@@ -13,21 +16,15 @@ use loopmix_setup::service;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::streams::{Input, is_standard_input};
+
 /// How long to wait for a client's control socket to appear.
 const START_UP: Duration = Duration::from_secs(1);
-
-/// The file name that stands for standard input or output.
-pub(crate) const STANDARD_STREAM: &str = "-";
-
-/// Where to read the `file` that a command line names.
-pub(crate) fn input_path(file: &Path) -> &Path {
-    if file == STANDARD_STREAM { Path::new("/dev/stdin") } else { file }
-}
 
 /// The `--config` flag.
 #[derive(clap::Args)]
 pub(crate) struct Config {
-    /// The config file, or the folder that has it [default: /etc/loopmix/config.toml]
+    /// The config file, the folder that has it, or - for standard input [default: /etc/loopmix/config.toml]
     #[arg(long = "config", short = 'c', value_name = "FILE")]
     path: Option<PathBuf>,
 }
@@ -36,15 +33,17 @@ impl Config {
     pub(crate) fn read(&self) -> Result<ConfigFile> {
         let problem = format!("give --config FILE; there is no config in {}", service::FOLDER);
         let path = self.path.clone().or_else(service::config).ok_or(UsageError(problem))?;
-        Ok(ConfigFile::read(&path)?)
+        read_config(&path)
     }
 
     /// Where the config is to be, whether or not it is there yet.
-    pub(crate) fn destination(&self) -> PathBuf {
+    pub(crate) fn destination(&self) -> Result<PathBuf> {
         let path = self.path.clone().unwrap_or(service::FOLDER.into());
+        let problem = "--config must name the file or the folder to restore to";
+        ensure!(!is_standard_input(&path), UsageError(problem.into()));
         let is_file =
             path.is_file() || (!path.is_dir() && path.extension().is_some_and(|it| it == "toml"));
-        if is_file { path } else { path.join(loopmix_base::config::FILE_NAME) }
+        Ok(if is_file { path } else { path.join(config::FILE_NAME) })
     }
 
     pub(crate) fn client(&self) -> Result<ClientConfig> {
@@ -83,6 +82,30 @@ impl Config {
             None => anyhow!("{error}; start it with `systemctl start loopmix`"),
         }
     }
+}
+
+/// In a config on standard input, relative paths start from the working directory.
+pub(crate) fn read_config(path: &Path) -> Result<ConfigFile> {
+    static STANDARD_INPUT: OnceLock<String> = OnceLock::new();
+    if !is_standard_input(path) {
+        return Ok(ConfigFile::read(path)?);
+    }
+    let text = match STANDARD_INPUT.get() {
+        Some(text) => text,
+        None => {
+            let limit = config::MAX_BYTES as u64;
+            let mut bytes = Vec::new();
+            let read = Input::standard()?.take(limit + 1).read_to_end(&mut bytes);
+            let text = read
+                .map_err(Into::into)
+                .and_then(|length| text::check_size(length as u64, limit))
+                .and_then(|()| text::decode(&bytes))
+                .context("cannot read standard input")
+                .map_err(|error| UsageError(format!("{error:#}")))?;
+            STANDARD_INPUT.get_or_init(|| text.to_string())
+        }
+    };
+    Ok(ConfigFile::draft(Path::new("standard input"), text))
 }
 
 /// A mistake in the command line that its parser could not see. It gives exit status 2.

@@ -34,6 +34,7 @@ pub(crate) fn main(args: &Args) -> Result<()> {
     }
     loopmix_os::privileges::allow_open_files()?;
     let file = args.config.read()?;
+    loopmix_setup::backup::remove_leftovers(&file.state_dir()?);
     let signals = Signals::listen()?;
     if !loopmix_os::privileges::protect_secrets(file.user()?.is_some())? {
         log::debug!("memory is not locked, so secrets can reach swap; lift the memlock limit");

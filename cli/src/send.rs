@@ -13,6 +13,7 @@ use loopmix_client::{
 
 use crate::options::Config;
 use crate::progress::Progress;
+use crate::streams::Input;
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -89,12 +90,13 @@ impl Submission {
 }
 
 fn read_body() -> Result<Vec<u8>> {
-    if std::io::stdin().is_terminal() {
+    let input = Input::standard()?;
+    if input.is_terminal() {
         let _ = writeln!(std::io::stderr(), "Type the message, and end it with Ctrl-D.");
     }
     let mut body = Vec::new();
     let limit = MAX_MESSAGE_BYTES as u64 + 1;
-    std::io::stdin().take(limit).read_to_end(&mut body).context("cannot read standard input")?;
+    input.take(limit).read_to_end(&mut body).context("cannot read standard input")?;
     Ok(body)
 }
 

@@ -4,12 +4,13 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use loopmix_benches::Observer;
 use loopmix_simulator::{Attack, Experiment, Mix, Network, Runs};
 
 use crate::options::UsageError;
 use crate::progress::Progress;
+use crate::streams;
 
 /// Progress is shown only for a run that lasts longer than this.
 const PROGRESS_DELAY: Duration = Duration::from_secs(2);
@@ -30,10 +31,10 @@ pub(crate) struct Args<E: clap::Args> {
     experiment: E,
     #[command(flatten)]
     runs: Runs,
-    /// Also write the table to this file, as CSV
+    /// Also write the table to this file as CSV, or only that to standard output for -
     #[arg(long, value_name = "FILE")]
     csv: Option<PathBuf>,
-    /// Write a chart of the results to this file; needs --sweep
+    /// Write a chart of the results to this file, or only that to standard output for -; needs --sweep
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     /// Print one JSON object
@@ -54,6 +55,12 @@ fn simulate(args: &Args<impl Experiment + clap::Args>) -> Result<()> {
         args.svg.is_none() || !args.runs.sweep.is_empty(),
         UsageError("--svg needs --sweep".into())
     );
+    let to_standard_output = [&args.csv, &args.svg].into_iter().flatten();
+    let to_standard_output = to_standard_output.filter(|path| *path == "-").count();
+    ensure!(
+        to_standard_output + usize::from(args.json) <= 1,
+        UsageError("only one of --csv, --svg and --json can go to standard output".into())
+    );
     let progress = Progress::without_cleanup();
     let start = Instant::now();
     let table = args.runs.run(&args.experiment, &|done, total| {
@@ -63,15 +70,14 @@ fn simulate(args: &Args<impl Experiment + clap::Args>) -> Result<()> {
     })?;
     drop(progress);
     let text = if args.json { format!("{}\n", table.json()) } else { table.to_string() };
-    std::io::stdout().write_all(text.as_bytes())?;
-    let write = |path: &PathBuf, text| {
-        std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
-    };
+    if to_standard_output == 0 {
+        std::io::stdout().write_all(text.as_bytes())?;
+    }
     if let Some(path) = &args.csv {
-        write(path, table.csv())?;
+        streams::write(path, &table.csv())?;
     }
     if let Some(path) = &args.svg {
-        write(path, table.svg()?)?;
+        streams::write(path, &table.svg()?)?;
     }
     Ok(())
 }

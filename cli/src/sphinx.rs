@@ -3,12 +3,16 @@
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use loopmix_base::disk::text;
 use loopmix_crypto::{Format, Geometry, Kernel, MAX_BATCH, Outcome, SecretKey, Unwrapper};
 use serde::Serialize;
 
 use crate::options::UsageError;
+use crate::streams::{Input, Output, is_standard_input};
+
+/// Enough for a packet of 32 MiB.
+const MAX_LINE_BYTES: usize = 64 << 20;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
@@ -38,12 +42,14 @@ enum Answer {
 type Line = Result<(Geometry, Vec<u8>), &'static str>;
 
 pub(crate) fn main(Verb::Unwrap { key_file, kernel, format }: &Verb) -> Result<()> {
+    let problem = "--key-file: standard input has the packets; put the key in a file";
+    ensure!(!is_standard_input(key_file), UsageError(problem.into()));
     let secret = text::read(key_file, 4096)
         .and_then(|text| loopmix_protocol::parse_hex(&text).context(key_file.display().to_string()))
         .map(SecretKey::from_bytes)
         .map_err(|cause| UsageError(format!("--key-file: {cause:#}")))?;
-    let mut input = BufReader::with_capacity(1 << 20, text::decoding(io::stdin()));
-    let mut output = BufWriter::new(io::stdout().lock());
+    let mut input = BufReader::with_capacity(1 << 20, text::decoding(Input::standard()?));
+    let mut output = BufWriter::new(Output::standard()?);
     loop {
         let mut lines = read_batch(&mut input).context("cannot read standard input")?;
         if lines.is_empty() {
@@ -63,8 +69,13 @@ fn read_batch(input: &mut BufReader<impl Read>) -> io::Result<Vec<Line>> {
     let mut lines = Vec::new();
     while lines.is_empty() || (lines.len() < MAX_BATCH && input.buffer().contains(&b'\n')) {
         let mut line = Vec::new();
-        if input.read_until(b'\n', &mut line)? == 0 {
+        if input.take(MAX_LINE_BYTES as u64 + 1).read_until(b'\n', &mut line)? == 0 {
             break;
+        } else if line.len() > MAX_LINE_BYTES {
+            let limit = MAX_LINE_BYTES >> 20;
+            return Err(io::Error::other(format!(
+                "a line is longer than the limit of {limit} MiB"
+            )));
         }
         lines.push(hex::decode(line.trim_ascii()).map_err(|_| "hex").and_then(|packet| {
             let hops = Geometry::DEFAULT.hops();

@@ -3,14 +3,19 @@
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use loopmix_benches::Observer;
 use loopmix_client::AccountKey;
 use loopmix_node::NodeConfig;
+use loopmix_os::MemoryInfo;
 use loopmix_protocol::{printable, printable_lines};
+use loopmix_provider::store::{Backslashes, UserList};
+use nix::sys::resource::{Resource, getrlimit};
+use nix::unistd::{SysconfVar, sysconf};
 
-use crate::options::{Config, input_path};
+use crate::options::Config;
 use crate::progress::Progress;
+use crate::streams::{Input, Output};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Verb {
@@ -44,6 +49,9 @@ pub(crate) enum Verb {
         config: Config,
         /// A CSV file with the columns `name` and `key`, or - for standard input
         file: PathBuf,
+        /// What a backslash is, if the file does not show it: literal, or escapes as MySQL writes them
+        #[arg(long, value_name = "MEANING")]
+        backslashes: Option<Backslashes>,
     },
     /// Print all accounts and their usage totals, as CSV
     Export {
@@ -59,7 +67,7 @@ pub(crate) enum Verb {
 
 pub(crate) fn main(verb: &Verb) -> Result<()> {
     let users = |config: &Config| anyhow::Ok(NodeConfig::users_of(&config.read()?)?);
-    let mut out = std::io::BufWriter::new(std::io::stdout().lock());
+    let mut out = std::io::BufWriter::new(Output::standard()?);
     match verb {
         Verb::Add { config, name, key } => users(config)?.add(name, key)?,
         Verb::Remove { config, name } => users(config)?.remove(name)?,
@@ -69,16 +77,24 @@ pub(crate) fn main(verb: &Verb) -> Result<()> {
             })?;
         }
         Verb::List { config, json: true } => {
-            let mut all = Vec::new();
+            const START: &str = "{\"users\":[";
+            // Nothing is written until the store has opened.
+            let mut start = Some(START);
             users(config)?.each(|user| {
-                all.push(printable(&serde_json::to_string(&user)?));
-                Ok(())
+                let user = printable(&serde_json::to_string(&user)?);
+                Ok(write!(out, "{}{user}", start.take().unwrap_or(","))?)
             })?;
-            writeln!(out, "{{\"users\":[{}]}}", all.join(","))?;
+            writeln!(out, "{}]}}", start.unwrap_or_default())?;
         }
-        Verb::Import { config, file } => {
+        Verb::Import { config, file, backslashes } => {
+            let users = users(config)?;
+            let mut input = Input::open(file)?;
+            input.check_size(UserList::MAX_BYTES).map_err(|error| {
+                anyhow!("{error:#}; nothing was imported; if it is a list of users, split it")
+            })?;
+            let list = UserList::read(&input.name.clone(), input, *backslashes, usable_memory())?;
             let progress = Progress::without_cleanup();
-            let count = users(config)?.import(input_path(file), &|done, total| {
+            let count = users.import(&list, &|done, total| {
                 if done > 0 {
                     progress.progress("importing", done, total);
                 }
@@ -99,4 +115,21 @@ pub(crate) fn main(verb: &Verb) -> Result<()> {
         }
     }
     Ok(out.flush()?)
+}
+
+/// How many more bytes this process can have, before an allocation fails or the kernel ends it.
+fn usable_memory() -> u64 {
+    let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or(4096).unsigned_abs();
+    let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    let pages = |field| statm.split(' ').nth(field).and_then(|text| text.parse::<u64>().ok());
+    let limit = |resource| getrlimit(resource).ok().map(|(soft, _)| soft);
+    let limits_and_use = [
+        (limit(Resource::RLIMIT_AS), pages(0)),
+        (MemoryInfo::read().total, pages(1)),
+        (limit(Resource::RLIMIT_DATA), pages(5)),
+    ];
+    let left = limits_and_use.into_iter().filter_map(|(limit, pages)| {
+        Some(limit?.saturating_sub(pages.unwrap_or_default() * page_bytes))
+    });
+    left.min().unwrap_or(u64::MAX)
 }

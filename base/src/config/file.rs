@@ -17,7 +17,8 @@ use crate::config::values::EXPECTED_ADDRESS;
 /// What a config is called in its folder.
 pub const FILE_NAME: &str = "config.toml";
 
-const MAX_BYTES: usize = 4 << 20;
+/// The size of the largest config. An authority's with 10,000 nodes has about 1.5 MB.
+pub const MAX_BYTES: usize = 4 << 20;
 
 /// What is wrong with a config, with the file, the line and the key where they are known.
 #[derive(Debug)]

@@ -7,6 +7,6 @@ mod file;
 mod span;
 mod values;
 
-pub use file::{ConfigError, ConfigFile, FILE_NAME, Role};
+pub use file::{ConfigError, ConfigFile, FILE_NAME, MAX_BYTES, Role};
 pub use span::Span;
 pub use values::{parse_address, parse_seconds};

@@ -11,6 +11,7 @@ use loopmix_node::NodeConfig;
 use loopmix_node::memory_benchmark::Workers;
 use loopmix_protocol::link::{self, Kind, Label, SenderId, Version};
 use loopmix_protocol::user::{Cookie, Pull};
+use loopmix_provider::store::UserList;
 
 use super::network::{Addresses, Network};
 use super::plan::RunPlan;
@@ -32,7 +33,7 @@ pub(super) fn run(plan: &RunPlan, observer: &dyn Observer) -> Result<Report> {
     let csv = write_csv(users.iter().map(|user| user.account), network.folder())?;
     let file = ConfigFile::read(&network.config())?;
     NodeConfig::users_of(&file)?
-        .import(&csv, &|done, all| observer.progress("importing", done, all))?;
+        .import(&UserList::open(&csv)?, &|done, all| observer.progress("importing", done, all))?;
     let workers = Workers::start_with(
         &NodeConfig::from_file(&file)?,
         network.topology.clone(),

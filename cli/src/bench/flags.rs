@@ -1,6 +1,7 @@
 //! The flags that several benchmarks share.
 
 use std::io::Write;
+use std::path::Path;
 
 use anyhow::Result;
 use loopmix_base::config::Span;
@@ -102,7 +103,20 @@ impl Output {
         report: &Report,
         text: fn(&Report) -> String,
     ) -> Result<()> {
+        self.print_beside(None, report, text)
+    }
+
+    /// If the `chart` goes to standard output, this goes to standard error.
+    pub(super) fn print_beside<Report: Serialize>(
+        &self,
+        chart: Option<&Path>,
+        report: &Report,
+        text: fn(&Report) -> String,
+    ) -> Result<()> {
         let text = if self.json { serde_json::to_string(report)? } else { text(report) };
+        if chart.is_some_and(|path| path == "-") {
+            return Ok(writeln!(std::io::stderr(), "{text}")?);
+        }
         Ok(writeln!(std::io::stdout(), "{text}")?)
     }
 }

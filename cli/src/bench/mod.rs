@@ -12,7 +12,7 @@ mod unwrap;
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use loopmix_benches::{BadOption, Stages};
 
 use crate::options::UsageError;
@@ -52,7 +52,7 @@ fn stage_lines(unit: &str, Stages(stages): &Stages) -> String {
 /// Call this after printing, so that a bad path loses no figures.
 fn write_svg(path: Option<&Path>, draw: impl FnOnce() -> Result<String>) -> Result<()> {
     let Some(path) = path else { return Ok(()) };
-    std::fs::write(path, draw()?).with_context(|| format!("cannot write {}", path.display()))
+    crate::streams::write(path, &draw()?)
 }
 
 /// Logs only errors unless `LOOPMIX_LOG` is set, so that the router's log does not hide progress.

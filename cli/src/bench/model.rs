@@ -62,7 +62,7 @@ pub(super) fn poisson(args: &PoissonArgs) -> Result<()> {
         args.packets.format,
         &Progress::new()?,
     )?;
-    args.output.print(&report, ToString::to_string)?;
+    args.output.print_beside(args.svg.as_deref(), &report, ToString::to_string)?;
     write_svg(args.svg.as_deref(), || report.chart())
 }
 
@@ -74,6 +74,6 @@ pub(super) fn deployment(args: &DeploymentArgs) -> Result<()> {
         args.duration.map(|span| span.0),
         &Progress::new()?,
     )?;
-    args.output.print(&report, ToString::to_string)?;
+    args.output.print_beside(args.svg.as_deref(), &report, ToString::to_string)?;
     write_svg(args.svg.as_deref(), || report.chart())
 }

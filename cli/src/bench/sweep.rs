@@ -22,7 +22,7 @@ pub(crate) struct Args {
 pub(super) struct Chart {
     /// Write a chart of throughput and lateness against offered load to this file
     #[arg(long, value_name = "FILE")]
-    svg: Option<PathBuf>,
+    pub(super) svg: Option<PathBuf>,
 }
 
 impl Chart {
@@ -33,7 +33,7 @@ impl Chart {
 
 pub(super) fn main(args: &Args) -> Result<()> {
     let sweep = run(&args.load.apply(args.router.options()), &Progress::new()?)?;
-    args.router.common.output.print(&sweep, |sweep| {
+    args.router.common.output.print_beside(args.chart.svg.as_deref(), &sweep, |sweep| {
         format!(
             "{}\nhighest rate (saturation): {:.0} packets/s",
             table(&sweep.steps),

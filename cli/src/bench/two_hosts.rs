@@ -47,7 +47,7 @@ pub(super) fn serve(args: &ServeArgs) -> Result<()> {
 pub(super) fn drive(args: &DriveArgs) -> Result<()> {
     let outcome =
         two_hosts::drive(args.router, &args.load.apply(Options::default()), &Progress::new()?)?;
-    args.output.print(&outcome, text)?;
+    args.output.print_beside(args.chart.svg.as_deref(), &outcome, text)?;
     args.chart.draw(&outcome.steps)
 }
 

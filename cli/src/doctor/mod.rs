@@ -15,10 +15,10 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use loopmix_base::config::ConfigFile;
 use loopmix_setup::service;
 
 use self::examine::examine;
+use crate::options::read_config;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -35,7 +35,7 @@ pub(crate) struct Args {
 
 pub(crate) fn main(args: &Args) -> Result<()> {
     let path = args.config.clone().or_else(service::config);
-    let config = path.as_deref().map(ConfigFile::read).transpose()?;
+    let config = path.as_deref().map(read_config).transpose()?;
     let report = examine(config.as_ref(), args.interface.as_deref())?;
     let text = if args.json { serde_json::to_string(&report)? + "\n" } else { report.to_string() };
     std::io::stdout().write_all(text.as_bytes())?;

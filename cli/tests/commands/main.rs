@@ -15,6 +15,7 @@ mod confinement;
 mod damage;
 mod failover;
 mod first_steps;
+mod input;
 mod links;
 mod mail;
 mod manual;

@@ -28,6 +28,7 @@ pub use self::queue::{Queue, QueueNumber};
 pub use self::url::StoreUrl;
 pub use self::user::User;
 pub use self::users::{AccountEvent, Users};
+pub use self::users_csv::{Backslashes, UserList};
 
 /// The most that one call expires, so that deliveries are not kept waiting.
 const EXPIRY_BATCH: u32 = 4096;

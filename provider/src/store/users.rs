@@ -2,18 +2,16 @@
 //!
 //! A change goes straight to the store, and then the provider is told.
 
-use std::collections::HashMap;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use loopmix_base::disk::DirLock;
 use loopmix_base::sockets::control_socket::{self, NotRunning};
 use loopmix_os::privileges::UnixUser;
 use loopmix_protocol::user::AccountKey;
 use serde::{Deserialize, Serialize};
 
-use super::users_csv;
+use super::users_csv::{self, UserList};
 use crate::store::{Clash, Location, Store, User};
 
 const PAGE: u32 = 5000;
@@ -93,43 +91,18 @@ impl Users {
         }
     }
 
-    /// Registers all the users in a CSV file, or none, and says how many it names. `progress` hears
-    /// how many are done, of how many.
-    pub fn import(&self, path: &Path, progress: &dyn Fn(usize, usize)) -> Result<usize> {
-        let at_line = |line: u64, problem: &dyn std::fmt::Display| {
-            anyhow!("{}, line {line}: {problem}; nothing was imported", path.display())
-        };
-        let mut lines = Vec::new();
-        let mut accounts = Vec::<(String, AccountKey)>::new();
-        let mut names = HashMap::new();
-        let mut keys = HashMap::new();
-        for (line, name, key) in users_csv::read(path).context("nothing was imported")? {
-            check(&name, &key).map_err(|problem| at_line(line, &problem))?;
-            match (
-                *names.entry(name.clone()).or_insert(line),
-                *keys.entry(key.sender()).or_insert(line),
-            ) {
-                (first, same) if first == line && same == line => {}
-                // The same row twice says nothing new.
-                (first, same) if first == same => continue,
-                (first, other) => {
-                    return Err(at_line(
-                        line,
-                        &format!("line {} has the same name or key", first.min(other)),
-                    ));
-                }
-            }
-            lines.push(line);
-            accounts.push((name, key));
-        }
+    /// Registers all the users in a `list`, or none, and says how many it has. `progress` hears how
+    /// many are done, of how many.
+    pub fn import(&self, list: &UserList, progress: &dyn Fn(usize, usize)) -> Result<usize> {
+        let accounts = list.accounts();
         let report = |done: usize| {
             if done.is_multiple_of(1000) {
                 progress(done, accounts.len())
             }
         };
-        self.open()?.add_accounts(&accounts, &report).map_err(|error| {
+        self.open()?.add_accounts(accounts, &report).map_err(|error| {
             match error.downcast_ref::<Clash>() {
-                Some(clash) => at_line(lines.get(clash.index).copied().unwrap_or_default(), clash),
+                Some(clash) => list.refusal(clash.index, clash),
                 None => error,
             }
         })?;
@@ -182,7 +155,7 @@ impl Users {
     }
 }
 
-fn check(name: &str, key: &AccountKey) -> Result<(), &'static str> {
+pub(super) fn check(name: &str, key: &AccountKey) -> Result<(), &'static str> {
     if !(1..=254).contains(&name.len()) || name.contains(char::is_control) {
         return Err("a user's name is 1 to 254 bytes, without control characters");
     }

@@ -248,7 +248,7 @@ fn a_key_that_is_not_valid_yet_is_adopted_after_a_restore_or_a_reboot() {
 fn a_runtime_directory_that_vanishes_costs_only_its_own_epoch() {
     let (_dir, store, listed) = used_store();
     let next = prepare(&store, EPOCH.plus(1));
-    fs::remove_dir_all(&store.runtime_dir.path()).unwrap();
+    fs::remove_dir_all(store.runtime_dir.path()).unwrap();
     assert!(see_tag(&store, &listed).is_err());
     activate(&store, EPOCH.plus(1), &next).unwrap();
 }

@@ -4,20 +4,29 @@
 //! recorded traffic.
 
 pub mod archive;
+mod deadline;
 mod restore;
+mod unnamed;
 
-use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use loopmix_base::config::{ConfigFile, Role};
-use loopmix_base::disk::{files, key_file};
+use loopmix_base::database::{self, Snapshot};
+use loopmix_base::disk::files;
+use loopmix_base::disk::key_file::{self, IDENTITY_FILE};
 use loopmix_node::NodeConfig;
-use tempfile::NamedTempFile;
 
 use self::archive::{CLIENT_DATABASE, MAIL_DATABASE, MARKS, TOPOLOGY, Writer};
+use self::deadline::WithDeadline;
 pub use self::restore::{Restored, restore};
+use self::unnamed::Unnamed;
+pub use self::unnamed::remove_leftovers;
+
+/// Time enough to type a passphrase. The log of a database in use grows for as long as a backup waits.
+const PATIENCE_WITH_READER: Duration = Duration::from_secs(600);
 
 /// What [`save`] or [`stream`] has done.
 #[derive(Debug)]
@@ -33,39 +42,29 @@ pub fn save(config: &ConfigFile, path: &Path) -> Result<Saved> {
     ensure!(!path.exists(), "{} exists; choose another name, or remove it first", path.display());
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
     let folder = folder.unwrap_or(Path::new("."));
-    let draft = scratch_file(folder)?;
-    let saved = write(config, draft.as_file(), folder, &files::explain("write", path))?;
-    draft.as_file().sync_all().map_err(files::explain("write", path))?;
-    draft.persist_noclobber(path).with_context(|| format!("cannot write {}", path.display()))?;
-    File::open(folder)
-        .and_then(|folder| folder.sync_all())
-        .map_err(files::explain("write in", folder))?;
+    unnamed::remove_temporary_files(folder);
+    let draft = Unnamed::new(folder).map_err(files::explain("write in", folder))?;
+    let explain = files::explain("write", path);
+    let saved = write(config, &draft.file, &explain)?;
+    draft.file.sync_all().and_then(|()| draft.name(path)).map_err(explain)?;
     Ok(saved)
 }
 
 /// The same to `out`, such as a pipe to a program that encrypts it.
-pub fn stream(config: &ConfigFile, out: impl Write) -> Result<Saved> {
+pub fn stream(config: &ConfigFile, out: impl Write + Send + 'static) -> Result<Saved> {
     let explain = |error| anyhow::Error::new(error).context("cannot write the backup");
-    write(config, out, &config.state_dir()?, &explain)
+    write(config, WithDeadline::new(out, PATIENCE_WITH_READER)?, &explain)
 }
 
-/// Its name says what it is, if the process is killed before it can remove it.
-fn scratch_file(folder: &Path) -> Result<NamedTempFile> {
-    NamedTempFile::with_prefix_in("unfinished-backup-", folder)
-        .map_err(|error| files::explain("write in", folder)(error.kind().into()))
-}
-
-/// A database is first copied into `scratch_folder`. `explain` is for the errors of `out`.
+/// `explain` is for the errors of `out`.
 fn write(
     config: &ConfigFile,
     out: impl Write,
-    scratch_folder: &Path,
     explain: &dyn Fn(io::Error) -> anyhow::Error,
 ) -> Result<Saved> {
     let state_dir = config.state_dir()?;
     key_file::read_identity(&state_dir)?;
-    let mut sources =
-        vec![(key_file::IDENTITY_FILE.to_owned(), state_dir.join(key_file::IDENTITY_FILE))];
+    remove_leftovers(&state_dir);
     let role = config.role()?;
     let is_in_postgres = role == Role::Provider && NodeConfig::users_of(config)?.is_in_postgres();
     let database = match role {
@@ -73,29 +72,37 @@ fn write(
         Role::Client => Some(CLIENT_DATABASE),
         _ => None,
     };
-    let copy = scratch_file(scratch_folder)?;
-    if let Some(name) = database
-        && loopmix_base::database::exists(&state_dir.join(name))?
-    {
-        loopmix_base::database::snapshot(&state_dir.join(name), copy.path())?;
-        sources.push((name.into(), copy.path().into()));
-    }
+    let snapshot = match database {
+        Some(name) if database::exists(&state_dir.join(name))? => {
+            Some((name, Snapshot::take(&state_dir.join(name))?))
+        }
+        _ => None,
+    };
+    let mut plain_files = vec![IDENTITY_FILE.to_owned()];
     if role == Role::Authority {
-        sources.extend(signing_records(&state_dir));
+        plain_files.extend(signing_records(&state_dir));
     }
 
-    let mut writer = Writer::start(BufWriter::new(out), config.text()).map_err(explain)?;
+    let out = BufWriter::with_capacity(1 << 18, out);
+    let mut writer = Writer::start(out, config.text(), snapshot.is_some()).map_err(explain)?;
     let mut names = Vec::new();
-    for (name, source) in sources {
-        // An authority removes its documents as they expire.
-        let file = match File::open(&source) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound && role == Role::Authority => {
+    for name in plain_files {
+        let path = state_dir.join(&name);
+        let limit = archive::max_bytes(&name).unwrap_or_default() as usize;
+        let content = match files::read_at_most(&path, limit + 1) {
+            // An authority removes its documents as they expire.
+            Err(error) if error.kind() == io::ErrorKind::NotFound && name != IDENTITY_FILE => {
                 continue;
             }
-            opened => opened.map_err(files::explain("read", &source))?,
+            read => read.map_err(files::explain("read", &path))?,
         };
-        writer.add(&name, file.metadata()?.len(), file).map_err(explain)?;
+        ensure!(content.len() <= limit, "{} is damaged; move it away", path.display());
+        writer.add(&name, &content).map_err(explain)?;
         names.push(name);
+    }
+    if let Some((name, snapshot)) = snapshot {
+        writer.add_database(name, &snapshot, explain)?;
+        names.push(name.into());
     }
     writer.finish().map_err(explain)?;
     let caveat = is_in_postgres
@@ -103,10 +110,9 @@ fn write(
     Ok(Saved { files: names, caveat })
 }
 
-/// What an authority has signed.
-fn signing_records(state_dir: &Path) -> Vec<(String, PathBuf)> {
+/// The names of the files with what an authority has signed.
+fn signing_records(state_dir: &Path) -> impl Iterator<Item = String> + use<> {
     let documents = files::documents_in(&state_dir.join(TOPOLOGY));
     let documents = documents.map(|(id, _)| format!("{TOPOLOGY}/{}", id.file_name()));
-    let names = documents.chain(MARKS.map(String::from));
-    names.map(|name| (name.clone(), state_dir.join(name))).collect()
+    documents.chain(MARKS.map(String::from))
 }

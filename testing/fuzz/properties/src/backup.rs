@@ -6,7 +6,7 @@ use std::path::{Component, Path};
 use flate2::Compression;
 use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
-use loopmix_setup::backup::archive::{Writer, read};
+use loopmix_setup::backup::archive::{Entry, Reader, Writer};
 
 /// No file is named twice, or outside the state directory.
 pub fn check(input: &[u8]) -> bool {
@@ -15,13 +15,18 @@ pub fn check(input: &[u8]) -> bool {
     let wrapped = encoder.finish().expect("it writes to memory");
     [input, &wrapped].into_iter().any(|backup| {
         let mut names = Vec::new();
-        let take = |name: &str, _: &mut dyn Read| {
+        let take = |Entry { name, .. }: Entry<'_>| {
             assert!(Path::new(name).components().all(|part| matches!(part, Component::Normal(_))));
             assert!(!names.contains(&name.to_owned()));
             names.push(name.to_owned());
             Ok(())
         };
-        read(backup, take).is_ok()
+        let mut reader = Reader::new(backup);
+        reader
+            .start()
+            .and_then(|(_, files)| files.each(take))
+            .and_then(|()| reader.finish())
+            .is_ok()
     })
 }
 
@@ -29,9 +34,9 @@ pub fn check(input: &[u8]) -> bool {
 pub fn seeds() -> Vec<Vec<u8>> {
     let mut backup = Vec::new();
     let write = |out| {
-        let mut writer = Writer::start(out, "role = 'authority'")?;
+        let mut writer = Writer::start(out, "role = 'authority'", false)?;
         for name in ["identity.key", "last-signed", "topology/7.1.topology"] {
-            writer.add(name, 4, &b"text"[..])?;
+            writer.add(name, b"text")?;
         }
         writer.finish()
     };

@@ -10,6 +10,7 @@ pub mod authority_state;
 pub mod backup;
 pub mod config;
 pub mod descriptor;
+pub mod dump;
 pub mod fragments;
 pub mod frame;
 mod input;
@@ -23,6 +24,7 @@ mod sender;
 mod signer;
 pub mod store_url;
 pub mod topology;
+pub mod user_list;
 pub mod voting;
 
 use std::path::PathBuf;

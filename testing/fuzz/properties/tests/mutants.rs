@@ -66,6 +66,7 @@ targets! {
     backup: 500,
     config: 1000,
     descriptor: 1000,
+    dump: 300,
     fragments: 1000,
     frame: 5000,
     kernels: 150,
@@ -76,5 +77,6 @@ targets! {
     routing: 1000,
     store_url: 3000,
     topology: 1000,
+    user_list: 2000,
     voting: 1000,
 }
