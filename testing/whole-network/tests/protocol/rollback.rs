@@ -4,7 +4,7 @@ use std::fs::{self, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use loopmix_base::config::Role;
 use loopmix_base::disk::files;
@@ -79,5 +79,23 @@ fn a_node_that_was_rolled_back_uses_no_key_twice_and_one_that_was_down_comes_str
     }
     for (name, _) in restored {
         assert_eq!(net.until(name, "its return", |s| s["serving"] == true)["epoch"], epoch + 1);
+    }
+}
+
+#[test]
+fn a_node_whose_files_were_only_touched_and_linked_carries_on_in_its_epoch() {
+    let mut net = Net::init("--layers 1 --mixes-per-layer 1 --providers 1 --epoch 20s");
+    net.start_all_but(&[]);
+    let epoch = net.next_epoch("mix-1-1");
+    for name in ["mix-1-1", "provider-1"] {
+        net.kill(name);
+        std::thread::sleep(Duration::from_millis(20));
+        for (path, _) in copy(&net.path(name)) {
+            fs::File::open(&path).unwrap().set_modified(UNIX_EPOCH).unwrap();
+            fs::hard_link(&path, net.path(name).join("link")).unwrap();
+            fs::remove_file(net.path(name).join("link")).unwrap();
+        }
+        net.start(name);
+        assert_eq!(net.until(name, "its return", |s| s["serving"] == true)["epoch"], epoch);
     }
 }
