@@ -1,6 +1,5 @@
 //! The values that pass between the link and the mail agent, which know nothing else of each other.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use loopmix_base::clock::Moment;
@@ -22,8 +21,6 @@ pub(crate) struct Report {
     pub(crate) is_connected: bool,
     /// Those since the last report.
     pub(crate) events: Vec<Event>,
-    /// The messages that the current topology gives no way for, if there is one.
-    pub(crate) stranded: Option<BTreeSet<OutboxId>>,
     pub(crate) mailbox: MailboxState,
 }
 
@@ -42,10 +39,10 @@ pub(crate) struct MailboxState {
 pub(crate) struct Update {
     pub(crate) fragments: Vec<Outgoing>,
     /// The messages whose fragments are no longer to be sent.
-    pub(crate) ended: Vec<OutboxId>,
+    pub(crate) recalled: Vec<OutboxId>,
     /// Whether the loops show that almost nothing gets through.
     pub(crate) is_blocked: bool,
-    /// While the inbox is full, mail stays with the provider.
+    /// Whether the inbox takes no more mail, so that loops may be stuck behind that.
     pub(crate) is_inbox_full: bool,
     /// When the agent wants its next report, at the latest.
     pub(crate) next_report: Moment,
@@ -65,8 +62,8 @@ pub(crate) struct Stored {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Event {
     Departed(OutboxId, Moment),
-    /// A reply's next block can no longer be used.
-    Expired(OutboxId),
+    /// A fragment's packet could not be built, and the link has let go of all of that message.
+    Unbuilt(OutboxId, Moment),
     /// Loops go by the time at which they left.
     LoopSent(Moment),
     LoopSettled(Moment, Fate),

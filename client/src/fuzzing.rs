@@ -81,7 +81,7 @@ impl ReplySlot {
         let fragment = Fragment { message: MESSAGE, index: 0, count: 1, data: data.into() };
         let mut packet = vec![0; geometry.packet_bytes()];
         let mut rng = SecureRng::new();
-        self.0.keep_from(epoch);
+        self.0.keep_usable(epoch..=epoch);
         self.0.write_packet(epoch, &fragment.encode(geometry), &mut packet, &mut rng)?;
         Some(packet)
     }

@@ -32,7 +32,8 @@ impl FromStr for OutboxId {
 pub enum Delivery {
     /// It is waiting, or being sent.
     Queued = 0,
-    /// By the client's loops, enough of it has reached the recipient's provider.
+    /// By the client's loops, enough of it has reached the recipient's provider. It is queued again
+    /// if the topology shows, within minutes, that this provider was down.
     Sent = 1,
     /// The recipient's client has given a receipt.
     Confirmed = 2,

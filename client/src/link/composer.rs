@@ -108,8 +108,8 @@ impl Composer {
             }
             Stream::Drop => None,
             Stream::Payload => {
-                carries = next_fragment(state, topology, turn.due);
-                carries.as_ref().and_then(|outgoing| self.writer.fragment(outgoing, topology, body))
+                carries = self.write_fragment(turn.due, topology, state, body);
+                carries.as_ref().map(drop)
             }
         };
         if filled.is_none() {
@@ -154,6 +154,27 @@ impl Composer {
         let others = Vec::from_iter(documents.values().map(Arc::as_ref).filter(is_other_valid));
         let other = others.choose(&mut self.rng).copied();
         other.filter(|_| self.rng.random()).unwrap_or(current)
+    }
+
+    /// While little or nothing gets through, mail stays queued so that it is not lost, and cover is
+    /// sent in its place.
+    fn write_fragment(
+        &mut self,
+        due: Moment,
+        topology: &Topology,
+        state: &mut State,
+        body: &mut [u8],
+    ) -> Option<Outgoing> {
+        if !state.is_connected(due) || state.is_blocked {
+            return None;
+        }
+        let outgoing = state.ready.pop(topology)?;
+        if self.writer.fragment(&outgoing, topology, body).is_none() {
+            state.ready.remove(outgoing.id);
+            state.events.push(Event::Unbuilt(outgoing.id, due));
+            return None;
+        }
+        Some(outgoing)
     }
 
     fn write_pull(&mut self, due: Moment, state: &mut State, body: &mut [u8]) -> Option<()> {
@@ -203,14 +224,4 @@ impl Composer {
         }
         Some(())
     }
-}
-
-/// While little or nothing gets through, mail stays queued so that it is not lost, and cover is sent
-/// in its place.
-fn next_fragment(state: &mut State, topology: &Topology, now: Moment) -> Option<Outgoing> {
-    for id in state.ready.remove_expired(topology.epoch()) {
-        state.events.push(Event::Expired(id));
-    }
-    let may_send = state.is_connected(now) && !state.is_blocked;
-    may_send.then(|| state.ready.pop(topology)).flatten()
 }

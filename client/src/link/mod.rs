@@ -167,14 +167,13 @@ impl Link {
         Report {
             is_connected: self.state.is_connected(now.moment),
             events: std::mem::take(&mut self.state.events),
-            stranded: view.topology().map(|topology| self.state.ready.stranded(topology).collect()),
             mailbox: self.mailbox,
             view,
         }
     }
 
     pub(crate) fn handle_update(&mut self, update: Update) {
-        self.state.ready.update(update.fragments, update.ended);
+        self.state.ready.update(update.fragments, update.recalled);
         self.state.is_blocked = update.is_blocked;
         self.is_inbox_full = update.is_inbox_full;
         self.timeout = self.timeout.min(update.next_report);

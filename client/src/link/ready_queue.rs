@@ -1,8 +1,8 @@
 //! The fragments that are ready to leave, and the order in which messages take turns.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use loopmix_protocol::{Epoch, Topology};
+use loopmix_protocol::Topology;
 
 use crate::OutboxId;
 use crate::exchange::{Outgoing, Priority, Via};
@@ -16,65 +16,71 @@ impl Outgoing {
     }
 }
 
+/// A message's place in an order. The lowest goes first.
+type Rank = (Priority, usize, OutboxId);
+
 /// No message's queue is empty.
 #[derive(Default)]
 pub(crate) struct ReadyQueue {
     messages: BTreeMap<OutboxId, VecDeque<Outgoing>>,
-    /// Turns go to the shortest message and to the oldest alternately, so that neither waits long.
+    /// Turns go to the oldest message and to the shortest alternately, so that neither waits long.
+    orders: [BTreeSet<Rank>; 2],
     is_shortests_turn: bool,
+}
+
+/// A message's rank by age, and by length.
+fn ranks(queue: &VecDeque<Outgoing>) -> impl Iterator<Item = Rank> + use<> {
+    let ranks = queue.front().map(|&Outgoing { id, priority, .. }| {
+        [(priority, 0, id), (priority.max(Priority::Mail), queue.len(), id)]
+    });
+    ranks.into_iter().flatten()
 }
 
 impl ReadyQueue {
     pub(crate) fn push(&mut self, fragment: Outgoing) {
-        self.messages.entry(fragment.id).or_default().push_back(fragment);
+        self.change(fragment.id, |queue| queue.push_back(fragment));
     }
 
     /// Takes back a fragment that could not be sent.
     pub(crate) fn put_back(&mut self, fragment: Outgoing) {
-        self.messages.entry(fragment.id).or_default().push_front(fragment);
+        self.change(fragment.id, |queue| queue.push_front(fragment));
     }
 
-    /// Adds `fragments`, and then removes all those of the messages that have `ended`.
-    pub(crate) fn update(&mut self, fragments: Vec<Outgoing>, ended: Vec<OutboxId>) {
+    /// Adds `fragments`, and then removes all those of the messages that are `recalled`.
+    pub(crate) fn update(&mut self, fragments: Vec<Outgoing>, recalled: Vec<OutboxId>) {
         fragments.into_iter().for_each(|fragment| self.push(fragment));
-        for id in ended {
-            self.messages.remove(&id);
-        }
+        recalled.into_iter().for_each(|id| self.remove(id));
     }
 
-    /// Removes the replies whose next block had its last epoch before `epoch`, and returns them.
-    pub(crate) fn remove_expired(&mut self, epoch: Epoch) -> Vec<OutboxId> {
-        let is_expired = |_: &_, queue: &mut VecDeque<Outgoing>| match &queue[0].via {
-            Via::Block(slot) => slot.last_epoch() < Some(epoch),
-            Via::Address(_) => false,
-        };
-        self.messages.extract_if(.., is_expired).map(|(id, _)| id).collect()
+    pub(crate) fn remove(&mut self, id: OutboxId) {
+        self.change(id, VecDeque::clear);
     }
 
-    /// The messages whose next fragment `topology` gives no way for.
-    pub(crate) fn stranded(&self, topology: &Topology) -> impl Iterator<Item = OutboxId> {
-        self.messages.iter().filter(|(_, queue)| !queue[0].can_go(topology)).map(|(id, _)| *id)
-    }
-
+    /// Whether `topology` gives no way for a message's next fragment.
     pub(crate) fn is_stranded(&self, id: OutboxId, topology: &Topology) -> bool {
         self.messages.get(&id).is_some_and(|queue| !queue[0].can_go(topology))
     }
 
+    /// It skips stranded messages, which the mail agent soon recalls.
     pub(crate) fn pop(&mut self, topology: &Topology) -> Option<Outgoing> {
         self.is_shortests_turn = !self.is_shortests_turn;
-        let rank = |queue: &&mut VecDeque<Outgoing>| match self.is_shortests_turn {
-            true => (queue[0].priority.max(Priority::Mail), queue.len()),
-            false => (queue[0].priority, 0),
-        };
-        let queue = self
-            .messages
-            .values_mut()
-            .filter(|queue| queue[0].can_go(topology))
-            .min_by_key(rank)?;
-        let fragment = queue.pop_front()?;
-        if queue.is_empty() {
-            self.messages.remove(&fragment.id);
+        let mut ids = self.orders[usize::from(self.is_shortests_turn)].iter().map(|rank| rank.2);
+        let id = ids.find(|&id| !self.is_stranded(id, topology))?;
+        self.change(id, VecDeque::pop_front)
+    }
+
+    fn change<T>(&mut self, id: OutboxId, change: impl FnOnce(&mut VecDeque<Outgoing>) -> T) -> T {
+        let queue = self.messages.entry(id).or_default();
+        for (order, rank) in self.orders.iter_mut().zip(ranks(queue)) {
+            order.remove(&rank);
         }
-        Some(fragment)
+        let result = change(queue);
+        for (order, rank) in self.orders.iter_mut().zip(ranks(queue)) {
+            order.insert(rank);
+        }
+        if queue.is_empty() {
+            self.messages.remove(&id);
+        }
+        result
     }
 }

@@ -68,10 +68,7 @@ impl Link {
 
     /// The pieces to store. Those that are not confirmed stay with the provider, and come again.
     pub(crate) fn poll_pulled(&mut self) -> Vec<(Receipt, Piece)> {
-        // Replies are few, and a flood at our address must not hold them up.
-        let has_room =
-            |(_, piece): &(_, Piece)| piece.content == Content::Reply || !self.is_inbox_full;
-        self.pulled.drain(..).filter(has_room).collect()
+        std::mem::take(&mut self.pulled)
     }
 
     /// Receipts go out only for what is on disk, so a crash at any moment loses nothing.

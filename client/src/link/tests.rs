@@ -14,7 +14,7 @@ use super::composer::{Composer, Transmit, Turn};
 use super::schedule::{Schedule, Stream};
 use super::state::State;
 use crate::OutboxId;
-use crate::exchange::{Outgoing, Priority, Via};
+use crate::exchange::{Event, Outgoing, Priority, Via};
 use crate::fixture::{EPOCH, GEOMETRY, carry, keys, link_key, topology, topology_of};
 
 const US: u8 = 2;
@@ -169,7 +169,20 @@ fn mail_waits_for_its_providers_and_holds_no_other_mail_up() {
     assert_eq!(carried(&mut state), []);
     state.is_blocked = false;
     assert_eq!(carried(&mut state), [OutboxId(1)]);
-    assert!(state.ready.stranded(&topology(EPOCH)).eq([OutboxId(0)]));
+    assert!(state.ready.is_stranded(OutboxId(0), &topology(EPOCH)));
+}
+
+#[test]
+fn a_fragment_that_cannot_be_built_is_reported_and_cover_takes_its_turn() {
+    let start = Moment::default();
+    let mut state = state(start, 1);
+    let too_long = Outgoing { body: vec![0; 2000], ..fragment(0, keys(1).address) };
+    state.ready.update(vec![too_long; 2], Vec::new());
+    let carried = run(6, start, &mut state, 20).into_iter().filter_map(|d| Some(d.carries?.id));
+    assert_eq!(Vec::from_iter(carried), [OutboxId(1)]);
+    let failures =
+        state.events.iter().filter(|event| matches!(event, Event::Unbuilt(OutboxId(0), _)));
+    assert_eq!(failures.count(), 1);
 }
 
 #[test]

@@ -91,6 +91,11 @@ pub(crate) fn reply(body: &[u8]) -> Vec<u8> {
     [&[REPLY], body].concat()
 }
 
+/// Whether it is a receipt, or a request for one.
+pub(crate) fn is_about_receipt(content: &[u8]) -> bool {
+    matches!(content.first(), Some(&(NAMED_REQUEST | ANONYMOUS_REQUEST | RECEIPT)))
+}
+
 /// `replier` is set if the fragments came through our reply blocks.
 pub(crate) fn read(
     message: &[u8; 16],

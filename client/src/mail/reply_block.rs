@@ -3,6 +3,8 @@
 //! A block is a Sphinx header, and so works only in its own epoch. To allow later replies, blocks
 //! come in slots: a slot has one block for each of several epochs, and carries one packet.
 
+use std::ops::RangeInclusive;
+
 use loopmix_crypto::{Builder, Geometry, Kernel, LinkKey, ReplyKeys, SecureRng};
 use loopmix_protocol::{Address, Descriptor, Destination, Epoch, Path, Topology};
 use zeroize::Zeroizing;
@@ -78,9 +80,10 @@ impl Slot {
         self.0.iter().map(|block| block.epoch).max()
     }
 
-    /// Drops blocks that have expired, and those too far ahead to have been made honestly.
-    pub(crate) fn keep_from(&mut self, epoch: Epoch) {
-        let usable = epoch..=epoch.plus(Descriptor::EPOCHS_AHEAD + 1);
+    /// Drops blocks that have expired, and those too far ahead to have been made honestly, whichever
+    /// of these epochs is the `current` one.
+    pub(crate) fn keep_usable(&mut self, current: RangeInclusive<Epoch>) {
+        let usable = *current.start()..=current.end().plus(Descriptor::EPOCHS_AHEAD + 1);
         self.0.retain(|block| usable.contains(&block.epoch));
     }
 

@@ -9,17 +9,23 @@ use loopmix_protocol::Parameters;
 
 use super::MailAgent;
 use crate::OutboxId;
-use crate::exchange::{Event, LOOP_SLACK, Report, Update};
+use crate::exchange::{LOOP_SLACK, Report, Update};
 use crate::message_store::Conditions;
 use crate::repair::Timing;
 use crate::status::Loss;
+use crate::store::inbox::Fullness;
 
-/// How often the messages are reviewed while there are any.
+/// The least time from one review of the messages to the next, unless a datagram comes.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Among this many loops' worth of time, there is almost surely a loop.
 const LOOPS_AWAITED: f64 = 10.0;
 const LONGEST_WAIT_FOR_A_LOOP: Duration = Duration::from_secs(60);
+
+/// The directory takes at least 3 minutes to leave out a provider that is down, or less if epochs are
+/// short. Looking back much further would let a change of the listing call up old mail.
+const LONGEST_NOTICE: Duration = Duration::from_secs(300);
+const EPOCHS_OF_NOTICE: u32 = 3;
 
 impl MailAgent {
     /// Moves every message on.
@@ -44,43 +50,40 @@ impl MailAgent {
     pub(crate) fn poll_update(&mut self, now: Moment) -> Update {
         let transfers = &mut self.store.transfers;
         let mut next_report = self.maintenance.next_check_after(now);
-        if !transfers.is_empty() {
-            next_report = next_report.min(now.plus(REVIEW_INTERVAL));
+        if let Some(review) = transfers.next_review(now) {
+            next_report = next_report.min(review.max(now.plus(REVIEW_INTERVAL)));
         }
         Update {
             fragments: take(&mut transfers.made),
-            ended: take(&mut transfers.ended),
+            recalled: take(&mut transfers.recalled),
             is_blocked: transfers.history.is_blocked(),
-            is_inbox_full: self.is_inbox_full,
+            is_inbox_full: self.fullness == Fullness::Closed,
             next_report,
         }
     }
 
     fn dispatch(&mut self, report: Report, only: Option<OutboxId>) -> Result<()> {
-        let Report { view, is_connected, events, stranded, mailbox } = report;
+        let Report { view, is_connected, events, mailbox } = report;
         self.mailbox = mailbox;
+        let is_connected = is_connected && view.topology().is_some();
         self.is_connected = is_connected;
-        let expired = events.iter().filter(|event| matches!(event, Event::Expired(_))).count();
-        self.losses.add(Loss::ReplyExpired, expired as u64);
         self.store.transfers.apply(events);
-        if let Some(stranded) = stranded {
-            self.store.transfers.stranded = stranded;
-        }
+        let dated = if is_connected { self.store.follow_clock(view.now) } else { Ok(()) };
 
         let coming = view.coming_topologies();
         let mut parameters =
             coming.first().map(|topology| topology.parameters().clone()).unwrap_or_default();
         parameters.clients = self.config.traffic(parameters.clients);
         let conditions = Conditions {
-            now: view.now.moment,
-            wall: view.now.wall,
-            epoch: view.epoch,
+            date: self.store.calendar.read(view.now),
             is_connected,
             timing: timing(&parameters),
             round_trip: 2 * mean_path_delay(&parameters) + parameters.clients.pull_interval,
             coming: &coming,
         };
-        self.store.advance(&conditions, only)
+        let advanced = self.store.advance(&conditions, only);
+        self.losses.add(Loss::ReplyExpired, take(&mut self.store.transfers.expired_replies));
+        dated.and(advanced)
     }
 }
 
@@ -97,5 +100,6 @@ fn timing(parameters: &Parameters) -> Timing {
         overlap,
         patience: 2 * overlap + next_loop + 3 * parameters.clients.pull_interval + LOOP_SLACK,
         is_fixed: false,
+        notice: LONGEST_NOTICE.min(EPOCHS_OF_NOTICE * parameters.epoch.get()),
     }
 }

@@ -2,14 +2,15 @@
 //!
 //! Each step is skipped unless it could find something, so that an idle client leaves the disk alone.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
-use loopmix_base::clock::{Moment, Now};
+use loopmix_base::clock::Moment;
 use loopmix_protocol::Epoch;
 use loopmix_protocol::user::Missed;
 
 use super::MailAgent;
+use crate::message_store::Date;
 use crate::network_view::NetworkView;
 use crate::status::Loss;
 use crate::store::{self, inbox, missed, outbox, partials, replies};
@@ -55,20 +56,21 @@ impl MailAgent {
 
     fn check_store(&mut self, view: &NetworkView) -> Result<()> {
         let now = view.now.moment;
-        // Expire data only when connected and with an empty mailbox. That shows that the clock is
-        // right, and that no missing fragment is waiting at the provider.
+        let date = self.store.calendar.read(view.now);
+        // Expire data only with an empty mailbox, since a missing fragment may be waiting there.
         let is_caught_up = self.is_connected
             && self.mailbox.emptied.is_some_and(|at| now < at.plus(2 * CHECK_INTERVAL));
-        if is_caught_up && now >= self.maintenance.next_expiry {
+        let expiry_time = date.settled().filter(|_| is_caught_up);
+        if let Some(wall) = expiry_time.filter(|_| now >= self.maintenance.next_expiry) {
             self.maintenance.next_expiry = now.plus(EXPIRY_INTERVAL);
-            self.expire(view)?;
+            self.expire(wall, date)?;
         }
-        self.forget_expired_blocks(view)?;
+        self.forget_expired_blocks(view, date)?;
         self.report_missed(now)?;
         self.store.save_progress()?;
         self.erase_log_and_count()?;
-        if is_caught_up {
-            self.count_incomplete(view.now)?;
+        if let Some(wall) = expiry_time {
+            self.count_incomplete(wall)?;
         }
         let losses = self.losses.count(Loss::Incomplete) + self.losses.count(Loss::ReplyExpired);
         if losses > self.maintenance.logged_losses {
@@ -78,12 +80,12 @@ impl MailAgent {
         Ok(())
     }
 
-    fn expire(&mut self, view: &NetworkView) -> Result<()> {
-        let wall = view.now.wall;
+    fn expire(&mut self, wall: SystemTime, date: Date) -> Result<()> {
         let discarded = self.store.database.change(|db| {
-            replies::expire(db, view.epoch, wall)
-                .and(outbox::expire(db, wall))
-                .and(partials::expire(db, wall))
+            replies::expire(db, date.earliest_epoch(), wall)?;
+            outbox::expire(db, wall)?;
+            partials::mend_times(db, date.latest())?;
+            partials::expire(db, wall)
         })?;
         self.losses.add(Loss::Incomplete, discarded as u64);
         // Shrinking writes to the log, though it changes no row.
@@ -91,11 +93,13 @@ impl MailAgent {
         self.store.database.shrink()
     }
 
-    fn forget_expired_blocks(&mut self, view: &NetworkView) -> Result<()> {
+    fn forget_expired_blocks(&mut self, view: &NetworkView, date: Date) -> Result<()> {
+        let Some(wall) = date.settled() else { return Ok(()) };
         let before = std::mem::replace(&mut self.maintenance.no_replies, self.mailbox.no_replies);
         let sighting = self.mailbox.no_replies.filter(|&at| Some(at) != before);
         let Some((at, topology)) = sighting.zip(view.topology()) else { return Ok(()) };
-        let oldest = replies::oldest_live_epoch(topology.parameters(), view.time_at(at));
+        let oldest =
+            replies::oldest_live_epoch(topology.parameters(), wall - view.now.moment.since(at));
         let database = &mut self.store.database;
         if self.maintenance.forgotten != Some((oldest, store::changes(database)?)) {
             database.change(|db| replies::forget_blocks_before(db, oldest))?;
@@ -127,19 +131,15 @@ impl MailAgent {
             return Ok(());
         }
         database.erase_log()?;
-        let (unread, is_full) = database.with(|db| inbox::size(db))?;
+        let size = database.with(|db| inbox::size(db))?;
         self.maintenance.has_partials = database.with(|db| partials::any(db))?;
         self.maintenance.counted = store::is_log_empty(database)?.then_some(changes);
-        if is_full && !self.is_inbox_full {
-            log::warn!("the inbox is full, so mail stays with the provider until some is read");
-        }
-        self.unread = unread;
-        self.is_inbox_full = is_full;
+        self.note_inbox_size(size);
         Ok(())
     }
 
-    fn count_incomplete(&mut self, now: Now) -> Result<()> {
-        let cutoff = now.wall - self.config.settings.incomplete_after.0;
+    fn count_incomplete(&mut self, wall: SystemTime) -> Result<()> {
+        let cutoff = wall - self.config.settings.incomplete_after.0;
         let stalled = match self.maintenance.has_partials {
             true => self.store.database.with(|db| partials::stalled(db, cutoff))?,
             false => 0,

@@ -1,16 +1,16 @@
 //! The half of the client that keeps its mail. Its only I/O is the database, for which it may wait.
 
 mod dispatch;
+mod leases;
 mod maintenance;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use loopmix_base::clock::Moment;
 use loopmix_protocol::Address;
 use loopmix_protocol::user::{Content, Receipt};
 
+use self::leases::Leases;
 use self::maintenance::Maintenance;
 use crate::error::system;
 use crate::exchange::{MailboxState, Piece, Stored};
@@ -18,26 +18,28 @@ use crate::handle::Way;
 use crate::message_store::{Filed, MessageStore};
 use crate::network_view::NetworkView;
 use crate::status::{Loss, Losses};
-use crate::store::{inbox, outbox};
+use crate::store::inbox::{self, Fullness};
+use crate::store::outbox;
 use crate::{
-    ClientConfig, Error, MAX_MESSAGE_BYTES, Message, MessageId, OutboxEntry, OutboxId,
+    ClientConfig, Delivery, Error, MAX_MESSAGE_BYTES, Message, MessageId, OutboxEntry, OutboxId,
     REPLY_BLOCKS, ReplyHandle, SendOptions, Status,
 };
 
-/// A message that was received and not confirmed is offered again after this long.
-const LEASE: Duration = Duration::from_secs(30);
+const OVERFLOWING: &str =
+    "the inbox is full; read some mail, or new mail and receipts will soon stay with the provider";
+const CLOSED: &str =
+    "the inbox is full, so mail stays with the provider until some is read, and receipts may too";
 
 pub(crate) struct MailAgent {
     config: Arc<ClientConfig>,
     store: MessageStore,
-    /// Messages that were received and not yet confirmed, and when each is to be offered again.
-    leases: BTreeMap<MessageId, Moment>,
+    leases: Leases,
     maintenance: Maintenance,
     /// As the link last reported them.
     mailbox: MailboxState,
     is_connected: bool,
     unread: u32,
-    is_inbox_full: bool,
+    fullness: Fullness,
     incomplete: u32,
     losses: Losses,
     store_problem: Option<String>,
@@ -48,12 +50,12 @@ impl MailAgent {
         Self {
             config,
             store,
-            leases: BTreeMap::new(),
+            leases: Leases::default(),
             maintenance: Maintenance::default(),
             mailbox: MailboxState::default(),
             is_connected: false,
             unread: 0,
-            is_inbox_full: false,
+            fullness: Fullness::default(),
             incomplete: 0,
             losses: Losses::default(),
             store_problem: None,
@@ -68,7 +70,8 @@ impl MailAgent {
         view: &NetworkView,
     ) -> Result<OutboxId, Error> {
         self.admit(Some(to), body, view)?;
-        self.store.send(to, body, options, &view.coming_topologies(), view.now)
+        let date = self.store.calendar.read(view.now);
+        self.store.send(to, body, options, &view.coming_topologies(), date)
     }
 
     pub(crate) fn reply(
@@ -85,7 +88,7 @@ impl MailAgent {
             }
             Way::Blocks(name) => {
                 self.admit(None, body, view)?;
-                self.store.reply(name, body, view.epoch, view.now)
+                self.store.reply(name, body, self.store.calendar.read(view.now))
             }
         }
     }
@@ -107,32 +110,37 @@ impl MailAgent {
         Ok(())
     }
 
-    pub(crate) fn outbox(&mut self, only: Option<OutboxId>) -> Result<Vec<OutboxEntry>, Error> {
+    pub(crate) fn outbox(
+        &mut self,
+        only: Option<OutboxId>,
+        now: Moment,
+    ) -> Result<Vec<OutboxEntry>, Error> {
         let mut entries =
             self.store.database.with(|db| outbox::entries(db, only)).map_err(system)?;
-        entries.iter_mut().for_each(|entry| self.store.transfers.complete(entry));
+        for entry in &mut entries {
+            self.store.transfers.complete(entry, now);
+            let awaits_receipt = entry.state == Delivery::Sent && !entry.is_settled;
+            if awaits_receipt && entry.to.is_some() && self.fullness == Fullness::Closed {
+                entry.reason = Some(format!("it awaits a receipt, but {CLOSED}"));
+            }
+        }
         Ok(entries)
     }
 
     pub(crate) fn receive(&mut self, now: Moment) -> Result<Option<Message>, Error> {
-        self.leases.retain(|_, until| now < *until);
-        let is_leased = |id| self.leases.contains_key(&id);
-        let message =
-            self.store.database.with(|db| inbox::oldest(db, is_leased)).map_err(system)?;
-        if let Some(message) = &message {
-            self.leases.insert(message.id, now.plus(LEASE));
-        }
-        Ok(message)
+        self.store.database.with(|db| self.leases.offer(db, now)).map_err(system)
     }
 
     pub(crate) fn confirm(&mut self, id: MessageId) -> Result<(), Error> {
         let remove = |db: &_| inbox::remove(db, id).and(inbox::size(db));
-        (self.unread, _) = self.store.database.change(remove).map_err(system)?;
+        let size = self.store.database.change(remove).map_err(system)?;
+        self.leases.forget(id);
+        self.note_inbox_size(size);
         self.store.database.erase_log().map_err(system)
     }
 
     pub(crate) fn release(&mut self, id: MessageId) {
-        self.leases.remove(&id);
+        self.leases.release(id);
     }
 
     /// Stores what the link has pulled. `None` means that there was nothing, or that it failed.
@@ -145,25 +153,50 @@ impl MailAgent {
             return None;
         }
         let (receipts, pieces): (Vec<_>, Vec<_>) = pulled.into_iter().unzip();
-        let filed = self.store.file(&pieces, view.epoch, view.now.wall);
-        let Filed { loops, losses, messages } =
+        let filed = self.store.file(&pieces, self.store.calendar.read(view.now));
+        let Filed { loops, losses, messages, left } =
             filed.inspect_err(|cause| self.note_store_problem(cause)).ok()?;
         self.store_problem = None;
         self.unread += messages as u32;
         losses.into_iter().for_each(|loss| self.losses.add(loss, 1));
-        let has_mail = pieces.iter().any(|piece| piece.content == Content::Mail);
+        let taken = (0..pieces.len()).filter(|place| left.binary_search(place).is_err());
+        let has_mail = taken.clone().any(|place| pieces[place].content == Content::Mail);
+        let receipts = taken.map(|place| receipts[place]).collect();
         Some(Stored { receipts, has_mail, loops, messages })
     }
 
     /// Adds its part to the link's `status`.
     pub(crate) fn complete(&self, status: &mut Status, clock_warning: Option<String>) {
-        let warnings = [self.store_problem.clone(), clock_warning, self.missed_warning()];
+        let inbox_warning = self.inbox_warning().map(String::from);
+        let warnings =
+            [self.store_problem.clone(), inbox_warning, clock_warning, self.missed_warning()];
         status.warnings.extend(warnings.into_iter().flatten());
         status.dropped.extend(self.losses.by_name());
         status.held = self.store.transfers.packets_left() as u64;
         status.loss = self.store.transfers.history.loss();
         status.inbox = self.unread.into();
         status.incomplete = self.incomplete.into();
+    }
+
+    #[cfg(test)]
+    pub(crate) fn store(&mut self) -> &mut MessageStore {
+        &mut self.store
+    }
+
+    fn note_inbox_size(&mut self, (unread, fullness): (u32, Fullness)) {
+        self.unread = unread;
+        let before = std::mem::replace(&mut self.fullness, fullness);
+        if let Some(warning) = self.inbox_warning().filter(|_| fullness > before) {
+            log::warn!("{warning}");
+        }
+    }
+
+    fn inbox_warning(&self) -> Option<&'static str> {
+        match self.fullness {
+            Fullness::HasRoom => None,
+            Fullness::Overflowing => Some(OVERFLOWING),
+            Fullness::Closed => Some(CLOSED),
+        }
     }
 
     /// Keeps an error for the status, and logs it if it is new.

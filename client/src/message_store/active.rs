@@ -2,13 +2,21 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::Delivery;
+use loopmix_base::clock::Moment;
+use loopmix_protocol::{Epoch, NodeId};
+
+use super::calendar::{Date, PROBATION, Shift};
 use crate::exchange::Priority;
 use crate::repair::{Checkpoint, Transfer};
 use crate::store::outbox::{Purpose, Terms};
 
 /// How long a message may wait for its recipient's provider to be listed again.
 const STRANDED_LIMIT: Duration = Duration::from_secs(7 * 86_400);
+
+/// The wait after a message's packets could not be made. It doubles with each further failure.
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+/// These take over an hour, and so outlast a bad topology document.
+const MOST_RETRIES: u32 = 12;
 
 const NO_RECEIPT: &str = "no receipt came within the time limit: the recipient is \
                           offline, has no room, or gives this sender no receipts";
@@ -18,49 +26,102 @@ const BLOCKS_EXPIRED: &str = "its reply blocks expired before it could be sent";
 
 pub(super) struct Active {
     pub(super) terms: Terms,
+    /// The recipient's, unless it goes through reply blocks.
+    pub(super) provider: Option<NodeId>,
     pub(super) count: usize,
     pub(super) transfer: Transfer,
     pub(super) saved: Checkpoint,
-    pub(super) has_expired: bool,
     /// Set once it has asked for a receipt.
     pub(super) repeat_at: Option<SystemTime>,
     pub(super) is_repeat: bool,
+    /// Set while the topology does not list its provider.
+    pub(super) held_since: Option<Moment>,
+    /// Of the reply blocks that its latest fragments were made with.
+    pub(super) last_epoch: Option<Epoch>,
+    pub(super) failure: Option<Failure>,
+}
+
+/// Its packets could not be made, and none has left since.
+pub(super) struct Failure {
+    pub(super) reason: String,
+    pub(super) retry_at: Moment,
+    retries: u32,
+}
+
+/// What can stop a message before it has finished.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Limit {
+    Blocks,
+    Stranded,
+    Deadline,
 }
 
 impl Active {
     pub(super) fn priority(&self) -> Priority {
         match self.terms.purpose {
-            Purpose::Reply => Priority::Reply,
             Purpose::Receipt => Priority::Receipt,
             _ if self.transfer.has_arrived() => Priority::Spare,
+            Purpose::Reply => Priority::Reply,
             _ => Priority::Mail,
         }
     }
 
     /// The packets that it is known to need still, spares and receipts aside.
     pub(super) fn packets_left(&self) -> usize {
-        let unsent = self.count.saturating_sub(self.transfer.sent());
-        let can_wait = self.priority() > Priority::Mail || self.transfer.has_arrived();
-        if can_wait { 0 } else { unsent.max(self.transfer.queued()) }
+        if self.priority() > Priority::Mail {
+            return 0;
+        }
+        self.transfer.unsent().max(self.transfer.queued())
     }
 
-    /// Its outcome and the reason, if it must stop before it has finished.
-    pub(super) fn early_end(
-        &self,
-        wall: SystemTime,
-        is_stranded: bool,
-    ) -> Option<(Delivery, Option<&'static str>)> {
-        let is_overdue = self.terms.deadline.is_some_and(|deadline| wall >= deadline);
-        let is_abandoned = is_stranded && wall >= self.terms.time + STRANDED_LIMIT;
-        let has_been_sent = self.transfer.has_arrived() || self.is_repeat;
-        let reason = match self.terms.receipt_name {
-            _ if self.has_expired => BLOCKS_EXPIRED,
-            _ if !is_overdue && !is_abandoned => return None,
-            None if has_been_sent => return Some((Delivery::Sent, None)),
-            _ if is_abandoned => STRANDED,
-            Some(_) if has_been_sent => NO_RECEIPT,
-            _ => OUT_OF_TIME,
-        };
-        Some((Delivery::GivenUp, Some(reason)))
+    pub(super) fn has_been_sent(&self) -> bool {
+        self.transfer.has_arrived() || self.is_repeat
+    }
+
+    /// The first of its limits that can be told by this `date`, and when that is reached.
+    pub(super) fn first_limit(&self, date: Date) -> Option<(Moment, Limit)> {
+        let moment = |time| date.now.moment_of(time);
+        let last_epoch = self.last_epoch.filter(|_| date.is_settled && self.transfer.queued() > 0);
+        let blocks = last_epoch.map(|last| (moment(date.epoch_length.end_of(last)), Limit::Blocks));
+        // A clock that is wrong for a moment can pick a document that does not list the provider.
+        let stranded = self.held_since.map(|since| {
+            (moment(self.terms.time + STRANDED_LIMIT).max(since.plus(PROBATION)), Limit::Stranded)
+        });
+        let deadline = self.terms.deadline.map(|deadline| (moment(deadline), Limit::Deadline));
+        let is_age_known = date.is_settled || !self.terms.is_dated;
+        [stranded, deadline].into_iter().filter(|_| is_age_known).chain([blocks]).flatten().min()
+    }
+
+    /// Why it is given up, at this `limit`.
+    pub(super) fn reason(&self, limit: Limit) -> &'static str {
+        match limit {
+            Limit::Blocks => BLOCKS_EXPIRED,
+            Limit::Stranded => STRANDED,
+            Limit::Deadline if self.terms.receipt_name.is_some() && self.has_been_sent() => {
+                NO_RECEIPT
+            }
+            Limit::Deadline => OUT_OF_TIME,
+        }
+    }
+
+    /// Takes back its queued fragments, which could not be made into packets.
+    pub(super) fn fail(&mut self, cause: &str, now: Moment) {
+        self.transfer.withdraw(self.transfer.queued());
+        let retries = self.failure.as_ref().map_or(0, |failure| failure.retries + 1);
+        let retry_at = now.plus(FIRST_RETRY * (1 << retries.min(MOST_RETRIES)));
+        let reason = format!("its packets cannot be made: {cause}");
+        self.failure = Some(Failure { reason, retry_at, retries });
+    }
+
+    pub(super) fn shift_times(&mut self, shift: Shift) {
+        self.terms.time = shift.apply(self.terms.time);
+        self.terms.deadline = self.terms.deadline.map(|time| shift.apply(time));
+        self.repeat_at = self.repeat_at.map(|time| shift.apply(time));
+    }
+}
+
+impl Failure {
+    pub(super) fn is_final(&self) -> bool {
+        self.retries >= MOST_RETRIES
     }
 }

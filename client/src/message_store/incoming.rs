@@ -1,16 +1,14 @@
 //! Decrypts the packets that pulls bring, reassembles messages, and adds them to the inbox.
 
-use std::time::SystemTime;
-
 use anyhow::Result;
 use loopmix_crypto::{Geometry, Kernel, SecureRng, open_payload};
+use loopmix_protocol::Address;
 use loopmix_protocol::loops::LoopId;
 use loopmix_protocol::user::Content;
-use loopmix_protocol::{Address, Epoch};
 use rand::RngExt;
 use rusqlite::Connection;
 
-use super::{MessageStore, WantedReceipt};
+use super::{Date, MessageStore, WantedReceipt};
 use crate::config::ReceiptPolicy;
 use crate::exchange::Piece;
 use crate::handle::Way;
@@ -18,7 +16,8 @@ use crate::keys::Keys;
 use crate::mail::content::{self, Origin, Whole};
 use crate::mail::fragment::Fragment;
 use crate::status::Loss;
-use crate::store::{inbox, outbox, partials, replies};
+use crate::store::inbox::{self, Fullness};
+use crate::store::{outbox, partials, replies};
 use crate::{Delivery, OutboxId, ReplyHandle};
 
 /// The outcome of storing a batch of pieces.
@@ -27,6 +26,8 @@ pub(crate) struct Filed {
     pub(crate) loops: Vec<LoopId>,
     pub(crate) losses: Vec<Loss>,
     pub(crate) messages: usize,
+    /// The places in the batch of the pieces that there is no room for.
+    pub(crate) left: Vec<usize>,
 }
 
 struct IncomingBatch<'a> {
@@ -35,8 +36,7 @@ struct IncomingBatch<'a> {
     geometry: Geometry,
     kernel: Kernel,
     rng: &'a mut SecureRng,
-    epoch: Epoch,
-    now: SystemTime,
+    date: Date,
     filed: Filed,
     added_fragments: bool,
     receipt_policy: ReceiptPolicy,
@@ -45,14 +45,9 @@ struct IncomingBatch<'a> {
 }
 
 impl MessageStore {
-    /// Stores `pieces` in one transaction, after which the provider may delete them. Storing a
-    /// piece twice does no harm.
-    pub(crate) fn file(
-        &mut self,
-        pieces: &[Piece],
-        epoch: Epoch,
-        now: SystemTime,
-    ) -> Result<Filed> {
+    /// Stores `pieces` in one transaction, after which the provider may delete all but those that
+    /// are left. Storing a piece twice does no harm.
+    pub(crate) fn file(&mut self, pieces: &[Piece], date: Date) -> Result<Filed> {
         let Self { database, keys, geometry, kernel, rng, receipt_policy, wanted_receipts, .. } =
             self;
         let mut confirmed = Vec::new();
@@ -65,16 +60,15 @@ impl MessageStore {
                 geometry,
                 kernel: *kernel,
                 rng,
-                epoch,
-                now,
+                date,
                 filed,
                 added_fragments: false,
                 receipt_policy: *receipt_policy,
                 wanted_receipts,
                 confirmed: &mut confirmed,
             };
-            for piece in pieces {
-                batch.take(piece)?;
+            for (place, piece) in pieces.iter().enumerate() {
+                batch.take(place, piece)?;
             }
             if batch.added_fragments {
                 let discarded = partials::make_room(db, partials::MAX_FRAGMENTS)?;
@@ -82,21 +76,34 @@ impl MessageStore {
             }
             Ok(batch.filed)
         })?;
-        confirmed.into_iter().try_for_each(|id| self.finish(id, Delivery::Confirmed, None, now))?;
+        confirmed
+            .into_iter()
+            .try_for_each(|id| self.finish(id, Delivery::Confirmed, None, date))?;
         Ok(filed)
     }
 }
 
 impl IncomingBatch<'_> {
-    fn take(&mut self, piece: &Piece) -> rusqlite::Result<()> {
+    fn take(&mut self, place: usize, piece: &Piece) -> rusqlite::Result<()> {
         match self.open(piece)? {
             Err(loss) => self.filed.losses.push(loss),
             Ok((fragment, _)) if fragment.is_loop() => {
                 self.filed.loops.push(LoopId(fragment.message))
             }
+            // Replies are few, and a flood at our address must not hold them up.
+            Ok((fragment, None)) if self.lacks_room(&fragment)? => self.filed.left.push(place),
             Ok((fragment, replier)) => self.reassemble(&fragment, replier)?,
         }
         Ok(())
+    }
+
+    /// The provider hands out the oldest packets first. So whatever needs no room is always taken,
+    /// or it would stand in the way of receipts.
+    fn lacks_room(&self, fragment: &Fragment) -> rusqlite::Result<bool> {
+        let is_whole = (fragment.index, fragment.count) == (0, 1);
+        Ok(inbox::size(self.db)?.1 == Fullness::Closed
+            && !(is_whole && content::is_about_receipt(&fragment.data))
+            && !partials::is_finished(self.db, &fragment.message)?)
     }
 
     /// Stores a fragment, and delivers its message if that is now complete.
@@ -107,7 +114,8 @@ impl IncomingBatch<'_> {
     ) -> rusqlite::Result<()> {
         let name = partials::name(&fragment.message, replier);
         self.added_fragments = true;
-        let Some(content) = partials::add(self.db, &name, fragment, self.geometry, self.now)?
+        let Some(content) =
+            partials::add(self.db, &name, fragment, self.geometry, self.date.latest())?
         else {
             return Ok(());
         };
@@ -152,7 +160,7 @@ impl IncomingBatch<'_> {
             Origin::Anonymous(slots) => {
                 let name = self.rng.random();
                 for mut slot in slots {
-                    slot.keep_from(self.epoch);
+                    slot.keep_usable(self.date.epochs());
                     replies::add_slot(self.db, &name, &slot)?;
                 }
                 Way::Blocks(name)

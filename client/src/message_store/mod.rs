@@ -1,8 +1,12 @@
 //! [`MessageStore`]: turns messages into stored fragments and back, each in one transaction.
 
 mod active;
+mod agenda;
+mod calendar;
 mod incoming;
+mod listing;
 mod outgoing;
+mod progress;
 mod receipts;
 mod review;
 #[cfg(test)]
@@ -12,10 +16,13 @@ mod transfers;
 use std::sync::Arc;
 
 use anyhow::Result;
-use loopmix_base::clock::Moment;
+use loopmix_base::clock::Now;
 use loopmix_base::database::Database;
 use loopmix_crypto::{Geometry, Kernel, SecureRng};
+use loopmix_protocol::EpochLength;
 
+use self::calendar::Calendar;
+pub(crate) use self::calendar::Date;
 pub(crate) use self::incoming::Filed;
 use self::receipts::WantedReceipt;
 pub(crate) use self::review::Conditions;
@@ -27,6 +34,7 @@ use crate::store::outbox;
 pub(crate) struct MessageStore {
     pub(crate) database: Database,
     pub(crate) transfers: Transfers,
+    pub(crate) calendar: Calendar,
     receipt_policy: ReceiptPolicy,
     wanted_receipts: Vec<WantedReceipt>,
     keys: Arc<Keys>,
@@ -40,19 +48,20 @@ impl MessageStore {
     pub(crate) fn new(
         mut database: Database,
         keys: Arc<Keys>,
-        geometry: Geometry,
+        (geometry, epoch_length): (Geometry, EpochLength),
         receipt_policy: ReceiptPolicy,
         kernel: Kernel,
         rng: SecureRng,
-        now: Moment,
+        now: Now,
     ) -> Result<Self> {
         let mut transfers = Transfers::default();
         for message in database.with(|db| outbox::unfinished(db))? {
-            transfers.start(message, geometry, now);
+            transfers.resume(message, geometry, now);
         }
         Ok(Self {
             database,
             transfers,
+            calendar: Calendar::new(epoch_length, now),
             receipt_policy,
             wanted_receipts: Vec::new(),
             keys,

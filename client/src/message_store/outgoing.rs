@@ -1,17 +1,16 @@
 //! Queues an application's messages, and makes the fragments of any queued message.
 
-use std::ops::Range;
 use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
 
-use anyhow::{Context, Result};
-use loopmix_base::clock::Now;
+use anyhow::{Context, Result, ensure};
 use loopmix_crypto::Builder;
 use loopmix_protocol::{Address, Epoch, Topology};
 use rand::RngExt;
 
-use super::MessageStore;
+use super::{Date, MessageStore};
 use crate::error::system;
-use crate::exchange::{Outgoing, Priority, Via};
+use crate::exchange::{Outgoing, Via};
 use crate::mail::content;
 use crate::mail::fragment::{self, MAX_CONTENT_BYTES};
 use crate::mail::reply_block::{Slot, Stub};
@@ -21,6 +20,19 @@ use crate::{Error, OutboxId, SendOptions};
 
 const WEAK_KEY: &str = "the address has a key of low order, so mail to it would not be secret";
 
+/// The date of the reply blocks that are made for these `topologies`. No clock can falsify it.
+pub(super) fn first_use(topologies: &[Arc<Topology>]) -> SystemTime {
+    topologies.first().map_or(UNIX_EPOCH, |first| first.parameters().validity(first.epoch()).start)
+}
+
+impl Date {
+    /// For a message that is queued at this date, with no time limit and no receipt.
+    pub(super) fn terms(self, purpose: Purpose) -> Terms {
+        let (time, is_dated) = (self.now.wall, self.is_settled);
+        Terms { purpose, time, is_dated, deadline: None, receipt_name: None }
+    }
+}
+
 impl MessageStore {
     /// An anonymous message's slots have a block for each of `topologies` that allows one.
     pub(crate) fn send(
@@ -29,7 +41,7 @@ impl MessageStore {
         body: &[u8],
         options: SendOptions,
         topologies: &[Arc<Topology>],
-        now: Now,
+        date: Date,
     ) -> Result<OutboxId, Error> {
         if to.key.is_weak() {
             return Err(Error::System(WEAK_KEY.into()));
@@ -46,22 +58,23 @@ impl MessageStore {
         // recipient's. Otherwise it could be sent to each likely address, to see the repeats stop.
         let replier = (purpose == Purpose::Anonymous).then_some(*to);
         let terms = Terms {
-            purpose,
-            time: now.wall,
-            deadline: options.limit().and_then(|limit| now.wall.checked_add(limit)),
+            deadline: options.limit().and_then(|limit| date.now.wall.checked_add(limit)),
             receipt_name: options
                 .confirm
                 .then(|| partials::lasting_name(&partials::name(&message, replier))),
+            ..date.terms(purpose)
         };
         let contents = Contents { message, route: Route::To(*to), content };
         let queued = self.database.change(|db| {
-            stubs.iter().try_for_each(|slot| replies::add_stubs(db, slot, now.wall))?;
+            stubs
+                .iter()
+                .try_for_each(|slot| replies::add_stubs(db, slot, first_use(topologies)))?;
             if purpose == Purpose::Named {
                 correspondents::add(db, to)?;
             }
             outbox::add(db, &terms, &contents, body.len())
         });
-        Ok(self.transfers.start(queued.map_err(system)?, self.geometry, now.moment))
+        Ok(self.transfers.start(queued.map_err(system)?, self.geometry, date.now))
     }
 
     /// Returns the slots for `holder`, and the stubs of each.
@@ -88,9 +101,9 @@ impl MessageStore {
         &mut self,
         handle: &[u8; 16],
         body: &[u8],
-        epoch: Epoch,
-        now: Now,
+        date: Date,
     ) -> Result<OutboxId, Error> {
+        let epoch = date.earliest_epoch();
         let geometry = self.geometry;
         let content = content::reply(body);
         let needed = fragment::count(content.len(), geometry);
@@ -104,40 +117,41 @@ impl MessageStore {
             return Err(Error::ReplyTooLong { room });
         }
         let message = self.rng.random();
-        let terms =
-            Terms { purpose: Purpose::Reply, time: now.wall, deadline: None, receipt_name: None };
+        let terms = date.terms(Purpose::Reply);
         let queued = self.database.change(|db| {
             let slots = replies::take_slots(db, handle, needed, epoch, geometry)?;
             let route = Route::Blocks { slots, handle: Some(*handle) };
             outbox::add(db, &terms, &Contents { message, route, content }, body.len())
         });
-        Ok(self.transfers.start(queued.map_err(system)?, geometry, now.moment))
+        Ok(self.transfers.start(queued.map_err(system)?, geometry, date.now))
     }
 
-    /// Makes a message's fragments for these `turns` of its sending. A reply gets only as many as
-    /// there are blocks for.
+    /// Makes a message's next `count` fragments. A reply gets only as many as there are blocks for.
     pub(super) fn make_fragments(
         &mut self,
         id: OutboxId,
-        (purpose, priority): (Purpose, Priority),
-        turns: Range<usize>,
+        count: usize,
         epoch: Epoch,
     ) -> Result<Vec<Outgoing>> {
+        let Some(active) = self.transfers.get(id) else { return Ok(Vec::new()) };
+        let (purpose, priority) = (active.terms.purpose, active.priority());
+        let turns = active.transfer.sent()..active.transfer.sent() + count;
+        // Too few spares would make up for no outage, so their blocks are left for other replies.
+        let least = if active.transfer.has_spares() { active.transfer.unsent() } else { 1 };
         let geometry = self.geometry;
         let Contents { message, route, content } =
             self.database.with(|db| outbox::contents(db, id, geometry))?;
+        ensure!(!content.is_empty(), "its content in client.db is damaged; send it again");
         let vias: Vec<_> = match route {
-            Route::To(address) => vec![Via::Address(address); turns.len()],
+            Route::To(address) => vec![Via::Address(address); count],
             Route::Blocks { mut slots, handle } => {
                 if let Some(handle) = handle.filter(|_| slots.len() < turns.end) {
                     self.database.change(|db| {
-                        slots.extend(replies::take_slots(
-                            db,
-                            &handle,
-                            turns.end - slots.len(),
-                            epoch,
-                            geometry,
-                        )?);
+                        if (replies::count_slots(db, &handle, epoch)? as usize) < least {
+                            return Ok(());
+                        }
+                        let lacking = turns.end - slots.len();
+                        slots.extend(replies::take_slots(db, &handle, lacking, epoch, geometry)?);
                         outbox::set_slots(db, id, &slots)
                     })?;
                 }

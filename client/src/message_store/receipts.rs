@@ -10,6 +10,7 @@ use loopmix_protocol::{Address, Rate};
 use rand::RngExt;
 use rusqlite::Connection;
 
+use super::outgoing::first_use;
 use super::{Conditions, MessageStore};
 use crate::OutboxId;
 use crate::config::ReceiptPolicy;
@@ -50,8 +51,9 @@ pub(super) struct WantedReceipt {
 /// have expired by the time that the recipient is online.
 pub(super) fn next_repeat(terms: &Terms, conditions: &Conditions) -> SystemTime {
     let since_queued = |time: SystemTime| time.duration_since(terms.time).unwrap_or_default();
-    let earliest = conditions.wall + LEAST_WAIT * conditions.round_trip;
-    let usual = earliest.max(conditions.wall + 2 * since_queued(conditions.wall));
+    let now = conditions.date.now.wall;
+    let earliest = now + LEAST_WAIT * conditions.round_trip;
+    let usual = earliest.max(now + 2 * since_queued(now));
     let last = terms.deadline.map(|deadline| deadline - since_queued(deadline) / 20);
     last.filter(|&last| last >= earliest).map_or(usual, |last| usual.min(last))
 }
@@ -82,10 +84,12 @@ impl MessageStore {
         let Some(content) = content else { return Ok(()) };
         let terms = Terms { purpose: Purpose::Request, receipt_name: None, ..*terms };
         let queued = self.database.change(|db| {
-            stubs.iter().try_for_each(|slot| replies::add_stubs(db, slot, conditions.wall))?;
+            stubs
+                .iter()
+                .try_for_each(|slot| replies::add_stubs(db, slot, first_use(conditions.coming)))?;
             outbox::add(db, &terms, &Contents { message, route, content }, 0)
         })?;
-        self.transfers.start(queued, geometry, conditions.now);
+        self.transfers.start(queued, geometry, conditions.date.now);
         Ok(())
     }
 
@@ -96,31 +100,27 @@ impl MessageStore {
             conditions.coming.iter().any(|topology| topology.provider(&address.provider).is_some())
         };
         for WantedReceipt { asker, about } in std::mem::take(&mut self.wanted_receipts) {
-            if self.transfers.count_of(Purpose::Receipt) >= MOST_WAITING {
+            if self.transfers.totals.receipts >= MOST_WAITING {
                 break;
             }
             let route = match asker {
                 Asker::Named(address) if is_listed(&address) => Route::To(address),
                 Asker::Named(_) => continue,
                 Asker::Anonymous(mut slot) => {
-                    slot.keep_from(conditions.epoch);
+                    slot.keep_usable(conditions.date.epochs());
                     if slot.last_epoch().is_none() {
                         continue;
                     }
                     Route::Blocks { slots: vec![slot], handle: None }
                 }
             };
-            let time = conditions.wall + rate.draw_gap(&mut self.rng).unwrap_or_default();
-            let terms = Terms {
-                purpose: Purpose::Receipt,
-                time,
-                deadline: Some(time + TIME_LIMIT),
-                receipt_name: None,
-            };
+            let terms = conditions.date.terms(Purpose::Receipt);
+            let time = terms.time + rate.draw_gap(&mut self.rng).unwrap_or_default();
+            let terms = Terms { time, deadline: Some(time + TIME_LIMIT), ..terms };
             let contents =
                 Contents { message: self.rng.random(), route, content: content::receipt(&about) };
             let queued = self.database.change(|db| outbox::add(db, &terms, &contents, 0))?;
-            self.transfers.start(queued, self.geometry, conditions.now);
+            self.transfers.start(queued, self.geometry, conditions.date.now);
         }
         Ok(())
     }

@@ -1,16 +1,19 @@
 //! Takes each message through its steps: its fragments, its repair, its repeats and its outcome.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::Result;
-use loopmix_base::clock::Moment;
 use loopmix_protocol::{Epoch, Topology};
 
 use super::MessageStore;
+use super::active::Limit;
+use super::agenda::Wait;
+use super::calendar::Date;
+use super::listing::Listing;
 use super::receipts::next_repeat;
-use super::transfers::Transfers;
-use crate::repair::{Checkpoint, Load, Step, Timing};
+use crate::exchange::Via;
+use crate::repair::{Load, Step, Timing};
 use crate::store::outbox::{self, Purpose};
 use crate::{Delivery, OutboxId};
 
@@ -20,79 +23,172 @@ const BUSY_ABOVE: usize = 16;
 /// No further spares are made while this many wait, so that a backlog of them stays on disk.
 const MOST_READY_SPARES: usize = 64;
 
+/// The wait after an error of the database, and for a doubt about the time to end.
+const PAUSE: Duration = Duration::from_secs(1);
+
 const TOO_FEW_BLOCKS: &str =
     "too few reply blocks were left to make up for the network's loss, so it may not have arrived";
 
 /// The state of the world, for one review of the messages.
 pub(crate) struct Conditions<'a> {
-    pub(crate) now: Moment,
-    pub(crate) wall: SystemTime,
-    pub(crate) epoch: Epoch,
+    pub(crate) date: Date,
+    /// Whether the provider answers, and there is a topology to send by.
     pub(crate) is_connected: bool,
     pub(crate) timing: Timing,
     /// About how long a message and its answer take.
     pub(crate) round_trip: Duration,
-    /// The topologies for which to make reply blocks.
+    /// The topologies from the current epoch on, for which reply blocks are made.
     pub(crate) coming: &'a [Arc<Topology>],
 }
 
+impl Conditions<'_> {
+    fn next_review(&self) -> Wait {
+        Wait::Until(self.date.now.moment)
+    }
+
+    /// The topology by which the link sends.
+    fn current(&self) -> Option<&Topology> {
+        let epoch = self.date.epoch_length.epoch_at(self.date.shown);
+        self.coming.first().map(Arc::as_ref).filter(|topology| topology.epoch() == epoch)
+    }
+}
+
 impl MessageStore {
-    /// Takes the next step of every message, or of `only` one.
+    /// Takes the next step of every message that can move, or of `only` one.
     pub(crate) fn advance(
         &mut self,
         conditions: &Conditions,
         only: Option<OutboxId>,
     ) -> Result<()> {
-        self.transfers.timing = Some(conditions.timing);
-        self.give_receipts(conditions)?;
-        let ids: Vec<_> = match only {
-            Some(id) => vec![id],
-            None => self.transfers.active.keys().copied().collect(),
-        };
-        let spares = self.transfers.active.values().filter(|active| active.transfer.has_spares());
-        let mut ready_spares = spares.map(|active| active.transfer.queued()).sum();
-        let load =
-            if self.transfers.packets_left() > BUSY_ABOVE { Load::Busy } else { Load::Light };
+        let transfers = &mut self.transfers;
+        transfers.timing = Some(conditions.timing);
+        if let Some(current) = conditions.current() {
+            for id in transfers.listings.update(current, conditions.coming.get(1).map(Arc::as_ref))
+            {
+                transfers.agenda.wake(id);
+            }
+        }
+        let load = if transfers.totals.backlog > BUSY_ABOVE { Load::Busy } else { Load::Light };
+        if let Some(id) = only {
+            return self.advance_one(id, load, conditions);
+        }
+
         // One message's trouble does not hold the others up.
-        let results = Vec::from_iter(
-            ids.into_iter().map(|id| self.advance_one(id, load, &mut ready_spares, conditions)),
-        );
-        results.into_iter().collect()
+        let mut result = self.give_receipts(conditions);
+        let can_send = self.can_send(conditions);
+        for id in self.transfers.agenda.due(conditions.date.now.moment, can_send) {
+            result = result.and(self.advance_one(id, load, conditions));
+        }
+        while self.has_room_for_spares()
+            && let Some(id) = self.transfers.agenda.take_first_for_room()
+        {
+            result = result.and(self.advance_one(id, load, conditions));
+        }
+        result
     }
 
-    /// `ready_spares` counts the spares that have been made and have not left.
-    fn advance_one(
-        &mut self,
-        id: OutboxId,
-        load: Load,
-        ready_spares: &mut usize,
-        conditions: &Conditions,
-    ) -> Result<()> {
-        let Transfers { history, active, stranded, .. } = &mut self.transfers;
-        let Some(active) = active.get_mut(&id) else { return Ok(()) };
-        if let Some((state, reason)) = active.early_end(conditions.wall, stranded.contains(&id)) {
-            return self.finish(id, state, reason, conditions.wall);
-        }
-        let is_early =
-            active.terms.purpose == Purpose::Receipt && conditions.wall < active.terms.time;
-        let has_spares = active.transfer.has_spares();
-        let is_crowded = has_spares && *ready_spares >= MOST_READY_SPARES;
-        if is_early || is_crowded || !conditions.is_connected || history.is_blocked() {
-            return Ok(());
-        }
-        let is_fixed = matches!(active.terms.purpose, Purpose::Anonymous | Purpose::Request);
-        let timing = Timing { is_fixed, ..conditions.timing };
-        match active.transfer.review(history, timing, load, conditions.now) {
-            Step::Wait => Ok(()),
-            Step::Send(count) => {
-                *ready_spares += if has_spares { count } else { 0 };
-                self.queue_fragments(id, count, conditions)
+    fn can_send(&self, conditions: &Conditions) -> bool {
+        conditions.is_connected && !self.transfers.history.is_blocked()
+    }
+
+    fn has_room_for_spares(&self) -> bool {
+        self.transfers.totals.queued_spares < MOST_READY_SPARES
+    }
+
+    fn advance_one(&mut self, id: OutboxId, load: Load, conditions: &Conditions) -> Result<()> {
+        let date = conditions.date;
+        self.follow_listing(id, conditions);
+        let waited = self.take_step(id, load, conditions);
+        if let Some(active) = self.transfers.get(id) {
+            let limit = active.first_limit(date).map(|(moment, _)| moment);
+            match waited {
+                Ok(wait) => self.transfers.agenda.set(id, wait, limit),
+                Err(_) => self.transfers.agenda.set(id, Wait::Until(date.after(PAUSE)), None),
             }
-            Step::Arrived => self.save(&[id]),
-            Step::Finished if active.terms.receipt_name.is_none() => {
-                self.finish(id, Delivery::Sent, None, conditions.wall)
+        }
+        waited.map(drop)
+    }
+
+    /// Holds a message while its provider is unlisted. That provider was down for some time before,
+    /// so a message that has left lately starts again.
+    fn follow_listing(&mut self, id: OutboxId, conditions: &Conditions) {
+        let Some(active) = self.transfers.get(id) else { return };
+        let is_unlisted = self.transfers.listings.get(active.provider) == Listing::Unlisted;
+        if is_unlisted == active.held_since.is_some() {
+            return;
+        }
+        let now = conditions.date.now.moment;
+        self.transfers.recalled.extend(is_unlisted.then_some(id));
+        self.transfers.record(id, |active| {
+            active.held_since = is_unlisted.then_some(now);
+            active.transfer.withdraw(active.transfer.queued());
+            if is_unlisted && active.transfer.is_recent(conditions.timing, now) {
+                active.transfer.repeat(now);
+                active.repeat_at = None;
+                active.is_repeat = false;
             }
-            Step::Finished => self.await_receipt(id, conditions),
+        });
+    }
+
+    fn take_step(&mut self, id: OutboxId, load: Load, conditions: &Conditions) -> Result<Wait> {
+        let Some(active) = self.transfers.get(id) else { return Ok(Wait::News) };
+        let date = conditions.date;
+        let now = date.now.moment;
+        let terms = &active.terms;
+        let is_receipt = terms.purpose == Purpose::Receipt;
+        if let Some((_, limit)) = active.first_limit(date).filter(|&(moment, _)| moment <= now) {
+            let is_loss = limit == Limit::Blocks && !active.has_been_sent();
+            let wait = self.stop(id, active.reason(limit), date)?;
+            self.transfers.expired_replies += u64::from(is_loss);
+            return Ok(wait);
+        }
+        match &active.failure {
+            Some(failure) if failure.is_final() => {
+                return self.stop(id, &failure.reason.clone(), date);
+            }
+            Some(failure) if now < failure.retry_at => return Ok(Wait::Until(failure.retry_at)),
+            _ => {}
+        }
+        if active.held_since.is_some() {
+            // Receipts are few, and its asker will ask again.
+            return if is_receipt { self.stop(id, "", date) } else { Ok(Wait::News) };
+        } else if is_receipt && date.now.wall < terms.time {
+            return Ok(Wait::Until(date.now.moment_of(terms.time)));
+        } else if !self.can_send(conditions) {
+            return Ok(Wait::Link);
+        } else if terms.is_dated && terms.deadline.is_some_and(|deadline| deadline <= date.shown) {
+            // If the wall clock turns out to be right, it is too late to send it.
+            return Ok(Wait::Until(date.after(PAUSE)));
+        } else if active.transfer.has_spares() && !self.has_room_for_spares() {
+            return Ok(Wait::RoomForSpares);
+        }
+        self.step_transfer(id, load, conditions)
+    }
+
+    fn step_transfer(&mut self, id: OutboxId, load: Load, conditions: &Conditions) -> Result<Wait> {
+        let date = conditions.date;
+        let reviewed = self.transfers.change_by_history(id, |active, history| {
+            let is_fixed = matches!(active.terms.purpose, Purpose::Anonymous | Purpose::Request);
+            let timing = Timing { is_fixed, ..conditions.timing };
+            let step = active.transfer.review(history, timing, load, date.now.moment);
+            (step, active.terms.receipt_name.is_some())
+        });
+        match reviewed {
+            None | Some((Step::AwaitTurns, _)) => Ok(Wait::News),
+            Some((Step::AwaitLoops, _)) => Ok(conditions.next_review()),
+            Some((Step::Rest(until), _)) => {
+                self.transfers.unsaved.insert(id);
+                Ok(Wait::Until(until))
+            }
+            Some((Step::Send(count), _)) => self.queue_fragments(id, count, conditions),
+            Some((Step::Arrived, _)) => {
+                self.transfers.unsaved.insert(id);
+                self.save(&[id]).map(|()| conditions.next_review())
+            }
+            Some((Step::Finished, true)) => self.await_receipt(id, conditions),
+            Some((Step::Finished, false)) => {
+                self.finish(id, Delivery::Sent, None, date).map(|()| Wait::News)
+            }
         }
     }
 
@@ -101,89 +197,63 @@ impl MessageStore {
         id: OutboxId,
         count: usize,
         conditions: &Conditions,
-    ) -> Result<()> {
-        let active = &self.transfers.active[&id];
-        let first = active.transfer.sent();
-        let made = self.make_fragments(
-            id,
-            (active.terms.purpose, active.priority()),
-            first..first + count,
-            conditions.epoch,
-        );
-        let lacking = count - made.as_ref().map_or(0, Vec::len);
-        self.transfers.change(id, |active| active.transfer.withdraw(lacking));
-        self.transfers.made.extend(made?);
-        if lacking == count {
-            return self.finish(id, Delivery::GivenUp, Some(TOO_FEW_BLOCKS), conditions.wall);
+    ) -> Result<Wait> {
+        let date = conditions.date;
+        let made = self.make_fragments(id, count, date.earliest_epoch()).inspect_err(|cause| {
+            self.transfers.change(id, |active| active.fail(&format!("{cause:#}"), date.now.moment));
+        })?;
+        let last_epochs = made.iter().filter_map(|fragment| match &fragment.via {
+            Via::Block(slot) => Some(slot.last_epoch().unwrap_or(Epoch(0))),
+            Via::Address(_) => None,
+        });
+        self.transfers.change(id, |active| {
+            active.transfer.withdraw(count - made.len());
+            active.last_epoch = last_epochs.min();
+        });
+        if made.is_empty() {
+            return self.stop(id, TOO_FEW_BLOCKS, date);
         }
-        Ok(())
+        self.transfers.made.extend(made);
+        Ok(Wait::News)
     }
 
     /// Asks for a receipt, and repeats the message if none comes.
-    fn await_receipt(&mut self, id: OutboxId, conditions: &Conditions) -> Result<()> {
-        let active = &self.transfers.active[&id];
-        match active.repeat_at {
+    fn await_receipt(&mut self, id: OutboxId, conditions: &Conditions) -> Result<Wait> {
+        let Some(active) = self.transfers.get(id) else { return Ok(Wait::News) };
+        let now = conditions.date.now;
+        let next = next_repeat(&active.terms, conditions);
+        let time = match active.repeat_at {
             None => {
-                let terms = active.terms.clone();
-                self.ask_for_receipt(id, &terms, conditions)?;
-                let time = next_repeat(&terms, conditions);
-                self.transfers.change(id, |active| active.repeat_at = Some(time));
-                self.database.change(|db| outbox::set_repeat(db, id, time))?;
+                self.ask_for_receipt(id, &active.terms.clone(), conditions)?;
+                next
             }
-            Some(time) if conditions.wall >= time => self.transfers.change(id, |active| {
-                active.transfer.repeat(conditions.now);
-                active.repeat_at = None;
-                active.is_repeat = true;
-            }),
-            Some(_) => {}
-        }
-        Ok(())
-    }
-
-    /// Records a message's outcome, and stops sending it.
-    pub(super) fn finish(
-        &mut self,
-        id: OutboxId,
-        state: Delivery,
-        reason: Option<&str>,
-        now: SystemTime,
-    ) -> Result<()> {
-        let sent = self.transfers.active.get(&id).map(|active| active.transfer.sent() as u32);
-        self.database.change(|db| {
-            sent.map(|sent| outbox::save(db, id, Checkpoint { sent, ..Checkpoint::default() }))
-                .transpose()?;
-            outbox::finish(db, id, state, reason, now)
-        })?;
-        let Some(active) = self.transfers.active.remove(&id) else { return Ok(()) };
-        self.transfers.fragments -= active.count;
-        self.transfers.ended.push(id);
-        if let Some(reason) = reason.filter(|_| active.terms.purpose.is_listed()) {
-            log::warn!("gave up on a message: {reason}; see `loopmix outbox`");
-        }
-        Ok(())
-    }
-
-    /// Stores how far the messages have come. After a crash, what left since then is sent again.
-    pub(crate) fn save_progress(&mut self) -> Result<()> {
-        self.save(&Vec::from_iter(self.transfers.active.keys().copied()))
-    }
-
-    fn save(&mut self, ids: &[OutboxId]) -> Result<()> {
-        let Transfers { history, active, timing: Some(timing), .. } = &self.transfers else {
-            return Ok(());
+            // A later time than that was set by a clock that was ahead.
+            Some(time) if now.wall < time && next < time => next,
+            Some(time) if now.wall < time => return Ok(Wait::Until(now.moment_of(time))),
+            Some(_) => {
+                self.transfers.record(id, |active| {
+                    active.transfer.repeat(now.moment);
+                    active.repeat_at = None;
+                    active.is_repeat = true;
+                });
+                return Ok(conditions.next_review());
+            }
         };
-        let checkpoints =
-            ids.iter().map(|id| (*id, active[id].transfer.checkpoint(history, *timing)));
-        let changed =
-            Vec::from_iter(checkpoints.filter(|(id, checkpoint)| *checkpoint != active[id].saved));
-        if !changed.is_empty() {
-            self.database.change(|db| {
-                changed.iter().try_for_each(|&(id, checkpoint)| outbox::save(db, id, checkpoint))
-            })?;
+        self.transfers.change(id, |active| active.repeat_at = Some(time));
+        self.database.change(|db| outbox::set_repeat(db, id, time))?;
+        Ok(Wait::Until(now.moment_of(time)))
+    }
+
+    /// Ends a message that cannot go on. It is given up, unless only its spares were left.
+    fn stop(&mut self, id: OutboxId, reason: &str, date: Date) -> Result<Wait> {
+        let is_sent = self.transfers.get(id).is_some_and(|active| {
+            active.terms.receipt_name.is_none()
+                && self.transfers.counts_as_sent(active, date.now.moment)
+        });
+        match is_sent {
+            true => self.finish(id, Delivery::Sent, None, date)?,
+            false => self.finish(id, Delivery::GivenUp, Some(reason), date)?,
         }
-        for (id, checkpoint) in changed {
-            self.transfers.change(id, |active| active.saved = checkpoint);
-        }
-        Ok(())
+        Ok(Wait::News)
     }
 }

@@ -42,6 +42,8 @@ pub(crate) struct Timing {
     /// Whether to wait exactly that long. Loops can be held up by a flood at the client's address,
     /// which must not show in anonymous mail. Other mail waits for as long as they are out.
     pub(crate) is_fixed: bool,
+    /// How long a provider is taken to have been down, when a topology first leaves it out.
+    pub(crate) notice: Duration,
 }
 
 /// Loops by the time at which they left.
@@ -54,12 +56,15 @@ pub(crate) struct LossHistory {
     settled: Vec<(Moment, bool)>,
     segments: Segments,
     lost_in_a_row: usize,
+    /// Whether no more loops are expected.
+    have_stopped: bool,
 }
 
 impl LossHistory {
     /// Enters a loop, which must not have left before the last one.
     pub(crate) fn sent(&mut self, at: Moment) {
         self.open.push_back((at, None));
+        self.have_stopped = false;
     }
 
     /// Enters the fate of the loop that left `at` this time. Only the first word on it counts.
@@ -85,9 +90,14 @@ impl LossHistory {
         self.segments.push(is_lost);
     }
 
-    /// Ends a hold, since no more loops will come that could end it.
+    /// Ends a hold and every wait for the loops that are out, since none may come to end them.
     pub(crate) fn loops_stopped(&mut self) {
+        while let Some(&(at, _)) = self.open.front() {
+            self.open[0].1 = Some(Fate::Unknown);
+            self.settle(at, Fate::Unknown);
+        }
         self.lost_in_a_row = 0;
+        self.have_stopped = true;
     }
 
     /// Whether so little gets through that mail should wait.
@@ -120,7 +130,8 @@ impl LossHistory {
     pub(crate) fn is_pending(&self, at: Moment, timing: Timing, now: Moment) -> bool {
         let is_early = now < at.plus(timing.patience);
         let is_out = self.open.front().is_some_and(|&(left, _)| left < at.plus(timing.patience));
-        if timing.is_fixed { is_early } else { !self.covers(at, timing) && (is_early || is_out) }
+        let is_expected = !self.have_stopped && (is_early || is_out);
+        if timing.is_fixed { is_early } else { is_expected && !self.covers(at, timing) }
     }
 
     /// Whether the loops of this time are among the next to be forgotten.

@@ -19,6 +19,7 @@ const TIMING: Timing = Timing {
     overlap: Duration::from_millis(400),
     patience: Duration::from_secs(19),
     is_fixed: false,
+    notice: Duration::ZERO,
 };
 /// When a loop's return is known, and when its loss is.
 const RETURN_AFTER: Duration = Duration::from_millis(800);
@@ -131,7 +132,7 @@ fn outcome(count: usize, results: impl Iterator<Item = (bool, usize)>) -> (f64, 
 #[test]
 fn steady_loss_is_repaired_within_the_budget() {
     for (loss, share, budget) in
-        [(0.0, 100.0, 1.1), (0.01, 99.9, 1.15), (0.1, 99.9, 1.35), (0.5, 99.0, 2.6)]
+        [(0.0, 100.0, 1.42), (0.01, 99.9, 1.45), (0.1, 99.9, 1.65), (0.5, 99.0, 3.1)]
     {
         for count in SIZES {
             // 1,000 clients, each of which has run for five minutes and sends three messages.
@@ -218,13 +219,31 @@ fn every_message_outlasts_an_outage_in_its_middle() {
 }
 
 #[test]
+fn spares_cover_an_outage_of_30_s_that_loops_miss_wherever_it_falls() {
+    use Redundancy::*;
+    let sizes =
+        [(1, Full), (2, Sparing), (6, Sparing), (22, Full), (60, Full), (120, Full), (281, Full)];
+    for (count, redundancy) in sizes {
+        for restart_at in [0, count / 2] {
+            for start in (0..200).step_by(2) {
+                let mut simulation = Simulation::new(start, 0.0, 100);
+                let begins = simulation.now.plus(Duration::from_secs(start));
+                simulation.outage = Some((begins..begins.plus(Duration::from_secs(30)), false));
+                let (arrived, _) = simulation.send(count, redundancy, restart_at);
+                assert!(arrived, "{count} fragments, from {start} s, restart at {restart_at}");
+            }
+        }
+    }
+}
+
+#[test]
 fn repair_for_loss_that_loops_saw_does_not_use_up_the_spares() {
     for seed in 0..100 {
         let mut simulation = Simulation::new(seed, 0.0, 100);
         let start = simulation.now.plus(Duration::from_secs(20));
         simulation.outage = Some((start..start.plus(Duration::from_secs(30)), true));
         simulation.send(281, Redundancy::Full, 0);
-        assert!(simulation.arrived >= 281 + 20, "seed {seed}: {}", simulation.arrived);
+        assert!(simulation.arrived >= 281 + 90, "seed {seed}: {}", simulation.arrived);
     }
 }
 
@@ -233,14 +252,14 @@ fn a_restarted_client_goes_on_from_what_its_loops_had_confirmed() {
     let results =
         (0..300).map(|seed| Simulation::new(seed, 0.1, 300).send(281, Redundancy::Full, 200));
     let (arrived, cost) = outcome(281, results);
-    assert!(arrived == 100.0 && cost < 1.6, "{arrived} {cost}");
+    assert!(arrived == 100.0 && cost < 2.2, "{arrived} {cost}");
 }
 
 #[test]
-fn a_reply_uses_further_blocks_only_for_loss_that_was_seen() {
-    assert_eq!(Simulation::new(1, 0.0, 0).send(2, Redundancy::Sparing, 0), (true, 2));
+fn a_reply_uses_further_blocks_only_for_its_spares_and_for_loss_that_was_seen() {
+    assert_eq!(Simulation::new(1, 0.0, 0).send(2, Redundancy::Sparing, 0), (true, 4));
     let results =
         (0..1000).map(|seed| Simulation::new(seed, 0.1, 300).send(2, Redundancy::Sparing, 0));
     let (arrived, cost) = outcome(2, results);
-    assert!(arrived >= 99.0 && cost <= 2.5, "{arrived} {cost}");
+    assert!(arrived >= 99.0 && cost <= 5.0, "{arrived} {cost}");
 }

@@ -2,10 +2,11 @@
 //!
 //! 1. Send as many as the loss now calls for.
 //! 2. Wait for the loops that left beside them. While those show too great a risk, send more.
-//! 3. Rest, then send some spares. They are for what loops cannot see: an outage of the
-//!    recipient's provider, or one so short that it met no loop.
+//! 3. Rest, then send spares. They are for what loops cannot see: an outage of the recipient's
+//!    provider, or one so short that it met no loop.
+//! 4. Keep the message in reserve, until the topology has had time to reveal a longer outage.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use loopmix_base::clock::Moment;
@@ -20,11 +21,11 @@ const LOOSE_RISK: f64 = 0.01;
 /// The same for the first of a short message's two sendings, while other mail is waiting.
 const HURRIED_RISK: f64 = 0.05;
 
-/// A message of up to this many fragments is sent twice. A longer one gets this many fragments
-/// beyond its data, which is under a tenth of the largest message.
-const SPARES: usize = 26;
-/// So a short message outlasts any one outage of this length.
-const REST: Duration = Duration::from_secs(20);
+/// The most data fragments of a short message.
+const SHORT: usize = 26;
+
+/// Spares make up for one outage of 30 s, and for the time that a provider then takes to start.
+const OUTAGE: Duration = Duration::from_secs(33);
 
 /// Beyond the data, no more than this is decided at once, since the estimate keeps improving.
 const CHUNK: usize = 32;
@@ -36,10 +37,17 @@ pub(crate) enum Redundancy {
     Full,
     /// No spares, since something else will repeat the message.
     NoSpares,
-    /// Repair only for loss that has been seen, since each fragment uses up a reply block.
+    /// Spares, but repair only for loss that has been seen, since each fragment uses up a reply block.
     Sparing,
     /// None at all.
     None,
+}
+
+impl Redundancy {
+    /// No outage can take more from a message than its `count` data fragments.
+    fn most_spares(self, count: usize) -> u32 {
+        if matches!(self, Self::Full | Self::Sparing) { count as u32 } else { 0 }
+    }
 }
 
 /// Whether fragments take turns that other mail needs.
@@ -54,8 +62,12 @@ pub(crate) enum Load {
 /// What to do next with a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Step {
-    /// Nothing, until fragments have left, loops have returned or time has passed.
-    Wait,
+    /// Nothing, until its queued fragments have left.
+    AwaitTurns,
+    /// Nothing, until the loops that left beside them are settled or overdue.
+    AwaitLoops,
+    /// Nothing, until this time.
+    Rest(Moment),
     /// Queue this many more fragments.
     Send(usize),
     /// Enough have most likely arrived. This is said once.
@@ -73,6 +85,9 @@ pub(crate) struct Checkpoint {
     pub(crate) credit: u32,
     /// Whether [`Step::Arrived`] has been said.
     pub(crate) has_arrived: bool,
+    /// Until then, the most fragments that one outage could have taken. From then on, how many
+    /// spares must arrive to make up for them.
+    pub(crate) at_risk: u32,
 }
 
 /// The sending of one message.
@@ -83,11 +98,10 @@ pub(crate) struct Transfer {
     redundancy: Redundancy,
     /// Its `credit` leaves out `departures`.
     base: Checkpoint,
-    /// How many fragments must arrive in this step.
-    goal: usize,
     departures: Vec<Moment>,
     queued: usize,
-    rests_until: Option<Moment>,
+    /// The departures, spares aside, from one [`OUTAGE`] before the last of them.
+    latest: VecDeque<Moment>,
 }
 
 impl Transfer {
@@ -98,19 +112,15 @@ impl Transfer {
         checkpoint: Checkpoint,
         now: Moment,
     ) -> Self {
-        let mut transfer = Self {
-            count,
-            redundancy,
-            base: checkpoint,
-            goal: count,
-            departures: Vec::new(),
-            queued: 0,
-            rests_until: None,
-        };
-        if checkpoint.has_arrived {
-            transfer.rest(checkpoint.sent as usize, now);
+        // For all that is known, the fragments at risk left just now.
+        let at_risk =
+            if checkpoint.has_arrived { 1 } else { checkpoint.at_risk.min(checkpoint.sent) };
+        let latest = VecDeque::from(vec![now; (at_risk as usize).min(count)]);
+        let mut base = checkpoint;
+        if base.has_arrived {
+            base.at_risk = base.at_risk.min(redundancy.most_spares(count));
         }
-        transfer
+        Self { count, redundancy, base, departures: Vec::new(), queued: 0, latest }
     }
 
     /// Starts again, as if nothing had arrived.
@@ -121,12 +131,24 @@ impl Transfer {
 
     /// Enters a fragment that has left.
     pub(crate) fn departed(&mut self, at: Moment) {
-        self.queued = self.queued.saturating_sub(1);
-        self.base.sent += 1;
+        self.base.sent = self.base.sent.saturating_add(1);
+        // One that was withdrawn, and was on its way out already, is not counted on.
+        let Some(queued) = self.queued.checked_sub(1) else { return };
+        self.queued = queued;
         self.departures.push(at);
+        if !self.base.has_arrived {
+            while self.latest.pop_front_if(|left| left.plus(OUTAGE) < at).is_some() {}
+            self.latest.push_back(at);
+            self.base.at_risk = self.base.at_risk.max(self.latest.len() as u32);
+        }
     }
 
-    /// Takes back `count` of the fragments that it asked for, which could not be made.
+    /// Ends the waits that count from its last departure.
+    pub(crate) fn left_long_ago(&mut self) {
+        self.latest.clear();
+    }
+
+    /// Takes back `count` of the fragments that it asked for, which will not leave.
     pub(crate) fn withdraw(&mut self, count: usize) {
         self.queued = self.queued.saturating_sub(count);
     }
@@ -141,6 +163,11 @@ impl Transfer {
         self.queued
     }
 
+    /// The fragments that must still leave in this step, even if none is lost.
+    pub(crate) fn unsent(&self) -> usize {
+        self.missing().saturating_sub(self.departures.len())
+    }
+
     /// Whether [`Step::Arrived`] has been said.
     pub(crate) fn has_arrived(&self) -> bool {
         self.base.has_arrived
@@ -148,7 +175,22 @@ impl Transfer {
 
     /// Whether all that it still has to send is spares.
     pub(crate) fn has_spares(&self) -> bool {
-        self.base.has_arrived && self.goal > 0
+        self.base.has_arrived && self.base.at_risk > 0
+    }
+
+    /// Whether it sends no more unless it is [repeated](Self::repeat), and expects not to be.
+    pub(crate) fn is_in_reserve(&self) -> bool {
+        self.redundancy == Redundancy::Full && self.base.has_arrived && !self.has_spares()
+    }
+
+    /// Whether it has left so lately that its provider, if unlisted `now`, may have been down.
+    pub(crate) fn is_recent(&self, timing: Timing, now: Moment) -> bool {
+        now < self.after_last(timing.notice)
+    }
+
+    /// Whether the loops can add nothing to its [checkpoint](Self::checkpoint).
+    pub(crate) fn is_judged(&self, history: &LossHistory, timing: Timing) -> bool {
+        self.departures.last().is_none_or(|&last| history.covers(last, timing))
     }
 
     /// Decides the next step. Do not ask while mail is being held.
@@ -164,28 +206,38 @@ impl Transfer {
             self.base.credit += credit as u32;
             self.departures.drain(..judged);
         }
-        if self.queued > 0 || self.rests_until.is_some_and(|until| now < until) {
-            return Step::Wait;
+        // So no outage meets both the message and its spares.
+        let rests_until = self.after_last(OUTAGE + timing.overlap);
+        if self.queued > 0 {
+            return Step::AwaitTurns;
+        } else if self.has_spares() && now < rests_until {
+            return Step::Rest(rests_until);
         }
         let mut more = self.planned(history).saturating_sub(self.departures.len());
         if more == 0
-            && self.departures.last().is_some_and(|&last| history.is_pending(last, timing, now))
+            && let Some(&last) = self.departures.last()
+            && history.is_pending(last, timing, now)
         {
-            return Step::Wait;
+            return if timing.is_fixed {
+                Step::Rest(last.plus(timing.patience))
+            } else {
+                Step::AwaitLoops
+            };
         } else if more == 0 {
             more = self.repair(history, timing, load);
         }
         if more > 0 {
-            self.queued = more.min(self.missing().saturating_sub(self.departures.len()).max(CHUNK));
+            self.queued = more.min(self.unsent().max(CHUNK));
             Step::Send(self.queued)
-        } else if self.base.has_arrived {
-            Step::Finished
-        } else {
-            let groups = history.group(&self.departures, timing);
-            let likely: f64 =
-                groups.iter().map(|(sample, &sent)| sent as f64 * (1.0 - sample.loss())).sum();
-            self.rest(self.base.credit as usize + likely as usize, now);
+        } else if !self.base.has_arrived {
+            self.end_step(self.spares(history, timing));
             Step::Arrived
+        } else {
+            self.end_step(0);
+            match self.is_in_reserve() && self.is_recent(timing, now) {
+                true => Step::Rest(self.after_last(timing.notice)),
+                false => Step::Finished,
+            }
         }
     }
 
@@ -213,19 +265,28 @@ impl Transfer {
     }
 
     fn missing(&self) -> usize {
-        self.goal.saturating_sub(self.base.credit as usize)
+        let goal = if self.base.has_arrived { self.base.at_risk as usize } else { self.count };
+        goal.saturating_sub(self.base.credit as usize)
     }
 
-    /// Sets the spares, given how many fragments have most likely `arrived`.
-    fn rest(&mut self, arrived: usize, now: Moment) {
-        self.goal = match self.redundancy {
-            Redundancy::Full if self.count <= SPARES => self.count,
-            Redundancy::Full => (self.count + SPARES).saturating_sub(arrived),
-            _ => 0,
-        };
-        self.base = Checkpoint { credit: 0, has_arrived: true, ..self.base };
-        self.departures.clear();
-        self.rests_until = (self.goal > 0).then_some(now.plus(REST));
+    /// That long after its last fragment left, spares aside. It is long past if none has.
+    fn after_last(&self, time: Duration) -> Moment {
+        self.latest.back().map_or(Moment::default(), |last| last.plus(time))
+    }
+
+    /// What it would lack after the worst outage, given how many fragments have most likely arrived.
+    fn spares(&self, history: &LossHistory, timing: Timing) -> u32 {
+        let groups = history.group(&self.departures, timing);
+        let likely: f64 =
+            groups.iter().map(|(sample, &sent)| sent as f64 * (1.0 - sample.loss())).sum();
+        let safe = (self.base.credit + likely as u32).saturating_sub(self.base.at_risk);
+        self.redundancy.most_spares(self.count).saturating_sub(safe)
+    }
+
+    fn end_step(&mut self, spares: u32) {
+        self.base = Checkpoint { credit: 0, has_arrived: true, at_risk: spares, ..self.base };
+        self.departures = Vec::new();
+        self.latest = self.latest.back().copied().into_iter().collect();
     }
 
     /// As many as arrive nine times in ten, if the loss is what has been seen.
@@ -245,7 +306,7 @@ impl Transfer {
             _ if self.base.has_arrived && !saw_loss => return 0,
             Redundancy::Sparing => LOOSE_RISK,
             _ if self.base.has_arrived => LOOSE_RISK,
-            Redundancy::Full if load == Load::Busy && self.count <= SPARES => HURRIED_RISK,
+            Redundancy::Full if load == Load::Busy && self.count <= SHORT => HURRIED_RISK,
             _ => RISK,
         };
         let is_enough = |more: &usize| {

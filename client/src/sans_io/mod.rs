@@ -77,9 +77,9 @@ impl ClientCore {
         let link = Link::new(Arc::clone(&config), Arc::clone(&keys), kernel, &mut rng, started);
         let opener = Opener::new(Arc::clone(&keys)).into();
         let database = store::open(&config.settings.state_dir)?;
-        let geometry = config.network.geometry;
+        let sizes = (config.network.geometry, config.network.epoch);
         let policy = config.settings.receipts;
-        let store = MessageStore::new(database, keys, geometry, policy, kernel, rng, started)?;
+        let store = MessageStore::new(database, keys, sizes, policy, kernel, rng, now)?;
         let mail = MailAgent::new(Arc::clone(&config), store);
         Ok(Self { link: link.into(), mail: mail.into(), opener, config, address, started })
     }
@@ -203,8 +203,9 @@ impl ClientCore {
     /// As [`Client::outbox`](crate::Client::outbox), or `only` one entry of it.
     pub fn outbox(&self, only: Option<OutboxId>, now: Now) -> Result<Vec<OutboxEntry>, Error> {
         let mut mail = lock(&self.mail);
-        let mut entries = mail.outbox(only)?;
-        for entry in entries.iter_mut().filter(|entry| !entry.is_settled) {
+        let mut entries = mail.outbox(only, now.moment)?;
+        for entry in entries.iter_mut().filter(|entry| !entry.is_settled && entry.reason.is_none())
+        {
             entry.reason = lock(&self.link).why_waiting(entry, now);
         }
         Ok(entries)

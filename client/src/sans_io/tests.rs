@@ -1,5 +1,8 @@
 //! A whole client on a virtual clock, with the test as its provider and the network behind that.
 
+mod full_inbox;
+mod long_queues;
+
 use std::collections::BTreeMap;
 use std::time::UNIX_EPOCH;
 
@@ -14,26 +17,35 @@ use crate::fixture::{EPOCH, GEOMETRY, carry, keys, link_key, start, topology};
 use crate::{Delivery, NewClient};
 
 const US: u8 = 2;
+const PULL_SIZE: usize = 12;
 const SECOND: Duration = Duration::from_secs(1);
 const AUTHORITY: &str = "d75a980182b10ab7d54bfed3c964073a0ee172f3daa62325af021a68f707511a";
 
 struct Host {
     core: ClientCore,
+    user: u8,
     dir: TempDir,
     now: Now,
     /// How far the provider's clock is ahead.
     skew: Duration,
     is_registered: bool,
     mailbox: BTreeMap<u128, Piece>,
+    serial: u128,
+    /// Mail that it has sent to others.
+    posted: Vec<Piece>,
     sent: Vec<(Moment, Vec<u8>)>,
     wake_ups: usize,
 }
 
 fn open(dir: &TempDir, now: Now) -> ClientCore {
+    open_as(US, dir, now)
+}
+
+fn open_as(user: u8, dir: &TempDir, now: Now) -> ClientCore {
     let path = dir.path().join("config.toml");
     let config = ClientConfig::load(path).unwrap();
-    let keys = Arc::into_inner(keys(US)).unwrap();
-    let rng = SecureRng::from_seed([7; 32]);
+    let keys = Arc::into_inner(keys(user)).unwrap();
+    let rng = SecureRng::from_seed([5 + user; 32]);
     let core = ClientCore::with_keys(config, keys, Kernel::best(), rng, now).unwrap();
     core.handle_catalog(Catalog::holding([Topology::clone(&topology(EPOCH))], EPOCH).into());
     core
@@ -41,16 +53,23 @@ fn open(dir: &TempDir, now: Now) -> ClientCore {
 
 impl Host {
     fn new() -> Self {
+        Self::of(US)
+    }
+
+    fn of(user: u8) -> Self {
         let dir = tempfile::tempdir().unwrap();
         ClientConfig::create(&dir, &NewClient::new(AUTHORITY, "http://127.0.0.1:1", AUTHORITY))
             .unwrap();
         Self {
-            core: open(&dir, start()),
+            core: open_as(user, &dir, start()),
+            user,
             dir,
             now: start(),
             skew: Duration::ZERO,
             is_registered: true,
             mailbox: BTreeMap::new(),
+            serial: 0,
+            posted: Vec::new(),
             sent: Vec::new(),
             wake_ups: 0,
         }
@@ -83,14 +102,38 @@ impl Host {
         }
     }
 
+    fn deliver(&mut self, piece: Piece) {
+        self.serial += 1;
+        self.mailbox.insert(self.serial, piece);
+    }
+
+    /// Runs statements on the client's own connection.
+    fn execute(&self, sql: &str) {
+        lock(&self.core.mail).store().database.with(|db| db.execute_batch(sql)).unwrap();
+    }
+
+    /// Adds `count` rows to a table. The `values` can use each one's number, `n`.
+    fn fill(&self, table: &str, values: &str, count: u32) {
+        self.execute(&format!(
+            "WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < {count})
+             INSERT INTO {table} SELECT {values} FROM numbers"
+        ));
+    }
+
+    fn fill_inbox(&self, count: u32) {
+        self.fill("inbox", "NULL, 'blocks-' || hex(zeroblob(16)), x'00'", count);
+    }
+
     fn serve(&mut self, mut datagram: Vec<u8>) {
         let header = Header::parse(&datagram, EPOCH).unwrap();
-        link::open(&link_key(&keys(US), EPOCH, Direction::Up), &mut datagram).unwrap();
+        link::open(&link_key(&keys(self.user), EPOCH, Direction::Up), &mut datagram).unwrap();
         let label = header.label(&datagram).unwrap();
         if label.kind == Kind::UserPacket {
             let (_, destination, piece) = carry(EPOCH, 0, link::body(&mut datagram));
-            if destination != Destination::Drop {
-                self.mailbox.insert(self.sent.len() as u128, piece);
+            if destination == Destination::Mailbox(self.core.address().mailbox) {
+                self.deliver(piece);
+            } else if destination != Destination::Drop {
+                self.posted.push(piece);
             }
             return;
         }
@@ -98,19 +141,23 @@ impl Host {
         self.mailbox.retain(|serial, _| !receipts.contains(&Receipt(serial.to_be_bytes())));
         let time = (self.now.wall + self.skew).duration_since(UNIX_EPOCH).unwrap();
         let time_ms = time.as_millis() as u64;
-        let trailer =
-            Trailer { time_ms, mail_drained: true, replies_empty: true, ..Trailer::default() };
+        let trailer = Trailer {
+            time_ms,
+            mail_drained: self.mailbox.len() <= PULL_SIZE,
+            replies_empty: true,
+            ..Trailer::default()
+        };
         let dummy = Piece {
             content: Content::Dummy,
             identifier: [0; 16],
             payload: vec![0; GEOMETRY.payload_bytes()],
         };
-        for (serial, piece) in self.mailbox.iter().chain([(&0, &dummy)]) {
+        for (serial, piece) in self.mailbox.iter().take(PULL_SIZE).chain([(&0, &dummy)]) {
             let Piece { content, identifier, ref payload } = *piece;
             let receipt = Receipt(serial.to_be_bytes());
             let answer = Answer { number, cookie, content, receipt, identifier, payload, trailer };
             answer.write(link::body(&mut datagram));
-            let key = link_key(&keys(US), EPOCH, Direction::Down);
+            let key = link_key(&keys(self.user), EPOCH, Direction::Down);
             header.seal(
                 Label { kind: Kind::Answer, ..label },
                 &key,
@@ -190,4 +237,15 @@ fn the_clock_follows_the_providers_until_that_falls_silent() {
     host.run(10);
     let problem = host.core.status(host.now).problem.unwrap();
     assert!(problem.contains("is serving, but has not registered"), "{problem}");
+}
+
+#[test]
+fn answers_are_offered_first_and_a_released_message_keeps_its_place() {
+    let host = Host::new();
+    host.fill_inbox(2);
+    let receive = || host.core.receive(|| host.now).unwrap().map(|message| message.id.0);
+    assert_eq!(receive(), Some(1));
+    host.fill("inbox", &format!("NULL, 'anonymous-{}', x''", keys(1).address), 1);
+    host.core.release(MessageId(1));
+    assert_eq!([(); 4].map(|()| receive()), [Some(3), Some(1), Some(2), None]);
 }

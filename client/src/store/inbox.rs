@@ -8,37 +8,59 @@ use crate::{Message, MessageId, ReplyHandle};
 const MAX_MESSAGES: u32 = 10_000;
 const MAX_BYTES: i64 = 256 << 20;
 
+/// Receipts and loops wait in the mailbox behind any mail that is left there. So a full inbox takes
+/// as much more as a provider's mailbox holds by default.
+const OVERFLOW_MESSAGES: u32 = 20_000;
+const OVERFLOW_BYTES: i64 = 20 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Fullness {
+    #[default]
+    HasRoom,
+    Overflowing,
+    /// Mail stays with the provider.
+    Closed,
+}
+
+/// Answers to our anonymous messages are read first, or a flood at our address would show in how
+/// soon we react to them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lane {
+    Answers = 0,
+    Others = 1,
+}
+
 pub(crate) fn add(db: &Connection, handle: &ReplyHandle, body: &[u8]) -> Result<()> {
-    db.execute("INSERT INTO inbox VALUES (NULL, ?, ?)", params![handle.to_string(), body]).map(drop)
+    db.prepare_cached("INSERT INTO inbox VALUES (NULL, ?, ?)")?
+        .execute(params![handle.to_string(), body])
+        .map(drop)
 }
 
-/// The number of messages, and whether the inbox is full.
-pub(crate) fn size(db: &Connection) -> Result<(u32, bool)> {
-    let mut sum =
-        db.prepare_cached("SELECT count(*), coalesce(sum(length(body)), 0) FROM inbox")?;
-    let (count, bytes): (u32, i64) = sum.query_row([], |row| Ok((row.get(0)?, row.get(1)?)))?;
-    Ok((count, count >= MAX_MESSAGES || bytes >= MAX_BYTES))
-}
-
-/// The oldest message that is not `taken`. Answers to our anonymous messages come first, or a flood
-/// at our address would show in how soon we react to them.
-pub(crate) fn oldest(
-    db: &Connection,
-    taken: impl Fn(MessageId) -> bool,
-) -> Result<Option<Message>> {
-    let mut list =
-        db.prepare_cached("SELECT id FROM inbox ORDER BY handle NOT LIKE 'anonymous-%', id")?;
-    let mut ids = list.query_map([], |row| row.get(0).map(MessageId))?;
-    let Some(id) = ids.find(|id| !id.as_ref().is_ok_and(|&id| taken(id))).transpose()? else {
-        return Ok(None);
+/// The number of messages, and how full that makes the inbox.
+pub(crate) fn size(db: &Connection) -> Result<(u32, Fullness)> {
+    let mut totals = db.prepare_cached("SELECT unread, unread_bytes FROM totals")?;
+    let (count, bytes): (u32, i64) = totals.query_row([], |row| Ok((row.get(0)?, row.get(1)?)))?;
+    let fullness = if count < MAX_MESSAGES && bytes < MAX_BYTES {
+        Fullness::HasRoom
+    } else if count < MAX_MESSAGES + OVERFLOW_MESSAGES && bytes < MAX_BYTES + OVERFLOW_BYTES {
+        Fullness::Overflowing
+    } else {
+        Fullness::Closed
     };
+    Ok((count, fullness))
+}
+
+/// The oldest message in `lane` whose id is at least `from`.
+pub(crate) fn oldest(db: &Connection, lane: Lane, from: MessageId) -> Result<Option<Message>> {
     let read = |row: &Row| {
-        let handle = row.get::<_, String>(0)?.parse().map_err(|_| damaged(0))?;
-        Ok(Message::new(id, handle, row.get(1)?))
+        let handle = row.get::<_, String>(1)?.parse().map_err(|_| damaged(1))?;
+        Ok(Message::new(MessageId(row.get(0)?), handle, row.get(2)?))
     };
-    db.query_row("SELECT handle, body FROM inbox WHERE id = ?", [id.0], read).optional()
+    let sql = "SELECT id, handle, body FROM inbox INDEXED BY inbox_by_lane
+               WHERE (substr(handle, 1, 10) <> 'anonymous-') = ? AND id >= ? ORDER BY id LIMIT 1";
+    db.prepare_cached(sql)?.query_row([lane as i64, from.0], read).optional()
 }
 
 pub(crate) fn remove(db: &Connection, id: MessageId) -> Result<()> {
-    db.execute("DELETE FROM inbox WHERE id = ?", [id.0]).map(drop)
+    db.prepare_cached("DELETE FROM inbox WHERE id = ?")?.execute([id.0]).map(drop)
 }

@@ -22,6 +22,9 @@ const RETENTION: Duration = Duration::from_secs(90 * 86_400);
 
 /// A message's `name` is its id, followed for a reply by the address of the reply blocks' holder.
 /// Once the reply is finished, only a hash of that is kept.
+///
+/// Triggers keep the one row of `totals`, so that no limit takes a count. Its `fragments` leave
+/// replies out.
 const SCHEMA: Schema = Schema {
     application: i32::from_be_bytes(*b"lmxC"),
     migrations: &["
@@ -65,6 +68,38 @@ const SCHEMA: Schema = Schema {
         CREATE TABLE correspondents (hash BLOB PRIMARY KEY);
         CREATE TABLE missed (refused INTEGER NOT NULL, expired INTEGER NOT NULL);
         INSERT INTO missed VALUES (0, 0);
+    ", "
+        ALTER TABLE outgoing ADD COLUMN at_risk INTEGER NOT NULL DEFAULT 0;
+        ALTER TABLE outgoing ADD COLUMN is_dated INTEGER NOT NULL DEFAULT 1;
+        ALTER TABLE outgoing ADD COLUMN has_ended INTEGER NOT NULL DEFAULT 1;
+        UPDATE outgoing SET at_risk = sent, has_ended = 0 WHERE id IN (SELECT id FROM contents);
+        CREATE INDEX outgoing_ended ON outgoing (is_dated, time) WHERE has_ended;
+        CREATE INDEX inbox_by_lane ON inbox (substr(handle, 1, 10) <> 'anonymous-');
+        CREATE INDEX slots_by_epoch ON slots (last_epoch);
+        ALTER TABLE partials ADD COLUMN is_stalled INTEGER NOT NULL DEFAULT 0;
+        CREATE INDEX partials_by_time ON partials (updated);
+        CREATE INDEX partials_moving ON partials (updated) WHERE NOT is_stalled;
+
+        CREATE TABLE totals (
+            unread INTEGER NOT NULL, unread_bytes INTEGER NOT NULL, fragments INTEGER NOT NULL, stalled INTEGER NOT NULL
+        );
+        INSERT INTO totals SELECT count(*), coalesce(sum(length(body)), 0),
+            (SELECT coalesce(sum(have), 0) FROM partials WHERE length(name) = 16), 0 FROM inbox;
+        CREATE TRIGGER inbox_added AFTER INSERT ON inbox BEGIN
+            UPDATE totals SET unread = unread + 1, unread_bytes = unread_bytes + length(new.body);
+        END;
+        CREATE TRIGGER inbox_removed AFTER DELETE ON inbox BEGIN
+            UPDATE totals SET unread = unread - 1, unread_bytes = unread_bytes - length(old.body);
+        END;
+        CREATE TRIGGER partial_added AFTER INSERT ON partials BEGIN
+            UPDATE totals SET fragments = fragments + new.have * (length(new.name) = 16);
+        END;
+        CREATE TRIGGER partial_stalled AFTER UPDATE OF is_stalled ON partials BEGIN
+            UPDATE totals SET stalled = stalled + new.is_stalled - old.is_stalled;
+        END;
+        CREATE TRIGGER partial_removed AFTER DELETE ON partials BEGIN
+            UPDATE totals SET fragments = fragments - old.have * (length(old.name) = 16), stalled = stalled - old.is_stalled;
+        END;
     "],
 };
 

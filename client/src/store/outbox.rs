@@ -4,7 +4,7 @@
 use std::time::{Duration, SystemTime};
 
 use loopmix_crypto::Geometry;
-use loopmix_protocol::Address;
+use loopmix_protocol::{Address, NodeId};
 use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 
 use super::{damaged, seconds, time};
@@ -59,6 +59,9 @@ pub(crate) struct Terms {
     pub(crate) purpose: Purpose,
     /// When it was queued. Nothing of a receipt leaves before then.
     pub(crate) time: SystemTime,
+    /// Whether its times are by a clock that had settled. If not, they are right only in relation
+    /// to each other.
+    pub(crate) is_dated: bool,
     pub(crate) deadline: Option<SystemTime>,
     /// If it asks for a receipt, what that will be known by.
     pub(crate) receipt_name: Option<Vec<u8>>,
@@ -68,6 +71,8 @@ pub(crate) struct Terms {
 pub(crate) struct Unfinished {
     pub(crate) id: OutboxId,
     pub(crate) terms: Terms,
+    /// The recipient's, unless it goes through reply blocks.
+    pub(crate) provider: Option<NodeId>,
     pub(crate) content_bytes: usize,
     pub(crate) checkpoint: Checkpoint,
     /// When it was last set to be repeated, if it has ever asked for a receipt.
@@ -90,18 +95,16 @@ pub(crate) fn add(
         Route::Blocks { slots, handle } => (None, Some(encode(slots)), *handle),
     };
     let shown = recipient.filter(|_| terms.purpose == Purpose::Named).map(Address::to_string);
-    let sql = "INSERT INTO outgoing (purpose, shown_recipient, bytes, time, deadline, receipt_name) VALUES (?, ?, ?, ?, ?, ?)";
-    // Rounded up, so that no message is given up early.
-    let deadline = terms.deadline.map(|deadline| seconds(deadline) + 1);
+    let sql = "INSERT INTO outgoing (purpose, shown_recipient, bytes, receipt_name, has_ended) VALUES (?, ?, ?, ?, 0)";
     db.prepare_cached(sql)?.execute(params![
         terms.purpose as u8,
         shown,
         body_bytes as i64,
-        seconds(terms.time),
-        deadline,
         terms.receipt_name
     ])?;
     let id = OutboxId(db.last_insert_rowid());
+    set_dates(db, id, terms)?;
+    let provider = recipient.map(|address| address.provider);
     let recipient = recipient.map(Address::to_bytes);
     db.prepare_cached("INSERT INTO contents VALUES (?, ?, ?, ?, ?, ?)")?.execute(params![
         id.0,
@@ -114,6 +117,7 @@ pub(crate) fn add(
     Ok(Unfinished {
         id,
         terms: terms.clone(),
+        provider,
         content_bytes: contents.content.len(),
         checkpoint: Checkpoint::default(),
         repeat_at: None,
@@ -128,22 +132,29 @@ pub(crate) fn unfinished(db: &Connection) -> Result<Vec<Unfinished>> {
         let terms = Terms {
             purpose: purposes.find(|&purpose| purpose as u8 == code).ok_or(damaged(1))?,
             time: time(row.get(2)?),
+            is_dated: row.get(10)?,
             deadline: row.get::<_, Option<i64>>(3)?.map(time),
             receipt_name: row.get(4)?,
         };
-        let checkpoint =
-            Checkpoint { sent: row.get(5)?, credit: row.get(6)?, has_arrived: row.get(7)? };
+        let checkpoint = Checkpoint {
+            sent: row.get(5)?,
+            credit: row.get(6)?,
+            has_arrived: row.get(7)?,
+            at_risk: row.get(11)?,
+        };
+        let recipient = row.get::<_, Option<Vec<u8>>>(12)?;
         let content_bytes = row.get::<_, u32>(8)? as usize;
         Ok(Unfinished {
             id: OutboxId(row.get(0)?),
             terms,
+            provider: recipient.and_then(|bytes| Some(Address::from_bytes(&bytes)?.provider)),
             content_bytes,
             checkpoint,
             repeat_at: row.get::<_, Option<i64>>(9)?.map(time),
         })
     };
-    let sql = "SELECT id, purpose, time, deadline, receipt_name, sent, credit, has_arrived, length(content), repeat_at
-               FROM contents JOIN outgoing USING (id)";
+    let sql = "SELECT id, purpose, time, deadline, receipt_name, sent, credit, has_arrived, length(content), repeat_at,
+               is_dated, at_risk, recipient FROM contents JOIN outgoing USING (id)";
     db.prepare(sql)?.query_map([], read)?.collect()
 }
 
@@ -168,33 +179,51 @@ pub(crate) fn set_slots(db: &Connection, id: OutboxId, slots: &[Slot]) -> Result
     db.execute("UPDATE contents SET slots = ? WHERE id = ?", params![encode(slots), id.0]).map(drop)
 }
 
+pub(crate) fn set_dates(db: &Connection, id: OutboxId, terms: &Terms) -> Result<()> {
+    // Rounded up, so that no message is given up early.
+    let deadline = terms.deadline.map(|deadline| seconds(deadline).saturating_add(1));
+    db.prepare_cached("UPDATE outgoing SET time = ?, deadline = ?, is_dated = ? WHERE id = ?")?
+        .execute(params![seconds(terms.time), deadline, terms.is_dated, id.0])
+        .map(drop)
+}
+
 pub(crate) fn set_repeat(db: &Connection, id: OutboxId, at: SystemTime) -> Result<()> {
     db.execute("UPDATE outgoing SET repeat_at = ? WHERE id = ?", [seconds(at), id.0]).map(drop)
 }
 
-/// A message counts as sent from the first time that it has arrived.
-pub(crate) fn save(db: &Connection, id: OutboxId, checkpoint: Checkpoint) -> Result<()> {
-    let Checkpoint { sent, credit, has_arrived } = checkpoint;
-    let sql = "UPDATE outgoing SET sent = ?1, credit = ?2, has_arrived = ?3, state = max(state, ?3) WHERE id = ?4";
-    db.prepare_cached(sql)?.execute(params![sent, credit, has_arrived, id.0]).map(drop)
+/// A message that is being repeated `is_sent`, though its checkpoint has started again.
+pub(crate) fn save(
+    db: &Connection,
+    id: OutboxId,
+    checkpoint: Checkpoint,
+    is_sent: bool,
+) -> Result<()> {
+    let Checkpoint { sent, credit, has_arrived, at_risk } = checkpoint;
+    let sql =
+        "UPDATE outgoing SET sent = ?1, credit = ?2, has_arrived = ?3, at_risk = ?4, state = ?5,
+               repeat_at = iif(?5, repeat_at, NULL) WHERE id = ?6";
+    db.prepare_cached(sql)?
+        .execute(params![sent, credit, has_arrived, at_risk, is_sent, id.0])
+        .map(drop)
 }
 
-/// Deletes a message's contents, and records its outcome if it is to be listed.
+/// Deletes a message's contents, and records its outcome if it is to be listed. `now` is the time,
+/// if that is known.
 pub(crate) fn finish(
     db: &Connection,
     id: OutboxId,
     state: Delivery,
     reason: Option<&str>,
-    now: SystemTime,
+    now: Option<SystemTime>,
 ) -> Result<()> {
     db.prepare_cached("DELETE FROM contents WHERE id = ?")?.execute([id.0])?;
     db.prepare_cached("DELETE FROM outgoing WHERE id = ? AND purpose < ?")?
         .execute([id.0, Purpose::Named as i64])?;
     // A receipt may still come for a message that was given up.
-    let sql = "UPDATE outgoing SET state = ?1, reason = ?2, time = max(time, ?5),
+    let sql = "UPDATE outgoing SET state = ?1, reason = ?2, has_ended = 1, time = coalesce(?5, 0), is_dated = ?5 NOTNULL,
                receipt_name = iif(?1 = ?3, receipt_name, NULL) WHERE id = ?4";
     db.prepare_cached(sql)?
-        .execute(params![state as u8, reason, Delivery::GivenUp as u8, id.0, seconds(now)])
+        .execute(params![state as u8, reason, Delivery::GivenUp as u8, id.0, now.map(seconds)])
         .map(drop)
 }
 
@@ -234,7 +263,10 @@ pub(crate) fn entries(db: &Connection, only: Option<OutboxId>) -> Result<Vec<Out
     Ok(entries)
 }
 
+/// A message that ended at an unknown time is listed as if it had ended `now`.
 pub(crate) fn expire(db: &Connection, now: SystemTime) -> Result<()> {
-    let sql = "DELETE FROM outgoing WHERE time < ? AND id NOT IN (SELECT id FROM contents)";
+    let sql = "UPDATE outgoing SET time = ?, is_dated = 1 WHERE has_ended AND is_dated = 0";
+    db.execute(sql, [seconds(now)])?;
+    let sql = "DELETE FROM outgoing WHERE has_ended AND is_dated = 1 AND time < ?";
     db.execute(sql, [seconds(now - LISTED_FOR)]).map(drop)
 }

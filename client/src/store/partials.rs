@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use loopmix_crypto::Geometry;
 use loopmix_protocol::Address;
 use ring::digest::{SHA256, digest};
-use rusqlite::{Connection, OptionalExtension, Result, params};
+use rusqlite::{Connection, OptionalExtension, Params, Result, params};
 
 use super::{RETENTION, seconds};
 use crate::mail::fragment::{self, Fragment};
@@ -51,8 +51,9 @@ pub(crate) fn add(
         return Ok(None);
     }
     if have < count.saturating_sub(1) {
-        let mut update =
-            db.prepare_cached("INSERT OR REPLACE INTO partials VALUES (?, ?, ?, ?)")?;
+        // `REPLACE` would not run the trigger for the old row.
+        db.prepare_cached("DELETE FROM partials WHERE name = ?")?.execute([name])?;
+        let mut update = db.prepare_cached("INSERT INTO partials VALUES (?, ?, ?, ?, 0)")?;
         update.execute(params![name, count, have + 1, seconds(now)])?;
         return Ok(None);
     }
@@ -80,20 +81,24 @@ pub(crate) fn any(db: &Connection) -> Result<bool> {
     db.prepare_cached("SELECT 1 FROM partials")?.exists([])
 }
 
-/// Counts the messages that have had no fragment since `cutoff`.
+/// Counts the messages that have had no fragment since `cutoff`, or since an earlier call's.
 pub(crate) fn stalled(db: &Connection, cutoff: SystemTime) -> Result<u32> {
-    db.query_row("SELECT count(*) FROM partials WHERE updated < ?", [seconds(cutoff)], |row| {
-        row.get(0)
-    })
+    let sql = "UPDATE partials INDEXED BY partials_moving SET is_stalled = 1 WHERE NOT is_stalled AND updated < ?";
+    db.prepare_cached(sql)?.execute([seconds(cutoff)])?;
+    db.prepare_cached("SELECT stalled FROM totals")?.query_row([], |row| row.get(0))
 }
 
 /// Discards the stalest messages until at most `most` fragments remain, and returns how many.
 /// Replies are spared, or a flood at our address would show in an anonymous conversation.
 pub(crate) fn make_room(db: &Connection, most: u32) -> Result<usize> {
-    let sql =
-        "SELECT name FROM (SELECT name, sum(have) OVER (ORDER BY updated DESC, rowid DESC) AS total
-               FROM partials WHERE length(name) = 16) WHERE total > ?";
-    discard(db, sql, most.into())
+    let sql = "SELECT name FROM partials WHERE length(name) = 16 ORDER BY updated, rowid LIMIT 1";
+    let mut discarded = 0;
+    while db.prepare_cached("SELECT 1 FROM totals WHERE fragments > ?")?.exists([most])?
+        && discard(db, sql, [])? > 0
+    {
+        discarded += 1;
+    }
+    Ok(discarded)
 }
 
 /// Discards long overdue messages, and returns how many. Also forgets old finished ones.
@@ -103,14 +108,18 @@ pub(crate) fn expire(db: &Connection, now: SystemTime) -> Result<usize> {
         "DELETE FROM finished WHERE rowid <= (SELECT max(rowid) FROM finished) - ?",
         [MAX_FINISHED],
     )?;
-    discard(db, "SELECT name FROM partials WHERE updated < ?", seconds(now - REASSEMBLY_TIMEOUT))
+    discard(db, "SELECT name FROM partials WHERE updated < ?", [seconds(now - REASSEMBLY_TIMEOUT)])
+}
+
+/// Brings times back to the `latest` that it can be, if a clock that was ahead has set them.
+pub(crate) fn mend_times(db: &Connection, latest: SystemTime) -> Result<()> {
+    db.execute("UPDATE partials SET updated = ?1 WHERE updated > ?1", [seconds(latest)]).map(drop)
 }
 
 /// They do not count as finished, so that their senders can repeat them, and get no false receipt.
-fn discard(db: &Connection, select: &str, limit: i64) -> Result<usize> {
+fn discard(db: &Connection, select: &str, params: impl Params) -> Result<usize> {
     let mut select = db.prepare_cached(select)?;
-    let names: Vec<Vec<u8>> =
-        select.query_map([limit], |row| row.get(0))?.collect::<Result<_>>()?;
+    let names: Vec<Vec<u8>> = select.query_map(params, |row| row.get(0))?.collect::<Result<_>>()?;
     for name in &names {
         forget(db, name)?;
     }

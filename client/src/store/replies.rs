@@ -43,8 +43,8 @@ pub(crate) fn take_slots(
     Ok(by_age.into_values().collect())
 }
 
-/// Keeps the stubs of one slot's blocks.
-pub(crate) fn add_stubs(db: &Connection, stubs: &[Stub], now: SystemTime) -> Result<()> {
+/// Keeps the stubs of one slot's blocks, which cannot be used before this `time`.
+pub(crate) fn add_stubs(db: &Connection, stubs: &[Stub], time: SystemTime) -> Result<()> {
     let mut insert = db.prepare_cached("INSERT INTO stubs VALUES (?, ?, ?, ?, ?, ?, ?)")?;
     for Stub { identifier, epoch, key, hops, holder } in stubs {
         let slot = stubs[0].identifier;
@@ -55,7 +55,7 @@ pub(crate) fn add_stubs(db: &Connection, stubs: &[Stub], now: SystemTime) -> Res
             **key,
             hops.expose(),
             holder,
-            seconds(now),
+            seconds(time),
             epoch.map(|epoch| epoch.0)
         ])?;
     }
@@ -98,7 +98,7 @@ pub(crate) fn oldest_live_epoch(parameters: &Parameters, time: SystemTime) -> Ep
 pub(crate) fn forget_blocks_before(db: &Connection, oldest: Epoch) -> Result<()> {
     db.prepare_cached("DELETE FROM stubs WHERE epoch < ?")?.execute([oldest.0])?;
     // A finished reply is remembered only while a block that could repeat it is.
-    let sql = "DELETE FROM finished WHERE length(name) > 16
-               AND NOT EXISTS (SELECT 1 FROM stubs WHERE stubs.time <= finished.time)";
-    db.prepare_cached(sql)?.execute([]).map(drop)
+    let sql = "DELETE FROM finished INDEXED BY finished_replies
+               WHERE length(name) > 16 AND time < coalesce((SELECT min(time) FROM stubs), ?)";
+    db.prepare_cached(sql)?.execute([i64::MAX]).map(drop)
 }

@@ -107,7 +107,7 @@ fn a_reply_repairs_with_spare_blocks_and_says_when_there_are_too_few() {
         ben.loses_one_in = 4;
         ben.pass(100);
         let handle = blocks(&ben.read().unwrap());
-        let id = ben.message_store.reply(&handle, &[5; 1500], EPOCH, ben.now()).unwrap();
+        let id = ben.message_store.reply(&handle, &[5; 1500], ben.date()).unwrap();
         let sent = ben.pass(20);
         let entry = ben.entry(id);
         assert_eq!(
@@ -157,14 +157,41 @@ fn a_hold_ends_when_loops_stop_and_a_reply_that_was_lost_is_repaired_after_a_res
 }
 
 #[test]
-fn a_message_whose_provider_has_left_is_given_up_after_a_week() {
-    let mut ann = User::new(1);
-    let id = ann.queue(&keys(2).address, b"hello", SendOptions::default());
-    ann.message_store.transfers.stranded.insert(id);
-    ann.is_flooded = true;
-    for state in [Delivery::Queued, Delivery::GivenUp] {
-        ann.elapsed += 4 * 86_400 * SECOND;
-        ann.pass(1);
-        assert_eq!(ann.entry(id).state, state);
+fn a_message_whose_fragments_cannot_be_made_is_tried_for_an_hour_and_then_given_up() {
+    for damage in ["recipient = x'00'", "content = x''"] {
+        let mut ann = User::new(1);
+        let [damaged, sound] =
+            [(); 2].map(|()| ann.queue(&keys(2).address, b"hello", SendOptions::default()));
+        let sql = format!("UPDATE contents SET {damage} WHERE id = {damaged}");
+        ann.message_store.database.with(|db| db.execute(&sql, [])).unwrap();
+        ann.restart();
+        for state in [Delivery::Queued, Delivery::GivenUp] {
+            assert!((0..3600).flat_map(|_| ann.next_second()).all(|fragment| fragment.id == sound));
+            let entry = ann.entry(damaged);
+            assert_eq!((entry.state, entry.packets_sent), (state, 0));
+            assert!(entry.reason.unwrap().contains("client.db"));
+        }
+        assert_eq!(ann.entry(sound).state, Delivery::Sent);
     }
+}
+
+#[test]
+fn a_message_whose_time_limit_ended_during_a_sleep_is_not_sent_while_the_clock_is_in_doubt() {
+    let mut ann = User::new(1);
+    ann.pass(1);
+    let id = ann.queue(&keys(2).address, b"soon", SendOptions::default().time_limit(600 * SECOND));
+    ann.slept = 900 * SECOND;
+    assert!(ann.pass(100).is_empty() && ann.entry(id).state == Delivery::Queued);
+    assert!(ann.pass(30).is_empty() && ann.entry(id).state == Delivery::GivenUp);
+}
+
+#[test]
+fn a_repeat_that_was_timed_by_a_clock_that_was_ahead_is_not_put_off() {
+    let mut ann = User::new(1);
+    let id = ann.queue(&keys(2).address, b"sign", SendOptions::default().confirm());
+    ann.pass(14);
+    let in_a_month = now() + 30 * 86_400 * SECOND;
+    ann.message_store.database.with(|db| outbox::set_repeat(db, id, in_a_month)).unwrap();
+    ann.restart();
+    assert!(ann.pass(40).iter().any(|fragment| fragment.id == id));
 }

@@ -18,7 +18,7 @@ fn any_sufficient_set_of_fragments_delivers_a_message_once() {
         let mut ben = User::new(2);
         let body: Vec<u8> = (0..size).map(|_| rng.random()).collect();
         let id = ann.queue(&ben.address, &body, SendOptions::default());
-        let mut pieces = arrive(&ann.pass(30), EPOCH);
+        let mut pieces = arrive(&ann.pass(50), EPOCH);
         assert_eq!(
             (ann.entry(id).state, ann.entry(id).packets_sent),
             (Delivery::Sent, pieces.len() as u64)
@@ -97,7 +97,6 @@ fn an_anonymous_message_can_be_answered_for_three_epochs_within_its_blocks() {
     assert_eq!((message.sender, &message.body[..]), (None, &b"psst"[..]));
     let mut reply = |size, ahead| ben.reply(&blocks(&message), &vec![9; size], EPOCH.plus(ahead));
     assert!(matches!(reply(2808, 0), Err(Error::ReplyTooLong { room: 2807 })));
-    assert!(matches!(reply(1, 3), Err(Error::NoReplyBlocks)));
 
     for (size, ahead) in [(1500, 0), (0, 2)] {
         ann.file(&arrive(&reply(size, ahead).unwrap(), EPOCH.plus(ahead)));
@@ -108,6 +107,10 @@ fn an_anonymous_message_can_be_answered_for_three_epochs_within_its_blocks() {
         );
     }
     assert!(matches!(reply(0, 2), Err(Error::NoReplyBlocks)));
+
+    ben.file(&ann.write_anonymously(&ben.address, 1));
+    let handle = blocks(&ben.read().unwrap());
+    assert!(matches!(ben.reply(&handle, b"", EPOCH.plus(3)), Err(Error::NoReplyBlocks)));
 }
 
 #[test]

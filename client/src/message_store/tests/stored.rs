@@ -8,6 +8,13 @@ fn user_2_with(database: &[u8]) -> User {
     User::in_folder(2, dir)
 }
 
+/// The unread messages, and the fragments of incomplete ones.
+fn totals(user: &mut User) -> [u32; 2] {
+    let read = |row: &rusqlite::Row| Ok([row.get(0)?, row.get(1)?]);
+    let sql = "SELECT unread, fragments FROM totals";
+    user.message_store.database.with(|db| db.query_row(sql, [], read)).unwrap()
+}
+
 /// In the fixture, user 2 has mail from user 1: one read, one unread, one anonymous and one half.
 /// It has also written to user 1 anonymously, and that is still in its outbox.
 #[test]
@@ -51,6 +58,7 @@ fn version_1_opens_whole() {
 fn version_2_opens_whole() {
     let mut ann = User::new(1);
     let mut ben = user_2_with(include_bytes!("../../../tests/fixtures/v2-client.db"));
+    assert_eq!(totals(&mut ben), [1, 1]);
     let payload = include_bytes!("../../../tests/fixtures/v2-payloads.bin").into();
     ben.file(&[Piece { content: Content::Mail, identifier: [0; 16], payload }]);
     let handle = blocks(&ben.read().unwrap());
@@ -65,4 +73,20 @@ fn version_2_opens_whole() {
         [Delivery::GivenUp, Delivery::Confirmed]
     );
     assert_eq!(arrive(&ben.reply(&handle, b"", EPOCH).unwrap(), EPOCH).len(), 1);
+}
+
+/// In the fixture, user 2 has a message from user 1, and half of another. It has sent one to user 1
+/// but for its spares, and queued one with a time limit of an hour while its clock was a day slow.
+#[test]
+fn version_3_opens_whole() {
+    let mut ann = User::new(1);
+    let mut ben = user_2_with(include_bytes!("../../../tests/fixtures/v3-client.db"));
+    assert_eq!(totals(&mut ben), [1, 1]);
+    let payload = include_bytes!("../../../tests/fixtures/v3-payloads.bin").into();
+    ben.file(&[Piece { content: Content::Mail, identifier: [0; 16], payload }]);
+    assert_eq!([(); 2].map(|()| ben.read().unwrap().body), [b"unread".to_vec(), vec![4; 1000]]);
+    assert_eq!(totals(&mut ben), [0, 0]);
+
+    ann.file(&arrive(&ben.pass(60), EPOCH));
+    assert_eq!([(); 2].map(|()| ann.read().unwrap().body), [b"undated".to_vec(), vec![5; 1000]]);
 }

@@ -1,0 +1,110 @@
+//! Spares, and mail for a provider that the topology leaves out.
+
+use super::*;
+
+/// Has the topologies leave out user 2's provider, or list it again.
+fn list_provider(user: &mut User, is_listed: bool) {
+    user.topologies = [0, 1, 2].map(|ahead| {
+        let full = topology(EPOCH.plus(ahead));
+        let mut nodes = full.nodes().to_vec();
+        nodes.retain(|node| is_listed || node.id != keys(2).address.provider);
+        Topology::new(full.epoch(), full.parameters().clone(), nodes).unwrap().into()
+    });
+}
+
+#[test]
+fn only_recent_mail_goes_again_when_its_provider_is_back() {
+    let mut ann = User::new(1);
+    let mut ben = User::new(2);
+    let [old, recent] = [[1; 3000], [2; 3000]].map(|body| {
+        let id = ann.queue(&ben.address, &body, SendOptions::default());
+        ann.pass(200);
+        id
+    });
+    list_provider(&mut ann, false);
+    assert!(ann.pass(100).is_empty());
+    assert_eq!([old, recent].map(|id| ann.entry(id).state), [Delivery::Sent, Delivery::Queued]);
+
+    list_provider(&mut ann, true);
+    assert_eq!(ben.file(&arrive(&ann.pass(400), EPOCH)).messages, 1);
+    assert_eq!(
+        (ben.read().unwrap().body, ann.entry(recent).state),
+        (vec![2; 3000], Delivery::Sent)
+    );
+    assert!(ann.message_store.transfers.ids().is_empty());
+}
+
+#[test]
+fn spares_that_are_held_for_one_provider_do_not_keep_those_for_another_back() {
+    let mut ann = User::new(1);
+    ann.queue(&keys(2).address, &[0; 100_000], SendOptions::default());
+    ann.pass(20);
+    ann.turns_per_second = 0;
+    ann.pass(30);
+    list_provider(&mut ann, false);
+    ann.turns_per_second = usize::MAX;
+    let other = ann.queue(&keys(3).address, b"hello", SendOptions::default());
+    ann.pass(20);
+    assert!(ann.pass(30).iter().any(|fragment| fragment.id == other));
+}
+
+#[test]
+fn a_message_that_left_in_vain_is_given_up_at_its_time_limit_or_after_a_week() {
+    let mut ann = User::new(1);
+    let options = SendOptions::default();
+    let ids = [options.time_limit(100 * SECOND), options]
+        .map(|options| ann.queue(&keys(2).address, b"hello", options));
+    ann.pass(20);
+    assert_eq!(ids.map(|id| ann.entry(id).state), [Delivery::Sent; 2]);
+    list_provider(&mut ann, false);
+    ann.pass(1);
+    for state in [Delivery::Queued, Delivery::GivenUp] {
+        ann.elapsed += 4 * 86_400 * SECOND;
+        ann.pass(1);
+        assert_eq!(ids.map(|id| ann.entry(id).state), [Delivery::GivenUp, state]);
+    }
+}
+
+#[test]
+fn a_reply_gets_all_of_its_spares_or_leaves_the_blocks_for_another() {
+    for (slots, spares) in [(4, 2), (3, 0)] {
+        let mut ann = User::new(1);
+        let mut ben = User::new(2);
+        ben.file(&ann.write_anonymously(&ben.address, slots));
+        let handle = blocks(&ben.read().unwrap());
+        let id = ben.message_store.reply(&handle, &[5; 1500], ben.date()).unwrap();
+        assert_eq!([ben.pass(30).len(), ben.pass(30).len()], [2, spares]);
+        assert_eq!(ben.entry(id).state, Delivery::Sent);
+        assert_eq!(ben.reply(&handle, b"", EPOCH).is_ok(), spares == 0);
+    }
+}
+
+#[test]
+fn a_reply_whose_blocks_expire_is_given_up_unless_only_its_spares_are_left() {
+    for (seconds_of_sending, state, losses) in [(0, Delivery::GivenUp, 1), (10, Delivery::Sent, 0)]
+    {
+        let mut ann = User::new(1);
+        let mut ben = User::new(2);
+        ben.file(&ann.write_anonymously(&ben.address, 2));
+        let handle = blocks(&ben.read().unwrap());
+        let id = ben.message_store.reply(&handle, b"late", ben.date()).unwrap();
+        ben.pass(seconds_of_sending);
+        ben.turns_per_second = 0;
+        ben.pass(60);
+        ben.sleep_until(EPOCH.plus(3));
+        ben.pass(1);
+        let transfers = &ben.message_store.transfers;
+        assert_eq!((transfers.ids(), transfers.expired_replies), (vec![], losses));
+        assert_eq!(ben.entry(id).state, state);
+    }
+}
+
+#[test]
+fn a_client_that_runs_only_briefly_gets_done_with_its_mail() {
+    let mut ann = User::new(1);
+    ann.queue(&keys(2).address, b"hello", SendOptions::default());
+    ann.pass(10);
+    ann.elapsed += 86_400 * SECOND;
+    ann.restart();
+    assert!(!ann.pass(10).is_empty() && ann.message_store.transfers.ids().is_empty());
+}
