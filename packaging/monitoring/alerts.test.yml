@@ -7,7 +7,8 @@ tests:
       - {series: 'loopmix_alarm{instance="sick", alarm="not_serving"}', values: 1x30}
       - {series: 'loopmix_alarm{instance="sick", alarm="loops"}', values: 1x30}
       - {series: 'loopmix_alarm{instance="sick", alarm="filter_full"}', values: 1x30}
-      - {series: 'loopmix_alarm{instance="sick", alarm="store"}', values: 1x30}
+      - {series: 'loopmix_alarm{instance="sick", alarm="store"}', values: 1x28 0 1}
+      - {series: 'loopmix_mail_lost_total{instance="sick"}', values: 0x20 7x9}
       - {series: 'loopmix_alarm{instance="sick", alarm="stalled"}', values: 0x24 1 0x4}
       - {series: 'loopmix_alarm{instance="sick", alarm="send_stalled"}', values: 0x24 1 0x4}
       - {series: 'loopmix_topology_epochs_ahead{instance="sick"}', values: 0x30}
@@ -28,6 +29,7 @@ tests:
       - {series: 'up{job="loopmix", instance="well"}', values: 1x28 0 1}
       - {series: 'loopmix_alarm{instance="well", alarm="not_serving"}', values: 0x29 1}
       - {series: 'loopmix_alarm{instance="well", alarm="loops"}', values: 0x30}
+      - {series: 'loopmix_alarm{instance="well", alarm="store"}', values: 0x29 1}
       - {series: 'loopmix_topology_epochs_ahead{instance="well"}', values: 3x30}
       - {series: 'loopmix_uptime_seconds{instance="well"}', values: 0+60x29 1}
       - {series: 'loopmix_received_total{instance="well"}', values: 0+10000x30}
@@ -44,4 +46,4 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 30m
         exp_samples:
-          - {labels: '{instance="sick"}', value: 16}
+          - {labels: '{instance="sick"}', value: 17}

@@ -29,11 +29,18 @@ groups:
           summary: "{{ $labels.instance }} refuses packets until the epoch ends; raise `max_rate`."
 
       - alert: LoopmixStoreFailing
-        expr: loopmix_alarm{alarm="store"} == 1
+        # The alarm can come and go, as connections are replaced.
+        expr: avg_over_time(loopmix_alarm{alarm="store"}[2m]) > 0.3
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot store mail; `loopmix status` says why."
+          summary: "{{ $labels.instance }} cannot store or read mail; `loopmix status` says why."
+
+      - alert: LoopmixMailLost
+        expr: increase(loopmix_mail_lost_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A failover lost stored mail of {{ $labels.instance }}; replicate synchronously."
 
       - alert: LoopmixTopologyRunningOut
         expr: loopmix_topology_epochs_ahead == 0

@@ -25,11 +25,14 @@ impl StallWatch {
     pub(super) fn look(&mut self, stats: &ProviderStats, store: &Location, now: Moment) {
         let step = now.since(std::mem::replace(&mut self.last_look, now)).min(LONGEST_STEP);
         let calls = stats.reader_calls.get();
-        let threads =
-            [("writer", stats.writer.heartbeat.get(), true), ("reader", calls, calls % 2 == 1)];
+        // A thread's own account of its trouble says more.
+        let threads = [
+            ("writer", stats.writer.heartbeat.get(), !stats.has(Trouble::Writing)),
+            ("reader", calls, calls % 2 == 1 && !stats.has(Trouble::Reading)),
+        ];
         let mut stalled = None;
-        for ((last, stood), (name, count, should_move)) in self.counts.iter_mut().zip(threads) {
-            *stood = if should_move && count == *last { *stood + step } else { Duration::ZERO };
+        for ((last, stood), (name, count, is_watched)) in self.counts.iter_mut().zip(threads) {
+            *stood = if is_watched && count == *last { *stood + step } else { Duration::ZERO };
             *last = count;
             stalled = stalled.or((*stood >= STALLED).then_some(name));
         }

@@ -138,6 +138,10 @@ impl ProviderStats {
         (self.total(|worker| &worker.spooled) + self.writer.recovered.get()).saturating_sub(gone)
     }
 
+    pub(super) fn has(&self, trouble: Trouble) -> bool {
+        lock(&self.problems)[trouble as usize].is_some()
+    }
+
     /// Sets or clears one kind of problem, and logs what that changes.
     pub(super) fn report(&self, trouble: Trouble, problem: Option<String>) {
         let mut problems = lock(&self.problems);

@@ -100,7 +100,7 @@ enum NameCheck {
 #[derive(Debug)]
 struct Verifier {
     roots: RootCertStore,
-    /// The operator's own. A server that shows one of these needs no authority.
+    /// All that the trusted file has. A server that shows one of these needs no authority.
     pinned: Vec<CertificateDer<'static>>,
     name_check: NameCheck,
     algorithms: WebPkiSupportedAlgorithms,
@@ -118,9 +118,7 @@ impl Verifier {
         // Anybody can get a certificate from a public authority, so with those the name always counts.
         let mut name_check = NameCheck::AlternativeName;
         match (url.option("sslrootcert"), ca_file) {
-            (Some("system"), _) => {
-                roots.add_parsable_certificates(read_certificates(&system_roots()?)?);
-            }
+            (Some("system"), _) => pinned = read_certificates(&system_roots()?)?,
             (Some(path), _) => {
                 pinned = read_certificates(path.as_ref()).context("`sslrootcert`")?;
                 name_check = match mode {

@@ -92,7 +92,7 @@ pub(super) fn check(name: &str, value: &str) -> Result<&'static str, String> {
     match takes {
         Number if value.parse::<i64>().is_err() => Err(format!("`{name}` must be a whole number")),
         OneOf(values) if !values.contains(&value) => {
-            Err(format!("for a provider, `{name}` must be {}", values.join(" or ")))
+            Err(format!("for a provider, `{name}` must be one of: {}", values.join(", ")))
         }
         Nothing(remedy) => Err(format!("the option `{name}` is not supported; {remedy}")),
         Text | Number | OneOf(_) => Ok(usual),
