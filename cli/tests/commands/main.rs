@@ -20,6 +20,7 @@ mod links;
 mod mail;
 mod manual;
 mod monitoring;
+mod name_servers;
 mod network;
 mod operate;
 mod service;
