@@ -43,7 +43,11 @@ impl NetworkView {
 
     /// The topologies for which to make reply blocks.
     pub(crate) fn coming_topologies(&self) -> Vec<Arc<Topology>> {
-        let coming = self.catalog.documents().range(self.epoch..).take(REPLY_EPOCHS);
+        let coming = self
+            .catalog
+            .within_reach(self.epoch)
+            .filter(|(epoch, _)| **epoch >= self.epoch)
+            .take(REPLY_EPOCHS);
         coming.map(|(_, topology)| Arc::clone(topology)).collect()
     }
 

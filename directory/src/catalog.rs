@@ -1,10 +1,12 @@
 //! What a member knows of the directory at one time.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Range;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use loopmix_base::clock::{Moment, Now};
-use loopmix_protocol::{Epoch, Revision, Topology};
+use loopmix_protocol::{Descriptor, Epoch, Revision, Topology};
 
 use crate::Mirror;
 use crate::held::{Documents, Held, Revisions};
@@ -31,6 +33,12 @@ impl Catalog {
     /// The topology to draw paths from, for each epoch that has one.
     pub fn documents(&self) -> &Documents {
         &self.held.documents
+    }
+
+    /// The same, up to the last epoch that is fetched in the `current` one. A document further ahead
+    /// is from a time when the whole network's clocks were wrong.
+    pub fn within_reach(&self, current: Epoch) -> Range<'_, Epoch, Arc<Topology>> {
+        self.documents().range(..=current.plus(Descriptor::EPOCHS_AHEAD))
     }
 
     /// Every document, as it was signed.

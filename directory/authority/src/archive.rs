@@ -104,7 +104,9 @@ impl Archive {
 
     /// Refuses a change that would make nodes turn every later document down.
     pub(crate) fn check_compatible(&self, new: &Parameters) -> Result<()> {
-        let Some(old) = self.latest().map(Topology::parameters) else { return Ok(()) };
+        let Some(old) = self.up_to(Epoch(u32::MAX)).map(Topology::parameters) else {
+            return Ok(());
+        };
         ensure!(
             old.epoch == new.epoch && old.geometry == new.geometry,
             "`epoch`, `header_hops` and `payload_bytes` are fixed once a network has published: \
@@ -144,8 +146,10 @@ impl Archive {
         Some(last.signed.topology())
     }
 
-    pub(crate) fn latest(&self) -> Option<&Topology> {
-        self.up_to(Epoch(u32::MAX))
+    /// The last document that members fetch in the epoch `current`. One further ahead was signed
+    /// under a wrong clock.
+    pub(crate) fn latest(&self, current: Epoch) -> Option<&Topology> {
+        self.up_to(current.plus(Descriptor::EPOCHS_AHEAD))
     }
 
     /// The documents that members may hold in the epoch `current`, and it does not.

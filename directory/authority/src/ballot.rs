@@ -108,7 +108,7 @@ impl Knowledge<'_> {
         if is_bound && contact != as_early.map(Contact::of) {
             contact = None;
         }
-        let before = as_early.or_else(|| self.archive.latest()?.node(&member.id));
+        let before = as_early.or_else(|| self.archive.latest(id.epoch)?.node(&member.id));
         let last_listed = before.filter(|_| as_early.is_some() || !is_bound).map(Contact::of);
         if contact.is_none() {
             contact = last_listed;

@@ -94,6 +94,8 @@ mod tests {
             );
         }
         let foreign = include_bytes!("../../../protocol/tests/fixtures/v1.topology");
-        assert!(recover(&mut archive, foreign).is_err() && archive.latest().is_none());
+        assert!(
+            recover(&mut archive, foreign).is_err() && archive.latest(Epoch(u32::MAX)).is_none()
+        );
     }
 }

@@ -192,7 +192,11 @@ impl Control {
             epoch: current.0,
             next_epoch_seconds: epoch_end.duration_since(now.wall).unwrap_or_default().as_secs(),
             live_epochs: self.epochs.live().keys().map(|epoch| epoch.0).collect(),
-            topology_until: documents.keys().next_back().map(|epoch| epoch.0),
+            topology_until: self
+                .catalog
+                .within_reach(current)
+                .next_back()
+                .map(|(epoch, _)| epoch.0),
             format: documents
                 .get(&current)
                 .map(|topology| topology.parameters().format.to_string()),

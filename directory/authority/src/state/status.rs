@@ -105,7 +105,7 @@ impl AuthorityState {
             identity: self.archive.key().to_string(),
             epoch: epoch.0,
             serving: topology.is_some(),
-            topology_until: self.archive.latest().map(|topology| topology.epoch().0),
+            topology_until: self.archive.latest(epoch).map(|topology| topology.epoch().0),
             problem: self.problem.clone(),
             alarms: alarms
                 .iter()

@@ -41,6 +41,7 @@ fn a_network_that_has_signed_far_ahead_goes_on_when_its_clocks_are_put_right() {
             for name in &names {
                 let status = net.status(name);
                 assert_eq!(status["serving"], true, "{name}, by {step}: {}", status["problem"]);
+                assert!(number(&status["topology_until"]) < first + 20);
             }
             net.sleep(2 * SECOND);
         }

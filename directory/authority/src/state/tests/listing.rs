@@ -395,7 +395,7 @@ fn nothing_is_signed_by_a_clock_that_has_jumped() {
     let mut harness = Harness::running(&[0, 11]);
     let time = harness.time();
     harness.state.sign_alone(Time { wall: time.wall + Duration::from_secs(4 * EPOCH), ..time });
-    assert_eq!(harness.state.archive.latest().unwrap().id(), early(3));
+    assert_eq!(harness.state.archive.latest(FIRST).unwrap().id(), early(3));
 }
 
 #[test]
