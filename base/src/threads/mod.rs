@@ -1,10 +1,10 @@
 //! Background threads.
 //!
-//! [`spawn`], [`lock`] and [`join_within`] start, share with and stop them. [`Pause`] and [`Backoff`]
-//! are how they wait between attempts.
+//! [`spawn`], [`lock`] and [`join_within`] start, share with and stop them. [`Backoff`] says how
+//! long they wait between attempts.
 
+mod backoff;
 mod lifecycle;
-mod pause;
 
+pub use backoff::Backoff;
 pub use lifecycle::{join_within, lock, spawn};
-pub use pause::{Backoff, Pause, Waker};

@@ -1,40 +1,6 @@
-//! How background threads wait between attempts.
+//! How long to wait between attempts.
 
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender, TryRecvError};
 use std::time::Duration;
-
-/// A background thread's means of sleeping. It ends when the [`Waker`] is dropped.
-#[derive(Debug)]
-pub struct Pause(Receiver<()>);
-
-/// The owner's end of a [`Pause`].
-#[derive(Debug)]
-pub struct Waker(SyncSender<()>);
-
-impl Pause {
-    /// Makes both ends.
-    pub fn pair() -> (Self, Waker) {
-        let (sender, receiver) = mpsc::sync_channel(1);
-        (Self(receiver), Waker(sender))
-    }
-
-    /// Sleeps for `time` or until woken. Returns whether to go on.
-    pub fn sleep(&self, time: Duration) -> bool {
-        self.0.recv_timeout(time) != Err(RecvTimeoutError::Disconnected)
-    }
-
-    /// Whether the owner is gone.
-    pub fn is_over(&self) -> bool {
-        self.0.try_recv() == Err(TryRecvError::Disconnected)
-    }
-}
-
-impl Waker {
-    /// Ends the current or the next sleep.
-    pub fn wake(&self) {
-        let _ = self.0.try_send(());
-    }
-}
 
 /// Pauses that double with each failure in a row.
 #[derive(Clone, Copy, Debug, Default)]
