@@ -13,7 +13,7 @@ use loopmix_os::{MappedTable, MappedWords};
 use super::Spool;
 
 const MAGIC: &[u8; 16] = b"loopmix spool\n\0\0";
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 
 /// The file, mapped into memory.
 pub(super) struct Table(MappedWords);
@@ -29,8 +29,8 @@ impl Spool {
     /// Opens the spool at `path`, with the mail that the last process left in it. It keeps its old
     /// number of slots if it has any.
     pub fn open(path: &Path, slots: usize, payload_bytes: usize) -> Result<Self> {
-        if let Some(old) = Self::reopen(path, payload_bytes)?
-            && (old.recover() > 0 || old.slots == slots)
+        if let Some((old, packets)) = Self::reopen(path, payload_bytes)?
+            && (packets > 0 || old.slots == slots)
         {
             if old.slots != slots {
                 log::warn!(
@@ -52,8 +52,8 @@ impl Spool {
         Ok(spool)
     }
 
-    /// `None` if there is none that can be used.
-    fn reopen(path: &Path, payload_bytes: usize) -> Result<Option<Self>> {
+    /// Also says how many packets it has. `None` if there is none that can be used.
+    fn reopen(path: &Path, payload_bytes: usize) -> Result<Option<(Self, usize)>> {
         let file = match File::options().read(true).write(true).open(path) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
             opened => opened.map_err(files::explain("open", path))?,
@@ -64,22 +64,33 @@ impl Spool {
         let [.., version, slots, payload] = header.map(u64::from_le_bytes);
         if is_ours && version > VERSION {
             bail!(
-                "{} is from a later release; stop that one cleanly, and delete the file",
+                "{} is from a later release, or damaged; stop that one cleanly, and delete the file",
                 path.display()
             );
         }
         let is_whole = is_ours
+            && version > 0
             && (1..=MOST_SLOTS).contains(&slots)
             && payload == payload_bytes as u64
             && file.metadata()?.len() == bytes(slots, payload_bytes);
         if !is_whole {
             log::warn!(
-                "{} is damaged; any mail of the last seconds before a crash is lost",
+                "{} is damaged; any mail of the last seconds before a crash is lost; check this host's memory",
                 path.display()
             );
             return Ok(None);
         }
-        Self::map(&file, path, slots as usize, payload_bytes).map(Some)
+        let spool = Self::map(&file, path, slots as usize, payload_bytes)?;
+        let (packets, damaged) = spool.recover(version > 1);
+        if damaged > 0 {
+            log::warn!(
+                "{} is damaged, and has lost {damaged} packet(s) of mail; check this host's memory",
+                path.display()
+            );
+        }
+        file.write_all_at(&VERSION.to_le_bytes(), MAGIC.len() as u64)
+            .map_err(files::explain("write", path))?;
+        Ok(Some((spool, packets)))
     }
 
     fn map(file: &File, path: &Path, slots: usize, payload_bytes: usize) -> Result<Self> {

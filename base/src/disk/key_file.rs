@@ -11,7 +11,7 @@ use loopmix_crypto::SecureRng;
 use loopmix_protocol::{Identity, parse_hex};
 use zeroize::Zeroizing;
 
-use crate::disk::{files, text};
+use crate::disk::{files, identity_check, text};
 
 const VERSION: &str = "1";
 const IDENTITY: &str = "identity";
@@ -64,7 +64,7 @@ pub fn read_identity(state_dir: &Path) -> Result<Identity> {
     match read(&path, IDENTITY) {
         Ok(values) => {
             let [seed] = &*values;
-            Ok(Identity::from_seed(seed))
+            identity_check::verify(&path, seed).map(|()| Identity::from_seed(seed))
         }
         Err(error) => match File::open(&path) {
             Ok(_) => bail!("{error:#}; restore it from a backup"),
@@ -88,7 +88,10 @@ pub fn ensure_identity(state_dir: &Path) -> Result<Identity> {
 /// Stores `identity` in `state_dir`, which must have none.
 pub fn create_identity(state_dir: &Path, identity: &Identity) -> Result<()> {
     files::private_dir(state_dir)?;
-    create(&state_dir.join(IDENTITY_FILE), IDENTITY, &[identity.expose()])
+    let path = state_dir.join(IDENTITY_FILE);
+    create(&path, IDENTITY, &[identity.expose()])?;
+    identity_check::record(&path, identity.expose());
+    Ok(())
 }
 
 #[cfg(test)]
@@ -120,6 +123,34 @@ mod tests {
             let message = read_as_identity(content).unwrap_err().to_string();
             assert!(message.contains(IDENTITY_FILE) && message.contains("restore"), "{message}");
             assert!(!message.contains("9d61b1"));
+        }
+    }
+
+    #[test]
+    fn no_flipped_bit_makes_another_identity_though_the_operator_can() {
+        let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        let files = [IDENTITY_FILE, "identity.check"].map(|name| dir.path().join(name));
+        let first = ensure_identity(dir.path()).unwrap().id();
+        files::replace(&files[0], VERSION_1.as_bytes()).unwrap();
+        let id = read_identity(dir.path()).unwrap().id();
+        assert_ne!(id, first);
+        let check = include_bytes!("../../tests/fixtures/v1-identity.check");
+        assert_eq!(std::fs::read(&files[1]).unwrap(), check);
+        for (path, whole) in files.iter().zip([VERSION_1.as_bytes(), check]) {
+            for bit in 0..8 * whole.len() {
+                let mut damaged = whole.to_vec();
+                damaged[bit / 8] ^= 1 << (bit % 8);
+                std::fs::write(path, damaged).unwrap();
+                match read_identity(dir.path()).map_err(|error| error.to_string()) {
+                    Ok(identity) => assert_eq!(identity.id(), id),
+                    Err(message) => assert!(
+                        *path == files[0]
+                            && message.contains(IDENTITY_FILE)
+                            && message.contains("restore it")
+                    ),
+                }
+                std::fs::write(path, whole).unwrap();
+            }
         }
     }
 

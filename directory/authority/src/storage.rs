@@ -10,7 +10,8 @@ use loopmix_protocol::{DocumentId, Epoch, Identity, Revision, Topology};
 use crate::skipped::Skipped;
 
 const SKIPPED_FILE: &str = "skipped-epochs";
-const MARK_FIRST_LINE: &str = "loopmix-last-signed 1";
+/// Version 2 has the epoch twice, since a damaged digit would make another valid one.
+const MARK_KIND: &str = "loopmix-last-signed";
 
 /// Something that must outlast a crash.
 #[derive(Clone, Copy, Debug)]
@@ -91,7 +92,7 @@ impl Storage for StateFolder {
             Record::Document(id, file) => files::replace(&self.document(id), file),
             Record::Skipped(file) => files::replace(&self.0.join(SKIPPED_FILE), file),
             Record::Mark(last) => {
-                let text = format!("{MARK_FIRST_LINE}\n{}\n", last.epoch);
+                let text = format!("{MARK_KIND} 2\n{0}\n{0}\n", last.epoch);
                 files::replace(&self.mark(last.revision), text.as_bytes())
             }
         }
@@ -107,8 +108,13 @@ impl Storage for StateFolder {
 }
 
 fn read_mark(path: &Path) -> Result<Epoch> {
-    let text = text::read(path, 100)?;
-    let epoch = text.strip_prefix(MARK_FIRST_LINE).and_then(|rest| rest.trim().parse().ok());
+    let bytes = files::read_at_most(path, 100).map_err(files::explain("read", path))?;
+    let text = text::decode(&bytes).unwrap_or_default();
+    let epoch = match Vec::from_iter(text.split_whitespace())[..] {
+        [MARK_KIND, "1", epoch] => epoch.parse().ok(),
+        [MARK_KIND, "2", epoch, again] if epoch == again => epoch.parse().ok(),
+        _ => None,
+    };
     epoch.map(Epoch).with_context(|| {
         format!("{} is damaged; delete it, if the documents beside it are intact", path.display())
     })
@@ -134,5 +140,25 @@ mod tests {
     fn version_1_of_a_mark_opens() {
         let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/v1-last-signed");
         assert_eq!(read_mark(Path::new(fixture)).unwrap(), Epoch(1_500_003));
+    }
+
+    #[test]
+    fn version_2_of_a_mark_opens_and_no_flipped_bit_changes_its_epoch() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("last-signed");
+        let mark = Record::Mark(Revision::Early.of(Epoch(1_500_003)));
+        StateFolder(dir.path().into()).write(mark).unwrap();
+        let fixture = include_bytes!("../tests/fixtures/v2-last-signed");
+        assert_eq!(std::fs::read(&path).unwrap(), fixture);
+        assert_eq!(read_mark(&path).unwrap(), Epoch(1_500_003));
+        for bit in 0..8 * fixture.len() {
+            let mut damaged = *fixture;
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            std::fs::write(&path, damaged).unwrap();
+            match read_mark(&path) {
+                Ok(epoch) => assert_eq!(epoch, Epoch(1_500_003)),
+                Err(error) => assert!(error.to_string().contains("last-signed is damaged; delete")),
+            }
+        }
     }
 }

@@ -36,7 +36,6 @@ impl State {
         Self(arrival.as_nanos() << PHASE_BITS | phase as u64)
     }
 
-    /// A damaged one counts as busy, and so has no mail.
     pub(super) fn phase(self) -> Phase {
         match self.0 % (1 << PHASE_BITS) {
             0 => Phase::Free,
@@ -45,6 +44,11 @@ impl State {
             4 => Phase::Moving,
             _ => Phase::Busy,
         }
+    }
+
+    /// Only a slot with mail has a time of arrival, so this holds even if its phase is damaged.
+    pub(super) fn has_mail(self) -> bool {
+        self.arrival() != Moment::default()
     }
 
     pub(super) fn arrival(self) -> Moment {
@@ -80,9 +84,29 @@ impl Label {
         let owner = SenderId(owner);
         let is_reply = kind as u8 == Content::Reply as u8;
         Self {
-            queue: if kind < Self::IN_REPLIES { Queue::Mail(owner) } else { Queue::Replies(owner) },
+            queue: if kind & Self::IN_REPLIES == 0 {
+                Queue::Mail(owner)
+            } else {
+                Queue::Replies(owner)
+            },
             content: if is_reply { Content::Reply } else { Content::Mail },
             identifier: (u128::from(high) << 64 | u128::from(low)).to_le_bytes(),
         }
     }
+}
+
+/// The `header` of a slot, with the checksum of all the slot in the upper half of its second word.
+///
+/// Each word has an odd weight, so no change to a single half of one leaves the sum as it was. It starts
+/// at 1, so that a slot which was never used does not pass.
+pub(super) fn with_checksum(
+    mut header: [u64; SLOT_HEADER_WORDS],
+    payload: impl Iterator<Item = u64>,
+) -> [u64; SLOT_HEADER_WORDS] {
+    header[1] &= u64::from(u32::MAX);
+    let add = |sum: u32, (word, weight): (u64, u32)| {
+        sum.wrapping_add((word as u32 ^ (word >> 32) as u32).wrapping_mul(2 * weight + 1))
+    };
+    header[1] |= u64::from(header.into_iter().chain(payload).zip(0..).fold(1, add)) << 32;
+    header
 }

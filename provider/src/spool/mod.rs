@@ -23,7 +23,7 @@ use loopmix_base::clock::Moment;
 use loopmix_os::sizing::spool::{HOLD, SLOT_HEADER_WORDS};
 use loopmix_router::Mail;
 
-use self::layout::{Label, Phase, State};
+use self::layout::{Label, Phase, State, with_checksum};
 use super::account::{Account, MOST_REFERENCES, Reference};
 use super::accounts::Accounts;
 use super::entries::Entries;
@@ -83,15 +83,26 @@ impl Spool {
         Cursor { next: slots.start, slots, last_arrival: Moment::default() }
     }
 
-    /// Makes all that an earlier process left due for the store, and says how much that is.
-    pub(super) fn recover(&self) -> usize {
-        let recover = |&slot: &usize| {
+    /// Makes all that an earlier process left due for the store. Says how many packets that is, and
+    /// how many it has dropped as damaged. Version 1 of the file does not `have_checksums`.
+    pub(super) fn recover(&self, have_checksums: bool) -> (usize, usize) {
+        let (mut whole, mut damaged) = (0, 0);
+        for slot in 0..self.slots {
             let old = self.state(slot);
-            let has_mail = matches!(old.phase(), Phase::Held | Phase::Due | Phase::Moving);
-            self.publish(slot, if has_mail { old.in_phase(Phase::Due) } else { State::FREE });
-            has_mail
-        };
-        (0..self.slots).filter(recover).count()
+            let (header, payload) = self.words_of(slot);
+            let is_kept = old.has_mail() && {
+                let found = std::array::from_fn(|word| header[word].load(Relaxed));
+                let right = with_checksum(found, payload.iter().map(|word| word.load(Relaxed)));
+                if !have_checksums {
+                    header[1].store(right[1], Relaxed);
+                }
+                !have_checksums || found == right
+            };
+            whole += usize::from(is_kept);
+            damaged += usize::from(old.has_mail() && !is_kept);
+            self.publish(slot, if is_kept { old.in_phase(Phase::Due) } else { State::FREE });
+        }
+        (whole, damaged)
     }
 
     /// The queue of each packet that is due for the store.
@@ -115,10 +126,11 @@ impl Spool {
         fence(Release);
         let (header, payload) = self.words_of(slot);
         let label = Label { queue, content: mail.content, identifier: mail.identifier };
-        for (word, value) in header.iter().zip(label.encode()) {
+        write_words(mail.payload, payload);
+        let values = with_checksum(label.encode(), payload.iter().map(|word| word.load(Relaxed)));
+        for (word, value) in header.iter().zip(values) {
             word.store(value, Relaxed);
         }
-        write_words(mail.payload, payload);
 
         account.backlog(queue).spooled.increment();
         let is_referred_to =

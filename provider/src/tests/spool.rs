@@ -109,6 +109,38 @@ fn version_1_opens_whole_and_a_damaged_file_is_replaced() {
     }
 }
 
+/// The fixture is version 1 after a start, with two packets in its four slots.
+#[test]
+fn version_2_opens_whole_and_a_flipped_bit_loses_a_packet_only_if_it_is_counted() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("mail.spool");
+    std::fs::write(&path, include_bytes!("../../tests/fixtures/v1-mail.spool")).unwrap();
+    drop(open(dir.path(), 4));
+    let fixture = include_bytes!("../../tests/fixtures/v2-mail.spool");
+    assert_eq!(std::fs::read(&path).unwrap(), fixture);
+    let packets = |spool: &Spool| {
+        let moving = spool.start_moving(1, Moment::default(), usize::MAX).into_iter();
+        let mut packets = Vec::from_iter(moving.map(|(_, queue, packet)| (queue, packet)));
+        packets.sort_by_key(|(_, packet)| packet.identifier);
+        packets
+    };
+    let spool = open(dir.path(), 4);
+    let whole = packets(&spool);
+    assert_eq!(whole.len(), 2);
+    let words = spool.table.words();
+    let before = Vec::from_iter(words.iter().map(|word| word.load(Acquire)));
+    for bit in 0..64 * words.len() {
+        words.iter().zip(&before).for_each(|(word, &value)| word.store(value, Release));
+        words[bit / 64].fetch_xor(1 << (bit % 64), Release);
+        // The fixture's packets came in the first nanoseconds, so that one flip could make it none.
+        words[..2].iter().for_each(|state| _ = state.fetch_or(3 << 40, Release));
+        let (_, damaged) = spool.recover(true);
+        let found = packets(&spool);
+        assert!(found.iter().all(|packet| whole.contains(packet)), "bit {bit}");
+        assert!(found == whole || (found.len(), damaged) == (1, 1), "bit {bit}");
+    }
+}
+
 /// The spool is so small that each slot is reused all the time, by both users in turn.
 #[test]
 fn racing_workers_and_the_writer_lose_no_packet_settle_none_twice_and_show_none_to_another_user() {
