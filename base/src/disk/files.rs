@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use crate::disk::reserve;
 use crate::error::explained;
 use anyhow::{Result, bail};
 use loopmix_protocol::{DocumentId, Epoch};
@@ -74,7 +75,7 @@ pub fn replace(path: &Path, content: &[u8]) -> Result<()> {
 fn write_through_draft(
     path: &Path,
     content: &[u8],
-    publish: impl FnOnce(&Path) -> io::Result<()>,
+    publish: impl Fn(&Path) -> io::Result<()>,
 ) -> Result<()> {
     let draft = path.with_added_extension("draft");
     let write = || {
@@ -85,7 +86,13 @@ fn write_through_draft(
         file.sync_all()?;
         publish(&draft)
     };
-    let written = write();
+    let is_full = |error: &io::Error| {
+        matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+    };
+    let mut written = write();
+    while written.as_ref().is_err_and(is_full) && reserve::release(folder_of(path)) {
+        written = write();
+    }
     let _ = fs::remove_file(&draft);
     written.and_then(|()| sync_parent(path)).map_err(explain("write", path))
 }
@@ -104,7 +111,9 @@ pub fn erase(path: &Path) -> Result<()> {
         let _ = file.write_all(&zeros).and_then(|()| file.sync_all());
         io::Result::Ok(())
     };
-    match erase() {
+    let erased = erase();
+    reserve::refill(folder_of(path));
+    match erased {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         other => other.map_err(explain("erase", path)),
     }
@@ -112,8 +121,11 @@ pub fn erase(path: &Path) -> Result<()> {
 
 /// Makes the name `path` durable.
 pub fn sync_parent(path: &Path) -> io::Result<()> {
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+    File::open(folder_of(path))?.sync_all()
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 /// The files in `folder` that are named `EPOCH.anything`, oldest first.

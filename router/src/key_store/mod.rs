@@ -63,6 +63,7 @@ impl KeyStore {
         let locks = [DirLock::acquire(state_dir)?, DirLock::acquire(runtime_dir)?];
         let waiting_dir = state_dir.join("keys");
         files::private_dir(&waiting_dir)?;
+        loopmix_base::disk::reserve::keep(&waiting_dir);
         let (waiting_dir, runtime_dir) = (Folder::open(&waiting_dir)?, Folder::open(runtime_dir)?);
         Ok(Self { waiting_dir, runtime_dir, boot, _locks: locks })
     }
@@ -135,8 +136,10 @@ impl KeyStore {
             }
             (Some(Err(lost)), _) | (_, Some(Err(lost))) => bail!(lost),
             _ => bail!(KeysLost(format!(
-                "the key that the topology lists is gone from {}, as after a reboot",
-                moved.display()
+                "the key that the topology lists is gone from {}, as after a reboot, or is damaged \
+                 there or in {}",
+                moved.display(),
+                waiting.display()
             ))),
         };
         erase_with_key(&waiting)?;

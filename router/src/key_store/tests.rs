@@ -1,5 +1,7 @@
 //! Epoch keys and their filters, through restarts, reboots, crashes and erasure.
 
+mod damage;
+
 use std::fs;
 
 use loopmix_crypto::ReplayTag;

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod disk;
 mod host;
 mod ports;
 mod postgres;
@@ -14,6 +15,7 @@ mod requirements;
 mod skip;
 mod wait;
 
+pub use disk::{fill_disk, on_small_disk};
 pub use host::Host;
 pub use ports::PortBlock;
 pub use postgres::{Frozen, Pooler, Postgres, SqlSession};
