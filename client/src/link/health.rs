@@ -92,7 +92,8 @@ impl Link {
     fn problem(&self, now: Now) -> Option<String> {
         let view = self.view(now);
         let cause_of_silence = || {
-            let cause = self.diagnosis.cause.clone().or_else(|| view.catalog.clock_problem(now));
+            let cause = self.hold_up(now.moment).or_else(|| self.diagnosis.cause.clone());
+            let cause = cause.or_else(|| view.catalog.clock_problem(now));
             cause.unwrap_or_else(|| UNKNOWN_CAUSE.into())
         };
         let is_silent = !self.state.is_connected(now.moment);

@@ -8,6 +8,7 @@ mod composer;
 mod diagnosis;
 mod epoch_key;
 mod health;
+mod hold_up;
 mod loops;
 mod network_time;
 mod packet_writer;
@@ -64,6 +65,8 @@ pub(crate) struct Link {
     state: State,
     started: Moment,
     timeout: Moment,
+    /// Until then, silence may only mean that the driver was not listening.
+    held_up_until: Moment,
 
     /// There is none without a topology.
     schedule: Option<Schedule>,
@@ -106,6 +109,7 @@ impl Link {
             state: State::default(),
             started: now,
             timeout: now,
+            held_up_until: now,
             schedule: None,
             schedule_rng: fork(),
             composer: Composer::new(Arc::clone(&keys), kernel, geometry, fork()),
@@ -151,6 +155,7 @@ impl Link {
 
     /// Returns what is to be logged.
     pub(crate) fn handle_timeout(&mut self, now: Now) -> Vec<LogLine> {
+        self.note_hold_up(now);
         self.watch_clock(now);
         self.doubt_clock(now.moment);
         let mut lines = self.resolve_loops(now.moment);
