@@ -1,21 +1,30 @@
 //! Opening the SQLite databases that providers and clients keep.
 //!
 //! A [`Database`] is a durable connection, and a [`Schema`] lists the migrations that bring it up
-//! to date.
+//! to date. [`loopmix_vfs`] checks its pages, and keeps room for deleting on a full disk.
 
+mod damage;
+mod room;
+mod salvage;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 
 use std::fs::OpenOptions;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::disk::files;
 use crate::error::explained;
 use anyhow::{Result, ensure};
-use rusqlite::{Connection, ErrorCode};
+use rusqlite::{Connection, ErrorCode, TransactionBehavior};
 
+pub use self::damage::{damage_warning, is_damage};
 pub use self::snapshot::{Snapshot, load, snapshot};
+
+/// How long to wait for another program's change.
+const LOCK_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A database cannot be used just now, and the same request may work later.
 #[derive(Debug, thiserror::Error)]
@@ -48,39 +57,26 @@ impl Database {
             let created = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
             created.map_err(files::explain("make", path))?;
         }
-        let connection = Connection::open(path).map_err(|error| explain(path, error))?;
-        let mut database = Self { path: path.into(), connection };
-        let (application, version, tables) = database.with(|db| {
-            db.busy_timeout(Duration::from_secs(5))?;
-            let number = |sql| db.query_row(sql, [], |row| row.get::<_, i32>(0));
-            let tables = number("SELECT count(*) FROM sqlite_schema")?;
-            Ok((number("PRAGMA application_id")?, number("PRAGMA user_version")? as usize, tables))
-        })?;
+        let failed = |error| explain(path, error);
+        let mut connection = connect(path).map_err(failed)?;
+        let number =
+            |sql| connection.query_row(sql, [], |row| row.get::<_, i32>(0)).map_err(failed);
+        let is_new = number("SELECT count(*) FROM sqlite_schema")? == 0;
         ensure!(
-            application == schema.application || tables == 0,
+            number("PRAGMA application_id")? == schema.application || is_new,
             "{shown} is some other database; move it away"
         );
+        let version = number("PRAGMA user_version")? as usize;
         ensure!(
             version <= schema.migrations.len(),
             "{shown} is from a later release; upgrade loopmix"
         );
-        database.with(|db| {
-            db.execute_batch(
-                "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;
-                 PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864;",
-            )?;
-            for (version, migration) in (1..).zip(schema.migrations).skip(version) {
-                let step = db.transaction()?;
-                step.execute_batch(migration)?;
-                step.pragma_update(None, "application_id", schema.application)?;
-                step.pragma_update(None, "user_version", version)?;
-                step.commit()?;
-            }
-            Ok(())
-        })?;
+        set_up(&mut connection, is_new, version, schema).map_err(failed)?;
         if !witness(path).exists() {
             files::replace(&witness(path), b"")?;
         }
+        let mut database = Self { path: path.into(), connection };
+        database.reserve_log();
         Ok(database)
     }
 
@@ -89,7 +85,7 @@ impl Database {
         &mut self,
         work: impl FnOnce(&mut Connection) -> rusqlite::Result<T>,
     ) -> Result<T> {
-        work(&mut self.connection).map_err(|error| explain(&self.path, error))
+        work(&mut self.connection).map_err(|error| failure(&self.path, error))
     }
 
     /// Runs `work` as one transaction: all of it is on disk when this returns, or none.
@@ -97,24 +93,70 @@ impl Database {
         &mut self,
         work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
     ) -> Result<T> {
-        self.with(|db| {
-            let transaction =
-                db.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
+        self.transact(work).map_err(|error| failure(&self.path, error))
+    }
+
+    fn transact<T>(
+        &mut self,
+        work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
+    ) -> rusqlite::Result<T> {
+        if self.is_disk_full() {
+            let _ = self.empty_log(Duration::ZERO);
+        }
+        let begun = self.connection.transaction_with_behavior(TransactionBehavior::Immediate);
+        let result = begun.and_then(|transaction| {
             let result = work(&transaction)?;
-            transaction.commit()?;
-            Ok(result)
-        })
+            transaction.commit().map(|()| result)
+        });
+        // What the attempt has written to the log may have taken the last room on the disk.
+        if result.as_ref().is_err_and(room::is_lacking) {
+            let _ = self.empty_log(Duration::ZERO);
+        }
+        result
     }
+}
 
-    /// Empties the write-ahead log, which still has the old content of rows that were deleted.
-    pub fn erase_log(&mut self) -> Result<()> {
-        self.with(|db| db.pragma(None, "wal_checkpoint", "TRUNCATE", |_| Ok(())))
-    }
+/// For an error of a database that has opened, and so can be salvaged.
+fn failure(path: &Path, error: rusqlite::Error) -> anyhow::Error {
+    if is_damage(&error) { damage::ask_for_salvage(path, error) } else { explain(path, error) }
+}
 
-    /// Gives some unused pages back to the file system.
-    pub fn shrink(&mut self) -> Result<()> {
-        self.with(|db| db.pragma(None, "incremental_vacuum", 4096, |_| Ok(())))
+/// Opens the file at `path` so that its pages are checked.
+fn connect(path: &Path) -> rusqlite::Result<Connection> {
+    damage::look_at_log(path);
+    loop {
+        let inode = || path.metadata().map(|file| file.ino()).ok();
+        let opened = inode();
+        let db = loopmix_vfs::open(path)?;
+        db.busy_timeout(LOCK_PATIENCE)?;
+        // Without a limit, the last connection would not erase the log when it closes.
+        db.execute_batch("PRAGMA journal_size_limit = 67108864; PRAGMA synchronous = FULL")?;
+        db.pragma_query(None, "schema_version", |_| Ok(()))?;
+        // That may have waited for a process that was putting a new file in this one's place.
+        if inode() == opened {
+            return Ok(db);
+        }
     }
+}
+
+fn set_up(
+    db: &mut Connection,
+    is_new: bool,
+    version: usize,
+    schema: &Schema,
+) -> rusqlite::Result<()> {
+    if is_new {
+        db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;
+    }
+    db.execute_batch("PRAGMA journal_mode = WAL")?;
+    for (version, migration) in (1..).zip(schema.migrations).skip(version) {
+        let step = db.transaction()?;
+        step.execute_batch(migration)?;
+        step.pragma_update(None, "application_id", schema.application)?;
+        step.pragma_update(None, "user_version", version)?;
+        step.commit()?;
+    }
+    Ok(())
 }
 
 /// Whether there is a database at `path`. It is an error if there has been one, and it is gone:
@@ -140,8 +182,15 @@ fn witness(path: &Path) -> PathBuf {
     path.with_added_extension("exists")
 }
 
+const START_OVER: &str =
+    "restore it from a backup with `loopmix restore --replace`, or move it away to start afresh";
+
 fn explain(path: &Path, error: rusqlite::Error) -> anyhow::Error {
     let remedy = match error.sqlite_error_code() {
+        _ if is_damage(&error) => {
+            let message = format!("{} is damaged; {START_OVER}", path.display());
+            return explained(message, error);
+        }
         Some(ErrorCode::DiskFull) => "free some space on its file system",
         Some(ErrorCode::SystemIoFailure) => "check its disk, and the free space there",
         Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
@@ -150,43 +199,12 @@ fn explain(path: &Path, error: rusqlite::Error) -> anyhow::Error {
         Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => {
             "close other programs that use it"
         }
-        _ => "restore it from a backup, or salvage it with sqlite3's `.recover`",
+        _ => START_OVER,
     };
     let message = format!("{}: {error}; {remedy}", path.display());
     if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) {
         Unavailable(message).into()
     } else {
         explained(message, error)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::os::unix::fs::MetadataExt;
-
-    use super::*;
-
-    const STEPS: [&str; 2] =
-        ["CREATE TABLE t (a); INSERT INTO t VALUES (1)", "UPDATE t SET a = a + 1"];
-
-    fn value(path: &Path, application: i32, version: usize) -> Result<i32> {
-        let mut database =
-            Database::open(path, &Schema { application, migrations: &STEPS[..version] })?;
-        database.with(|db| db.query_row("SELECT a FROM t", [], |row| row.get(0)))
-    }
-
-    #[test]
-    fn each_migration_runs_once_and_other_files_are_left_alone() {
-        let dir = tempfile::tempdir().unwrap();
-        let path = dir.path().join("x.db");
-        assert_eq!([1, 2, 2].map(|version| value(&path, 7, version).unwrap()), [1, 2, 2]);
-        assert_eq!(path.metadata().unwrap().mode() & 0o777, 0o600);
-        assert!(value(&path, 7, 1).unwrap_err().to_string().contains("upgrade"));
-        assert!(value(&path, 8, 2).unwrap_err().to_string().contains("other database"));
-
-        std::fs::write(&path, [1; 5000]).unwrap();
-        let message = value(&path, 7, 2).unwrap_err().to_string();
-        assert!(message.contains("x.db") && message.contains("backup"), "{message}");
-        assert_eq!(std::fs::read(&path).unwrap(), [1; 5000]);
     }
 }

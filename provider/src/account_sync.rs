@@ -27,6 +27,8 @@ pub struct AccountSync {
     pub(super) registry: Arc<Mutex<Registry>>,
     pub(super) stats: Arc<ProviderStats>,
     pub(super) jobs: SyncSender<Job>,
+    /// What the status should say of damage to the store.
+    pub(super) damage: Arc<Mutex<Option<String>>>,
 }
 
 impl AccountSync {
@@ -57,8 +59,15 @@ impl AccountSync {
     }
 
     /// Appends the link keys that have been agreed since the last call to their epochs' files.
+    /// It also looks for signs of damage, since the control thread must not wait for the disk.
     pub fn save_keys(&self) {
         lock(&self.registry).save_keys();
+        let damage = self.location.damage_warning();
+        *lock(&self.damage) = damage;
+    }
+
+    pub(super) fn damage(&self) -> Option<String> {
+        lock(&self.damage).clone()
     }
 
     /// The sessions of an epoch that is about to become live. It takes a hash for each account.

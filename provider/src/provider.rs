@@ -100,8 +100,13 @@ impl Unopened {
             Registry::new(Arc::clone(&shared.accounts), SecureRng::from_seed(rng.random()));
         let registry = Arc::new(Mutex::new(registry));
         let stats = Arc::clone(&shared.stats);
-        let account_sync =
-            AccountSync { location, registry: Arc::clone(&registry), stats, jobs: to_writer };
+        let account_sync = AccountSync {
+            location,
+            registry: Arc::clone(&registry),
+            stats,
+            jobs: to_writer,
+            damage: Arc::default(),
+        };
         account_sync.add(&Registry::read(store)?)?;
         if shared.stats.accounts.get() == 0 {
             log::warn!("{NO_ACCOUNTS}");
@@ -116,6 +121,7 @@ impl Unopened {
     /// Opens the store, and starts the threads that use it.
     pub fn start(self, location: Location, clock: HostClock) -> Result<Provider> {
         let doorbell = Arc::clone(&self.doorbell);
+        location.check()?;
         let mut stores = [location.open()?, location.open()?];
         let Opened { provider, reader, writer } =
             self.open(&mut *stores[0], location, clock.stopwatch.now())?;
@@ -156,7 +162,10 @@ impl Provider {
         LastHopHealth {
             heartbeat: None,
             is_failing: status.problem.is_some(),
-            warning: (status.accounts == 0).then(|| NO_ACCOUNTS.into()),
+            warning: self
+                .account_sync
+                .damage()
+                .or((status.accounts == 0).then(|| NO_ACCOUNTS.into())),
         }
     }
 

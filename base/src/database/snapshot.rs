@@ -5,13 +5,12 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::Result;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-use super::explain;
+use super::{connect, explain, failure};
 use crate::disk::files;
 
 const END: u8 = 0;
@@ -53,8 +52,7 @@ impl Snapshot {
     /// Reads all of the database at `path` once, so that damage shows before anything is written.
     pub fn take(path: &Path) -> Result<Self> {
         let begin = || {
-            let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-            db.busy_timeout(Duration::from_secs(5))?;
+            let db = connect(path)?;
             db.execute_batch("BEGIN").map(|()| db)
         };
         let db = begin().map_err(|error| explain(path, error))?;
@@ -76,8 +74,8 @@ impl Snapshot {
         out: &mut dyn Write,
         explain_write: &dyn Fn(io::Error) -> anyhow::Error,
     ) -> Result<()> {
-        dump(&self.db, out).map_err(|failure| match failure {
-            Failure::Database(error) => explain(&self.path, error),
+        dump(&self.db, out).map_err(|cause| match cause {
+            Failure::Database(error) => failure(&self.path, error),
             Failure::Stream(error) => explain_write(error),
         })
     }

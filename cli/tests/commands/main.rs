@@ -15,6 +15,7 @@ mod confinement;
 mod damage;
 mod failover;
 mod first_steps;
+mod full_disk;
 mod input;
 mod links;
 mod mail;

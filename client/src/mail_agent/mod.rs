@@ -171,6 +171,7 @@ impl MailAgent {
         let warnings =
             [self.store_problem.clone(), inbox_warning, clock_warning, self.missed_warning()];
         status.warnings.extend(warnings.into_iter().flatten());
+        status.warnings.extend(self.store.database.damage_warning());
         status.dropped.extend(self.losses.by_name());
         status.held = self.store.transfers.packets_left() as u64;
         status.loss = self.store.transfers.history.loss();

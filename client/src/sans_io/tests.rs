@@ -1,5 +1,6 @@
 //! A whole client on a virtual clock, with the test as its provider and the network behind that.
 
+mod disks;
 mod full_inbox;
 mod long_queues;
 
@@ -45,7 +46,10 @@ fn open_as(user: u8, dir: &TempDir, now: Now) -> ClientCore {
     let path = dir.path().join("config.toml");
     let config = ClientConfig::load(path).unwrap();
     let keys = Arc::into_inner(keys(user)).unwrap();
-    let rng = SecureRng::from_seed([5 + user; 32]);
+    // A later start must not draw the same ids for its messages.
+    let mut seed = [5 + user; 32];
+    seed[0] ^= now.moment.since(start().moment).as_secs() as u8;
+    let rng = SecureRng::from_seed(seed);
     let core = ClientCore::with_keys(config, keys, Kernel::best(), rng, now).unwrap();
     core.handle_catalog(Catalog::holding([Topology::clone(&topology(EPOCH))], EPOCH).into());
     core

@@ -44,6 +44,16 @@ impl Location {
         Ok(Box::new(Postgres::open(url, self)?))
     }
 
+    /// For the provider as it starts: salvages an embedded store that is damaged.
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.url.is_none() { Sqlite::check(&self.state_dir) } else { Ok(()) }
+    }
+
+    /// What the provider's status should say of damage to an embedded store.
+    pub(crate) fn damage_warning(&self) -> Option<String> {
+        loopmix_base::database::damage_warning(&self.state_dir.join(FILE))
+    }
+
     /// Moves the embedded store's accounts and mail to PostgreSQL, and says how many of each. The
     /// old file stays, under another name.
     pub(crate) fn migrate(&self) -> Result<(usize, usize)> {

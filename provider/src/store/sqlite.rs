@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::Result;
-use loopmix_base::database::{Database, Schema};
+use loopmix_base::database::{Database, Schema, is_damage};
+use loopmix_base::error::cause_of;
 use loopmix_crypto::PublicKey;
 use loopmix_protocol::user::{AccountKey, Content, Missed};
 use rusqlite::{OptionalExtension, Row, params};
@@ -43,6 +44,8 @@ const SCHEMA: Schema = Schema {
     ", "
         -- From this version on, a row whose account is the complement of an id is in its reply queue.
         ALTER TABLE accounts ADD COLUMN expired INTEGER NOT NULL DEFAULT 0;
+    ", "
+        -- From this version on, pages may have checksums, which an earlier release would not keep up.
     "],
 };
 
@@ -58,6 +61,11 @@ impl Sqlite {
         let mut database = Database::open(&state_dir.join(FILE), &SCHEMA)?;
         database.with(|db| db.pragma_update(None, "cache_size", -CACHE))?;
         Ok(Self { database })
+    }
+
+    /// For the provider as it starts: see [`Database::checked`]. No table depends on another.
+    pub(super) fn check(state_dir: &Path) -> Result<()> {
+        Database::open(&state_dir.join(FILE), &SCHEMA)?.checked(&SCHEMA, "").map(drop)
     }
 
     /// Some of all mail, in order, with each packet's account and time of arrival.
@@ -105,7 +113,8 @@ impl Store for Sqlite {
 
     fn remove_account(&mut self, name: &str) -> Result<Option<AccountKey>> {
         let sql = "DELETE FROM accounts WHERE name = ? RETURNING key";
-        self.database.change(|db| db.query_row(sql, [name], |row| key_in(row, 0)).optional())
+        self.database
+            .delete_some(&mut 1, |db, _| db.query_row(sql, [name], |row| key_in(row, 0)).optional())
     }
 
     fn each_account(&mut self, visit: &mut dyn FnMut(AccountKey, Missed)) -> Result<()> {
@@ -171,38 +180,61 @@ impl Store for Sqlite {
         })
     }
 
+    /// A damaged page holds up only the queues that have mail on it.
     fn oldest(&mut self, wants: &[&Want]) -> Result<Vec<Vec<(Serial, StoredPacket)>>> {
         let sql = "SELECT serial, content, identifier, payload FROM mail WHERE account = ? ORDER BY serial";
-        self.database.with(|db| {
+        let mut damage = None;
+        let found = self.database.with(|db| {
             let snapshot = db.transaction()?;
             let mut select = snapshot.prepare_cached(sql)?;
             let find = |want: &&Want| {
                 let all = select.query_map([want.queue.number().to_column()], |row| {
                     Ok((Serial(row.get(0)?), piece_in(row)?))
                 })?;
-                all.filter(|found| {
-                    !found.as_ref().is_ok_and(|(serial, _)| want.skip.contains(serial))
-                })
-                .take(want.count)
-                .collect()
+                let readable = all.map_while(|found| match found {
+                    Err(error) if is_damage(&error) => {
+                        damage = Some(error);
+                        None
+                    }
+                    found => Some(found),
+                });
+                readable
+                    .filter(|found| {
+                        !found.as_ref().is_ok_and(|(serial, _)| want.skip.contains(serial))
+                    })
+                    .take(want.count)
+                    .collect()
             };
             wants.iter().map(find).collect()
-        })
+        });
+        drop(damage.map(|error| self.database.note_damage(error)));
+        found
     }
 
-    fn delete(&mut self, confirmed: &[(Queue, Serial)]) -> Result<Vec<QueueNumber>> {
-        let owners = self.database.change(|db| {
-            let mut delete =
-                db.prepare_cached("DELETE FROM mail WHERE account = ? AND serial = ?")?;
-            let mut owners = Vec::new();
-            for &(queue, serial) in confirmed {
-                let owner = queue.number().to_column();
-                if delete.execute([owner, serial.0])? > 0 {
-                    owners.push(owner);
+    /// On a full disk it takes several transactions. A packet that cannot be deleted holds up no other.
+    fn delete(&mut self, mut confirmed: &[(Queue, Serial)]) -> Result<Vec<QueueNumber>> {
+        let mut owners = Vec::new();
+        let mut most = confirmed.len();
+        while !confirmed.is_empty() {
+            let deleted = self.database.delete_some(&mut most, |db, most| {
+                let mut delete =
+                    db.prepare_cached("DELETE FROM mail WHERE account = ? AND serial = ?")?;
+                let mut owners = Vec::new();
+                for &(queue, serial) in confirmed.iter().take(most) {
+                    let owner = queue.number().to_column();
+                    if delete.execute([owner, serial.0])? > 0 {
+                        owners.push(owner);
+                    }
                 }
+                Ok(owners)
+            });
+            confirmed = confirmed.get(most..).unwrap_or_default();
+            match deleted {
+                Ok(some) => owners.extend(some),
+                Err(error) if is_from_damage(&error) => most = confirmed.len(),
+                Err(error) => return Err(error),
             }
-            Ok(owners)
-        })?;
+        }
         Ok(numbered(&owners))
     }
 
@@ -213,18 +245,23 @@ impl Store for Sqlite {
                       AND serial IN (SELECT serial FROM mail ORDER BY serial LIMIT ?2)";
         let sql = "DELETE FROM mail WHERE received < ?
                    AND serial IN (SELECT serial FROM mail ORDER BY serial LIMIT ?) RETURNING account";
-        let owners: Vec<i64> = self.database.change(|db| {
-            db.prepare_cached(redate)?.execute(params![seconds(latest), EXPIRY_BATCH])?;
-            db.prepare_cached(sql)?
-                .query_map(params![seconds(cutoff), EXPIRY_BATCH], |row| row.get(0))?
-                .collect()
-        })?;
+        let owners: Vec<i64> =
+            self.database.delete_some(&mut { EXPIRY_BATCH as usize }, |db, most| {
+                db.prepare_cached(redate)?.execute(params![seconds(latest), most as i64])?;
+                db.prepare_cached(sql)?
+                    .query_map(params![seconds(cutoff), most as i64], |row| row.get(0))?
+                    .collect()
+            })?;
         self.database.shrink().map(|()| numbered(&owners))
     }
 
     fn server_run(&mut self) -> Result<ServerRun> {
         Ok(ServerRun::default())
     }
+}
+
+fn is_from_damage(error: &anyhow::Error) -> bool {
+    cause_of(error).and_then(|cause| cause.downcast_ref()).is_some_and(is_damage)
 }
 
 fn key_in(row: &Row, column: usize) -> rusqlite::Result<AccountKey> {

@@ -1,6 +1,7 @@
 //! One suite for both stores, and then what only one of them has.
 
 mod certificates;
+mod disks;
 mod servers;
 
 use std::time::Duration;

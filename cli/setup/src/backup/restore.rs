@@ -174,8 +174,10 @@ fn load(dump: &mut impl Read, folder: &Path, target: &File) -> io::Result<()> {
 /// Gives the files their names in `state_dir`. Any other file that is there already is newer, and stays.
 fn place(unpacked: Unpacked, state_dir: &Path, replace: bool) -> Result<Option<PathBuf>> {
     let in_the_way = in_the_way(&unpacked, state_dir)?;
+    // A database's log outlasts it, and is of no use alone.
+    let is_log = |name: &String| name.ends_with(".db-wal") || name.ends_with(".db-shm");
     ensure!(
-        replace || in_the_way.is_empty(),
+        replace || in_the_way.iter().all(is_log),
         "{} already has {}; with --replace, that is moved aside",
         state_dir.display(),
         in_the_way.join(", ")

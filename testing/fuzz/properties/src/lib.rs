@@ -9,6 +9,7 @@ pub mod address;
 pub mod authority_state;
 pub mod backup;
 pub mod config;
+pub mod database;
 pub mod descriptor;
 pub mod dump;
 pub mod fragments;

@@ -65,6 +65,7 @@ targets! {
     authority_state: 300,
     backup: 500,
     config: 1000,
+    database: 60,
     descriptor: 1000,
     dump: 300,
     fragments: 1000,

@@ -1,0 +1,25 @@
+//! A layer between SQLite and its files: a VFS, in SQLite's terms. No query needs to know of it.
+//!
+//! - Each page ends in a checksum. One flipped bit is corrected, and worse damage fails the read
+//!   with `SQLITE_IOERR_DATA`.
+//! - The write-ahead log keeps some room on the disk, and takes no change that the database's file
+//!   has no room for. So the log can always be emptied, and rows deleted, on a full disk.
+//!
+//! This crate serves the other loopmix crates and is not meant to be used on its own.
+
+#![doc(hidden)]
+
+mod checksum;
+mod database_file;
+#[allow(unsafe_code)]
+mod ffi;
+mod log_file;
+
+pub use ffi::{has_checksums, open};
+pub use log_file::{LOG_ROOM, frames_in};
+
+/// SQLite's default, which all our files have.
+const PAGE: usize = 4096;
+
+/// The error is one of SQLite's result codes.
+type Result<T = ()> = std::result::Result<T, std::ffi::c_int>;
