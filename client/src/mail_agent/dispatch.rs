@@ -13,7 +13,6 @@ use crate::exchange::{LOOP_SLACK, Report, Update};
 use crate::message_store::Conditions;
 use crate::repair::Timing;
 use crate::status::Loss;
-use crate::store::inbox::Fullness;
 
 /// The least time from one review of the messages to the next, unless a datagram comes.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
@@ -48,6 +47,7 @@ impl MailAgent {
     }
 
     pub(crate) fn poll_update(&mut self, now: Moment) -> Update {
+        let is_inbox_full = self.takes_no_mail(now);
         let transfers = &mut self.store.transfers;
         let mut next_report = self.maintenance.next_check_after(now);
         if let Some(review) = transfers.next_review(now) {
@@ -57,7 +57,7 @@ impl MailAgent {
             fragments: take(&mut transfers.made),
             recalled: take(&mut transfers.recalled),
             is_blocked: transfers.history.is_blocked(),
-            is_inbox_full: self.fullness == Fullness::Closed,
+            is_inbox_full,
             next_report,
         }
     }
@@ -77,6 +77,7 @@ impl MailAgent {
         let conditions = Conditions {
             date: self.store.calendar.read(view.now),
             is_connected,
+            takes_no_mail: self.takes_no_mail(view.now.moment),
             timing: timing(&parameters),
             round_trip: 2 * mean_path_delay(&parameters) + parameters.clients.pull_interval,
             coming: &coming,

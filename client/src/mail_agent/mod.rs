@@ -5,6 +5,7 @@ mod leases;
 mod maintenance;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use loopmix_base::clock::Moment;
 use loopmix_protocol::Address;
@@ -19,11 +20,14 @@ use crate::message_store::{Filed, MessageStore};
 use crate::network_view::NetworkView;
 use crate::status::{Loss, Losses};
 use crate::store::inbox::{self, Fullness};
-use crate::store::outbox;
+use crate::store::{correspondents, outbox};
 use crate::{
     ClientConfig, Delivery, Error, MAX_MESSAGE_BYTES, Message, MessageId, OutboxEntry, OutboxId,
     REPLY_BLOCKS, ReplyHandle, SendOptions, Status,
 };
+
+/// After failing for this long, the database counts as taking no mail.
+const LASTING_FAILURE: Duration = Duration::from_secs(5);
 
 const OVERFLOWING: &str =
     "the inbox is full; read some mail, or new mail and receipts will soon stay with the provider";
@@ -43,6 +47,8 @@ pub(crate) struct MailAgent {
     incomplete: u32,
     losses: Losses,
     store_problem: Option<String>,
+    /// Set while what is pulled cannot be stored.
+    failing_since: Option<Moment>,
 }
 
 impl MailAgent {
@@ -59,6 +65,7 @@ impl MailAgent {
             incomplete: 0,
             losses: Losses::default(),
             store_problem: None,
+            failing_since: None,
         }
     }
 
@@ -69,7 +76,14 @@ impl MailAgent {
         options: SendOptions,
         view: &NetworkView,
     ) -> Result<OutboxId, Error> {
-        self.admit(Some(to), body, view)?;
+        self.admit(body)?;
+        // Mail to a correspondent is held for its provider. Any other address may just be wrong.
+        if is_provider_unknown(to, view) {
+            let is_correspondent = self.store.database.with(|db| correspondents::contains(db, to));
+            if options.reply_blocks.is_some() || !is_correspondent.map_err(system)? {
+                return Err(Error::UnknownProvider);
+            }
+        }
         let date = self.store.calendar.read(view.now);
         self.store.send(to, body, options, &view.coming_topologies(), date)
     }
@@ -87,22 +101,15 @@ impl MailAgent {
                 self.send(address, body, options.anonymous(REPLY_BLOCKS), view)
             }
             Way::Blocks(name) => {
-                self.admit(None, body, view)?;
+                self.admit(body)?;
                 self.store.reply(name, body, self.store.calendar.read(view.now))
             }
         }
     }
 
-    fn admit(&self, to: Option<&Address>, body: &[u8], view: &NetworkView) -> Result<(), Error> {
+    fn admit(&self, body: &[u8]) -> Result<(), Error> {
         if body.len() > MAX_MESSAGE_BYTES {
             return Err(Error::TooLarge);
-        }
-        let documents = view.catalog.documents();
-        let is_listed = |to: &Address| {
-            documents.values().any(|topology| topology.provider(&to.provider).is_some())
-        };
-        if !documents.is_empty() && !to.is_none_or(is_listed) {
-            return Err(Error::UnknownProvider);
         }
         if self.store.transfers.is_full() {
             return Err(Error::QueueFull);
@@ -154,6 +161,7 @@ impl MailAgent {
         }
         let (receipts, pieces): (Vec<_>, Vec<_>) = pulled.into_iter().unzip();
         let filed = self.store.file(&pieces, self.store.calendar.read(view.now));
+        self.failing_since = filed.is_err().then(|| self.failing_since.unwrap_or(view.now.moment));
         let Filed { loops, losses, messages, left } =
             filed.inspect_err(|cause| self.note_store_problem(cause)).ok()?;
         self.store_problem = None;
@@ -192,6 +200,12 @@ impl MailAgent {
         }
     }
 
+    /// Whether mail stays with the provider, so that loops may be stuck behind it.
+    fn takes_no_mail(&self, now: Moment) -> bool {
+        self.fullness == Fullness::Closed
+            || self.failing_since.is_some_and(|since| now.since(since) >= LASTING_FAILURE)
+    }
+
     fn inbox_warning(&self) -> Option<&'static str> {
         match self.fullness {
             Fullness::HasRoom => None,
@@ -220,4 +234,11 @@ impl MailAgent {
             )
         })
     }
+}
+
+/// Whether there are documents, and none of them lists the provider of `address`.
+fn is_provider_unknown(address: &Address, view: &NetworkView) -> bool {
+    let documents = view.catalog.documents();
+    !documents.is_empty()
+        && documents.values().all(|topology| topology.provider(&address.provider).is_none())
 }

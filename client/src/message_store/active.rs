@@ -20,6 +20,8 @@ const MOST_RETRIES: u32 = 12;
 
 const NO_RECEIPT: &str = "no receipt came within the time limit: the recipient is \
                           offline, has no room, or gives this sender no receipts";
+const RECEIPT_STUCK: &str = "no receipt came within the time limit, but one may be with the \
+                             provider, behind mail that this client has no room for";
 const STRANDED: &str = "it is a week old, and the topology does not list the recipient's provider";
 const OUT_OF_TIME: &str = "it could not be sent within the time limit";
 const BLOCKS_EXPIRED: &str = "its reply blocks expired before it could be sent";
@@ -93,12 +95,18 @@ impl Active {
     }
 
     /// Why it is given up, at this `limit`.
-    pub(super) fn reason(&self, limit: Limit) -> &'static str {
+    pub(super) fn reason(&self, limit: Limit, takes_no_mail: bool) -> &'static str {
+        // Other receipts come through the reply queue.
+        let is_stuck = takes_no_mail && self.terms.purpose == Purpose::Named;
         match limit {
             Limit::Blocks => BLOCKS_EXPIRED,
             Limit::Stranded => STRANDED,
             Limit::Deadline if self.terms.receipt_name.is_some() && self.has_been_sent() => {
-                NO_RECEIPT
+                if is_stuck {
+                    RECEIPT_STUCK
+                } else {
+                    NO_RECEIPT
+                }
             }
             Limit::Deadline => OUT_OF_TIME,
         }

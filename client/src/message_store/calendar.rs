@@ -106,3 +106,29 @@ impl Shift {
         shifted.unwrap_or(time)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixture::start;
+
+    const DAY_MS: i64 = 86_400_000;
+
+    #[test]
+    fn neither_a_first_reading_nor_a_brief_step_can_delete_anything_or_stamp_it_as_old() {
+        for error in [DAY_MS, -DAY_MS] {
+            let mut calendar = Calendar::new(EpochLength::DEFAULT, start().with_wall_offset(error));
+            calendar.follow(start());
+            assert_eq!(calendar.read(start()).settled(), None);
+            assert!(calendar.read(start()).latest() >= start().wall);
+
+            let now = start().plus(PROBATION);
+            calendar.follow(now);
+            let wrong = now.with_wall_offset(error);
+            calendar.follow(wrong);
+            let date = calendar.read(wrong);
+            assert_eq!(date.now, now);
+            assert!(date.settled().unwrap() <= now.wall && date.latest() >= now.wall);
+        }
+    }
+}

@@ -34,6 +34,8 @@ pub(crate) struct Conditions<'a> {
     pub(crate) date: Date,
     /// Whether the provider answers, and there is a topology to send by.
     pub(crate) is_connected: bool,
+    /// Whether mail stays with the provider, for lack of room.
+    pub(crate) takes_no_mail: bool,
     pub(crate) timing: Timing,
     /// About how long a message and its answer take.
     pub(crate) round_trip: Duration,
@@ -138,7 +140,7 @@ impl MessageStore {
         let is_receipt = terms.purpose == Purpose::Receipt;
         if let Some((_, limit)) = active.first_limit(date).filter(|&(moment, _)| moment <= now) {
             let is_loss = limit == Limit::Blocks && !active.has_been_sent();
-            let wait = self.stop(id, active.reason(limit), date)?;
+            let wait = self.stop(id, active.reason(limit, conditions.takes_no_mail), date)?;
             self.transfers.expired_replies += u64::from(is_loss);
             return Ok(wait);
         }

@@ -253,3 +253,21 @@ fn answers_are_offered_first_and_a_released_message_keeps_its_place() {
     host.core.release(MessageId(1));
     assert_eq!([(); 4].map(|()| receive()), [Some(3), Some(1), Some(2), None]);
 }
+
+#[test]
+fn mail_to_a_provider_that_no_document_lists_is_held_if_it_is_for_a_correspondent() {
+    let mut host = Host::new();
+    let send = |host: &Host, user| {
+        host.core.send(&keys(user).address, b"", SendOptions::default(), host.now)
+    };
+    send(&host, 1).unwrap();
+    let mut nodes = topology(EPOCH).nodes().to_vec();
+    nodes.retain(|node| node.id != keys(1).address.provider);
+    let without = Topology::new(EPOCH, Default::default(), nodes).unwrap();
+    host.core.handle_catalog(Catalog::holding([without], EPOCH).into());
+    assert!(matches!(send(&host, 3), Err(Error::UnknownProvider)));
+    let id = send(&host, 1).unwrap();
+    host.run(5);
+    let entry = host.core.outbox(Some(id), host.now).unwrap().remove(0);
+    assert!(entry.packets_sent == 0 && entry.reason.unwrap().contains("does not list"));
+}

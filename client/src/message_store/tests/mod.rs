@@ -141,6 +141,7 @@ impl User {
         let conditions = Conditions {
             date: self.date(),
             is_connected: true,
+            takes_no_mail: false,
             timing: Timing {
                 overlap: SECOND / 2,
                 patience: 4 * SECOND,

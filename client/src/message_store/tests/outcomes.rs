@@ -176,6 +176,21 @@ fn a_message_whose_fragments_cannot_be_made_is_tried_for_an_hour_and_then_given_
 }
 
 #[test]
+fn a_fragment_that_the_link_cannot_build_is_made_again() {
+    let mut ann = User::new(1);
+    let mut ben = User::new(2);
+    let id = ann.queue(&ben.address, &[6; 3000], SendOptions::default());
+    ann.turns_per_second = 0;
+    ann.pass(1);
+    ann.ready.remove(id);
+    ann.message_store.transfers.apply(vec![Event::Unbuilt(id, ann.moment())]);
+    assert!(ann.entry(id).reason.unwrap().contains("cannot be made"));
+    ann.turns_per_second = usize::MAX;
+    assert_eq!(ben.file(&arrive(&ann.pass(10), EPOCH)).messages, 1);
+    assert_eq!((ann.entry(id).state, ann.entry(id).reason), (Delivery::Sent, None));
+}
+
+#[test]
 fn a_message_whose_time_limit_ended_during_a_sleep_is_not_sent_while_the_clock_is_in_doubt() {
     let mut ann = User::new(1);
     ann.pass(1);

@@ -69,7 +69,9 @@ fn mail_that_blocks_the_mailbox_holds_no_outcome_up_and_comes_when_there_is_room
     run(&mut hosts, 15);
     let [plain, signed] =
         [SendOptions::default(), SendOptions::default().confirm()].map(|it| write(&hosts, 0, it));
+    let brief = write(&hosts, 0, SendOptions::default().confirm().time_limit(30 * SECOND));
     run(&mut hosts, 40);
+    assert!(entry(&hosts[0], brief).reason.unwrap().contains("this client has no room"));
     assert_eq!(entry(&hosts[0], plain).state, Delivery::Sent);
     assert!(entry(&hosts[0], signed).reason.unwrap().contains("the inbox is full"));
 
@@ -77,4 +79,14 @@ fn mail_that_blocks_the_mailbox_holds_no_outcome_up_and_comes_when_there_is_room
     run(&mut hosts, 45);
     assert_eq!(hosts[0].core.status(hosts[0].now).inbox, 20);
     assert_eq!(entry(&hosts[0], signed).state, Delivery::Confirmed);
+}
+
+#[test]
+fn a_database_that_cannot_be_written_holds_no_outcome_up_either() {
+    let mut hosts = acquaintances();
+    let id = write(&hosts, 0, SendOptions::default());
+    hosts[0].execute("PRAGMA query_only = ON");
+    (0..20).for_each(|_| _ = write(&hosts, 1, SendOptions::default()));
+    run(&mut hosts, 20);
+    assert_eq!(entry(&hosts[0], id).state, Delivery::Sent);
 }
