@@ -21,6 +21,7 @@ use anyhow::{Result, ensure};
 use rusqlite::{Connection, ErrorCode, TransactionBehavior};
 
 pub use self::damage::{damage_warning, is_damage};
+pub use self::room::is_for_lack_of_room;
 pub use self::snapshot::{Snapshot, load, snapshot};
 
 /// How long to wait for another program's change.

@@ -161,8 +161,8 @@ impl StoreWriter {
                 let has_more = self.ledger.note_committed();
                 self.after_commit(purpose, has_more, now);
             }
-            (Step::Commit(purpose), Err(_)) => {
-                self.ledger.note_commit_failed();
+            (Step::Commit(purpose), Err(cause)) => {
+                self.ledger.note_commit_failed(&cause);
                 self.after_failed_commit(purpose, now);
             }
             (Step::Delete, Ok(Outcome::Removed(queues))) => self.ledger.note_deleted(&queues),

@@ -10,6 +10,7 @@ use anyhow::Result;
 use rusqlite::{Connection, ErrorCode};
 
 use super::{Database, LOCK_PATIENCE, failure, is_damage};
+use crate::error::cause_of;
 
 /// With less than this left, the log may soon be unable to grow.
 const NEARLY_FULL: u64 = 1 << 20;
@@ -74,6 +75,11 @@ impl Database {
         nix::sys::statvfs::statvfs(&self.path)
             .is_ok_and(|disk| disk.blocks_available() < NEARLY_FULL / disk.fragment_size().max(1))
     }
+}
+
+/// Whether a change has failed, and left no trace, because the disk is full.
+pub fn is_for_lack_of_room(error: &anyhow::Error) -> bool {
+    cause_of(error).and_then(|cause| cause.downcast_ref()).is_some_and(is_lacking)
 }
 
 /// SQLite reports an exceeded quota as a failed write.

@@ -248,6 +248,11 @@ impl Spool {
         chosen.into_iter().filter_map(take).take(limit).collect()
     }
 
+    /// Leaves the packet of a slot that was being moved for a later batch.
+    pub(super) fn cancel_moving(&self, slot: usize) {
+        self.publish(slot, self.state(slot).in_phase(Phase::Due));
+    }
+
     /// Frees a slot whose packet is in the store now.
     pub(super) fn finish_moving(&self, slot: usize, queue: Queue, accounts: &Accounts) {
         self.free(slot, accounts.numbered(queue.owner()), queue);

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use loopmix_base::clock::Moment;
+use loopmix_base::database::is_for_lack_of_room;
 use loopmix_base::threads::lock;
 use loopmix_crypto::SecureRng;
 use loopmix_protocol::link::SenderId;
@@ -16,6 +17,9 @@ use crate::store::{Batch, QueueNumber, ServerRun, Usage};
 
 /// The most packets, and the most totals, in one transaction.
 pub(crate) const MOST_ROWS: usize = 16_384;
+
+/// The same after the store's disk was full. It doubles with each batch of that size that fits.
+const FEWEST_ROWS: usize = 16;
 
 /// A batch that is not known to be stored. It is tried until it succeeds.
 struct Pending {
@@ -38,6 +42,7 @@ pub(crate) struct Ledger {
     pub(super) shared: Arc<Shared>,
     registry: Arc<Mutex<Registry>>,
     pending: Option<Pending>,
+    most_rows: usize,
     /// Totals that are due to be written, a batch at a time.
     usage: Vec<(SenderId, Usage)>,
     server_run: ServerRun,
@@ -61,8 +66,16 @@ impl Ledger {
             shared.stats.writer.recovered.add(1);
         }
         let usage = Vec::new();
-        let mut ledger =
-            Self { shared, registry, pending: None, usage, server_run, doubt: None, rng };
+        let mut ledger = Self {
+            shared,
+            registry,
+            pending: None,
+            most_rows: MOST_ROWS,
+            usage,
+            server_run,
+            doubt: None,
+            rng,
+        };
         ledger.set_sizes(sizes);
         ledger
     }
@@ -89,13 +102,13 @@ impl Ledger {
 
     fn new_batch(&mut self, due_by: Moment) -> Option<Pending> {
         let Shared { spool, stats, .. } = &*self.shared;
-        let moving = spool.start_moving(stats.workers.len(), due_by, MOST_ROWS);
+        let moving = spool.start_moving(stats.workers.len(), due_by, self.most_rows);
         if moving.is_empty() && self.usage.is_empty() {
             return None;
         }
         let (slots, mail) =
             moving.into_iter().map(|(slot, queue, packet)| (slot, (queue, packet))).unzip();
-        let usage = self.usage.split_off(self.usage.len().saturating_sub(MOST_ROWS));
+        let usage = self.usage.split_off(self.usage.len().saturating_sub(self.most_rows));
         let batch = Batch { token: self.rng.random(), mail, usage };
         Some(Pending { batch: batch.into(), slots, has_failed: false })
     }
@@ -114,12 +127,25 @@ impl Ledger {
         if has_failed || !slots.is_empty() {
             stats.store_recovered();
         }
-        has_failed || slots.len() == MOST_ROWS || !self.usage.is_empty()
+        let is_whole = slots.len().max(batch.usage.len()) == self.most_rows;
+        if is_whole {
+            self.most_rows = MOST_ROWS.min(2 * self.most_rows);
+        }
+        has_failed || is_whole || !self.usage.is_empty()
     }
 
-    pub(super) fn note_commit_failed(&mut self) {
-        if let Some(pending) = &mut self.pending {
-            pending.has_failed = true;
+    /// A batch that a full disk has refused is surely not stored, and may never fit. So it is cut.
+    pub(super) fn note_commit_failed(&mut self, cause: &anyhow::Error) {
+        let Some(Pending { batch, slots, has_failed }) = &mut self.pending else { return };
+        *has_failed = true;
+        if is_for_lack_of_room(cause) {
+            self.most_rows = FEWEST_ROWS;
+            let kept = slots.len().min(FEWEST_ROWS);
+            slots.drain(kept..).for_each(|slot| self.shared.spool.cancel_moving(slot));
+            let (usage, later) = batch.usage.split_at(batch.usage.len().min(FEWEST_ROWS));
+            self.usage.extend(later);
+            let (mail, usage) = (batch.mail[..kept].into(), usage.into());
+            *batch = Batch { token: self.rng.random(), mail, usage }.into();
         }
     }
 
