@@ -128,11 +128,15 @@ fn a_flipped_bit_anywhere_in_a_database_changes_nothing() {
 }
 
 #[test]
-fn a_flipped_bit_is_named_and_put_right_on_the_disk() {
+fn a_wrong_byte_is_named_and_put_right_on_the_disk() {
     let file = stopped();
-    let (_dir, path) = folder_with([&flipped(&file, 8 * file.len() - 999), b""]);
+    let mut damaged = file.clone();
+    for at in [1, 2 * PAGE - 15, file.len() - 99] {
+        damaged[at] ^= 0xa5;
+    }
+    let (_dir, path) = folder_with([&damaged, b""]);
     let log = logged(|| drop(start(&path).unwrap()));
-    assert!(log.contains(&format!("corrected a flipped bit in {}", path.display())), "{log}");
+    assert!(log.contains(&format!("corrected a damaged byte in {}", path.display())), "{log}");
     assert!(fs::read(&path).unwrap() == file);
 }
 
@@ -160,13 +164,13 @@ fn a_flipped_bit_in_the_log_of_a_crash_changes_nothing_or_is_named() {
 
 #[test]
 fn a_log_that_is_damaged_while_in_use_is_never_believed() {
-    for (mask, is_corrected) in [(0x01, true), (0x03, false)] {
+    for (bytes, is_corrected) in [(1, true), (2, false)] {
         let (_dir, path) = folder_with([&stopped(), b""]);
         let mut writer = start(&path).unwrap();
         writer.change(|db| add(db, [ROWS + 1])).unwrap();
         let mut log = fs::read(room::log_of(&path)).unwrap();
         let body = log.windows(500).position(|bytes| bytes == row(ROWS + 1).1).unwrap();
-        log[body] ^= mask;
+        log[body..][..bytes].fill(0);
         fs::write(room::log_of(&path), log).unwrap();
         let last = rows(&mut Database::open(&path, &SAMPLE).unwrap()).map(|mut rows| rows.pop());
         assert_eq!(last.ok().flatten(), is_corrected.then(|| row(ROWS + 1)));

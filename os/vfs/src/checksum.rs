@@ -13,9 +13,9 @@ const COUNTERS: [Range<usize>; 3] = [24..28, 40..44, 92..100];
 
 pub(crate) type Page = [u8; PAGE];
 
-/// No other page begins anything like the first, so this holds with a bit flipped too.
+/// The first page begins with `SQLi`, and all others with a page's number or kind.
 pub(crate) fn is_first(page: &Page) -> bool {
-    (word(page, 0) ^ u32::from_ne_bytes(*b"SQLi")).count_ones() <= 1
+    page.starts_with(b"SQLi")
 }
 
 /// Whether the file that begins with `first` is meant to have checksums. SQLite's own `VACUUM`
@@ -29,7 +29,7 @@ fn word(page: &Page, offset: usize) -> u32 {
     u32::from_ne_bytes(page.as_chunks().0[offset / 4])
 }
 
-/// The CRC tells whether a page is whole, and the parity in which column a bit has flipped.
+/// The CRC tells whether a page is whole, and the parity how one byte has changed.
 fn compute(page: &Page) -> [u32; 2] {
     let sums = |body: &[u8]| {
         let words = body.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word));
@@ -67,21 +67,29 @@ pub(crate) fn is_whole(page: &Page) -> bool {
     compute(page) == stored(page)
 }
 
-/// Puts one flipped bit right, and says whether that makes the page whole. If not, it is unchanged.
+/// Puts one wrong byte right, and says whether that makes the page whole. If not, it is unchanged.
 pub(crate) fn correct(page: &mut Page) -> bool {
+    // Which sums apply depends on these bytes, so they are tried first.
+    let mut first = *page;
+    first[..4].copy_from_slice(b"SQLi");
+    if is_whole(&first) {
+        *page = first;
+        return true;
+    }
     let ([crc, parity], [stored_crc, stored_parity]) = (compute(page), stored(page));
-    let column = parity ^ stored_parity;
-    if column.count_ones() + (crc ^ stored_crc).count_ones() == 1 {
+    let [in_crc, in_parity] = [crc ^ stored_crc, parity ^ stored_parity].map(u32::to_le_bytes);
+    let wrong_bytes = |difference: [u8; 4]| difference.iter().filter(|&&byte| byte != 0).count();
+    if wrong_bytes(in_crc) + wrong_bytes(in_parity) == 1 {
         seal(page);
         return true;
     }
-    if !column.is_power_of_two() {
+    // Trying more would also make it likelier that heavy damage passes for light.
+    if wrong_bytes(in_parity) != 1 {
         return false;
     }
-    let bit = column.trailing_zeros() as usize;
-    (bit / 8..BODY).step_by(4).any(|byte| {
+    (0..BODY).filter(|at| in_parity[at % 4] != 0).any(|at| {
         let mut guess = *page;
-        guess[byte] ^= 1 << (bit % 8);
+        guess[at] ^= in_parity[at % 4];
         is_whole(&guess).then(|| *page = guess).is_some()
     })
 }

@@ -37,13 +37,13 @@ pub(crate) fn read(file: &File, buffer: &mut [u8], offset: u64) -> Result {
     part.map(|part| buffer.copy_from_slice(part)).ok_or(SQLITE_IOERR_DATA)
 }
 
-/// Corrects a flipped bit, and if possible on the disk too, before a second one joins it.
+/// Corrects a wrong byte, and if possible on the disk too, before a second one joins it.
 fn correct(file: &File, page: &mut Page, start: u64) -> bool {
     let damaged = *page;
     if !checksum::correct(page) {
         return false;
     }
-    file.warn_of_flipped_bit();
+    file.warn_of_correction();
     let _ = file.between_checkpoints(|| {
         let mut latest = [0; PAGE];
         file.read(&mut latest, start)?;

@@ -173,11 +173,11 @@ impl File {
         set(ffi::SQLITE_SHM_UNLOCK).and(result)
     }
 
-    pub(crate) fn warn_of_flipped_bit(&self) {
+    pub(crate) fn warn_of_correction(&self) {
         if !self.has_warned.replace(true) {
             // SAFETY: SQLite keeps the name, which ends in a zero, until it closes the file.
             let name = unsafe { CStr::from_ptr(self.name) }.to_string_lossy();
-            log::warn!("corrected a flipped bit in {name}; check this host's disk and memory");
+            log::warn!("corrected a damaged byte in {name}; check this host's disk and memory");
         }
     }
 

@@ -1,6 +1,6 @@
 //! A layer between SQLite and its files: a VFS, in SQLite's terms. No query needs to know of it.
 //!
-//! - Each page ends in a checksum. One flipped bit is corrected, and worse damage fails the read
+//! - Each page ends in a checksum. One wrong byte is corrected, and worse damage fails the read
 //!   with `SQLITE_IOERR_DATA`.
 //! - The write-ahead log keeps some room on the disk, and takes no change that the database's file
 //!   has no room for. So the log can always be emptied, and rows deleted, on a full disk.

@@ -33,7 +33,7 @@ pub(crate) fn read(file: &File, buffer: &mut [u8], offset: u64) -> Result {
                 file.is_sealed().set(checksum::is_expected(page));
             }
         } else if checksum::correct(page) {
-            file.warn_of_flipped_bit();
+            file.warn_of_correction();
         } else {
             return if length == FRAME { Ok(()) } else { Err(SQLITE_IOERR_DATA) };
         }

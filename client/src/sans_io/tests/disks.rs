@@ -49,10 +49,11 @@ impl Host {
     }
 }
 
-fn damage(file: &Path, bytes: &[u8], mask: u8) {
+/// Flips a bit in so many of these `bytes` in `file`, from the sixth on.
+fn damage(file: &Path, bytes: &[u8], count: usize) {
     let mut content = fs::read(file).unwrap();
     let at = content.windows(bytes.len()).position(|window| window == bytes).unwrap();
-    content[at + 5] ^= mask;
+    content[at + 5..][..count].iter_mut().for_each(|byte| *byte ^= 1);
     fs::write(file, content).unwrap();
 }
 
@@ -82,8 +83,8 @@ fn worse_damage_costs_only_the_messages_that_it_touches_and_is_named() {
         })
         .unwrap();
     let mut host = host.restart(|| {
-        damage(&file, &bodies[1], 0xff);
-        damage(&file, &content[..100], 0xff);
+        damage(&file, &bodies[1], 2);
+        damage(&file, &content[..100], 2);
     });
     let status = host.core.status(host.now);
     assert!(status.warnings.iter().any(|it| it.contains("client.db was damaged")));

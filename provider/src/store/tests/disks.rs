@@ -54,11 +54,11 @@ fn all_that_frees_room_works_on_a_full_disk_and_new_mail_can_use_it() {
     });
 }
 
-/// Changes the byte at which `file` has these `bytes`.
-fn damage(file: &Path, bytes: &[u8], mask: u8) {
+/// Flips a bit in so many of these `bytes` in `file`.
+fn damage(file: &Path, bytes: &[u8], count: usize) {
     let mut content = fs::read(file).unwrap();
     let at = content.windows(bytes.len()).position(|window| window == bytes).unwrap();
-    content[at] ^= mask;
+    content[at..][..count].iter_mut().for_each(|byte| *byte ^= 1);
     fs::write(file, content).unwrap();
 }
 
@@ -102,7 +102,7 @@ fn a_damaged_packet_holds_up_no_other_user_and_a_restart_frees_its_own() {
     let serials = |queue| mailbox(&mut *store, queue).into_iter().map(move |it| (queue, it.0));
     let all = Vec::from_iter([ANN, BEN].into_iter().flat_map(serials));
     drop(store);
-    damage(&place.state_dir.join(FILE), &[14; 1024], 0xff);
+    damage(&place.state_dir.join(FILE), &[14; 1024], 2);
 
     let mut store = place.open().unwrap();
     let wants = [ANN, BEN].map(|queue| Want { queue, count: 100, skip: Vec::new() });
