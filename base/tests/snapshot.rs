@@ -60,4 +60,11 @@ fn a_snapshot_has_all_that_was_there_at_its_moment_and_nothing_else() {
     }
     assert_eq!(everything(&mut Database::open(&copy, &SCHEMA).unwrap()), expected);
     assert!(!fs::read(&copy).unwrap().windows(5).any(|text| text == b"later"));
+
+    // The copy's pages have checksums from the start, so damage is not backed up in turn.
+    let mut pages = fs::read(&copy).unwrap();
+    let middle_of_last_page = pages.len() - 2048;
+    pages[middle_of_last_page..][..8].copy_from_slice(b"scribble");
+    fs::write(&copy, pages).unwrap();
+    assert!(Snapshot::take(&copy).unwrap_err().to_string().contains("damaged"));
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use rusqlite::types::ValueRef;
-use rusqlite::{Connection, ErrorCode, OpenFlags};
+use rusqlite::{Connection, ErrorCode};
 
 use super::{connect, explain, failure};
 use crate::disk::files;
@@ -180,7 +180,7 @@ pub fn load(
     on_open: impl FnOnce() -> io::Result<()>,
 ) -> io::Result<()> {
     let attempt = || {
-        let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        let db = loopmix_vfs::open(path)?;
         db.execute_batch(
             "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA foreign_keys = OFF;
              PRAGMA cache_size = -32768; PRAGMA auto_vacuum = INCREMENTAL; BEGIN",
