@@ -5,17 +5,20 @@
 
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
+use std::time::Duration;
 
 use anyhow::Result;
 use loopmix_base::http;
 use loopmix_base::sockets::control_socket;
-use loopmix_base::threads::spawn;
+use loopmix_base::threads::{join_within, spawn};
 use loopmix_directory::{Cache, Directory, Response, WebClient};
 use loopmix_provider::Provider;
 use loopmix_router::{Backend, Clock, Control, ControlAction, HostClock, Ticket, WorkerPool};
 
 use crate::key_driver::KeyDriver;
 use crate::status_collector::StatusCollector;
+
+const CLOSING_TIME: Duration = Duration::from_secs(2);
 
 /// What other threads tell the control thread.
 pub(crate) enum Event {
@@ -27,7 +30,7 @@ pub(crate) enum Event {
 
 /// Fields drop in order, and `keys` must be last: it holds the locks on the directories.
 pub(crate) struct ControlThread {
-    pub(crate) _servers: (control_socket::Server, Option<http::Server>),
+    pub(crate) servers: (control_socket::Server, Option<http::Server>),
     pub(crate) worker_pool: WorkerPool,
     /// After the workers, so that it stores all the mail that they have spooled.
     pub(crate) provider: Option<Provider>,
@@ -47,7 +50,11 @@ impl ControlThread {
     /// Runs until it is told to stop, the workers have drained, or one of them fails.
     pub(crate) fn run(mut self) -> Result<()> {
         let end = self.serve();
-        drop((self._servers, self.worker_pool));
+        // Removing the control socket waits for the disk, which may be what has hung.
+        let servers = self.servers;
+        let closing = spawn("closing", move || drop(servers));
+        join_within(Vec::from_iter(closing), CLOSING_TIME, || {});
+        drop(self.worker_pool);
         let saved = self.provider.map_or(Ok(()), Provider::stop);
         if let (Err(_), Err(unsaved)) = (&end, &saved) {
             log::error!("{unsaved:#}");

@@ -102,7 +102,7 @@ pub(crate) fn start(
     let last_hop = provider.as_ref().map(|provider| Arc::new(provider.account_sync()) as _);
     let (event_sender, events) = mpsc::channel();
     Ok(ControlThread {
-        _servers: (control_socket, metrics),
+        servers: (control_socket, metrics),
         keys: KeyDriver::new(store, last_hop, worker_pool.threads()),
         cache: Cache::in_state_dir(&settings.state_dir),
         web: network.web.clone(),
