@@ -27,7 +27,7 @@ pub(super) const MOST_LOOKUPS: usize = 256;
 const LOOKUPS: usize = 8192;
 const FOUND_PACKETS: usize = 4096;
 
-/// How soon a lookup that has failed is tried again, if no pull tries the store first.
+/// How soon a lookup that has failed is tried again.
 const RETRY: Duration = Duration::from_secs(1);
 
 /// A confirmed packet in a lookup: the number of its queue, and its serial number.
@@ -148,9 +148,11 @@ pub struct StoreReader {
     turn: usize,
     /// Those that the store is being asked about.
     in_flight: Vec<Lookup>,
-    /// Those that it last failed on, until it next answers. Otherwise only a pull could end the alarm.
+    /// Those that it last failed on. The alarm lasts until it answers them, since it may well answer
+    /// for other mailboxes.
     failed: Vec<Lookup>,
-    next_retry: Moment,
+    /// Set by the first poll after a failure.
+    next_retry: Option<Moment>,
     entries: Entries,
 }
 
@@ -167,8 +169,7 @@ impl StoreReader {
         if self.shared.stats.reader_calls.get() % 2 == 1 {
             return None;
         }
-        let wants = self.next_wants(now).or_else(|| self.retry(now))?;
-        self.next_retry = now.plus(RETRY);
+        let wants = self.retry(now).or_else(|| self.next_wants(now))?;
         self.shared.stats.reader_calls.add(1);
         Some(Operation::Oldest(wants))
     }
@@ -186,25 +187,38 @@ impl StoreReader {
     }
 
     /// Nobody waits for what this finds.
-    fn retry(&self, now: Moment) -> Option<Vec<Want>> {
+    fn retry(&mut self, now: Moment) -> Option<Vec<Want>> {
+        if self.failed.is_empty() || now < *self.next_retry.get_or_insert(now.plus(RETRY)) {
+            return None;
+        }
         let shares = self.failed.iter().flat_map(Lookup::shares);
-        let wants = shares.map(|(queue, count)| Want { queue, count, skip: Vec::new() });
-        (!self.failed.is_empty() && now >= self.next_retry).then(|| wants.collect())
+        Some(
+            shares
+                .map(|(queue, share)| Want { queue, count: share + 1, skip: Vec::new() })
+                .collect(),
+        )
     }
 
     /// Takes the result of the last operation.
     pub fn handle_outcome(&mut self, outcome: Result<Outcome>) {
         let lookups = std::mem::take(&mut self.in_flight);
-        let problem = outcome.as_ref().err().map(|cause| format!("{cause:#}"));
-        self.shared.stats.report(Trouble::Reading, problem);
+        let is_retry = lookups.is_empty();
         self.shared.stats.reader_calls.add(1);
-        let Ok(Outcome::Oldest(oldest)) = outcome else {
-            if !lookups.is_empty() {
+        if let Err(cause) = &outcome {
+            self.shared.stats.report(Trouble::Reading, Some(format!("{cause:#}")));
+            if is_retry || self.failed.is_empty() {
+                self.next_retry = None;
+            }
+            if !is_retry {
                 self.failed = lookups;
             }
             return;
-        };
-        self.failed.clear();
+        }
+        if is_retry {
+            self.failed.clear();
+            self.shared.stats.report(Trouble::Reading, None);
+        }
+        let Ok(Outcome::Oldest(oldest)) = outcome else { return };
         let mut oldest = oldest.into_iter();
         for lookup in &lookups {
             let found = self.select(lookup, &mut oldest);

@@ -61,7 +61,8 @@ fn after_a_failover_to_a_standby_that_was_behind_all_new_mail_arrives() {
     send(&net, &ben, &new);
     // Mail for a user who has just been online would otherwise be served from the spool.
     net.until(PROVIDER, "an empty spool", |s| {
-        standby.sql("SELECT count(*) FROM loopmix_mail").trim() == s["mail"]["stored"].to_string()
+        let rows = standby.sql("SELECT count(*) FROM loopmix_mail");
+        rows.trim().parse().ok() == s["mail"]["stored"].as_u64()
     });
     // Otherwise her spares would make up for a loss.
     net.kill(ANN);

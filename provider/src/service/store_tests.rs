@@ -7,7 +7,6 @@ use loopmix_base::database::Unavailable;
 use loopmix_protocol::user::Cookie;
 
 use super::test_harness::*;
-use crate::Opened;
 use crate::store::Operation;
 use crate::store_writer::WriterAction;
 
@@ -104,27 +103,30 @@ fn a_lookup_that_stalls_costs_pulls_their_mail_but_not_their_receipts() {
 }
 
 #[test]
-fn a_failed_lookup_keeps_the_alarm_up_until_the_reader_itself_gets_an_answer() {
+fn a_failed_lookup_keeps_the_alarm_up_until_that_lookup_succeeds() {
     let mut harness = provider();
-    harness.deliver(ANN, 1);
-    let cookie = harness.cookie(ANN);
+    let cookies = [ANN, BEN].map(|user| {
+        harness.deliver(user, 1);
+        (user, harness.cookie(user))
+    });
     harness.store_is_stuck = true;
-    let asked = harness.worker.now;
-    harness.fetch(ANN, cookie, &[]);
-    for second in 0..3 {
-        let now = harness.now().plus(second * SECOND);
-        let Opened { reader, writer, .. } = &mut harness.store;
-        reader.poll_operation(asked.plus(second * SECOND)).unwrap();
-        reader.handle_outcome(Err(Unavailable("no answer".into()).into()));
-        while let Some(action) = writer.poll_action(now) {
-            if let WriterAction::Store(operation) = action {
-                writer.handle_outcome(harness.database.perform(&operation), now.moment);
-            }
-        }
-        assert_eq!(harness.status().problem.as_deref(), Some("no answer"));
+    for (user, cookie) in cookies {
+        let asked = harness.worker.now;
+        harness.fetch(user, cookie, &[]);
+        let lookup = harness.store.reader.poll_operation(asked).unwrap();
+        let failure = Err(Unavailable("no answer".into()).into());
+        let outcome = if user == ANN { failure } else { harness.database.perform(&lookup) };
+        harness.store.reader.handle_outcome(outcome);
     }
     harness.store_is_stuck = false;
-    harness.pass_seconds(4);
+    let now = harness.now().plus(SECOND);
+    while let Some(action) = harness.store.writer.poll_action(now) {
+        if let WriterAction::Store(operation) = action {
+            harness.store.writer.handle_outcome(harness.database.perform(&operation), now.moment);
+        }
+    }
+    assert_eq!(harness.status().problem.as_deref(), Some("no answer"));
+    harness.pass_seconds(2);
     assert_eq!(harness.status().problem, None);
 }
 
