@@ -29,9 +29,7 @@ use crate::{
 /// After failing for this long, the database counts as taking no mail.
 const LASTING_FAILURE: Duration = Duration::from_secs(5);
 
-const OVERFLOWING: &str =
-    "the inbox is full; read some mail, or new mail and receipts will soon stay with the provider";
-const CLOSED: &str =
+const INBOX_FULL: &str =
     "the inbox is full, so mail stays with the provider until some is read, and receipts may too";
 
 pub(crate) struct MailAgent {
@@ -127,8 +125,8 @@ impl MailAgent {
         for entry in &mut entries {
             self.store.transfers.complete(entry, now);
             let awaits_receipt = entry.state == Delivery::Sent && !entry.is_settled;
-            if awaits_receipt && entry.to.is_some() && self.fullness == Fullness::Closed {
-                entry.reason = Some(format!("it awaits a receipt, but {CLOSED}"));
+            if awaits_receipt && entry.to.is_some() && self.fullness == Fullness::Full {
+                entry.reason = Some(format!("it awaits a receipt, but {INBOX_FULL}"));
             }
         }
         Ok(entries)
@@ -195,23 +193,19 @@ impl MailAgent {
     fn note_inbox_size(&mut self, (unread, fullness): (u32, Fullness)) {
         self.unread = unread;
         let before = std::mem::replace(&mut self.fullness, fullness);
-        if let Some(warning) = self.inbox_warning().filter(|_| fullness > before) {
+        if let Some(warning) = self.inbox_warning().filter(|_| fullness != before) {
             log::warn!("{warning}");
         }
     }
 
     /// Whether mail stays with the provider, so that loops may be stuck behind it.
     fn takes_no_mail(&self, now: Moment) -> bool {
-        self.fullness == Fullness::Closed
+        self.fullness == Fullness::Full
             || self.failing_since.is_some_and(|since| now.since(since) >= LASTING_FAILURE)
     }
 
     fn inbox_warning(&self) -> Option<&'static str> {
-        match self.fullness {
-            Fullness::HasRoom => None,
-            Fullness::Overflowing => Some(OVERFLOWING),
-            Fullness::Closed => Some(CLOSED),
-        }
+        (self.fullness == Fullness::Full).then_some(INBOX_FULL)
     }
 
     /// Keeps an error for the status, and logs it if it is new.

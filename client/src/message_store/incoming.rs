@@ -101,7 +101,7 @@ impl IncomingBatch<'_> {
     /// or it would stand in the way of receipts.
     fn lacks_room(&self, fragment: &Fragment) -> rusqlite::Result<bool> {
         let is_whole = (fragment.index, fragment.count) == (0, 1);
-        Ok(inbox::size(self.db)?.1 == Fullness::Closed
+        Ok(inbox::size(self.db)?.1 == Fullness::Full
             && !(is_whole && content::is_about_receipt(&fragment.data))
             && !partials::is_finished(self.db, &fragment.message)?)
     }

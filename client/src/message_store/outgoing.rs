@@ -136,8 +136,6 @@ impl MessageStore {
         let Some(active) = self.transfers.get(id) else { return Ok(Vec::new()) };
         let (purpose, priority) = (active.terms.purpose, active.priority());
         let turns = active.transfer.sent()..active.transfer.sent() + count;
-        // Too few spares would make up for no outage, so their blocks are left for other replies.
-        let least = if active.transfer.has_spares() { active.transfer.unsent() } else { 1 };
         let geometry = self.geometry;
         let Contents { message, route, content } =
             self.database.with(|db| outbox::contents(db, id, geometry))?;
@@ -147,9 +145,6 @@ impl MessageStore {
             Route::Blocks { mut slots, handle } => {
                 if let Some(handle) = handle.filter(|_| slots.len() < turns.end) {
                     self.database.change(|db| {
-                        if (replies::count_slots(db, &handle, epoch)? as usize) < least {
-                            return Ok(());
-                        }
                         let lacking = turns.end - slots.len();
                         slots.extend(replies::take_slots(db, &handle, lacking, epoch, geometry)?);
                         outbox::set_slots(db, id, &slots)

@@ -256,10 +256,10 @@ fn a_restarted_client_goes_on_from_what_its_loops_had_confirmed() {
 }
 
 #[test]
-fn a_reply_uses_further_blocks_only_for_its_spares_and_for_loss_that_was_seen() {
-    assert_eq!(Simulation::new(1, 0.0, 0).send(2, Redundancy::Sparing, 0), (true, 4));
+fn a_reply_uses_further_blocks_only_for_loss_that_was_seen() {
+    assert_eq!(Simulation::new(1, 0.0, 0).send(2, Redundancy::Sparing, 0), (true, 2));
     let results =
         (0..1000).map(|seed| Simulation::new(seed, 0.1, 300).send(2, Redundancy::Sparing, 0));
     let (arrived, cost) = outcome(2, results);
-    assert!(arrived >= 99.0 && cost <= 5.0, "{arrived} {cost}");
+    assert!(arrived >= 99.0 && cost <= 2.5, "{arrived} {cost}");
 }

@@ -37,7 +37,8 @@ pub(crate) enum Redundancy {
     Full,
     /// No spares, since something else will repeat the message.
     NoSpares,
-    /// Spares, but repair only for loss that has been seen, since each fragment uses up a reply block.
+    /// No spares, and repair only for loss that has been seen. Each fragment uses up a reply block,
+    /// which a later reply may need.
     Sparing,
     /// None at all.
     None,
@@ -46,7 +47,7 @@ pub(crate) enum Redundancy {
 impl Redundancy {
     /// No outage can take more from a message than its `count` data fragments.
     fn most_spares(self, count: usize) -> u32 {
-        if matches!(self, Self::Full | Self::Sparing) { count as u32 } else { 0 }
+        if self == Self::Full { count as u32 } else { 0 }
     }
 }
 

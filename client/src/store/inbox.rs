@@ -8,18 +8,12 @@ use crate::{Message, MessageId, ReplyHandle};
 const MAX_MESSAGES: u32 = 10_000;
 const MAX_BYTES: i64 = 256 << 20;
 
-/// Receipts and loops wait in the mailbox behind any mail that is left there. So a full inbox takes
-/// as much more as a provider's mailbox holds by default.
-const OVERFLOW_MESSAGES: u32 = 20_000;
-const OVERFLOW_BYTES: i64 = 20 << 20;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Fullness {
     #[default]
     HasRoom,
-    Overflowing,
     /// Mail stays with the provider.
-    Closed,
+    Full,
 }
 
 /// Answers to our anonymous messages are read first, or a flood at our address would show in how
@@ -40,13 +34,8 @@ pub(crate) fn add(db: &Connection, handle: &ReplyHandle, body: &[u8]) -> Result<
 pub(crate) fn size(db: &Connection) -> Result<(u32, Fullness)> {
     let mut totals = db.prepare_cached("SELECT unread, unread_bytes FROM totals")?;
     let (count, bytes): (u32, i64) = totals.query_row([], |row| Ok((row.get(0)?, row.get(1)?)))?;
-    let fullness = if count < MAX_MESSAGES && bytes < MAX_BYTES {
-        Fullness::HasRoom
-    } else if count < MAX_MESSAGES + OVERFLOW_MESSAGES && bytes < MAX_BYTES + OVERFLOW_BYTES {
-        Fullness::Overflowing
-    } else {
-        Fullness::Closed
-    };
+    let fullness =
+        if count < MAX_MESSAGES && bytes < MAX_BYTES { Fullness::HasRoom } else { Fullness::Full };
     Ok((count, fullness))
 }
 

@@ -7,7 +7,8 @@ use loopmix_base::clock::{Now, SettledClock};
 use crate::store::Expiry;
 
 /// A step counts once it has lasted this long, and only if the node has keys for the time it shows.
-const PROBATION: Duration = Duration::from_secs(60);
+/// It is long, since the authorities may share the wrong clock.
+const PROBATION: Duration = Duration::from_secs(3600);
 
 /// The date of mail that is stored while the time is unknown. The next expiry gives it a real one.
 const UNDATED: Duration = Duration::from_secs(1 << 37);
@@ -19,7 +20,7 @@ pub(super) struct MailClock {
 
 impl MailClock {
     pub(super) fn new(lifetime: Duration) -> Self {
-        Self { clock: SettledClock::new(PROBATION.min(lifetime)), lifetime }
+        Self { clock: SettledClock::new(PROBATION.min(lifetime / 4)), lifetime }
     }
 
     /// The date for new mail. `has_keys` says whether the node lately had keys for its clock's epoch.

@@ -66,37 +66,31 @@ fn a_message_that_left_in_vain_is_given_up_at_its_time_limit_or_after_a_week() {
 }
 
 #[test]
-fn a_reply_gets_all_of_its_spares_or_leaves_the_blocks_for_another() {
-    for (slots, spares) in [(4, 2), (3, 0)] {
-        let mut ann = User::new(1);
-        let mut ben = User::new(2);
-        ben.file(&ann.write_anonymously(&ben.address, slots));
-        let handle = blocks(&ben.read().unwrap());
-        let id = ben.message_store.reply(&handle, &[5; 1500], ben.date()).unwrap();
-        assert_eq!([ben.pass(30).len(), ben.pass(30).len()], [2, spares]);
-        assert_eq!(ben.entry(id).state, Delivery::Sent);
-        assert_eq!(ben.reply(&handle, b"", EPOCH).is_ok(), spares == 0);
+fn each_block_carries_a_reply_however_far_apart_they_are() {
+    let mut ann = User::new(1);
+    let mut ben = User::new(2);
+    ben.file(&ann.write_anonymously(&ben.address, 3));
+    let handle = blocks(&ben.read().unwrap());
+    for _ in 0..3 {
+        ben.message_store.reply(&handle, b"yes", ben.date()).unwrap();
+        assert_eq!(ben.pass(60).len(), 1);
     }
 }
 
 #[test]
-fn a_reply_whose_blocks_expire_is_given_up_unless_only_its_spares_are_left() {
-    for (seconds_of_sending, state, losses) in [(0, Delivery::GivenUp, 1), (10, Delivery::Sent, 0)]
-    {
-        let mut ann = User::new(1);
-        let mut ben = User::new(2);
-        ben.file(&ann.write_anonymously(&ben.address, 2));
-        let handle = blocks(&ben.read().unwrap());
-        let id = ben.message_store.reply(&handle, b"late", ben.date()).unwrap();
-        ben.pass(seconds_of_sending);
-        ben.turns_per_second = 0;
-        ben.pass(60);
-        ben.sleep_until(EPOCH.plus(3));
-        ben.pass(1);
-        let transfers = &ben.message_store.transfers;
-        assert_eq!((transfers.ids(), transfers.expired_replies), (vec![], losses));
-        assert_eq!(ben.entry(id).state, state);
-    }
+fn a_reply_whose_blocks_expire_is_given_up() {
+    let mut ann = User::new(1);
+    let mut ben = User::new(2);
+    ben.file(&ann.write_anonymously(&ben.address, 2));
+    let handle = blocks(&ben.read().unwrap());
+    let id = ben.message_store.reply(&handle, b"late", ben.date()).unwrap();
+    ben.turns_per_second = 0;
+    ben.pass(60);
+    ben.sleep_until(EPOCH.plus(3));
+    ben.pass(1);
+    let transfers = &ben.message_store.transfers;
+    assert_eq!((transfers.ids(), transfers.expired_replies), (vec![], 1));
+    assert_eq!(ben.entry(id).state, Delivery::GivenUp);
 }
 
 #[test]

@@ -3,7 +3,6 @@
 use super::*;
 
 const FULL: u32 = 10_000;
-const CLOSED: u32 = 30_000;
 
 /// Two clients that have written to each other.
 fn acquaintances() -> [Host; 2] {
@@ -34,37 +33,23 @@ fn entry(host: &Host, id: OutboxId) -> OutboxEntry {
 }
 
 #[test]
-fn receipts_get_past_the_mail_that_comes_to_a_full_inbox_on_either_side() {
-    for full in [0, 1] {
-        let mut hosts = acquaintances();
-        hosts[full].fill_inbox(FULL);
-        run(&mut hosts, 2);
-        (0..20).for_each(|_| _ = write(&hosts, 1 - full, SendOptions::default()));
-        run(&mut hosts, 15);
-        let id = write(&hosts, 0, SendOptions::default().confirm());
-        run(&mut hosts, 45);
-        assert_eq!(entry(&hosts[0], id).state, Delivery::Confirmed);
-        let warnings = hosts[full].core.status(hosts[full].now).warnings;
-        assert!(warnings[0].contains("the inbox is full"), "{warnings:?}");
-    }
-}
-
-#[test]
 fn an_inbox_that_takes_no_more_still_takes_receipts_and_requests() {
     let mut hosts = acquaintances();
-    hosts[0].fill_inbox(CLOSED);
+    hosts[0].fill_inbox(FULL);
     // The message itself takes the last place.
-    hosts[1].fill_inbox(CLOSED - 2);
+    hosts[1].fill_inbox(FULL - 2);
     let id = write(&hosts, 0, SendOptions::default().confirm());
     run(&mut hosts, 60);
     assert_eq!(entry(&hosts[0], id).state, Delivery::Confirmed);
-    assert_eq!(hosts[1].core.status(hosts[1].now).inbox, u64::from(CLOSED));
+    assert_eq!(hosts[1].core.status(hosts[1].now).inbox, u64::from(FULL));
+    let warnings = hosts[0].core.status(hosts[0].now).warnings;
+    assert!(warnings[0].contains("the inbox is full"), "{warnings:?}");
 }
 
 #[test]
 fn mail_that_blocks_the_mailbox_holds_no_outcome_up_and_comes_when_there_is_room() {
     let mut hosts = acquaintances();
-    hosts[0].fill_inbox(CLOSED);
+    hosts[0].fill_inbox(FULL);
     (0..20).for_each(|_| _ = write(&hosts, 1, SendOptions::default()));
     run(&mut hosts, 15);
     let [plain, signed] =

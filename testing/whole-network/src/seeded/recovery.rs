@@ -19,7 +19,7 @@ const TIME_FOR_CLIENTS: Duration = Duration::from_secs(30);
 const TIME_FOR_MAIL: Duration = Duration::from_secs(120);
 
 /// Long enough for a message and its spares to reach the store.
-const NAP: Duration = Duration::from_secs(30);
+const NAP: Duration = Duration::from_secs(45);
 
 /// Starts each host that is not running, as a service manager would.
 pub(super) fn start_all(network: &mut Network) -> Result<(), Violation> {

@@ -34,15 +34,12 @@ fn the_largest_message_outlasts_an_outage_that_nothing_reveals() {
 }
 
 #[test]
-fn short_mail_anonymous_mail_and_replies_outlast_one_too() {
+fn short_mail_and_anonymous_mail_outlast_one_too() {
     let mut net = start(&format!("{MAIL_NET} --epoch 20m"));
-    net.send(BEN, ANN, &binary(20, 9), SendOptions::default().anonymous(4)).unwrap();
-    let question = net.recv_message(ANN);
     net.kill("provider-2");
     let mut bodies = net.post_each(&[10, 30_000]);
-    bodies.extend([binary(1500, 2), binary(1500, 3)]);
+    bodies.push(binary(1500, 2));
     net.send(ANN, BEN, &bodies[2], SendOptions::default().anonymous(1)).unwrap();
-    net.reply(ANN, &question, &bodies[3]).unwrap();
     net.sleep(30 * SECOND);
     net.start("provider-2");
     net.expect_once(BEN, bodies);

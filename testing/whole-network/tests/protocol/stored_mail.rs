@@ -13,6 +13,8 @@ const FORTY_DAYS_MS: i64 = 40 * 86_400_000;
 
 fn net() -> Net {
     let mut net = Net::init(MAIL_NET);
+    // It then trusts its clock after a minute.
+    net.edit(PROVIDER, "[users]", "[users]\nexpiry = \"4m\"");
     net.start_all_but(&[]);
     net
 }
