@@ -160,7 +160,6 @@ impl Provider {
     pub fn health(&self) -> LastHopHealth {
         let status = self.stats().status();
         LastHopHealth {
-            heartbeat: None,
             is_failing: status.problem.is_some(),
             warning: self
                 .account_sync

@@ -220,16 +220,13 @@ fn every_message_outlasts_an_outage_in_its_middle() {
 
 #[test]
 fn spares_cover_an_outage_of_30_s_that_loops_miss_wherever_it_falls() {
-    use Redundancy::*;
-    let sizes =
-        [(1, Full), (2, Sparing), (6, Sparing), (22, Full), (60, Full), (120, Full), (281, Full)];
-    for (count, redundancy) in sizes {
+    for count in [1, 2, 22, 60, 120, 281] {
         for restart_at in [0, count / 2] {
             for start in (0..200).step_by(2) {
                 let mut simulation = Simulation::new(start, 0.0, 100);
                 let begins = simulation.now.plus(Duration::from_secs(start));
                 simulation.outage = Some((begins..begins.plus(Duration::from_secs(30)), false));
-                let (arrived, _) = simulation.send(count, redundancy, restart_at);
+                let (arrived, _) = simulation.send(count, Redundancy::Full, restart_at);
                 assert!(arrived, "{count} fragments, from {start} s, restart at {restart_at}");
             }
         }

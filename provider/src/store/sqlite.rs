@@ -240,7 +240,17 @@ impl Store for Sqlite {
 
     /// It also gives unused pages back to the file system.
     fn expire(&mut self, Expiry { cutoff, latest }: Expiry) -> Result<Vec<QueueNumber>> {
-        // Only at the front, since no index finds such mail. It is kept twice as long at most.
+        // Mail is in order of age, so mostly the first row shows that nothing is to be done.
+        let first = "SELECT received BETWEEN ? AND ? FROM mail ORDER BY serial LIMIT 1";
+        let is_fresh = self.database.with(|db| {
+            db.prepare_cached(first)?
+                .query_row([cutoff, latest].map(seconds), |row| row.get(0))
+                .optional()
+        })?;
+        if is_fresh.unwrap_or(true) {
+            return self.database.shrink().map(|()| Vec::new());
+        }
+        // Only at the front, since no index finds such mail.
         let redate = "UPDATE mail SET received = ?1 WHERE received > ?1
                       AND serial IN (SELECT serial FROM mail ORDER BY serial LIMIT ?2)";
         let sql = "DELETE FROM mail WHERE received < ?

@@ -69,8 +69,6 @@ pub struct Control {
     reporter: Reporter,
     /// Watches the workers.
     forwarders: Watchdog,
-    /// A stuck store is no reason to stop relaying, so it has its own.
-    store_writer: Watchdog,
     /// When to give up on what is still held, once the node drains.
     drain_deadline: Option<Moment>,
     /// The mode and the current epoch, as the workers were last told them.
@@ -107,7 +105,6 @@ impl Control {
             loops: Loops::new(&config.loops, generator),
             reporter: Reporter::new(workers.len()),
             forwarders: Watchdog::default(),
-            store_writer: Watchdog::default(),
             drain_deadline: None,
             published: None,
             next_hops: Vec::new(),
@@ -146,7 +143,7 @@ impl Control {
         self.link = link;
     }
 
-    /// Takes what a provider says of itself. Give it before each time-out, as it has a heartbeat.
+    /// Takes what a provider says of itself.
     pub fn handle_last_hop_health(&mut self, last_hop: LastHopHealth) {
         self.last_hop = last_hop;
     }
@@ -286,7 +283,6 @@ impl Control {
         let is_draining = self.drain_deadline.is_some();
         if !is_draining {
             self.forwarders.listen(self.workers.iter().map(|it| it.heartbeat.get()));
-            self.store_writer.listen(self.last_hop.heartbeat.into_iter());
             self.loops.settle(channels, now);
         }
         let us = self.epochs.live().get(&current).filter(|_| !is_draining).map(|live| &live.us);

@@ -39,8 +39,6 @@ impl ControlStatus {
 /// What a provider tells the control plane of itself. A mix has the default.
 #[derive(Clone, Debug, Default)]
 pub struct LastHopHealth {
-    /// Its store writer raises this at least once a second. A mix has none.
-    pub heartbeat: Option<u64>,
     /// Whether its store fails, or is too slow.
     pub is_failing: bool,
     /// Trouble that raises no alarm.

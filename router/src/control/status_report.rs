@@ -178,7 +178,7 @@ impl Control {
             problem.is_some(),
             loops.summary.alarm,
             filter.fill >= FULL,
-            self.last_hop.is_failing || self.store_writer.is_stalled(),
+            self.last_hop.is_failing,
             self.forwarders.is_stalled(),
             self.send_stall(now.moment).is_some(),
         ]);

@@ -1,18 +1,16 @@
-//! What each operation costs with 1,000 of everything, and with 10,000.
+//! What each operation costs with 900 of everything, and with 9,000, which is nearly a full inbox.
 //!
 //! The cost is counted in steps of SQLite's virtual machine, and in looks at outgoing messages.
-//! `--nocapture` shows the times too.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
 
 use super::*;
 
 /// As seconds, they take in one expiry.
 const ROUNDS: usize = 61;
 
-/// Steps and looks in all rounds, and the nanoseconds of the median round.
-type Cost = [u64; 3];
+/// Steps and looks in all rounds.
+type Cost = [u64; 2];
 
 struct Meter {
     host: Host,
@@ -55,21 +53,16 @@ impl Meter {
         Self { host, steps, costs: Vec::new() }
     }
 
-    fn counts(&self) -> [u64; 2] {
+    fn counts(&self) -> Cost {
         let looks = lock(&self.host.core.mail).store().transfers.visits.get();
         [self.steps.load(Ordering::Relaxed), looks]
     }
 
     fn measure(&mut self, name: &'static str, mut operation: impl FnMut(&mut Host)) {
         let before = self.counts();
-        let mut times = [(); ROUNDS].map(|()| {
-            let start = Instant::now();
-            operation(&mut self.host);
-            start.elapsed().as_nanos() as u64
-        });
-        times.sort_unstable();
-        let (after, time) = (self.counts(), times[ROUNDS / 2]);
-        self.costs.push((name, [after[0] - before[0], after[1] - before[1], time]));
+        (0..ROUNDS).for_each(|_| operation(&mut self.host));
+        let after = self.counts();
+        self.costs.push((name, [after[0] - before[0], after[1] - before[1]]));
     }
 }
 
@@ -98,12 +91,8 @@ fn costs(size: u32) -> Vec<(&'static str, Cost)> {
 
 #[test]
 fn ten_times_the_queue_costs_no_operation_half_as_much_again() {
-    let pairs = Vec::from_iter(costs(1000).into_iter().zip(costs(10_000)));
-    for ((name, short), (_, long)) in &pairs {
-        let ratio = long[2] as f64 / short[2] as f64;
-        println!("{name}: {short:?} and {long:?}, {ratio:.2} times as long");
-    }
-    for ((name, short), (_, long)) in pairs {
-        assert!((0..2).all(|count| 2 * long[count] <= 3 * short[count]), "{name}");
+    for ((name, short), (_, long)) in costs(900).into_iter().zip(costs(9000)) {
+        let is_flat = (0..2).all(|count| 2 * long[count] <= 3 * short[count]);
+        assert!(is_flat, "{name}: {short:?} and {long:?}");
     }
 }
