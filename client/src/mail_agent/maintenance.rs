@@ -19,6 +19,9 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const MISSED_LOG_INTERVAL: Duration = Duration::from_secs(600);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 
+/// The most rows of each kind that expire at a time. On a full disk it is fewer.
+const MOST_EXPIRED: usize = 1 << 18;
+
 #[derive(Default)]
 pub(super) struct Maintenance {
     next_check: Moment,
@@ -81,11 +84,11 @@ impl MailAgent {
     }
 
     fn expire(&mut self, wall: SystemTime, date: Date) -> Result<()> {
-        let discarded = self.store.database.change(|db| {
-            replies::expire(db, date.earliest_epoch(), wall)?;
+        let discarded = self.store.database.delete_some(&mut { MOST_EXPIRED }, |db, most| {
+            replies::expire(db, date.earliest_epoch(), wall, most as u32)?;
             outbox::expire(db, wall)?;
             partials::mend_times(db, date.latest())?;
-            partials::expire(db, wall)
+            partials::expire(db, wall, most as u32)
         })?;
         self.losses.add(Loss::Incomplete, discarded as u64);
         // Shrinking writes to the log, though it changes no row.

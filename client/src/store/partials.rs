@@ -102,13 +102,16 @@ pub(crate) fn make_room(db: &Connection, most: u32) -> Result<usize> {
 }
 
 /// Discards long overdue messages, and returns how many. Also forgets old finished ones.
-pub(crate) fn expire(db: &Connection, now: SystemTime) -> Result<usize> {
-    db.execute("DELETE FROM finished WHERE time < ?", [seconds(now - RETENTION)])?;
+pub(crate) fn expire(db: &Connection, now: SystemTime, most: u32) -> Result<usize> {
+    let sql =
+        "DELETE FROM finished WHERE rowid IN (SELECT rowid FROM finished WHERE time < ? LIMIT ?)";
+    db.execute(sql, (seconds(now - RETENTION), most))?;
     db.execute(
         "DELETE FROM finished WHERE rowid <= (SELECT max(rowid) FROM finished) - ?",
         [MAX_FINISHED],
     )?;
-    discard(db, "SELECT name FROM partials WHERE updated < ?", [seconds(now - REASSEMBLY_TIMEOUT)])
+    let sql = "SELECT name FROM partials WHERE updated < ? LIMIT ?";
+    discard(db, sql, (seconds(now - REASSEMBLY_TIMEOUT), most))
 }
 
 /// Brings times back to the `latest` that it can be, if a clock that was ahead has set them.

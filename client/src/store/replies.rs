@@ -83,9 +83,12 @@ pub(crate) fn spend(db: &Connection, identifier: [u8; 16]) -> Result<()> {
     db.execute(sql, [identifier]).map(drop)
 }
 
-pub(crate) fn expire(db: &Connection, epoch: Epoch, now: SystemTime) -> Result<()> {
-    db.execute("DELETE FROM slots WHERE last_epoch < ?", [epoch.0])?;
-    db.execute("DELETE FROM stubs WHERE time < ?", [seconds(now - RETENTION)]).map(drop)
+pub(crate) fn expire(db: &Connection, epoch: Epoch, now: SystemTime, most: u32) -> Result<()> {
+    let sql =
+        "DELETE FROM slots WHERE rowid IN (SELECT rowid FROM slots WHERE last_epoch < ? LIMIT ?)";
+    db.execute(sql, (epoch.0, most))?;
+    let sql = "DELETE FROM stubs WHERE rowid IN (SELECT rowid FROM stubs WHERE time < ? LIMIT ?)";
+    db.execute(sql, (seconds(now - RETENTION), most)).map(drop)
 }
 
 /// The oldest epoch whose blocks may still bring a reply, if the reply queue was empty at `time`.

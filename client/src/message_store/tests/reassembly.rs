@@ -80,7 +80,7 @@ fn incomplete_messages_are_counted_and_the_stalest_make_way() {
     let mut expire = |days: u64| {
         ben.message_store
             .database
-            .with(|db| partials::expire(db, now() + Duration::from_secs(days * 86_400)))
+            .with(|db| partials::expire(db, now() + Duration::from_secs(days * 86_400), 100))
             .unwrap()
     };
     assert_eq!([13, 15, 16].map(&mut expire), [0, 2, 0]);

@@ -124,6 +124,27 @@ fn the_largest_message_can_be_read_on_a_full_disk_and_its_room_used_again() {
 }
 
 #[test]
+fn incomplete_messages_expire_on_a_full_disk_though_the_log_cannot_take_them_all() {
+    let Host { core, dir, now, .. } = Host::new();
+    drop(core);
+    let folder = dir.path().to_owned();
+    on_small_disk(&folder, 4 << 10, || {
+        let old =
+            "WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers LIMIT 200)
+                   INSERT INTO partials SELECT randomblob(16), 2, 1, -1, 0 FROM numbers;
+                   INSERT INTO fragments SELECT name, 0, zeroblob(5000) FROM partials";
+        store::open(&folder.join("state")).unwrap().change(|db| db.execute_batch(old)).unwrap();
+        fill_disk(&folder);
+        let mut host = Host { core: open(&dir, now), dir, ..Host::new() };
+        let has_expired_some = (0..5).any(|_| {
+            host.run(1);
+            host.core.status(host.now).dropped.get("incomplete").is_some_and(|&count| count > 0)
+        });
+        assert!(has_expired_some);
+    });
+}
+
+#[test]
 fn mail_that_was_read_is_erased_once_another_reader_has_gone() {
     let mut host = Host::new();
     host.run(1);
