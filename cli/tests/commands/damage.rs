@@ -101,6 +101,48 @@ fn a_bad_document_is_named_and_replaced() {
 }
 
 #[test]
+fn a_flipped_bit_in_a_backup_changes_nothing_or_is_refused_by_name() {
+    let net = Net::init(&format!("{TINY_NET} --clients 1"));
+    let backup = net.path("provider.backup");
+    run(net.verb("backup", "provider-1").arg(&backup), b"").text();
+    let contents = |name| {
+        let identity = fs::read(net.path(name).join("state/identity.key")).unwrap();
+        let users = run(&mut net.verb("user list", name), b"").text().to_owned();
+        (fs::read(net.config(name)).unwrap(), identity, users)
+    };
+    let whole = fs::read(&backup).unwrap();
+    for (number, at) in
+        (4..whole.len()).step_by(whole.len() / 20).chain([whole.len() - 1]).enumerate()
+    {
+        let mut flipped = whole.clone();
+        flipped[at] ^= 1 << (number % 8);
+        fs::write(&backup, flipped).unwrap();
+        let mut restore = crate::support::loopmix("restore --config");
+        let ran = run(restore.arg(net.config("new")).arg(&backup), b"");
+        if ran.code == Some(0) {
+            assert_eq!(contents("new"), contents("provider-1"));
+            fs::remove_dir_all(net.path("new")).unwrap();
+        } else {
+            ran.failed(1, &["provider.backup"]);
+        }
+    }
+}
+
+#[test]
+fn the_remedies_for_a_lost_or_destroyed_database_work() {
+    let net = Net::init(&format!("{TINY_NET} --clients 1"));
+    let (backup, database) = (net.path("backup"), net.path("provider-1/state/mail.db"));
+    run(net.verb("backup", "provider-1").arg(&backup), b"").text();
+    let list = || run(&mut net.verb("user list", "provider-1"), b"");
+    for (corruption, remedy) in [(0, "restore"), (3, "restore --replace")] {
+        CORRUPTIONS[corruption](&database);
+        list().failed(1, &["mail.db", &format!("`loopmix {remedy}`")]);
+        run(net.verb(remedy, "provider-1").arg(&backup), b"").text();
+        assert!(list().text().contains("client-1"));
+    }
+}
+
+#[test]
 fn a_full_disk_is_named_and_service_returns_when_there_is_room() {
     if !have_root() {
         return;
