@@ -8,6 +8,7 @@ use loopmix_base::database::Database;
 use super::{FILE, SCHEMA};
 
 /// Makes the tables agree with each other again, after damage has cost some of their rows.
+/// The purposes below 3 are those that the outbox does not list, and state 3 is given up.
 const TIDY: &str = "
     INSERT INTO missed SELECT 0, 0 WHERE NOT EXISTS (SELECT 1 FROM missed);
     DELETE FROM contents WHERE id NOT IN (SELECT id FROM outgoing);
