@@ -1,8 +1,8 @@
 //! A kernel for simulations, in which the curve costs one modular multiplication and hides nothing.
 //!
 //! An `alpha` is the sender's scalar itself, and is also the shared secret. The node's public key goes
-//! into the hop's keys, so a packet still opens only with the key that it was made for. All else is
-//! the portable kernel's.
+//! into the hop's keys, so a packet still opens only with the key that it was made for. The payload's
+//! cipher is a plain mixing of words. All else is the portable kernel's.
 
 use curve25519_dalek::Scalar;
 
@@ -63,8 +63,43 @@ impl Primitives for StandIn {
     }
 
     fn lioness(&self, direction: Direction, keys: &[&HopKeys], payloads: &mut [&mut [u8]]) {
-        PORTABLE.lioness(direction, keys, payloads);
+        for (keys, payload) in keys.iter().zip(payloads) {
+            let key = u128::from_le_bytes(keys.payload_seed);
+            let (words, _) = payload.as_chunks_mut();
+            match direction {
+                Direction::Encrypt => {
+                    chain(key as u64, words.iter_mut());
+                    chain((key >> 64) as u64, words.iter_mut().rev());
+                }
+                Direction::Decrypt => {
+                    unchain((key >> 64) as u64, words.iter_mut().rev());
+                    unchain(key as u64, words.iter_mut());
+                }
+            }
+        }
     }
+}
+
+/// Makes each word depend on the key and on all words before it. With a pass each way, a change
+/// anywhere garbles the front of a payload, as it does under Lioness.
+fn chain<'a>(key: u64, words: impl Iterator<Item = &'a mut [u8; 8]>) {
+    words.fold(key, |state, word| {
+        let sealed = u64::from_le_bytes(*word) ^ state;
+        *word = sealed.to_le_bytes();
+        absorb(state, sealed)
+    });
+}
+
+fn unchain<'a>(key: u64, words: impl Iterator<Item = &'a mut [u8; 8]>) {
+    words.fold(key, |state, word| {
+        let sealed = u64::from_le_bytes(*word);
+        *word = (sealed ^ state).to_le_bytes();
+        absorb(state, sealed)
+    });
+}
+
+fn absorb(state: u64, word: u64) -> u64 {
+    (state.rotate_left(29) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
 impl TwoProducts for StandIn {

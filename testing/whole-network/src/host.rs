@@ -1,5 +1,6 @@
 //! A machine: its folder, its clocks, and the one process that may be running on it.
 
+use std::cell::OnceCell;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -7,7 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use loopmix_base::clock::{Moment, Now};
 use loopmix_base::config::Role;
-use loopmix_client::Message;
+use loopmix_client::{Address, Message};
 
 use crate::agenda::Ticket;
 use crate::process::{Input, Machine, Process};
@@ -33,6 +34,8 @@ pub(crate) struct Host {
     pub(crate) log: Vec<String>,
     /// What a client's user has been given, and no test has taken yet.
     pub(crate) inbox: VecDeque<Message>,
+    /// A client's, and the host of its provider. Reading them from the files is slow.
+    pub(crate) account: OnceCell<(Address, HostId)>,
 }
 
 pub(crate) struct Running {
@@ -58,6 +61,7 @@ impl Host {
             has_power: true,
             log: Vec::new(),
             inbox: VecDeque::new(),
+            account: OnceCell::new(),
         }
     }
 

@@ -17,18 +17,24 @@ use crate::promises::{MailTally, Posted, Promise, Recipient};
 impl Network {
     /// A client's mail address.
     pub fn address(&self, client: &str) -> Address {
-        let config = ClientConfig::load(self.path(client).join(FILE_NAME)).expect("a client");
-        config.address().expect("an identity")
+        self.account(client).0
     }
 
     /// The name of a client's provider.
     pub fn provider_of(&self, client: &str) -> String {
-        let wanted = self.address(client).provider;
-        let mut nodes = self.hosts.iter().filter(|host| host.is_node());
-        let provider = nodes.find(|host| {
-            key_file::read_identity(&host.folder.join("state")).is_ok_and(|it| it.id() == wanted)
-        });
-        provider.expect("a provider in this network").name.clone()
+        self.hosts[self.account(client).1].name.clone()
+    }
+
+    fn account(&self, client: &str) -> (Address, HostId) {
+        *self.host(client).account.get_or_init(|| {
+            let config = ClientConfig::load(self.path(client).join(FILE_NAME)).expect("a client");
+            let address = config.address().expect("an identity");
+            let provider = self.hosts.iter().position(|host| {
+                let identity = key_file::read_identity(&host.folder.join("state"));
+                host.is_node() && identity.is_ok_and(|it| it.id() == address.provider)
+            });
+            (address, provider.expect("a provider in this network"))
+        })
     }
 
     /// Has a running client queue a message.
@@ -123,7 +129,7 @@ impl Network {
         self.promises.mail.post(Posted {
             from: sender,
             address: self.address(from),
-            to: Recipient { client: self.id(to), provider: self.id(&self.provider_of(to)) },
+            to: Recipient { client: self.id(to), provider: self.account(to).1 },
             id,
             body: body.into(),
             queued: self.time,

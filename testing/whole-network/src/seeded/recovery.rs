@@ -21,6 +21,9 @@ const TIME_FOR_MAIL: Duration = Duration::from_secs(120);
 /// Long enough for a message and its spares to reach the store.
 const NAP: Duration = Duration::from_secs(45);
 
+/// How often the hosts are asked.
+const GLANCE: Duration = Duration::from_secs(1);
+
 /// Starts each host that is not running, as a service manager would.
 pub(super) fn start_all(network: &mut Network) -> Result<(), Violation> {
     for name in network.names(&Network::ROLES) {
@@ -38,18 +41,30 @@ pub(super) fn await_service(network: &mut Network, layout: &Layout) -> Result<()
     start_all(network)?;
     let servers = network.names(&[Role::Authority, Role::Mix, Role::Provider]);
     let clients = network.names(&[Role::Client]);
-    for (names, limit) in
-        [(servers, layout.epoch() * EPOCHS_FOR_NODES), (clients, TIME_FOR_CLIENTS)]
-    {
-        let problem = |network: &mut Network| {
-            names
-                .iter()
-                .find_map(|name| problem_of(network, name))
-                .map(|it| (Promise::ServiceReturns, it))
+    let start = network.elapsed();
+    let mut servers_ready = start;
+    loop {
+        // A server that has served may yet hear of a revision that leaves it out.
+        let (problem, since, limit) = match first_problem(network, &servers) {
+            Some(problem) => {
+                servers_ready = network.elapsed() + GLANCE;
+                (problem, start, layout.epoch() * EPOCHS_FOR_NODES)
+            }
+            None => match first_problem(network, &clients) {
+                Some(problem) => (problem, servers_ready, TIME_FOR_CLIENTS),
+                None => return Ok(()),
+            },
         };
-        await_no(problem, limit, network)?;
+        if network.elapsed() >= since + limit {
+            let detail = format!("after {} s, {problem}", limit.as_secs());
+            return Err(network.violate(Promise::ServiceReturns, detail));
+        }
+        network.run_for(GLANCE)?;
     }
-    Ok(())
+}
+
+fn first_problem(network: &mut Network, names: &[String]) -> Option<String> {
+    names.iter().find_map(|name| problem_of(network, name))
 }
 
 /// Has each client write to the next, while the first may sleep for a time. Then all that the
@@ -78,7 +93,7 @@ pub(super) fn exchange_mail(network: &mut Network, has_sleeper: bool) -> Result<
     // Only then does the ledger know of each message whether it is owed.
     let end = network.elapsed() + TIME_FOR_MAIL;
     while network.has_mail_on_its_way() && network.elapsed() < end {
-        network.run_for(Duration::from_secs(1))?;
+        network.run_for(GLANCE)?;
     }
     await_no(problem, TIME_FOR_MAIL, network)
 }
@@ -102,7 +117,7 @@ fn await_no(
         if network.elapsed() >= end {
             return Err(network.violate(promise, format!("after {} s, {problem}", limit.as_secs())));
         }
-        network.run_for(Duration::from_secs(1))?;
+        network.run_for(GLANCE)?;
     }
     Ok(())
 }
