@@ -21,13 +21,18 @@ pub const IDENTITY_FILE: &str = "identity.key";
 
 /// Writes a new key file. It never overwrites one.
 pub fn create(path: &Path, kind: &str, values: &[&[u8; 32]]) -> Result<()> {
+    files::create(path, encode(kind, values).as_bytes())
+}
+
+/// The text of a key file.
+pub fn encode(kind: &str, values: &[&[u8; 32]]) -> Zeroizing<String> {
     let mut content = Zeroizing::new(String::with_capacity(64 + 65 * values.len()));
     content.push_str(&format!("loopmix-{kind} {VERSION}\n"));
     for value in values {
         content.push_str(&Zeroizing::new(hex::encode(value)));
         content.push('\n');
     }
-    files::create(path, content.as_bytes())
+    content
 }
 
 /// Reads a key file of this `kind` with `N` values.

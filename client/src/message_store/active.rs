@@ -38,6 +38,8 @@ pub(super) struct Active {
     pub(super) is_repeat: bool,
     /// Set while the topology does not list its provider.
     pub(super) held_since: Option<Moment>,
+    /// Whether it had left lately when the next topology was found to leave its provider out.
+    pub(super) is_doubted: bool,
     /// Of the reply blocks that its latest fragments were made with.
     pub(super) last_epoch: Option<Epoch>,
     pub(super) failure: Option<Failure>,

@@ -115,16 +115,23 @@ impl MessageStore {
     /// so a message that has left lately starts again.
     fn follow_listing(&mut self, id: OutboxId, conditions: &Conditions) {
         let Some(active) = self.transfers.get(id) else { return };
-        let is_unlisted = self.transfers.listings.get(active.provider) == Listing::Unlisted;
-        if is_unlisted == active.held_since.is_some() {
+        let now = conditions.date.now.moment;
+        let listing = self.transfers.listings.get(active.provider);
+        let is_unlisted = listing == Listing::Unlisted;
+        let is_recent = active.is_doubted || active.transfer.is_recent(conditions.timing, now);
+        let was_held = active.held_since.is_some();
+        let is_doubted = listing == Listing::Leaving && is_recent;
+        if is_doubted != active.is_doubted {
+            self.transfers.change(id, |active| active.is_doubted = is_doubted);
+        }
+        if is_unlisted == was_held {
             return;
         }
-        let now = conditions.date.now.moment;
         self.transfers.recalled.extend(is_unlisted.then_some(id));
         self.transfers.record(id, |active| {
             active.held_since = is_unlisted.then_some(now);
             active.transfer.withdraw(active.transfer.queued());
-            if is_unlisted && active.transfer.is_recent(conditions.timing, now) {
+            if is_unlisted && is_recent {
                 active.transfer.repeat(now);
                 active.repeat_at = None;
                 active.is_repeat = false;
@@ -188,6 +195,11 @@ impl MessageStore {
                 self.save(&[id]).map(|()| conditions.next_review())
             }
             Some((Step::Finished, true)) => self.await_receipt(id, conditions),
+            Some((Step::Finished, false))
+                if self.transfers.get(id).is_some_and(|it| it.is_doubted) =>
+            {
+                Ok(Wait::News)
+            }
             Some((Step::Finished, false)) => {
                 self.finish(id, Delivery::Sent, None, date).map(|()| Wait::News)
             }

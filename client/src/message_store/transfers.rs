@@ -106,6 +106,7 @@ impl Transfers {
             repeat_at: repeat_at.filter(|_| checkpoint.has_arrived),
             is_repeat: repeat_at.is_some(),
             held_since: None,
+            is_doubted: false,
             last_epoch: None,
             failure: None,
         };
@@ -206,6 +207,7 @@ impl Transfers {
     pub(super) fn counts_as_sent(&self, active: &Active, now: Moment) -> bool {
         let is_recent = self.timing.is_some_and(|timing| active.transfer.is_recent(timing, now));
         active.has_been_sent()
+            && !active.is_doubted
             && !(is_recent && self.listings.get(active.provider) != Listing::Listed)
     }
 

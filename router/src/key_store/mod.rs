@@ -182,6 +182,11 @@ impl KeyStore {
         Ok(filter)
     }
 
+    /// Makes sure that no copy of these epochs' filters from before now would pass for the original.
+    fn renew_tripwires(&self, epochs: &[Epoch]) {
+        epochs.iter().for_each(|&epoch| Tripwire::of(&self.filter_path(epoch)).renew());
+    }
+
     /// Erases the keys and filters of every epoch that has `expired`. Keys that were never used
     /// protect nothing, so they go only if `unused_too`.
     fn erase(&self, expired: impl Fn(Epoch) -> bool, unused_too: bool) -> Result<()> {

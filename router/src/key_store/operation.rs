@@ -21,11 +21,11 @@ pub enum KeyOperation {
     Activate(Box<Activation>),
     /// Gives a live epoch the links of new routes. It keeps its keys and its filter.
     Relink(Arc<LiveEpoch>, Arc<Topology>),
-    /// Erases keys and their filters.
+    /// Erases keys and their filters, and renews the tripwires of the rest. It is due every second.
     Erase {
         /// The first epoch that has not expired.
         before: Epoch,
-        /// Earlier ones that are still in use.
+        /// Those that are in use, however early.
         spared: Vec<Epoch>,
         /// Whether keys that were never used go too.
         unused_too: bool,
@@ -89,6 +89,7 @@ impl KeyOperation {
             }
             Self::Relink(live, routes) => Outcome::Activated(live.linked_to(&routes).map(Arc::new)),
             Self::Erase { before, spared, unused_too } => {
+                store.renew_tripwires(&spared);
                 let expired = |epoch| epoch < before && !spared.contains(&epoch);
                 Outcome::Erased(store.erase(expired, unused_too))
             }

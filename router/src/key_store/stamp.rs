@@ -57,11 +57,8 @@ impl Stamp {
         Ok(Self::new(key, [last_change(&inspect(key)?), filter_origin]))
     }
 
-    fn new(key: &Path, [first, second]: [u128; 2]) -> Self {
-        let mut times = [0; 32];
-        times[..16].copy_from_slice(&first.to_be_bytes());
-        times[16..].copy_from_slice(&second.to_be_bytes());
-        Self { path: path_of(key), times }
+    fn new(key: &Path, times: [u128; 2]) -> Self {
+        Self { path: path_of(key), times: pair(times) }
     }
 
     pub(super) fn write(&self, BootId(boot): &BootId) -> Result<()> {
@@ -100,10 +97,22 @@ fn inspect(path: &Path) -> Result<Metadata> {
     path.metadata().map_err(files::explain("inspect", path))
 }
 
-/// In nanoseconds. Where a file system does not record it, the last change stands in.
+/// Two numbers, as one value of a key file.
+pub(super) fn pair([first, second]: [u128; 2]) -> [u8; 32] {
+    let mut value = [0; 32];
+    value[..16].copy_from_slice(&first.to_be_bytes());
+    value[16..].copy_from_slice(&second.to_be_bytes());
+    value
+}
+
+/// In nanoseconds, if the file system records it.
+pub(super) fn recorded_birth(file: &Metadata) -> Option<u128> {
+    Some(file.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos())
+}
+
+/// Where a file system does not record it, the last change stands in.
 fn birth(file: &Metadata) -> u128 {
-    let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-    born.map_or_else(|| last_change(file), |since| since.as_nanos())
+    recorded_birth(file).unwrap_or_else(|| last_change(file))
 }
 
 fn last_change(file: &Metadata) -> u128 {

@@ -49,10 +49,13 @@ fn restore(snapshot: &[(PathBuf, Vec<u8>)]) {
 
 /// Activates the key as a starting node would, and shows its filter one fixed tag.
 fn see_tag(store: &KeyStore, listed: &EpochKeys) -> Result<Verdict> {
-    let filter = activate(store, EPOCH, listed)?;
+    activate(store, EPOCH, listed).map(|filter| admit_tag(&filter))
+}
+
+fn admit_tag(filter: &ReplayFilter) -> Verdict {
     let mut verdict = [Verdict::Full];
     filter.admit(&[ReplayTag::from_bytes([9; 32])], &mut verdict);
-    Ok(verdict[0])
+    verdict[0]
 }
 
 fn used_store() -> (TempDir, KeyStore, EpochKeys) {
@@ -130,10 +133,12 @@ fn verdicts_after(programs: &Programs, script: &str) -> Vec<Option<Verdict>> {
         let store = open(&dir);
         let listed = prepare(&store, EPOCH);
         let next = prepare(&store, EPOCH.plus(1));
-        activate(&store, EPOCH, &listed).unwrap();
+        let filter = activate(&store, EPOCH, &listed).unwrap();
         shell("mkdir copy; cp -a run state copy");
-        assert_eq!(see_tag(&store, &listed).unwrap(), Verdict::Fresh);
-        drop(store);
+        assert_eq!(admit_tag(&filter), Verdict::Fresh);
+        let sweep = KeyOperation::Erase { before: EPOCH, spared: vec![EPOCH], unused_too: true };
+        sweep.perform(&store, None, &mut SecureRng::new());
+        drop((filter, store));
         shell(script);
         let verdicts = [(); 2].map(|()| see_tag(&open(&dir), &listed).ok());
         if verdicts[0].is_some() {
@@ -188,6 +193,8 @@ fn no_way_of_putting_a_filter_back_goes_unnoticed() {
         "rm -r run; mv copy/run .",
         "mv copy/run/7.filter run",
         "cd copy; for f in run/*; do dd if=$f of=../$f conv=notrunc status=none; done",
+        // As restic does, it passes over zeros.
+        "cd copy; for f in run/*; do dd if=$f of=../$f conv=notrunc,sparse status=none; done",
     ];
     assert_verdict("chmod dd mv rm tar", &scripts, None);
     // It passes over the key, which has not changed.
@@ -197,14 +204,14 @@ fn no_way_of_putting_a_filter_back_goes_unnoticed() {
 
 #[test]
 fn a_stamp_without_a_tripwire_is_honoured_and_gets_one() {
-    assert_verdict("rm", &["rm run/7.stamp.hole"], Some(Verdict::Replay));
-    assert_verdict("rm", &["cp -a copy/run .; rm run/7.stamp.hole"], None);
+    assert_verdict("rm", &["rm run/7.stamp.witness"], Some(Verdict::Replay));
+    assert_verdict("rm", &["cp -a copy/run .; rm run/7.stamp.witness"], None);
 
     let (_dir, store, listed) = used_store();
     let filter = store.filter_path(EPOCH);
-    fs::remove_file(filter.with_extension("stamp.hole")).unwrap();
+    fs::remove_file(filter.with_extension("stamp.witness")).unwrap();
     see_tag(&store, &listed).unwrap();
-    assert!(filter.with_extension("stamp.hole").exists());
+    assert!(filter.with_extension("stamp.witness").exists());
 }
 
 #[test]
@@ -285,6 +292,18 @@ fn erasing_takes_key_and_filter_of_expired_epochs_only() {
     store.erase(|epoch| epoch <= EPOCH, true).unwrap();
     let left = files::by_epoch(&store.waiting_dir.path()).into_iter().map(|(epoch, _)| epoch);
     assert_eq!(Vec::from_iter(left), [Epoch(8); 2], "a key and its stamp");
+}
+
+#[test]
+fn version_1_of_a_witness_is_understood() {
+    let dir = tempfile::tempdir().unwrap();
+    let filter = dir.path().join("7.filter");
+    files::create(&filter, b"").unwrap();
+    let witness = include_bytes!("../../tests/fixtures/v1-stamp.witness");
+    files::create(&filter.with_extension("stamp.witness"), witness).unwrap();
+    let has_births = filter.metadata().unwrap().created().is_ok();
+    let expected = if has_births { Finding::Overwritten } else { Finding::Unknown };
+    assert_eq!(Tripwire::of(&filter).inspect(), expected);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Spares, and mail for a provider that the topology leaves out.
 
+use loopmix_protocol::Revision;
+
 use super::*;
 
 /// Has the topologies leave out user 2's provider, or list it again.
@@ -32,6 +34,25 @@ fn only_recent_mail_goes_again_when_its_provider_is_back() {
         (vec![2; 3000], Delivery::Sent)
     );
     assert!(ann.message_store.transfers.ids().is_empty());
+}
+
+#[test]
+fn mail_that_the_next_topology_casts_doubt_on_is_kept_until_that_topology_applies() {
+    let mut ann = User::new(1);
+    let id = ann.queue(&keys(2).address, b"hello", SendOptions::default());
+    ann.pass(250);
+    let listed = ann.topologies.clone();
+    list_provider(&mut ann, false);
+    let revised = Topology::clone(&ann.topologies[1]).with_revision(Revision::Revised);
+    let unlisted = std::mem::replace(&mut ann.topologies, listed.clone());
+    ann.topologies[1] = revised.into();
+    ann.pass(100);
+    assert_eq!(ann.entry(id).state, Delivery::Queued);
+
+    ann.topologies = unlisted;
+    ann.pass(1);
+    ann.topologies = listed;
+    assert!(!ann.pass(20).is_empty());
 }
 
 #[test]

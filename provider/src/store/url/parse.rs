@@ -101,6 +101,7 @@ impl Lists {
         }
         if lists.hosts == [""] {
             lists.hosts.clear();
+            lists.ports[0].retain(|port| !port.is_empty());
         }
         Ok(lists)
     }
@@ -113,6 +114,7 @@ impl Lists {
         }
         // `host` options add to the hosts before them, and `port` options then go with those.
         let ports = match (beside_hosts.len(), of_options.len()) {
+            (0, 0) => vec![String::new()],
             (_, 0) => beside_hosts,
             (first, more) if first + more == count => [beside_hosts, of_options].concat(),
             _ => of_options,

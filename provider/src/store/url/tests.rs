@@ -13,6 +13,7 @@ fn each_form_that_psql_takes_means_the_same() {
         ("u@[::1]:7,[::1]/d", "u@[::1]:7,[::1]:5432/d?sslmode=disable"),
         ("u@a,b/d?port=6", "u@a:6,b:6/d?sslmode=require"),
         ("/d?host=a,b&port=6,7&user=u", "u@a:6,b:7/d?sslmode=require"),
+        ("u@/d?host=a&host=b&port=6", "u@a:6,b:6/d?sslmode=require"),
         ("u@a:6/d?host=b&port=7", "u@a:6,b:7/d?sslmode=require"),
         ("u@:6/d?host=/tmp", "u@%2Ftmp:6/d?sslmode=disable"),
         ("/d", "@%2Fvar%2Frun%2Fpostgresql:5432/d?sslmode=disable"),
