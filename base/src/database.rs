@@ -179,6 +179,11 @@ pub fn exists(path: &Path) -> Result<bool> {
     Ok(false)
 }
 
+/// Where `path` leads, if it is a link. The log lies there, and so must a file that is to be renamed.
+fn resolved(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| path.into())
+}
+
 fn witness(path: &Path) -> PathBuf {
     path.with_added_extension("exists")
 }

@@ -12,7 +12,7 @@ use anyhow::Result;
 use rusqlite::{Connection, ErrorCode, ffi};
 
 use super::room::log_of;
-use super::{Database, Schema, explain, salvage};
+use super::{Database, Schema, explain, resolved, salvage};
 use crate::disk::files;
 use crate::error::explained;
 
@@ -47,11 +47,11 @@ fn needs_restart(path: &Path) -> String {
 }
 
 fn check_request(path: &Path) -> PathBuf {
-    path.with_added_extension("check")
+    loopmix_vfs::salvage_request(&resolved(path))
 }
 
 fn damaged_copy(path: &Path) -> PathBuf {
-    path.with_added_extension("damaged")
+    resolved(path).with_added_extension("damaged")
 }
 
 /// Asks the next start to salvage the database at `path`, whose query has failed with `error`.
@@ -69,7 +69,8 @@ impl Database {
     pub fn checked(self, schema: &Schema, tidy: &str) -> Result<Self> {
         let path = self.path.clone();
         let (shown, request) = (path.display(), check_request(&path));
-        let draft = path.with_added_extension("draft");
+        let file = resolved(&path);
+        let draft = file.with_added_extension("draft");
         let _ = fs::remove_file(&draft);
         let size = path.metadata().map_err(files::explain("inspect", &path))?.len();
         let is_asked = request.exists();
@@ -91,7 +92,7 @@ impl Database {
             return Ok(self);
         };
         drop(self);
-        match replace(&path, &draft, tidy) {
+        match replace(&file, &draft, tidy) {
             Ok(()) => drop(fs::remove_file(&request)),
             Err(cause) => log::error!("cannot {task} {shown} until the next start: {cause:#}"),
         }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use rusqlite::{Connection, ErrorCode};
 
-use super::{Database, LOCK_PATIENCE, failure, is_damage};
+use super::{Database, LOCK_PATIENCE, failure, is_damage, resolved};
 use crate::error::cause_of;
 
 /// With less than this left, the log may soon be unable to grow.
@@ -90,7 +90,7 @@ pub(super) fn is_lacking(error: &rusqlite::Error) -> bool {
 }
 
 pub(super) fn log_of(database: &Path) -> PathBuf {
-    let mut name = database.as_os_str().to_owned();
+    let mut name = resolved(database).into_os_string();
     name.push("-wal");
     name.into()
 }

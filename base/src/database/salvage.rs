@@ -41,7 +41,8 @@ pub(super) fn copy(old: &Connection, path: &Path, tidy: &str) -> Result<Vec<Stri
     if !incomplete.is_empty() {
         new.execute_batch(tidy)?;
     }
-    new.execute_batch("COMMIT").map(|()| incomplete)
+    // SQLite will not mark the file later, since it finds the old one's log beside it.
+    new.execute_batch("COMMIT; PRAGMA journal_mode = WAL").map(|()| incomplete)
 }
 
 fn texts(db: &Connection, sql: &str) -> Result<Vec<String>> {

@@ -6,7 +6,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode};
 
@@ -37,7 +37,7 @@ const SEQUENCES: &str = "sqlite_sequence";
 pub struct Snapshot {
     path: PathBuf,
     db: Connection,
-    bytes: u64,
+    pub(super) bytes: u64,
 }
 
 /// Why a dump was not written whole.
@@ -57,9 +57,7 @@ impl Snapshot {
         };
         let db = begin().map_err(|error| explain(path, error))?;
         let mut snapshot = Self { path: path.into(), db, bytes: 0 };
-        let mut counter = Counter(0);
-        snapshot.write(&mut counter, &files::explain("copy", path))?;
-        snapshot.bytes = counter.0;
+        snapshot.bytes = snapshot.write_counted(&mut io::sink(), &files::explain("copy", path))?;
         Ok(snapshot)
     }
 
@@ -74,7 +72,19 @@ impl Snapshot {
         out: &mut dyn Write,
         explain_write: &dyn Fn(io::Error) -> anyhow::Error,
     ) -> Result<()> {
-        dump(&self.db, out).map_err(|cause| match cause {
+        let written = self.write_counted(out, explain_write)?;
+        let shown = self.path.display();
+        ensure!(written == self.bytes, "{shown} changed while it was being copied; try again");
+        Ok(())
+    }
+
+    fn write_counted(
+        &self,
+        out: &mut dyn Write,
+        explain_write: &dyn Fn(io::Error) -> anyhow::Error,
+    ) -> Result<u64> {
+        let mut counter = Counter { out, bytes: 0 };
+        dump(&self.db, &mut counter).map(|()| counter.bytes).map_err(|cause| match cause {
             Failure::Database(error) => failure(&self.path, error),
             Failure::Stream(error) => explain_write(error),
         })
@@ -88,16 +98,18 @@ pub fn snapshot(path: &Path, copy: &Path) -> Result<()> {
     load(&mut &dump[..], copy, || Ok(())).map_err(files::explain("write", copy))
 }
 
-struct Counter(u64);
+struct Counter<'a> {
+    out: &'a mut dyn Write,
+    bytes: u64,
+}
 
-impl Write for Counter {
+impl Write for Counter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0 += bytes.len() as u64;
-        Ok(bytes.len())
+        self.out.write(bytes).inspect(|&written| self.bytes += written as u64)
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+        self.out.flush()
     }
 }
 
@@ -181,13 +193,15 @@ pub fn load(
 ) -> io::Result<()> {
     let attempt = || {
         let db = loopmix_vfs::open(path)?;
+        // Without `secure_delete`, a page that is freed at once would get no checksum.
         db.execute_batch(
             "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA foreign_keys = OFF;
-             PRAGMA cache_size = -32768; PRAGMA auto_vacuum = INCREMENTAL; BEGIN",
+             PRAGMA cache_size = -32768; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA secure_delete = ON;
+             BEGIN",
         )?;
         on_open()?;
         fill(&db, dump)?;
-        Ok(db.execute_batch("COMMIT")?)
+        Ok(db.execute_batch("COMMIT; PRAGMA journal_mode = WAL")?)
     };
     attempt().map_err(|failure| match failure {
         Failure::Stream(error) => error,

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use tempfile::TempDir;
 
@@ -178,6 +179,35 @@ fn a_log_that_is_damaged_while_in_use_is_never_believed() {
 }
 
 #[test]
+fn a_frame_that_cannot_be_corrected_costs_only_its_page_and_no_later_change() {
+    // A page of rows, and the first page, without which nothing could be read.
+    for (content, most_lost) in [(&row(ROWS + 1).1[..], 7), (b"SQLite format", 0)] {
+        let (_dir, path) = folder_with([&stopped(), b""]);
+        let mut database = start(&path).unwrap();
+        database.change(|db| add(db, ROWS + 1..=ROWS + 20)).unwrap();
+        let mut log = fs::read(room::log_of(&path)).unwrap();
+        let at = log.windows(content.len()).rposition(|bytes| bytes == content).unwrap();
+        log[at..][..8].fill(0xee);
+        fs::write(room::log_of(&path), log).unwrap();
+
+        database.with(|db| db.pragma_update(None, "wal_autocheckpoint", 1)).unwrap();
+        let later = |db: &Connection| db.execute("UPDATE mail SET body = x'07' WHERE id = 1", []);
+        let said = logged(|| assert_eq!(database.change(later).unwrap(), 1));
+        assert!(said.contains("x.db-wal is damaged"), "{said}");
+        assert!(database.damage_warning().unwrap().contains("restart"));
+        drop(database);
+
+        let saved = rows(&mut start(&path).unwrap()).unwrap();
+        assert_eq!(saved[0], (1, vec![7]));
+        let written = Vec::from_iter((2..=ROWS + 20).map(row));
+        assert!(saved[1..].iter().all(|row| written.contains(row)));
+        let lost = written.len() - saved[1..].len();
+        assert!(lost <= most_lost, "{lost}");
+        assert_eq!(damage_warning(&path).is_some(), lost > 0);
+    }
+}
+
+#[test]
 fn worse_damage_is_named_and_a_restart_saves_the_rows_of_all_other_pages() {
     let file = stopped();
     let mut losses = Vec::new();
@@ -237,6 +267,66 @@ fn a_file_of_an_earlier_release_gets_checksums_once_nobody_else_has_it_open() {
 }
 
 #[test]
+fn a_converted_or_restored_file_says_itself_that_it_has_a_log() {
+    let (dir, path) = folder_with([&without_checksums(), b""]);
+    let _database = start(&path).unwrap();
+    let mut dump = Vec::new();
+    Snapshot::take(&path).unwrap().write(&mut dump, &Into::into).unwrap();
+    let (copy, name) = tempfile::NamedTempFile::new_in(&dir).unwrap().into_parts();
+    let copy_path = name.to_path_buf();
+    load(&mut &dump[..], &copy_path, || name.close()).unwrap();
+    for file in [fs::File::open(&path).unwrap(), copy] {
+        let mut versions = [0; 2];
+        file.read_exact_at(&mut versions, 18).unwrap();
+        assert_eq!(versions, [2, 2]);
+    }
+    // The file, its log, its shared memory and its witness.
+    assert_eq!(dir.path().read_dir().unwrap().count(), 4);
+}
+
+#[test]
+fn a_dump_of_another_length_than_was_announced_is_an_error() {
+    let (_dir, path) = folder_with([&stopped(), b""]);
+    let mut snapshot = Snapshot::take(&path).unwrap();
+    snapshot.bytes += 1;
+    let error = snapshot.write(&mut Vec::new(), &Into::into).unwrap_err();
+    assert!(error.to_string().contains("x.db changed"), "{error}");
+}
+
+#[test]
+fn pages_that_a_restore_frees_have_checksums_too() {
+    let (_dir, path) = folder_with([b"", b""]);
+    // Restoring the row makes a counter of several pages, which the dump then deletes.
+    let name = "n".repeat(5 * PAGE);
+    let sql = format!(
+        "CREATE TABLE {name} (id INTEGER PRIMARY KEY AUTOINCREMENT);
+         INSERT INTO {name} VALUES (1); DELETE FROM sqlite_sequence"
+    );
+    start(&path).unwrap().change(|db| db.execute_batch(&sql)).unwrap();
+    let (_other_dir, copy) = folder_with([b"", b""]);
+    snapshot(&path, &copy).unwrap();
+    assert!(fs::read(copy).unwrap().chunks(PAGE).all(|page| !page.ends_with(&[0; 16])));
+}
+
+#[test]
+fn a_linked_database_is_converted_and_salvaged_where_it_lies() {
+    let mut damaged = stopped();
+    let at = damaged.windows(500).position(|bytes| bytes == row(ROWS).1).unwrap();
+    damaged[at..][..8].fill(0);
+    for (file, has_loss) in [(without_checksums(), false), (damaged, true)] {
+        let (_dir, target) = folder_with([&file, b""]);
+        let state = tempfile::tempdir().unwrap();
+        let link = state.path().join("link.db");
+        std::os::unix::fs::symlink(&target, &link).unwrap();
+        let mut database = start(&link).unwrap();
+        assert!(link.is_symlink() && loopmix_vfs::has_checksums(&database.connection));
+        assert_eq!(rows(&mut database).unwrap() != all_rows(), has_loss);
+        assert_eq!(database.damage_warning().is_some(), has_loss);
+        assert!(room::log_of(&link).exists());
+    }
+}
+
+#[test]
 fn no_flipped_bit_in_a_file_without_checksums_causes_a_panic_or_an_error_without_its_name() {
     let file = without_checksums();
     let starts_of_pages = (0..file.len()).step_by(PAGE).flat_map(|at| bits(at..at + 20, 37));
@@ -289,6 +379,15 @@ fn erasing_the_log_waits_for_no_reader_and_works_once_that_has_gone() {
     });
     database.erase_log().unwrap();
     assert!(!is_in_log());
+}
+
+#[test]
+fn what_a_power_cut_has_left_of_an_erasure_goes_with_the_next() {
+    let mut log = vec![0; loopmix_vfs::LOG_ROOM as usize];
+    log[20 * PAGE..][..12].copy_from_slice(b"deleted mail");
+    let (_dir, path) = folder_with([&stopped(), &log]);
+    start(&path).unwrap().erase_log().unwrap();
+    assert!(fs::read(room::log_of(&path)).unwrap().iter().all(|&byte| byte == 0));
 }
 
 /// What `work` logs on this thread.

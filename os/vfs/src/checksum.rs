@@ -13,6 +13,9 @@ const COUNTERS: [Range<usize>; 3] = [24..28, 40..44, 92..100];
 
 pub(crate) type Page = [u8; PAGE];
 
+/// Stands in for a page that was damaged in the log. Its trailer is wrong beyond correction.
+pub(crate) const LOST: Page = [0xff; PAGE];
+
 /// The first page begins with `SQLi`, and all others with a page's number or kind.
 pub(crate) fn is_first(page: &Page) -> bool {
     page.starts_with(b"SQLi")

@@ -57,6 +57,9 @@ pub(crate) fn write(file: &File, bytes: &[u8], offset: u64) -> Result {
         return file.write(bytes, offset);
     }
     let mut page = Page::try_from(bytes).map_err(|_| SQLITE_IOERR_WRITE)?;
+    if page == checksum::LOST {
+        return if offset == 0 { keep_first_page(file) } else { file.write(&page, offset) };
+    }
     // Without room for it, a checksum would overwrite data.
     let had = page;
     checksum::strip(&mut page);
@@ -66,6 +69,19 @@ pub(crate) fn write(file: &File, bytes: &[u8], offset: u64) -> Result {
     note_size(file, &page);
     checksum::seal(&mut page);
     file.write(&page, offset)
+}
+
+/// Nothing can be salvaged without a first page, so the older one stays. It forgets its size, which
+/// SQLite then takes from the file, and its list of free pages, which may be in use by now.
+fn keep_first_page(file: &File) -> Result {
+    let mut page = [0; PAGE];
+    file.read(&mut page, 0)?;
+    if !checksum::is_whole(&page) && !checksum::correct(&mut page) {
+        return Err(SQLITE_IOERR_DATA);
+    }
+    page[28..40].fill(0);
+    checksum::seal(&mut page);
+    file.write(&page, 0)
 }
 
 /// Call this for each page that passes. The first has the database's size.

@@ -1,8 +1,9 @@
-//! Puts the layer under SQLite, by wrapping three methods of the files of its `unix` VFS.
+//! Puts the layer under SQLite, by wrapping four methods of the files of its `unix` VFS.
 
 use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{CStr, OsStr, c_char, c_int, c_void};
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::OnceLock;
 use std::{ptr, slice};
@@ -10,7 +11,7 @@ use std::{ptr, slice};
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
 use rusqlite::{Connection, OpenFlags};
 
-use crate::{Result, checksum, database_file, log_file};
+use crate::{Result, checksum, database_file, log_file, salvage_request};
 
 const NAME: &CStr = c"loopmix";
 
@@ -87,6 +88,7 @@ pub(crate) struct File {
     is_sealed: Cell<bool>,
     pages: Cell<u32>,
     has_warned: Cell<bool>,
+    is_in_checkpoint: Cell<bool>,
 }
 
 /// Calls a method of the file beneath a [`File`].
@@ -121,6 +123,11 @@ impl File {
     /// The database's size, as its first page said when it was last read or written.
     pub(crate) fn pages(&self) -> &Cell<u32> {
         &self.database().pages
+    }
+
+    /// Whether SQLite is copying pages from the log to the database's file.
+    pub(crate) fn is_in_checkpoint(&self) -> bool {
+        self.database().is_in_checkpoint.get()
     }
 
     /// What lies past the end is read as zeros, with an error.
@@ -175,10 +182,20 @@ impl File {
 
     pub(crate) fn warn_of_correction(&self) {
         if !self.has_warned.replace(true) {
-            // SAFETY: SQLite keeps the name, which ends in a zero, until it closes the file.
-            let name = unsafe { CStr::from_ptr(self.name) }.to_string_lossy();
+            let name = self.path().display();
             log::warn!("corrected a damaged byte in {name}; check this host's disk and memory");
         }
+    }
+
+    pub(crate) fn report_loss(&self) {
+        let _ = std::fs::File::create_new(salvage_request(self.database().path()));
+        let name = self.path().display();
+        log::error!("a page of {name} is damaged; restart this member, which saves all the others");
+    }
+
+    fn path(&self) -> &Path {
+        // SAFETY: SQLite keeps the name, which ends in a zero, until it closes the file.
+        OsStr::from_bytes(unsafe { CStr::from_ptr(self.name) }.to_bytes()).as_ref()
     }
 
     fn is_log(&self) -> bool {
@@ -213,11 +230,21 @@ unsafe extern "C" fn open_file(
             xRead: Some(read),
             xWrite: Some(write),
             xTruncate: Some(truncate),
+            xFileControl: Some(control),
             ..*beneath
         };
-        let (is_sealed, pages, has_warned) = (true.into(), 0.into(), false.into());
         let file = raw.byte_add(file_offset()).cast::<File>();
-        file.write(File { methods, beneath, raw, name, database, is_sealed, pages, has_warned });
+        file.write(File {
+            methods,
+            beneath,
+            raw,
+            name,
+            database,
+            is_sealed: true.into(),
+            pages: 0.into(),
+            has_warned: false.into(),
+            is_in_checkpoint: false.into(),
+        });
         (*raw).pMethods = file.cast();
         code
     }
@@ -244,6 +271,16 @@ unsafe extern "C" fn write(
     let (file, bytes) = unsafe { (File::of(raw), slice::from_raw_parts(from.cast(), size as _)) };
     let write = if file.is_log() { log_file::write } else { database_file::write };
     write(file, bytes, at as u64).err().unwrap_or(ffi::SQLITE_OK)
+}
+
+unsafe extern "C" fn control(raw: *mut sqlite3_file, request: c_int, value: *mut c_void) -> c_int {
+    // SAFETY: only wrapped files have this method.
+    let file = unsafe { File::of(raw) };
+    if let ffi::SQLITE_FCNTL_CKPT_START | ffi::SQLITE_FCNTL_CKPT_DONE = request {
+        file.is_in_checkpoint.set(request == ffi::SQLITE_FCNTL_CKPT_START);
+    }
+    // SAFETY: the file is open, and the arguments are SQLite's own.
+    unsafe { call!(file, xFileControl, request, value) }.err().unwrap_or(ffi::SQLITE_OK)
 }
 
 unsafe extern "C" fn truncate(raw: *mut sqlite3_file, size: i64) -> c_int {

@@ -34,6 +34,11 @@ pub(crate) fn read(file: &File, buffer: &mut [u8], offset: u64) -> Result {
             }
         } else if checksum::correct(page) {
             file.warn_of_correction();
+        } else if file.is_in_checkpoint() {
+            // SQLite would hide the error, and go on adding changes that no start could recover.
+            *page = checksum::LOST;
+            file.report_loss();
+            return Ok(());
         } else {
             return if length == FRAME { Ok(()) } else { Err(SQLITE_IOERR_DATA) };
         }
@@ -91,9 +96,9 @@ pub(crate) fn truncate(file: &File, size: u64) -> Result {
         file.truncate(LOG_ROOM)?;
     }
     let kept = size.min(LOG_ROOM);
-    // From the back, so that what a crash leaves is again at the front.
+    // From the back, so that the next start sees what a crash leaves. A power cut can leave any.
     let frames = (HEADER as u64..kept).step_by(FRAME);
-    let used = Vec::from_iter(frames.take_while(|&frame| !is_blank(file, frame, FRAME)));
+    let used = Vec::from_iter(frames.filter(|&frame| !is_blank(file, frame, FRAME)));
     for &frame in used.iter().rev() {
         file.write_zeros(frame..kept.min(frame + FRAME as u64))?;
     }
