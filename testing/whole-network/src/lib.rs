@@ -22,5 +22,5 @@ pub use folder::FolderCopy;
 pub use network::Network;
 pub use process::StoreState;
 pub use promises::{MailTally, Promise, Violation};
-pub use seeded::{KnownFailure, Outcome, known_failures, run_seed};
+pub use seeded::{Outcome, run_seed};
 pub use wire::{Hosts, Impairment, ImpairmentId};

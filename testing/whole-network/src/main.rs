@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::{ArgGroup, Parser};
-use loopmix_whole_network::{KnownFailure, MailTally, Outcome, known_failures, run_seed};
+use loopmix_whole_network::{MailTally, Outcome, run_seed};
 
 /// Runs a whole loopmix network on a virtual clock, with faults drawn from a seed, and checks the
 /// manual's promises.
@@ -17,13 +17,13 @@ use loopmix_whole_network::{KnownFailure, MailTally, Outcome, known_failures, ru
 #[command(name = "scripts/whole-network")]
 #[command(group = ArgGroup::new("runs").required(true).args(["seed", "seeds"]))]
 struct Args {
-    /// Run this seed. Fails if it breaks a promise, even as a known failure
+    /// Run this seed. Fails if it breaks a promise
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
     /// Print the seed's faults, drops and messages, and every host's log
     #[arg(long, conflicts_with = "seeds")]
     trace: bool,
-    /// Run this many seeds, on all cores. Fails unless just the known failures fail
+    /// Run this many seeds, on all cores. Fails if any breaks a promise
     #[arg(long, value_name = "COUNT", conflicts_with = "seed")]
     #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     seeds: Option<u64>,
@@ -50,9 +50,6 @@ fn run_one(seed: u64, is_tracing: bool) -> Result<bool> {
         None => println!("seed {seed}: every promise is kept"),
         Some(violation) => println!("seed {seed}: {violation}"),
     }
-    if let Some(known) = known_failures().get(&seed) {
-        println!("known failure: {}", known.cause);
-    }
     println!("digest {digest}");
     Ok(violation.is_none())
 }
@@ -62,13 +59,10 @@ struct Totals {
     simulated: Duration,
     spent: Duration,
     mail: MailTally,
-    passed: u64,
-    known: u64,
     failed: u64,
 }
 
 fn run_many(first: u64, count: u64) -> Result<bool> {
-    let known = known_failures();
     let taken = AtomicU64::new(0);
     let totals = std::sync::Mutex::new(Totals::default());
     let work = || {
@@ -78,7 +72,7 @@ fn run_many(first: u64, count: u64) -> Result<bool> {
             let outcome = run_seed(seed, false)?;
             let mut totals = loopmix_base::threads::lock(&totals);
             totals.spent += start.elapsed();
-            totals.add(seed, &outcome, known.get(&seed));
+            totals.add(seed, &outcome);
         }
         anyhow::Ok(())
     };
@@ -87,32 +81,22 @@ fn run_many(first: u64, count: u64) -> Result<bool> {
         let threads = Vec::from_iter((0..cores).map(|_| scope.spawn(work)));
         threads.into_iter().try_for_each(|thread| thread.join().expect("runs catch their panics"))
     })?;
-    let Totals { simulated, spent, mail, passed, known, failed } = totals.into_inner()?;
+    let Totals { simulated, spent, mail, failed } = totals.into_inner()?;
     eprintln!("{}, on each core", speed(simulated, spent));
     println!("{}", describe(mail));
-    println!("{count} seeds: {passed} passed, {known} failed as known, {failed} not as expected");
+    println!("{count} seeds: {} passed, {failed} failed", count - failed);
     Ok(failed == 0)
 }
 
 impl Totals {
-    fn add(&mut self, seed: u64, outcome: &Outcome, known: Option<&KnownFailure>) {
+    fn add(&mut self, seed: u64, outcome: &Outcome) {
         self.simulated += outcome.simulated;
         self.mail.sent += outcome.mail.sent;
         self.mail.received += outcome.mail.received;
         self.mail.kept += outcome.mail.kept;
-        match (&outcome.violation, known) {
-            (None, None) => self.passed += 1,
-            (Some(violation), Some(known)) if violation.promise.name() == known.promise => {
-                self.known += 1
-            }
-            (Some(violation), _) => {
-                println!("seed {seed}: {violation}");
-                self.failed += 1;
-            }
-            (None, Some(_)) => {
-                println!("seed {seed} passes now; take it out of known-failures.txt");
-                self.failed += 1;
-            }
+        if let Some(violation) = &outcome.violation {
+            println!("seed {seed}: {violation}");
+            self.failed += 1;
         }
     }
 }

@@ -18,7 +18,8 @@ fn a_key_and_its_filter_go_together_and_nothing_keeps_them_in_memory() {
     drop(live);
     host.now = host.now.plus(validity.end.duration_since(host.now.wall).unwrap() - SECOND);
     host.run(SECOND / 2);
-    assert_eq!((secrets.strong_count(), host.files_in("run")), (1, 3));
+    // The key, its stamp, its filter and, on most file systems, a witness.
+    assert!(matches!((secrets.strong_count(), host.files_in("run")), (1, 3 | 4)));
     host.run(SECOND / 2);
     assert_eq!((secrets.strong_count(), host.files_in("run")), (0, 0));
 }

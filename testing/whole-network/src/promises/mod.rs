@@ -35,7 +35,7 @@ pub enum Promise {
 }
 
 impl Promise {
-    /// Its name in reports, and in the list of known failures.
+    /// Its name in reports.
     pub fn name(self) -> &'static str {
         match self {
             Self::ForwardedOnce => "forwarded-once",

@@ -1,7 +1,6 @@
 //! One run from a seed: it draws a network, its users' mail and its faults, and sees it recover.
 
 mod faults;
-mod known_failures;
 mod layout;
 mod recovery;
 mod users;
@@ -14,7 +13,6 @@ use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use self::faults::Faults;
-pub use self::known_failures::{KnownFailure, known_failures};
 use self::layout::Layout;
 use self::users::Users;
 use crate::{Digest, MailTally, Network, Promise, Violation};
