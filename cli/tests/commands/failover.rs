@@ -94,22 +94,29 @@ fn a_freeze_is_named_a_stop_counts_the_unsaved_mail_and_a_start_obeys_sigterm() 
 
     net.kill(BEN);
     let frozen = server.freeze();
-    send(&net, &ben, &["unsaved".into()]);
+    let unsaved = Vec::from_iter((0..3).map(|n| format!("unsaved {n}")));
+    send(&net, &ben, &unsaved);
     net.until(PROVIDER, "the alarm", |s| !is_sound(s));
     let stop = |provider: &mut Process| {
         provider.signal(Signal::SIGTERM);
         assert_eq!(provider.wait().code(), Some(1));
-        provider.wait_for_log("packet(s) of mail are only in the spool");
+        let words = " packet(s) of mail are only in the spool";
+        provider.wait_for_log(words);
+        let log = provider.log();
+        let (before, _) = log.split_once(words).unwrap();
+        before.rsplit(' ').next().unwrap().parse::<usize>().unwrap()
     };
-    stop(net.process(PROVIDER));
+    let packets = stop(net.process(PROVIDER));
+    assert!(packets >= unsaved.len(), "it counted only {packets}");
     let mut starting = Process::spawn(&mut net.verb("run", PROVIDER));
     starting.wait_for_log("waiting for the mail store");
-    stop(&mut starting);
+    // This process counts what the spool's file holds.
+    assert_eq!(stop(&mut starting), packets);
 
     drop(frozen);
     net.start(PROVIDER);
     net.start(BEN);
-    assert_eq!(receive(&net, 1), ["unsaved"]);
+    assert_eq!(receive(&net, unsaved.len()), unsaved);
     net.process(PROVIDER).signal(Signal::SIGTERM);
     assert_eq!(net.process(PROVIDER).wait().code(), Some(0));
 }

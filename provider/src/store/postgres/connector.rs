@@ -158,3 +158,25 @@ async fn look_up(name: &str) -> Result<impl Iterator<Item = IpAddr>> {
     let found = found.with_context(|| format!("no name server answered in {LOOKUP_TIME:?}"))?;
     Ok(found?.map(|address| address.ip()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keepalive_and_the_user_timeout_are_set_by_default_or_as_the_url_says() {
+        let given =
+            "keepalives_idle=7&keepalives_interval=2&keepalives_count=3&tcp_user_timeout=4000";
+        for (options, [idle, interval, count, unacknowledged]) in
+            [("", [5, 1, 5, 10]), (given, [7, 2, 3, 4])]
+        {
+            let url = format!("postgres://localhost?{options}").parse().unwrap();
+            let config = Connector::new(&url, None, seconds(10)).unwrap().config(&url.servers[0]);
+            assert!(config.get_keepalives());
+            assert_eq!(config.get_keepalives_idle(), seconds(idle));
+            assert_eq!(config.get_keepalives_interval(), Some(seconds(interval)));
+            assert_eq!(config.get_keepalives_retries(), Some(count));
+            assert_eq!(config.get_tcp_user_timeout(), Some(&seconds(unacknowledged)));
+        }
+    }
+}

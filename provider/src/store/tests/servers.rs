@@ -1,6 +1,8 @@
 //! PostgreSQL as it is run in production: pooled, replicated, locked, slow or frozen.
 
 use std::fmt::Debug;
+use std::net::TcpListener;
+use std::thread;
 
 use loopmix_testkit::wait_for;
 
@@ -97,6 +99,20 @@ fn all_connections_move_to_the_new_primary_and_stay_there() {
     retried(|| commit(&mut *writer, &new));
     drop(frozen);
     assert_eq!([retried(|| count(&mut *reader)), retried(|| count(&mut *place.open()?))], [1, 1]);
+}
+
+#[test]
+fn a_start_passes_over_a_first_host_that_never_answers() {
+    let Some(server) = Postgres::start() else { return };
+    // As for a frozen server, the kernel accepts the connection.
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = Postgres::url_of(&[silent.local_addr().unwrap(), server.address()]);
+    let (_dir, place) = provider(Some(&url));
+    let place = Location { timeout: Duration::from_secs(2), ..place };
+    // On another thread, so that a call with no deadline fails the test rather than hang it.
+    let start = thread::spawn(move || retried(|| count(&mut *place.open()?)));
+    eventually("the second host", || start.is_finished());
+    assert_eq!(start.join().unwrap(), 0);
 }
 
 #[test]
