@@ -57,16 +57,19 @@ fn mail_that_the_next_topology_casts_doubt_on_is_kept_until_that_topology_applie
 
 #[test]
 fn spares_that_are_held_for_one_provider_do_not_keep_those_for_another_back() {
-    let mut ann = User::new(1);
-    ann.queue(&keys(2).address, &[0; 100_000], SendOptions::default());
-    ann.pass(20);
-    ann.turns_per_second = 0;
-    ann.pass(30);
-    list_provider(&mut ann, false);
-    ann.turns_per_second = usize::MAX;
-    let other = ann.queue(&keys(3).address, b"hello", SendOptions::default());
-    ann.pass(20);
-    assert!(ann.pass(30).iter().any(|fragment| fragment.id == other));
+    // A message that has left lately starts again, and an older one only keeps its spares.
+    for wait in [30, NOTICE.as_secs()] {
+        let mut ann = User::new(1);
+        ann.queue(&keys(2).address, &[0; 100_000], SendOptions::default());
+        ann.pass(20);
+        ann.turns_per_second = 0;
+        ann.pass(wait);
+        list_provider(&mut ann, false);
+        ann.turns_per_second = usize::MAX;
+        let other = ann.queue(&keys(3).address, b"hello", SendOptions::default());
+        ann.pass(20);
+        assert!(ann.pass(30).iter().any(|fragment| fragment.id == other), "after {wait} s");
+    }
 }
 
 #[test]
